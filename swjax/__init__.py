@@ -17,7 +17,7 @@ _HOMES = {
         "ProportionalDecay",
     ],
     "trial.design": ["Design"],
-    "trial.errors": ["SwjaxError", "SwjaxWarning"],
+    "support.errors": ["SwjaxError", "SwjaxWarning"],
     "trial.outcomes": ["Binary", "Continuous", "Count"],
     "trial.trial": ["Trial"],
     "planning.allocation": ["optimal_allocation"],
@@ -30,9 +30,9 @@ _HOMES = {
     "planning.sensitivity": ["sensitivity"],
     "planning.worst_case": ["worst_case"],
     "analysis.fit": ["fit"],
-    "simulation.data": ["simulate"],
-    "simulation.monte_carlo": ["simulate_power"],
-    "simulation.sizing": ["simulate_sample_size"],
+    "simulation.simulated_data": ["simulate"],
+    "simulation.simulated_power": ["simulate_power"],
+    "simulation.simulated_size": ["simulate_sample_size"],
     "simulation.sweep": ["sweep"],
 }
 __all__ = sorted(name for names in _HOMES.values() for name in names)

@@ -15,10 +15,12 @@ from .planning.sample_size import cheapest_design as cheapest_design
 from .planning.sample_size import sample_size as sample_size
 from .planning.sensitivity import sensitivity as sensitivity
 from .planning.worst_case import worst_case as worst_case
-from .simulation.data import simulate as simulate
-from .simulation.monte_carlo import simulate_power as simulate_power
-from .simulation.sizing import simulate_sample_size as simulate_sample_size
+from .simulation.simulated_data import simulate as simulate
+from .simulation.simulated_power import simulate_power as simulate_power
+from .simulation.simulated_size import simulate_sample_size as simulate_sample_size
 from .simulation.sweep import sweep as sweep
+from .support.errors import SwjaxError as SwjaxError
+from .support.errors import SwjaxWarning as SwjaxWarning
 from .trial.builders import crossover as crossover
 from .trial.builders import parallel as parallel
 from .trial.builders import staircase as staircase
@@ -30,8 +32,6 @@ from .trial.correlations import Independence as Independence
 from .trial.correlations import NestedExchangeable as NestedExchangeable
 from .trial.correlations import ProportionalDecay as ProportionalDecay
 from .trial.design import Design as Design
-from .trial.errors import SwjaxError as SwjaxError
-from .trial.errors import SwjaxWarning as SwjaxWarning
 from .trial.outcomes import Binary as Binary
 from .trial.outcomes import Continuous as Continuous
 from .trial.outcomes import Count as Count

@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.families import GAUSSIAN
-from ..core.groups import Groups
-from ..core.iteration import Estimate, Model, State, default_tolerance, starting_estimate
-from ..core.lanes import select
-from ..core.solver import MAX_ITERATIONS, Solution, conclude, fixed_point
-from ..core.status import Status
-from ..core.structures import INDEPENDENCE
-from ..trial.bridge import Work, numpy_kernel, worker_threads
+from ..core.fitting.iteration import Estimate, Model, State, default_tolerance, starting_estimate
+from ..core.fitting.solver import MAX_ITERATIONS, Solution, conclude, fixed_point
+from ..core.fitting.status import Status
+from ..core.model.families import GAUSSIAN
+from ..core.model.groups import Groups
+from ..core.model.structures import INDEPENDENCE
+from ..core.numerics.lanes import select
+from ..support.bridge import Work, numpy_kernel, worker_threads
 from ..trial.outcomes import find_family
 
 _SMALL_WORK = 3e6

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from ..core.families import GAUSSIAN
-from ..core.iteration import Model
-from ..core.sandwich import DEFAULT_ZETA
-from ..core.solver import MAX_ITERATIONS
-from ..trial.checks import SHARE, check_number, check_whole
+from ..core.fitting.iteration import Model
+from ..core.fitting.sandwich import DEFAULT_ZETA
+from ..core.fitting.solver import MAX_ITERATIONS
+from ..core.model.families import GAUSSIAN
+from ..files.records.rows import Records, read_records
+from ..support.checks import SHARE, check_number, check_whole
+from ..support.errors import SwjaxError, check_choice, warn
 from ..trial.correlations import StructureLike, fitted_structure, structure_title
-from ..trial.errors import SwjaxError, check_choice, warn
 from ..trial.inference import METHODS, Dof
 from ..trial.outcomes import find_family
 from .diagnostics import cautions, check_usable, separation_error
 from .engine import Engine
 from .model_checks import check_model
-from .reading import Records, read_records
 from .reduction import reduce_to_groups, time_lags
 from .result import Choices, DataRead, Fit, check_variance, chosen_test
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from ..core.families import GAUSSIAN, Family
-from ..core.structures import Structure
+from ..core.model.families import GAUSSIAN, Family
+from ..core.model.structures import Structure
+from ..files.records.rows import Records
+from ..support.errors import SwjaxError
 from ..trial.consistency import check_estimable
 from ..trial.design import contrasts_treatment
-from ..trial.errors import SwjaxError
-from .reading import Records
 
 MOST_GIGABYTES = 8
 _COLLINEAR = 1e-10

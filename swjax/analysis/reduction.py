@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.groups import Groups
+from ..core.model.groups import Groups
+from ..files.records.rows import Records
 from .model_checks import check_memory
-from .reading import Records
 
 
 class _Stack(NamedTuple):

@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.sandwich import VARIANCES, jackknife_errors
-from ..core.solver import Solution
-from ..core.status import Status
-from ..core.wald import critical_value, p_value
-from ..trial.bridge import numpy_kernel
+from ..core.fitting.sandwich import VARIANCES, jackknife_errors
+from ..core.fitting.solver import Solution
+from ..core.fitting.status import Status
+from ..core.planning.wald import critical_value, p_value
+from ..support.bridge import numpy_kernel
+from ..support.errors import SwjaxError, warn
+from ..support.report import Result
 from ..trial.correlations import CORRELATIONS, Correlation
-from ..trial.errors import SwjaxError, warn
 from ..trial.inference import Dof, WaldTest, variance_index, wald_test
 from ..trial.outcomes import RATIO_NAMES
-from ..trial.report import Result
 from .engine import Engine, Refits
 from .summary import fit_report
 

@@ -3,9 +3,9 @@
 import textwrap
 from typing import TYPE_CHECKING
 
+from ..support.errors import SwjaxError
+from ..support.report import counted, labelled, table
 from ..trial.correlations import structure_title
-from ..trial.errors import SwjaxError
-from ..trial.report import counted, labelled, table
 
 if TYPE_CHECKING:
     from .result import Fit

@@ -8,7 +8,7 @@ from typing import Any
 
 import swjax as sw
 
-from ..trial.errors import SwjaxError, import_extra, warn
+from ..support.errors import SwjaxError, import_extra, warn
 from ..trial.flat import ALIASES, ALL_FIELDS, trial_from_values
 from ..trial.trial import Trial, input_range
 from .figures import check_plot, draw
@@ -32,7 +32,7 @@ def _refuse(given: Given, names: tuple[str, ...], reason: str) -> None:
 def _trial(given: Given) -> Trial:
     values = _picked(given, *ALL_FIELDS)
     for name in [name for name in values if ALL_FIELDS[name].kind == "file"]:
-        from ..analysis.reading import MATRIX_READERS
+        from ..files.schedules import MATRIX_READERS
 
         values[name] = MATRIX_READERS[name](values[name])
     return trial_from_values(values)
@@ -131,7 +131,7 @@ def size(given: Given) -> None:
 
 
 def simulate(given: Given) -> None:
-    from ..simulation.output import check_destination, write_table
+    from ..files.writing import check_destination, write_table
 
     trial = _trial(given)
     for path in _picked(given, "data", "estimates").values():
@@ -147,7 +147,7 @@ def simulate(given: Given) -> None:
 
 
 def sweep(given: Given) -> None:
-    from ..simulation.output import csv_text
+    from ..files.writing import csv_text
 
     files = ("output", "estimates", "checkpoint", "encoding", "decimal", "sheet")
     options: Given = {"replicates": 10_000, "seed": 0} | _picked(given, "methods", *files, *_TEST, *_SIMULATION)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ..trial.errors import SwjaxError, import_extra, warn
+from ..support.errors import SwjaxError, import_extra, warn
 
 _FORMATS = (".png", ".pdf", ".svg")
 _POWER_FIGURES = ("power-curve", "power-contour")
@@ -19,7 +19,7 @@ def check_plot(given: dict[str, Any]) -> None:
         if "figure" in given:
             raise SwjaxError("--figure needs --plot FILE, which says where to save it.")
         return
-    from ..simulation.output import check_destination
+    from ..files.writing import check_destination
 
     check_destination(given["plot"], _FORMATS)
     if _figure_name(given) == "variance-ratio" and "working" in given:
@@ -54,8 +54,8 @@ def draw(given: dict[str, Any], subject: Any, options: dict[str, Any]) -> None:
     from matplotlib.figure import Figure
 
     from .. import plots
-    from ..plots._canvas import FIGURE_OPTIONS
-    from ..simulation.output import atomic_file
+    from ..files.writing import atomic_file
+    from ..plots.canvas import FIGURE_OPTIONS
 
     # A figure made without pyplot needs no display.
     figure, path = Figure(**FIGURE_OPTIONS), Path(given["plot"]).expanduser()

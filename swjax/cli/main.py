@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..trial.errors import SwjaxError, SwjaxWarning
+from ..support.errors import SwjaxError, SwjaxWarning
 from .arguments import build_parser, flag
 from .commands import run
 

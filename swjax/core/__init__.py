@@ -4,7 +4,14 @@ Everything here works under the caller's `jit` and `vmap`, computes in the dtype
 failure as a status. Variance, power and `fit_groups` also work under `grad`. See docs/core.md.
 """
 
-from .closed_forms import (
+from .fitting.sandwich import VARIANCES
+from .fitting.solver import Solution, fit_groups
+from .fitting.status import Status
+from .fitting.tuned import cohort_statistics, fit_cohorts
+from .model.families import FAMILIES, Family
+from .model.groups import Groups, complete_groups
+from .model.structures import STRUCTURES, Blocks, Structure, period_lags
+from .planning.closed_forms import (
     block_exchangeable_variance,
     design_constants,
     equal_variance_line,
@@ -15,15 +22,8 @@ from .closed_forms import (
     stepped_wedge_variance,
     variance_ratio,
 )
-from .families import FAMILIES, Family
-from .groups import Groups, complete_groups
-from .sandwich import VARIANCES
-from .solver import Solution, fit_groups
-from .status import Status
-from .structures import STRUCTURES, Blocks, Structure, period_lags
-from .tuned import cohort_statistics, fit_cohorts
-from .variance import Plan, Working, effect_variance, make_plan
-from .wald import critical_value, student_cdf, wald_power
+from .planning.variance import Plan, Working, effect_variance, make_plan
+from .planning.wald import critical_value, student_cdf, wald_power
 
 __all__ = [
     "FAMILIES",

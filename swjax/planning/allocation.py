@@ -12,25 +12,17 @@ import optax
 from jax import Array
 from numpy.typing import NDArray
 
-from ..trial.bridge import numpy_kernel
-from ..trial.checks import Floats, check_whole
+from ..support.bridge import numpy_kernel
+from ..support.checks import Floats, check_whole
+from ..support.errors import SwjaxError
+from ..support.report import Result, labelled
 from ..trial.design import contrasts_treatment
-from ..trial.errors import SwjaxError
-from ..trial.report import Result, labelled
 from ..trial.trial import Trial
 from .kernels import Inputs, Setting, traced_variance
-from .points import Points, crossed, effects_at, evaluate, point_count, subset, with_lanes
+from .planned_trial import Question
 from .power import Power
-from .question import Question
-from .worst_case import (
-    Ranges,
-    ask_over_ranges,
-    least_favourable,
-    range_lines,
-    range_lists,
-    spread_over,
-    worst_answer,
-)
+from .varied_inputs import Points, crossed, effects_at, evaluate, point_count, subset, with_lanes
+from .worst_case import Ranges, ask_over_ranges, least_favourable, range_lines, range_lists, spread_over, worst_answer
 
 Counts = NDArray[np.int64]
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..trial.checks import Floats, as_floats, check_number, check_whole
-from ..trial.errors import SwjaxError
-from ..trial.report import Result, labelled
+from ..support.checks import Floats, as_floats, check_number, check_whole
+from ..support.errors import SwjaxError
+from ..support.report import Result, labelled
 from ..trial.trial import Trial
-from .points import effects_at, powers_at, prepared, split_options, variances_at
-from .question import Question
+from .planned_trial import Question
+from .varied_inputs import effects_at, powers_at, prepared, split_options, variances_at
 
 
 @dataclass(frozen=True, repr=False, eq=False)

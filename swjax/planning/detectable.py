@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.families import GAUSSIAN
-from ..trial.errors import SwjaxError
+from ..core.model.families import GAUSSIAN
+from ..support.errors import SwjaxError
 from ..trial.trial import Trial
+from .planned_trial import ask
 from .power import answer, check_target
-from .question import ask
 
 _GROWTH = 1.25
 _SHORTEST_STEP = 1e-9

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..trial.checks import as_floats, check_whole
-from ..trial.errors import SwjaxError
+from ..support.checks import as_floats, check_whole
+from ..support.errors import SwjaxError
 from ..trial.trial import Trial
-from .points import crossed, effects_at, point_count, powers_at, prepared, split_options, variances_at
-from .question import Question
+from .planned_trial import Question
+from .varied_inputs import crossed, effects_at, point_count, powers_at, prepared, split_options, variances_at
 
 _MOST_POINTS = 50_000_000
 

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..support.checks import Floats
+from ..support.report import Result, table
 from ..trial.arrays import cluster_kinds
-from ..trial.checks import Floats
 from ..trial.correlations import StructureLike
 from ..trial.design import contrasts_treatment
-from ..trial.report import Result, table
 from ..trial.trial import Trial
 from .kernels import Inputs
-from .points import evaluate, with_lanes
-from .question import Question
+from .planned_trial import Question
+from .varied_inputs import evaluate, with_lanes
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.families import Family
-from ..core.structures import Structure
-from ..core.variance import Working, effect_variance
-from ..core.wald import wald_power
+from ..core.model.families import Family
+from ..core.model.structures import Structure
+from ..core.planning.variance import Working, effect_variance
+from ..core.planning.wald import wald_power
+from ..support.bridge import numpy_kernel
+from ..support.checks import Floats
 from ..trial.arrays import TrialArrays, assess
-from ..trial.bridge import numpy_kernel
-from ..trial.checks import Floats
 
 
 class Setting(NamedTuple):

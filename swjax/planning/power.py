@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from ..support.checks import PROBABILITY, check_number
+from ..support.errors import SwjaxError
+from ..support.report import Result, labelled
 from ..trial.arrays import TrialArrays
 from ..trial.builders import parallel
-from ..trial.checks import PROBABILITY, check_number
 from ..trial.correlations import Independence, StructureLike
-from ..trial.errors import SwjaxError
 from ..trial.inference import Dof
-from ..trial.report import Result, labelled
 from ..trial.trial import Trial
-from .question import Question, ask
+from .planned_trial import Question, ask
 
 
 @dataclass(frozen=True, repr=False)

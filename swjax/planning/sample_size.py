@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..trial.checks import POSITIVE, SHARE, check_number
+from ..support.checks import POSITIVE, SHARE, check_number
+from ..support.errors import SwjaxError, check_choice
+from ..support.report import Result, labelled
 from ..trial.design import mean_size
-from ..trial.errors import SwjaxError, check_choice
-from ..trial.report import Result, labelled
 from ..trial.trial import Trial
+from .planned_trial import Question
 from .power import Power, check_target
-from .question import Question
-from .scaling import LARGEST_SIZE, NearestScaling, Scaling, with_size
+from .resized_designs import LARGEST_SIZE, NearestScaling, Scaling, with_size
 from .worst_case import Ranges, ask_over_ranges, range_lines, range_lists, worst_answer
 
 _SCALINGS = {"exact": Scaling, "nearest": NearestScaling}

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..support.checks import POSITIVE, Floats, check_number
+from ..support.errors import SwjaxError, check_choice
+from ..support.report import Result, labelled, table
 from ..trial.arrays import TrialArrays, cluster_kinds
-from ..trial.checks import POSITIVE, Floats, check_number
 from ..trial.design import mean_size
-from ..trial.errors import SwjaxError, check_choice
 from ..trial.outcomes import Continuous, Count
-from ..trial.report import Result, labelled, table
 from ..trial.trial import Trial
 from . import kernels
+from .planned_trial import Question, ask, numbers_per_point
 from .power import answer
-from .question import Question, ask, numbers_per_point
 
 _WORDS = {
     "tau": "the within-period ICC",

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.structures import PROPORTIONAL_DECAY
-from ..trial.checks import as_floats
-from ..trial.errors import SwjaxError
-from ..trial.report import assignments, labelled
+from ..core.model.structures import PROPORTIONAL_DECAY
+from ..support.checks import as_floats
+from ..support.errors import SwjaxError
+from ..support.report import assignments, labelled
 from ..trial.trial import Trial, input_range
-from .points import at_point, crossed, effects_at, prepared, split_options, subset, variances_at
+from .planned_trial import Question
 from .power import Power, answer
-from .question import Question
+from .varied_inputs import at_point, crossed, effects_at, prepared, split_options, subset, variances_at
 
 Ranges = dict[str, tuple[float, float]]
 

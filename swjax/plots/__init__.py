@@ -3,10 +3,10 @@
 They need the extra swjax[plot]. See docs/figures.md.
 """
 
-from ._cells import design, information
-from ._contours import power_contour, variance_ratio
-from ._curves import design_effect, power_curve
-from ._monte_carlo import simulation
+from .cells import design, information
+from .contours import power_contour, variance_ratio
+from .curves import design_effect, power_curve
+from .monte_carlo import simulation
 
 __all__ = [
     "design",

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.sandwich import VARIANCES
-from ..core.status import Status
+from ..core.fitting.sandwich import VARIANCES
+from ..core.fitting.status import Status
+from ..support.errors import SwjaxError
+from ..support.report import Result, labelled, table
 from ..trial.correlations import structure_title
-from ..trial.errors import SwjaxError
 from ..trial.inference import Dof, WaldTest, design_test, variance_index
-from ..trial.report import Result, labelled, table
 from ..trial.trial import Trial, describe
-from .runner import run_tasks
-from .tally import Tally, final_status
-from .task import Piece, Task
+from .running.counted_chunks import Piece, Task
+from .running.counts import Tally, final_status
+from .running.runner import run_tasks
 
 _AVERAGES = ("mean", "sd", "bias", "mean_standard_error")
 

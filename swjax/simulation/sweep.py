@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.sandwich import VARIANCES
-from ..planning.question import Question
-from ..trial.checks import PROBABILITY, check_number, check_whole
+from ..core.fitting.sandwich import VARIANCES
+from ..files.scenarios import Scenario, read_scenarios
+from ..files.writing import FilePath, check_destination, write_table
+from ..planning.planned_trial import Question
+from ..support.checks import PROBABILITY, check_number, check_whole
+from ..support.errors import SwjaxError, check_choice
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
-from ..trial.errors import SwjaxError, check_choice
 from ..trial.inference import METHODS, Dof
 from ..trial.trial import Trial
-from .job import check_seed
-from .monte_carlo import Prepared, prepare
-from .output import FilePath, check_destination, write_table
 from .result import SimulatedPower
-from .runner import run_tasks
-from .scenarios import Scenario, read_scenarios
+from .running.replicate_chunks import check_seed
+from .running.runner import run_tasks
+from .simulated_power import Prepared, prepare
 
 _ERRORS_SHOWN = 5
 

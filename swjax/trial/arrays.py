@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..core.families import Family
-from ..core.structures import Structure
-from ..core.validity import Validity, validity
-from ..core.variance import Plan
-from .checks import Floats
+from ..core.model.families import Family
+from ..core.model.structures import Structure
+from ..core.planning.validity import Validity, validity
+from ..core.planning.variance import Plan
+from ..support.checks import Floats
 from .correlations import Correlation
 from .design import Design, DistinctRows
 from .outcomes import Outcome

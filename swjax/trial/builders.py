@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .checks import Floats, as_floats, check_whole
+from ..support.checks import Floats, as_floats, check_whole
+from ..support.errors import SwjaxError
 from .design import MOST_PERIODS, Design
-from .errors import SwjaxError
 
 MOST_CLUSTERS = 1_000_000
 

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from ..core.structures import Structure
-from ..core.validity import Validity
+from ..core.model.structures import Structure
+from ..core.planning.validity import Validity
+from ..support.bridge import numpy_kernel
+from ..support.errors import SwjaxError
 from .arrays import TrialArrays, assess, cluster_kinds
-from .bridge import numpy_kernel
 from .correlations import Correlation, structure_title
 from .design import Design
-from .errors import SwjaxError
 from .outcomes import Outcome
 
 assessment = numpy_kernel(assess, static=2, work="small")

@@ -3,11 +3,11 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Self
 
-from ..core import structures
-from ..core.structures import STRUCTURES, Structure
-from .checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
-from .errors import SwjaxError, check_choice
-from .report import assignments
+from ..core.model import structures
+from ..core.model.structures import STRUCTURES, Structure
+from ..support.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
+from ..support.errors import SwjaxError, check_choice
+from ..support.report import assignments
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range
-from .errors import SwjaxError
+from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range
+from ..support.errors import SwjaxError
 
 MOST_PERIODS = 200
 

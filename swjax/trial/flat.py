@@ -3,12 +3,12 @@
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, NamedTuple
 
-from ..core.structures import STRUCTURES
+from ..core.model.structures import STRUCTURES
+from ..support.checks import check_whole
+from ..support.errors import SwjaxError, check_choice
 from . import builders
-from .checks import check_whole
 from .correlations import CORRELATIONS, Correlation
 from .design import Design
-from .errors import SwjaxError, check_choice
 from .outcomes import Binary, Continuous, Count, Outcome, find_family
 from .trial import Trial
 

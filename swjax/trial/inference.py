@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from ..core.sandwich import VARIANCES
-from ..core.wald import critical_value
-from .checks import PROBABILITY, Range, check_number
+from ..core.fitting.sandwich import VARIANCES
+from ..core.planning.wald import critical_value
+from ..support.checks import PROBABILITY, Range, check_number
+from ..support.errors import SwjaxError, check_choice, warn
 from .design import Design
-from .errors import SwjaxError, check_choice, warn
 
 Dof = float | str | None
 

@@ -5,10 +5,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from ..core.families import FAMILIES, Family
-from .bridge import numpy_kernel
-from .checks import FINITE, POSITIVE, PROBABILITY, Range, as_floats, check_number, check_range
-from .errors import SwjaxError, check_choice
+from ..core.model.families import FAMILIES, Family
+from ..support.bridge import numpy_kernel
+from ..support.checks import FINITE, POSITIVE, PROBABILITY, Range, as_floats, check_number, check_range
+from ..support.errors import SwjaxError, check_choice
 
 Means = float | tuple[float, ...]
 

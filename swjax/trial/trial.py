@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.structures import SEPARATE_DECAY
+from ..core.model.structures import SEPARATE_DECAY
+from ..support.checks import CORRELATION, DESIGN_RANGES, Range
+from ..support.errors import SwjaxError, nearest
+from ..support.report import counted
 from .arrays import TrialArrays, to_arrays
-from .checks import CORRELATION, DESIGN_RANGES, Range
 from .consistency import check_sampling, check_values
 from .correlations import Correlation, ProportionalDecay
 from .design import Design
-from .errors import SwjaxError, nearest
 from .outcomes import Outcome, check_periods
-from .report import counted
 
 _PARTS = {
     "design": (Design, "stepped_wedge([5, 5, 5], size=22)"),

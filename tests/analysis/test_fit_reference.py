@@ -11,7 +11,7 @@ from cases import data_path, reference_cases
 from numpy.testing import assert_allclose
 
 import swjax as sw
-from swjax.core import groups
+from swjax.core.model import groups
 
 OPTIONS = ("correlation", "method", "family", "link", "covariates")
 

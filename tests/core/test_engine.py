@@ -13,13 +13,13 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core import linalg
-from swjax.core.iteration import Model
-from swjax.core.random import Stream
-from swjax.core.replicates import fit_replicates
-from swjax.core.samplers import draw_groups
-from swjax.core.tuned import CohortStatistics, three_sums
-from swjax.simulation.population import population_of
+from swjax.core.fitting.iteration import Model
+from swjax.core.fitting.replicates import fit_replicates
+from swjax.core.fitting.tuned import CohortStatistics, three_sums
+from swjax.core.numerics import linalg
+from swjax.core.numerics.random import Stream
+from swjax.core.sampling.samplers import draw_groups
+from swjax.simulation.generating.population import population_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -6,7 +6,7 @@ from jax.extend.random import threefry_2x32
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
-from swjax.core import random
+from swjax.core.numerics import random
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
-from swjax.planning.scaling import smallest
+from swjax.planning.resized_designs import smallest
 
 
 def with_steps(trial, steps):

@@ -10,7 +10,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax.planning import allocation
-from swjax.plots._inputs import own_value
+from swjax.plots.inputs import own_value
 
 
 def central_difference(trial, name, value, direction=1.0, **options):

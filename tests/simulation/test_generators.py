@@ -11,9 +11,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import swjax as sw
-from swjax.core import samplers, tuned
-from swjax.core.random import Stream
-from swjax.simulation.population import population_of
+from swjax.core.fitting import tuned
+from swjax.core.numerics.random import Stream
+from swjax.core.sampling import samplers
+from swjax.simulation.generating.population import population_of
 
 CLUSTERS = 20_000
 TRENDS = {

@@ -18,7 +18,7 @@ from pandas.testing import assert_frame_equal
 
 import swjax as sw
 from swjax.cli import main
-from swjax.simulation.task import Task
+from swjax.simulation.running.counted_chunks import Task
 
 TRIALS, RUN = [aep(), core_trial()], {"replicates": 600_000, "seed": 11, "progress": False}
 SHORT = RUN | {"replicates": 40_000}

@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.simulation.job import make_job
+from swjax.simulation.running.replicate_chunks import make_job
 
 RARE = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.04))
 

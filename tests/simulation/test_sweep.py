@@ -8,8 +8,8 @@ from cases import aep, core_trial, paper_table
 from pandas.testing import assert_frame_equal
 
 import swjax as sw
+from swjax.files.scenarios import read_scenarios
 from swjax.simulation import sweep as sweep_module
-from swjax.simulation.scenarios import read_scenarios
 
 RUN = {"replicates": 500, "seed": 7}
 HEADER = "label,tau,rho,effect,steps,size\n"

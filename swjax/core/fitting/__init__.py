@@ -1,0 +1,1 @@
+"""The estimating equations, their solver, variances and tests."""

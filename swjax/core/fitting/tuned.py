@@ -1,0 +1,286 @@
+"""The tuned path: Gaussian outcomes, complete cohorts, proportional decay.
+
+It solves the same equations as the general engine without a matrix. F^-1 is tridiagonal, so every quadratic
+form is a mix of three sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..model.region import Region
+from ..model.structures import PROPORTIONAL_DECAY, Extent, ar1, period_lags
+from ..numerics.lanes import floating, pad_axes, select, stored
+from ..numerics.linalg import cholesky, matmul
+from ..numerics.random import Stream, bartlett_factor, normal
+from .equations import unit_leverage_tolerance
+from .iteration import default_tolerance, judge
+from .sandwich import DEFAULT_ZETA, fay_graubard_scale
+from .solver import MAX_ITERATIONS
+from .status import Status
+
+
+class Sums(NamedTuple):
+    """The sums of a_t b_t over all periods and over the inner ones, and of a_t b_t+1 + a_t+1 b_t."""
+
+    every: Array
+    inner: Array
+    adjacent: Array
+
+
+class CohortStatistics(NamedTuple):
+    """All that a fit needs. Clusters of size 0 are padding, and so are rows of zeros after `periods`."""
+
+    schedule: Array
+    """(T, I)."""
+    size: Array
+    """(I,)."""
+    means: Array
+    """(T, I)."""
+    periods: Array
+    within: Sums
+    """Of each person's deviations from their cluster's means, added over people."""
+
+
+class EffectEstimate(NamedTuple):
+    effect: Array
+    effect_errors: Array
+    """(5,): standard errors, in the order of `VARIANCES`."""
+    correlation: Array
+    status: Array
+
+
+def _total(terms: Array) -> Array:
+    return stored(stored(terms).sum(axis=0))
+
+
+def _dot(a: Array, b: Array) -> Array:
+    return stored(jnp.sum(stored(a) * stored(b), axis=0))
+
+
+def _is_inner(like: Array, periods: Array) -> Array:
+    period = pad_axes(jnp.arange(len(like)), like.ndim)
+    return stored(((period > 0) & (period < periods - 1)).astype(like.dtype))
+
+
+def three_sums(a: Array, b: Array, periods: Array) -> Sums:
+    adjacent = jnp.sum(a[:-1] * b[1:] + a[1:] * b[:-1], axis=0)
+    return Sums(jnp.sum(a * b, axis=0), jnp.sum(a * b * _is_inner(a, periods), axis=0), adjacent)
+
+
+def _form(sums: Sums, rho: Array) -> Array:
+    """(1 - rho^2) a' F^-1 b."""
+    rho = rho.reshape((1,) * (sums.every.ndim - rho.ndim) + rho.shape)
+    return sums.every + rho * (rho * sums.inner - sums.adjacent)
+
+
+def _apply_form(vectors: Array, periods: Array, rho: Array) -> Array:
+    """(1 - rho^2) F^-1 v, for vectors (T, I)."""
+    padded = stored(jnp.pad(stored(vectors), [(1, 1)] + [(0, 0)] * (vectors.ndim - 1)))
+    rho = rho[None, None]
+    return padded[1:-1] * (1 + _is_inner(vectors, periods) * rho**2) - rho * (padded[2:] + padded[:-2])
+
+
+def _pooled(deviations: Array, periods: Array) -> Sums:
+    return jax.tree.map(_total, three_sums(deviations, deviations, periods))
+
+
+def cohort_statistics(outcomes: Array, schedule: ArrayLike) -> CohortStatistics:
+    """From outcomes (I, N, T) and a schedule (I, T)."""
+    outcomes = floating(outcomes)
+    chex.assert_rank(outcomes, 3)
+    clusters, size, periods = outcomes.shape
+    chex.assert_shape(jnp.asarray(schedule), (clusters, periods))
+    means = outcomes.mean(axis=1, keepdims=True)
+    return CohortStatistics(
+        jnp.asarray(schedule, outcomes.dtype).T,
+        jnp.full(clusters, size, outcomes.dtype),
+        means[:, 0].T,
+        jnp.asarray(periods),
+        _pooled((outcomes - means).reshape(-1, periods).T, jnp.asarray(periods)),
+    )
+
+
+def draw_cohort_statistics(
+    stream: Stream, schedule: Array, size: Array, periods: Array, correlation: Array, effect: Array
+) -> CohortStatistics:
+    """Exact sufficient statistics for a schedule (I, T) and an outcome of variance 1, whatever the sizes.
+
+    Period effects are left at zero: they shift their own estimates and nothing else.
+    """
+    clusters, rows = schedule.shape
+    tau, rho = correlation
+    factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
+    noise = jnp.swapaxes(normal(stream.branch(0), (clusters, rows), size.dtype), 0, 1)
+    spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
+    wishart = bartlett_factor(stream.branch(1), jnp.sum(jnp.maximum(size - 1, 0)), rows)
+
+    def correlate(vectors: Array) -> Array:
+        return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)
+
+    schedule = stored(pad_axes(schedule.T, noise.ndim))
+    means = stored(effect * schedule + pad_axes(spread[None], noise.ndim) * correlate(noise))
+    within = _pooled(jnp.sqrt(1 - tau) * correlate(wishart), periods)
+    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, within)
+
+
+class _Centred(NamedTuple):
+    """Each cluster's sums for the schedule x and the means y, both centred on their weighted means."""
+
+    xx: Sums
+    xy: Sums
+    yy: Sums
+
+
+def _weights(size: Array, tau: Array) -> Array:
+    return size / (1 + jnp.maximum(size - 1, 0) * tau[None])
+
+
+def _average(vectors: Array, weight: Array) -> Array:
+    return stored(jnp.sum(vectors * stored(weight / _total(weight)[None])[None], axis=1, keepdims=True))
+
+
+def _centre(vectors: Array, weight: Array) -> Array:
+    return vectors - _average(vectors, weight)
+
+
+def _centred_sums(data: CohortStatistics, weight: Array) -> _Centred:
+    x, y = _centre(data.schedule, weight), _centre(data.means, weight)
+    return _Centred._make(three_sums(a, b, data.periods) for a, b in ((x, x), (x, y), (y, y)))
+
+
+class _MeanFit(NamedTuple):
+    effect: Array
+    information: Array
+    """(1 - rho^2) Q."""
+    influence: Array
+    """u_i / Q."""
+    inflation: Array
+    """1 / (1 - h_i), and 0 at a leverage of 1."""
+    between: Sums
+    """Of N_i e_i and e~_i."""
+
+
+def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: ArrayLike) -> _MeanFit:
+    xx, xy = stored(weight * _form(sums.xx, rho)), stored(weight * _form(sums.xy, rho))
+    information = _total(xx)
+    effect = _total(xy) / information
+    influence = (xy - effect[None] * xx) * (1 / information)[None]
+    others = 1 - weight * (1 / _total(weight))[None]
+    slack = others - xx * (1 / information)[None]
+    regular = slack > unit_leverage_tolerance(slack)
+    inflation = jnp.where(regular, 1 / jnp.where(regular, slack, 1), 0)
+    # e~_i = (e_i + x_i u_i / (Q (1 - h_i))) / (1 - w_i / W) = (y_i - shifted_i x_i) / (1 - w_i / W).
+    shifted = stored(effect[None] - jnp.where(adjust, influence * inflation, 0))
+    scale = size / jnp.where(adjust, others, 1)
+    between = jax.tree.map(
+        lambda xx, xy, yy: stored(scale * (yy - (effect[None] + shifted) * xy + effect[None] * shifted * xx)),
+        *sums,
+    )
+    return _MeanFit(effect, information, influence, inflation, between)
+
+
+def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
+    """alpha0 and then alpha1, each at its minimum given the other.
+
+    alpha0 solves (1 - alpha0) / sqrt(within) = g^-1/2, where g = sum (N_i - 1) between_i / lambda_i^2. Both
+    sides are linear when sizes are equal, so one Newton step is then exact.
+    """
+    alpha0, alpha1 = alpha
+    others = jnp.maximum(data.size - 1, 0)
+    shrink = 1 / (1 + others * alpha0[None])
+    terms = stored(others * _form(between, alpha1) * shrink**2)
+    g = _total(terms)
+    k = jnp.sqrt(g / _form(data.within, alpha1))
+    growth = _total(terms * others * shrink) / g
+    step = (k * (1 - alpha0) - 1) / (k + growth)
+    # between / lambda moves with alpha0 at the same rate, so within / (1 - alpha0) is outweighed k-fold.
+    mixed = jax.tree.map(lambda w, b: k * w + _total(b * shrink), data.within, between)
+    limit = PROPORTIONAL_DECAY.decay_limit
+    rho = jnp.clip(mixed.adjacent / (mixed.every + mixed.inner), -limit, limit)
+    return jnp.stack([alpha0 + step, rho / (1 + jnp.sqrt(1 - rho**2))])
+
+
+def _stage_two(size: Array, alpha: Array) -> Array:
+    """The paper's closed form."""
+    alpha0, alpha1 = alpha
+    others, each = jnp.maximum(size - 1, 0), alpha0[None]
+    pairs = size * others / (1 + others * each) ** 2
+    tau = alpha0 * _total(pairs * (2 + (size - 2) * each)) / _total(pairs * (1 + others * each**2))
+    return jnp.stack([tau, 2 * alpha1 / (1 + alpha1**2)])
+
+
+def _fay_graubard_variance(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, zeta: ArrayLike) -> Array:
+    """BC3 scales each parameter's score by its own leverage, so it needs the period effects after all."""
+    x, average = _centre(data.schedule, weight), _average(data.schedule, weight)
+    share = stored(weight * (1 / fit.information)[None])
+    lever = _apply_form(x, data.periods, rho)
+    score = _apply_form(_centre(data.means, weight) - fit.effect[None, None] * x, data.periods, rho)
+    period_scale = fay_graubard_scale((weight / _total(weight)[None])[None] - share[None] * lever * average, zeta)
+    effect_scale = fay_graubard_scale(share * _dot(lever, data.schedule), zeta)
+    influence = share * (effect_scale * _dot(score, data.schedule) - _dot(score, period_scale * average))
+    return _total(influence**2)
+
+
+class _State(NamedTuple):
+    alpha: Array
+    gamma: Array
+    status: Array
+    iterations: Array
+
+
+def fit_cohorts(
+    data: CohortStatistics,
+    *,
+    adjust: ArrayLike = True,
+    zeta: ArrayLike = DEFAULT_ZETA,
+    tolerance: ArrayLike | None = None,
+) -> EffectEstimate:
+    """The effect, its five standard errors and the correlation, by MAQLS or (`adjust=False`) QLS."""
+    periods, size = data.periods.astype(data.means.dtype), data.size
+    tolerance = default_tolerance(data.means) if tolerance is None else tolerance
+    region = Region(PROPORTIONAL_DECAY, period_lags(len(data.means)), Extent(size.max(axis=0), periods))
+    equal_sizes = jnp.all((size == 0) | (size == size.max()))
+
+    def improve(sums: _Centred, state: _State) -> _State:
+        alpha, gamma, status, iterations = state
+        fit = _fit_mean(sums, size, _weights(size, gamma[0]), gamma[1], adjust)
+        new_alpha = region.pull_inside(_stage_one(data, fit.between, alpha))
+        new_gamma = region.pull_inside(_stage_two(size, new_alpha))
+        changes = jnp.concatenate([new_alpha - alpha, new_gamma - gamma])
+        new = new_alpha, new_gamma, judge(region, new_alpha, new_gamma, changes, tolerance)
+        return _State._make([*select(status == Status.NOT_CONVERGED, new, state[:3]), iterations + 1])
+
+    def going(state: _State) -> Array:
+        return (state.status == Status.NOT_CONVERGED).any() & (state.iterations < MAX_ITERATIONS)
+
+    def recentre(carry: tuple[_Centred, _State]) -> tuple[_Centred, _State]:
+        state = carry[1]
+        sums = _centred_sums(data, _weights(size, state.gamma[0]))
+        # With equal sizes the weights are equal whatever tau is, so one centring serves to the end.
+        return sums, jax.lax.while_loop(
+            lambda now: going(now) & (equal_sizes | (now.iterations == state.iterations)),
+            partial(improve, sums),
+            state,
+        )
+
+    zeros = jnp.zeros_like(data.means[0])
+    start = _State(zeros[:2], zeros[:2], jnp.full(zeros.shape[1:], Status.NOT_CONVERGED, jnp.int32), jnp.int32(0))
+    blank = _Centred(*[Sums(zeros, zeros, zeros)] * 3)
+    sums, (_, gamma, status, _) = jax.lax.while_loop(lambda carry: going(carry[1]), recentre, (blank, start))
+
+    tau, rho = gamma
+    fit = _fit_mean(sums, size, _weights(size, tau), rho, adjust)
+    squares = data.within.every + _total(fit.between.every)
+    dispersion = squares / (size.sum(axis=0) * periods - periods - 1)
+    variances = [
+        dispersion * (1 - rho**2) / fit.information,
+        *(_total(fit.influence**2 * fit.inflation**power) for power in range(3)),
+        _fay_graubard_variance(data, _weights(size, tau), rho, fit, zeta),
+    ]
+    return EffectEstimate(fit.effect, jnp.sqrt(jnp.stack(variances)), gamma, status)

@@ -1,0 +1,1 @@
+"""Families, the mean, correlation structures and their regions, and data as groups."""

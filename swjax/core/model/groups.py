@@ -1,0 +1,133 @@
+"""Trial data, reduced to groups.
+
+A *group* is the people of a cluster who share their observed periods and their covariates. A *bundle* is G
+groups of one cluster with the same *pattern* of periods; it lets a million people with their own covariates
+share a few inverses. Under a cross-sectional structure periods are independent given the cluster, so a group
+holds different people in each period, and its count may change from period to period.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.lanes import floating, over_rows, pad_axes, stored
+from .structures import Extent, Structure, period_lags
+
+
+class Groups(NamedTuple):
+    """B bundles of G groups over T periods. Bundles are in cluster order, and every cluster has one."""
+
+    counts: Array
+    """(B, G, T): people seen, 0 for none. Fractions are expected counts. One row stands for all bundles."""
+    mean: Array
+    """(B, G, T): their mean outcome."""
+    scatter: Array | None
+    """(B, G, T, T): their cross-products about that mean. None when no group has two people."""
+    design: Array
+    """(B, G, T, q): the treatment, then the covariates."""
+    cluster: Array
+    """(B,): each bundle's cluster."""
+    pattern: Array
+    """(B,): each bundle's row of `masks`."""
+    masks: Array
+    """(K, T), boolean: the periods of each pattern."""
+    weight: Array
+    """(I,): how many such clusters there are. 0 leaves one out."""
+    lags: Array
+    """(T, T): distances in time, as from `period_lags`."""
+
+    @property
+    def one_per_cluster(self) -> bool:
+        return len(self.cluster) == len(self.weight) and self.counts.shape[1] == 1
+
+    @property
+    def bundle_weight(self) -> Array:
+        return self.per_bundle(self.weight)
+
+    def per_bundle(self, per_cluster: Array) -> Array:
+        same_rows = len(per_cluster) == 1 or len(self.cluster) == len(self.weight)
+        return per_cluster if same_rows else per_cluster[self.cluster]
+
+    def of_pattern(self, per_pattern: Array) -> Array:
+        return per_pattern if len(per_pattern) == 1 else per_pattern[self.pattern]
+
+    def sum_by_cluster(self, per_bundle: Array) -> Array:
+        if len(self.cluster) == len(self.weight):
+            return per_bundle
+        per_bundle = jnp.broadcast_to(per_bundle, (len(self.cluster), *per_bundle.shape[1:]))
+        return jax.ops.segment_sum(per_bundle, self.cluster, len(self.weight), indices_are_sorted=True)
+
+    def sum_by_pattern(self, per_bundle: Array) -> Array:
+        if len(self.masks) == 1:
+            return stored(stored(per_bundle).sum(axis=0, keepdims=True))
+        return jax.ops.segment_sum(per_bundle, self.pattern, len(self.masks))
+
+
+def check_shapes(groups: Groups) -> None:
+    bundles, size, periods = groups.mean.shape[:3]
+    lanes = (None,) * (groups.weight.ndim - 1)
+    chex.assert_shape([groups.counts, groups.mean], ({1, bundles}, size, periods, *lanes))
+    chex.assert_shape(groups.design, (bundles, size, periods, None, *lanes))
+    chex.assert_shape([groups.cluster, groups.pattern], (bundles,))
+    chex.assert_shape(groups.masks, (None, periods, *lanes))
+    chex.assert_shape(groups.lags, (periods, periods, *lanes))
+    if groups.scatter is not None:
+        chex.assert_shape(groups.scatter, (bundles, size, periods, periods, *lanes))
+
+
+def extent(structure: Structure, groups: Groups) -> Extent:
+    in_use = groups.weight > 0
+    cells = groups.sum_by_cluster(groups.counts.sum(axis=1))
+    people = groups.sum_by_cluster(groups.counts.max(axis=2).sum(axis=1)) if structure.cohort else cells.max(axis=1)
+    periods = jnp.sum(cells > 0, axis=1).astype(cells.dtype)
+    return Extent(jnp.max(people * in_use, axis=0), jnp.max(periods * in_use, axis=0))
+
+
+_NUMBERS_PER_PASS = 2**17  # As fits a CPU's cache.
+
+
+def accumulate_by_cluster(
+    groups: Groups, function: Callable[..., Any], arrays: list[Array], numbers_per_bundle: int
+) -> Any:
+    """Sum `function` of each bundle's rows by cluster, a few bundles at a time when they are many."""
+    bundles, per_pass = len(groups.cluster), max(2, _NUMBERS_PER_PASS // numbers_per_bundle)
+    if bundles <= per_pass:
+        return jax.tree.map(groups.sum_by_cluster, over_rows(function, *arrays))
+
+    def values(rows: Array) -> Any:
+        return over_rows(function, *(a if len(a) == 1 else a.at[rows].get(mode="clip") for a in arrays))
+
+    def add(totals: Any, rows: Array) -> tuple[Any, None]:
+        # The last pass runs past the end: those rows go to a cluster that does not exist.
+        cluster = groups.cluster.at[rows].get(mode="fill", fill_value=len(groups.weight))
+        return jax.tree.map(lambda t, v: t.at[cluster].add(v, mode="drop"), totals, values(rows)), None
+
+    passes = jnp.arange(-(-bundles // per_pass) * per_pass).reshape(-1, per_pass)
+    zeros = jax.tree.map(
+        lambda v: jnp.zeros((len(groups.weight), *v.shape[1:]), v.dtype), jax.eval_shape(values, passes[0])
+    )
+    return jax.lax.scan(add, zeros, passes)[0]
+
+
+def complete_groups(outcomes: Array, schedule: Array) -> Groups:
+    """Groups from outcomes (I, N, T) and a schedule (I, T), with every person seen in every period."""
+    outcomes = floating(outcomes)
+    chex.assert_rank([outcomes, schedule], [3, 2])
+    clusters, size, periods = outcomes.shape
+    chex.assert_shape(schedule, (clusters, periods))
+    mean = outcomes.mean(axis=1, keepdims=True)
+    return Groups(
+        counts=jnp.full((1, 1, periods), size, outcomes.dtype),
+        mean=mean,
+        scatter=jnp.einsum("int,ins->its", outcomes - mean, outcomes - mean, precision="highest")[:, None],
+        design=pad_axes(jnp.asarray(schedule, outcomes.dtype)[:, None], 4),
+        cluster=jnp.arange(clusters),
+        pattern=jnp.zeros(clusters, int),
+        masks=jnp.ones((1, periods), bool),
+        weight=jnp.ones(clusters, outcomes.dtype),
+        lags=period_lags(periods),
+    )

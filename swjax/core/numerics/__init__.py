@@ -1,0 +1,1 @@
+"""Lanes, small matrices and random numbers."""

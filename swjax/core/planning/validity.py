@@ -1,0 +1,58 @@
+"""Whether a planned trial's assumptions can all hold at once."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..fitting.equations import linear_predictor
+from ..fitting.iteration import region_of
+from ..model.families import Family
+from ..model.structures import Structure
+from ..numerics.linalg import identity
+from ..sampling.latent import frechet_bounds
+from .variance import Plan, expected_groups, mean_parameters
+
+_LARGEST_SIZE_RATIO = 1e6
+
+
+class Validity(NamedTuple):
+    margin: Array
+    """The smallest eigenvalue bound of R, which must be positive."""
+    means: Array
+    """(I, T): the marginal means."""
+    means_in_range: Array
+    """(I, T): true also where the cell is not measured."""
+    correlations: Array
+    """(2, T, T): between one person's outcomes, and between two people's."""
+    nearest_possible: Array
+    """(I, 2, T, T): those, held to the Frechet bounds of binary outcomes."""
+
+    @property
+    def holds(self) -> Array:
+        possible = jnp.all(self.nearest_possible == self.correlations[None], axis=(0, 1, 2, 3))
+        return (self.margin > 0) & self.means_in_range.all(axis=(0, 1)) & possible
+
+
+def validity(
+    plan: Plan, structure: Structure, correlation: Array, family: Family, effect: Array, control_mean: Array
+) -> Validity:
+    # Varying sizes have no upper limit.
+    size = plan.size if plan.size_cv is None else plan.size * jnp.where(plan.size_cv > 0, _LARGEST_SIZE_RATIO, 1)
+    groups = expected_groups(plan._replace(size=size, dropout=None, size_cv=None))
+    margin = reduce(jnp.minimum, region_of(structure, groups).margins(correlation), jnp.ones_like(effect))
+
+    theta, measured = mean_parameters(family, effect, control_mean, len(groups.lags)), plan.size > 0
+    means = family.mean(linear_predictor(theta, plan.schedule[:, :, None]))
+    in_range = ~measured | (jnp.isfinite(means) & (family.variance(means) > 0))
+
+    individual, shared = structure.blocks(correlation, groups.lags)
+    correlations = jnp.stack([(individual + shared) * (1 - identity(shared)), shared])
+    nearest = correlations[None]
+    if family.name == "binomial":
+        lower, upper = jax.vmap(frechet_bounds)(means)
+        both = (measured & in_range)[:, :, None] & (measured & in_range)[:, None]
+        nearest = jnp.where(both[:, None], jnp.clip(nearest, lower[:, None], upper[:, None]), nearest)
+    return Validity(margin, means, in_range, correlations, nearest)

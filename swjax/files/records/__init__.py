@@ -1,0 +1,1 @@
+"""From a table to the validated rows of a trial."""

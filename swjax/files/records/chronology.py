@@ -1,0 +1,116 @@
+"""The places in time that period labels can stand for."""
+
+import re
+from collections.abc import Callable
+from datetime import UTC, datetime
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+from ..tables.numerals import parse_numbers
+
+_DAY_FORMATS = [
+    layout.replace("%Y", year).replace("%m", month)
+    for layout in ("%Y %m %d", "%d %m %Y", "%m %d %Y")
+    for year in ("%Y", "%y")
+    for month in ("%m", "%b", "%B")
+]
+_MONTH_FORMATS = ["%Y %m", "%m %Y", "%Y m %m"] + [
+    layout.replace("%b", month)
+    for layout in ("%b %Y", "%Y %b", "%b %y", "%y %b", "%b %d", "%d %b")
+    for month in ("%b", "%B")
+]
+_MONTH_DOT_YEAR = re.compile(r"\d\d?\.(19|20)\d\d")
+_DIGITS_OF_A_DATE = re.compile(r"(19|20)\d{4}(\d\d)?")  # 202401 or 20240115
+_EPOCH = datetime(1970, 1, 1)
+
+
+class Reading(NamedTuple):
+    kind: str  # "number", "date" (in days), "label" (the number in P3) or "rank" (an order alone)
+    positions: np.ndarray
+
+    def is_uneven(self) -> bool:
+        gaps = np.diff(np.sort(self.positions))
+        # Calendar months differ in length, and so do months of four or five whole weeks.
+        tolerance = 1.25 if self.kind == "date" else 1 + 1e-6
+        return bool(gaps.size and gaps.max() > tolerance * gaps.min())
+
+
+def readings(labels: list[str], decimal: str | None) -> list[Reading]:
+    """Every plausible way to place the labels in time. Words have none, and 01/02/2024 has two."""
+    if all(map(_DIGITS_OF_A_DATE.fullmatch, labels)) and (
+        days := _days([(label + "01")[:8] for label in labels], datetime.fromisoformat)
+    ):
+        return [days]
+    if not all(map(_MONTH_DOT_YEAR.fullmatch, labels)):
+        marks = [decimal] if decimal else [".", ","]
+        numbers = [parse_numbers(labels, mark) for mark in marks]
+        if found := [Reading("number", values) for values in numbers if np.isfinite(values).all()]:
+            return found
+    return _as_dates(labels) or _as_numbered_labels(labels)
+
+
+def _as_dates(labels: list[str]) -> list[Reading]:
+    if days := _days(labels, datetime.fromisoformat):
+        return [days]
+    if days := _days(labels, _quarter_start):
+        return [days]
+    fields = [_date_fields(label) for label in labels]
+    found = [
+        # A layout without a year gets a leap year, so that 29 February exists.
+        _days(fields, _parser(layout, "" if "%y" in layout.lower() else "2000"))
+        for layout in _DAY_FORMATS + _MONTH_FORMATS
+    ]
+    return [reading for reading in found if reading]
+
+
+def _parser(layout: str, year: str) -> Callable[[str], datetime]:
+    if year:
+        return lambda text: datetime.strptime(f"{text} {year}", f"{layout} %Y")
+    return lambda text: datetime.strptime(text, layout)
+
+
+def _date_fields(label: str) -> str:
+    label = re.sub(r"[ t](0?0:00(:00)?|12:00(:00)? ?am)$", "", label.lower())
+    label = re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", label).replace("sept ", "sep ")
+    return " ".join(re.findall(r"\d+|[^\W\d_]+", label))
+
+
+def _quarter_start(label: str) -> datetime:
+    match = re.fullmatch(r"(\d{4}) q ([1-4])|q ([1-4]) (\d{4})", _date_fields(label))
+    if not match:
+        raise ValueError(label)
+    return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
+
+
+def _days(labels: list[str], parse: Callable[[str], datetime]) -> Reading | None:
+    try:
+        dates = [parse(label) for label in labels]
+        dates = [date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date for date in dates]
+    except (ValueError, OverflowError):
+        return None
+    return Reading("date", np.array([(date - _EPOCH).total_seconds() / 86_400 for date in dates]))
+
+
+def _as_numbered_labels(labels: list[str]) -> list[Reading]:
+    """P1 to P10, or "3 months": the same words around different numbers."""
+    # A hyphen is a minus sign only after a space: "week -1", but "P-1".
+    parts = [re.split(r"((?:(?<![^ ])-)?[0-9]{1,15})", label.casefold()) for label in labels]
+    wordings = {tuple(word.strip(" _").removesuffix("s") or word.strip() for word in p[::2]) for p in parts}
+    if len(wordings) > 1 or not 1 < len(parts[0]) < 14:
+        return []
+    if "." in parts[0][2:-1:2] or "," in parts[0][2:-1:2]:
+        return []  # V1.10 is before V1.9 as a decimal, and after it as a version
+    numbers = np.array([[int(number) for number in p[1::2]] for p in parts], dtype=float)
+    fields = [column for column in numbers.T if np.ptp(column) > 0]
+    if len(fields) == 1:
+        return [Reading("label", fields[0])]
+    if not 1 < len(fields) < 4:
+        return []
+    years = [i for i, column in enumerate(fields) if ((column >= 1900) & (column < 2100)).all()]
+    return [
+        Reading("rank", np.unique(np.column_stack([fields[i] for i in order]), axis=0, return_inverse=True)[1])
+        for order in permutations(range(len(fields)))
+        if not years or order[0] in years
+    ]

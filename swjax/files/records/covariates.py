@@ -1,0 +1,104 @@
+"""Covariate columns, and the columns of the model matrix that they become."""
+
+import re
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import SwjaxError
+from ..tables.cells import YES_OR_NO, as_text
+from ..tables.numerals import is_number
+from ..tables.table import Levels, Table
+from .labels import sort_levels, warn_of_lookalikes
+from .limits import MAX_MEAN_PARAMETERS
+from .measurements import check_finite, finite_numbers
+
+Covariate = np.ndarray | Levels
+
+_STARTS_AS_A_NUMBER = re.compile(r"[<>~$\u20ac\u00a3(]? ?[+-]?\d")
+_MOST_NUMBERED_GROUPS = 12  # "18-24" and "25-34" are groups, but fifty values such as "71 kg" are numbers
+
+
+def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Covariate:
+    if force_categories:
+        return table.levels(column)
+    if column in table.stored_numbers:
+        levels = table.levels(column)
+        return finite_numbers(table, column) if any(map(is_number, levels.labels)) else levels
+    if isinstance(table.series(column).dtype, pd.CategoricalDtype):
+        return table.levels(column)
+
+    values, is_text = table.numbers_and_text(column)
+    if not is_text.any():
+        return check_finite(table, column, values)
+    levels, numbers = table.levels(column), values[~np.isnan(values)]
+    remedy = "If the column holds categories, name it in categorical=."
+    if len(numbers) >= is_text.sum() or 2 * len(np.unique(numbers)) > len(levels.labels):
+        table.reject(column, is_text, f"among numbers. Correct it, or write NA if it is missing. {remedy}")
+    numbered = sum(bool(_STARTS_AS_A_NUMBER.match(label)) for label in levels.labels)
+    if table.series(column).dtype.kind in "mM" or numbered > max(_MOST_NUMBERED_GROUPS, len(levels.labels) / 2):
+        table.reject(column, is_text, f"which is not a plain number. Convert dates and remove units. {remedy}")
+    return _merge_yes_and_no(levels)
+
+
+def _merge_yes_and_no(levels: Levels) -> Levels:
+    words = [label.lower() for label in levels.labels]
+    if len(set(words)) == len(words) or not set(words) <= YES_OR_NO.keys():
+        return levels
+    distinct, merged = np.unique(words, return_inverse=True)
+    return Levels(levels.spread(merged, -1), distinct.tolist())
+
+
+def missing_rows(covariate: Covariate) -> np.ndarray:
+    return covariate.codes < 0 if isinstance(covariate, Levels) else np.isnan(covariate)
+
+
+def covariate_matrix(
+    table: Table, covariates: Mapping[Hashable, Covariate], rows: np.ndarray, periods: int
+) -> tuple[np.ndarray, list[str]]:
+    kept = {
+        column: values.among(rows) if isinstance(values, Levels) else values[rows]
+        for column, values in covariates.items()
+    }
+    widths = {column: len(v.labels) - 1 if isinstance(v, Levels) else 1 for column, v in kept.items()}
+    _check_parameter_count(widths, periods)
+
+    matrix = np.zeros((len(rows), sum(widths.values())))
+    names: list[str] = []
+    for column, values in kept.items():
+        if isinstance(values, Levels):
+            codes, labels = _in_category_order(table, column, values)
+            others = np.flatnonzero(codes)
+            matrix[others, len(names) + codes[others] - 1] = 1
+            names += [f"{column}[{label}]" for label in labels[1:]]
+        else:
+            matrix[:, len(names)] = values
+            names.append(str(column))
+    return matrix, names
+
+
+def _check_parameter_count(widths: Mapping[Hashable, int], periods: int) -> None:
+    parameters = periods + 1 + sum(widths.values())
+    if parameters > MAX_MEAN_PARAMETERS:
+        widest = max(widths, key=widths.__getitem__)
+        cause = (
+            f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
+            if widths[widest] > 1
+            else ""
+        )
+        raise SwjaxError(
+            f"The model would have {parameters:,} mean parameters, and the limit is {MAX_MEAN_PARAMETERS}. "
+            f"{cause}Name fewer columns in covariates=."
+        )
+
+
+def _in_category_order(table: Table, column: Hashable, levels: Levels) -> Levels:
+    if len(levels.labels) == 1:
+        raise SwjaxError(f"Column {column!r} is {levels.labels[0]!r} in every row used. Remove it from covariates=.")
+    warn_of_lookalikes(column, levels.labels)
+    dtype = table.series(column).dtype
+    if not isinstance(dtype, pd.CategoricalDtype):
+        return sort_levels(levels)
+    places = {as_text(category): place for place, category in enumerate(dtype.categories.tolist())}
+    return levels.reordered(np.argsort([places[label] for label in levels.labels]))

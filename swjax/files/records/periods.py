@@ -1,0 +1,213 @@
+"""Putting periods in order, and giving them times."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import SwjaxError, warn
+from ...trial.design import MOST_PERIODS
+from ..tables.cells import as_text, listing, natural_key, plain_labels
+from ..tables.numerals import parse_number
+from ..tables.table import Levels, Table
+from .chronology import Reading, readings
+
+PeriodOrder = str | Iterable[Any] | None
+PeriodTimes = str | Mapping[Any, Any] | Iterable[Any] | None
+
+
+class Periods(NamedTuple):
+    codes: np.ndarray
+    labels: list[Any]
+    times: np.ndarray | None
+
+
+def check_period_count(column: Hashable, count: int) -> None:
+    if count > MOST_PERIODS:
+        raise SwjaxError(
+            f"Column {column!r} has {count:,} different values, and the limit is {MOST_PERIODS} periods. "
+            "Is it an identifier, or each person's own date? period= names the column of trial periods."
+        )
+
+
+def order_periods(
+    table: Table, column: Hashable, levels: Levels, period_order: PeriodOrder, period_times: PeriodTimes
+) -> Periods:
+    levels = _merge_spellings(levels)
+    levels = levels.reordered(sorted(range(len(levels.labels)), key=lambda i: natural_key(levels.labels[i])))
+    labels = levels.labels
+    candidates = readings(labels, table.decimal) or _stored_reading(table, column, labels)
+    listed = None if period_order is None else _as_list(period_order, "period_order")
+    period_times = _as_times(period_times)
+
+    ranks: np.ndarray | None
+    if listed is not None:
+        ranks = _locate(labels, listed, column, "period_order")
+    elif isinstance(period_times, dict):
+        ranks = _mapped_times(labels, period_times, column)
+    else:
+        ranks = _category_ranks(table, column, labels, candidates)
+    order = _evident_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
+
+    levels = levels.reordered(order)
+    candidates = [Reading(kind, positions[order]) for kind, positions in candidates]
+    candidates = [reading for reading in candidates if (np.diff(reading.positions) > 0).all()]
+    if period_times is None:
+        gaps = [] if ranks is None else [Reading("rank", ranks)]
+        _warn_if_uneven(column, levels.labels, candidates or gaps)
+        return Periods(levels.codes, plain_labels(levels.labels), None)
+
+    if isinstance(period_times, dict):
+        times = _mapped_times(levels.labels, period_times, column)
+    elif isinstance(period_times, str):
+        times = _own_times(column, levels.labels, candidates)
+    elif listed is not None and ranks is not None and len(period_times) == len(listed):
+        times = _numbers(period_times)[ranks[order]]
+    else:
+        times = _numbers(period_times)
+    _check_times(levels.labels, times)
+    return Periods(levels.codes, plain_labels(levels.labels), times)
+
+
+def _merge_spellings(levels: Levels) -> Levels:
+    """1, 01 and 1.0 are one period. 2024.1 and 2024.10 may not be, so they stay apart."""
+    # 1.000 may be a thousand.
+    numbers = [np.nan if ".000" in label else parse_number(label, ".") for label in levels.labels]
+    if not all(number.is_integer() for number in numbers) or len(set(numbers)) == len(numbers):
+        return levels
+    distinct, merged = np.unique(numbers, return_inverse=True)
+    return Levels(merged[levels.codes], [as_text(number) for number in distinct])
+
+
+def _stored_reading(table: Table, column: Hashable, labels: list[str]) -> list[Reading]:
+    if column not in table.stored_numbers:
+        return []
+    stored = dict(zip(table.text(column), table.stored_numbers[column], strict=True))
+    return [Reading("number", np.array([stored[label] for label in labels]))]
+
+
+def _as_list(values: Any, option: str) -> list[Any]:
+    if isinstance(values, str):
+        return values.split(",")
+    if isinstance(values, set | frozenset | Mapping) or not np.iterable(values):
+        raise SwjaxError(f"{option}= must be a list in time order, not {values!r}.")
+    return list(pd.Index(values) if isinstance(values, np.ndarray) and values.ndim == 1 else values)
+
+
+def _as_times(times: PeriodTimes) -> str | dict[Any, Any] | list[Any] | None:
+    if times is None or (isinstance(times, str) and times == "values"):
+        return times
+    # A Series with the default index is a sequence; with any other, the index holds the labels.
+    if isinstance(times, pd.Series) and list(times.index) != list(range(len(times))):
+        return times.to_dict()
+    if isinstance(times, Mapping):
+        return dict(times)
+    entries = _as_list(times, "period_times")
+    if entries and all(isinstance(entry, str) and "=" in entry for entry in entries):
+        return dict(entry.rsplit("=", 1) for entry in entries)
+    return entries
+
+
+def _loose_key(label: str) -> float | str:
+    number = parse_number(label, ".")
+    return "".join(label.casefold().split()) if np.isnan(number) else number
+
+
+def _locate(labels: list[str], given: list[Any], column: Hashable, option: str) -> np.ndarray:
+    """Where each label is among those that the user gave, which may include periods without data."""
+    texts = [as_text(label) for label in given]
+    places = []
+    for label in labels:
+        matches = [i for i, text in enumerate(texts) if text == label]
+        matches = matches or [i for i, text in enumerate(texts) if _loose_key(text) == _loose_key(label)]
+        if len(matches) != 1 or matches[0] in places:
+            raise SwjaxError(
+                f"{option}= must name the period {label!r} exactly once. "
+                f"The periods in column {column!r} are {listing(labels, 30)}."
+            )
+        places.append(matches[0])
+    return np.array(places)
+
+
+def _category_ranks(table: Table, column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray | None:
+    dtype = table.series(column).dtype
+    if not (isinstance(dtype, pd.CategoricalDtype) and dtype.ordered):
+        return None
+    ranks = _locate(labels, list(dtype.categories), column, "period_order")
+    order = np.argsort(ranks)
+    if candidates and not any((np.diff(reading.positions[order]) > 0).all() for reading in candidates):
+        warn(
+            f"The categories of column {column!r} put the periods in the order "
+            f"{listing([labels[i] for i in order])}, which is not the order of their labels. "
+            "If time runs otherwise, give period_order=."
+        )
+    return ranks
+
+
+def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+    if len(labels) == 1:
+        return np.zeros(1, int)
+    orders = {tuple(np.argsort(reading.positions)) for reading in candidates}
+    has_ties = any(len(np.unique(reading.positions)) < len(labels) for reading in candidates)
+    if len(orders) == 1 and not has_ties:
+        return np.array(orders.pop())
+    if has_ties:
+        reason = "two of them may be the same period, spelled differently"
+    elif candidates and candidates[0].kind == "date":
+        reason = "it depends on which part is the day, the month and the year (2024-02-01 is unambiguous)"
+    else:
+        reason = "they are not all numbers, dates or labels such as P1, P2"
+    raise SwjaxError(
+        f"The order of the periods in column {column!r} ({listing(labels)}) is not clear: {reason}. "
+        "List them in time order with period_order=."
+    )
+
+
+def _warn_if_uneven(column: Hashable, labels: list[str], candidates: list[Reading]) -> None:
+    if any(reading.is_uneven() for reading in candidates):
+        own = ", or period_times='values' to use these" if candidates[0].kind != "rank" else ""
+        warn(
+            f"The periods with data in column {column!r} ({listing(plain_labels(labels))}) are unevenly "
+            f"spaced, but count as equally spaced. Give their true times with period_times={own}."
+        )
+
+
+def _numbers(times: list[Any]) -> np.ndarray:
+    numbers = np.array([parse_number(as_text(time), ".") for time in times], dtype=float)
+    if not np.isfinite(numbers).all():
+        raise SwjaxError(
+            "period_times= takes 'values', one number a period, or a mapping from period to number. "
+            f"{times[np.isfinite(numbers).argmin()]!r} is not a finite number."
+        )
+    return numbers
+
+
+def _mapped_times(labels: list[str], times: dict[Any, Any], column: Hashable) -> np.ndarray:
+    return _numbers(list(times.values()))[_locate(labels, list(times), column, "period_times")]
+
+
+def _own_times(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+    # Dates count from the first period, so that readings that differ only in their origin agree.
+    times = [
+        positions - positions[0] if kind == "date" else positions for kind, positions in candidates if kind != "rank"
+    ]
+    if not times or any(not np.array_equal(times[0], other) for other in times):
+        raise SwjaxError(
+            f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
+            f"{listing(labels)}. Give one time a period with period_times=."
+        )
+    return times[0]
+
+
+def _check_times(labels: list[str], times: np.ndarray) -> None:
+    if len(times) != len(labels):
+        raise SwjaxError(
+            f"period_times= has {len(times)} times, but {len(labels)} periods have data: {listing(labels, 30)}."
+        )
+    if (np.diff(times) <= 0).any():
+        late = int((np.diff(times) <= 0).argmax()) + 1
+        raise SwjaxError(
+            f"period_times= must increase, but period {labels[late]!r} has time {times[late]:g} "
+            f"and follows {labels[late - 1]!r} at time {times[late - 1]:g}."
+        )

@@ -1,0 +1,132 @@
+"""A table of scenarios, read into trials."""
+
+import re
+from collections.abc import Hashable, Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..support.errors import SwjaxError, nearest, warn
+from ..trial.flat import ALIASES, ALL_FIELDS, as_name, trial_from_values
+from ..trial.trial import Trial, check_trial
+from .schedules import MATRIX_READERS
+from .tables.sources import read_table
+from .tables.table import Table
+
+_LABELS = ("label", "name", "scenario", "id", "note", "notes", "description", "comment")
+_NAMES = {name: name for name in (*ALL_FIELDS, "working", "alpha")} | ALIASES
+_WHOLE_SWEEP = ("test", "dof", "variance", "method", "methods", "replicates", "seed", "dtype")
+
+
+class Scenario(NamedTuple):
+    where: str
+    """Its place in the input, for messages."""
+    trial: Trial | SwjaxError
+    analysis: tuple[tuple[str, Any], ...] = ()
+    """Its own working structure and alpha, where it gives them."""
+    labels: tuple[tuple[str, Any], ...] = ()
+    """The row's other columns, which are carried into the results."""
+
+
+def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
+    """Cells such as "5 5 5", "5;5;5" or "5,5,5". Where a comma could be a decimal mark, it is one."""
+    steps, lists = table.find("steps") == column, []
+    for row, text in enumerate(table.text(column)):
+        text = (text or "").strip("[]() ")
+        items = re.split(r",\s+|[\s;|]+", text)
+        if len(items) == 1 and (steps or text.count(",") > 1 or re.search(r"\.\d*,", text)):
+            items = text.split(",")
+        lists.append([(row, item) for item in items if item])
+    # The items go through the table's own reading of numbers, with its decimal mark and its messages.
+    rows, texts = zip(*(pair for items in lists for pair in items), strict=True) if any(lists) else ((), ())
+    cells = replace(
+        table,
+        frame=pd.DataFrame({column: texts}, dtype=object),
+        row_labels=table.row_labels[list(rows)],
+        stored_numbers={},
+    )
+    numbers = iter(cells.numbers(column).tolist())
+    return [[next(numbers) for _ in items] or None for items in lists]
+
+
+def _cells(table: Table, name: str, column: Hashable) -> list[Any]:
+    kind = ALL_FIELDS[name].kind if name in ALL_FIELDS else {"working": "word", "alpha": "number"}[name]
+    if kind == "numbers" and table.series(column).dtype.kind not in "iuf":
+        return _number_lists(table, column)
+    if kind in ("number", "numbers"):
+        numbers = table.numbers(column).tolist()
+        return [None if np.isnan(number) else number if kind == "number" else [number] for number in numbers]
+    return list(table.text(column))
+
+
+def _known_columns(table: Table) -> dict[str, Hashable]:
+    columns: dict[str, Hashable] = {}
+    for spelling, name in _NAMES.items():
+        if (column := table.find(spelling)) is not None:
+            if name in columns:
+                raise SwjaxError(f"The columns {columns[name]!r} and {column!r} both give {name}. Keep one.")
+            columns[name] = column
+    for name in _WHOLE_SWEEP:
+        if table.find(name) is not None:
+            raise SwjaxError(f"{name} is an option of the whole sweep, and cannot be a column. Remove that column.")
+    if not columns:
+        found = ", ".join(map(str, table.frame.columns))
+        raise SwjaxError(
+            f"The scenarios need columns such as tau, rho, effect, clusters, size and periods, not {found}."
+        )
+    return columns
+
+
+def _from_table(source: Any, options: dict[str, Any]) -> list[Scenario]:
+    table = read_table(source, expected=list(_NAMES), **options)
+    columns = _known_columns(table)
+    others = [column for column in table.frame.columns if column not in columns.values()]
+    if unknown := [f"{column!r}{nearest(column, _NAMES)}" for column in others if as_name(str(column)) not in _LABELS]:
+        warn(f"These columns are copied to the results, but are not part of the scenarios: {', '.join(unknown)}")
+    cells = {name: _cells(table, name, column) for name, column in columns.items()}
+    carried = {str(column): _carried(table, column) for column in others}
+    folder = Path() if isinstance(source, pd.DataFrame) else Path(source).parent
+
+    def scenario(row: int) -> Scenario:
+        values = {name: column[row] for name, column in cells.items()}
+        working, alpha = values.pop("working", None), values.pop("alpha", None)
+        own = {"working": working and as_name(working), "alpha": alpha}
+        trial: Trial | SwjaxError
+        try:
+            files = {n: MATRIX_READERS[n](folder / v) for n, v in values.items() if v and n in MATRIX_READERS}
+            trial = trial_from_values(values | files)
+        except SwjaxError as error:
+            trial = error
+        labels = tuple((name, column[row]) for name, column in carried.items())
+        return Scenario(table.row_name(row), trial, tuple((k, v) for k, v in own.items() if v is not None), labels)
+
+    return [scenario(row) for row in range(len(table.frame))]
+
+
+def _carried(table: Table, column: Hashable) -> list[Any]:
+    series = table.series(column)
+    return series.tolist() if series.dtype.kind in "biuf" else table.text(column)
+
+
+def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
+    """From a path, a DataFrame, Trials, or dicts. A bad row holds its error, so that all can be reported at once."""
+    if isinstance(source, Trial | dict):
+        source = [source]
+    if isinstance(source, Iterable) and not isinstance(source, str | pd.DataFrame):
+        source = list(source)
+        if not source:
+            raise SwjaxError("There are no scenarios.")
+        if all(isinstance(row, dict) for row in source):
+            source = pd.DataFrame(source)
+    if isinstance(source, list):
+        for trial in source:
+            check_trial(trial)
+        return [Scenario(f"scenario {number}", trial) for number, trial in enumerate(source, 1)]
+    if isinstance(source, pd.DataFrame):
+        source = source.map(
+            lambda cell: " ".join(map(str, cell)) if isinstance(cell, list | tuple | np.ndarray) else cell
+        )
+    return _from_table(source, options)

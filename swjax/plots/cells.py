@@ -1,0 +1,124 @@
+"""Figures with a cell for each sequence and period."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..planning.information import information_content
+from ..support.checks import Floats
+from ..support.errors import SwjaxError
+from ..support.report import counted
+from ..trial.correlations import StructureLike
+from ..trial.design import Design, distinct_rows
+from ..trial.trial import Trial
+from . import canvas as canvas
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_CONTROL = "#D4D4D4"
+_MOST_TICKS = 16
+_MOST_RULED = 50
+_TEXT_SIZE = 8
+
+
+def _mesh(ax: "Axes", values: Floats, **style: Any) -> Any:
+    """Cells centred on whole numbers from 1. NaN and infinity are left unpainted."""
+    rows, periods = values.shape
+    edges = (np.arange(periods + 1) + 0.5, np.arange(rows + 1) + 0.5)
+    rule = 0.8 if max(rows, periods) <= _MOST_RULED else 0
+    return ax.pcolormesh(*edges, np.ma.masked_invalid(values), edgecolors="white", linewidth=rule, **style)
+
+
+def _frame(ax: "Axes", values: Floats, counts: tuple[int, ...] | None) -> None:
+    """Rows are sequences with so many clusters each, or single clusters if `counts` is None."""
+    rows, periods = values.shape
+    ax.set(xlim=(0.5, periods + 0.5), ylim=(rows + 0.5, 0.5), xlabel="Period")
+    ax.set_ylabel("Cluster" if counts is None else "Sequence")
+    for axis, length in ((ax.xaxis, periods), (ax.yaxis, rows)):
+        canvas.whole_ticks(axis)
+        if length <= _MOST_TICKS:
+            axis.set_ticks(range(1, length + 1))
+    if counts is not None and rows <= _MOST_TICKS:
+        ax.set_yticklabels([f"{row} ({counted(count, 'cluster')})" for row, count in enumerate(counts, 1)])
+    elif counts is not None:
+        each = f"{min(counts):,} to " * (min(counts) < max(counts)) + counted(max(counts), "cluster")
+        ax.set_ylabel(f"Sequence ({each} in each)")
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+
+
+def _write(ax: "Axes", mesh: Any, values: Floats, cells: Any, text: Callable[[float], str]) -> bool:
+    """Write the values of the chosen cells into them, if they fit. Returns whether they did."""
+    rows, periods = values.shape
+    # In points, less what the layout may yet take for labels.
+    width, height = 0.85 * np.array(ax.bbox.size) * 72 / ax.figure.dpi
+    if height / rows < 1.4 * _TEXT_SIZE:
+        return False
+    texts = [text(value) for value in values[cells]]
+    if width / periods < 0.65 * _TEXT_SIZE * max(map(len, texts), default=0):
+        return False
+    for (row, period), words in zip(np.argwhere(cells), texts, strict=True):
+        value = values[row, period]
+        dark = np.isfinite(value) and np.dot(mesh.to_rgba(value)[:3], [0.3, 0.59, 0.11]) < 0.5
+        colour = "white" if dark else "black"
+        ax.text(period + 1, row + 1, words, ha="center", va="center", fontsize=_TEXT_SIZE, color=colour)
+    return True
+
+
+def _unmeasured(ax: "Axes", layout: Design) -> list[Any]:
+    return [] if layout.measured.all() else [canvas.hatch_background(ax, "Not measured")]
+
+
+def design(trial: Trial | Design, *, ax: "Axes | None" = None) -> "Axes":
+    """The schedule, one row a sequence."""
+    layout = trial.design if isinstance(trial, Trial) else trial
+    if not isinstance(layout, Design):
+        raise SwjaxError(f"Expected a Trial or a Design, not {trial!r:.60}.")
+    ax = canvas.axes(ax)
+    from matplotlib.colors import LinearSegmentedColormap
+
+    shades, schedule = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE]), layout.sequences
+    mesh = _mesh(ax, schedule, cmap=shades, vmin=0, vmax=1)
+    _frame(ax, schedule, layout.clusters_per_sequence)
+    handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
+    partial = (schedule > 0) & (schedule < 1)
+    if partial.any():
+        handles.insert(1, canvas.key("Partial effect", facecolor=shades(np.median(schedule[partial]))))
+        if not _write(ax, mesh, schedule, partial, lambda share: f"{100 * share:.3g}%"):
+            canvas.as_percent(ax.figure.colorbar(mesh, ax=ax, label="Share of the full effect").ax.yaxis)
+    canvas.legend_below(ax, handles + _unmeasured(ax, layout), columns=4)
+    return ax
+
+
+def information(trial: Trial, *, working: StructureLike | None = None, ax: "Axes | None" = None) -> "Axes":
+    """`information_content` by cell: the variance without one cluster's cell, over the variance with it.
+
+    A row stands for each cluster of a sequence, or for one cluster if sizes differ.
+    """
+    cells, layout = information_content(trial, working=working).cells, trial.design
+    values, counts = np.where(layout.measured, cells, np.nan), None
+    if np.ndim(layout.size) == 0:
+        values, counts = values[distinct_rows(layout.schedule).first], layout.clusters_per_sequence
+    finite = values[np.isfinite(values)]
+    # A wrong working correlation can make a cell harmful, which is a ratio below 1.
+    low, high = finite.min(initial=1), finite.max(initial=1 + 1e-6)
+    decimals = max(2, 1 - int(np.floor(np.log10(high - low))))
+
+    ax = canvas.axes(ax)
+    from matplotlib.colors import ListedColormap
+
+    mesh = _mesh(ax, values, cmap="Blues", vmin=low - 0.08 * (high - low), vmax=high)
+    _frame(ax, values, counts)
+    if finite.size:
+        bar = ax.figure.colorbar(mesh, ax=ax, label="Variance without one cluster's cell / with it")
+        bar.ax.set_ylim(low, high)
+        bar.ax.ticklabel_format(axis="y", useOffset=False)
+    handles = _unmeasured(ax, layout)
+    if np.isinf(values).any():
+        _mesh(ax, np.where(np.isinf(values), 1, np.nan), cmap=ListedColormap([canvas.VERMILION]))
+        handles.append(canvas.key("No estimate without this cell", facecolor=canvas.VERMILION))
+    _write(ax, mesh, values, ~np.isnan(values), lambda v: "\N{INFINITY}" if np.isinf(v) else f"{v:.{decimals}f}")
+    canvas.legend_below(ax, handles)
+    return ax

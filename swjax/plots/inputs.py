@@ -1,0 +1,135 @@
+"""A trial's inputs as axes: their labels, their values in the trial, and the ranges drawn by default."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..planning.planned_trial import Question
+from ..support.checks import Floats, as_floats
+from ..support.errors import SwjaxError
+from ..trial.design import mean_size
+from ..trial.outcomes import RATIO_NAMES, Binary, Continuous
+from ..trial.trial import Trial, input_range
+
+TAU, RHO = "\N{GREEK SMALL LETTER TAU}", "\N{GREEK SMALL LETTER RHO}"
+WHOLE = ("size", "clusters")
+
+_HIGHEST_CORRELATION = 0.99
+_LABELS = {
+    "tau": f"Within-period correlation, {TAU}",
+    "rho": f"Autocorrelation, {RHO}",
+    "individual_rho": "Individual autocorrelation",
+    "between_period": "Between-period correlation",
+    "within_individual": "Within-individual correlation",
+    "clusters": "Number of clusters",
+    "sd": "Standard deviation of the outcome",
+    "control_mean": "Mean under control",
+    "dispersion": "Dispersion",
+    "dropout": "Chance of dropout in each period",
+    "churn": "Churn (share of members not in common)",
+    "size_cv": "Coefficient of variation of cluster size",
+}
+
+
+def axis_label(trial: Trial, name: str) -> str:
+    if name == "size":
+        people = "Mean people" if np.ndim(trial.design.size) or trial.design.size_cv else "People"
+        return f"{people} per {'cluster' if trial.correlation.structure.cohort else 'cluster-period'}"
+    if name == "effect":
+        ratio = RATIO_NAMES.get((trial.outcome.family.name, trial.outcome.link))
+        return f"Effect (log {ratio})" if ratio else "Effect (difference in means)"
+    return _LABELS[name]
+
+
+def assignment(name: str, value: float) -> str:
+    short = {"tau": TAU, "rho": RHO, "sd": "SD", "size_cv": "size CV"}.get(name, name.replace("_", " "))
+    return f"{short} = {value:g}"
+
+
+def own_value(trial: Trial, name: str) -> float | None:
+    """None where no point of the axis is the trial: its control mean changes from period to period."""
+    if name == "clusters":
+        return trial.design.clusters
+    input_range(trial, name)
+    if name == "size":
+        return mean_size(trial.design)
+    correlations = trial.correlation.parameters
+    if name in correlations or name == "individual_rho":
+        return correlations.get(name, correlations.get("rho"))
+    values = np.unique(getattr(trial.outcome if hasattr(trial.outcome, name) else trial.design, name))
+    return float(values[0]) if len(values) == 1 else None
+
+
+def own_point(trial: Trial, axes: Mapping[str, Floats]) -> list[float] | None:
+    """The trial's place in a figure, if it has one."""
+    point = []
+    for name, values in axes.items():
+        value = own_value(trial, name)
+        if value is None or not values.min() <= value <= values.max():
+            return None
+        point.append(value)
+    return point
+
+
+def given_values(name: str, given: Any, least: int) -> Floats:
+    values = np.atleast_1d(as_floats(name, given))
+    if values.ndim > 1 or len(np.unique(values)) < least:
+        raise SwjaxError(
+            f"{name} must list {least} or more different values to draw, not {given!r:.60}. For a range, use "
+            f"numpy.linspace(low, high, 50). To fix {name}, use trial.replace."
+        )
+    return np.unique(values)
+
+
+def axis_values(name: str, given: Any) -> Floats:
+    """Two values are refused: a (low, high) range would be drawn as a straight line."""
+    return given_values(name, given, 3)
+
+
+def _fewest_clusters(question: Question) -> int:
+    """That leave the test a degree of freedom."""
+    for clusters in range(2, question.trial.design.clusters):
+        try:
+            question.wald_for(clusters)
+        except SwjaxError:
+            continue
+        return clusters
+    return question.trial.design.clusters
+
+
+def _ends(question: Question, name: str, value: float, reach: float) -> tuple[float, float]:
+    trial, outcome = question.trial, question.trial.outcome
+    match name:
+        case "size":
+            return 1, min(max(reach * value, 5 * reach), input_range(trial, name).high)
+        case "clusters":
+            return _fewest_clusters(question), max(reach * value, 5 * reach)
+        case "effect":
+            return 0, reach * (value or getattr(outcome, "sd", 1) / 2)
+        case "tau":
+            return 0, min(max(2 * value, 0.05), _HIGHEST_CORRELATION)
+        case "between_period":
+            return 0, min(max(trial.correlation.parameters["tau"], 1.25 * value, 0.01), _HIGHEST_CORRELATION)
+        case "rho" | "individual_rho" | "within_individual" | "churn":
+            return 0, 1 if input_range(trial, name).includes_high else _HIGHEST_CORRELATION
+        case "dropout":
+            return 0, min(max(2 * value, 0.3), 0.9)
+        case "size_cv":
+            return 0, 1
+        case "control_mean" if isinstance(outcome, Continuous):
+            return value - outcome.sd, value + outcome.sd
+        case "control_mean" if isinstance(outcome, Binary):
+            return value / 2, min(2 * value, (1 + value) / 2)
+    return value / 2, 2 * value
+
+
+def default_values(question: Question, name: str, count: int, reach: float = 2) -> Floats:
+    """A range that holds the trial's own value. Size, clusters and effect go up to `reach` times that."""
+    value = own_value(question.trial, name)
+    if value is None:
+        value = float(np.mean(question.trial.outcome.control_mean))
+    ends = (*_ends(question, name, value, reach), value)
+    values = np.linspace(min(ends), max(ends), count)
+    values = np.round(values) if name in WHOLE else values
+    return np.union1d(values[~np.isclose(values, value, rtol=1e-9, atol=0)], [value])

@@ -1,0 +1,1 @@
+"""From a trial to the arrays that its outcomes are drawn from."""

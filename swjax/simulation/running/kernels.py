@@ -1,0 +1,75 @@
+"""The simulations that are compiled. Each draws and fits one chunk of replicates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...core.fitting.iteration import Model
+from ...core.fitting.replicates import fit_replicates
+from ...core.fitting.tuned import EffectEstimate, draw_cohort_statistics, fit_cohorts
+from ...core.model.structures import Structure
+from ...core.numerics.random import Stream
+from ...core.sampling.samplers import Population, draw_gaussian_groups, draw_groups
+
+
+def _tolerance(like: Array) -> float:
+    """The last step's size. The error left is a tenth of that or less, and far below any Monte Carlo error."""
+    return 1e-7 if like.dtype == jnp.float64 else 1e-4
+
+
+def tuned_chunk(
+    chunk: int, lanes: int, key: Array, first: Array, count: Array, adjust: Array, *trial: Array
+) -> EffectEstimate:
+    """Replicates `first` onwards. Only `count` are worked on, and the rest of the chunk is left at zero."""
+
+    def block(start: Any) -> EffectEstimate:
+        stream = Stream(key, first + start + jnp.arange(lanes, dtype=jnp.uint32))
+        data = draw_cohort_statistics(stream, *trial)
+        return fit_cohorts(data, adjust=adjust, tolerance=_tolerance(data.means))
+
+    def fill(index: Array, results: Any) -> Any:
+        start = index * lanes
+        return jax.tree.map(
+            lambda whole, part: jax.lax.dynamic_update_slice_in_dim(whole, part, start, whole.ndim - 1),
+            results,
+            block(start),
+        )
+
+    dtype = trial[0].dtype
+    empty = EffectEstimate(
+        jnp.zeros(chunk, dtype),
+        jnp.zeros((5, chunk), dtype),
+        jnp.zeros((2, chunk), dtype),
+        jnp.zeros(chunk, jnp.int32),
+    )
+    return jax.lax.fori_loop(jnp.uint32(0), (count + lanes - 1) // lanes, fill, empty)
+
+
+def general_chunk(
+    chunk: int,
+    lanes: int,
+    truth: Structure,
+    model: Model,
+    alike: bool,
+    key: Array,
+    first: Array,
+    adjust: Array,
+    estimate_dispersion: Array,
+    population: Population,
+) -> EffectEstimate:
+    stream = Stream(key, first + jnp.arange(chunk, dtype=jnp.uint32))
+    if population.thresholds is None and population.retention is None:
+        groups = draw_gaussian_groups(stream, population, cohort=truth.cohort, alike=alike)
+    else:
+        groups = draw_groups(stream, population, alike=alike)
+    solution = fit_replicates(
+        model,
+        groups,
+        adjust=adjust,
+        estimate_dispersion=estimate_dispersion,
+        tolerance=_tolerance(groups.mean),
+        lanes=lanes,
+    )
+    return EffectEstimate(solution.effect, solution.effect_errors, solution.correlation, solution.status)

@@ -1,0 +1,1 @@
+"""Errors, input checks, reports, and the bridge from NumPy to the core."""

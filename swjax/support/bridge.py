@@ -1,0 +1,81 @@
+"""Calling the core from NumPy code."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from functools import cache, wraps
+from typing import Any, Literal
+
+import jax
+
+from ..core.numerics.lanes import stored
+
+Work = Literal["ordinary", "small", "lanes"]
+
+# A small job would take longer to optimise than to run.
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
+# The library that XLA hands sums to is built for long axes, and ours are short.
+_OWN_SUMS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Many small steps over lanes: keep `core.lanes.stored`, and leave each step on one thread.
+_LANES = _OWN_SUMS | {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_CPU_OPTIONS: dict[Work, list[dict[str, Any]]] = {
+    "ordinary": [_OWN_SUMS],
+    "small": [_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED],
+    "lanes": [_LANES],
+}
+_compiling = threading.Lock()
+
+
+def _small_loop(start: jax.Array) -> jax.Array:
+    return jax.lax.while_loop(lambda value: value < 9, lambda value: stored(value + 1), start)
+
+
+@cache
+def _compiler_options(work: Work, platform: str) -> dict[str, Any]:
+    """They change speed alone, so an XLA that cannot compile with them goes without."""
+    for options in _CPU_OPTIONS[work] if platform == "cpu" else []:
+        with suppress(jax.errors.JaxRuntimeError):
+            jax.jit(_small_loop, compiler_options=options).lower(1.0).compile()
+            return options
+    return {}
+
+
+@cache
+def _jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
+    return jax.jit(function, static_argnums=range(static), compiler_options=_compiler_options(work, platform))
+
+
+def jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
+    """`jax.jit` for a function whose first `static` arguments are static. Threads share one compilation."""
+    with _compiling:
+        return _jitted(function, static, work, platform)
+
+
+def numpy_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = "ordinary") -> Callable[..., Any]:
+    """Compile a function to run in float64 and return NumPy arrays."""
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        with jax.enable_x64(True):
+            return jax.device_get(jitted(function, static, work, jax.default_backend())(*arguments))
+
+    return call
+
+
+def processors() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def worker_threads(most: int | None = None) -> Iterator[ThreadPoolExecutor]:
+    """Threads to run kernels on: XLA keeps a loop of small steps on one core. Waiting work is dropped on exit."""
+    pool = ThreadPoolExecutor(most or processors())
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
