@@ -41,9 +41,9 @@ def compilations():
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """Most of the suite's time is compilation. Workers and child processes share it, within this run alone."""
+    """Most of the suite's time is compilation. Workers and child processes share it, by default within one run."""
     base = tmp_path_factory.getbasetemp()
-    folder = str((base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compilations")
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
+    fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compilations"
+    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(fresh))
     jax.config.update("jax_compilation_cache_dir", folder)
     compilation_cache.reset_cache()
