@@ -54,3 +54,22 @@ def individual_codes(table: Table, column: Hashable) -> np.ndarray:
         return levels.spread(pd.factorize(np.fromiter(map(int, levels.labels), np.int64), sort=True)[0], -1)
     check_identifiers(column, levels.labels)
     return levels.spread(np.argsort(sorted(range(len(levels.labels)), key=levels.labels.__getitem__)), -1)
+
+
+def one_value_a_cluster(table: Table, column: Hashable, clusters: Levels) -> Levels:
+    """A column that describes clusters, with one code a cluster. It need be filled in on one row only."""
+    levels = table.levels(column)
+    rows = np.flatnonzero((levels.codes >= 0) & (clusters.codes >= 0))
+    first = np.full(len(clusters.labels), len(levels.codes))
+    np.minimum.at(first, clusters.codes[rows], rows)
+    codes = np.append(levels.codes, -1)[first]
+    if (differs := levels.codes[rows] != codes[clusters.codes[rows]]).any():
+        row = rows[differs.argmax()]
+        cluster = clusters.codes[row]
+        raise table.cell_error(
+            column,
+            row,
+            f"but {levels.labels[codes[cluster]]!r} in {table.row_name(first[cluster])}, and both rows belong to "
+            f"cluster {clusters.labels[cluster]!r}. This column must have one value for each cluster.",
+        )
+    return Levels(codes, levels.labels)

@@ -1,22 +1,25 @@
 """The rows of a trial as validated arrays."""
 
-from collections.abc import Hashable, Iterable
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, check_choice, warn
-from ..tables.cells import as_text, plain_labels
+from ...support.errors import SwjaxError, warn
+from ..tables.cells import as_text, natural_key, plain_labels
 from ..tables.sources import FilePath, read_table
-from ..tables.table import Table
+from ..tables.table import Levels, Table
+from .columns import Names, as_list, find_categorical, find_column, find_columns
 from .covariates import covariate_matrix, missing_rows, read_covariate
-from .labels import check_identifiers, individual_codes, sort_levels
-from .measurements import read_counts, read_outcome, read_treatment
+from .labels import check_identifiers, individual_codes, one_value_a_cluster, sort_levels, warn_of_lookalikes
+from .measurements import read_treatment, treatment_coding
+from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, check_period_count, order_periods
 
-_ZERO_TRIALS = "zero trials"
+# Such a row holds no data, so it is counted but draws no warning.
+_NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,13 @@ class Records:
     times: np.ndarray | None  # None unless period_times was given
     rows_read: int
     dropped: dict[str, int]  # each row counts under one reason
+    person_time: np.ndarray | None = None  # above 0
+    people: np.ndarray | None = None  # if given, the outcome is the mean of this many
+    outcome_sd: np.ndarray | None = None  # their sample SD, and 0 for one person
+    exposure: np.ndarray | None = None  # periods since the crossover, from 1, where read_data counted them
+    strata: np.ndarray | None = None  # one code a cluster
+    clusters_lost: tuple[Any, ...] = ()  # in the source, but without a usable row
+    treatment_coding: dict[str, float] = field(default_factory=dict)  # each label, and what it was read as
 
 
 def read_records(
@@ -46,51 +56,58 @@ def read_records(
     individual: Hashable | None,
     period: Hashable,
     treatment: Hashable,
-    covariates: str | Iterable[Hashable] | None,
+    covariates: Names,
     trials: Hashable | None,
     family: str,
+    person_time: Hashable | None = None,
+    people: Hashable | None = None,
+    outcome_sd: Hashable | None = None,
+    strata: Hashable | None = None,
     period_order: PeriodOrder = None,
     period_times: PeriodTimes = None,
-    categorical: str | Iterable[Hashable] | None = (),
+    categorical: Names = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Records:
     """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
-    check_choice("family", family, ("gaussian", "binomial", "poisson"))
-    if trials is not None and family != "binomial":
-        raise SwjaxError("trials= is the denominator of a binary outcome, so it needs family='binomial'.")
     roles = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
-    optional = {"individual": individual, "trials": trials}
+    optional = {
+        "individual": individual,
+        "trials": trials,
+        "person_time": person_time,
+        "people": people,
+        "outcome_sd": outcome_sd,
+    }
     roles |= {role: name for role, name in optional.items() if name is not None}
-    covariates = _as_names(covariates)
+    check_roles(roles, family)
+    covariates = as_list(covariates)
     expected = [*roles.values(), *covariates]
     table = read_table(data, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
-    columns, covariate_columns = _find_columns(table, roles, covariates)
-    forced = _find_categorical(table, _as_names(categorical), covariate_columns)
+    columns, covariate_columns = find_columns(table, roles, covariates)
+    forced = find_categorical(table, categorical, covariate_columns)
 
     period_levels = table.levels(columns["period"])
     check_period_count(columns["period"], len(period_levels.labels))
     cluster_levels = table.levels(columns["cluster"])
     individuals = None if individual is None else individual_codes(table, columns["individual"])
     treated = read_treatment(table, columns["treatment"])
-    denominators = None if trials is None else read_counts(table, columns["trials"])
-    responses = read_outcome(table, columns["outcome"], family, denominators)
+    measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
 
     missing = {
         columns["cluster"]: cluster_levels.codes < 0,
         columns["period"]: period_levels.codes < 0,
         columns["treatment"]: np.isnan(treated),
-        columns["outcome"]: np.isnan(responses),
+        columns["outcome"]: np.isnan(measured["outcome"]),
     }
     if individuals is not None:
         missing[columns["individual"]] = individuals < 0
-    if denominators is not None:
-        missing[columns["trials"]] = np.isnan(denominators)
+    missing |= {columns[role]: np.isnan(values) for role, values in measured.items()}
     missing |= {column: missing_rows(values) for column, values in adjusters.items()}
-    reasons = {} if denominators is None else {_ZERO_TRIALS: denominators == 0}
-    rows, dropped = _usable_rows(table, reasons | {f"missing {name}": mask for name, mask in missing.items()})
+    empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
+    rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
+    measured = {role: values[rows] for role, values in measured.items()}
 
     periods = order_periods(table, columns["period"], period_levels.among(rows), period_order, period_times)
     matrix, names = covariate_matrix(table, adjusters, rows, len(periods.labels))
@@ -101,8 +118,8 @@ def read_records(
         person=None if individuals is None else _person_codes(clusters.codes, individuals[rows]),
         period=periods.codes,
         treatment=treated[rows],
-        outcome=responses[rows],
-        trials=None if denominators is None else denominators[rows],
+        outcome=measured["outcome"],
+        trials=measured.get("trials"),
         covariates=matrix,
         covariate_names=names,
         cluster_labels=plain_labels(clusters.labels),
@@ -110,51 +127,18 @@ def read_records(
         times=periods.times,
         rows_read=len(table.frame),
         dropped=dropped,
+        person_time=measured.get("person_time"),
+        people=measured.get("people"),
+        outcome_sd=measured.get("outcome_sd"),
+        strata=None if strata is None else _read_strata(table, strata, cluster_levels, clusters.labels),
+        clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
+        treatment_coding=treatment_coding(table, columns["treatment"], treated),
     )
     _check_one_treatment_a_cell(records, table, columns, rows)
     _check_one_row_a_visit(records, table, columns, rows)
-    if dropped.keys() - {_ZERO_TRIALS}:
+    if dropped.keys() - empty.keys():
         warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.")
     return records
-
-
-def _as_names(names: Any) -> list[Hashable]:
-    if names is None:
-        return []
-    return [names] if isinstance(names, str) or not np.iterable(names) else list(names)
-
-
-def _find_columns(
-    table: Table, roles: dict[str, Hashable], covariates: list[Hashable]
-) -> tuple[dict[str, Hashable], list[Hashable]]:
-    options: dict[Hashable, str] = {}
-    for option, name in [*roles.items(), *(("covariates", name) for name in covariates)]:
-        if not isinstance(name, Hashable):
-            raise SwjaxError(f"{option}= takes a column's name, not a {type(name).__name__}.")
-        try:
-            column = table.require(name, option)
-        except SwjaxError as error:
-            if option != "individual" or table.find(name) is not None:
-                raise
-            raise SwjaxError(
-                f"{error} If each person is measured once, choose a cross-sectional structure with correlation=."
-            ) from None
-        if column in options:
-            raise SwjaxError(
-                f"Column {column!r} is named twice, in {options[column]}= and in {option}=. "
-                "A column can have one role only."
-            )
-        options[column] = option
-    columns = list(options)
-    return dict(zip(roles, columns, strict=False)), columns[len(roles) :]
-
-
-def _find_categorical(table: Table, names: list[Hashable], covariates: list[Hashable]) -> list[Hashable]:
-    columns = [table.require(name, "categorical") for name in names]
-    for column in columns:
-        if column not in covariates:
-            raise SwjaxError(f"Column {column!r} is in categorical=, so it must be in covariates= too.")
-    return columns
 
 
 def _usable_rows(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
@@ -171,6 +155,16 @@ def _usable_rows(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarr
 
 def _describe(dropped: dict[str, int]) -> str:
     return ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
+
+
+def _read_strata(table: Table, name: Hashable, clusters: Levels, kept: list[str]) -> np.ndarray:
+    column = find_column(table, name, "strata")
+    strata = one_value_a_cluster(table, column, clusters)
+    codes = strata.codes[pd.Index(clusters.labels).get_indexer(pd.Index(kept))]
+    if (codes < 0).any():
+        raise SwjaxError(f"Column {column!r} is missing for cluster {kept[codes.argmin()]!r}. Give its stratum.")
+    warn_of_lookalikes(column, strata.labels)
+    return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept)))).codes
 
 
 def _person_codes(clusters: np.ndarray, individuals: np.ndarray) -> np.ndarray:
