@@ -7,6 +7,7 @@ __version__ = "0.1.0"
 
 # Each name loads on first use, so that predicting power does not wait for pandas or optax.
 _HOMES = {
+    "trial.analysis": ["Analysis"],
     "trial.builders": ["crossover", "parallel", "staircase", "stepped_wedge"],
     "trial.correlations": [
         "BlockExchangeable",

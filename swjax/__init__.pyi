@@ -21,6 +21,7 @@ from .simulation.simulated_size import simulate_sample_size as simulate_sample_s
 from .simulation.sweep import sweep as sweep
 from .support.errors import SwjaxError as SwjaxError
 from .support.errors import SwjaxWarning as SwjaxWarning
+from .trial.analysis import Analysis as Analysis
 from .trial.builders import crossover as crossover
 from .trial.builders import parallel as parallel
 from .trial.builders import staircase as staircase

@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..support.errors import SwjaxError
-from ..trial.flat import ALIASES, FIELDS, as_name
+from ..trial.fields import ALIASES, FIELDS, as_name
 
 _TRIAL_EXAMPLE = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
 

@@ -9,7 +9,8 @@ from typing import Any
 import swjax as sw
 
 from ..support.errors import SwjaxError, import_extra, warn
-from ..trial.flat import ALIASES, ALL_FIELDS, trial_from_values
+from ..trial.fields import ALIASES, ALL_FIELDS
+from ..trial.flat import trial_from_values
 from ..trial.trial import Trial, input_range
 from .figures import check_plot, draw
 

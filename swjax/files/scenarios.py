@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ..support.errors import SwjaxError, nearest, warn
-from ..trial.flat import ALIASES, ALL_FIELDS, as_name, trial_from_values
+from ..trial.fields import ALIASES, ALL_FIELDS, as_name
+from ..trial.flat import trial_from_values
 from ..trial.trial import Trial, check_trial
 from .schedules import MATRIX_READERS
 from .tables.sources import read_table

@@ -1,7 +1,7 @@
 """Correlation structures with their values. `tau` is always the within-period ICC."""
 
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 from ..core.model import structures
 from ..core.model.structures import STRUCTURES, Structure
@@ -141,7 +141,15 @@ CORRELATIONS: dict[str, Any] = {
     "independence": Independence,
 }
 
-StructureLike = str | Correlation | type[Correlation]
+StructureName = Literal[
+    "proportional_decay",
+    "block_exchangeable",
+    "exponential_decay",
+    "nested_exchangeable",
+    "exchangeable",
+    "independence",
+]
+StructureLike = StructureName | Correlation | type[Correlation]
 
 
 def structure_title(structure: Structure) -> str:

@@ -1,63 +1,18 @@
-"""A trial from flat, named values, as on a command line or in a row of a table of scenarios."""
+"""A trial and its analysis from flat, named values, as on a command line or in a row of scenarios."""
 
 from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any
 
 from ..core.model.structures import STRUCTURES
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, check_choice
 from . import builders
+from .analysis import SMALL_SAMPLE, Analysis, overridden
 from .correlations import CORRELATIONS, Correlation
 from .design import Design
+from .fields import ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name
 from .outcomes import Binary, Continuous, Count, Outcome, find_family
 from .trial import Trial
-
-
-class Field(NamedTuple):
-    kind: Literal["number", "numbers", "word", "file"]
-    help: str
-
-
-FIELDS = {
-    "design": {
-        "steps": Field("numbers", "clusters in each sequence, such as 5,5,5"),
-        "clusters": Field("number", "in place of steps: this many, shared equally among the sequences"),
-        "periods": Field("number", "with clusters, or for a parallel or crossover design"),
-        "design": Field("word", "stepped_wedge (the default), parallel, crossover or staircase"),
-        "schedule": Field("file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA"),
-        "size": Field("numbers", "people per cluster-period: one number, or one per cluster"),
-        "sizes": Field("file", "in place of size: one per cluster, or one per cell"),
-        "baseline": Field("number", "periods before the first cluster crosses"),
-        "periods_per_step": Field("number", "periods between steps"),
-        "transition": Field("number", "periods that are not measured after a cluster crosses"),
-        "before": Field("number", "a staircase's periods of control"),
-        "after": Field("number", "a staircase's periods of treatment"),
-        "dropout": Field("number", "chance per period that a member leaves for good"),
-        "churn": Field("number", "share of members that two periods do not have in common"),
-        "size_cv": Field("number", "coefficient of variation of the cluster sizes"),
-    },
-    "correlation": {
-        "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default"),
-        "tau": Field("number", "within-period ICC"),
-        "rho": Field("number", "correlation kept from one period to the next"),
-        "individual_rho": Field("number", "a person's own rho, if it differs"),
-        "between_period": Field("number", "correlation of two people in different periods"),
-        "within_individual": Field("number", "correlation of one person's outcomes"),
-        "cac": Field("number", "cluster autocorrelation, in place of rho or between_period"),
-        "iac": Field("number", "individual autocorrelation, with cac"),
-    },
-    "outcome": {
-        "family": Field("word", "gaussian (the default), binomial or poisson"),
-        "link": Field("word", "logit, log or identity"),
-        "effect": Field("number", "on the link scale"),
-        "treated_mean": Field("number", "in place of effect"),
-        "control_mean": Field("numbers", "on the response scale: one number, or one per period"),
-        "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
-        "dispersion": Field("number", "variance over mean of a count (default 1)"),
-    },
-}
-ALL_FIELDS = {name: field for fields in FIELDS.values() for name, field in fields.items()}
-ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
 
 _BUILDERS: dict[str, tuple[Callable[..., Design], tuple[str, ...]]] = {
     "stepped_wedge": (builders.stepped_wedge, ("baseline", "periods_per_step", "transition")),
@@ -66,10 +21,6 @@ _BUILDERS: dict[str, tuple[Callable[..., Design], tuple[str, ...]]] = {
     "staircase": (builders.staircase, ("before", "after", "transition")),
 }
 _OUTCOMES: dict[str, Any] = {"gaussian": Continuous, "binomial": Binary, "poisson": Count}
-
-
-def as_name(word: str) -> str:
-    return "_".join(word.lower().replace("-", " ").split())
 
 
 class _Values:
@@ -179,3 +130,11 @@ def trial_from_values(given: Mapping[str, Any]) -> Trial:
         option = {"design": "design", "correlation": "correlation", "outcome": "family"}[part]
         raise SwjaxError(f"{name}= has no part in {chosen[part]}. Remove it, or check {option}=.")
     return Trial(*parts)
+
+
+def analysis_from_values(given: Mapping[str, Any], base: Analysis | None = None) -> Analysis:
+    """The analysis fields among `given`, laid over `base`. None is a value not given."""
+    values = {name: given[name] for name in ANALYSIS_FIELDS if given.get(name) is not None}
+    if values.pop("small_sample", False):
+        values = SMALL_SAMPLE | values
+    return overridden(base, **values)

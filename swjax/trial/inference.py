@@ -1,17 +1,15 @@
-"""The Wald test that a trial will use, and the estimator behind it."""
+"""The Wald test that an analysis makes of a trial of a given shape."""
 
 from typing import Any, NamedTuple
 
 from ..core.fitting.sandwich import VARIANCES
 from ..core.planning.wald import critical_value
-from ..support.checks import PROBABILITY, Range, check_number
-from ..support.errors import SwjaxError, check_choice, warn
+from ..support.errors import SwjaxError, check_choice
+from .analysis import ESTIMATED_DOF, Analysis
+from .analysis import Dof as Dof
 from .design import Design
 
-Dof = float | str | None
-
 METHODS = ("maqls", "qls")
-_DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For endless degrees of freedom use test="z".')
 
 
 class WaldTest(NamedTuple):
@@ -34,30 +32,32 @@ class WaldTest(NamedTuple):
 
     def __str__(self) -> str:
         rule = f" ({self.rule})" if self.rule else ""
-        kind = "z test" if self.dof is None else f"t test on {self.dof:g} degrees of freedom{rule}"
+        dof = f"{self.dof:.3g}" if self.rule.lower() in ESTIMATED_DOF and self.dof < 1000 else f"{self.dof or 0:g}"  # type: ignore[operator]
+        kind = "z test" if self.dof is None else f"t test on {dof} degrees of freedom{rule}"
         return f"two-sided {kind}, alpha = {self.alpha:g}"
 
 
 def spent_dof(dof: str | None, periods: int, parameters: int) -> tuple[str, int]:
-    """A rule's name, and how many degrees of freedom it takes from the number of clusters."""
-    rules = {"I - 2": 2, "I - (T + 1)": periods + 1, "I - p": parameters}
-    spellings = {rule.replace(" ", "").lower(): rule for rule in rules} | {"i-t-1": "I - (T + 1)"}
-    rule = spellings.get(("I-2" if dof is None else dof).replace(" ", "").lower())
-    if rule is None:
-        raise SwjaxError(f"dof must be a number, or one of the rules {', '.join(map(repr, rules))}; not {dof!r}.")
-    return rule, rules[rule]
+    """A counting rule's name, and how many degrees of freedom it takes from the number of clusters."""
+    rules = {"I-2": ("I - 2", 2), "I-(T+1)": ("I - (T + 1)", periods + 1), "I-p": ("I - p", parameters)}
+    return rules[dof or "I-2"]
 
 
-def wald_test(alpha: float, test: str, dof: Dof, *, clusters: int, periods: int, parameters: int) -> WaldTest:
-    alpha = check_number("alpha", alpha, PROBABILITY)
-    check_choice("test", test, ("t", "z"))
-    if test == "z":
-        if dof is not None:
-            warn("The z test has no degrees of freedom, so dof= is ignored.")
+def planned_test(
+    analysis: Analysis, *, clusters: int, periods: int, parameters: int, estimated_dof: float | None = None
+) -> WaldTest:
+    """`estimated_dof` is needed under Satterthwaite's and Kenward and Roger's rules.
+
+    For a randomisation test, this is the t test that approximates it.
+    """
+    alpha, dof = analysis.alpha, analysis.dof
+    if analysis.test == "z":
         return WaldTest(alpha, None)
-    if dof is not None and not isinstance(dof, str):
-        number = check_number("dof (the degrees of freedom)", dof, _DOF_RANGE)
-        return WaldTest(alpha, int(number) if number.is_integer() else number)
+    if not isinstance(dof, str | None):
+        return WaldTest(alpha, dof)
+    if dof in ESTIMATED_DOF:
+        assert estimated_dof is not None and dof is not None
+        return WaldTest(alpha, float(estimated_dof), dof.title())
     rule, spent = spent_dof(dof, periods, parameters)
     if clusters <= spent:
         raise SwjaxError(
@@ -65,6 +65,11 @@ def wald_test(alpha: float, test: str, dof: Dof, *, clusters: int, periods: int,
             f"Use at least {spent + 1} clusters, another dof=, or the z test."
         )
     return WaldTest(alpha, clusters - spent, rule)
+
+
+def wald_test(alpha: float, test: Any, dof: Any, *, clusters: int, periods: int, parameters: int) -> WaldTest:
+    analysis = Analysis(alpha=alpha, test=test, dof=dof)
+    return planned_test(analysis, clusters=clusters, periods=periods, parameters=parameters)
 
 
 def measured_periods(design: Design) -> int:

@@ -1,0 +1,3 @@
+"""The methods by which the correlation is estimated."""
+
+METHODS = {"maqls": True, "qls": False}

@@ -1,0 +1,256 @@
+"""The one description of how a trial is analysed."""
+
+import dataclasses
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from ..core.fitting.methods import METHODS
+from ..support.checks import (
+    CLOSED_CORRELATION,
+    FINITE,
+    PROBABILITY,
+    Range,
+    check_number,
+    check_range,
+    check_whole,
+)
+from ..support.errors import SwjaxError, check_choice, warn
+from .correlations import Correlation, StructureLike, fitted_structure
+from .design import MOST_PERIODS
+
+MethodName = Literal["maqls", "qls", "reml"]
+VarianceName = Literal["mb", "bc0", "bc1", "bc2", "bc3", "average"]
+TestName = Literal["t", "z", "randomisation", "randomization"]
+Dof = float | Literal["I-2", "I-(T+1)", "I-p", "satterthwaite", "kenward-roger"] | None
+Estimand = Literal["constant", "average"] | int | Sequence[float]
+Trend = Literal["period", "none", "linear", "quadratic"] | int
+
+ESTIMATED_DOF = ("satterthwaite", "kenward-roger")
+"""The rules whose degrees of freedom depend on the fit, and not on counts alone."""
+
+DEFAULT_PERMUTATIONS = 9_999
+"""For one fit. The Monte Carlo error of a p-value of 0.05 is then 0.002."""
+
+DEFAULT_SIMULATED_PERMUTATIONS = 999
+"""For each replicate of a simulation. The test is exact with any number."""
+
+_DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
+_DOF_SPELLINGS = {
+    **{rule.lower(): rule for rule in ("I-2", "I-(T+1)", "I-p", *ESTIMATED_DOF)},
+    "i-t-1": "I-(T+1)",
+    "kenwardroger": "kenward-roger",
+}
+_PARAMETERS = ("tau", "rho", "between_period", "within_individual")
+SMALL_SAMPLE = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
+
+
+class _Fixed(Mapping[str, float]):
+    """A mapping that can be hashed and pickled."""
+
+    def __init__(self, values: Mapping[str, float]) -> None:
+        self._values = dict(sorted(values.items()))
+
+    def __getitem__(self, name: str) -> float:
+        return self._values[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self._values.items()))
+
+    def __repr__(self) -> str:
+        return repr(self._values)
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Analysis:
+    """How a trial is analysed. Every verb takes it as `analysis=`. The defaults are the analysis of Li (2020).
+
+    Args:
+        working: The correlation structure that the analysis assumes. By default it is the true one, and in `fit`
+            it is proportional decay.
+        method: How the correlation is estimated: by quasi-least squares with a matrix adjustment ("maqls") or
+            without it ("qls"), or by restricted maximum likelihood ("reml").
+        nonnegative: Whether to keep every variance component and decay rate at 0 or above.
+        fixed: Correlation parameters to hold at given values, such as `{"between_period": 0}`.
+        variance: The model-based variance ("mb"), the sandwich ("bc0"), one of its bias corrections ("bc1", "bc2",
+            "bc3"), or the mean of the BC1 and BC2 standard errors ("average").
+        test: The Wald test with the "t" or "z" distribution, or the "randomisation" test.
+        dof: The degrees of freedom of the t test: a number, or a rule. The default is the number of clusters
+            minus 2.
+        alpha: The two-sided significance level.
+        permutations: How many allocations the randomisation test samples. If there are no more than this, it
+            uses all of them. The default is 9,999 in `fit`, and 999 for each simulated trial.
+        estimand: "constant" fits one effect. The others fit an effect for each exposure time, and report their
+            "average", the effect at one time (a whole number), or a weighted sum (weights from time 1).
+        pool_after: Exposure times from this one on share one effect.
+        trend: An effect for each "period", or a smooth trend: "none", "linear", "quadratic" or a polynomial's
+            degree.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.Analysis(working="exchangeable", alpha=0.01)
+        Analysis(working='exchangeable', alpha=0.01)
+    """
+
+    working: StructureLike | None = None
+    method: MethodName = "maqls"
+    nonnegative: bool = False
+    fixed: Mapping[str, float] | None = None
+    variance: VarianceName = "bc1"
+    test: TestName = "t"
+    dof: Dof = None
+    alpha: float = 0.05
+    permutations: int | None = None
+    estimand: Estimand = "constant"
+    pool_after: int | None = None
+    trend: Trend = "period"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_choice("variance", self.variance, get_args(VarianceName))
+        test = "randomisation" if str(self.test) == "randomization" else self.test
+        check_choice("test", test, get_args(TestName)[:-1])
+        if not isinstance(self.nonnegative, bool | np.bool_):
+            raise SwjaxError(f"nonnegative must be True or False, not {self.nonnegative!r:.60}.")
+        checked = {
+            "working": _checked_working(self.working),
+            "nonnegative": bool(self.nonnegative),
+            "fixed": _checked_fixed(self.fixed),
+            "test": test,
+            "dof": _checked_dof(self.dof, test),
+            "alpha": check_number("alpha", self.alpha, PROBABILITY),
+            "permutations": _optional_whole("permutations", self.permutations, 1_000_000),
+            "estimand": _checked_estimand(self.estimand),
+            "pool_after": _optional_whole("pool_after", self.pool_after, MOST_PERIODS),
+            "trend": _word_or_whole("trend", self.trend, get_args(get_args(Trend)[0]), 0, "a polynomial's degree"),
+        }
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+        _check_together(self)
+
+    @classmethod
+    def small_sample(cls, **fields: Any) -> Self:
+        """The analysis whose test holds its level with few clusters of unequal size.
+
+        Args:
+            **fields: Any other fields of `Analysis`.
+
+        Returns:
+            An analysis with `nonnegative=True`, `variance="average"` and `dof="satterthwaite"`.
+
+        Examples:
+            >>> import swjax as sw
+            >>> sw.Analysis.small_sample(trend="linear")
+            Analysis(nonnegative=True, variance='average', dof='satterthwaite', trend='linear')
+        """
+        return cls(**SMALL_SAMPLE | fields)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every field, as plain Python values."""
+        fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return fields | {
+            "working": self.working.to_dict() if isinstance(self.working, Correlation) else self.working,
+            "fixed": None if self.fixed is None else dict(self.fixed),
+            "estimand": list(self.estimand) if isinstance(self.estimand, tuple) else self.estimand,
+        }
+
+    def __repr__(self) -> str:
+        return f"Analysis({', '.join(f'{name}={getattr(self, name)!r}' for name in changed_fields(self))})"
+
+
+def changed_fields(analysis: Analysis) -> list[str]:
+    """The names of the fields that differ from their defaults."""
+    return [field.name for field in dataclasses.fields(analysis) if getattr(analysis, field.name) != field.default]
+
+
+def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
+    """A verb's `analysis=` with its other keywords laid over it. A keyword of None was not given."""
+    if not isinstance(analysis, Analysis | None):
+        raise SwjaxError(f"analysis must be such as Analysis(test='z'), not {analysis!r:.60}.")
+    given = {name: value for name, value in keywords.items() if value is not None}
+    if str(given.get("test")) in ("t", "z"):  # These belonged to the test that is being replaced.
+        given = {"permutations": None} | ({"dof": None} if given["test"] == "z" else {}) | given
+    return dataclasses.replace(analysis or Analysis(), **given)
+
+
+def _optional_whole(name: str, value: Any, most: int) -> int | None:
+    return None if value is None else check_whole(name, value, 1, most)
+
+
+def _word_or_whole(name: str, value: Any, words: tuple[str, ...], least: int, number: str) -> Any:
+    if isinstance(value, str | bool):
+        check_choice(f"Unless it is {number}, {name}", value, words)
+        return value
+    return check_whole(name, value, least, MOST_PERIODS)
+
+
+def _checked_working(working: StructureLike | None) -> Any:
+    return working if isinstance(working, Correlation | None) else fitted_structure("working", working).name
+
+
+def _checked_fixed(fixed: Any) -> _Fixed | None:
+    if not isinstance(fixed, Mapping | None):
+        raise SwjaxError(f"fixed must map correlation parameters to values, such as {{'rho': 0.8}}, not {fixed!r:.60}.")
+    for name in fixed or ():
+        check_choice("Each name in fixed", name, _PARAMETERS)
+    values = {name: check_number(f"The fixed {name}", fixed[name], CLOSED_CORRELATION) for name in fixed or ()}
+    return _Fixed(values) if values else None
+
+
+def _checked_dof(dof: Any, test: str) -> Any:
+    if dof is None:
+        return None
+    if test == "z":
+        warn("The z test has no degrees of freedom, so dof= is ignored.")
+        return None
+    if not isinstance(dof, str):
+        number = check_number("dof (the degrees of freedom)", dof, _DOF_RANGE)
+        return int(number) if number.is_integer() else number
+    rule = _DOF_SPELLINGS.get(dof.replace(" ", "").replace("_", "-").lower())
+    if rule is None:
+        rules = ", ".join(map(repr, dict.fromkeys(_DOF_SPELLINGS.values())))
+        raise SwjaxError(f"dof must be a number, or one of the rules {rules}; not {dof!r}.")
+    return rule
+
+
+def _checked_estimand(estimand: Any) -> Any:
+    if isinstance(estimand, str) or not np.iterable(estimand):
+        return _word_or_whole("estimand", estimand, ("constant", "average"), 1, "an exposure time or a list of weights")
+    weights = check_range("Each weight in estimand", estimand, FINITE)
+    if weights.ndim != 1 or not weights.any() or min(abs(weights.sum()), abs(weights.sum() - 1)) > 1e-6:
+        raise SwjaxError(
+            "The weights in estimand must be one list that sums to 1 (an average of the effects) or to 0 (a "
+            f"difference between them), but {weights.tolist()!r:.60} sums to {weights.sum():.8g}."
+        )
+    return tuple(weights.tolist())
+
+
+def _check_together(analysis: Analysis) -> None:
+    model_based, reml = analysis.variance == "mb", analysis.method == "reml"
+    if analysis.dof == "kenward-roger" and not (reml and model_based):
+        raise SwjaxError("The Kenward-Roger rule is for a mixed model. Use it with method='reml' and variance='mb'.")
+    if analysis.dof == "satterthwaite" and model_based and not reml:
+        raise SwjaxError(
+            "The model-based variance has Satterthwaite's degrees of freedom only under method='reml'. Use that "
+            "method, or a sandwich variance such as variance='average'."
+        )
+    if analysis.permutations is not None and analysis.test != "randomisation":
+        raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
+    if analysis.pool_after is not None and analysis.estimand == "constant":
+        raise SwjaxError(
+            "pool_after= pools the effects of exposure times, but a constant effect is one already. Add "
+            "estimand='average', or leave it out."
+        )
+    for name, value in (analysis.fixed or {}).items():
+        if value < 0 and (analysis.nonnegative or reml):
+            raise SwjaxError(
+                f"{name} is fixed at {value:g}, but this analysis allows no negative value. Fix it at 0 or more."
+            )

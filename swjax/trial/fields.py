@@ -1,0 +1,107 @@
+"""The one table of fields, which gives the commands' flags and the columns of a file of scenarios."""
+
+import re
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from ..support.errors import SwjaxError
+from .correlations import CORRELATIONS
+
+
+def as_name(word: str) -> str:
+    return "_".join(word.lower().replace("-", " ").split())
+
+
+class Field(NamedTuple):
+    kind: Literal["number", "numbers", "word", "file", "switch", "text"]
+    help: str
+    parse: Callable[[str], Any] | None = None
+    """From what the user wrote to the value, for a field of the kind "text"."""
+
+
+def _number_or_word(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text.strip().lower()
+
+
+def _items(text: str) -> list[str]:
+    return [item for item in re.split(r"[,;\s]+", text.strip("[](){} ")) if item]
+
+
+def _estimand(text: str) -> Any:
+    items = [_number_or_word(item) for item in _items(text)]
+    return items[0] if len(items) == 1 else items
+
+
+def _fixed(text: str) -> dict[str, Any]:
+    pairs = [item.split("=") for item in _items(re.sub(r"\s*[=:]\s*", "=", text))]
+    values = {as_name(pair[0].strip("'\"")): _number_or_word(pair[-1]) for pair in pairs}
+    if len(values) < len(pairs) or any(len(pair) != 2 for pair in pairs):
+        raise SwjaxError(f"fixed= gives each parameter once with its value, such as 'tau=0.05,rho=0.8', not {text!r}.")
+    return values
+
+
+FIELDS = {
+    "design": {
+        "steps": Field("numbers", "clusters in each sequence, such as 5,5,5"),
+        "clusters": Field("number", "in place of steps: this many, shared equally among the sequences"),
+        "periods": Field("number", "with clusters, or for a parallel or crossover design"),
+        "design": Field("word", "stepped_wedge (the default), parallel, crossover or staircase"),
+        "schedule": Field("file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA"),
+        "size": Field("numbers", "people per cluster-period: one number, or one per cluster"),
+        "sizes": Field("file", "in place of size: one per cluster, or one per cell"),
+        "baseline": Field("number", "periods before the first cluster crosses"),
+        "periods_per_step": Field("number", "periods between steps"),
+        "transition": Field("number", "periods that are not measured after a cluster crosses"),
+        "before": Field("number", "a staircase's periods of control"),
+        "after": Field("number", "a staircase's periods of treatment"),
+        "dropout": Field("number", "chance per period that a member leaves for good"),
+        "churn": Field("number", "share of members that two periods do not have in common"),
+        "size_cv": Field("number", "coefficient of variation of the cluster sizes"),
+    },
+    "correlation": {
+        "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default"),
+        "tau": Field("number", "within-period ICC"),
+        "rho": Field("number", "correlation kept from one period to the next"),
+        "individual_rho": Field("number", "a person's own rho, if it differs"),
+        "between_period": Field("number", "correlation of two people in different periods"),
+        "within_individual": Field("number", "correlation of one person's outcomes"),
+        "cac": Field("number", "cluster autocorrelation, in place of rho or between_period"),
+        "iac": Field("number", "individual autocorrelation, with cac"),
+    },
+    "outcome": {
+        "family": Field("word", "gaussian (the default), binomial or poisson"),
+        "link": Field("word", "logit, log or identity"),
+        "effect": Field("number", "on the link scale"),
+        "treated_mean": Field("number", "in place of effect"),
+        "control_mean": Field("numbers", "on the response scale: one number, or one per period"),
+        "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
+        "dispersion": Field("number", "variance over mean of a count (default 1)"),
+    },
+}
+ALL_FIELDS = {name: field for fields in FIELDS.values() for name, field in fields.items()}
+ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
+
+
+ANALYSIS_FIELDS = {
+    "small_sample": Field("switch", "the test that holds its level with few clusters of unequal size"),
+    "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
+    "method": Field("word", "maqls (the default), qls or reml"),
+    "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
+    "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
+    "variance": Field("word", "mb, bc0, bc1 (the default), bc2, bc3 or average"),
+    "test": Field("word", "t (the default), z or randomisation"),
+    "dof": Field(
+        "text", "a number, I-2 (the default), 'I-(T+1)', I-p, satterthwaite or kenward-roger", _number_or_word
+    ),
+    "alpha": Field("number", "two-sided significance level (default 0.05)"),
+    "permutations": Field("number", "allocations that the randomisation test samples"),
+    "estimand": Field(
+        "text", "constant (the default), average, an exposure time, or weights such as 0,0.5,0.5", _estimand
+    ),
+    "pool_after": Field("number", "exposure times from this one on share one effect"),
+    "trend": Field("text", "period (the default), none, linear, quadratic or a polynomial's degree", _number_or_word),
+}
+"""The fields of `Analysis`, and the switch for `Analysis.small_sample`."""
