@@ -1,4 +1,4 @@
-# The public names, for type checkers and editors; __init__.py loads them on first use.
+# The public names. Type checkers and editors read this file, and so does __init__.py.
 from . import core as core
 from . import plots as plots
 from .analysis.fit import fit as fit

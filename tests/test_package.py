@@ -38,9 +38,8 @@ def test_imports_point_one_way(layer):
     assert layers - {layer} <= MAY_IMPORT[layer]
 
 
-def test_the_stub_lists_the_public_names():
-    stub = set(re.findall(r" as (\w+)", (ROOT / "swjax" / "__init__.pyi").read_text()))
-    assert stub == set(dir(sw))
+def test_every_public_name_loads():
+    assert set(dir(sw)) == {*sw.__all__, "core", "plots"}
     assert all(callable(getattr(sw, name)) for name in sw.__all__)
 
 

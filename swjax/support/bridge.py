@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, wraps
 from typing import Any, Literal
 
@@ -14,19 +14,18 @@ from ..core.numerics.lanes import stored
 
 Work = Literal["ordinary", "small", "lanes"]
 
-# A small job would take longer to optimise than to run.
-_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # The library that XLA hands sums to is built for long axes, and ours are short.
 _OWN_SUMS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# Many small steps over lanes: keep `core.lanes.stored`, and leave each step on one thread.
-_LANES = _OWN_SUMS | {
-    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
-    "xla_cpu_prefer_vector_width": 512,
-}
-_CPU_OPTIONS: dict[Work, list[dict[str, Any]]] = {
-    "ordinary": [_OWN_SUMS],
-    "small": [_UNOPTIMISED | {"xla_cpu_use_fusion_emitters": False}, _UNOPTIMISED],
-    "lanes": [_LANES],
+_CPU_OPTIONS: dict[Work, dict[str, Any]] = {
+    "ordinary": _OWN_SUMS,
+    # A small job would take longer to optimise than to run.
+    "small": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
+    # Many small steps over lanes: keep `core.lanes.stored`, and leave each step on one thread.
+    "lanes": _OWN_SUMS
+    | {
+        "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
+        "xla_cpu_prefer_vector_width": 512,
+    },
 }
 _compiling = threading.Lock()
 
@@ -35,19 +34,30 @@ def _small_loop(start: jax.Array) -> jax.Array:
     return jax.lax.while_loop(lambda value: value < 9, lambda value: stored(value + 1), start)
 
 
+def _compiles_with(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(_small_loop, compiler_options=options).lower(1.0).compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 @cache
-def _compiler_options(work: Work, platform: str) -> dict[str, Any]:
-    """They change speed alone, so an XLA that cannot compile with them goes without."""
-    for options in _CPU_OPTIONS[work] if platform == "cpu" else []:
-        with suppress(jax.errors.JaxRuntimeError):
-            jax.jit(_small_loop, compiler_options=options).lower(1.0).compile()
-            return options
-    return {}
+def compiler_options(work: Work, platform: str) -> dict[str, Any]:
+    """The XLA options in force. They change speed alone, so each one that this XLA refuses is left out."""
+    wanted = _CPU_OPTIONS[work] if platform == "cpu" else {}
+    if not wanted or _compiles_with(wanted):
+        return wanted
+    accepted: dict[str, Any] = {}
+    for name, value in wanted.items():
+        if _compiles_with(accepted | {name: value}):
+            accepted[name] = value
+    return accepted
 
 
 @cache
 def _jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
-    return jax.jit(function, static_argnums=range(static), compiler_options=_compiler_options(work, platform))
+    return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options(work, platform))
 
 
 def jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
@@ -75,7 +85,11 @@ def processors() -> int:
 def worker_threads(most: int | None = None) -> Iterator[ThreadPoolExecutor]:
     """Threads to run kernels on: XLA keeps a loop of small steps on one core. Waiting work is dropped on exit."""
     pool = ThreadPoolExecutor(most or processors())
+    interrupted = False
     try:
         yield pool
+    except (KeyboardInterrupt, GeneratorExit):  # A kernel cannot be stopped, but nobody need wait for it.
+        interrupted = True
+        raise
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not interrupted, cancel_futures=True)
