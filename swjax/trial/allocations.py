@@ -1,0 +1,120 @@
+"""A trial's sequences, and the ways in which a randomisation could have dealt the clusters to them."""
+
+import math
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..support.checks import Floats
+from ..support.errors import SwjaxError
+
+Codes = NDArray[np.int32]
+
+_MOST_ENTRIES = 5e8
+
+
+class Sequences(NamedTuple):
+    columns: Floats
+    """(S, T, k): each sequence's treatment columns, with a value in every period."""
+    observed: Codes
+    """(I,): each cluster's sequence."""
+    inexact: str | None
+    """Why the randomisation test is only approximate for this design, if it is."""
+
+
+class Allocations(NamedTuple):
+    rows: Codes
+    """(P, I): each cluster's sequence under each allocation."""
+    sampled: bool
+    """Whether these are random draws. Otherwise they are all of the allocations, with the observed one."""
+    possible: int
+
+
+def find_sequences(columns: Floats, measured: NDArray[np.bool_]) -> Sequences:
+    """From each cluster's treatment columns (I, T, k), and the cells that are measured (I, T).
+
+    A cluster that misses cells joins a fuller row that agrees with it. Other gaps take the nearest earlier cell.
+    """
+    rows = np.where(measured[:, :, None], columns, 0)
+    fullest: list[int] = []
+    leader, ambiguous = np.empty(len(rows), int), False
+    for i in np.argsort(-measured.sum(axis=1), kind="stable"):
+        cells = np.ix_(fullest, measured[i])
+        agreeing = measured[cells].all(axis=1) & (rows[cells] == rows[i, measured[i]]).all(axis=(1, 2))
+        if not agreeing.any():
+            fullest.append(int(i))
+        leader[i] = fullest[agreeing.argmax()] if agreeing.any() else i
+        ambiguous |= agreeing.sum() > 1
+
+    latest = np.maximum.accumulate(np.where(measured, np.arange(measured.shape[1]), -1), axis=1)
+    source = np.where(latest < 0, measured.argmax(axis=1)[:, None], latest)
+    filled = np.take_along_axis(rows, source[:, :, None], axis=1)
+    distinct, codes = np.unique(filled[fullest], axis=0, return_inverse=True)
+    observed = np.empty(len(rows), np.int32)
+    observed[fullest] = codes.ravel()
+    observed = observed[leader]
+    return Sequences(distinct, observed, _why_inexact(measured, observed, ambiguous))
+
+
+def _why_inexact(measured: NDArray[np.bool_], observed: Codes, ambiguous: bool) -> str | None:
+    by_sequence = np.array([measured[observed == s].any(axis=0) for s in range(observed.max() + 1)])
+    if (by_sequence != by_sequence[0]).any():
+        return "the periods that are measured differ between the sequences, as they do with transition periods"
+    return "some clusters miss the periods that would tell which sequence they are in" if ambiguous else None
+
+
+def _members(observed: Codes, strata: NDArray[np.integer] | None) -> list[NDArray[np.intp]]:
+    if strata is None:
+        return [np.arange(len(observed))]
+    return [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
+
+
+def count_allocations(observed: Codes, strata: NDArray[np.integer] | None = None) -> int:
+    """How many allocations give each sequence as many clusters of each stratum as the observed one does."""
+    return math.prod(
+        math.factorial(len(members)) // math.prod(map(math.factorial, np.bincount(observed[members]).tolist()))
+        for members in _members(observed, strata)
+    )
+
+
+def smallest_p_value(observed: Codes, permutations: int, strata: NDArray[np.integer] | None = None) -> float:
+    """The least that the test can give. With two equal arms, each allocation ties with its mirror image."""
+    possible = count_allocations(observed, strata)
+    mirrored = observed.max() == 1 and all(observed[members].mean() == 0.5 for members in _members(observed, strata))
+    return max((1 + mirrored) / possible, 1 / (permutations + 1))
+
+
+def _arrangements(codes: Codes) -> Codes:
+    """Every distinct order of some codes."""
+    values, counts = np.unique(codes, return_counts=True)
+    rows = np.full((1, len(codes)), values[-1], np.int32)
+    for value, count in zip(values[:-1], counts[:-1], strict=True):
+        free = np.nonzero(rows == values[-1])[1].reshape(len(rows), -1)
+        choices = np.array(list(combinations(range(free.shape[1]), count)))
+        rows = np.repeat(rows, len(choices), axis=0)
+        np.put_along_axis(rows, free[:, choices].reshape(len(rows), count), value, axis=1)
+    return rows
+
+
+def choose_allocations(
+    observed: Codes, permutations: int, random: np.random.Generator, strata: NDArray[np.integer] | None = None
+) -> Allocations:
+    """All allocations if there are at most `permutations`, and otherwise that many independent draws."""
+    possible = count_allocations(observed, strata)
+    sampled, number = possible > permutations, min(possible, permutations)
+    if number * len(observed) > _MOST_ENTRIES:
+        raise SwjaxError(
+            f"{number:,} allocations of {len(observed):,} clusters would take too much memory. Use at most "
+            f"permutations={int(_MOST_ENTRIES / len(observed))}."
+        )
+    rows, combined = np.tile(observed.astype(np.int32), (number, 1)), 1
+    for members in _members(observed, strata):
+        if sampled:
+            rows[:, members] = random.permuted(rows[:, members], axis=1)
+        else:
+            own = _arrangements(observed[members])
+            rows[:, members] = own[np.arange(number) // combined % len(own)]
+            combined *= len(own)
+    return Allocations(rows, sampled, possible)

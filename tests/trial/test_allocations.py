@@ -1,0 +1,44 @@
+"""Sequences, and the allocations of clusters to them."""
+
+from itertools import permutations
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from swjax.trial.allocations import choose_allocations, count_allocations, find_sequences, smallest_p_value
+
+OBSERVED, STRATA = np.array([0, 1, 1, 2, 0, 2, 2]), np.array([0, 0, 0, 0, 1, 1, 1])
+
+
+def sequences_of(*rows):
+    schedule = np.array([[np.nan if cell == "." else float(cell) for cell in row] for row in rows])
+    return find_sequences(schedule[:, :, None], ~np.isnan(schedule))
+
+
+@pytest.mark.parametrize("strata", [None, STRATA])
+def test_few_allocations_are_listed_once_each_and_many_are_drawn_uniformly(strata):
+    orders = [list(o) for o in permutations(range(7)) if strata is None or (strata[list(o)] == strata).all()]
+    expected, random = np.unique(OBSERVED[orders], axis=0), np.random.default_rng(1)
+    listed = choose_allocations(OBSERVED, len(expected), random, strata)
+    assert not listed.sampled and listed.possible == count_allocations(OBSERVED, strata) == len(listed.rows)
+    assert np.array_equal(np.unique(listed.rows, axis=0), expected)
+
+    draws = [choose_allocations(OBSERVED, 30, random, strata) for _ in range(200)]
+    drawn, counts = np.unique(np.concatenate([d.rows for d in draws]), axis=0, return_counts=True)
+    assert draws[0].sampled and np.array_equal(drawn, expected) and stats.chisquare(counts).pvalue > 0.01
+
+
+def test_the_smallest_p_value():
+    assert smallest_p_value(np.repeat([0, 1], 3), 999) == 2 / 20
+    assert smallest_p_value(np.repeat([0, 1], [3, 2]), 999) == 1 / 10
+    assert smallest_p_value(np.arange(8), 999) == 1 / 1000
+
+
+def test_stray_gaps_leave_the_test_exact_and_planned_ones_do_not():
+    stray = sequences_of("0111", ".11.", "0011", "001.", "0001")
+    assert stray.observed.tolist() == [2, 2, 1, 1, 0] and stray.inexact is None
+    assert "which sequence" in sequences_of("0111", "0.11", "0011").inexact
+    transition = sequences_of("0.11", "0.11", "00.1")
+    assert transition.columns[:, :, 0].tolist() == [[0, 0, 0, 1], [0, 0, 1, 1]]
+    assert "transition periods" in transition.inexact
