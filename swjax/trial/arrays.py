@@ -10,8 +10,9 @@ from ..core.planning.validity import Validity, validity
 from ..core.planning.variance import Plan
 from ..support.checks import Floats
 from .correlations import Correlation
-from .design import Design, DistinctRows
-from .outcomes import Outcome
+from .design import Design, DistinctRows, sequence_rows
+from .mean_terms import effect_shares
+from .outcomes import Outcome, effect_variation, variance_scale
 
 
 class TrialArrays(NamedTuple):
@@ -21,12 +22,16 @@ class TrialArrays(NamedTuple):
     control_mean: Floats
     """(T,)."""
     dispersion: Floats
+    shares: Floats | None = None
+    """Under a ramp, the share of the effect in each cell of the plan."""
+    effect_variation: Floats | None = None
+    """`effect_sd` and `effect_correlation`, if the effect varies by cluster."""
 
 
 def cluster_kinds(design: Design) -> DistinctRows:
     """The rows of the plan. Their number must not depend on the sizes' values, or new values would recompile."""
     if np.ndim(design.size) == 0:
-        return design._sequence_rows
+        return sequence_rows(design)
     each = np.arange(design.clusters)
     return DistinctRows(each, np.ones_like(each), each)
 
@@ -45,15 +50,20 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         design.measured[first].argmax(axis=1),
         *options,
     )
+    variation = effect_variation(outcome)
     return TrialArrays(
         Plan._make(fields),
         parameter_array(correlation),
         np.asarray(outcome.effect),
         np.broadcast_to(np.asarray(outcome.control_mean), design.periods),
-        np.asarray(outcome._variance_scale),
+        np.asarray(variance_scale(outcome)),
+        effect_shares(design.schedule[first], outcome.ramp) if outcome.ramp else None,
+        np.array(variation) if variation[0] else None,
     )
 
 
 def assess(structure: Structure, family: Family, arrays: TrialArrays) -> Validity:
-    plan, correlation, effect, control_mean, _ = arrays
+    plan, correlation, effect, control_mean = arrays[:4]
+    if arrays.shares is not None:
+        plan = plan._replace(schedule=arrays.shares)  # type: ignore[arg-type]
     return validity(plan, structure, correlation, family, effect, control_mean)  # type: ignore[arg-type]

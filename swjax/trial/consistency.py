@@ -9,7 +9,7 @@ from ..support.errors import SwjaxError
 from .arrays import TrialArrays, assess, cluster_kinds
 from .correlations import Correlation, structure_title
 from .design import Design
-from .outcomes import Outcome
+from .outcomes import Outcome, effect_variation
 
 assessment = numpy_kernel(assess, static=2, work="small")
 
@@ -25,6 +25,23 @@ def check_sampling(design: Design, structure: Structure) -> None:
         raise SwjaxError(
             f"dropout and churn describe a cohort, but under {name} every period has new people. Use "
             "proportional decay or block exchangeable, or give the size of each cell."
+        )
+
+
+def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
+    structure, values = correlation.structure, correlation.parameters
+    if not effect_variation(outcome)[1]:
+        return
+    if structure.decay_rates or not values:
+        raise SwjaxError(
+            f"effect_correlation is a correlation with a cluster's lasting random intercept, and under "
+            f"{structure_title(structure)} there is none. Leave it out, or use an exchangeable, nested exchangeable "
+            "or block exchangeable correlation."
+        )
+    if not 0 <= values.get("between_period", values["tau"]) <= values["tau"]:
+        raise SwjaxError(
+            f"effect_correlation needs a random intercept, which the correlation ({correlation}) does not describe. "
+            "Keep tau at 0 or above, and between_period between 0 and tau."
         )
 
 

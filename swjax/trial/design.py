@@ -117,6 +117,10 @@ class Design:
         return f"Design({self.clusters} clusters x {self.periods} periods, {size}{extras})"
 
 
+def sequence_rows(design: Design) -> DistinctRows:
+    return design._sequence_rows
+
+
 def mean_size(design: Design) -> float:
     if np.ndim(design.size) == 0:
         return design.size

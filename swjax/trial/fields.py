@@ -79,6 +79,9 @@ FIELDS = {
         "control_mean": Field("numbers", "on the response scale: one number, or one per period"),
         "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
         "dispersion": Field("number", "variance over mean of a count (default 1)"),
+        "ramp": Field("numbers", "share of the effect at exposure times 1, 2, ..., such as 0.3,0.7,1"),
+        "effect_sd": Field("number", "SD of a gaussian outcome's effect from cluster to cluster"),
+        "effect_correlation": Field("number", "correlation of a cluster's effect with its lasting intercept"),
     },
 }
 ALL_FIELDS = {name: field for fields in FIELDS.values() for name, field in fields.items()}

@@ -108,7 +108,8 @@ def _outcome(values: _Values) -> Outcome:
         values.left["link"] = as_name(values.left["link"])
     if kind is Continuous and values.left.get("link") == "identity":
         del values.left["link"]
-    options = values.some(*(name for name in ("sd", "link", "dispersion") if name in kind.__dataclass_fields__))
+    optional = ("sd", "link", "dispersion", "ramp", "effect_sd", "effect_correlation")
+    options = values.some(*(name for name in optional if name in kind.__dataclass_fields__))
     if kind is not Continuous or "control_mean" in values.left or "treated_mean" in values.left:
         options["control_mean"] = _one_or_many(values.need("control_mean", purpose))
     if "treated_mean" in values.left:

@@ -1,13 +1,23 @@
 """What is measured, and what the treatment does to it."""
 
-from dataclasses import asdict, dataclass
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, asdict, dataclass
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from ..core.model.families import FAMILIES, Family
 from ..support.bridge import numpy_kernel
-from ..support.checks import FINITE, POSITIVE, PROBABILITY, Range, as_floats, check_number, check_range
+from ..support.checks import (
+    CLOSED_CORRELATION,
+    FINITE,
+    POSITIVE,
+    PROBABILITY,
+    Range,
+    as_floats,
+    check_number,
+    check_range,
+)
 from ..support.errors import SwjaxError, check_choice
 
 Means = float | tuple[float, ...]
@@ -17,6 +27,9 @@ RATIO_NAMES = {
     ("binomial", "log"): "risk ratio",
     ("poisson", "log"): "rate ratio",
 }
+
+_RAMP_SHARE = Range(-10, 10, meaning="It is a share of the effect, such as 0.5, not a percentage.")
+_OPTIONAL_FIELDS = ("ramp", "effect_sd", "effect_correlation")
 
 _FAMILY_ALIASES = {"continuous": "gaussian", "binary": "binomial", "count": "poisson"}
 
@@ -33,15 +46,29 @@ def find_family(name: str, link: str | None) -> Family:
     return FAMILIES[name, link]
 
 
+def _checked_ramp(ramp: Any) -> tuple[float, ...] | None:
+    if ramp is None:
+        return None
+    shares = check_range("Each share in ramp", ramp, _RAMP_SHARE)
+    if shares.ndim != 1 or not shares.any():
+        raise SwjaxError(
+            "ramp must list the share of the effect at exposure times 1, 2, ..., such as (0.3, 0.7, 1), and one "
+            f"share must differ from 0. It is {ramp!r:.60}."
+        )
+    return tuple(shares.tolist())
+
+
 class Outcome:
     effect: float
     control_mean: Any
     link: str
+    ramp: Any
     _family_name: ClassVar[str]
     _ranges: ClassVar[dict[str, Range]]
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "link", self.family.link_name)
+        object.__setattr__(self, "ramp", _checked_ramp(self.ramp))
         for name, allowed in self._ranges.items():
             value = getattr(self, name)
             if name == "control_mean" and as_floats(name, value).ndim == 1:
@@ -56,11 +83,25 @@ class Outcome:
 
     @property
     def _variance_scale(self) -> float:
-        return 1.0
+        return variance_scale(self)
 
     @classmethod
     def from_means(cls, control_mean: float, treated_mean: float, **options: Any) -> Self:
-        """From the two arms' means. Other arguments, such as `sd` or `link`, are passed on."""
+        """The outcome whose effect takes the mean from one value to another.
+
+        Args:
+            control_mean: The mean under control.
+            treated_mean: The mean under the full effect.
+            **options: The class's other arguments, such as `sd` or `link`.
+
+        Returns:
+            An outcome of this class.
+
+        Examples:
+            >>> import swjax as sw
+            >>> round(sw.Binary.from_means(0.2, 0.3).effect, 3)
+            0.539
+        """
         make: Any = cls
         control = make(effect=0.0, control_mean=check_number("control_mean", control_mean), **options)
         treated = check_number("treated_mean", treated_mean, cls._ranges["control_mean"])
@@ -69,6 +110,8 @@ class Outcome:
 
     def to_dict(self) -> dict[str, Any]:
         fields = asdict(self) | {"control_mean": np.asarray(self.control_mean).tolist()}  # type: ignore[call-overload]
+        fields["ramp"] = list(self.ramp or ())
+        fields = {name: value for name, value in fields.items() if value or name not in _OPTIONAL_FIELDS}
         return {"family": self._family_name, "link": self.link, **fields}
 
     def _effect_and_means(self) -> str:
@@ -80,18 +123,40 @@ class Outcome:
 
 @dataclass(frozen=True)
 class Continuous(Outcome):
-    """`sd` is the total marginal standard deviation. `control_mean` is one number, or one per period."""
+    """A continuous outcome.
+
+    Args:
+        effect: The difference in means that the treatment makes.
+        sd: The total standard deviation under control, within and between clusters.
+        control_mean: The mean under control: one number, or one for each period.
+        ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts. Exposure time is 1
+            in a cluster's first treated period. By default the full effect comes at once.
+        effect_sd: The standard deviation of the effect from cluster to cluster. A cluster's own departure from
+            `effect` is the same at every exposure time.
+        effect_correlation: The correlation of that departure with the cluster's lasting random intercept.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.Continuous(0.325, sd=2))
+        continuous, effect 0.325, total SD 2
+    """
 
     effect: float
     sd: float = 1.0
     control_mean: Means = 0.0
+    _: KW_ONLY
+    ramp: Sequence[float] | None = None
+    effect_sd: float = 0.0
+    effect_correlation: float = 0.0
     link = "identity"
     _family_name = "gaussian"
-    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "sd": Range(0, 1e100), "control_mean": FINITE}
-
-    @property
-    def _variance_scale(self) -> float:
-        return self.sd**2
+    _ranges: ClassVar[dict[str, Range]] = {
+        "effect": FINITE,
+        "sd": Range(0, 1e100),
+        "control_mean": FINITE,
+        "effect_sd": Range(0, 1e100, includes_low=True),
+        "effect_correlation": CLOSED_CORRELATION,
+    }
 
     def __str__(self) -> str:
         return f"continuous, effect {self.effect:.4g}, total SD {self.sd:.4g}"
@@ -99,11 +164,25 @@ class Continuous(Outcome):
 
 @dataclass(frozen=True)
 class Binary(Outcome):
-    """`effect` is on the link scale. `control_mean` is a probability: one, or one per period."""
+    """A binary outcome.
+
+    Args:
+        effect: The effect on the scale of the link. With the default link, it is the log odds ratio.
+        control_mean: The probability under control: one number, or one for each period.
+        link: "logit", "log" or "identity".
+        ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.Binary(0.5, control_mean=0.2))
+        binary, logit link, effect 0.5 (odds ratio 1.649), control mean 0.2
+    """
 
     effect: float
     control_mean: Means
-    link: str = "logit"
+    link: Literal["logit", "log", "identity"] = "logit"
+    _: KW_ONLY
+    ramp: Sequence[float] | None = None
     _family_name = "binomial"
     _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": PROBABILITY}
 
@@ -113,21 +192,42 @@ class Binary(Outcome):
 
 @dataclass(frozen=True)
 class Count(Outcome):
-    """`effect` is on the link scale. The variance is `dispersion` times the mean."""
+    """A count outcome.
+
+    Args:
+        effect: The effect on the scale of the link. With the default link, it is the log rate ratio.
+        control_mean: The mean count under control: one number, or one for each period.
+        link: "log" or "identity".
+        dispersion: The variance divided by the mean. It is 1 for a Poisson count.
+        ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.Count(-0.2, control_mean=3))
+        count, log link, effect -0.2 (rate ratio 0.8187), control mean 3, dispersion 1
+    """
 
     effect: float
     control_mean: Means
-    link: str = "log"
+    link: Literal["log", "identity"] = "log"
     dispersion: float = 1.0
+    _: KW_ONLY
+    ramp: Sequence[float] | None = None
     _family_name = "poisson"
     _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": POSITIVE, "dispersion": POSITIVE}
 
-    @property
-    def _variance_scale(self) -> float:
-        return self.dispersion
-
     def __str__(self) -> str:
         return f"count, {self._effect_and_means()}, dispersion {self.dispersion:.4g}"
+
+
+def variance_scale(outcome: Outcome) -> float:
+    """What multiplies the family's variance function."""
+    return outcome.sd**2 if isinstance(outcome, Continuous) else getattr(outcome, "dispersion", 1.0)
+
+
+def effect_variation(outcome: Outcome) -> tuple[float, float]:
+    """`effect_sd` and `effect_correlation`, which are 0 for an outcome that cannot have them."""
+    return (outcome.effect_sd, outcome.effect_correlation) if isinstance(outcome, Continuous) else (0.0, 0.0)
 
 
 def check_periods(outcome: Outcome, periods: int) -> None:

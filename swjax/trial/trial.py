@@ -12,10 +12,10 @@ from ..support.checks import CORRELATION, DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
 from ..support.report import counted
 from .arrays import TrialArrays, to_arrays
-from .consistency import check_sampling, check_values
+from .consistency import check_effect_variation, check_sampling, check_values
 from .correlations import Correlation, ProportionalDecay
 from .design import Design
-from .outcomes import Outcome, check_periods
+from .outcomes import Outcome, check_periods, effect_variation
 
 _PARTS = {
     "design": (Design, "stepped_wedge([5, 5, 5], size=22)"),
@@ -38,7 +38,15 @@ class Trial:
                 raise SwjaxError(f"{name} must be such as {example}, not {getattr(self, name)!r:.60}.")
         check_sampling(self.design, self.correlation.structure)
         check_periods(self.outcome, self.design.periods)
+        check_effect_variation(self.correlation, self.outcome)
         check_values(self.design, self.correlation, self.outcome, self._arrays)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {part: getattr(self, part) for part in _PARTS}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Older pickles also hold cached arrays, whose layout has changed since.
+        vars(self).update({part: state[part] for part in _PARTS})
 
     @cached_property
     def _arrays(self) -> TrialArrays:
@@ -56,13 +64,17 @@ class Trial:
         """This trial with other values: `trial.replace(rho=0.5, size=30, effect=0.4)`."""
         changes: dict[str, dict[str, Any]] = {part: {} for part in _PARTS}
         for name, value in inputs.items():
-            changes[_part_holding(self, name)][name] = value
+            changes["outcome" if name == "ramp" else _part_holding(self, name)][name] = value
         parts = {part: dataclasses.replace(getattr(self, part), **values) for part, values in changes.items() if values}
         return dataclasses.replace(self, **parts)
 
     def to_dict(self) -> dict[str, Any]:
         size = {"clusters": self.design.clusters, "periods": self.design.periods, "people": self.people}
         return size | {part: getattr(self, part).to_dict() for part in _PARTS}
+
+
+def trial_arrays(trial: Trial) -> TrialArrays:
+    return trial._arrays
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:
@@ -73,6 +85,8 @@ def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:
 
 
 def _part_holding(trial: Trial, name: str) -> str:
+    if name == "ramp":
+        raise SwjaxError("ramp is a list, so it cannot vary here. Give each ramp its own trial.replace(ramp=...).")
     ranges = _ranges_by_part(trial)
     for part, names in ranges.items():
         if name in names:
@@ -101,6 +115,18 @@ def _sizes(trial: Trial) -> str:
     return f"{size} per {unit}{varying}; {trial.people:,.0f} in total ({sampling}){dropout}"
 
 
+def _true_effect(outcome: Outcome) -> list[tuple[str, str]]:
+    lines = []
+    if outcome.ramp:
+        shares = ", ".join(f"{100 * share:.4g}%" for share in outcome.ramp)
+        lines.append(("ramp", f"{shares} of the effect from the first treated period on; the last share lasts"))
+    sd, correlation = effect_variation(outcome)
+    if sd:
+        linked = f", and correlation {correlation:.4g} with the cluster's intercept" if correlation else ""
+        lines.append(("by cluster", f"the effect varies with SD {sd:.4g}{linked}"))
+    return lines
+
+
 def describe(trial: Trial) -> list[tuple[str, str]]:
     """The assumptions, as labelled lines for a report."""
     design = trial.design
@@ -117,4 +143,5 @@ def describe(trial: Trial) -> list[tuple[str, str]]:
         ("people", _sizes(trial)),
         ("correlation", str(trial.correlation)),
         ("outcome", str(trial.outcome)),
+        *_true_effect(trial.outcome),
     ]
