@@ -1,0 +1,110 @@
+"""Programs and files from swjax 0.1.0 keep working. Today's code may add to what was recorded, but not change it."""
+
+import json
+import pickle
+
+import pytest
+from cases import REFERENCE
+from pytest import approx
+from release import program
+
+import swjax as sw
+
+RECORDED = json.loads((REFERENCE / "release" / "recorded.json").read_text())
+
+
+def changes(then, now, path=""):
+    """Where `now` lacks or contradicts something in `then`."""
+    if isinstance(then, dict) and isinstance(now, dict):
+        for key, value in then.items():
+            yield from changes(value, now[key], f"{path}/{key}") if key in now else [f"{path}/{key} is gone"]
+    elif isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        for index, pair in enumerate(zip(then, now, strict=True)):
+            yield from changes(*pair, f"{path}/{index}")
+    elif now != (approx(then, rel=1e-5, abs=1e-8, nan_ok=True) if isinstance(then, float) else then):
+        yield f"{path} was {then!r:.80}, and is {now!r:.80}"
+
+
+def broken_calls(then, now):
+    """The parameters whose change would break a call that worked."""
+    names = [name for name, _, _ in now]
+    for position, (name, kind, required) in enumerate(then):
+        if kind.startswith("VAR_"):  # Keywords that were hidden behind it may now be spelt out.
+            continue
+        moved = kind != "KEYWORD_ONLY" and now[position : position + 1] not in (
+            [[name, kind, required]],
+            [[name, kind, False]],
+        )
+        if name not in names or moved:
+            yield name
+    were_required = {name for name, _, required in then if required}
+    yield from (
+        name for name, kind, required in now if required and name not in were_required and not kind.startswith("VAR_")
+    )
+
+
+def test_the_comparisons_notice_a_break():
+    assert list(changes({"a": [1.0], "b": 2}, {"a": [1.001], "c": 2})) == [
+        "/a/0 was 1.0, and is 1.001",
+        "/b is gone",
+    ]
+    then = program.parameters(lambda a, b=1, *, c=2: None)
+    assert not list(broken_calls(then, program.parameters(lambda a, b=None, new=3, *, other=4, c=2: None)))
+    assert list(broken_calls(then, program.parameters(lambda a, new, b=1: None))) == ["b", "c", "new"]
+
+
+@pytest.fixture(scope="module")
+def results():
+    return program.results()
+
+
+def test_names_parameters_and_attributes(results):
+    surface, broken = program.surface(results), []
+    for name, then in RECORDED["surface"].items():
+        now = surface[name]
+        broken += [f"{name}({each})" for each in broken_calls(then.get("parameters", []), now.get("parameters", []))]
+        for member, parameters in then.get("members", {}).items():
+            if member not in now["members"]:
+                broken.append(f"{name}.{member}")
+            elif parameters is not None:
+                broken += [f"{name}.{member}({each})" for each in broken_calls(parameters, now["members"][member])]
+    assert not broken
+
+
+def test_flags():
+    today = program.flags()
+    for command, flags in RECORDED["flags"].items():
+        for flag, then in flags.items():
+            now = today[command][flag]
+            assert now["takes a value"] == then["takes a value"], (command, flag)
+            assert now["choices"] is None or set(then["choices"]) <= set(now["choices"]), (command, flag)
+
+
+def test_answers_of_the_verbs(results):
+    assert not list(changes(RECORDED["verbs"], program.plain(program.verb_answers(results))))
+
+
+def test_answers_of_the_core():
+    assert not list(changes(RECORDED["core"], program.plain(program.core_answers())))
+
+
+@pytest.mark.parametrize("name", program.COMMANDS)
+def test_json_of_the_commands(name):
+    assert not list(changes(RECORDED["commands"][name], program.command_answer(name)))
+
+
+def test_the_general_engine_agrees_within_monte_carlo_error():
+    """Outside the tuned path, a seed may give other trials from the same distribution."""
+    then, now = RECORDED["binary"], program.binary_power()
+    assert now.to_dict().keys() >= then.keys()
+    assert now.predicted == approx(then["predicted"])
+    assert now.power == approx(then["power"], abs=3.5 * 2**0.5 * then["mc_error"])
+    for name, mean in then["mean"].items():
+        assert now.mean[name] == approx(mean, abs=3.5 * then["sd"][name] * (2 / now.replicates) ** 0.5)
+
+
+def test_pickled_trials_open_and_work():
+    trials = pickle.loads((REFERENCE / "release" / "trials.pickle").read_bytes())
+    assert trials == program.trials_to_pickle()
+    assert [sw.power(trial).power for trial in trials] == approx(RECORDED["pickled powers"])
+    assert sw.simulate_power(trials[0], replicates=2000, seed=1).power == RECORDED["verbs"]["simulate_power"]["power"]
