@@ -19,6 +19,7 @@ from .simulation.simulated_data import simulate as simulate
 from .simulation.simulated_power import simulate_power as simulate_power
 from .simulation.simulated_size import simulate_sample_size as simulate_sample_size
 from .simulation.sweep import sweep as sweep
+from .support.cache import cache_compilations as cache_compilations
 from .support.errors import SwjaxError as SwjaxError
 from .support.errors import SwjaxWarning as SwjaxWarning
 from .trial.analysis import Analysis as Analysis

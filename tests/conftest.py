@@ -5,6 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
+from swjax.support import cache
+
 os.environ.setdefault("MPLBACKEND", "agg")
 
 settings.register_profile(
@@ -41,9 +43,37 @@ def compilations():
 
 @pytest.fixture(scope="session", autouse=True)
 def shared_compilations(tmp_path_factory):
-    """Most of the suite's time is compilation. Workers and child processes share it, by default within one run."""
+    """Most of the suite's time is compilation. Workers and child processes share it, by default within one run.
+
+    The command line leaves the user's own cache alone when JAX has been given a folder.
+    """
     base = tmp_path_factory.getbasetemp()
     fresh = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compilations"
     folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(fresh))
+    least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
     jax.config.update("jax_compilation_cache_dir", folder)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def user_cache(tmp_path, monkeypatch):
+    """A stand-in for the user's cache folder. JAX's settings are put back afterwards."""
+    monkeypatch.setattr(cache, "user_cache_path", lambda name, **_: tmp_path / "cache" / name)
+    before = {name: value for name, value in jax.config.values.items() if "cache" in name}
+    yield tmp_path / "cache" / "swjax" / "compilations"
+    for name, value in before.items():
+        if jax.config.values[name] != value:
+            jax.config.update(name, value)
+            compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def scratch_folder(tmp_path, monkeypatch, user_cache):
+    """Where code from the manual can write files, draw figures and change JAX's settings."""
+    import matplotlib.pyplot as plt
+
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+    jax.config.update("jax_enable_x64", False)

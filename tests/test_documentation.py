@@ -1,29 +1,25 @@
 """Every example, and every code block of the README and the manual, is run."""
 
+import doctest
 import re
 import runpy
 import shlex
 import subprocess
 import sys
+from itertools import zip_longest
 from types import SimpleNamespace
 
-import jax
-import matplotlib.pyplot as plt
 import pytest
 from cases import ROOT
 from distributed import LocalCluster
+from sybil import Sybil
+from sybil.parsers.markdown import CodeBlockParser, PythonCodeBlockParser
 
 from swjax.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
-
-@pytest.fixture(autouse=True)
-def scratch_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    yield
-    plt.close("all")
-    jax.config.update("jax_enable_x64", False)
+pytestmark = pytest.mark.usefixtures("scratch_folder")
 
 
 class LoopbackForSlurm(LocalCluster):
@@ -36,31 +32,42 @@ class LoopbackForSlurm(LocalCluster):
         return None if jobs else super().scale(n)
 
 
-def run_command(line):
-    # The README's installing commands run whole in .ci/run; here, the last step of the main one does.
-    program, *arguments = shlex.split(line.split(" && ")[-1])
-    if program.endswith("swjax"):
-        assert main(arguments) == 0
-    elif program == "python":
-        subprocess.run([sys.executable, *arguments], check=True)
-    else:
-        assert program.endswith("pytest")
+def run_commands(block):
+    for line in block.parsed.replace("\\\n", "").splitlines():
+        # The README's installing commands run whole in .ci/run; here, the last step of the main one does.
+        program, *arguments = shlex.split(line.split(" && ")[-1])
+        if program.endswith("swjax"):
+            assert main(arguments) == 0
+        elif program == "python":
+            subprocess.run([sys.executable, *arguments], check=True)
+        else:
+            assert program.endswith("pytest")
+
+
+def matches(shown, printed):
+    return doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_blocks_run_and_print_what_is_shown(page, capsys, monkeypatch):
+def test_code_blocks_run_and_print_what_is_shown(page, capfd, monkeypatch):
+    """A `text` block must follow each block that prints. In it, three dots stand for anything."""
     monkeypatch.setitem(sys.modules, "dask_jobqueue", SimpleNamespace(SLURMCluster=LoopbackForSlurm))
-    names, printed = {}, ""
-    for language, block in re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE):
-        assert language in ("python", "sh", "text")
-        if language == "text":
-            assert block == printed
-        elif language == "python":
-            exec(block, names)
-        else:
-            for line in block.splitlines():
-                run_command(line)
-        printed = capsys.readouterr().out
+    wrong = []
+
+    def compare(block):
+        if not matches(block.parsed, printed := capfd.readouterr().out):
+            wrong.append(f"Line {block.line} should show:\n{printed}")
+
+    parsers = [PythonCodeBlockParser(), CodeBlockParser("sh", run_commands), CodeBlockParser("text", compare)]
+    blocks = list(Sybil(parsers).parse(page))
+    assert 2 * len(blocks) == page.read_text(encoding="utf-8").count("```"), "Use only python, sh and text blocks."
+    for block, following in zip_longest(blocks, blocks[1:]):
+        block.evaluate()
+        shown = following is not None and following.region.lexemes["arguments"] == "text"
+        if not shown and (printed := capfd.readouterr().out):
+            wrong.append(f"The block at line {block.line} needs a text block that shows:\n{printed}")
+    if wrong:
+        pytest.fail("\n".join(wrong), pytrace=False)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

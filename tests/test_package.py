@@ -7,35 +7,29 @@ import sys
 
 import pytest
 from cases import ROOT, aep
+from importlinter.cli import lint_imports
 
 import swjax as sw
 
-MAY_IMPORT = {
-    "core": set(),
-    "trial": {"core"},
-    "planning": {"core", "trial"},
-    "analysis": {"core", "trial"},
-    "simulation": {"core", "trial", "planning", "analysis"},
-    "plots": {"core", "trial", "planning", "analysis", "simulation"},
-    "cli": {"core", "trial", "planning", "analysis", "simulation", "plots", "", "__version__"},
-}
+
+def test_imports_point_one_way():
+    assert lint_imports(config_filename=str(ROOT / "pyproject.toml"), no_cache=True) == 0
 
 
-def imported_modules(path):
-    package = ".".join(path.relative_to(ROOT).parts[:-1])
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import):
-            yield from (alias.name for alias in node.names)
-        elif isinstance(node, ast.ImportFrom):
-            module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
-            yield from (f"{module}.{alias.name}" for alias in node.names)
+def test_no_underscore_name_is_imported_from_another_package():
+    def is_private(name):
+        return name.startswith("_") and not name.endswith("__")
 
-
-@pytest.mark.parametrize("layer", MAY_IMPORT)
-def test_imports_point_one_way(layer):
-    modules = {module for path in (ROOT / "swjax" / layer).rglob("*.py") for module in imported_modules(path)}
-    layers = {f"{module}.".split(".")[1] for module in modules if module.split(".")[0] == "swjax"}
-    assert layers - {layer} <= MAY_IMPORT[layer]
+    found = []
+    for path in (ROOT / "swjax").rglob("*.py"):
+        package = ".".join(path.relative_to(ROOT).parts[:-1])
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                module = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+                names = [*module.split("."), *(alias.name for alias in node.names)]
+                if any(map(is_private, names)) and package not in (module, module.rpartition(".")[0]):
+                    found.append(f"{path.relative_to(ROOT)}:{node.lineno}")
+    assert not found
 
 
 def test_every_public_name_loads():

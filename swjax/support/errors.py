@@ -12,7 +12,16 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class SwjaxError(ValueError):
-    """Input that swjax cannot use. The message names the cause and the remedy."""
+    """Input that swjax cannot use. The message names the cause and the remedy.
+
+    Examples:
+        >>> import swjax as sw
+        >>> try:
+        ...     sw.Analysis(alpha=5)
+        ... except sw.SwjaxError as error:
+        ...     print(error)
+        alpha must be above 0 and below 1, not 5. Give a proportion, not a percentage.
+    """
 
 
 class MissingExtraError(SwjaxError, ImportError):
@@ -20,7 +29,16 @@ class MissingExtraError(SwjaxError, ImportError):
 
 
 class SwjaxWarning(UserWarning):
-    """A result stands, but needs a second look."""
+    """A result was computed, but you should check it. The message says why.
+
+    Examples:
+        >>> import warnings
+        >>> import swjax as sw
+        >>> with warnings.catch_warnings(record=True, action="always", category=sw.SwjaxWarning) as caught:
+        ...     analysis = sw.Analysis(test="z", dof=10)
+        >>> print(caught[0].message)
+        The z test has no degrees of freedom, so dof= is ignored.
+    """
 
 
 def warn(message: str) -> None:
@@ -50,6 +68,6 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
-            f"{purpose} needs {module.split('.')[0]}, which comes with the extra swjax[{extra}]. "
+            f"{purpose} needs {module.split('.')[0]}, which is optional. "
             f'In a clone of swjax, run: pip install ".[{extra}]"'
         ) from error

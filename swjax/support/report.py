@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from .markup import report_as_html
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -25,6 +27,9 @@ class Result(ABC):
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return report_as_html(self.summary())
 
 
 def single_values(record: Mapping[str, Any]) -> dict[str, Any]:
