@@ -1,3 +1,43 @@
 """The methods by which the correlation is estimated."""
 
-METHODS = {"maqls": True, "qls": False}
+import jax.numpy as jnp
+from jax import Array
+
+from .equations import residual_dof
+from .information import Information
+from .leverage import matrix_adjustment, refined_adjustment
+from .problem import Estimate, Memory, Method, Problem
+from .stages import stage_one_step, stage_two, stage_two_steps
+
+_SERIES_STEPS = 2
+
+
+def _shifts(information: Information, carried: Array | None) -> Array:
+    if carried is None:
+        return matrix_adjustment(information)
+    for _ in range(_SERIES_STEPS):
+        carried = refined_adjustment(information, carried)
+    return carried
+
+
+def quasi_least_squares(
+    problem: Problem, estimate: Estimate, information: Information, memory: Memory
+) -> tuple[Estimate, Memory]:
+    """The method's option says whether the residuals take the matrix adjustment."""
+    estimator, region, (theta, alpha, gamma, _) = problem.estimator, problem.region, estimate
+    shifts = _shifts(information, memory.shifts)
+    memory = memory._replace(shifts=None if memory.shifts is None else shifts)
+    form, squares = problem.residual_sums(theta, jnp.where(estimator.method.options, shifts, 0))
+    if estimator.structure.parameters:
+        alpha = stage_one_step(region, form, alpha, memory.alpha_step)
+        root, step = memory.root, memory.root_step
+        if estimator.inner_steps is None:
+            root = stage_two(region, problem.inverse, alpha)
+        else:
+            root, step = stage_two_steps(region, problem.inverse, alpha, root, step, estimator.inner_steps)
+        gamma, memory = region.admit(root), memory._replace(alpha_step=alpha - estimate.alpha, root=root, root_step=step)
+    return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
+
+
+METHODS = {"maqls": Method(quasi_least_squares, True), "qls": Method(quasi_least_squares, False)}
+"""By name."""

@@ -75,14 +75,14 @@ def _products(left: Array, right: Array) -> Array:
 
 
 def gram_matrices(
-    groups: Groups, precision: Precision, vectors: Callable[[Array, Array, Array], Array], how_many: int
+    groups: Groups, precision: Precision, vectors: Callable[..., Array], how_many: int, *more: Array
 ) -> Array:
     """u' R^-1 v in each cluster for every pair of m vectors, (I, m, m).
 
-    `vectors(count, mean, design)` gives a bundle's vectors, (m, G, T). They are made on demand, since for
-    a large trial they would not fit in memory together.
+    `vectors(count, mean, *more)` gives a bundle's vectors, (m, G, T), from its rows. They are made on demand,
+    since for a large trial they would not fit in memory together.
     """
-    bundles = [groups.counts, groups.mean, groups.design]
+    bundles = [groups.counts, groups.mean, *more]
     if precision.correction is None:
         return over_rows(lambda means, *rows: congruence(vectors(*rows)[:, 0], means), precision.means, *bundles)
 
@@ -171,8 +171,3 @@ def score_covariances(groups: Groups, precision: Precision, vectors: Array, trut
     own = over_rows(lambda a, b: matmul(matmul(a, truth.individual), transpose(b)), counted, solved)
     shared = over_rows(lambda total: congruence(total, truth.shared), groups.sum_by_cluster(counted))
     return groups.sum_by_cluster(own) + shared
-
-
-def observed_inverse(information: Array) -> Array:
-    """O^-1, with zeros for the effect of a period that no cluster measures."""
-    return masked_inverse(information, diagonal(information) > 0)

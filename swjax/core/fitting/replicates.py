@@ -1,5 +1,6 @@
-"""The general engine on many replicates, without lanes that wait for a slow one."""
+"""The solver on many replicates, without lanes that wait for a slow one."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,50 +8,55 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..model.groups import Groups, check_shapes
-from .iteration import Model, State, advance, begin, starting_estimate, unfinished
-from .sandwich import DEFAULT_ZETA
-from .solver import MAX_ITERATIONS, Solution, conclude
+from ..model.groups import check_shapes
+from ..model.mean import check_mean
+from .iteration import MAX_ITERATIONS, State, advance, begin, starting_estimate, unfinished
+from .problem import Problem
+from .solution import EffectFit, conclude_effect
 
 
-def fit_replicates(
-    model: Model,
-    groups: Groups,
-    *,
-    adjust: ArrayLike,
-    estimate_dispersion: ArrayLike,
-    tolerance: ArrayLike,
-    lanes: int,
-) -> Solution:
-    """Fit groups whose last axis is replicates, `lanes` of them at a time.
+def _lanes_of(tree: Any, chosen: Array, replicates: int) -> Any:
+    return jax.tree.map(
+        lambda leaf: leaf.at[..., chosen].get(mode="clip") if leaf.ndim > 1 and leaf.shape[-1] == replicates else leaf,
+        tree,
+    )
+
+
+def _taken(problem: Problem, state: State, chosen: Array) -> tuple[Problem, State]:
+    data, mean = _lanes_of((problem.data, problem.mean), chosen, len(state.status))
+    state = jax.tree.map(lambda leaf: leaf.at[..., chosen].get(mode="clip"), state)
+    return Problem(problem.estimator, data, mean), state
+
+
+def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int) -> State:
+    """Iterate a problem whose last axis is replicates, `lanes` of them at a time.
 
     Each pass advances the first `lanes` unfinished replicates by one iteration, so a finished one gives up
     its lane at once. A replicate's result does not depend on its neighbours.
     """
-    check_shapes(groups)
-    replicates = groups.mean.shape[-1]
-
-    def take(tree: Any, chosen: Array) -> Any:
-        return jax.tree.map(
-            lambda leaf: leaf.at[..., chosen].get(mode="clip") if leaf.shape[-1] == replicates else leaf, tree
-        )
-
-    def take_groups(chosen: Array) -> Groups:
-        varying = take((groups.counts, groups.mean, groups.scatter), chosen)
-        return groups._replace(counts=varying[0], mean=varying[1], scatter=varying[2])
+    check_shapes(problem.groups)
+    check_mean(problem.mean, problem.groups)
+    start = begin(problem, starting_estimate(problem))
 
     def one_pass(state: State) -> State:
-        (chosen,) = jnp.nonzero(unfinished(state, MAX_ITERATIONS), size=lanes, fill_value=replicates)
-        advanced = advance(model, take_groups(chosen), adjust, tolerance, take(state, chosen))
-        return jax.tree.map(lambda old, new: old.at[..., chosen].set(new, mode="drop"), state, advanced)
+        (chosen,) = jnp.nonzero(unfinished(state, MAX_ITERATIONS), size=lanes, fill_value=len(state.status))
+        part, old = _taken(problem, state, chosen)
+        new = advance(part, tolerance, old)
+        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part, mode="drop"), state, new)
 
-    state = jax.lax.while_loop(
-        lambda state: unfinished(state, MAX_ITERATIONS).any(),
-        one_pass,
-        begin(model.family, groups, starting_estimate(model, groups)),
+    return jax.lax.while_loop(lambda state: unfinished(state, MAX_ITERATIONS).any(), one_pass, start)
+
+
+def map_replicates(function: Callable[[Problem, State], Any], problem: Problem, state: State, lanes: int) -> Any:
+    """`function` of solved replicates, `lanes` of them at a time."""
+    replicates = len(state.status)
+    blocks = jax.lax.map(
+        lambda chosen: function(*_taken(problem, state, chosen)), jnp.arange(replicates).reshape(-1, lanes)
     )
-    solutions = jax.lax.map(
-        lambda chosen: conclude(model, take_groups(chosen), take(state, chosen), estimate_dispersion, DEFAULT_ZETA),
-        jnp.arange(replicates).reshape(-1, lanes),
-    )
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), solutions)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), blocks)
+
+
+def fit_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, dof_of: ArrayLike = 0) -> EffectFit:
+    """The effect and its errors in each replicate. `dof_of` is a position in `VARIANCES`."""
+    state = solve_replicates(problem, tolerance=tolerance, lanes=lanes)
+    return map_replicates(lambda part, end: conclude_effect(part, end, dof_of, tolerance), problem, state, lanes)

@@ -1,4 +1,8 @@
-"""Model-based and bias-corrected sandwich variances, in p dimensions."""
+"""Bias-corrected sandwich variances of a contrast, and their degrees of freedom.
+
+Each estimates the variance of c' theta by sum (a_i' U_i)^2. They differ in a_i, which is (Id - H_i)^-k O^-1 c
+with k = 0, 1/2 and 1 for BC0, BC1 and BC2.
+"""
 
 from typing import NamedTuple
 
@@ -8,81 +12,69 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import weighted_sum
-from ..numerics.linalg import cholesky, congruence, diagonal, identity, inverse, matmul, matvec, outer, transpose
-from .equations import Contributions, unit_leverage_tolerance, without_cluster
+from ..numerics.linalg import inner, matvec, outer, transpose
+from .information import Information
+from .leverage import Powers
 
 VARIANCES = ("mb", "bc0", "bc1", "bc2", "bc3")
 """Model-based, Liang-Zeger, Kauermann-Carroll, Mancl-DeRouen and Fay-Graubard."""
 
 DEFAULT_ZETA = 0.75
-_ROOT_ITERATIONS = 24  # Enough for an eigenvalue of 1e-8, which grows fourfold each time.
 
 
-class Sandwich(NamedTuple):
-    covariances: Array
-    """(5, p, p), in the order of `VARIANCES`."""
-    reliance: Array
-    """(I, p): the share of each coefficient's variance that rests on one cluster alone (leverage 1).
+def named_errors(errors: Array) -> dict[str, Array]:
+    """The standard errors of `VARIANCES` by name, with "average", the mean of BC1 and BC2."""
+    named = dict(zip(VARIANCES, errors, strict=True))
+    return named | {"average": (named["bc1"] + named["bc2"]) / 2}
 
-    No residual can estimate that share, so the sandwich variances leave it out.
-    """
+
+def dof_index(variance: str) -> int:
+    """Which of `VARIANCES` gives this variance its degrees of freedom."""
+    return VARIANCES.index("bc1" if variance == "average" else variance)
 
 
 def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
     return jax.lax.rsqrt(1 - jnp.minimum(leverage, zeta))
 
 
-def _inverse_powers(matrices: Array, vectors: Array) -> tuple[Array, Array]:
-    """S^-1/2 u and S^-1 u for each cluster, by the product form of the Denman-Beavers iteration."""
-    unit = identity(matrices[0])[None]
-    # Convergence is quadratic, so one more step from here is exact to rounding.
-    close = jnp.finfo(matrices.dtype).eps ** 0.5
-
-    def refine(first: Array, matrices: Array, root: Array, full: Array, active: Array) -> tuple[Array, ...]:
-        inverses = jax.vmap(inverse)(matrices)
-        solved = jax.vmap(matvec)(inverses, root)
-        return (
-            (unit + (matrices + inverses) / 2) / 2,
-            jnp.where(active[None, None], (root + solved) / 2, root),
-            jnp.where(first, solved, full),
-            active & (jnp.abs(matrices - unit).max(axis=(0, 1, 2)) > close),
-        )
-
-    # A loop of fixed length, unlike a while loop, can be differentiated in reverse.
-    def iterate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        return jax.lax.cond(carry[3].any(), lambda: refine(k == 0, *carry), lambda: carry)
-
-    start = (matrices, vectors, vectors, jnp.ones(vectors.shape[2:], bool))
-    _, root, full, _ = jax.lax.fori_loop(0, _ROOT_ITERATIONS, iterate, start)
-    return root, full
+def score_weights(information: Information, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
+    """The a_i of BC0 to BC3: (4, I, p)."""
+    plain = jnp.broadcast_to(matvec(information.bread, contrast)[None], powers.root.shape)
+    leverage = jnp.sum(information.own * information.bread[None], axis=2)
+    return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(leverage, zeta)])
 
 
-def sandwich(parts: Contributions, weight: Array, dispersion: Array, zeta: ArrayLike) -> Sandwich:
-    """The corrected score is (Id - O_i O^-1)^-k U_i, with k = 0, 1/2 and 1 for BC0, BC1 and BC2."""
-    total = weighted_sum(weight, parts.information)
-    _, whiten = cholesky(without_cluster(total, total, jnp.zeros_like(weight[0])))
-    colour = transpose(whiten)
-    bread = matmul(colour, whiten)
+def influences(information: Information, weights: Array) -> Array:
+    """a_i' U_i for each sandwich: (4, I)."""
+    return jnp.sum(weights * information.score[None], axis=2)
 
-    def complement(own: Array, own_weight: Array) -> tuple[Array, Array]:
-        """Id - H_i made symmetric, with a 1 where the leverage is 1 (a generalised inverse)."""
-        rest = congruence(whiten, without_cluster(total, own, own_weight))
-        ridge = unit_leverage_tolerance(rest)
-        rough = ridge * inverse(rest + ridge * identity(rest))
-        projector = matmul(rough, rough)
-        return rest + projector, jnp.sum(whiten * matmul(projector, whiten), axis=0) / diagonal(bread)
 
-    complements, reliance = jax.vmap(complement)(parts.information, weight)
-    white = jax.vmap(matvec, (None, 0))(whiten, parts.score)
-    leverage = jnp.sum(parts.information * bread[None], axis=2)
-    capped = jax.vmap(matvec, (None, 0))(whiten, parts.score * fay_graubard_scale(leverage, zeta))
+class Moments(NamedTuple):
+    """Of G, the covariance of the terms a_i' U_i under the working model (Bell and McCaffrey 2002)."""
 
-    def covariance(scores: Array) -> Array:
-        influence = jax.vmap(matvec, (None, 0))(colour, scores)
-        return weighted_sum(weight, jax.vmap(outer)(influence, influence))
+    trace: Array
+    """tr(G): the variance estimate's mean, at a dispersion of 1."""
+    squares: Array
+    """tr(G^2): half its variance."""
 
-    robust = jax.vmap(covariance)(jnp.stack([white, *_inverse_powers(complements, white), capped]))
-    return Sandwich(jnp.concatenate([(bread * dispersion[None, None])[None], robust]), reliance)
+    @property
+    def dof(self) -> Array:
+        """Satterthwaite's rule. It is at least 1, which also stands where no residual is left."""
+        return jnp.maximum(self.trace**2 / jnp.where(self.squares > 0, self.squares, jnp.inf), 1)
+
+
+def low_rank_moments(weight: Array, own: Array, shared: Array, shared_squares: Array) -> Moments:
+    """For G = diag(own) - P, from the diagonal of P and tr(P^2)."""
+    return Moments(weighted_sum(weight, own - shared), weighted_sum(weight, own * (own - 2 * shared)) + shared_squares)
+
+
+def moments(information: Information, weights: Array) -> Moments:
+    """G_ij = [i = j] a_i' O_i a_i - a_i' O_i O^-1 O_j a_j, for one sandwich's a_i, (I, p)."""
+    pulled = information.times(weights)
+    solved = information.solve(pulled)
+    pooled = weighted_sum(information.weight, jax.vmap(outer)(solved, pulled))
+    own, shared = jnp.sum(weights * pulled, axis=1), jnp.sum(solved * pulled, axis=1)
+    return low_rank_moments(information.weight, own, shared, inner(pooled, transpose(pooled)))
 
 
 def jackknife_errors(leave_one_out: ArrayLike) -> Array:

@@ -4,28 +4,35 @@ With a working correlation, the equations can have a finite root although a peri
 residuals hold it up. Such a root means nothing, so the iteration alone cannot be trusted to notice.
 """
 
+from functools import partial
+
 import jax.numpy as jnp
 from jax import Array
 
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
+from ..model.mean import MeanModel
 
 
-def is_separated(family: Family, groups: Groups) -> Array:
-    """Whether the period effects, alone or with any one other column, can predict some outcomes exactly."""
+def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
+    """Whether the period effects, alone or with any one other column, can predict some outcomes exactly.
+
+    Under a smooth trend, the constant takes the place of the period effects.
+    """
     if family == GAUSSIAN:
         return jnp.zeros(groups.mean.shape[3:], bool)
     seen = (groups.counts > 0) & (groups.bundle_weight > 0)[:, None, None]
     # A mean of whole outcomes is either at its limit or at least one event away from it.
     events = seen & (groups.counts * groups.mean > 0.5)
     room = seen & (groups.counts * (1 - groups.mean) > 0.5) if family.name == "binomial" else seen
-    uniform_period = seen.any(axis=(0, 1)) & ~(events.any(axis=(0, 1)) & room.any(axis=(0, 1)))
-
-    columns = jnp.concatenate([groups.design, -groups.design], axis=3)
+    axes = (0, 1) if mean.time_basis is None else (0, 1, 2)
+    somewhere = partial(jnp.any, axis=axes, keepdims=True)
+    uniform = somewhere(seen) & ~(somewhere(events) & somewhere(room))
 
     def highest(values: Array, among: Array) -> Array:
-        return jnp.max(jnp.where(among[:, :, :, None], values, -jnp.inf), axis=(0, 1))
+        return jnp.max(jnp.where(among[:, :, :, None], values, -jnp.inf), axis=axes, keepdims=True)
 
-    ordered = jnp.all(highest(columns, room) <= -highest(-columns, events), axis=0)
-    varies = jnp.any(highest(columns, seen) > -highest(-columns, seen), axis=0)
-    return uniform_period.any(axis=0) | jnp.any(ordered & varies, axis=0)
+    columns, everywhere = jnp.concatenate([mean.columns, -mean.columns], axis=3), (0, 1, 2)
+    ordered = jnp.all(highest(columns, room) <= -highest(-columns, events), axis=everywhere)
+    varies = jnp.any(highest(columns, seen) > -highest(-columns, seen), axis=everywhere)
+    return uniform.any(axis=everywhere) | jnp.any(ordered & varies, axis=0)

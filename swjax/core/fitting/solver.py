@@ -1,7 +1,8 @@
 """Fitting one trial: iterate to the joint fixed point, and differentiate through its equations."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,89 +12,51 @@ from jax.typing import ArrayLike
 
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups, check_shapes
+from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
 from ..numerics.linalg import inverse, matmul, matvec
-from .equations import contributions
-from .iteration import Estimate, Model, State, advance, begin, default_tolerance, starting_estimate, unfinished, update
-from .precision import invert
-from .sandwich import DEFAULT_ZETA, sandwich
-
-MAX_ITERATIONS = 200
-
-
-class Solution(NamedTuple):
-    coefficients: Array
-    """(p,): period effects, the treatment effect, covariates."""
-    covariances: Array
-    """(5, p, p), in the order of `VARIANCES`."""
-    correlation: Array
-    """The second-stage estimates, in the order of the structure's `parameters`."""
-    first_stage: Array
-    dispersion: Array
-    reliance: Array
-    """(I, p): the share of each coefficient's variance that rests on one cluster alone."""
-    iterations: Array
-    status: Array
-    """A `Status`. Check it before using the rest."""
-    effect: Array
-    effect_errors: Array
-    """(5,): the effect's standard errors."""
+from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished, update
+from .methods import METHODS
+from .problem import Estimate, Estimator, Method, Problem
+from .sandwich import DEFAULT_ZETA
+from .solution import Solution, conclude
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def fixed_point(
-    model: Model, groups: Groups, start: Estimate, adjust: Array, tolerance: Array, max_iterations: Array
-) -> State:
+@jax.custom_jvp
+def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterations: Array) -> State:
     return jax.lax.while_loop(
-        lambda state: unfinished(state, max_iterations),
-        partial(advance, model, groups, adjust, tolerance),
-        begin(model.family, groups, start),
+        lambda state: unfinished(state, max_iterations), partial(advance, problem, tolerance), begin(problem, start)
     )
 
 
 @fixed_point.defjvp
-def _fixed_point_jvp(model: Model, primals: tuple, tangents: tuple) -> tuple[State, State]:
+def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     """The implicit function theorem on x = update(x, data): dx = (Id - d update / dx)^-1 d update."""
-    groups, _, adjust, _, _ = primals
-    state = fixed_point(model, *primals)
+    problem, state = primals[0], fixed_point(*primals)
     point, unravel = ravel_pytree(state.estimate)
+    memory = state.memory._replace(alpha_step=jnp.zeros_like(state.memory.alpha_step))
 
-    def updated(at: Array, data: Groups) -> Array:
-        return ravel_pytree(update(model, data, adjust, unravel(at), jnp.zeros_like(state.alpha_step))[0])[0]
+    def updated(at: Array, given: Problem) -> Array:
+        return ravel_pytree(update(given, unravel(at), memory)[0])[0]
 
     # In units of the outcome's SD the system is close to the identity, so its normal equations are safe.
-    spread = jnp.sqrt(state.estimate.dispersion) if model.family == GAUSSIAN else jnp.ones((), point.dtype)
+    gaussian = problem.estimator.family == GAUSSIAN
+    spread = jnp.sqrt(state.estimate.dispersion) if gaussian else jnp.ones((), point.dtype)
     ones = jax.tree.map(jnp.ones_like, state.estimate)
     units = ravel_pytree(ones._replace(theta=ones.theta * spread, dispersion=spread**2))[0]
-    system = jnp.eye(len(point), dtype=point.dtype) - jax.jacfwd(updated)(point, groups)
+    system = jnp.eye(len(point), dtype=point.dtype) - jax.jacfwd(updated)(point, problem)
     system = system * units[None] / units[:, None]
     solve = matmul(inverse(matmul(system.T, system)), system.T)
-    _, pushed = jax.jvp(partial(updated, point), (groups,), (tangents[0],))
+    _, pushed = jax.jvp(partial(updated, point), (problem,), (tangents[0],))
     still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
     return state, still._replace(estimate=unravel(units * matvec(solve, pushed / units)))
 
 
-def conclude(model: Model, groups: Groups, state: State, estimate_dispersion: ArrayLike, zeta: ArrayLike) -> Solution:
-    """The variances at the end of the iteration."""
-    theta, alpha, gamma, pearson = state.estimate
-    dispersion = jnp.where(estimate_dispersion, pearson, 1)
-    precision = invert(groups, model.structure.blocks(gamma, groups.lags))
-    covariances, reliance = sandwich(
-        contributions(model.family, groups, precision, theta), groups.weight, dispersion, zeta
-    )
-    treatment = len(groups.lags)
-    return Solution(
-        theta,
-        covariances,
-        gamma,
-        alpha,
-        dispersion,
-        reliance,
-        state.iterations,
-        state.status,
-        effect=theta[treatment],
-        effect_errors=jnp.sqrt(covariances[:, treatment, treatment]),
-    )
+def fixed_values(structure: Structure, fixed: Mapping[str, ArrayLike] | None) -> list[ArrayLike] | None:
+    """In the order of the structure's parameters, with NaN for the free ones."""
+    if unknown := set(fixed or ()) - set(structure.parameters):
+        raise ValueError(f"{structure.name} has no parameter {min(unknown)}. It has: {structure.parameters}.")
+    return [fixed.get(name, float("nan")) for name in structure.parameters] if fixed else None
 
 
 def fit_groups(
@@ -107,23 +70,59 @@ def fit_groups(
     tolerance: ArrayLike | None = None,
     max_iterations: ArrayLike = MAX_ITERATIONS,
     start: Estimate | None = None,
+    mean: MeanModel | None = None,
+    method: Method | None = None,
+    nonnegative: ArrayLike = False,
+    fixed: Mapping[str, ArrayLike] | None = None,
 ) -> Solution:
-    """Fit one trial by MAQLS, or by QLS if `adjust` is false. Works under `jit`, `vmap` and `grad`.
+    """Fit one trial. It works under `jit`, `vmap` and `grad`.
 
-    The dispersion is estimated for Gaussian outcomes and is 1 for others, unless `estimate_dispersion` says
-    otherwise. `zeta` caps the leverages in BC3.
+    Args:
+        groups: The data.
+        structure: The working correlation, from `STRUCTURES`.
+        family: The link and variance function, from `FAMILIES`.
+        adjust: True for MAQLS, and False for QLS.
+        estimate_dispersion: By default it is estimated for Gaussian outcomes, and is 1 for others.
+        zeta: The cap on the leverages in BC3.
+        tolerance: The size of the last step. The default is 1e-10, or 1e-4 in float32.
+        max_iterations: The most passes.
+        start: The coefficients, the first- and second-stage correlations and the dispersion to start from.
+        mean: The default has an effect for each period and the columns of `groups.design`, of which the first
+            is the treatment.
+        method: An entry of `METHODS`, or your own. It takes the place of `adjust`.
+        nonnegative: Whether to keep variance components and decay rates at 0 or above.
+        fixed: Values at which to hold correlation parameters, by name.
+
+    Returns:
+        A `Solution`. Check its status first.
+
+    Examples:
+        >>> import jax
+        >>> import swjax as sw
+        >>> from swjax import core
+        >>> schedule = sw.stepped_wedge([5, 5, 5], size=22).schedule
+        >>> outcomes = jax.random.normal(jax.random.key(0), (15, 22, 4)) + schedule[:, None]
+        >>> solution = jax.jit(core.fit_groups)(core.complete_groups(outcomes, schedule))
+        >>> core.Status(solution.status).name, round(float(solution.effect))
+        ('CONVERGED', 1)
     """
+    if method is not None and adjust is not True:
+        raise ValueError("Give either method= or adjust=, since each says how the correlation is estimated.")
     groups = jax.tree.map(jnp.asarray, groups)
     check_shapes(groups)
-    model = Model(structure, family)
+    dtype = groups.mean.dtype
+    mean = constant_effect(groups.design) if mean is None else jax.tree.map(lambda a: jnp.asarray(a, dtype), mean)
+    check_mean(mean, groups)
+    method, held = method or replace(METHODS["maqls"], options=adjust), fixed_values(structure, fixed)
+    held_values = None if held is None else jnp.asarray(held, dtype)
+    estimator = Estimator(
+        structure, family, method, jnp.asarray(nonnegative, bool), held_values, estimate_dispersion, jnp.asarray(zeta, dtype)
+    )
+    problem = jax.tree.map(jnp.asarray, Problem(estimator, groups, mean))
     state = fixed_point(
-        model,
-        groups,
-        starting_estimate(model, groups) if start is None else start,
-        jnp.asarray(adjust),
-        jnp.asarray(default_tolerance(groups.mean) if tolerance is None else tolerance),
+        problem,
+        starting_estimate(problem) if start is None else Estimate._make(start),
+        jnp.asarray(default_tolerance(groups.mean) if tolerance is None else tolerance, dtype),
         jnp.asarray(max_iterations),
     )
-    return conclude(
-        model, groups, state, family == GAUSSIAN if estimate_dispersion is None else estimate_dispersion, zeta
-    )
+    return conclude(problem, state)

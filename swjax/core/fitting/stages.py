@@ -10,49 +10,52 @@ from jax import Array
 
 from ..model.groups import Groups
 from ..model.region import Region
-from ..model.structures import Blocks, Extent
-from ..numerics.lanes import derivatives, over_rows, pad_axes
+from ..model.structures import Blocks
+from ..numerics.lanes import derivatives, pad_axes
 from ..numerics.linalg import transpose
-from .precision import Precision, invert, trace, trace_coefficients
+from .inverses import Inverse
+from .inverses.woodbury import GroupInverse
+from .precision import trace
 
 _MOST_NEWTON_STEPS = 60
 
 
-def stage_one_step(
-    region: Region, groups: Groups, objective: Callable[[Precision], Array], alpha: Array, previous: Array
-) -> Array:
+def stage_one_step(region: Region, objective: Callable[[Array], Array], alpha: Array, previous: Array) -> Array:
     """alpha after one damped Newton step towards the minimum of sum r' R^-1(alpha) r~."""
-    structure = region.structure
-
-    def gradient(at: Array) -> Array:
-        return derivatives(lambda a: objective(invert(groups, structure.blocks(a, groups.lags))), at)[1]
-
-    slope, curvature = derivatives(gradient, alpha)
+    slope, curvature = derivatives(lambda at: derivatives(objective, at)[1], alpha)
     # The step must not depend on the outcome's units.
     scale = 1 / jnp.abs(curvature[0, 0])
     step = region.newton_step(
-        alpha, slope * scale[None], curvature * scale[None, None], previous, pole=structure.decay_limit < 1
+        alpha, slope * scale[None], curvature * scale[None, None], previous, pole=region.structure.decay_limit < 1
     )
     return region.pull_inside(alpha + region.shorten(alpha, step))
 
 
-def stage_two(region: Region, groups: Groups, alpha: Array) -> Array:
-    """The gamma that zeroes the gradient in alpha of sum tr(R^-1(alpha) R(gamma)), or the boundary."""
-    structure = region.structure
-    _, slopes = derivatives(
-        lambda a: trace_coefficients(groups, invert(groups, structure.blocks(a, groups.lags))), alpha
-    )
-    if structure.decay_rates == 0:  # The equations are linear.
-        return region.pull_inside(alpha + _stage_two_step(region, slopes, alpha, jnp.zeros_like(alpha)))
-    return region.pull_inside(_newton_root(partial(_stage_two_step, region), slopes, alpha))
+def stage_two(region: Region, inverse: Inverse, alpha: Array) -> Array:
+    """The gamma that zeroes the gradient in alpha of sum tr(R^-1(alpha) R(gamma)). It may be outside the region."""
+    if region.structure.decay_rates == 0:  # The equations are linear.
+        return stage_two_steps(region, inverse, alpha, alpha, jnp.zeros_like(alpha), 1)[0]
+    _, slopes = derivatives(inverse.trace_coefficients, alpha)
+    return _newton_root(partial(_stage_two_step, region, inverse), slopes, alpha)
 
 
-def _stage_two_step(region: Region, slopes: Blocks, gamma: Array, previous: Array) -> Array:
-    def equations(at: Array) -> Array:
-        blocks = region.structure.blocks(at, region.lags)
-        return -over_rows(lambda *slope: trace(Blocks(*slope), blocks), *slopes)
+def stage_two_steps(
+    region: Region, inverse: Inverse, alpha: Array, gamma: Array, previous: Array, steps: int
+) -> tuple[Array, Array]:
+    """gamma after so many Newton steps towards `stage_two`, and the last step."""
+    _, slopes = derivatives(inverse.trace_coefficients, alpha)
 
-    value, jacobian = derivatives(equations, gamma)
+    def step(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = _stage_two_step(region, inverse, slopes, *carry)
+        return carry[0] + move, move
+
+    if region.structure.decay_rates == 0:
+        return step(0, (alpha, previous))
+    return jax.lax.fori_loop(0, steps, step, (gamma, previous))
+
+
+def _stage_two_step(region: Region, inverse: Inverse, slopes: Any, gamma: Array, previous: Array) -> Array:
+    value, jacobian = derivatives(lambda at: -jax.vmap(inverse.trace, (0, None))(slopes, at), gamma)
     return region.newton_step(gamma, value, transpose(jacobian), previous, pole=False)
 
 
@@ -75,19 +78,20 @@ def _newton_root(step: Callable[[Any, Array, Array], Array], data: Any, start: A
 
 
 def limiting_parameters(region: Region, groups: Groups, truth: Blocks) -> Array:
-    """Where both stages end in a trial of endless clusters whose correlation has the blocks `truth`."""
+    """Where both stages end as the clusters grow in number, when their correlation has the blocks `truth`."""
+    structure = region.structure
     lanes = jnp.broadcast_shapes(truth.individual.shape[2:], truth.shared.shape[2:], region.extent.size.shape)
-    start = pad_axes(jnp.asarray(region.structure.start, truth.shared.dtype), len(lanes) + 1)
-    start = jnp.broadcast_to(start, (len(start), *lanes))
-    if not region.structure.parameters:
+    start = region.start(jnp.zeros(lanes, truth.shared.dtype))
+    if not structure.parameters:
         return start
 
-    def step(data: tuple[Groups, Blocks, Extent], alpha: Array, previous: Array) -> Array:
-        groups, truth, extent = data
+    def step(data: tuple[Any, ...], alpha: Array, previous: Array) -> Array:
+        groups, truth, extent, fixed = data
 
-        def expected(precision: Precision) -> Array:
-            return trace(trace_coefficients(groups, precision), truth)
+        def expected(at: Array) -> Array:
+            return trace(GroupInverse(structure, groups).trace_coefficients(at), truth)
 
-        return stage_one_step(region._replace(extent=extent), groups, expected, alpha, previous) - alpha
+        return stage_one_step(region._replace(extent=extent, fixed=fixed), expected, alpha, previous) - alpha
 
-    return stage_two(region, groups, _newton_root(step, (groups, truth, region.extent), start))
+    alpha = _newton_root(step, (groups, truth, region.extent, region.fixed), start)
+    return region.admit(stage_two(region, GroupInverse(structure, groups), alpha))

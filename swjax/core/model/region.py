@@ -1,16 +1,19 @@
 """Newton steps that stay in a structure's valid region."""
 
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
+from ..numerics.lanes import pad_axes
 from .structures import Extent, Structure
 
 SMALLEST_MARGIN = 1e-3
 """The boundary is drawn where an eigenvalue of R falls to this, so that R can still be inverted."""
 
+_TINY = 1e-12
 _SMALLEST_TIMED_RATE = 1e-6
 _LONGEST_DECAY_STEP = 0.3
 _SHORTEST_DECAY_STEP = 1e-3
@@ -20,6 +23,10 @@ class Region(NamedTuple):
     structure: Structure
     lags: Array
     extent: Extent
+    nonnegative: ArrayLike = False
+    """Whether the second-stage estimates may have no variance component or decay rate below 0."""
+    fixed: Array | None = None
+    """(k,): the values at which parameters are held in both stages, and NaN for the others."""
 
     @property
     def levels(self) -> int:
@@ -35,18 +42,59 @@ class Region(NamedTuple):
     def margins(self, parameters: Array) -> list[Array]:
         return self.structure.margins(parameters, self.lags, self.extent)
 
+    def _free(self, index: int) -> Array:
+        return jnp.asarray(True) if self.fixed is None else jnp.isnan(self.fixed[index])
+
+    def start(self, like: Array) -> Array:
+        """Valid parameters to start from, with the lanes and dtype of `like`."""
+        start = pad_axes(jnp.asarray(self.structure.start, like.dtype), like.ndim + 1) * jnp.ones_like(like)[None]
+        if self.fixed is None:
+            return start
+        start = jnp.where(jnp.isnan(self.fixed), start, self.fixed)
+        return self.pull_inside(start.at[self.levels :].set(jnp.clip(start[self.levels :], *self.decay_range)))
+
+    def without_negatives(self, parameters: Array) -> Array:
+        """Clip the free parameters until no variance component or decay rate is below 0."""
+        values = [jnp.where(self._free(k), jnp.maximum(value, 0), value) for k, value in enumerate(parameters)]
+        for _ in range(1 if self.fixed is None else 2):  # A parameter that made way may upset another pair.
+            for low, high in self.structure.ordered:
+                # The later parameter makes way, unless it is held.
+                lower = self._free(low) & (~self._free(high) | (low > high))
+                values[low] = jnp.where(lower, jnp.minimum(values[low], values[high]), values[low])
+                values[high] = jnp.where(self._free(high), jnp.maximum(values[low], values[high]), values[high])
+        return jnp.stack(values)
+
+    def admit(self, root: Array) -> Array:
+        """The second-stage estimate for this root of the equations."""
+        return self.pull_inside(jnp.where(self.nonnegative, self.without_negatives(root), root))
+
     def pull_inside(self, parameters: Array) -> Array:
-        """Shrink the correlations towards independence, just enough to be valid."""
-        room = 1 - SMALLEST_MARGIN
-        scale = reduce(jnp.minimum, [room / jnp.maximum(1 - m, room) for m in self.margins(parameters)])
-        return jnp.concatenate([parameters[: self.levels] * scale[None], parameters[self.levels :]])
+        """Shrink the free correlations towards independence, just enough to be valid."""
+        levels, rates = parameters[: self.levels], parameters[self.levels :]
+        anchor, margins = jnp.zeros_like(levels), self.margins(parameters)
+        at_anchor: list[Any] = [1] * len(margins)
+        if self.fixed is not None:
+            nearest = self.without_negatives(jnp.where(jnp.isnan(self.fixed), 0, parameters))
+            anchor = nearest[: self.levels]
+            at_anchor = self.margins(jnp.concatenate([anchor, rates]))
+        rooms = [jnp.maximum(most - SMALLEST_MARGIN, _TINY) for most in at_anchor]
+        scales = [room / jnp.maximum(most - m, room) for m, most, room in zip(margins, at_anchor, rooms, strict=True)]
+        return jnp.concatenate([anchor + (levels - anchor) * reduce(jnp.minimum, scales)[None], rates])
 
     def on_boundary(self, parameters: Array) -> Array:
         low, high = self.decay_range
         slack = 8 * jnp.finfo(parameters.dtype).eps
         touching = [margin < 1.05 * SMALLEST_MARGIN for margin in self.margins(parameters)]
-        touching += [(rate <= low + slack) | (rate >= high - slack) for rate in parameters[self.levels :]]
+        for k in range(self.levels, len(parameters)):
+            touching.append(self._free(k) & ((parameters[k] <= low + slack) | (parameters[k] >= high - slack)))
         return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool))
+
+    def held_at_zero(self, parameters: Array) -> Array:
+        """Whether `nonnegative` holds a variance component or a decay rate at 0."""
+        touching = [self._free(k) & (value <= 0) for k, value in enumerate(parameters)]
+        for low, high in self.structure.ordered:
+            touching.append((self._free(low) | self._free(high)) & (parameters[high] <= parameters[low]))
+        return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool)) & self.nonnegative
 
     def shorten(self, parameters: Array, step: Array) -> Array:
         """Cut a step so that no eigenvalue of R more than halves: the objective has a pole at 0."""
@@ -76,6 +124,11 @@ class Region(NamedTuple):
         """
         count = len(parameters)
         rows = [[*curvature[i], -slope[i]] for i in range(count)]
+        if self.fixed is not None:  # A held parameter's equation is that its step is 0.
+            rows = [
+                [jnp.where(self._free(i), entry, float(i == j)) for j, entry in enumerate(row)]
+                for i, row in enumerate(rows)
+            ]
         for k in range(count):
             pivot = jnp.abs(rows[k][k]) + jnp.finfo(slope.dtype).eps ** 2
             rows[k] = [entry / pivot for entry in rows[k]]

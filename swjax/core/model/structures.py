@@ -26,6 +26,15 @@ class Extent(NamedTuple):
     """The most periods in which a cluster is measured."""
 
 
+class ScalarState(NamedTuple):
+    """A cross-sectional structure with A = noise Id and B = period Id + lasting F(rate)."""
+
+    noise: Array
+    period: Array
+    lasting: Array
+    rate: Array
+
+
 class Structure(NamedTuple):
     name: str
     parameters: tuple[str, ...]
@@ -43,6 +52,12 @@ class Structure(NamedTuple):
     decay_rates: int = 0
     decay_limit: float = 1.0
     """The largest size of a decay rate. Below 1 where R is singular at 1."""
+    ordered: tuple[tuple[int, int], ...] = ()
+    """Positions (lower, higher) of two parameters whose difference is a variance component."""
+    state: Callable[[Array], ScalarState] | None = None
+    """The same blocks as a scalar state, if they are one. A simulation then inverts them faster."""
+    autoregressive: bool = False
+    """Whether it is proportional decay, which a simulation also inverts faster."""
 
 
 def period_lags(periods: int) -> Array:
@@ -51,16 +66,21 @@ def period_lags(periods: int) -> Array:
     return jnp.abs(index[:, None] - index[None])
 
 
-def ar1(rho: Array, lags: Array) -> Array:
-    """F(rho). Whole lags go by repeated squaring, since `rho ** lag` has no derivative at 0."""
+def whole_power(rho: Array, lags: Array, longest: int) -> Array:
+    """rho^lags by repeated squaring, since `rho ** lags` has no derivative at 0."""
     rho = jnp.expand_dims(rho, (0, 1))
-    if jnp.issubdtype(lags.dtype, jnp.floating):
-        return jnp.exp(lags * jnp.log(rho))
     result = jnp.where(lags & 1, rho, 1)
-    for bit in range(1, (len(lags) - 1).bit_length()):
+    for bit in range(1, longest.bit_length()):
         rho = rho * rho
         result = jnp.where(lags >> bit & 1, result * rho, result)
     return result
+
+
+def ar1(rho: Array, lags: Array) -> Array:
+    """F(rho)."""
+    if jnp.issubdtype(lags.dtype, jnp.floating):
+        return jnp.exp(lags * jnp.log(jnp.expand_dims(rho, (0, 1))))
+    return whole_power(rho, lags, len(lags) - 1)
 
 
 def _two_level(same_period: Array, other_period: Array, lags: Array) -> Array:
@@ -102,6 +122,24 @@ def _exchangeable(parameters: Array, lags: Array) -> Blocks:
 
 def _independence(parameters: Array, lags: Array) -> Blocks:
     return _exchangeable(jnp.zeros((1, *parameters.shape[1:]), parameters.dtype), lags)
+
+
+def _exponential_state(parameters: Array) -> ScalarState:
+    tau, rho = parameters
+    return ScalarState(1 - tau, jnp.zeros_like(tau), tau, rho)
+
+
+def _nested_state(parameters: Array) -> ScalarState:
+    tau, between = parameters
+    return ScalarState(1 - tau, tau - between, between, jnp.ones_like(tau))
+
+
+def _exchangeable_state(parameters: Array) -> ScalarState:
+    return _nested_state(jnp.concatenate([parameters, parameters]))
+
+
+def _independent_state(parameters: Array) -> ScalarState:
+    return _nested_state(jnp.zeros((2, *parameters.shape[1:]), parameters.dtype))
 
 
 def _proportional_margins(parameters: Array, lags: Array, extent: Extent) -> list[Array]:
@@ -152,22 +190,22 @@ _NEARLY_ONE = 1 - 1e-6
 
 PROPORTIONAL_DECAY = Structure(
     "proportional_decay", ("tau", "rho"), _proportional_decay, _proportional_margins,
-    start=(0.02, 0.2), cohort=True, decay_rates=1, decay_limit=_NEARLY_ONE,
+    start=(0.02, 0.2), cohort=True, decay_rates=1, decay_limit=_NEARLY_ONE, autoregressive=True,
 )  # fmt: skip
 BLOCK_EXCHANGEABLE = Structure(
     "block_exchangeable", ("tau", "between_period", "within_individual"), _block_exchangeable, _block_margins,
-    start=(0.02, 0.01, 0.1), cohort=True,
+    start=(0.02, 0.01, 0.1), cohort=True, ordered=((1, 0), (1, 2)),
 )  # fmt: skip
 EXPONENTIAL_DECAY = Structure(
     "exponential_decay", ("tau", "rho"), _exponential_decay, _exponential_margins,
-    start=(0.02, 0.5), cohort=False, decay_rates=1,
+    start=(0.02, 0.5), cohort=False, decay_rates=1, state=_exponential_state,
 )  # fmt: skip
 NESTED_EXCHANGEABLE = Structure(
     "nested_exchangeable", ("tau", "between_period"), _nested_exchangeable, _nested_margins,
-    start=(0.02, 0.01), cohort=False,
+    start=(0.02, 0.01), cohort=False, ordered=((1, 0),), state=_nested_state,
 )  # fmt: skip
-EXCHANGEABLE = Structure("exchangeable", ("tau",), _exchangeable, _exchangeable_margins, start=(0.01,), cohort=False)
-INDEPENDENCE = Structure("independence", (), _independence, _no_margins, start=(), cohort=False)
+EXCHANGEABLE = Structure("exchangeable", ("tau",), _exchangeable, _exchangeable_margins, start=(0.01,), cohort=False, state=_exchangeable_state)
+INDEPENDENCE = Structure("independence", (), _independence, _no_margins, start=(), cohort=False, state=_independent_state)
 
 SEPARATE_DECAY = Structure(
     "proportional_decay", ("tau", "rho", "individual_rho"), _separate_decay, _separate_margins,

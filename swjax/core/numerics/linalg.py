@@ -39,6 +39,8 @@ def matmul(left: Array, right: Array) -> Array:
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
+    if matrix.ndim == 2:
+        return matmul(matrix, vector)
     return stored(jnp.sum(stored(matrix) * stored(vector)[None], axis=1))
 
 
@@ -79,7 +81,7 @@ def cholesky(matrix: Array) -> tuple[Array, Array]:
 
     def eliminate(k: Array, rows: Array) -> Array:
         pivot_row = stored(rows[k] * jax.lax.rsqrt(rows[k, k])[None])
-        multiples = stored(jnp.where(index > k, -pivot_row[:size], index == k))
+        multiples = stored(jnp.where(index > k, -pivot_row[:size], (index == k).astype(rows.dtype)))
         return rows * stored((index != k).astype(rows.dtype))[:, None] + outer(multiples, pivot_row)
 
     augmented = jnp.concatenate([matrix, jnp.broadcast_to(identity(matrix), matrix.shape)], axis=1)

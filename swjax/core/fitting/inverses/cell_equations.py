@@ -1,0 +1,97 @@
+"""The equations for the mean on cells, given W, the precision of a cluster's period means.
+
+D_i is the slope of the mean in each cell times X_i, so it is applied without being formed.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.cells import Cells
+from ...model.families import Family
+from ...model.mean import MeanModel, linear_predictor, predictors
+from ...model.structures import Structure
+from ...numerics.lanes import stored, weighted_sum
+from ...numerics.linalg import matmul, outer, transpose
+from ..equations import inverse_sd, marginal_mean
+from ..information import Information, observed_inverse
+from .interface import ResidualSums
+
+
+class MeanPrecision(NamedTuple):
+    matrices: Array
+    """W, (I, T, T)."""
+    times: Callable[[Array], Array]
+    """W v for vectors (I, T)."""
+    weigh: Callable[[Cells], Array]
+    """R^-1 r for the residuals of these cells, summed over each cell's people: (I, T)."""
+
+
+class CellInverse(ABC):
+    def __init__(self, structure: Structure, cells: Cells) -> None:
+        self.structure, self.cells = structure, cells
+
+    @abstractmethod
+    def precision(self, parameters: Array) -> MeanPrecision: ...
+
+    @abstractmethod
+    def form(self, residuals: Cells, moved: Array) -> Callable[[Array], Array]:
+        """sum r' R^-1 (r + moved), as a function of the parameters."""
+
+    def linearised(self, family: Family, mean: MeanModel, theta: Array) -> tuple[Cells, Array]:
+        """The standardised residuals, and the slope of the mean in the predictor over the outcome's SD."""
+        counts, predictor = self.cells.counts, predictors(mean, theta)[:, 0]
+        fitted, slope = jax.jvp(lambda at: marginal_mean(family, at, counts), (predictor,), (jnp.ones_like(predictor),))
+        scale = stored(inverse_sd(family, stored(fitted), counts))
+        return self.cells.standardised(fitted, scale), stored(slope * scale)
+
+    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> Information:
+        (residuals, slope), precision = self.linearised(family, mean, theta), self.precision(parameters)
+        weight, columns = self.cells.weight, mean.columns[:, 0]
+
+        def weighted(values: Array) -> Array:
+            return slope * precision.times(stored(slope * values))
+
+        time = precision.matrices * jax.vmap(outer)(slope, slope)
+        cross = stored(jax.vmap(weighted, 2, 2)(columns))
+        corner = jnp.sum(columns[:, :, :, None] * cross[:, :, None], axis=1)
+        total = _assembled(mean, *(weighted_sum(weight, block) for block in (time, cross, corner)))
+        return Information(
+            own=jax.vmap(lambda *blocks: _assembled(mean, *blocks))(time, cross, corner),
+            total=total,
+            bread=observed_inverse(total),
+            score=_transposed(mean, slope * precision.weigh(residuals)),
+            weight=weight,
+            times=lambda vectors: _transposed(mean, weighted(_applied(mean, vectors))),
+        )
+
+    def residual_sums(self, family: Family, mean: MeanModel, theta: Array, shifts: Array) -> ResidualSums:
+        residuals, slope = self.linearised(family, mean, theta)
+        moved = stored(slope * _applied(mean, shifts))
+        squares = residuals.squares + residuals.counts * residuals.mean * (residuals.mean + moved)
+        return ResidualSums(self.form(residuals, moved), weighted_sum(residuals.weight, stored(squares).sum(axis=1)))
+
+
+def _applied(mean: MeanModel, vectors: Array) -> Array:
+    """X_i v_i: (I, T)."""
+    return jax.vmap(linear_predictor, (None, 0, 0))(mean.time_basis, vectors, mean.columns)[:, 0]
+
+
+def _transposed(mean: MeanModel, values: Array) -> Array:
+    """X_i' u_i: (I, p)."""
+    values = stored(values)
+    time = values if mean.time_basis is None else matmul(values, mean.time_basis)
+    return stored(jnp.concatenate([time, stored(jnp.sum(mean.columns[:, 0] * values[:, :, None], axis=1))], axis=1))
+
+
+def _assembled(mean: MeanModel, time: Array, cross: Array, corner: Array) -> Array:
+    """X' M X, from M, M C and C' M C, where C holds the columns."""
+    if mean.time_basis is not None:
+        basis = transpose(mean.time_basis)
+        time, cross = matmul(matmul(basis, time), mean.time_basis), matmul(basis, cross)
+    top, bottom = jnp.concatenate([time, cross], axis=1), jnp.concatenate([transpose(cross), corner], axis=1)
+    return stored(jnp.concatenate([top, bottom]))

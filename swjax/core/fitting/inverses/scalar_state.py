@@ -1,0 +1,138 @@
+"""Cross-sectional structures, whose period means are noise about a scalar state.
+
+A Kalman filter gives a quadratic form in O(T), and its backward pass gives the whole inverse in O(T^2). Neither
+needs the state's variance to be positive. The filter's arrays are (T, I).
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.cells import Cells
+from ...model.structures import ScalarState, ar1
+from ...numerics.lanes import over_rows, pad_axes, stored, weighted_sum
+from ...numerics.linalg import matvec, transpose
+from .cell_equations import CellInverse, MeanPrecision
+
+
+class _Filter(NamedTuple):
+    precision: Array
+    """Of a period's mean, given the earlier ones."""
+    gain: Array
+    """The weight of that mean in the next prediction."""
+    memory: Array
+    """The weight of the last prediction in the next."""
+
+
+def _filter_step(state: ScalarState, variance: Array, count: Array) -> tuple[Array, _Filter]:
+    noise, period, lasting, rate = (value[None] for value in state)
+    precision = stored(count / (count * (variance + period) + noise))
+    gain = rate * variance * precision
+    return lasting + rate * (rate * (variance - lasting) - gain * variance), _Filter(precision, gain, rate - gain)
+
+
+def _first_variance(state: ScalarState, counts: Array) -> Array:
+    return state.lasting[None] + jnp.zeros_like(counts[0])
+
+
+class _Inverted(NamedTuple):
+    """W_tt = diagonal_t, and for t < s, W_ts = -gain_t memory_(t+1) ... memory_(s-1) answer_s."""
+
+    diagonal: Array
+    gain: Array
+    memory: Array
+    answer: Array
+
+
+def _inverted(state: ScalarState, counts: Array) -> _Inverted:
+    counts = transpose(counts)
+    filtered = jax.lax.scan(lambda v, n: _filter_step(state, v, n), _first_variance(state, counts), counts)[1]
+
+    def back(later: Array, now: _Filter) -> tuple[Array, Array]:
+        return now.precision + now.memory**2 * later, later
+
+    precision, gain, memory = filtered
+    later = jax.lax.scan(back, jnp.zeros_like(precision[0]), filtered, reverse=True)[1]
+    return _Inverted(precision + gain**2 * later, gain, memory, precision - memory * gain * later)
+
+
+class _Trace(NamedTuple):
+    """The coefficients of the fields of `ScalarState`."""
+
+    noise: Array
+    by_lag: Array
+    """(T,): the sums of W over the pairs of periods at each distance."""
+
+
+class StateInverse(CellInverse):
+    def _state(self, parameters: Array) -> ScalarState:
+        assert self.structure.state is not None
+        return self.structure.state(parameters)
+
+    def _row_weight(self) -> Array:
+        """The weight of each row of the counts."""
+        weight = self.cells.weight
+        return weight.sum(axis=0, keepdims=True) if len(self.cells.counts) == 1 else weight
+
+    def precision(self, parameters: Array) -> MeanPrecision:
+        inverted = _inverted(self._state(parameters), self.cells.counts)
+        period = pad_axes(jnp.arange(len(inverted.gain))[None], inverted.gain.ndim)
+
+        def row(products: Array, step: tuple[Array, _Inverted]) -> tuple[Array, Array]:
+            t, (diagonal, gain, memory, answer) = step[0], (value[:, None] for value in step[1])
+            entries = jnp.where(period == t, diagonal / 2, -answer * products)
+            return jnp.where(period == t, gain, memory * products), entries
+
+        lower = jax.lax.scan(row, jnp.zeros_like(transpose(inverted.gain)), (period.ravel(), inverted))[1]
+        matrices = stored(transpose(lower) + jnp.moveaxis(lower, 0, 2))
+
+        def times(vectors: Array) -> Array:
+            return over_rows(matvec, matrices, vectors)
+
+        return MeanPrecision(matrices, times, lambda residuals: times(residuals.mean))
+
+    def form(self, residuals: Cells, moved: Array) -> Callable[[Array], Array]:
+        within = weighted_sum(residuals.weight, stored(residuals.squares).sum(axis=1))
+        counts = transpose(residuals.counts)
+        means = stored(jnp.stack([transpose(residuals.mean), transpose(residuals.mean + moved)], axis=1))
+
+        def form(parameters: Array) -> Array:
+            state = self._state(parameters)
+
+            def step(carry: tuple[Array, ...], cell: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
+                (variance, predicted, total), (count, seen) = carry, cell
+                variance, now = _filter_step(state, variance, count)
+                total += now.precision * (seen[0] - predicted[0]) * (seen[1] - predicted[1])
+                return (variance, now.memory[None] * predicted + now.gain[None] * seen, total), None
+
+            start = _first_variance(state, counts), jnp.zeros_like(means[0]), jnp.zeros_like(means[0, 0])
+            between = jax.lax.scan(step, start, (counts, means))[0][2]
+            return within / state.noise + weighted_sum(residuals.weight, between)
+
+        return form
+
+    def trace_coefficients(self, parameters: Array) -> _Trace:
+        state, counts, weight = self._state(parameters), self.cells.counts, self._row_weight()
+        inverted = _inverted(state, counts)
+
+        def add(carry: tuple[Array, Array], now: _Inverted) -> tuple[tuple[Array, Array], None]:
+            products, sums = carry  # By distance, from 1.
+            moved = jnp.concatenate([now.gain[None], now.memory[None] * products[:-1]])
+            return (moved, sums - stored(jnp.sum(stored(weight * now.answer)[None] * products, axis=1))), None
+
+        start = jnp.zeros_like(inverted.gain), jnp.zeros_like(inverted.gain[:, 0])
+        apart = jax.lax.scan(add, start, inverted)[0][1][:-1]
+        diagonal = transpose(inverted.diagonal)
+        spare = weighted_sum(weight, jnp.maximum(counts - 1, 0).sum(axis=1))
+        sampling = weighted_sum(weight, jnp.sum(diagonal / jnp.where(counts > 0, counts, 1), axis=1))
+        same = weighted_sum(weight, diagonal.sum(axis=1))
+        return _Trace(spare / state.noise + sampling, jnp.concatenate([same[None], 2 * apart]))
+
+    def trace(self, coefficients: _Trace, parameters: Array) -> Array:
+        state, by_lag = self._state(parameters), coefficients.by_lag
+        decay = ar1(state.rate, pad_axes(jnp.arange(len(by_lag)), by_lag.ndim + 1))[:, 0]
+        lasting = stored(jnp.sum(by_lag * stored(decay), axis=0))
+        return state.noise * coefficients.noise + state.period * by_lag[0] + state.lasting * lasting

@@ -1,0 +1,127 @@
+"""What is fitted, how, and to which data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..model.cells import Cells
+from ..model.families import GAUSSIAN, Family
+from ..model.groups import Groups, extent
+from ..model.mean import MeanModel
+from ..model.region import Region
+from ..model.structures import Structure
+from ..numerics.lanes import pad_axes
+from .information import Information
+from .inverses import Inverse, inverse_for
+from .inverses.interface import ResidualSums
+from .sandwich import DEFAULT_ZETA
+
+_STATIC = {"static": True}
+
+
+class Estimate(NamedTuple):
+    theta: Array
+    """The coefficients of the mean model."""
+    alpha: Array
+    """The first-stage correlation parameters."""
+    gamma: Array
+    """The second-stage ones, which are consistent."""
+    dispersion: Array
+
+
+class Memory(NamedTuple):
+    """What a method carries from pass to pass. It speeds the iteration, and does not move the fixed point."""
+
+    alpha_step: Array
+    root: Array
+    """Stage two's root, before it is held to the valid region."""
+    root_step: Array
+    shifts: Array | None
+    """(I, p): the matrix adjustment, when it is found by a series."""
+
+
+Update = Callable[["Problem", Estimate, Information, Memory], tuple[Estimate, Memory]]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Method:
+    """How the correlation is estimated.
+
+    Args:
+        update: `update(problem, estimate, information, memory)` gives the next estimate and memory. It is called in
+            each pass, after the coefficients have taken their step, and sets the correlation and the dispersion.
+        options: Arrays that `update` may read as `problem.estimator.method.options`. New values do not compile.
+
+    Examples:
+        >>> from swjax import core
+        >>> core.METHODS["maqls"].options, core.METHODS["qls"].options
+        (True, False)
+    """
+
+    update: Update = field(metadata=_STATIC)
+    options: Any = None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Estimator:
+    """Pass it to `jit` as an ordinary argument: only its structure, family and shortcuts are static."""
+
+    structure: Structure = field(metadata=_STATIC)
+    family: Family = field(metadata=_STATIC)
+    method: Method
+    nonnegative: ArrayLike = False
+    fixed: Any = None
+    """(k,), without lanes: the values of the parameters that are held, and NaN for the others."""
+    estimate_dispersion: ArrayLike | None = None
+    """By default it is estimated for Gaussian outcomes, and is 1 for others."""
+    zeta: ArrayLike = DEFAULT_ZETA
+    leverage_series: bool = field(default=False, metadata=_STATIC)
+    """Whether series replace an inverse for each cluster. Such a fit says whether they settled."""
+    inner_steps: int | None = field(default=None, metadata=_STATIC)
+    """Newton steps of stage two in each pass. None runs an inner loop to its root, as derivatives need."""
+
+
+class Problem(NamedTuple):
+    estimator: Estimator
+    data: Groups | Cells
+    mean: MeanModel
+
+    @property
+    def groups(self) -> Groups:
+        """The counts and means of the data."""
+        return self.data if isinstance(self.data, Groups) else self.data.groups
+
+    @property
+    def inverse(self) -> Inverse:
+        return inverse_for(self.estimator.structure, self.data)
+
+    @property
+    def region(self) -> Region:
+        return region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
+
+    def information(self, theta: Array, parameters: Array) -> Information:
+        return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
+
+    def residual_sums(self, theta: Array, shifts: Array | None = None) -> ResidualSums:
+        if shifts is None:
+            shifts = jnp.zeros((len(self.data.weight), *theta.shape), theta.dtype)
+        return self.inverse.residual_sums(self.estimator.family, self.mean, theta, shifts)
+
+    def dispersion(self, estimate: Estimate) -> Array:
+        """The one that the model-based variance takes."""
+        wanted = self.estimator.estimate_dispersion
+        return jnp.where(self.estimator.family == GAUSSIAN if wanted is None else wanted, estimate.dispersion, 1)
+
+
+def region_of(
+    structure: Structure, groups: Groups, nonnegative: ArrayLike = False, fixed: ArrayLike | None = None
+) -> Region:
+    held = None if fixed is None else pad_axes(jnp.asarray(fixed, groups.counts.dtype), groups.weight.ndim)
+    return Region(structure, groups.lags, extent(structure, groups), nonnegative, held)

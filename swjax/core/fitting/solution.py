@@ -1,0 +1,133 @@
+"""What a fit gives at the end of its iteration."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..numerics.lanes import weighted_sum
+from ..numerics.linalg import matmul, matvec
+from .information import Information
+from .iteration import State
+from .leverage import exact_powers, series_powers
+from .problem import Problem
+from .sandwich import influences, moments, named_errors, score_weights
+
+
+class Solution(NamedTuple):
+    """The result of `fit_groups`. Its first axes of length 5 are in the order of `VARIANCES`.
+
+    Examples:
+        >>> from swjax import core
+        >>> core.Solution._fields[:3]
+        ('coefficients', 'covariances', 'correlation')
+    """
+
+    coefficients: Array
+    """(p,): those of time, then those of the mean model's columns."""
+    covariances: Array
+    """(5, p, p)."""
+    correlation: Array
+    """The second-stage estimates, in the order of the structure's `parameters`."""
+    first_stage: Array
+    dispersion: Array
+    reliance: Array
+    """(I, p): the share of each coefficient's variance that rests on one cluster alone (leverage 1).
+
+    No residual can estimate that share, so the sandwich variances leave it out.
+    """
+    iterations: Array
+    status: Array
+    """A `Status`. Check it before using the rest."""
+    effect: Array
+    effect_errors: Array
+    """(5,): the effect's standard errors."""
+    effect_dof: Array | None = None
+    """(5,): their degrees of freedom by Satterthwaite's rule; infinite for the model-based error of a GEE."""
+    effect_reliance: Array | None = None
+    """(I,): as `reliance`, for the effect."""
+    coefficient_dof: Array | None = None
+    """(5, p): as `effect_dof`, for each coefficient."""
+
+    @property
+    def standard_errors(self) -> dict[str, Array]:
+        """The effect's, by name: those of `VARIANCES`, and "average"."""
+        return named_errors(jnp.moveaxis(self.effect_errors, -1, 0))
+
+
+class EffectFit(NamedTuple):
+    """What a simulation keeps of a fit."""
+
+    effect: Array
+    effect_errors: Array
+    """(5,), in the order of `VARIANCES`."""
+    dof: Array
+    """Satterthwaite's, for the one variance that was asked for."""
+    correlation: Array
+    status: Array
+    reliance: Array
+    """The share of the effect's variance that rests on clusters of leverage 1."""
+    settled: Array
+    """False where a leverage was too near 1 for its series. Fit such a trial again without the series."""
+
+
+def _final_information(problem: Problem, state: State) -> Information:
+    return problem.information(state.estimate.theta, state.estimate.gamma)
+
+
+def conclude(problem: Problem, state: State) -> Solution:
+    """The covariances and degrees of freedom of all coefficients, and of the effect."""
+    (theta, alpha, gamma, _), contrast = state.estimate, problem.mean.contrast
+    information, dispersion = _final_information(problem, state), problem.dispersion(state.estimate)
+
+    def weigh(each: Array) -> tuple[Array, Array]:
+        powers = exact_powers(information, each)
+        return score_weights(information, each, powers, problem.estimator.zeta), powers.reliance
+
+    weights, reliance = jax.vmap(weigh)(jnp.concatenate([jnp.eye(len(theta), dtype=theta.dtype), contrast[None]]))
+    terms = jax.vmap(lambda each: influences(information, each), out_axes=1)(weights)
+    robust = jax.vmap(lambda each: matmul(each * information.weight[None], each.T))(terms)
+    model_based = dispersion * information.bread
+    variances = jnp.append(matvec(model_based, contrast) @ contrast, robust[:, -1, -1])
+    # One contrast at a time, since each needs a p x p matrix.
+    dof = jax.lax.map(jax.vmap(lambda each: moments(information, each).dof), weights).T
+    dof = jnp.concatenate([jnp.full_like(dof[:1], jnp.inf), dof])
+    return Solution(
+        coefficients=theta,
+        covariances=jnp.concatenate([model_based[None], robust[:, :-1, :-1]]),
+        correlation=gamma,
+        first_stage=alpha,
+        dispersion=dispersion,
+        reliance=reliance[:-1].T,
+        iterations=state.iterations,
+        status=state.status,
+        effect=jnp.sum(contrast * theta),
+        effect_errors=jnp.sqrt(variances),
+        effect_dof=dof[:, -1],
+        effect_reliance=reliance[-1],
+        coefficient_dof=dof[:, :-1],
+    )
+
+
+def conclude_effect(problem: Problem, state: State, dof_of: ArrayLike, tolerance: ArrayLike) -> EffectFit:
+    """`conclude` for the effect alone, on lanes. `dof_of` is a position in `VARIANCES`."""
+    estimator, contrast, information = problem.estimator, problem.mean.contrast, _final_information(problem, state)
+    if estimator.leverage_series:
+        powers = series_powers(information, contrast, tolerance)
+    else:
+        powers = exact_powers(information, contrast)
+    weights = score_weights(information, contrast, powers, estimator.zeta)
+    robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
+    model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * weights[0, 0], axis=0)
+    dof = moments(information, weights[jnp.maximum(dof_of, 1) - 1]).dof
+    return EffectFit(
+        effect=jnp.sum(contrast * state.estimate.theta, axis=0),
+        effect_errors=jnp.sqrt(jnp.concatenate([model_based[None], robust])),
+        dof=jnp.where(dof_of == 0, jnp.inf, dof),
+        correlation=state.estimate.gamma,
+        status=state.status,
+        reliance=weighted_sum(information.weight, powers.reliance),
+        settled=powers.settled,
+    )
