@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..core.fitting.iteration import Model
-from ..core.fitting.solver import Solution
+from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
 from ..core.model.families import Family
 from ..files.records.rows import Records
 from ..support.errors import SwjaxError
 from ..support.report import assignments
 from ..trial.correlations import structure_title
+from .engine import Model
 
 _SIMPLER = {
     "proportional_decay": "block_exchangeable or exchangeable",

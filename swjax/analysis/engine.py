@@ -10,12 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.fitting.iteration import Estimate, Model, State, default_tolerance, starting_estimate
-from ..core.fitting.solver import MAX_ITERATIONS, Solution, conclude, fixed_point
+from ..core.fitting.iteration import MAX_ITERATIONS, State, default_tolerance, starting_estimate
+from ..core.fitting.methods import METHODS
+from ..core.fitting.problem import Estimate, Estimator, Memory, Problem
+from ..core.fitting.solution import Solution, conclude
+from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
-from ..core.model.families import GAUSSIAN
+from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
-from ..core.model.structures import INDEPENDENCE
+from ..core.model.mean import constant_effect
+from ..core.model.structures import INDEPENDENCE, Structure
 from ..core.numerics.lanes import select
 from ..support.bridge import Work, numpy_kernel, worker_threads
 from ..trial.outcomes import find_family
@@ -26,9 +30,20 @@ _JACKKNIFE_SETS = 20
 _JACKKNIFE_TOLERANCE = 1e-5
 
 
-def _iterate(model: Model, groups: Groups, start: Estimate, fresh: Array, *settings: Array) -> State:
+class Model(NamedTuple):
+    structure: Structure
+    family: Family
+
+
+def _iterate(model: Model, groups: Groups, start: Estimate, fresh: Array, method: Any, *settings: Array) -> State:
     """One compilation serves both the fit, which starts afresh, and the jackknife, which starts from the fit."""
-    return fixed_point(model, groups, select(fresh, starting_estimate(model, groups), start), *settings)
+    problem = Problem(Estimator(*model, method), groups, constant_effect(groups.design))
+    return fixed_point(problem, select(fresh, starting_estimate(problem), start), *settings)
+
+
+def _conclude(model: Model, groups: Groups, state: State, estimate_dispersion: Array, zeta: Array) -> Solution:
+    estimator = Estimator(*model, METHODS["qls"], estimate_dispersion=estimate_dispersion, zeta=zeta)
+    return conclude(Problem(estimator, groups, constant_effect(groups.design)), state)
 
 
 class Refits(NamedTuple):
@@ -60,13 +75,15 @@ class Engine:
         return numpy_kernel(function, static=1, work=self._work)(self.model, *arguments)
 
     def _run(self, groups: Groups, start: Any, fresh: bool, tolerance: float) -> State:
-        return self._call(_iterate, groups, start, fresh, self.adjust, tolerance, self.max_iterations)
+        return self._call(
+            _iterate, groups, start, fresh, METHODS["maqls" if self.adjust else "qls"], tolerance, self.max_iterations
+        )
 
     @property
     def _blank(self) -> State:
         rates, count = np.zeros(len(self.model.structure.parameters)), np.zeros((), np.int32)
         estimate = Estimate._make([np.zeros(sum(self.groups.design.shape[2:])), rates, rates, np.zeros(())])
-        return State._make([estimate, rates, count, count])
+        return State._make([estimate, Memory._make([rates, rates, rates, None]), count, count])
 
     @cached_property
     def state(self) -> State:
@@ -81,7 +98,7 @@ class Engine:
 
     def solution(self, estimate_dispersion: bool, zeta: float) -> Solution:
         def concluded(state: State) -> Solution:
-            return self._call(conclude, self.groups, state, estimate_dispersion, zeta)
+            return self._call(_conclude, self.groups, state, estimate_dispersion, zeta)
 
         with worker_threads(1) as pool:
             if self._work == "small":  # Such a fit is all compilation, so both parts compile at once.

@@ -5,9 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..core.fitting.iteration import Model
+from ..core.fitting.iteration import MAX_ITERATIONS
 from ..core.fitting.sandwich import DEFAULT_ZETA
-from ..core.fitting.solver import MAX_ITERATIONS
 from ..core.model.families import GAUSSIAN
 from ..files.records.rows import Records, read_records
 from ..support.checks import SHARE, check_number, check_whole
@@ -16,7 +15,7 @@ from ..trial.correlations import StructureLike, fitted_structure, structure_titl
 from ..trial.inference import METHODS, Dof
 from ..trial.outcomes import find_family
 from .diagnostics import cautions, check_usable, separation_error
-from .engine import Engine
+from .engine import Engine, Model
 from .model_checks import check_model
 from .reduction import reduce_to_groups, time_lags
 from .result import Choices, DataRead, Fit, check_variance, chosen_test

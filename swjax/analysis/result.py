@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES, jackknife_errors
-from ..core.fitting.solver import Solution
+from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
 from ..core.planning.wald import critical_value, p_value
 from ..support.bridge import numpy_kernel

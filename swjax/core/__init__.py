@@ -4,12 +4,16 @@ Everything here works under the caller's `jit` and `vmap`, computes in the dtype
 failure as a status. Variance, power and `fit_groups` also work under `grad`. See docs/core.md.
 """
 
+from .fitting.methods import METHODS
+from .fitting.problem import Method
 from .fitting.sandwich import VARIANCES
-from .fitting.solver import Solution, fit_groups
+from .fitting.solution import Solution
+from .fitting.solver import fit_groups
 from .fitting.status import Status
 from .fitting.tuned import cohort_statistics, fit_cohorts
 from .model.families import FAMILIES, Family
 from .model.groups import Groups, complete_groups
+from .model.mean import MeanModel
 from .model.structures import STRUCTURES, Blocks, Structure, period_lags
 from .planning.closed_forms import (
     block_exchangeable_variance,
@@ -27,11 +31,14 @@ from .planning.wald import critical_value, student_cdf, wald_power
 
 __all__ = [
     "FAMILIES",
+    "METHODS",
     "STRUCTURES",
     "VARIANCES",
     "Blocks",
     "Family",
     "Groups",
+    "MeanModel",
+    "Method",
     "Plan",
     "Solution",
     "Status",

@@ -2,11 +2,19 @@
 
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..core.fitting import methods
+from ..core.fitting.problem import Estimator
 from ..core.fitting.sandwich import VARIANCES
+from ..core.fitting.solver import fixed_values
+from ..core.model.families import GAUSSIAN, Family
+from ..core.model.structures import Structure
 from ..core.planning.wald import critical_value
 from ..support.errors import SwjaxError, check_choice
 from .analysis import ESTIMATED_DOF, Analysis
 from .analysis import Dof as Dof
+from .correlations import structure_title
 from .design import Design
 
 METHODS = ("maqls", "qls")
@@ -35,6 +43,38 @@ class WaldTest(NamedTuple):
         dof = f"{self.dof:.3g}" if self.rule.lower() in ESTIMATED_DOF and self.dof < 1000 else f"{self.dof or 0:g}"  # type: ignore[operator]
         kind = "z test" if self.dof is None else f"t test on {dof} degrees of freedom{rule}"
         return f"two-sided {kind}, alpha = {self.alpha:g}"
+
+
+def estimator_for(analysis: Analysis, structure: Structure, family: Family, **settings: Any) -> Estimator:
+    """The analysis as the core takes it. `settings` are further fields of `Estimator`."""
+    if analysis.method == "reml" and family != GAUSSIAN:
+        raise SwjaxError(
+            f"REML is for continuous outcomes, and this one is {family.name}. Use method='maqls', which fits a "
+            "marginal model to any family."
+        )
+    _check_fixed(analysis, structure)
+    fixed = fixed_values(structure, analysis.fixed)
+    held = None if fixed is None else np.array(fixed)
+    return Estimator(structure, family, methods.METHODS[analysis.method], analysis.nonnegative, held, **settings)
+
+
+def _check_fixed(analysis: Analysis, structure: Structure) -> None:
+    fixed, title = analysis.fixed or {}, structure_title(structure)
+    for name, value in fixed.items():
+        if name not in structure.parameters:
+            raise SwjaxError(
+                f"fixed= gives {name}, but the working structure, {title}, has "
+                f"{' and '.join(structure.parameters) or 'no parameters'}. Change fixed=, or the structure."
+            )
+        if abs(value) == 1 and (name != "rho" or structure.decay_limit < 1):
+            raise SwjaxError(f"Under {title}, {name} cannot be fixed at {value:g}. Keep it between -1 and 1.")
+    for positions in structure.ordered if analysis.nonnegative or analysis.method == "reml" else ():
+        lower, higher = (structure.parameters[position] for position in positions)
+        if fixed.get(lower, -1) > fixed.get(higher, 1):
+            raise SwjaxError(
+                f"{lower} is fixed above {higher}, which makes a variance component negative, and this analysis "
+                f"allows none. Fix {lower} at {higher} or less."
+            )
 
 
 def spent_dof(dof: str | None, periods: int, parameters: int) -> tuple[str, int]:

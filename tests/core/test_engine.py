@@ -13,9 +13,10 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.iteration import Model
+from swjax.core.fitting.problem import Estimator, Problem
 from swjax.core.fitting.replicates import fit_replicates
 from swjax.core.fitting.tuned import CohortStatistics, three_sums
+from swjax.core.model.mean import constant_effect
 from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling.samplers import draw_groups
@@ -70,19 +71,25 @@ def test_replicates_in_lanes_equal_single_fits():
     """With dropout, so that every replicate has its own counts, and more replicates than lanes."""
     design = sw.stepped_wedge([4, 4], size=8, dropout=0.2)
     population = population_of(sw.Trial(design, CORRELATIONS["proportional_decay"], sw.Continuous(0.4)))
-    key, model = np.array([1, 2], np.uint32), Model(DECAY, core.FAMILIES["gaussian", "identity"])
+    key, estimator = (
+        np.array([1, 2], np.uint32),
+        Estimator(DECAY, core.FAMILIES["gaussian", "identity"], core.METHODS["maqls"]),
+    )
 
     def together():
         groups = draw_groups(Stream(key, jnp.arange(6, dtype=jnp.uint32)), jax.tree.map(jnp.asarray, population))
-        return groups, fit_replicates(model, groups, adjust=True, estimate_dispersion=True, tolerance=1e-10, lanes=2)
+        return groups, fit_replicates(
+            Problem(estimator, groups, constant_effect(groups.design)), tolerance=1e-10, lanes=2, dof_of=2
+        )
 
     groups, solutions = quick_jit(together)()
     single = quick_jit(core.fit_groups)
     for replicate in range(6):
         one = jax.tree.map(lambda a, r=replicate: a[..., r % a.shape[-1]], groups)
         expected = single(one._replace(cluster=groups.cluster, pattern=groups.pattern))
-        assert_allclose(solutions.covariances[..., replicate], expected.covariances, atol=1e-9)
-        assert_allclose(solutions.coefficients[:, replicate], expected.coefficients, atol=1e-9)
+        assert_allclose(solutions.effect_errors[:, replicate], expected.effect_errors, atol=1e-9)
+        assert_allclose(solutions.effect[replicate], expected.effect, atol=1e-9)
+        assert_allclose(solutions.dof[replicate], expected.effect_dof[2], atol=1e-7)
 
 
 @pytest.mark.parametrize(

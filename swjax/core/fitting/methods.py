@@ -35,7 +35,10 @@ def quasi_least_squares(
             root = stage_two(region, problem.inverse, alpha)
         else:
             root, step = stage_two_steps(region, problem.inverse, alpha, root, step, estimator.inner_steps)
-        gamma, memory = region.admit(root), memory._replace(alpha_step=alpha - estimate.alpha, root=root, root_step=step)
+        gamma, memory = (
+            region.admit(root),
+            memory._replace(alpha_step=alpha - estimate.alpha, root=root, root_step=step),
+        )
     return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
 
 

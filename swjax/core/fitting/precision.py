@@ -17,7 +17,7 @@ from jax import Array
 from ..model.groups import Groups, accumulate_by_cluster
 from ..model.structures import Blocks
 from ..numerics.lanes import over_rows, stored, weighted_sum
-from ..numerics.linalg import congruence, diagonal, inner, masked_inverse, matmul, matvec, outer, transpose
+from ..numerics.linalg import congruence, inner, masked_inverse, matmul, matvec, outer, transpose
 
 
 class Precision(NamedTuple):

@@ -116,7 +116,13 @@ def fit_groups(
     method, held = method or replace(METHODS["maqls"], options=adjust), fixed_values(structure, fixed)
     held_values = None if held is None else jnp.asarray(held, dtype)
     estimator = Estimator(
-        structure, family, method, jnp.asarray(nonnegative, bool), held_values, estimate_dispersion, jnp.asarray(zeta, dtype)
+        structure,
+        family,
+        method,
+        jnp.asarray(nonnegative, bool),
+        held_values,
+        estimate_dispersion,
+        jnp.asarray(zeta, dtype),
     )
     problem = jax.tree.map(jnp.asarray, Problem(estimator, groups, mean))
     state = fixed_point(

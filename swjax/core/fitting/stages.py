@@ -11,7 +11,7 @@ from jax import Array
 from ..model.groups import Groups
 from ..model.region import Region
 from ..model.structures import Blocks
-from ..numerics.lanes import derivatives, pad_axes
+from ..numerics.lanes import derivatives
 from ..numerics.linalg import transpose
 from .inverses import Inverse
 from .inverses.woodbury import GroupInverse

@@ -16,12 +16,12 @@ from jax.typing import ArrayLike
 from ..model.region import Region
 from ..model.structures import PROPORTIONAL_DECAY, Extent, ar1, period_lags
 from ..numerics.lanes import floating, pad_axes, select, stored
-from ..numerics.linalg import cholesky, matmul
+from ..numerics.linalg import cholesky, inner, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
-from .equations import unit_leverage_tolerance
-from .iteration import default_tolerance, judge
-from .sandwich import DEFAULT_ZETA, fay_graubard_scale
-from .solver import MAX_ITERATIONS
+from .iteration import MAX_ITERATIONS, default_tolerance, judge
+from .leverage import unit_leverage_tolerance
+from .sandwich import DEFAULT_ZETA, fay_graubard_scale, low_rank_moments
+from .solution import EffectFit
 from .status import Status
 
 
@@ -162,6 +162,7 @@ class _MeanFit(NamedTuple):
     """u_i / Q."""
     inflation: Array
     """1 / (1 - h_i), and 0 at a leverage of 1."""
+    reliance: Array
     between: Sums
     """Of N_i e_i and e~_i."""
 
@@ -182,7 +183,7 @@ def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: Ar
         lambda xx, xy, yy: stored(scale * (yy - (effect[None] + shifted) * xy + effect[None] * shifted * xx)),
         *sums,
     )
-    return _MeanFit(effect, information, influence, inflation, between)
+    return _MeanFit(effect, information, influence, inflation, _total(jnp.where(regular, 0, xx)) / information, between)
 
 
 def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
@@ -227,6 +228,20 @@ def _fay_graubard_variance(data: CohortStatistics, weight: Array, rho: Array, fi
     return _total(influence**2)
 
 
+def _satterthwaite_dof(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, dof_of: ArrayLike) -> Array:
+    """For BC0, BC1 or BC2. The low-rank part of G is m_i m_j (w_i w_j x_i' F^-1 x_j / W + q_i q_j / Q)."""
+    x = stored(_centre(data.schedule, weight))
+    lever = stored(_apply_form(x, data.periods, rho))
+    own, share = weight * _dot(x, lever), weight / _total(weight)[None]
+    scale = stored(jnp.where(dof_of == 1, 1, jnp.where(dof_of == 2, fit.inflation, fit.inflation**2)))  # m_i^2
+    part = stored(own / fit.information[None])
+    periods = matmul(x * stored(scale * weight * share)[None], transpose(lever))
+    mixed = stored(jnp.sum(x * stored(scale * weight * part)[None], axis=1, keepdims=True))
+    cross = _dot(mixed, _apply_form(mixed, data.periods, rho))[0] * fit.information / _total(weight)
+    squares = inner(periods, transpose(periods)) + 2 * cross + _total(scale * own * part) ** 2
+    return low_rank_moments(jnp.ones_like(own), scale * own, scale * own * (share + part), squares).dof
+
+
 class _State(NamedTuple):
     alpha: Array
     gamma: Array
@@ -234,30 +249,32 @@ class _State(NamedTuple):
     iterations: Array
 
 
-def fit_cohorts(
+def fit_tuned(
     data: CohortStatistics,
     *,
     adjust: ArrayLike = True,
+    nonnegative: ArrayLike = False,
+    dof_of: ArrayLike | None = None,
     zeta: ArrayLike = DEFAULT_ZETA,
     tolerance: ArrayLike | None = None,
-) -> EffectEstimate:
-    """The effect, its five standard errors and the correlation, by MAQLS or (`adjust=False`) QLS."""
+) -> EffectFit:
+    """`dof_of` is the position of BC0, BC1 or BC2 in `VARIANCES`. None skips the degrees of freedom."""
     periods, size = data.periods.astype(data.means.dtype), data.size
     tolerance = default_tolerance(data.means) if tolerance is None else tolerance
-    region = Region(PROPORTIONAL_DECAY, period_lags(len(data.means)), Extent(size.max(axis=0), periods))
+    region = Region(PROPORTIONAL_DECAY, period_lags(len(data.means)), Extent(size.max(axis=0), periods), nonnegative)
     equal_sizes = jnp.all((size == 0) | (size == size.max()))
 
     def improve(sums: _Centred, state: _State) -> _State:
         alpha, gamma, status, iterations = state
         fit = _fit_mean(sums, size, _weights(size, gamma[0]), gamma[1], adjust)
         new_alpha = region.pull_inside(_stage_one(data, fit.between, alpha))
-        new_gamma = region.pull_inside(_stage_two(size, new_alpha))
+        new_gamma = region.admit(_stage_two(size, new_alpha))
         changes = jnp.concatenate([new_alpha - alpha, new_gamma - gamma])
         new = new_alpha, new_gamma, judge(region, new_alpha, new_gamma, changes, tolerance)
-        return _State._make([*select(status == Status.NOT_CONVERGED, new, state[:3]), iterations + 1])
+        return _State._make([*select(status == int(Status.NOT_CONVERGED), new, state[:3]), iterations + 1])
 
     def going(state: _State) -> Array:
-        return (state.status == Status.NOT_CONVERGED).any() & (state.iterations < MAX_ITERATIONS)
+        return (state.status == int(Status.NOT_CONVERGED)).any() & (state.iterations < MAX_ITERATIONS)
 
     def recentre(carry: tuple[_Centred, _State]) -> tuple[_Centred, _State]:
         state = carry[1]
@@ -270,7 +287,7 @@ def fit_cohorts(
         )
 
     zeros = jnp.zeros_like(data.means[0])
-    start = _State(zeros[:2], zeros[:2], jnp.full(zeros.shape[1:], Status.NOT_CONVERGED, jnp.int32), jnp.int32(0))
+    start = _State(zeros[:2], zeros[:2], jnp.full(zeros.shape[1:], int(Status.NOT_CONVERGED), jnp.int32), jnp.int32(0))
     blank = _Centred(*[Sums(zeros, zeros, zeros)] * 3)
     sums, (_, gamma, status, _) = jax.lax.while_loop(lambda carry: going(carry[1]), recentre, (blank, start))
 
@@ -283,4 +300,39 @@ def fit_cohorts(
         *(_total(fit.influence**2 * fit.inflation**power) for power in range(3)),
         _fay_graubard_variance(data, _weights(size, tau), rho, fit, zeta),
     ]
-    return EffectEstimate(fit.effect, jnp.sqrt(jnp.stack(variances)), gamma, status)
+    dof = jnp.full_like(tau, jnp.inf)
+    if dof_of is not None:
+        dof = _satterthwaite_dof(data, _weights(size, tau), rho, fit, dof_of)
+    settled = jnp.ones(tau.shape, bool)
+    return EffectFit(fit.effect, jnp.sqrt(jnp.stack(variances)), dof, gamma, status, fit.reliance, settled)
+
+
+def fit_cohorts(
+    data: CohortStatistics,
+    *,
+    adjust: ArrayLike = True,
+    zeta: ArrayLike = DEFAULT_ZETA,
+    tolerance: ArrayLike | None = None,
+) -> EffectEstimate:
+    """Fit complete Gaussian cohorts under proportional decay, far faster than `fit_groups` and without derivatives.
+
+    Args:
+        data: From `cohort_statistics`.
+        adjust: True for MAQLS, and False for QLS.
+        zeta: The cap on the leverages in BC3.
+        tolerance: The size of the last step. The default is 1e-10, or 1e-4 in float32.
+
+    Returns:
+        The `effect`, its five `effect_errors` in the order of `VARIANCES`, the `correlation` and a `status`.
+
+    Examples:
+        >>> import jax
+        >>> import swjax as sw
+        >>> from swjax import core
+        >>> schedule = sw.stepped_wedge([5, 5, 5], size=22).schedule
+        >>> outcomes = jax.random.normal(jax.random.key(0), (15, 22, 4)) + schedule[:, None]
+        >>> round(float(jax.jit(core.fit_cohorts)(core.cohort_statistics(outcomes, schedule)).effect))
+        1
+    """
+    fit = fit_tuned(data, adjust=adjust, zeta=zeta, tolerance=tolerance)
+    return EffectEstimate(fit.effect, fit.effect_errors, fit.correlation, fit.status)

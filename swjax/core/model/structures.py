@@ -204,8 +204,18 @@ NESTED_EXCHANGEABLE = Structure(
     "nested_exchangeable", ("tau", "between_period"), _nested_exchangeable, _nested_margins,
     start=(0.02, 0.01), cohort=False, ordered=((1, 0),), state=_nested_state,
 )  # fmt: skip
-EXCHANGEABLE = Structure("exchangeable", ("tau",), _exchangeable, _exchangeable_margins, start=(0.01,), cohort=False, state=_exchangeable_state)
-INDEPENDENCE = Structure("independence", (), _independence, _no_margins, start=(), cohort=False, state=_independent_state)
+EXCHANGEABLE = Structure(
+    "exchangeable",
+    ("tau",),
+    _exchangeable,
+    _exchangeable_margins,
+    start=(0.01,),
+    cohort=False,
+    state=_exchangeable_state,
+)
+INDEPENDENCE = Structure(
+    "independence", (), _independence, _no_margins, start=(), cohort=False, state=_independent_state
+)
 
 SEPARATE_DECAY = Structure(
     "proportional_decay", ("tau", "rho", "individual_rho"), _separate_decay, _separate_margins,

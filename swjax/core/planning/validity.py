@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.equations import linear_predictor
-from ..fitting.iteration import region_of
+from ..fitting.problem import region_of
 from ..model.families import Family
+from ..model.mean import linear_predictor
 from ..model.structures import Structure
 from ..numerics.linalg import identity
 from ..sampling.latent import frechet_bounds
@@ -45,7 +45,7 @@ def validity(
     margin = reduce(jnp.minimum, region_of(structure, groups).margins(correlation), jnp.ones_like(effect))
 
     theta, measured = mean_parameters(family, effect, control_mean, len(groups.lags)), plan.size > 0
-    means = family.mean(linear_predictor(theta, plan.schedule[:, :, None]))
+    means = family.mean(linear_predictor(None, theta, plan.schedule[:, :, None]))
     in_range = ~measured | (jnp.isfinite(means) & (family.variance(means) > 0))
 
     individual, shared = structure.blocks(correlation, groups.lags)

@@ -9,8 +9,9 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..fitting.equations import standardised
-from ..fitting.iteration import region_of
-from ..fitting.precision import gram_matrices, invert, observed_inverse, score_covariances
+from ..fitting.information import observed_inverse
+from ..fitting.precision import gram_matrices, invert, score_covariances
+from ..fitting.problem import region_of
 from ..fitting.stages import limiting_parameters
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
@@ -169,7 +170,7 @@ def effect_variance(
 
     def slopes(count: Array, mean: Array, design: Array) -> Array:
         # An empty group keeps its slopes, or the derivative in dropout would be wrong at 0.
-        return standardised(family, theta, jnp.ones_like(mean), mean, design)[:-1]
+        return standardised(family, None, theta, jnp.ones_like(mean), mean, design, jnp.zeros_like(mean))[:-1]
 
     truth = assumed = _with_churn(structure, plan.churn).blocks(correlation, groups.lags)
     if working is not None:
@@ -178,7 +179,7 @@ def effect_variance(
             parameters = limiting_parameters(region_of(model, groups), groups, truth)
         assumed = model.blocks(jnp.asarray(parameters, dtype), groups.lags)
     precision = invert(groups, assumed)
-    information = weighted_sum(groups.weight, gram_matrices(groups, precision, slopes, periods + 1))
+    information = weighted_sum(groups.weight, gram_matrices(groups, precision, slopes, periods + 1, groups.design))
     bread = observed_inverse(information)[periods]
     if working is None:
         return jnp.multiply(dispersion, bread[periods])

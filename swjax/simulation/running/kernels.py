@@ -6,9 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ...core.fitting.iteration import Model
+from ...core.fitting.methods import quasi_least_squares
+from ...core.fitting.problem import Estimator, Method, Problem
 from ...core.fitting.replicates import fit_replicates
 from ...core.fitting.tuned import EffectEstimate, draw_cohort_statistics, fit_cohorts
+from ...core.model.mean import constant_effect
 from ...core.model.structures import Structure
 from ...core.numerics.random import Stream
 from ...core.sampling.samplers import Population, draw_gaussian_groups, draw_groups
@@ -51,7 +53,7 @@ def general_chunk(
     chunk: int,
     lanes: int,
     truth: Structure,
-    model: Model,
+    model: Any,
     alike: bool,
     key: Array,
     first: Array,
@@ -64,12 +66,9 @@ def general_chunk(
         groups = draw_gaussian_groups(stream, population, cohort=truth.cohort, alike=alike)
     else:
         groups = draw_groups(stream, population, alike=alike)
-    solution = fit_replicates(
-        model,
-        groups,
-        adjust=adjust,
-        estimate_dispersion=estimate_dispersion,
-        tolerance=_tolerance(groups.mean),
-        lanes=lanes,
+    estimator = Estimator(
+        model[0], model[1], Method(quasi_least_squares, adjust), estimate_dispersion=estimate_dispersion
     )
+    problem = Problem(estimator, groups, constant_effect(groups.design))
+    solution = fit_replicates(problem, tolerance=_tolerance(groups.mean), lanes=lanes)
     return EffectEstimate(solution.effect, solution.effect_errors, solution.correlation, solution.status)

@@ -8,7 +8,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.fitting.iteration import Model
 from ...core.fitting.tuned import EffectEstimate
 from ...core.model.families import GAUSSIAN
 from ...core.model.structures import PROPORTIONAL_DECAY, STRUCTURES, Structure
@@ -123,7 +122,7 @@ class Job:
             )
         trial, sizes = self.trial, self.trial.design.cell_sizes
         alike = bool((sizes == sizes[0]).all()) and not trial.design.dropout
-        static = trial.correlation.structure, Model(self.structure, trial.outcome.family), alike
+        static = trial.correlation.structure, (self.structure, trial.outcome.family), alike
         dispersed = trial.outcome.family == GAUSSIAN or trial.outcome._variance_scale != 1
         return jitted(kernels.general_chunk, 5, "lanes", platform), (
             *shape,
