@@ -1,0 +1,103 @@
+"""The inverses on cells, and the shortcuts of a simulation, against the general inverse on each person's rows."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import swjax as sw
+from swjax import core
+from swjax.core.fitting.problem import Estimator, Problem
+from swjax.core.fitting.replicates import fit_replicates
+from swjax.core.model.cells import Cells, Earlier
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+PEOPLE, PERIODS = 16, 5
+
+
+def draw(random, schedule, cohort, binary):
+    """Outcomes (I, N, T) with NaN where not seen. Sizes differ, and cohorts lose members."""
+    clusters, factor = len(schedule), np.linalg.cholesky(0.6 ** np.asarray(core.period_lags(PERIODS)))
+    own = random.normal(size=(clusters, PEOPLE, PERIODS))
+    y = (own @ factor.T if cohort else own) + 0.5 * random.normal(size=(clusters, 1, PERIODS)) @ factor.T
+    y += 0.3 * schedule[:, None]
+    last = random.integers(2, 3 * PERIODS, size=(clusters, PEOPLE, 1)) if cohort else PERIODS
+    sizes = random.integers(8, PEOPLE + 1, size=(clusters, 1, 1 if cohort else PERIODS))
+    seen = (np.arange(PEOPLE)[:, None] < sizes) & (np.arange(PERIODS) <= last) & ~np.isnan(y)
+    return np.where(seen, y > 0.2 if binary else y, np.nan)
+
+
+def as_people(y, schedule):
+    """Each person is a group of their own, with a pattern of their own."""
+    rows = y.reshape(-1, 1, PERIODS)
+    seen, cluster = ~np.isnan(rows), np.repeat(np.arange(len(y)), PEOPLE)
+    design, lags = np.nan_to_num(schedule)[cluster, None, :, None], core.period_lags(PERIODS)
+    people = np.arange(len(rows))
+    return core.Groups(seen * 1.0, np.nan_to_num(rows), None, design, cluster, people, seen[:, 0], np.ones(len(y)), lags)
+
+
+def as_cells(y, schedule, cohort):
+    measured, period = ~np.isnan(schedule), np.arange(PERIODS)
+    last = np.where(measured[:, None] & (period < period[:, None]), period, -1).max(axis=2)
+    gap = np.where(measured & (last >= 0), period - last, 0)
+    before = np.where(np.isnan(y) | (gap == 0)[:, None], np.nan, np.take_along_axis(y, (period - gap)[:, None], 2))
+    counts = np.sum(~np.isnan(y), axis=1) * 1.0
+    mean, earlier_mean = (np.nansum(values, axis=1) / np.maximum(counts, 1) for values in (y, before))
+    now, then = y - mean[:, None], before - earlier_mean[:, None]
+    earlier = Earlier(earlier_mean, np.nansum(then**2, 1), np.nansum(now * then, 1), None if measured.all() else gap)
+    return Cells(counts, mean, np.nansum(now**2, 1), np.ones(len(y)), earlier if cohort else None)
+
+
+@pytest.mark.parametrize(
+    ("name", "binary", "transition", "linear", "series"),
+    [
+        ("exponential_decay", True, 1, False, True),
+        ("nested_exchangeable", False, 0, True, False),
+        ("proportional_decay", True, 1, False, True),
+        ("proportional_decay", False, 0, True, True),
+    ],
+)
+def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, series):
+    structure, random = core.STRUCTURES[name], np.random.default_rng(5)
+    family = core.FAMILIES[("binomial", "logit") if binary else ("gaussian", "identity")]
+    schedule = sw.stepped_wedge([4, 4, 4, 0], size=1, transition=transition).schedule
+    basis = np.vander(np.arange(PERIODS * 1.0), 2, increasing=True) if linear else None
+    contrast = np.eye(3 if linear else PERIODS + 1)[-1]
+    trials = [draw(random, schedule, structure.cohort, binary) for _ in range(6)]
+
+    cells = jax.tree.map(lambda *each: np.stack(each, -1), *(as_cells(y, schedule, structure.cohort) for y in trials))
+    if transition and structure.cohort:
+        cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
+    mean = core.MeanModel(np.nan_to_num(schedule)[:, None, :, None], contrast, basis)
+    estimator = Estimator(structure, family, core.METHODS["maqls"], leverage_series=series, inner_steps=2)
+    problem = Problem(estimator, cells, jax.tree.map(lambda array: array[..., None], mean))
+    found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=2))(problem)
+
+    @quick_jit
+    def by_person(groups):
+        return core.fit_groups(groups, structure, family, mean=core.MeanModel(groups.design, contrast, basis))
+
+    assert found.settled.all()
+    for replicate, y in enumerate(trials):
+        expected = by_person(as_people(y, schedule))
+        assert found.status[replicate] == expected.status <= core.Status.BOUNDARY
+        for field in ("effect", "effect_errors", "correlation"):
+            assert_allclose(getattr(found, field)[..., replicate], getattr(expected, field), atol=1e-8)
+        assert_allclose(found.dof[replicate], expected.effect_dof[2], atol=1e-6)
+
+
+def test_the_series_say_when_a_leverage_is_too_high():
+    schedule = sw.stepped_wedge([2, 2], size=1).schedule[..., None]
+    counts = np.ones((4, 3, 2)) * np.array([[20, 20], [20, 20], [20, 20], [20, 20_000]])[:, None]
+    cells = Cells(counts, np.random.default_rng(0).normal(size=counts.shape), counts - 1, np.ones((4, 1)))
+    gaussian, independence = core.FAMILIES["gaussian", "identity"], core.STRUCTURES["independence"]
+    estimator = Estimator(independence, gaussian, core.METHODS["qls"], leverage_series=True)
+    mean = core.MeanModel(jnp.asarray(schedule[:, None, :, None] * 1.0), np.eye(4)[-1, :, None])
+    counts[0, :, 1] = 20_000
+    found = quick_jit(partial(fit_replicates, tolerance=1e-6, lanes=2))(Problem(estimator, cells, mean))
+    assert found.settled.tolist() == [True, False]
