@@ -2,6 +2,7 @@
 from . import core as core
 from . import plots as plots
 from .analysis.fit import fit as fit
+from .files.long_form import read_data as read_data
 from .planning.allocation import optimal_allocation as optimal_allocation
 from .planning.assurance import assurance as assurance
 from .planning.detectable import detectable_effect as detectable_effect

@@ -32,10 +32,10 @@ def _refuse(given: Given, names: tuple[str, ...], reason: str) -> None:
 
 def _trial(given: Given) -> Trial:
     values = _picked(given, *ALL_FIELDS)
-    for name in [name for name in values if ALL_FIELDS[name].kind == "file"]:
-        from ..files.schedules import MATRIX_READERS
+    if "schedule" in values or "sizes" in values:
+        from ..files.schedules import read_design_files
 
-        values[name] = MATRIX_READERS[name](values[name])
+        values |= read_design_files(values.get("schedule"), values.get("sizes")).arrays
     return trial_from_values(values)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..support.report import counted
-from .records.rows import Records
+from .records.records import Records
 from .tables.cells import as_text, listing
 
 Rows = list[tuple[str, str]]
@@ -19,9 +19,7 @@ _MOST_LABELS = 6
 
 def records_overview(records: Records) -> Rows:
     """A trial's schedule, treatment coding, range of the outcome, and any cluster that was lost whole."""
-    schedule = np.full((len(records.cluster_labels), len(records.period_labels)), np.nan)
-    schedule[records.cluster, records.period] = records.treatment
-    rows = schedule_overview(schedule, records.cluster_labels, records.period_labels)
+    rows = schedule_overview(records.schedule(), records.cluster_labels, records.period_labels)
     rows += [("treatment", _coding(records.treatment_coding)), ("outcome", _outcome_range(records))]
     if lost := records.clusters_lost:
         rows.append(("lost", f"{counted(len(lost), 'cluster')} without a usable row: {listing(lost, _MOST_LABELS)}"))

@@ -13,7 +13,7 @@ from ..support.errors import SwjaxError, nearest, warn
 from ..trial.fields import ALIASES, ALL_FIELDS, as_name
 from ..trial.flat import trial_from_values
 from ..trial.trial import Trial, check_trial
-from .schedules import MATRIX_READERS
+from .schedules import read_design_files
 from .tables.sources import read_table
 from .tables.table import Table
 
@@ -97,8 +97,8 @@ def _from_table(source: Any, options: dict[str, Any]) -> list[Scenario]:
         own = {"working": working and as_name(working), "alpha": alpha}
         trial: Trial | SwjaxError
         try:
-            files = {n: MATRIX_READERS[n](folder / v) for n, v in values.items() if v and n in MATRIX_READERS}
-            trial = trial_from_values(values | files)
+            paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
+            trial = trial_from_values(values | read_design_files(*paths).arrays)
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())

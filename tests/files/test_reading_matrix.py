@@ -5,10 +5,14 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from swjax.files.schedules import read_matrix
+from swjax.files.schedules import read_design_files
 from swjax.support.errors import SwjaxError, SwjaxWarning
 
 SCHEDULE = np.array([[0, 1, 1], [0, 0.5, 1], [np.nan, 0, 0]])
+
+
+def read_matrix(path):
+    return read_design_files(path, None).arrays["schedule"]
 
 
 @pytest.fixture

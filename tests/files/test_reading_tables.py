@@ -110,7 +110,7 @@ def test_worksheet_is_found_by_its_columns_and_never_guessed(tmp_path):
 
 def test_missing_extra_is_named(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(SwjaxError, match=r"swjax\[files\]"):
+    with pytest.raises(SwjaxError, match=r"\[files\]"):
         read(b"PAR1", "data.parquet")
 
 

@@ -36,6 +36,18 @@ class Reading(NamedTuple):
         tolerance = 1.25 if self.kind == "date" else 1 + 1e-6
         return bool(gaps.size and gaps.max() > tolerance * gaps.min())
 
+    def has_ties(self) -> bool:
+        return len(np.unique(self.positions)) < len(self.positions)
+
+    def steps(self) -> np.ndarray:
+        """Each gap in units of one period, or ones if some gap is not a whole number of them."""
+        gaps = np.diff(self.positions)
+        if not self.is_uneven():
+            return np.ones(len(gaps), int)
+        multiples = gaps / gaps[gaps <= gaps.min() * (1.25 if self.kind == "date" else 1)].mean()
+        whole = np.allclose(multiples, multiples.round(), rtol=0, atol=0.25 if self.kind == "date" else 1e-6)
+        return multiples.round().astype(int) if whole else np.ones(len(gaps), int)
+
 
 def readings(labels: list[str], decimal: str | None) -> list[Reading]:
     """Every plausible way to place the labels in time. Words have none, and 01/02/2024 has two."""
@@ -114,3 +126,19 @@ def _as_numbered_labels(labels: list[str]) -> list[Reading]:
         for order in permutations(range(len(fields)))
         if not years or order[0] in years
     ]
+
+
+def evident_order(labels: list[str], candidates: list[Reading]) -> np.ndarray | None:
+    """The order on which all readings agree."""
+    if len(labels) == 1:
+        return np.zeros(1, int)
+    orders = {tuple(np.argsort(reading.positions)) for reading in candidates}
+    return np.array(orders.pop()) if len(orders) == 1 and not any(r.has_ties() for r in candidates) else None
+
+
+def calendar(spacings: list[Reading], count: int) -> np.ndarray:
+    """Whole numbers from 0 that leave room for absent periods, if every gap is a multiple of the shortest."""
+    found = [reading.steps() for reading in spacings]
+    if not found or any(not np.array_equal(steps, found[0]) for steps in found):
+        return np.arange(count)
+    return np.append(0, np.cumsum(found[0]))

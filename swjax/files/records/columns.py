@@ -7,8 +7,10 @@ import numpy as np
 
 from ...support.errors import SwjaxError
 from ..tables.table import Table
+from .wide import layout_advice
 
 Names = str | Iterable[Hashable] | None
+Columns = dict[str, list[Hashable]]  # the column of each role, or in a wide file one for each period
 
 
 def as_list(values: Any) -> list[Any]:
@@ -20,7 +22,8 @@ def as_list(values: Any) -> list[Any]:
 
 def find_column(table: Table, name: Hashable, option: str) -> Hashable:
     if not isinstance(name, Hashable):
-        raise SwjaxError(f"{option}= takes a column's name, not a {type(name).__name__}.")
+        wide = " For one column a period, give the list to read_data first." if option == "outcome" else ""
+        raise SwjaxError(f"{option}= takes a column's name, not a {type(name).__name__}.{wide}")
     try:
         return table.require(name, option)
     except SwjaxError as error:
@@ -37,7 +40,12 @@ def find_columns(
     """The column of each role, and the covariates' columns."""
     options: dict[Hashable, str] = {}
     for option, name in [*roles.items(), *(("covariates", name) for name in covariates)]:
-        column = find_column(table, name, option)
+        try:
+            column = find_column(table, name, option)
+        except SwjaxError as error:
+            if option not in ("outcome", "period", "treatment"):
+                raise
+            raise SwjaxError(f"{error}{layout_advice(table, roles)}") from None
         if column in options:
             raise SwjaxError(
                 f"Column {column!r} is named twice, in {options[column]}= and in {option}=. "

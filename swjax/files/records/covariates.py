@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from ..tables.cells import YES_OR_NO, as_text
+from ..tables.cells import as_text
 from ..tables.numerals import is_number
 from ..tables.table import Levels, Table
+from ..tables.vocabulary import YES_OR_NO
 from .labels import sort_levels, warn_of_lookalikes
 from .limits import MAX_MEAN_PARAMETERS
 from .measurements import check_finite, finite_numbers
@@ -56,7 +57,8 @@ def missing_rows(covariate: Covariate) -> np.ndarray:
 
 def covariate_matrix(
     table: Table, covariates: Mapping[Hashable, Covariate], rows: np.ndarray, periods: int
-) -> tuple[np.ndarray, list[str]]:
+) -> tuple[np.ndarray, list[str], list[int]]:
+    """The matrix, the names of its columns, and how many of them each covariate has."""
     kept = {
         column: values.among(rows) if isinstance(values, Levels) else values[rows]
         for column, values in covariates.items()
@@ -75,7 +77,7 @@ def covariate_matrix(
         else:
             matrix[:, len(names)] = values
             names.append(str(column))
-    return matrix, names
+    return matrix, names, list(widths.values())
 
 
 def _check_parameter_count(widths: Mapping[Hashable, int], periods: int) -> None:

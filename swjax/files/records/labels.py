@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import natural_key, plain_labels
 from ..tables.table import Levels, Table
+from ..tables.vocabulary import summary_label
 
 _WHOLE_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\n)++")
 _ROUNDED_BY_A_SPREADSHEET = re.compile(r"^\d[.,]\d+E\+\d\d$", re.MULTILINE)
@@ -43,6 +44,15 @@ def check_identifiers(column: Hashable, labels: list[str]) -> None:
     warn_of_lookalikes(column, labels)
 
 
+def check_not_totals(table: Table, column: Hashable, levels: Levels, needed: Sequence[Hashable] = ()) -> None:
+    """A row of totals that is blank in a `needed` column does no harm, since it will be dropped."""
+    if label := summary_label(levels.labels):
+        rows = levels.codes == levels.labels.index(label)
+        for other in needed:
+            rows &= table.levels(other).codes >= 0
+        table.reject(column, rows, "which looks like a summary of other rows. Delete such rows, or else rename it.")
+
+
 def individual_codes(table: Table, column: Hashable) -> np.ndarray:
     """Codes in sorted order, with -1 for missing. There can be a million, so the sort is a plain one."""
     series = table.series(column)
@@ -53,6 +63,7 @@ def individual_codes(table: Table, column: Hashable) -> np.ndarray:
     if lines.count("\n") == len(levels.labels) and _WHOLE_NUMBERS.fullmatch(lines):
         return levels.spread(pd.factorize(np.fromiter(map(int, levels.labels), np.int64), sort=True)[0], -1)
     check_identifiers(column, levels.labels)
+    check_not_totals(table, column, levels)
     return levels.spread(np.argsort(sorted(range(len(levels.labels)), key=levels.labels.__getitem__)), -1)
 
 

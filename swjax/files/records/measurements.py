@@ -1,11 +1,14 @@
 """Columns of numbers, counts, or yes and no, as checked floats with NaN for missing."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 
-from ..tables.cells import YES_OR_NO
+from ...support.errors import SwjaxError
+from ..tables.cells import as_text, listing, loose_key
 from ..tables.table import Table
+from ..tables.vocabulary import CONDITIONS, MIXED_LETTER, YES_OR_NO, condition, mixed_letter
 
 
 def finite_numbers(table: Table, column: Hashable) -> np.ndarray:
@@ -18,9 +21,48 @@ def check_finite(table: Table, column: Hashable, values: np.ndarray) -> np.ndarr
 
 
 def read_treatment(table: Table, column: Hashable) -> np.ndarray:
-    advice = "Code treatment as 0 (control) and 1 (treated), no and yes, or control and intervention."
-    values = zero_or_one(table, column, advice)
+    advice = (
+        "Code treatment as 0 (control) and 1 (treated), no and yes, or control and intervention. For other labels, "
+        "give treated= and control= to read_data."
+    )
+    values = zero_or_one(table, column, advice, CONDITIONS)
     table.reject(column, (values < 0) | (values > 1), f"which is not between 0 and 1. {advice}")
+    return values
+
+
+def read_labelled_treatment(
+    table: Table, columns: list[Hashable], treated: list[Any], control: list[Any]
+) -> dict[Hashable, np.ndarray]:
+    """If the labels of only one condition are given, the one label that is left is the other's."""
+    if not (treated or control):
+        return {column: read_treatment(table, column) for column in columns}
+    levels = {column: table.levels(column) for column in columns}
+    labels = list(dict.fromkeys(label for each in levels.values() for label in each.labels))
+    beneath = {
+        label: number
+        for column in table.stored_numbers.keys() & columns
+        for label, number in zip(table.text(column), table.stored_numbers[column], strict=True)
+    }
+    coding: dict[str, float] = {}
+    for option, value, given in (("control", 0.0, control), ("treated", 1.0, treated)):
+        for key, entry in ((loose_key(as_text(entry)), entry) for entry in given):
+            matches = [label for label in labels if key in (loose_key(label), beneath.get(label))]
+            if not matches:
+                raise SwjaxError(f"{option}= has {entry!r}, but column {columns[0]!r} has only {listing(labels)}.")
+            if any(coding.setdefault(label, value) != value for label in matches):
+                raise SwjaxError(f"{entry!r} is in both treated= and control=.")
+    rest = [label for label in labels if label not in coding]
+    if not (treated and control) and len(set(map(loose_key, rest))) == 1:
+        coding |= dict.fromkeys(rest, 0.0 if treated else 1.0)
+    values = {}
+    for column, each in levels.items():
+        values[column] = each.spread([coding.get(label, np.nan) for label in each.labels], np.nan)
+        table.reject(
+            column,
+            np.isnan(values[column]) & (each.codes >= 0),
+            f"which is in neither treated= nor control=. Name each of {listing(rest)} in one of them, or in "
+            "missing= to leave its rows out.",
+        )
     return values
 
 
@@ -38,23 +80,26 @@ def read_counts(table: Table, column: Hashable, advice: str = "") -> np.ndarray:
     return values
 
 
-def from_words(table: Table, column: Hashable) -> np.ndarray | None:
+def from_words(table: Table, column: Hashable, words: Mapping[str, float] = YES_OR_NO) -> np.ndarray | None:
+    """None unless the column has nothing but these words."""
     if table.series(column).dtype.kind in "biuf":
         return None
     levels = table.levels(column)
-    if not all(label.lower() in YES_OR_NO for label in levels.labels):
+    if letter := mixed_letter(levels.labels):
+        table.reject(column, levels.codes == levels.labels.index(letter), MIXED_LETTER)
+    if not all(label.lower() in words for label in levels.labels):
         return None
-    return levels.spread([YES_OR_NO[label.lower()] for label in levels.labels], np.nan)
+    return levels.spread([words[label.lower()] for label in levels.labels], np.nan)
 
 
-def zero_or_one(table: Table, column: Hashable, advice: str) -> np.ndarray:
+def zero_or_one(table: Table, column: Hashable, advice: str, words: Mapping[str, float] = YES_OR_NO) -> np.ndarray:
     # Words come first: Stata often stores No and Yes as 1 and 2.
-    if (values := from_words(table, column)) is not None:
+    if (values := from_words(table, column, words)) is not None:
         return values
     values, is_text = table.numbers_and_text(column)
     if is_text.any():
         levels = table.levels(column)
-        words = levels.spread([YES_OR_NO.get(label.lower(), np.nan) for label in levels.labels], np.nan)
-        table.reject(column, is_text & np.isnan(words), f"which has no clear meaning. {advice}")
-        values = np.where(is_text, words, values)
+        known = [condition(x) if x.lower() in words or x.endswith("%") else np.nan for x in levels.labels]
+        values = np.where(is_text, levels.spread(known, np.nan), values)
+        table.reject(column, is_text & np.isnan(values), f"which has no clear meaning. {advice}")
     return values

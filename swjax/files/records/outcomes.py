@@ -5,8 +5,9 @@ from collections.abc import Collection, Hashable, Mapping
 import numpy as np
 
 from ...support.errors import SwjaxError, check_choice
-from ..tables.cells import MISSING, YES_OR_NO, as_text
+from ..tables.cells import MISSING, as_text
 from ..tables.table import Table
+from ..tables.vocabulary import YES_OR_NO
 from .measurements import finite_numbers, from_words, read_counts, zero_or_one
 
 _ROWS_SEARCHED_FOR_WORDS = 1000
@@ -91,6 +92,16 @@ def _read_continuous(table: Table, column: Hashable) -> np.ndarray:
     if words and words <= YES_OR_NO.keys() - {"0", "1"} and (values := from_words(table, column)) is not None:
         return values
     return finite_numbers(table, column)
+
+
+def read_any_outcome(table: Table, column: Hashable) -> np.ndarray:
+    """Before the family is known: numbers, or a binary outcome in words."""
+    if column in table.stored_numbers:
+        return _read_continuous(table, column)
+    values, is_text = table.numbers_and_text(column)
+    if is_text.any() and np.isin(values[~np.isnan(values)], (0, 1)).all():
+        return zero_or_one(table, column, "Correct it. If it stands for a missing value, name it in missing=.")
+    return _read_continuous(table, column)
 
 
 def _read_binary(table: Table, column: Hashable) -> np.ndarray:

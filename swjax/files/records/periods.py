@@ -8,10 +8,10 @@ import pandas as pd
 
 from ...support.errors import SwjaxError, warn
 from ...trial.design import MOST_PERIODS
-from ..tables.cells import as_text, listing, natural_key, plain_labels
+from ..tables.cells import as_text, listing, loose_key, natural_key, plain_labels
 from ..tables.numerals import parse_number
 from ..tables.table import Levels, Table
-from .chronology import Reading, readings
+from .chronology import Reading, calendar, evident_order, readings
 
 PeriodOrder = str | Iterable[Any] | None
 PeriodTimes = str | Mapping[Any, Any] | Iterable[Any] | None
@@ -21,13 +21,21 @@ class Periods(NamedTuple):
     codes: np.ndarray
     labels: list[Any]
     times: np.ndarray | None
+    spacings: list[Reading]  # how far apart the labels, or else a list of them, put the periods
+    calendar: np.ndarray
+    stated: list[str]  # the order that the user gave, if any, with the periods that have no data
+
+    @property
+    def are_dates(self) -> bool:
+        return bool(self.spacings) and self.spacings[0].kind == "date"
 
 
 def check_period_count(column: Hashable, count: int) -> None:
     if count > MOST_PERIODS:
         raise SwjaxError(
             f"Column {column!r} has {count:,} different values, and the limit is {MOST_PERIODS} periods. "
-            "Is it an identifier, or each person's own date? period= names the column of trial periods."
+            "Is it an identifier? period= names the column of trial periods. If it holds each person's own date, "
+            "group the dates by giving period_bins= to read_data."
         )
 
 
@@ -52,11 +60,17 @@ def order_periods(
 
     levels = levels.reordered(order)
     candidates = [Reading(kind, positions[order]) for kind, positions in candidates]
+    has_readings = bool(candidates)
     candidates = [reading for reading in candidates if (np.diff(reading.positions) > 0).all()]
+    by_rank = [] if ranks is None or isinstance(period_times, dict) else [Reading("rank", ranks[order])]
+    spacings = candidates or by_rank
+    stated = levels.labels if isinstance(period_times, dict) or (has_readings and not candidates) else []
+    if listed is not None and ranks is not None:
+        found = dict(zip(ranks[order].tolist(), levels.labels, strict=True))
+        stated = [found.get(place, as_text(entry)) for place, entry in enumerate(listed)]
+    periods = Periods(levels.codes, plain_labels(levels.labels), None, spacings, calendar(spacings, len(order)), stated)
     if period_times is None:
-        gaps = [] if ranks is None else [Reading("rank", ranks)]
-        _warn_if_uneven(column, levels.labels, candidates or gaps)
-        return Periods(levels.codes, plain_labels(levels.labels), None)
+        return periods
 
     if isinstance(period_times, dict):
         times = _mapped_times(levels.labels, period_times, column)
@@ -67,7 +81,7 @@ def order_periods(
     else:
         times = _numbers(period_times)
     _check_times(levels.labels, times)
-    return Periods(levels.codes, plain_labels(levels.labels), times)
+    return periods._replace(times=times)
 
 
 def _merge_spellings(levels: Levels) -> Levels:
@@ -77,7 +91,7 @@ def _merge_spellings(levels: Levels) -> Levels:
     if not all(number.is_integer() for number in numbers) or len(set(numbers)) == len(numbers):
         return levels
     distinct, merged = np.unique(numbers, return_inverse=True)
-    return Levels(merged[levels.codes], [as_text(number) for number in distinct])
+    return Levels(levels.spread(merged, -1), [as_text(number) for number in distinct])
 
 
 def _stored_reading(table: Table, column: Hashable, labels: list[str]) -> list[Reading]:
@@ -109,18 +123,13 @@ def _as_times(times: PeriodTimes) -> str | dict[Any, Any] | list[Any] | None:
     return entries
 
 
-def _loose_key(label: str) -> float | str:
-    number = parse_number(label, ".")
-    return "".join(label.casefold().split()) if np.isnan(number) else number
-
-
 def _locate(labels: list[str], given: list[Any], column: Hashable, option: str) -> np.ndarray:
     """Where each label is among those that the user gave, which may include periods without data."""
     texts = [as_text(label) for label in given]
     places = []
     for label in labels:
         matches = [i for i, text in enumerate(texts) if text == label]
-        matches = matches or [i for i, text in enumerate(texts) if _loose_key(text) == _loose_key(label)]
+        matches = matches or [i for i, text in enumerate(texts) if loose_key(text) == loose_key(label)]
         if len(matches) != 1 or matches[0] in places:
             raise SwjaxError(
                 f"{option}= must name the period {label!r} exactly once. "
@@ -146,13 +155,9 @@ def _category_ranks(table: Table, column: Hashable, labels: list[str], candidate
 
 
 def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
-    if len(labels) == 1:
-        return np.zeros(1, int)
-    orders = {tuple(np.argsort(reading.positions)) for reading in candidates}
-    has_ties = any(len(np.unique(reading.positions)) < len(labels) for reading in candidates)
-    if len(orders) == 1 and not has_ties:
-        return np.array(orders.pop())
-    if has_ties:
+    if (order := evident_order(labels, candidates)) is not None:
+        return order
+    if any(reading.has_ties() for reading in candidates):
         reason = "two of them may be the same period, spelled differently"
     elif candidates and candidates[0].kind == "date":
         reason = "it depends on which part is the day, the month and the year (2024-02-01 is unambiguous)"
@@ -164,11 +169,11 @@ def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading
     )
 
 
-def _warn_if_uneven(column: Hashable, labels: list[str], candidates: list[Reading]) -> None:
-    if any(reading.is_uneven() for reading in candidates):
-        own = ", or period_times='values' to use these" if candidates[0].kind != "rank" else ""
+def warn_if_uneven(column: Hashable, periods: Periods) -> None:
+    if any(reading.is_uneven() for reading in periods.spacings):
+        own = ", or period_times='values' to use these" if periods.spacings[0].kind != "rank" else ""
         warn(
-            f"The periods with data in column {column!r} ({listing(plain_labels(labels))}) are unevenly "
+            f"The periods with data in column {column!r} ({listing(periods.labels)}) are unevenly "
             f"spaced, but count as equally spaced. Give their true times with period_times={own}."
         )
 

@@ -1,51 +1,37 @@
 """The rows of a trial as validated arrays."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError, warn
-from ..tables.cells import as_text, natural_key, plain_labels
+from ..tables.cells import listing, natural_key, plain_labels
 from ..tables.sources import FilePath, read_table
 from ..tables.table import Levels, Table
+from . import provenance
 from .columns import Names, as_list, find_categorical, find_column, find_columns
+from .consistency import check_not_recorded_once, check_one_row_a_visit, check_one_treatment_a_cell
 from .covariates import covariate_matrix, missing_rows, read_covariate
-from .labels import check_identifiers, individual_codes, one_value_a_cluster, sort_levels, warn_of_lookalikes
+from .doubts import warn_of_a_cluster_of_totals, warn_of_periods
+from .labels import (
+    check_identifiers,
+    check_not_totals,
+    individual_codes,
+    one_value_a_cluster,
+    sort_levels,
+    warn_of_lookalikes,
+)
 from .measurements import read_treatment, treatment_coding
+from .missing_codes import warn_of_coded_labels, warn_of_codes
 from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, check_period_count, order_periods
+from .records import Records
+
+__all__ = ["Records", "read_records"]
 
 # Such a row holds no data, so it is counted but draws no warning.
 _NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}
-
-
-@dataclass(frozen=True, eq=False)
-class Records:
-    """One entry for each row kept, in the order of the source."""
-
-    cluster: np.ndarray  # codes into cluster_labels
-    person: np.ndarray | None  # codes that are unique across clusters
-    period: np.ndarray  # codes into period_labels
-    treatment: np.ndarray
-    outcome: np.ndarray
-    trials: np.ndarray | None
-    covariates: np.ndarray  # rows x covariate_names
-    covariate_names: list[str]
-    cluster_labels: list[Any]
-    period_labels: list[Any]
-    times: np.ndarray | None  # None unless period_times was given
-    rows_read: int
-    dropped: dict[str, int]  # each row counts under one reason
-    person_time: np.ndarray | None = None  # above 0
-    people: np.ndarray | None = None  # if given, the outcome is the mean of this many
-    outcome_sd: np.ndarray | None = None  # their sample SD, and 0 for one person
-    exposure: np.ndarray | None = None  # periods since the crossover, from 1, where read_data counted them
-    strata: np.ndarray | None = None  # one code a cluster
-    clusters_lost: tuple[Any, ...] = ()  # in the source, but without a usable row
-    treatment_coding: dict[str, float] = field(default_factory=dict)  # each label, and what it was read as
 
 
 def read_records(
@@ -63,6 +49,7 @@ def read_records(
     people: Hashable | None = None,
     outcome_sd: Hashable | None = None,
     strata: Hashable | None = None,
+    counted_individual: Hashable | None = None,
     period_order: PeriodOrder = None,
     period_times: PeriodTimes = None,
     categorical: Names = (),
@@ -84,12 +71,15 @@ def read_records(
     covariates = as_list(covariates)
     expected = [*roles.values(), *covariates]
     table = read_table(data, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
+    known = provenance.restore(table, data)
     columns, covariate_columns = find_columns(table, roles, covariates)
     forced = find_categorical(table, categorical, covariate_columns)
 
     period_levels = table.levels(columns["period"])
     check_period_count(columns["period"], len(period_levels.labels))
     cluster_levels = table.levels(columns["cluster"])
+    for role, levels in (("cluster", cluster_levels), ("period", period_levels)):
+        check_not_totals(table, columns[role], levels, list(columns.values()))
     individuals = None if individual is None else individual_codes(table, columns["individual"])
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)
@@ -105,12 +95,18 @@ def read_records(
         missing[columns["individual"]] = individuals < 0
     missing |= {columns[role]: np.isnan(values) for role, values in measured.items()}
     missing |= {column: missing_rows(values) for column, values in adjusters.items()}
+    visits = None if individuals is None else _person_codes(cluster_levels.codes + 1, individuals + 1)
+    check_not_recorded_once(missing, ~missing[columns["outcome"]] & (period_levels.codes >= 0), period_levels, visits)
     empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
     rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
     measured = {role: values[rows] for role, values in measured.items()}
 
+    if period_order is None:
+        period_order = provenance.stated_order(known, table, columns["period"])
+    if period_times is None:
+        period_times = provenance.stored_times(table, columns["period"])
     periods = order_periods(table, columns["period"], period_levels.among(rows), period_order, period_times)
-    matrix, names = covariate_matrix(table, adjusters, rows, len(periods.labels))
+    matrix, names, widths = covariate_matrix(table, adjusters, rows, len(periods.labels))
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
     records = Records(
@@ -132,12 +128,26 @@ def read_records(
         outcome_sd=measured.get("outcome_sd"),
         strata=None if strata is None else _read_strata(table, strata, cluster_levels, clusters.labels),
         clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
-        treatment_coding=treatment_coding(table, columns["treatment"], treated),
+        treatment_coding=provenance.stated_coding(known, treatment_coding(table, columns["treatment"], treated)),
+        exposure=provenance.stored_exposure(table, rows, treated[rows]),
+        covariate_sources=tuple(name for name, width in zip(covariates, widths, strict=True) for _ in range(width)),
+        calendar=periods.calendar,
+        individuals=_count_people(table, counted_individual, clusters.codes, rows),
     )
-    _check_one_treatment_a_cell(records, table, columns, rows)
-    _check_one_row_a_visit(records, table, columns, rows)
+    check_one_treatment_a_cell(records, table, columns, rows)
+    check_one_row_a_visit(records, table, columns, rows)
     if dropped.keys() - empty.keys():
-        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.")
+        lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
+        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
+    provenance.warn_of_unused(known, {"covariates": covariates, "trials": trials or people})
+    warn_of_a_cluster_of_totals(records, columns["cluster"])
+    warn_of_coded_labels(table, columns["cluster"], clusters, rows, "cluster")
+    if periods.stated or not warn_of_coded_labels(table, columns["period"], period_levels.among(rows), rows, "period"):
+        warn_of_periods(records, columns["period"], periods)
+    quantities = {columns[role]: measured[role] for role in ("outcome", "outcome_sd") if role in measured}
+    quantities |= {column: values[rows] for column, values in adjusters.items() if isinstance(values, np.ndarray)}
+    for column, values in quantities.items():
+        warn_of_codes(table, column, values, rows)
     return records
 
 
@@ -167,42 +177,16 @@ def _read_strata(table: Table, name: Hashable, clusters: Levels, kept: list[str]
     return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept)))).codes
 
 
+def _count_people(table: Table, name: Hashable | None, clusters: np.ndarray, rows: np.ndarray) -> int | None:
+    """None if there is no such column, or it does not identify everyone."""
+    try:
+        individuals = None if name is None else pd.factorize(table.series(name).replace("", None))[0][rows]
+    except (SwjaxError, TypeError):
+        return None
+    if individuals is None or (individuals < 0).any():
+        return None
+    return int(_person_codes(clusters, individuals).max()) + 1
+
+
 def _person_codes(clusters: np.ndarray, individuals: np.ndarray) -> np.ndarray:
     return pd.factorize(clusters.astype(np.int64) * (individuals.max() + 1) + individuals, sort=True)[0]
-
-
-def _check_one_treatment_a_cell(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:
-    cells, distinct = pd.factorize(records.cluster * len(records.period_labels) + records.period)
-    first = np.full(len(distinct), len(cells))
-    np.minimum.at(first, cells, np.arange(len(cells)))
-    differs = records.treatment != records.treatment[first[cells]]
-    if differs.any():
-        row = differs.argmax()
-        other = first[cells[row]]
-        raise SwjaxError(
-            f"Column {columns['treatment']!r} varies within {_cell_name(records, row)}: it is "
-            f"{as_text(records.treatment[other])} in {table.row_name(rows[other])} and "
-            f"{as_text(records.treatment[row])} in {table.row_name(rows[row])}. "
-            "Give the condition assigned to the cluster in that period, not what each person received."
-        )
-
-
-def _check_one_row_a_visit(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:
-    if records.person is None:
-        return
-    visits = records.person * len(records.period_labels) + records.period
-    repeated = pd.Index(visits).duplicated()
-    if repeated.any():
-        row = repeated.argmax()
-        other = (visits == visits[row]).argmax()
-        person = as_text(table.series(columns["individual"]).iloc[rows[row]])
-        raise SwjaxError(
-            f"Column {columns['individual']!r} has person {person!r} twice in {_cell_name(records, row)}: "
-            f"{table.row_name(rows[other])} and {table.row_name(rows[row])}. "
-            "Keep one row for each person in each period."
-        )
-
-
-def _cell_name(records: Records, row: np.integer) -> str:
-    cluster, period = records.cluster_labels[records.cluster[row]], records.period_labels[records.period[row]]
-    return f"cluster {cluster!r}, period {period!r}"

@@ -1,4 +1,4 @@
-"""What the content of one cell means: missing, a yes or a no, a label."""
+"""What the content of one cell means: missing, a label, or a name."""
 
 import datetime
 import re
@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from .numerals import parse_number
+
 # "None" is absent on purpose: it is a real level of many covariates.
 MISSING = frozenset(
     ["", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"]
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]  # Stata's and SAS's special missing values
 )
-_NO = ("0", "no", "n", "false", "f", "off", "control", "ctrl", "usual care", "untreated", "unexposed")
-_YES = ("1", "yes", "y", "true", "t", "on", "intervention", "treatment", "treated", "exposed")
-YES_OR_NO = dict.fromkeys(_NO, 0.0) | dict.fromkeys(_YES, 1.0)
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
@@ -50,6 +49,12 @@ def is_missing(text: str) -> bool:
 def name_key(name: object) -> str:
     """A column name without its letter case, spaces and underscores."""
     return re.sub(r"[\s_]+", "", as_text(name)).casefold()
+
+
+def loose_key(label: str) -> float | str:
+    """What a label typed by the user has in common with the file's: 2 is 2.0, and 'q 1' is 'Q1'."""
+    number = parse_number(label, ".")
+    return "".join(label.casefold().split()) if np.isnan(number) else number
 
 
 def natural_key(label: str) -> tuple[list[Any], str]:

@@ -22,7 +22,7 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     try:
         return content.decode(known or "utf-8"), None
     except LookupError as error:
-        raise SwjaxError(f"encoding={encoding!r} is not known. Examples are utf-8 and cp1252.") from error
+        raise unknown_encoding(encoding) from error
     except UnicodeError as error:
         if known:
             raise SwjaxError(
@@ -31,6 +31,10 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     # Digits and separators are the same in every code page. Valid UTF-8 is kept, so that a name has one
     # spelling in a file joined from two sources.
     return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), "Windows-1252"
+
+
+def unknown_encoding(encoding: str | None) -> SwjaxError:
+    return SwjaxError(f"encoding={encoding!r} is not known. Examples are utf-8 and cp1252.")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

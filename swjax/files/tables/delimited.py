@@ -29,7 +29,7 @@ def read_delimited(content: bytes, expected: Sequence[Any], encoding: str | None
         raise SwjaxError(f"Line {line} has a NUL character. The file is damaged, or needs another encoding=.")
     if null >= 0 or _CONTROL_CHARACTER.search(content[:4096]):
         raise SwjaxError(
-            "The file is damaged, or is not CSV, TSV, Excel, Parquet, Stata or SAS. Save it as one of those."
+            "The file is damaged, or is not CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R data or zip. Save it as CSV."
         )
     if declared := re.match(rb'"?sep=([\t -~])"?[,;]*\n', content, re.IGNORECASE):  # Excel's convention
         separator, content = declared[1].decode(), content[declared.end() - 1 :]

@@ -33,8 +33,8 @@ class Levels(NamedTuple):
         return Levels((np.cumsum(used) - 1)[codes], [self.labels[i] for i in np.flatnonzero(used).tolist()])
 
     def reordered(self, order: Sequence[int] | np.ndarray) -> "Levels":
-        """The same rows, none of them missing, with the labels in this order."""
-        return Levels(np.argsort(order)[self.codes], [self.labels[i] for i in order])
+        """The same rows, with the labels in this order."""
+        return Levels(self.spread(np.argsort(order), -1), [self.labels[i] for i in order])
 
 
 @dataclass(eq=False)
@@ -47,7 +47,7 @@ class Table:
     decimal: str | None = None
     separator: str | None = None
     guessed_encoding: str | None = None
-    # The numbers beneath Stata's value labels.
+    # The numbers beneath value labels.
     stored_numbers: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
 
     def row_name(self, position: int | np.integer) -> str:

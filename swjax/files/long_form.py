@@ -1,0 +1,193 @@
+"""A trial's data, however they were kept, in the long form that `fit` takes."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..support.errors import SwjaxError
+from .records import provenance
+from .records.bins import PeriodBins, group_into_periods
+from .records.columns import Columns, as_list, find_column, find_columns
+from .records.conversion import as_labels, as_periods, assembled
+from .records.crossover import treatment_from_crossover
+from .records.labels import check_not_totals
+from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
+from .records.missing_codes import MissingCodes, without_codes
+from .records.outcomes import read_any_outcome
+from .records.periods import PeriodOrder, Periods, PeriodTimes, check_period_count, order_periods
+from .records.wide import period_names, repeated
+from .tables.cells import listing
+from .tables.sources import FilePath, read_table
+from .tables.table import Levels, Table
+
+Labels = str | float | Sequence[str | float] | None
+
+_MAY_BE_WIDE = ("outcome", "treatment", "trials")
+
+
+def read_data(
+    source: pd.DataFrame | FilePath,
+    *,
+    outcome: str | Sequence[str] = "y",
+    cluster: str = "cluster",
+    individual: str | None = "individual",
+    period: str = "period",
+    treatment: str | Sequence[str] | None = "treatment",
+    covariates: str | Sequence[str] = (),
+    trials: str | Sequence[str] | None = None,
+    categorical: str | Sequence[str] = (),
+    period_order: PeriodOrder = None,
+    period_times: PeriodTimes = None,
+    encoding: str | None = None,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+    missing: MissingCodes = None,
+    crossover: str | None = None,
+    treated: Labels = None,
+    control: Labels = None,
+    period_bins: PeriodBins = None,
+) -> pd.DataFrame:
+    """Read a trial's data as they were kept, and put them in the long form that `fit` takes.
+
+    No row is dropped here. A missing value stays missing, so that `fit` drops its row and counts it.
+
+    Args:
+        source: A DataFrame, or the path of a text, Excel, Parquet, Stata, SAS, SPSS, R or zip file.
+        outcome: The outcome's column. For a wide file, one column for each period, in time order.
+        cluster, individual, period: Column names. The data need not have a column `individual`.
+        treatment: The treatment's column, or in a wide file one for each period.
+        covariates, trials: Columns to check. They keep their names, and `fit` must be given them too. In a wide
+            file, `trials` may name one column for each period, and these become the column `trials`.
+        categorical: Columns whose numbers are codes for categories.
+        period_order, period_times: The periods' labels in order, and their true times. The result keeps both.
+        encoding, decimal, sheet: For files that leave these in doubt.
+        missing: Codes for a missing value, such as `[999]`, or a mapping from a column to its codes.
+        crossover: The column with each cluster's first treated period or date, in place of `treatment`.
+        treated, control: The label, or labels, of each condition in the treatment's column.
+        period_bins: Groups people's own dates into periods: "week", "month", "quarter" or "year", or the start of
+            each period and then the day after the last one ends.
+
+    Returns:
+        A DataFrame with the columns `cluster`, `individual` (if there is one), `period`, `treatment` and `y`, and
+        then the source's other columns. `crossover` adds `periods_exposed`, and `period_times` adds
+        `true_period_time`. `fit` uses both.
+
+    Examples:
+        >>> import pandas as pd
+        >>> import swjax as sw
+        >>> wide = pd.DataFrame({"site": ["A", "B"], "start": [2, 3], "y1": [5, 4], "y2": [7, 999], "y3": [8, 6]})
+        >>> data = sw.read_data(wide, cluster="site", outcome=["y1", "y2", "y3"], crossover="start", missing=[999])
+        >>> data[["cluster", "period", "treatment", "y"]]
+          cluster  period  treatment    y
+        0       A       1        0.0  5.0
+        1       A       2        1.0  7.0
+        2       A       3        1.0  8.0
+        3       B       1        0.0  4.0
+        4       B       2        0.0  NaN
+        5       B       3        1.0  6.0
+    """
+    given = {"outcome": outcome, "cluster": cluster, "individual": individual, "period": period}
+    given |= {"treatment": treatment, "trials": trials, "crossover": crossover}
+    names = {role: as_list(value) for role, value in given.items()}
+    expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
+    table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
+    columns = _find_roles(table, names, as_list(covariates))
+    labelling = [column for role in columns.keys() - {"outcome", "trials"} for column in columns[role]]
+    table = without_codes(table, missing, labelling)
+    for role in columns.keys() & {"cluster", "period"}:
+        check_not_totals(table, columns[role][0], table.levels(columns[role][0]), labelling)
+    forced = [find_column(table, name, "categorical") for name in as_list(categorical)]
+
+    result, coding = _measurements(table, columns, as_list(treated), as_list(control))
+    wide = len(columns["outcome"]) > 1
+    if wide:
+        if period_bins is not None:
+            raise SwjaxError("period_bins= groups a column of dates, but in a wide file each column is a period.")
+        result["individual"] = np.repeat(np.arange(1, len(table.frame) + 1), len(columns["outcome"]))
+        table, periods = _wide_periods(table, columns, period_order, period_times)
+    else:
+        periods = _long_periods(table, columns["period"][0], period_order, period_times, period_bins)
+    for role in columns.keys() & {"cluster", "individual"}:
+        result[role] = as_labels(table.levels(columns[role][0]))
+    result["period"] = as_periods(periods)
+    if periods.times is not None:
+        result[provenance.TIME_COLUMN] = np.append(periods.times, np.nan)[periods.codes]
+    if crossover is not None:
+        result |= treatment_from_crossover(table, columns, periods, result.get("treatment"))
+
+    kept = {"crossover", "trials", *(["period"] if period_bins is not None else [])}
+    replaced = [column for role in columns.keys() - kept for column in columns[role]]
+    frame = assembled(table, result, replaced, forced)
+    from_file = not isinstance(source, pd.DataFrame)
+    if not (wide or from_file):
+        frame.index = table.row_labels.set_names([None] * table.row_labels.nlevels)
+    frame.attrs[provenance.ATTRIBUTE] = provenance.Provenance(
+        origin=provenance.row_origin(table, frame, len(columns["outcome"])) if from_file else None,
+        decimal=decimal,
+        separator=table.separator,
+        treatment_coding=coding,
+        period_order=periods.stated,
+        named={"covariates": list(map(str, as_list(covariates))), "trials": list(map(str, names["trials"]))},
+    )
+    return frame
+
+
+def _find_roles(table: Table, names: dict[str, list[Hashable]], covariates: list[Hashable]) -> Columns:
+    unneeded = {"individual"}
+    unneeded |= {"period"} if len(names["outcome"]) > 1 else set()
+    unneeded |= {"treatment"} if names["crossover"] else set()
+    if len(names["outcome"]) > 1 and names["period"] not in ([], ["period"]):
+        raise SwjaxError("With one outcome= column for each period, those columns are the periods. Leave out period=.")
+    used = {}
+    for role, listed in names.items():
+        if len(listed) > 1 and (role not in _MAY_BE_WIDE or len(listed) != len(names["outcome"])):
+            several = ", or as many as outcome= does" if role in _MAY_BE_WIDE else ""
+            raise SwjaxError(f"{role}= names one column{several}, not {listing(listed)}.")
+        if not listed and role not in unneeded | {"trials", "crossover"}:
+            raise SwjaxError(f"{role}= must name a column.")
+        is_default = role in unneeded and listed == [role]
+        if listed and not (is_default and (role == "period" or table.find(role) is None)):
+            used[role] = listed
+    first, _ = find_columns(table, {role: listed[0] for role, listed in used.items()}, covariates)
+    columns = {role: [find_column(table, name, role) for name in used[role]] for role in first}
+    for role, listed in columns.items():
+        if len(set(listed)) < len(listed):
+            raise SwjaxError(f"{role}= names a column twice: {listing(listed)}.")
+    return columns
+
+
+def _measurements(
+    table: Table, columns: Columns, treated: list[Any], control: list[Any]
+) -> tuple[dict[Hashable, Any], dict[str, float]]:
+    """The outcome, treatment and trials, and the treatment's coding. Each column is read where it stands."""
+    read = {"y": [read_any_outcome(table, column) for column in columns["outcome"]]}
+    coding: dict[str, float] = {}
+    if "treatment" in columns:
+        shares = read_labelled_treatment(table, columns["treatment"], treated, control)
+        read["treatment"] = list(shares.values())
+        for column, values in shares.items():
+            coding |= treatment_coding(table, column, values)
+    elif treated or control:
+        raise SwjaxError("treated= and control= are labels in the treatment's column. Name it with treatment=.")
+    if len(columns.get("trials", ())) > 1:
+        read["trials"] = [read_counts(table, column) for column in columns["trials"]]
+    shape = len(table.frame), len(columns["outcome"])
+    return {name: np.broadcast_to(np.column_stack(values), shape).flatten() for name, values in read.items()}, coding
+
+
+def _long_periods(table: Table, column: Hashable, order: PeriodOrder, times: PeriodTimes, bins: PeriodBins) -> Periods:
+    levels = table.levels(column) if bins is None else group_into_periods(table, column, bins)
+    if not levels.labels:
+        raise SwjaxError(f"Column {column!r} is empty. Name the column of periods with period=.")
+    check_period_count(column, len(levels.labels))
+    return order_periods(table, column, levels, levels.labels if order is None and bins is not None else order, times)
+
+
+def _wide_periods(table: Table, columns: Columns, order: PeriodOrder, times: PeriodTimes) -> tuple[Table, Periods]:
+    labels = period_names(columns["outcome"])
+    levels = Levels(np.tile(np.arange(len(labels)), len(table.frame)), labels)
+    spread = [column for listed in columns.values() if len(listed) > 1 for column in listed]
+    table = repeated(table, spread, len(labels))
+    return table, order_periods(table, "period", levels, labels if order is None else order, times)

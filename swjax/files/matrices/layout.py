@@ -1,0 +1,146 @@
+"""The cells of a schedule or sizes file, parted into header, labels and values."""
+
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import SwjaxError
+from ..tables.cells import as_text, is_missing
+from ..tables.grid import Grid, blank_rows, ragged_error
+from ..tables.numerals import is_number, parse_number
+from ..tables.sources import FilePath, read_file
+from ..tables.vocabulary import condition, names_a_time, summary_label
+
+
+class Matrix(NamedTuple):
+    values: np.ndarray  # clusters x periods, with NaN where a cell is not measured
+    labels: list[list[str]]  # each column that names the clusters
+    periods: list[str]  # empty without a header
+
+
+@dataclass(frozen=True)
+class Layout:
+    header: list[str] | None
+    body: list[list[str]]
+    places: list[str]  # such as "line 3", for each row of the body
+
+    def name(self, column: int) -> str:
+        return self.header[column] if self.header else ""
+
+    def cells(self, column: int) -> list[str]:
+        return [row[column] for row in self.body]
+
+    def split(self, is_labels: Callable[["Layout", list[int]], bool]) -> tuple[list[int], list[int]]:
+        """The columns of labels, which come first, and of values. `is_labels` judges the first of those left."""
+        used = [i for i in range(len(self.body[0])) if self.name(i) or any(self.cells(i))]
+        labels, columns = [], list(range(used[0], used[-1] + 1))
+        while columns and is_labels(self, columns):
+            labels.append(columns.pop(0))
+        if not columns:
+            raise SwjaxError("The file has labels but no periods. Check that its cells are separated alike.")
+        for column in labels:
+            if total := summary_label(self.cells(column)):
+                raise SwjaxError(f"The row {total!r} is not a cluster. Delete it.")
+        if len(columns) > 1 and (total := summary_label([self.name(i) for i in columns])):
+            raise SwjaxError(f"The column {total!r} is not a period. Delete it.")
+        return labels, columns
+
+    def has_blank_corner(self, columns: list[int]) -> bool:
+        """R and pandas give no name to their column of row names."""
+        cells, names = self.cells(columns[0]), [self.name(i) for i in columns]
+        return self.header is not None and not names[0] and all(names[1:]) and len(set(cells)) == len(cells)
+
+    def strangers(self, columns: list[int]) -> list[int] | None:
+        """The columns whose names are unlike the periods' names, or None if the header does not show periods."""
+        wordings = [re.sub(r"\d+", "#", self.name(i).casefold()) for i in columns]
+        counts = Counter(wordings)
+        timed = [
+            names_a_time(self.name(i)) or is_number(self.name(i)) or ("#" in wording and counts[wording] > 1)
+            for i, wording in zip(columns, wordings, strict=True)
+        ]
+        if sum(timed) < 2:
+            return None
+        return [i for i, is_time in zip(columns, timed, strict=True) if self.name(i) and not is_time]
+
+    def matrix(self, values: np.ndarray, labels: list[int], columns: list[int]) -> Matrix:
+        names = [self.cells(i) for i in labels if self.name(i) or not is_counting(self.cells(i))]
+        return Matrix(values, names, [self.name(i) for i in columns] if self.header else [])
+
+    def cell_error(self, what: str, row: int, column: int, problem: str) -> SwjaxError:
+        name = f" ({self.name(column)})" if self.name(column) else ""
+        where = f"{self.places[row]}, column {column + 1}{name}"
+        return SwjaxError(f"The {what} file has {self.body[row][column]!r} in {where}, {problem}")
+
+
+def read_grid(path: FilePath, encoding: str | None = None) -> Grid:
+    content = read_file(path, (), encoding, None)
+    if isinstance(content, Grid):
+        return content
+    # Stand-in names, since stored ones such as 0 and 1 would look like a row of values.
+    frame = content.frame.astype(object)
+    names = [f"column {name}" if is_value(str(name)) else str(name) for name in frame.columns]
+    return Grid(pd.DataFrame([names, *frame.where(frame.notna(), "NA").values.tolist()], dtype=object))
+
+
+def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empty: str) -> Layout:
+    rows = np.flatnonzero(~blank_rows(grid.cells))
+    cells = [[as_text(cell) for cell in row] for row in grid.cells.iloc[rows].values]
+    start = first_row(cells)
+    if start == len(cells):
+        raise SwjaxError(if_empty)
+    _check_widths(grid, rows[start:])
+    header = _header(grid, cells[start - 1], rows[start - 1], cells[start:], rows[start]) if start else None
+    return Layout(header, cells[start:], [f"{grid.row_word} {number}" for number in grid.cells.index[rows[start:]]])
+
+
+def is_value(cell: str) -> bool:
+    return not np.isnan(condition(cell)) or is_number(cell)
+
+
+def is_counting(cells: list[str]) -> bool:
+    """0, 1, 2, ... or 1, 2, 3, ..."""
+    return any(cells == [str(first + i) for i in range(len(cells))] for first in (0, 1))
+
+
+def is_numbering(cells: list[str]) -> bool:
+    """Increasing whole numbers that no schedule could hold."""
+    numbers = [parse_number(cell, ".") for cell in cells]
+    return (
+        all(number.is_integer() for number in numbers)
+        and all(earlier < later for earlier, later in pairwise(numbers))
+        and any(not 0 <= number <= 1 for number in numbers)
+    )
+
+
+def is_names(cells: list[str]) -> bool:
+    """Mostly words, and no 0 or 1: a period with a mistake in it is not a column of labels."""
+    words = sum(not is_value(cell) and not is_missing(cell) for cell in cells)
+    return 2 * words >= len(cells) and not any(parse_number(cell, ".") in (0, 1) for cell in cells)
+
+
+def _check_widths(grid: Grid, rows: np.ndarray) -> None:
+    if grid.widths is None:
+        return
+    # Spaces at the end of a line are not cells.
+    spaced = grid.separator == " "
+    widths = (grid.cells.iloc[rows] != "").sum(axis=1).to_numpy() if spaced else grid.widths[rows]
+    if (widths != widths[0]).any():
+        usual = np.bincount(widths).argmax()
+        raise ragged_error(grid, rows[(widths != usual).argmax()], rows[(widths == usual).argmax()])
+
+
+def _header(grid: Grid, heading: list[str], row: int, body: list[list[str]], first_row: int) -> list[str] | None:
+    """The last heading row aligned with the columns, or None if it is only a title."""
+    surplus = 0 if grid.widths is None else grid.widths[first_row] - grid.widths[row]
+    first_column = [cells[0] for cells in body]
+    # R's write.table gives its row names no header.
+    if surplus == 1 and (is_numbering(first_column) or is_names(first_column)):
+        return ["", *heading[:-1]]
+    is_title = sum(map(bool, heading)) < min(2, sum(map(bool, body[0])) - (not heading[0]))
+    return None if surplus > 0 or is_title else heading

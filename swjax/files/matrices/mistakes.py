@@ -1,0 +1,66 @@
+"""Files that hold valid cells but not the schedule that was meant."""
+
+import numpy as np
+
+from ...support.errors import SwjaxError, warn
+from ..records.doubts import returns_to_control
+from ..tables.numerals import is_number
+from ..tables.vocabulary import CLUSTER_NAME, PERIOD_HEADER, names_a_time
+from .layout import Layout
+
+_NAME_THE_PERIODS = "name the periods alike in the first row, such as P1, P2"
+
+
+def check_schedule(layout: Layout, labels: list[int], columns: list[int], values: np.ndarray) -> None:
+    names = [layout.name(i) for i in columns]
+    if 2 * sum(map(names_a_time, names)) <= len(names) and _is_transposed(layout, labels, names, values):
+        return
+    _check_other_columns(layout, columns, values)
+    if not (labels and layout.body[-1][labels[-1]]):
+        _warn_of_a_row_of_means(values)
+
+
+def _is_transposed(layout: Layout, labels: list[int], names: list[str], values: np.ndarray) -> bool:
+    """An error if the labels say so, and a warning if only the cells do."""
+    withdrawn = (values[:, 0] == 1).all() and (values[:, -1] == 0).all()  # a wedge that takes a treatment away
+    by_cells = returns_to_control(values).any() and not returns_to_control(values.T).any() and not withdrawn
+    corner = bool(labels and PERIOD_HEADER.fullmatch(layout.name(labels[-1])))
+    timed_rows = labels and all(names_a_time(c) or (corner and is_number(c)) for c in layout.cells(labels[-1]))
+    by_labels = timed_rows and (by_cells or (corner and not any(map(is_number, names))))
+    message = (
+        "The schedule seems to have one row for each period and one column for each cluster{}. Swap its rows and "
+        f"columns. If its rows really are clusters, {_NAME_THE_PERIODS}."
+    )
+    if by_labels or all(map(CLUSTER_NAME.fullmatch, names)):
+        raise SwjaxError(message.format(""))
+    if by_cells:
+        warn(message.format(", because its rows return to control and its columns do not"))
+    return bool(by_cells)
+
+
+def _check_other_columns(layout: Layout, columns: list[int], values: np.ndarray) -> None:
+    """A stratum or an arm is coded 0 and 1 too."""
+    varied = [k for k, column in enumerate(values.T) if len(set(column[~np.isnan(column)])) > 1]
+    returns = returns_to_control(values).sum()
+    strangers = layout.strangers(columns)
+    remedy = f"If it describes the clusters, delete it. If it is a period, {_NAME_THE_PERIODS}."
+    if strangers is None:
+        for k in {0, len(columns) - 1}.intersection(varied):
+            rest = np.delete(values, k, axis=1)
+            if returns and rest.shape[1] > 2 and not returns_to_control(rest).any():
+                name = repr(layout.name(columns[k])) if layout.name(columns[k]) else columns[k] + 1
+                warn(f"Clusters return to control only because the schedule's column {name} is a period. {remedy}")
+        return
+    places = [columns.index(column) for column in strangers]
+    if places and returns_to_control(np.delete(values, places, axis=1)).sum() < returns:
+        name = layout.name(columns[next((k for k in places if k in varied), places[0])])
+        raise SwjaxError(f"The schedule's column {name!r} does not look like a period. {remedy}")
+    for k in set(places).intersection(varied):
+        warn(f"The schedule's column {layout.name(columns[k])!r} was read as a period. {remedy}")
+
+
+def _warn_of_a_row_of_means(values: np.ndarray) -> None:
+    others, last = values[:-1], values[-1]
+    only_fractions = len(others) > 2 and np.isin(others, (0, 1)).all() and (last % 1 > 0).any()
+    if only_fractions and np.allclose(last, others.mean(axis=0), atol=0.006):
+        warn("The schedule's last row is the mean of the others, but was read as a cluster. Delete it, or label it.")

@@ -1,0 +1,133 @@
+"""A design's schedule from a file, with or without a header and cluster labels."""
+
+import re
+
+import numpy as np
+
+from ...support.errors import SwjaxError, warn
+from ..records.measurements import read_treatment
+from ..tables.cells import is_missing
+from ..tables.numerals import is_number, parse_number
+from ..tables.sources import FilePath
+from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, MIXED_LETTER, condition, mixed_letter
+from .layout import Layout, Matrix, find_layout, is_names, is_numbering, is_value, read_grid
+from .long_layout import read_long, warn_of_order
+from .mistakes import check_schedule
+
+_COUNT_HEADER = re.compile(r"n|count|size|weight|(n|no|num|number)?[ _.]*(of )?clusters", re.IGNORECASE)
+_TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|expos(ure|ed)|status|x", re.IGNORECASE)
+
+
+def read_schedule(path: FilePath) -> Matrix:
+    grid = read_grid(path)
+    if long := read_long(grid, _TREATMENT_HEADER, read_treatment):
+        warn_of_order(long)
+        return long
+    layout = find_layout(
+        grid, _first_row, f"{path} holds no schedule: one row a cluster and one column a period, of 0s and 1s."
+    )
+    labels, columns = layout.split(_is_labels)
+    if layout.header is None:
+        _warn_of_bare_numbering(layout.body, columns)
+    values = _values(layout, columns)
+    check_schedule(layout, labels, columns, values)
+    return layout.matrix(values, labels, columns)
+
+
+def _values_in(row: list[str]) -> list[str]:
+    """Among A, B, C and D, the C is a name and not the control."""
+    values = list(filter(is_value, row))
+    only_letters = all(len(cell) == 1 and cell.isalpha() for cell in values)
+    return [] if only_letters and 2 * len(values) < sum(map(bool, row)) else values
+
+
+def _is_heading(row: list[str]) -> bool:
+    """Whether a row is a title or a header. One that only has a mistake in it is neither."""
+    filled = [cell for cell in row if cell]
+    if LABEL_HEADER.fullmatch(row[0]) and filled[1:] == ["0", "1"]:
+        return True
+    if any(map(is_missing, filled)) or len(set(filled)) < len(filled):
+        return False
+    values = _values_in(filled)
+    if not values:
+        return True
+    if len(filled) < 2 or not is_numbering(values):
+        return False
+    if LABEL_HEADER.fullmatch(row[0]):
+        return True
+    # Without that name, the numbers must count evenly: 0, 1, 11 is a slip of the finger.
+    steps = set(np.diff([parse_number(cell, ".") for cell in values]))
+    has_holes = not all(row[row.index(filled[0]) :][: len(filled)])
+    return not has_holes and (steps == {1} or (len(steps) == 1 and len(values) > 2))
+
+
+def _first_row(cells: list[list[str]]) -> int:
+    start = 0
+    while start < len(cells) and _is_heading(cells[start]):
+        filled = sum(map(bool, cells[start]))
+        # Below a full header, a row with values in it is schedule, whatever they are.
+        if start and any(map(is_value, cells[start])) and sum(map(bool, cells[start - 1])) >= max(filled, 2):
+            break
+        start += 1
+    # pandas writes two periods as ",0,1" above its index.
+    if start == 0 and cells and cells[0] == ["", "0", "1"]:
+        index = [row[0] for row in cells[1:]]
+        if is_numbering(index) or (index and is_names(index)):
+            return 1
+    return start
+
+
+def _is_labels(layout: Layout, columns: list[int]) -> bool:
+    name, cells = layout.name(columns[0]), layout.cells(columns[0])
+    if _COUNT_HEADER.fullmatch(name) and all(map(is_number, cells)):
+        raise SwjaxError(
+            f"Column {name!r} looks like a count. A schedule has one row for each cluster: "
+            "repeat the rows, and delete that column."
+        )
+    # The rows of a parallel trial may be named Control and Intervention.
+    names_arms = (
+        len(columns) > 1
+        and {CONDITIONS.get(cell.lower()) for cell in cells if not is_number(cell)} == {0, 1}
+        and not any(map(is_number, cells))
+        and all(is_number(cell) or is_missing(cell) for i in columns[1:] for cell in layout.cells(i))
+    )
+    return bool(
+        LABEL_HEADER.fullmatch(name)
+        or layout.has_blank_corner(columns)
+        or is_numbering(cells)
+        or is_names(cells)
+        or names_arms
+    )
+
+
+def _warn_of_bare_numbering(body: list[list[str]], columns: list[int]) -> None:
+    """With two periods or two clusters, the numbering that pandas writes is also a valid schedule."""
+    doubts = []
+    if [body[0][i] for i in columns] in (["0", "1"], ["", "0", "1"]) and not any(body[0][: columns[0]]):
+        index = [row[columns[0]] for row in body[1:]]
+        if len(columns) == 2 or index == ["0", "1"]:
+            doubts.append("first row (0, 1) was read as a cluster, not as a header")
+    if columns[0] == 0 and [row[0] for row in body] == ["0", "1"]:
+        doubts.append("first column (0, 1) was read as a period, not as labels")
+    if doubts:
+        warn(f"The schedule's {', and its '.join(doubts)}. A header such as P1, P2 removes the doubt.")
+
+
+def _values(layout: Layout, columns: list[int]) -> np.ndarray:
+    cells = [row[i] for row in layout.body for i in columns]
+    meanings = {cell: condition(cell) for cell in cells}
+
+    def error(cell: str, problem: str) -> SwjaxError:
+        row, column = divmod(cells.index(cell), len(columns))
+        return layout.cell_error("schedule", row, columns[column], problem)
+
+    for cell, value in meanings.items():
+        if not (0 <= value <= 1 or is_missing(cell)):
+            raise error(
+                cell,
+                "but a cell is 0 (control), 1 (treated), a fraction, or blank or NA (not measured). Only the first "
+                "column may hold labels, and only the first row a header: begin that row with 'cluster'.",
+            )
+    if letter := mixed_letter(meanings):
+        raise error(letter, MIXED_LETTER)
+    return np.array([meanings[cell] for cell in cells]).reshape(len(layout.body), len(columns))

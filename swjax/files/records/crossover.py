@@ -1,0 +1,131 @@
+"""Each cluster's time under treatment, from a column with its first treated period or date."""
+
+from collections.abc import Hashable, Mapping
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from ...support.errors import SwjaxError, warn
+from ..tables.cells import as_text, listing, loose_key
+from ..tables.table import Levels, Table
+from .chronology import Reading, readings
+from .columns import Columns
+from .doubts import order_over_new_year
+from .labels import one_value_a_cluster
+from .periods import Periods
+from .provenance import EXPOSURE_COLUMN
+from .wide import period_names
+
+_NEVER = ("never", "none", "inf", "control")
+
+
+class _Starts(NamedTuple):
+    first: np.ndarray  # the first treated period's place in the calendar, for each value in the column
+    inside: np.ndarray  # whether that value falls in the course of a period
+
+
+def treatment_from_crossover(
+    table: Table, columns: Columns, periods: Periods, recorded: np.ndarray | None
+) -> dict[Hashable, np.ndarray]:
+    """The treatment and the exposure of each row. A treatment that was `recorded` too is kept, and must agree."""
+    column, clusters = columns["crossover"][0], table.levels(columns["cluster"][0])
+    placed = (clusters.codes >= 0) & (periods.codes >= 0)
+    order = order_over_new_year(periods._replace(codes=periods.codes[placed]), clusters.codes[placed])
+    if order is not None and not periods.stated:
+        raise SwjaxError(
+            f"The periods sort as {listing(periods.labels, 30)}, but the rows are in the order "
+            f"{listing([periods.labels[i] for i in order], 30)}. Give the true order with period_order=."
+        )
+    names = columns["outcome"]
+    aliases = dict(zip(map(str, names), period_names(names), strict=True)) if len(names) > 1 else {}
+    by_cell = _exposure_table(table, column, clusters, periods, aliases)
+    exposure = np.where(placed, by_cell[clusters.codes, periods.codes], np.nan)
+    if recorded is None:
+        return {"treatment": np.minimum(exposure, 1), EXPOSURE_COLUMN: exposure}
+    table.reject(
+        column,
+        ((recorded > 0) & (exposure == 0)) | ((recorded == 0) & (exposure > 0)),
+        f"which contradicts the treatment in that row. Correct one of them, or delete the column "
+        f"{columns['treatment'][0]!r} to use the crossover alone.",
+    )
+    return {EXPOSURE_COLUMN: exposure}
+
+
+def _exposure_table(
+    table: Table, column: Hashable, clusters: Levels, periods: Periods, aliases: Mapping[str, str]
+) -> np.ndarray:
+    """Clusters x periods: 0 under control, and 1 in the first treated period, whether it was measured or not."""
+    crossings = one_value_a_cluster(table, column, clusters)
+    if (blank := crossings.codes < 0).all():
+        raise SwjaxError(f"Column {column!r} is empty. It must give each cluster's first treated period or date.")
+    if blank.any():
+        warn(
+            f"Column {column!r} is blank for {_those(clusters, blank)}, which therefore stay under control. "
+            "If that is right, write 'never' there."
+        )
+    values = [aliases.get(label, label) for label in crossings.labels]
+    crosses = np.array([value.lower() not in _NEVER for value in values])
+    starts = _starts(column, periods, [value for value in values if value.lower() not in _NEVER], table.decimal)
+    first, inside = np.full(len(values), np.inf), np.zeros(len(values), bool)
+    first[crosses], inside[crosses] = starts.first, starts.inside
+    if (partly := crossings.spread(inside, False)).any():
+        warn(
+            f"In column {column!r}, the crossover of {_those(clusters, partly)} falls after the start of a period. "
+            "That period counts as control, and the next as the first treated. If that is wrong, give the start of "
+            "the first treated period."
+        )
+    return np.maximum(periods.calendar - crossings.spread(first, np.inf)[:, None] + 1, 0)
+
+
+def _those(clusters: Levels, chosen: np.ndarray) -> str:
+    return f"the clusters {listing([clusters.labels[i] for i in np.flatnonzero(chosen)], 6)}"
+
+
+def _starts(column: Hashable, periods: Periods, values: list[str], decimal: str | None) -> _Starts:
+    labels = list(map(as_text, periods.labels))
+    places = dict(zip(labels, periods.calendar.tolist(), strict=True))
+    if periods.stated and np.array_equal(np.diff([periods.stated.index(x) for x in labels]), np.diff(periods.calendar)):
+        # A period that the user listed may have no data.
+        places = {label: place - periods.stated.index(labels[0]) for place, label in enumerate(periods.stated)}
+    loose = {loose_key(label): place for label, place in places.items()}
+    named = [places.get(value, loose.get(loose_key(value))) for value in values]
+    if None not in named:
+        return _Starts(np.array(named, float), np.zeros(len(values), bool))
+
+    found = [_place(column, periods.calendar, *pair) for pair in _common_scales(labels, values, decimal)]
+    if found and all(np.array_equal(found[0].first, other.first) for other in found):
+        return found[0]
+    reason = "could be read in several ways (2024-02-01 is unambiguous)" if found else "is not one of the periods"
+    raise SwjaxError(
+        f"Column {column!r} has {values[named.index(None)]!r}, which {reason}. Give each cluster's first treated "
+        f"period as one of {listing(periods.labels, 30)}, or 'never'."
+    )
+
+
+def _common_scales(periods: list[str], values: list[str], decimal: str | None) -> list[tuple[Reading, np.ndarray]]:
+    """Each way to put the periods and the crossovers on one axis."""
+    count = len(periods)
+    pairs = [(Reading(kind, at[:count]), at[count:]) for kind, at in readings(periods + values, decimal)]
+    if not pairs:  # they are written in different ways
+        own = readings(periods, decimal) or [Reading("number", np.arange(1.0, count + 1))]  # words count from 1
+        kinds = {("date", "date"), ("label", "number"), ("number", "number"), ("number", "label")}
+        pairs = [(a, b.positions) for a, b in product(own, readings(values, decimal)) if (a.kind, b.kind) in kinds]
+    return [(own, at) for own, at in pairs if own.kind != "rank" and (np.diff(own.positions) > 0).all()]
+
+
+def _place(column: Hashable, clock: np.ndarray, periods: Reading, crossings: np.ndarray) -> _Starts:
+    at = periods.positions
+    if periods.kind != "date" and at[0] > 0 and (crossings <= 0).any():
+        raise SwjaxError(
+            f"Column {column!r} has {crossings.min():g}, which could mean never or from the start. "
+            "Write 'never', or the first treated period."
+        )
+    gaps = np.diff(at) if len(at) > 1 else np.ones(1)
+    # The tenth allows for months of different lengths.
+    before = np.floor(np.maximum(at[0] - crossings, 0) / gaps.min() + 0.1)
+    exact = np.interp(crossings, np.append(at, at[-1] + gaps.min()), np.append(clock, clock[-1] + 1))
+    # Months differ in length, so the start of an absent one is only near a whole number.
+    absent = (np.abs(exact - exact.round()) < 0.1) & ~np.isin(exact.round(), clock)
+    exact = np.where(absent, exact.round(), exact.round(9))
+    return _Starts(np.ceil(exact) - before, exact % 1 > 0)

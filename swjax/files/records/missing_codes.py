@@ -1,0 +1,110 @@
+"""Numbers such as 999 and -99 that stand for a missing value."""
+
+import re
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...support.errors import SwjaxError, warn
+from ..tables.cells import as_text
+from ..tables.numerals import parse_number, parse_numbers
+from ..tables.table import Levels, Table
+from .columns import as_list
+
+MissingCodes = float | str | Iterable[float | str] | Mapping[Hashable, Any] | None
+
+_POSITIVE = [
+    float(code)
+    for digits in range(2, 10)
+    for code in ("9" * digits, "8" * digits, "7" * digits, *("9" * (digits - 1) + end for end in ("8", "7", "9.9")))
+]
+_USUAL_CODES = np.array([9, -1, -7, -8, -9, *_POSITIVE, *(-code for code in _POSITIVE)])
+_UNKNOWN = re.compile(r"unknown|unk|missing|none|not (known|recorded)|[-?]+", re.IGNORECASE)
+
+
+def warn_of_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
+    """`values` are those of `rows`."""
+    if codes := _likely_codes(values):
+        coded = np.isin(values, codes)
+        rest = f"while its other values run from {values[~coded].min():g} to {values[~coded].max():g}"
+        _warn(table, column, [as_text(code) for code in codes], rows[coded], f"{rest}. Such a value counts as a number")
+
+
+def warn_of_coded_labels(table: Table, column: Hashable, levels: Levels, rows: np.ndarray, noun: str) -> bool:
+    numbers = parse_numbers(levels.labels, ".")
+    known = numbers[~np.isnan(numbers)]
+    suspect = np.isin(numbers, _likely_codes(known))
+    if 2 * len(known) < len(numbers):  # among names, a number stands out whatever its size
+        suspect |= np.isin(numbers, _USUAL_CODES)
+    if noun == "cluster":
+        suspect |= [bool(_UNKNOWN.fullmatch(label)) for label in levels.labels]
+        suspect |= (numbers < 0) & (2 * (numbers < 0).sum() < len(numbers) - 1)
+    if suspect.any():
+        codes = [repr(levels.labels[i]) if np.isnan(numbers[i]) else levels.labels[i] for i in np.flatnonzero(suspect)]
+        _warn(table, column, codes, rows[suspect[levels.codes]], f"which counts as a {noun} of its own")
+    return bool(suspect.any())
+
+
+def _warn(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, finding: str) -> None:
+    where = table.row_name(rows[0]) + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
+    warn(
+        f"Column {column!r} has {' and '.join(codes)} in {where}, {finding}. If it stands for a missing value, give "
+        f"missing=[{', '.join(codes)}] to read_data."
+    )
+
+
+def _likely_codes(values: np.ndarray) -> list[float]:
+    """The usual codes that stand apart from the other values, or are far more common than any of them."""
+    usual = np.isin(values, _USUAL_CODES)
+    if not usual.any() or usual.all():
+        return []
+    others, repeats = np.unique(values[~usual], return_counts=True)
+    low, high, codes = others[0], others[-1], []
+    for code, count in zip(*np.unique(values[usual], return_counts=True), strict=True):
+        gap, striking = max(code - high, low - code), code >= 99 or code <= -9
+        far = gap > (high - low) / 2 and (striking or count > 1)
+        piled_up = gap > (high - low) / 10 and count > 2
+        only_negative = code <= -9 and low >= 0
+        spike = striking and len(others) > 20 and count > 5 * repeats[others != 0].max()
+        if (gap > 2 and (far or piled_up or only_negative)) or spike:
+            codes.append(float(code))
+    return codes
+
+
+def without_codes(table: Table, missing: MissingCodes, numbered: list[Hashable]) -> Table:
+    """The table with these codes blank. In the `numbered` columns, 99 beside 98 or 100 is a label like the others."""
+    if isinstance(missing, Mapping):
+        by_column, numbered = {table.require(name, "missing"): codes for name, codes in missing.items()}, []
+    else:
+        by_column = dict.fromkeys(table.frame.columns[~table.frame.columns.duplicated(False)], as_list(missing))
+    frame, stored = table.frame.copy(deep=False), dict(table.stored_numbers)
+    for column, codes in by_column.items():
+        texts = [as_text(code) for code in as_list(codes)]
+        if texts and (coded := _coded_rows(table, column, texts, column in numbered)).any():
+            series = frame[column]
+            frame[column] = (series.astype("Int64") if series.dtype.kind in "iu" else series).mask(coded)
+            if column in stored:
+                stored[column] = np.where(coded, np.nan, stored[column])
+    return replace(table, frame=frame, stored_numbers=stored)
+
+
+def _coded_rows(table: Table, column: Hashable, codes: list[str], numbered: bool) -> np.ndarray:
+    series, coded = table.series(column), np.zeros(len(table.frame), bool)
+    if series.dtype.kind in "iuf":
+        values = series.to_numpy(float, na_value=np.nan)
+    else:
+        try:
+            levels = table.levels(column)
+        except SwjaxError:  # a column of lists holds no codes
+            return coded
+        words = {code.casefold() for code in codes if np.isnan(parse_number(code, "."))}
+        coded = levels.spread([label.casefold() in words for label in levels.labels], False).astype(bool)
+        mark = table.decimal or ("," if table.separator != "," and "," in "".join(levels.labels) else ".")
+        values = table.stored_numbers.get(column, levels.spread(parse_numbers(levels.labels, mark), np.nan))
+    numbers = parse_numbers(codes, ".")
+    for number in numbers:
+        if not (numbered and np.isin(np.setdiff1d([number - 1, number + 1], numbers), values).any()):
+            coded |= (values == number) | (values == np.float32(number))
+    return coded

@@ -1,0 +1,92 @@
+"""What a DataFrame from `read_data` tells `fit` beside its five columns.
+
+Whatever changes a result is in a column, which survives merging and saving. `attrs` holds only what words a message.
+"""
+
+import zlib
+from collections.abc import Hashable, Mapping
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from ...support.errors import warn
+from ..tables.cells import as_text
+from ..tables.table import Table
+
+ATTRIBUTE = "swjax"
+EXPOSURE_COLUMN = "periods_exposed"
+TIME_COLUMN = "true_period_time"
+
+
+class Provenance(TypedDict, total=False):
+    origin: tuple[str, int, int, int] | None  # see row_origin
+    decimal: str | None
+    separator: str | None
+    treatment_coding: dict[str, float]
+    period_order: list[str]  # if the user stated it
+    named: dict[str, list[str]]  # the columns in covariates= and trials=, which fit needs to be given too
+
+
+def row_origin(table: Table, frame: pd.DataFrame, repeats: int) -> tuple[str, int, int, int] | None:
+    """What names a row by its line in the file, for as long as the rows stay as they are."""
+    first = int(table.row_labels[0])
+    if table.row_labels[-1] != first + (len(frame) - 1) // repeats:
+        return None
+    return table.row_word, first, repeats, _checksum(frame)
+
+
+def _checksum(frame: pd.DataFrame) -> int:
+    return zlib.crc32(pd.util.hash_pandas_object(frame["y"], index=False).to_numpy().tobytes())
+
+
+def restore(table: Table, source: Any) -> Provenance:
+    """Lets the table name its rows, and read its text, as the file's table did."""
+    known: Provenance = source.attrs.get(ATTRIBUTE, {}) if isinstance(source, pd.DataFrame) else {}
+    if known:
+        if (origin := known["origin"]) and "y" in source and origin[3] == _checksum(source):
+            table.row_word, table.row_labels = origin[0], pd.Index(origin[1] + np.arange(len(source)) // origin[2])
+        table.decimal, table.separator = table.decimal or known["decimal"], known["separator"]
+    return known
+
+
+def warn_of_unused(known: Provenance, used: Mapping[str, Any]) -> None:
+    for option, names in known.get("named", {}).items():
+        if names and not used[option]:
+            warn(f"read_data was given {option}={names}, but this fit was not. Give {option}= to fit too.")
+
+
+def stated_order(known: Provenance, table: Table, column: Hashable) -> list[str] | None:
+    """The column's own order, if the user gave it: it then needs no second look."""
+    series = table.series(column)
+    if not known.get("period_order") or not (series.dtype.kind in "iuf" or series.dtype == "category"):
+        return None
+    order = list(map(as_text, series.astype("category").cat.categories))
+    return order if order == known["period_order"] else None
+
+
+def stated_coding(known: Provenance, coding: dict[str, float]) -> dict[str, float]:
+    """The labels that the file had, in place of the numbers that they became."""
+    earlier = known.get("treatment_coding", {})
+    return earlier if set(earlier.values()) == set(coding.values()) else coding
+
+
+def stored_times(table: Table, period: Hashable) -> dict[Any, float] | None:
+    if TIME_COLUMN not in table.frame.columns:
+        return None
+    pairs = pd.DataFrame({"period": table.text(period), "time": table.numbers(TIME_COLUMN)}).dropna().drop_duplicates()
+    table.reject(
+        TIME_COLUMN,
+        np.isin(np.arange(len(table.frame)), pairs.index[pairs["period"].duplicated()]),
+        "but an earlier row of that period has another time. Delete the column, or give period_times=.",
+    )
+    return dict(zip(pairs["period"], pairs["time"], strict=True))
+
+
+def stored_exposure(table: Table, rows: np.ndarray, treatment: np.ndarray) -> np.ndarray | None:
+    """None too if the treatment has been changed since, so that the two disagree."""
+    if EXPOSURE_COLUMN not in table.frame.columns:
+        return None
+    exposure = table.numbers_and_text(EXPOSURE_COLUMN)[0][rows]
+    agrees = np.where(treatment > 0, (exposure >= 1) & (exposure == np.round(exposure)), exposure == 0).all()
+    return exposure.astype(int) if agrees else None

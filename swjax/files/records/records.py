@@ -1,0 +1,42 @@
+"""A trial's data, once read."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One entry for each row kept, in the order of the source."""
+
+    cluster: np.ndarray  # codes into cluster_labels
+    person: np.ndarray | None  # codes that are unique across clusters
+    period: np.ndarray  # codes into period_labels
+    treatment: np.ndarray
+    outcome: np.ndarray
+    trials: np.ndarray | None
+    covariates: np.ndarray  # rows x covariate_names
+    covariate_names: list[str]
+    cluster_labels: list[Any]
+    period_labels: list[Any]
+    times: np.ndarray | None  # None unless period_times was given
+    rows_read: int
+    dropped: dict[str, int]  # each row counts under one reason
+    person_time: np.ndarray | None = None  # above 0
+    people: np.ndarray | None = None  # if given, the outcome is the mean of this many
+    outcome_sd: np.ndarray | None = None  # their sample SD, and 0 for one person
+    exposure: np.ndarray | None = None  # periods since the crossover, from 1, where read_data counted them
+    strata: np.ndarray | None = None  # one code a cluster
+    clusters_lost: tuple[Any, ...] = ()  # in the source, but without a usable row
+    treatment_coding: dict[str, float] = field(default_factory=dict)  # each label, and what it was read as
+    covariate_sources: tuple[Hashable, ...] = ()  # for each of covariate_names, its entry in covariates=
+    calendar: np.ndarray | None = None  # one whole number a period, with room for periods that have no data
+    individuals: int | None = None  # the people in the column counted_individual, if there is one
+
+    def schedule(self) -> np.ndarray:
+        """Clusters x periods, with NaN where a cell has no data."""
+        schedule = np.full((len(self.cluster_labels), len(self.period_labels)), np.nan)
+        schedule[self.cluster, self.period] = self.treatment
+        return schedule

@@ -1,0 +1,50 @@
+"""Files with one row a person and one column a period."""
+
+import re
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from ..tables.table import Table
+
+_CROSSOVER_HEADER = re.compile(r"cross|first|switch|start|step|roll", re.IGNORECASE)
+
+
+def period_names(columns: list[Hashable]) -> list[str]:
+    """What is left of y_1 and y_2, or of pain_before and pain_after, without the part that they share."""
+    names = [str(column) for column in columns]
+    parts = [re.findall(r"\d+|[^\W\d_]+|.", name) for name in names]
+    for end in (0, -1):
+        while min(map(len, parts)) > 1 and len({part[end] for part in parts}) == 1 and not parts[0][end].isdigit():
+            for part in parts:
+                del part[end]
+    return ["".join(part) for part in parts]
+
+
+def repeated(table: Table, spread: list[Hashable], periods: int) -> Table:
+    """Each row once for each period, without the columns that are spread over the periods."""
+    rows = np.repeat(np.arange(len(table.frame)), periods)
+    frame = table.frame.drop(columns=spread).iloc[rows]
+    stored = {name: values[rows] for name, values in table.stored_numbers.items()}
+    return replace(table, frame=frame.reset_index(drop=True), row_labels=table.row_labels[rows], stored_numbers=stored)
+
+
+def layout_advice(table: Table, roles: Mapping[str, Hashable]) -> str:
+    """What to do if a column is absent because the file is wide, or gives a crossover in place of the treatment."""
+    absent = {role for role, name in roles.items() if isinstance(name, Hashable) and table.find(name) is None}
+    names = list(map(str, table.frame.columns))
+    crossover = next(filter(_CROSSOVER_HEADER.search, names), None)
+    named = f"crossover={crossover!r}" if crossover else "crossover="
+    families = defaultdict(list)
+    for name in names:
+        families[re.sub(r"\d+|base(line)?|pre|post", "#", name)].append(name)
+    several = [family for family in families.values() if len(family) > 1]
+    if "period" in absent and several:
+        series = max(several, key=lambda family: (family[0].startswith(str(roles["outcome"])), len(family)))
+        rest = f", and each cluster's first treated period as {named}" if "treatment" in absent else ""
+        return f" If the file has one column for each period, give outcome={series} to read_data{rest}."
+    if absent - {"individual"} == {"treatment"}:
+        return f" If a column has each cluster's first treated period or date instead, give {named} to read_data."
+    return ""

@@ -1,0 +1,28 @@
+"""Choosing among the tables of a workbook, an archive or an R workspace."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ...support.errors import SwjaxError, nearest
+from .cells import listing, name_key
+
+
+def choose(
+    noun: str, names: list[str], found: Callable[[str], int | None], expected: Sequence[Any], sheet: str | None
+) -> str:
+    """The one that `sheet` names, or else the one with most of the expected columns. `found` is None for no table."""
+    if sheet is not None:
+        matches = [n for n in names if n == sheet] or [n for n in names if name_key(n) == name_key(sheet)]
+        if len(matches) != 1:
+            raise SwjaxError(
+                f"There is no {noun} named {sheet!r}.{nearest(sheet, names)} sheet= takes {listing(names)}."
+            )
+        return matches[0]
+    if len(names) == 1:
+        return names[0]
+    counts = {name: count for name in names if (count := found(name)) is not None}
+    best = [name for name in counts if counts[name] == max(counts.values())]
+    if len(best) > 1:
+        remedy = "Choose one with sheet=." if expected else "Save the right one as a file of its own."
+        raise SwjaxError(f"The {noun}s {listing(best)} could each hold the data. {remedy}")
+    return best[0] if best else names[0]
