@@ -118,7 +118,7 @@ def draw_cohort_statistics(
     factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
     noise = jnp.swapaxes(normal(stream.branch(0), (clusters, rows), size.dtype), 0, 1)
     spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
-    wishart = bartlett_factor(stream.branch(1), jnp.sum(jnp.maximum(size - 1, 0)), rows)
+    wishart = bartlett_factor(stream.branch(1), stream.with_lanes(jnp.sum(jnp.maximum(size - 1, 0))), rows)
 
     def correlate(vectors: Array) -> Array:
         return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)

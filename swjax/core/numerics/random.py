@@ -5,7 +5,8 @@ result depends on how replicates are chunked, padded or shared out, or on the ve
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,9 @@ from .lanes import pad_axes, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
+# So many attempts all fail with a chance below 1e-12.
+_GAMMA_ATTEMPTS, _BINOMIAL_ATTEMPTS = 10, 24
+_SMALL_MEAN, _SMALL_COUNTS = 10, 32
 
 
 def threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
@@ -35,11 +39,35 @@ class Stream(NamedTuple):
     """(2,), uint32."""
     replicates: Array
     """uint32: one replicate's number, or one for each lane."""
+    fixed_length: bool = False
+    """Whether loops run their full length, so that an accelerator never waits for its host. The draws are the same."""
 
     def branch(self, number: ArrayLike) -> "Stream":
         """An independent stream. A stream is either branched or drawn from, once."""
         words = threefry(self.key, jnp.asarray(number, jnp.uint32), jnp.uint32(0))
         return self._replace(key=stored(jnp.stack(words)))
+
+    def nth(self, number: ArrayLike) -> "Stream":
+        """One of a series of independent streams, made from a branch. It is cheaper than a further branch."""
+        return self._replace(key=self.key + jnp.asarray(number, jnp.uint32) * jnp.array([0, 1], jnp.uint32))
+
+    def with_lanes(self, shared: ArrayLike) -> Array:
+        """An array that all replicates share, shaped to meet their lanes."""
+        return pad_axes(shared, jnp.ndim(shared) + self.replicates.ndim)
+
+    def shape_of(self, laned: Array) -> tuple[int, ...]:
+        """An array's shape in one replicate."""
+        return laned.shape[: laned.ndim - self.replicates.ndim]
+
+    def repeat(self, step: Callable[[Array, Any], Any], state: Any, most: int, pending: Callable[..., Array]) -> Any:
+        """`step(number, state)` up to `most` times. It must change nothing once `pending(number, state)` is false."""
+        if self.fixed_length:
+            return jax.lax.fori_loop(0, most, lambda number, state: step(jnp.uint32(number), state), state)
+        return jax.lax.while_loop(
+            lambda carry: (carry[0] < most) & pending(*carry),
+            lambda carry: (carry[0] + 1, step(*carry)),
+            (jnp.uint32(0), state),
+        )[1]
 
     def bits(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
@@ -74,33 +102,109 @@ def normal(stream: Stream, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
     return stored(normal_from_bits(*stream.bits(shape))).astype(dtype)
 
 
+def any_of(flags: Array) -> Array:
+    """In two steps, of which a CPU vectorises the long one."""
+    return stored(flags.any(axis=tuple(range(flags.ndim - 1)))).any()
+
+
+def _first_accepted(stream: Stream, attempt: Callable[[Array], Array], drawn: Array, most: int) -> Array:
+    """Fill the negative entries of `drawn`. An attempt is negative where it is rejected."""
+    drawn = stream.repeat(
+        lambda number, drawn: jnp.where(drawn < 0, attempt(number), drawn),
+        drawn,
+        most,
+        lambda _, drawn: any_of(drawn < 0),
+    )
+    return jnp.maximum(drawn, 0)
+
+
 def chi_square(stream: Stream, dof: Array) -> Array:
-    """For whole degrees of freedom, without lanes; 0 gives 0. Marsaglia and Tsang's (2000) gamma method."""
-    shape, dtype = dof.shape, dof.dtype
-    dof = pad_axes(dof, dof.ndim + stream.replicates.ndim)
+    """Marsaglia and Tsang's (2000) method. `dof` has lanes, and is 0 (which gives 0), 1, or any number from 2."""
+    shape, dtype = stream.shape_of(dof), dof.dtype
     scale = jnp.maximum(dof, 2) / 2 - 1 / 3
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        drawn, tries = carry
-        z = normal(stream.branch(2 * tries), shape, dtype)
+    def attempt(number: Array) -> Array:
+        z = normal(stream.branch(2 * number), shape, dtype)
         step = z / jnp.sqrt(9 * scale)
         # The log of the acceptance chance, z^2 / 2 + scale (1 - v + log v), with the z^2 terms cancelled.
         series = -(step**4) * (1 / 4 - step * (1 / 5 - step * (1 / 6 - step / 7)))
         remainder = jnp.where(jnp.abs(step) < 0.02, series, jnp.log1p(step) - step + step**2 / 2 - step**3 / 3)
-        accepted = jnp.log(uniform(stream.branch(2 * tries + 1), shape, jnp.float32)) < 3 * scale * remainder
-        candidate = jnp.where(dof < 2, z * z * (dof == 1), jnp.where(accepted, 2 * scale * (1 + step) ** 3, -1))
-        return jnp.where(drawn < 0, candidate, drawn), tries + 1
+        accepted = jnp.log(uniform(stream.branch(2 * number + 1), shape, jnp.float32)) < 3 * scale * remainder
+        return jnp.where(dof < 2, z * z * (dof == 1), jnp.where(accepted, 2 * scale * (1 + step) ** 3, -1))
 
-    pending = jnp.full(shape + stream.replicates.shape, -1, dtype)
-    return jax.lax.while_loop(lambda carry: (carry[0] < 0).any(), attempt, (pending, jnp.uint32(0)))[0]
+    return _first_accepted(stream, attempt, jnp.full(shape + stream.replicates.shape, -1, dtype), _GAMMA_ATTEMPTS)
+
+
+def gamma(stream: Stream, shape_parameter: Array) -> Array:
+    """With scale 1, for any positive shape parameter. That has lanes."""
+    shrink = uniform(stream.branch(0), stream.shape_of(shape_parameter), shape_parameter.dtype) ** (1 / shape_parameter)
+    return chi_square(stream.branch(1), 2 * shape_parameter + 2) / 2 * shrink
 
 
 def bartlett_factor(stream: Stream, dof: Array, size: int) -> Array:
-    """Lower triangular L, (*dof.shape, size, size), with L L' ~ Wishart(dof, Id), singular if dof < size."""
-    left = jnp.maximum(dof[..., None] - jnp.arange(size, dtype=dof.dtype), 0)
+    """Lower triangular L with L L' ~ Wishart(dof, Id), singular if dof < size. Its axes go before `dof`'s lanes."""
+    shape, axis = stream.shape_of(dof), len(stream.shape_of(dof))
+    index = stream.with_lanes(jnp.arange(size).reshape((1,) * axis + (size,)))
+    left = jnp.maximum(jnp.expand_dims(dof, axis) - index.astype(dof.dtype), 0)
     roots = jnp.sqrt(chi_square(stream.branch(0), left))
-    below = normal(stream.branch(1), (*dof.shape, size, size), dof.dtype)
-    rows, columns = (index.reshape((1,) * dof.ndim + index.shape) for index in jnp.indices((size, size)))
-    is_drawn = pad_axes((rows > columns) & (left[..., None, :] > 0), below.ndim)
-    on_diagonal = pad_axes(rows == columns, below.ndim)
-    return jnp.where(on_diagonal, jnp.expand_dims(roots, dof.ndim), jnp.where(is_drawn, below, 0))
+    below = normal(stream.branch(1), (*shape, size, size), dof.dtype)
+    rows, columns = jnp.expand_dims(index, axis + 1), jnp.expand_dims(index, axis)
+    is_drawn = (rows > columns) & (jnp.expand_dims(left, axis) > 0)
+    return jnp.where(rows == columns, jnp.expand_dims(roots, axis), jnp.where(is_drawn, below, 0))
+
+
+def _binomial_by_inversion(level: Array, trials: Array, chance: Array) -> Array:
+    """For a small mean: how many values of the distribution function lie below a uniform `level`."""
+    mass, odds = stored(jnp.exp(trials * jnp.log1p(-chance))), stored(chance / (1 - chance))
+    total, count = mass, jnp.zeros_like(mass)
+    for k in range(_SMALL_COUNTS):
+        mass *= (trials - k) * (1 / (k + 1)) * odds
+        # Rounding can leave the total short of 1, so stop where it no longer grows.
+        count += (level > total) & (total + mass > total)
+        total += mass
+    return count
+
+
+def _stirling_error(x: Array) -> Array:
+    """log Gamma(x), less Stirling's formula, by the start of its continued fraction."""
+    return (210 * x * x + 53) / (x * (2520 * x * x + 720))
+
+
+def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
+    """At a cost that is free of `trials`: Hormann's (1993) transformed rejection, and inversion for small means.
+
+    Both arguments have lanes. Counts are measured from the mode, so that float32 is precise enough.
+    """
+    shape, stream = stream.shape_of(chance), stream.branch(0)
+    rarer = jnp.minimum(chance, 1 - chance).astype(trials.dtype)
+    mode = stored(jnp.floor((trials + 1) * rarer))
+    n, p, centre, below, above, tilt = (
+        stored(value.astype(jnp.float32))
+        for value in (
+            trials,
+            rarer,
+            trials * rarer + 0.5 - mode,
+            mode + 1,
+            trials - mode + 1,
+            (rarer * (trials + 2) - mode - 1) / ((1 - rarer) * (mode + 1)),
+        )
+    )
+    spread, log_tilt = stored(jnp.sqrt(n * p * (1 - p))), stored(jnp.log1p(tilt))
+    at_mode = stored(_stirling_error(below) + _stirling_error(above))
+
+    def attempt(number: Array) -> Array:
+        place, height = ((word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in stream.nth(number + 1).bits(shape))
+        b = 1.15 + 2.53 * spread
+        a, steepness = -0.0873 + 0.0248 * b + 0.01 * p, 1 / jnp.minimum(place, 1 - place)
+        step = jnp.floor((2 * a * steepness + b) * (place - 0.5) + centre)
+        # The log of the chance of mode + step, over that of the mode.
+        log_ratio = step * log_tilt + at_mode - _stirling_error(below + step) - _stirling_error(above - step)
+        log_ratio -= (below + step - 0.5) * jnp.log1p(step / below) + (above - step - 0.5) * jnp.log1p(-step / above)
+        hat = (2.83 + 5.1 / b) * spread / (a * steepness**2 + b)
+        accepted = (step > -below) & (step < above) & (height * hat <= jnp.exp(log_ratio))
+        return jnp.where(accepted, mode + step, -1)
+
+    small = _binomial_by_inversion(stored(uniform(stream.nth(0), shape, jnp.float32)), n, p)
+    drawn = jnp.where(n * p < _SMALL_MEAN, small, -1).astype(trials.dtype)
+    drawn = _first_accepted(stream, attempt, drawn, _BINOMIAL_ATTEMPTS)
+    return jnp.where(chance > 0.5, trials - drawn, drawn)
