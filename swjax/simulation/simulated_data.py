@@ -1,5 +1,7 @@
 """One simulated trial, as a table."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -7,46 +9,68 @@ from jax import Array
 
 from ..core.model.families import GAUSSIAN
 from ..core.numerics.random import Stream
-from ..core.sampling.samplers import Population, draw_people
+from ..core.sampling.people import draw_people
+from ..core.sampling.population import Population
+from ..core.sampling.trials import recruit
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
-from ..trial.trial import Trial, check_trial
+from ..trial.trial import Trial, check_trial, trial_arrays
 from .generating.population import outcome_unit, population_of, seed_key
 from .running.replicate_chunks import check_seed
 
 _MOST_ROWS = 100_000_000
 
 
-def _draw(people: int, key: Array, population: Population) -> tuple[Array, Array]:
-    return draw_people(Stream(key, jnp.uint32(0)), population, people)
+def _count(key: Array, population: Population) -> Array:
+    return recruit(Stream(key, jnp.uint32(0)), population)[1].most
 
 
-_draw_people = numpy_kernel(_draw, static=1)
+def _draw(key: Array, population: Population) -> tuple[Array, Array]:
+    stream, members = recruit(Stream(key, jnp.uint32(0)), population)
+    return draw_people(stream, population, members)
+
+
+_count_people = numpy_kernel(_count, work="small")
+_draw_people = numpy_kernel(_draw)
 
 
 def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
-    """Simulated data, with the columns cluster, individual, period, treatment and y.
+    """Draw one trial, with the stated means and correlations on the scale of the outcome.
 
-    Clusters, people and periods are numbered from 1. Under a cross-sectional structure every row is a new person.
+    Args:
+        trial: The design, the true correlation and the outcome.
+        seed: A whole number. The same seed gives the same data within one version of swjax.
+
+    Returns:
+        A table with one row for each measurement, and the columns `cluster`, `individual`, `period`, `treatment`
+        and `y`. Clusters, people and periods are numbered from 1. Under a cross-sectional structure, every row is
+        a new person.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.simulate(trial, seed=1).shape
+        (1320, 5)
     """
     check_trial(trial)
     key, population = seed_key(check_seed(seed)), population_of(trial)
-    largest = int(population.size.max())
+    largest = int(_count_people(key, population))
     if largest * population.size.size > _MOST_ROWS:
         raise SwjaxError(
             f"This trial's table could have {largest * population.size.size:,} rows, and the limit is {_MOST_ROWS:,}. "
             "simulate_power needs no table."
         )
     # A person's outcomes do not depend on how many follow, so sizes can share a compilation.
-    outcomes, seen = _draw_people(max(64, 2 ** (largest - 1).bit_length()), key, population)
+    most = max(64, 2 ** (largest - 1).bit_length())
+    outcomes, seen = _draw_people(key, dataclasses.replace(population, most_people=most, by_person=True, alike=False))
     cluster, member, period = np.nonzero(seen.swapaxes(0, 1))
     y = outcomes[member, cluster, period]
     if trial.outcome.family == GAUSSIAN:
-        y = y * outcome_unit(trial) + trial._arrays.control_mean[period]
+        y = y * outcome_unit(trial) + trial_arrays(trial).control_mean[0]
     else:
         y = y.astype(int)
-    cohort = trial.correlation.structure.cohort
-    individual = pd.factorize(cluster * largest + member)[0] if cohort else np.arange(len(y))
+    individual = pd.factorize(cluster * largest + member)[0] if population.cohort else np.arange(len(y))
     schedule = np.asarray(population.schedule)
     treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
     return pd.DataFrame(

@@ -47,7 +47,7 @@ def _autocorrelation(name: str, value: float) -> float:
 class ProportionalDecay(Correlation):
     """A cohort. Periods d apart correlate rho^d within a person, and tau rho^d between two people.
 
-    `individual_rho`, for planning only, gives a person's own deviation another rate than the cluster's.
+    `individual_rho` gives a person's own deviation another rate than the cluster's. A fit does not estimate it.
     """
 
     tau: float
@@ -161,7 +161,7 @@ def fitted_structure(option: str, given: StructureLike) -> Structure:
     if isinstance(given, Correlation):
         if given.structure is structures.SEPARATE_DECAY:
             raise SwjaxError(
-                f"individual_rho is for planning only, and cannot be estimated. Leave it out of {option}=."
+                f"individual_rho can describe the truth, but cannot be estimated. Leave it out of {option}=."
             )
         return given.structure
     name = next((name for name, kind in CORRELATIONS.items() if kind is given), given)

@@ -101,7 +101,7 @@ def test_the_real_trials(as_json, name, flags):
         ("power --clusters 10 --periods 4 --size 3", "cannot be shared equally among 3"),
         (f"size {AEP} --effect 0.1", "ceiling on power"),
         (f"size {AEP} --replicates 10", "--replicates needs --simulate"),
-        (f"simulate {AEP} --churn 0.2", "no simulator"),
+        (f"simulate {AEP} --size 2.5", "whole people"),
         (f"power {AEP} --range tau=0,0.1 --range icc=0.1,0.2", "--range gives tau twice"),
         (
             "power --steps 5,5 --size 9 --correlation nested_exchangeable --icc .1 --cac .8 --effect 1 "

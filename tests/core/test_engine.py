@@ -19,7 +19,7 @@ from swjax.core.fitting.tuned import CohortStatistics, three_sums
 from swjax.core.model.mean import constant_effect
 from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream
-from swjax.core.sampling.samplers import draw_groups
+from swjax.core.sampling.trials import draw_trials
 from swjax.simulation.generating.population import population_of
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -77,7 +77,8 @@ def test_replicates_in_lanes_equal_single_fits():
     )
 
     def together():
-        groups = draw_groups(Stream(key, jnp.arange(6, dtype=jnp.uint32)), jax.tree.map(jnp.asarray, population))
+        stream = Stream(key, jnp.arange(6, dtype=jnp.uint32))
+        groups = draw_trials(stream, jax.tree.map(jnp.asarray, population), core.STRUCTURES["block_exchangeable"])
         return groups, fit_replicates(
             Problem(estimator, groups, constant_effect(groups.design)), tolerance=1e-10, lanes=2, dof_of=2
         )

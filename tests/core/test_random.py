@@ -45,7 +45,7 @@ def test_the_far_tail_follows_box_muller_and_is_finite():
 
 def test_a_replicate_does_not_depend_on_its_neighbours():
     def draw(replicates):
-        return random.chi_square(random.Stream(jnp.asarray(KEY), replicates), jnp.array([2.0, 3.0]))
+        return random.chi_square(random.Stream(jnp.asarray(KEY), replicates), jnp.array([[2.0], [3.0]]))
 
     together = jax.jit(draw)(jnp.arange(64, dtype=jnp.uint32))
     assert_allclose(together[:, 40:48], jax.jit(draw)(jnp.arange(40, 48, dtype=jnp.uint32)), rtol=1e-6)
@@ -54,16 +54,39 @@ def test_a_replicate_does_not_depend_on_its_neighbours():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_chi_square(dtype):
     dof = np.array([0, 1, 2, 3, 10, 400, 5000, 1e7], dtype)
-    draws = np.asarray(jax.jit(lambda: random.chi_square(stream(400_000), jnp.asarray(dof)))())
+    draws = np.asarray(jax.jit(lambda: random.chi_square(stream(400_000), jnp.asarray(dof)[:, None]))())
     assert draws.dtype == dtype
     assert not draws[0].any()
     for k, row in zip(dof[1:], draws[1:], strict=True):
         assert stats.kstest(row, stats.chi2(k).cdf).pvalue > 0.001
 
 
+def test_gamma():
+    shapes = np.array([0.25, 1, 2.5, 400], np.float32)
+    draws = jax.jit(lambda: random.gamma(stream(200_000), jnp.asarray(shapes)[:, None]))()
+    for shape, row in zip(shapes, draws, strict=True):
+        assert stats.kstest(row, stats.gamma(shape).cdf).pvalue > 0.001
+
+
+def test_binomial_on_both_sides_of_each_switch():
+    cases = [(1, 0.3), (7, 0.5), (19, 0.51), (20, 0.5), (21, 0.48), (50, 0.3), (999, 0.01), (1001, 0.01), (60, 0.97)]
+    cases += [(5000, 0.3), (5000, 0.999), (1e6, 2e-6), (1e6, 2e-5), (1e9, 0.4), (0, 0.3), (40, 0), (40, 1)]
+    trials, chances = np.array(cases).T[:, :, None]
+    chances = chances.astype(np.float32)
+    draws = np.asarray(
+        jax.jit(lambda: random.binomial(stream(500_000).branch(0), jnp.asarray(trials), jnp.asarray(chances)))()
+    )
+    assert_array_equal(draws[-3:].T, np.tile([0, 0, 40], (500_000, 1)))
+    for (n,), (p,), row in zip(trials, chances, draws[:-3], strict=False):
+        law = stats.binom(int(n), float(p))
+        edges = np.unique(np.r_[-1, law.ppf(stats.norm.cdf(np.linspace(-4, 4, 60))), n])
+        expected = np.diff(law.cdf(edges)) * len(row)
+        assert stats.chisquare(np.histogram(row, edges + 0.5)[0], expected).pvalue > 0.001, (n, p)
+
+
 @pytest.mark.parametrize("dof", [0, 2, 9])
 def test_wishart_moments_and_rank(dof):
-    factors = np.asarray(_bartlett(jnp.asarray(float(dof))))
+    factors = np.asarray(_bartlett(jnp.array([float(dof)])))
     wishart = np.einsum("ikr,jkr->rij", factors, factors)
     assert_allclose(wishart.mean(axis=0), dof * np.eye(4), atol=0.06)
     assert_allclose(wishart.var(axis=0), dof * (1 + np.eye(4)), rtol=0.04)

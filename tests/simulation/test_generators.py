@@ -1,19 +1,16 @@
 """Simulated data have the stated means, correlations and dropout."""
 
+import dataclasses
+
 import dense
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from cases import CORRELATIONS, OUTCOMES, aep
+from cases import CORRELATIONS, aep
 from numpy.testing import assert_allclose
 from scipy import stats
 
 import swjax as sw
-from swjax.core.fitting import tuned
-from swjax.core.numerics.random import Stream
-from swjax.core.sampling import samplers
 from swjax.simulation.generating.population import population_of
 
 CLUSTERS = 20_000
@@ -40,28 +37,86 @@ def test_binary_decay_too_strong_for_a_latent_gaussian():
     check_moments(correlation, outcome)
 
 
-def check_moments(correlation, described):
+def check_moments(correlation, described, shares=(0, 1, 1), stated=None):
     outcome = described.to_dict()
     data = sw.simulate(sw.Trial(sw.stepped_wedge([CLUSTERS, 1], size=2), correlation, described), seed=3)
     y = data["y"].to_numpy().reshape(-1, 6)[:CLUSTERS]
     to_link, to_mean, _ = dense.LINKS[outcome["link"]]
-    mean = np.tile(to_mean(to_link(np.array(outcome["control_mean"])) + outcome["effect"] * np.array([0, 1, 1])), 2)
+    mean = np.tile(to_mean(to_link(np.array(outcome["control_mean"])) + outcome["effect"] * np.array(shares)), 2)
     sd = np.sqrt(dense.VARIANCES[outcome["family"]](mean) * outcome.get("dispersion", outcome.get("sd", 1) ** 2))
     standard = (y - mean) / sd
-    products = standard[:, :, None] * standard[:, None]
-    stated = dense.correlation_matrix(
-        correlation.structure.name, correlation.parameters.values(), *np.indices((2, 3)).reshape(2, -1)
-    )
-    assert np.abs(standard.mean(axis=0)).max() < 4 / CLUSTERS**0.5
-    assert np.all(np.abs(products.mean(axis=0) - stated) < 4 * products.std(axis=0) / CLUSTERS**0.5)
+    check_means(standard, 0)
+    check_means(standard[:, :, None] * standard[:, None], two_people(correlation) if stated is None else stated)
 
 
-def test_the_latent_correlation_is_exact():
-    trial = sw.Trial(sw.stepped_wedge([1, 1], size=5), sw.ProportionalDecay(0.1, 0.5), TRENDS["binomial"])
+def check_means(draws, expected):
+    assert np.all(np.abs(draws.mean(axis=0) - expected) <= 4 * draws.std(axis=0) / len(draws) ** 0.5)
+
+
+def two_people(correlation):
+    who, when = np.indices((2, 3)).reshape(2, -1)
+    return dense.correlation_matrix(correlation.structure.name, correlation.parameters.values(), who, when)
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+def test_the_effect_follows_its_ramp(family):
+    outcome = dataclasses.replace(TRENDS[family], ramp=(0.3, 1))
+    check_moments(CORRELATIONS["exponential_decay"], outcome, shares=(0, 0.3, 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "intercept", "correlation"),
+    [("exchangeable", 0.08, -1), ("block_exchangeable", 0.05, 0.6), ("proportional_decay", 0, 0)],
+)
+def test_an_effect_that_varies_by_cluster(name, intercept, correlation):
+    outcome = dataclasses.replace(TRENDS["gaussian"], effect_sd=1.2, effect_correlation=correlation)
+    x, sd = np.array([0, 1, 1, 0, 1, 1]), 1.2 / outcome.sd
+    extra = sd**2 * np.outer(x, x) + correlation * sd * intercept**0.5 * np.add.outer(x, x)
+    check_moments(CORRELATIONS[name], outcome, stated=two_people(CORRELATIONS[name]) + extra)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "own"), [(TRENDS["gaussian"], 0.2), (TRENDS["poisson"], 0.2), (sw.Binary(0.15, [0.1, 0.11, 0.1]), 0.76)]
+)
+def test_a_persons_own_rate_of_decay(outcome, own):
+    lags = np.abs(np.subtract.outer(range(3), range(3)))
+    stated = np.kron(np.ones((2, 2)), 0.07 * 0.7**lags) + np.kron(np.eye(2), 0.93 * own**lags)
+    check_moments(sw.ProportionalDecay(0.07, 0.7, individual_rho=own), outcome, stated=stated)
+
+
+@pytest.mark.parametrize("outcome", [sw.Continuous(0), sw.Binary(0, 0.3)], ids=["gaussian", "binomial"])
+def test_an_open_cohort_has_a_core_and_others_who_come_once(outcome):
+    design = sw.stepped_wedge([CLUSTERS, 1], size=2, churn=0.3)
+    data = sw.simulate(sw.Trial(design, sw.ProportionalDecay(0.1, 0.6), outcome), seed=1)
+    cells, people = data.groupby(["cluster", "period"])["y"], data.groupby(["cluster", "individual"]).size()
+    assert set(cells.size()) == {2}
+    assert set(people) == {1, 3}
+    check_means((people == 3).groupby("cluster").sum().to_numpy(), 0.7 * 2)
+    means = (cells.mean().unstack().to_numpy() - outcome.control_mean) / data["y"].std()
+    decay = 0.6 ** np.abs(np.subtract.outer(range(3), range(3)))
+    check_means(means[:, :, None] * means[:, None], 0.1 * decay + 0.9 * np.where(np.eye(3), 1, 0.7 * decay) / 2)
+
+
+def test_sizes_that_vary_are_whole_gamma_variables():
+    trial = sw.Trial(sw.stepped_wedge([CLUSTERS, 1], size=6.5, size_cv=0.5), sw.Exchangeable(0.1), sw.Continuous(0))
+    cells = sw.simulate(trial, seed=1).groupby(["cluster", "period"])["y"]
+    sizes, means = cells.size().unstack().to_numpy(), cells.mean().unstack().to_numpy()
+    assert (sizes == sizes[:, :1]).all()
+    edges = np.r_[0, np.arange(1.5, 20), np.inf]
+    expected = np.diff(stats.gamma(4, scale=6.5 / 4).cdf(edges)) * len(sizes)
+    assert stats.chisquare(np.histogram(sizes[:, 0], edges)[0], expected).pvalue > 0.001
+    check_means(means**2 - 0.9 / sizes, 0.1)
+    check_means(means[:, 0] * means[:, 1], 0.1)
+
+
+@pytest.mark.parametrize(("rho", "effect"), [(0.02, 0.6), (-0.2, 0.6), (0.5, 0.6), (0.9, 0.01)])
+def test_the_latent_correlation_is_exact(rho, effect):
+    trial = sw.Trial(sw.Design([[0, 1], [0, 0]], 5), sw.ProportionalDecay(0.01, rho), sw.Binary(effect, 0.2))
     population = population_of(trial)
-    own, (p, q, _) = population.blocks.individual[0] + population.blocks.shared[0], population.mean[0]
-    both = stats.multivariate_normal(cov=own[:2, :2], seed=0, abseps=1e-9).cdf(stats.norm.ppf([p, q]))
-    assert (both - p * q) / np.sqrt(p * (1 - p) * q * (1 - q)) == pytest.approx(0.5, abs=1e-6)
+    own = population.own[0] @ population.own[0].T + population.average[0] @ population.average[0].T
+    p, q = stats.norm.sf(population.thresholds[0, :, 0])
+    both = stats.multivariate_normal(cov=own, seed=0, abseps=1e-9).cdf(stats.norm.ppf([p, q]))
+    assert (both - p * q) / np.sqrt(p * (1 - p) * q * (1 - q)) == pytest.approx(rho, abs=1e-7)
 
 
 def test_the_table_follows_the_design():
@@ -82,52 +137,15 @@ def test_dropout_is_for_good_and_at_the_stated_rate():
     assert (data.groupby("individual")["period"].max() == data.groupby("individual").size()).all()
 
 
-@pytest.mark.usefixtures("x64")
-@pytest.mark.parametrize("sizes", [[1, 2, 1, 2, 1, 1], [3, 8, 2, 5, 4, 6]], ids=["singular Wishart", "unequal"])
-def test_sufficient_statistics_agree_in_distribution_with_people(sizes):
-    trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=sizes), sw.ProportionalDecay(0.2, 0.6), sw.Continuous(0.5))
-    people, gaussian, statistics = _three_ways(population_of(trial))
-    for one, other in ((people, gaussian), (people, statistics)):
-        for left, right in zip(one, other, strict=True):
-            assert stats.ks_2samp(left, right).pvalue > 0.001
-
-
-@jax.jit
-def _three_ways(population):
-    def stream(seed):
-        return Stream(jnp.array([seed, 0], jnp.uint32), jnp.arange(20_000, dtype=jnp.uint32))
-
-    def features(means, every, inner, adjacent):
-        return means[0, 1], means[3, 3], means[1, 0] * means[1, 1], means.sum(axis=(0, 1)), every, inner, adjacent
-
-    def of_groups(groups):
-        scatter = groups.scatter.sum(axis=(0, 1))
-        return features(
-            groups.mean[:, 0], jnp.trace(scatter), jnp.trace(scatter[1:-1, 1:-1]), 2 * jnp.trace(scatter, 1)
-        )
-
-    data = tuned.draw_cohort_statistics(
-        stream(3), jnp.pad(population.schedule, [(0, 0), (0, 2)]), population.size[:, 0], 4, jnp.array([0.2, 0.6]), 0.5
-    )
-    return (
-        of_groups(samplers.draw_groups(stream(1), population)),
-        of_groups(samplers.draw_gaussian_groups(stream(2), population, cohort=True)),
-        features(data.means.swapaxes(0, 1), *data.within),
-    )
-
-
 @pytest.mark.parametrize(
     ("trial", "message"),
     [
-        (aep(churn=0.2), r"no simulator for an open cohort \(churn\)"),
-        (aep(size_cv=0.5), "no simulator for size_cv"),
-        (aep(individual_rho=0.5), "planning only"),
         (aep(size=2.5), "whole people"),
         (sw.Trial(aep().design, aep().correlation, sw.Count(0.1, 2, dispersion=0.5)), "dispersion below 1"),
         (sw.Trial(aep().design, aep().correlation, sw.Count(0.1, 1e7)), "too many values"),
         (sw.Trial(aep().design, sw.ProportionalDecay(0.03, 0.9), sw.Count(3, 0.02)), "cannot reach so strong"),
         (
-            sw.Trial(aep(size=10**6).design, sw.Exchangeable(0.3), OUTCOMES["binomial"]).replace(effect=2),
+            sw.Trial(aep(size=10**6).design, sw.Exchangeable(0.3), sw.Count(1, 0.3)),
             "clusters so large",
         ),
     ],

@@ -221,7 +221,7 @@ SEPARATE_DECAY = Structure(
     "proportional_decay", ("tau", "rho", "individual_rho"), _separate_decay, _separate_margins,
     start=(), cohort=True, decay_rates=2, decay_limit=_NEARLY_ONE,
 )  # fmt: skip
-"""Proportional decay in which a person's own deviation has its own rate. For planning only."""
+"""Proportional decay in which a person's own deviation has its own rate. It can be the truth, but is not fitted."""
 
 STRUCTURES = {
     structure.name: structure

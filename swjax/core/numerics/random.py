@@ -17,6 +17,7 @@ from .lanes import pad_axes, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
+_TWIG_FACTORS = (0x9E3779B1, 0x85EBCA6B)
 # So many attempts all fail with a chance below 1e-12.
 _GAMMA_ATTEMPTS, _BINOMIAL_ATTEMPTS = 10, 24
 _SMALL_MEAN, _SMALL_COUNTS = 10, 32
@@ -47,9 +48,9 @@ class Stream(NamedTuple):
         words = threefry(self.key, jnp.asarray(number, jnp.uint32), jnp.uint32(0))
         return self._replace(key=stored(jnp.stack(words)))
 
-    def nth(self, number: ArrayLike) -> "Stream":
-        """One of a series of independent streams, made from a branch. It is cheaper than a further branch."""
-        return self._replace(key=self.key + jnp.asarray(number, jnp.uint32) * jnp.array([0, 1], jnp.uint32))
+    def twig(self, number: ArrayLike) -> "Stream":
+        """As `branch`, at almost no cost. It needs a key that is already scrambled, so only a branch has twigs."""
+        return self._replace(key=self.key * jnp.array(_TWIG_FACTORS, jnp.uint32) + jnp.asarray(number, jnp.uint32))
 
     def with_lanes(self, shared: ArrayLike) -> Array:
         """An array that all replicates share, shaped to meet their lanes."""
@@ -155,7 +156,7 @@ def bartlett_factor(stream: Stream, dof: Array, size: int) -> Array:
 
 def _binomial_by_inversion(level: Array, trials: Array, chance: Array) -> Array:
     """For a small mean: how many values of the distribution function lie below a uniform `level`."""
-    mass, odds = stored(jnp.exp(trials * jnp.log1p(-chance))), stored(chance / (1 - chance))
+    mass, odds = jnp.exp(trials * jnp.log1p(-chance)), chance / (1 - chance)
     total, count = mass, jnp.zeros_like(mass)
     for k in range(_SMALL_COUNTS):
         mass *= (trials - k) * (1 / (k + 1)) * odds
@@ -173,30 +174,20 @@ def _stirling_error(x: Array) -> Array:
 def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
     """At a cost that is free of `trials`: Hormann's (1993) transformed rejection, and inversion for small means.
 
-    Both arguments have lanes. Counts are measured from the mode, so that float32 is precise enough.
+    Both arguments have lanes, and the stream must have twigs. Counts are measured from the mode, so that
+    float32 is precise enough.
     """
-    shape, stream = stream.shape_of(chance), stream.branch(0)
-    rarer = jnp.minimum(chance, 1 - chance).astype(trials.dtype)
-    mode = stored(jnp.floor((trials + 1) * rarer))
-    n, p, centre, below, above, tilt = (
-        stored(value.astype(jnp.float32))
-        for value in (
-            trials,
-            rarer,
-            trials * rarer + 0.5 - mode,
-            mode + 1,
-            trials - mode + 1,
-            (rarer * (trials + 2) - mode - 1) / ((1 - rarer) * (mode + 1)),
-        )
-    )
-    spread, log_tilt = stored(jnp.sqrt(n * p * (1 - p))), stored(jnp.log1p(tilt))
-    at_mode = stored(_stirling_error(below) + _stirling_error(above))
+    shape, n = stream.shape_of(chance), trials.astype(jnp.float32)
+    p = stored(jnp.minimum(chance, 1 - chance).astype(jnp.float32))
+    mode, spread = stored(jnp.floor((n + 1) * p)), stored(jnp.sqrt(n * p * (1 - p)))
+    log_tilt = stored(jnp.log(p * (n - mode + 1) / ((1 - p) * (mode + 1))))
+    at_mode = stored(_stirling_error(mode + 1) + _stirling_error(n - mode + 1))
 
     def attempt(number: Array) -> Array:
-        place, height = ((word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in stream.nth(number + 1).bits(shape))
-        b = 1.15 + 2.53 * spread
+        place, height = ((word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in stream.twig(number + 1).bits(shape))
+        below, above, b = mode + 1, n - mode + 1, 1.15 + 2.53 * spread
         a, steepness = -0.0873 + 0.0248 * b + 0.01 * p, 1 / jnp.minimum(place, 1 - place)
-        step = jnp.floor((2 * a * steepness + b) * (place - 0.5) + centre)
+        step = jnp.floor((2 * a * steepness + b) * (place - 0.5) + (n * p - mode + 0.5))
         # The log of the chance of mode + step, over that of the mode.
         log_ratio = step * log_tilt + at_mode - _stirling_error(below + step) - _stirling_error(above - step)
         log_ratio -= (below + step - 0.5) * jnp.log1p(step / below) + (above - step - 0.5) * jnp.log1p(-step / above)
@@ -204,7 +195,6 @@ def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
         accepted = (step > -below) & (step < above) & (height * hat <= jnp.exp(log_ratio))
         return jnp.where(accepted, mode + step, -1)
 
-    small = _binomial_by_inversion(stored(uniform(stream.nth(0), shape, jnp.float32)), n, p)
-    drawn = jnp.where(n * p < _SMALL_MEAN, small, -1).astype(trials.dtype)
-    drawn = _first_accepted(stream, attempt, drawn, _BINOMIAL_ATTEMPTS)
-    return jnp.where(chance > 0.5, trials - drawn, drawn)
+    small = _binomial_by_inversion(stored(uniform(stream.twig(0), shape, jnp.float32)), n, p)
+    drawn = _first_accepted(stream, attempt, jnp.where(n * p < _SMALL_MEAN, small, -1), _BINOMIAL_ATTEMPTS)
+    return stored(jnp.where(chance > 0.5, trials - drawn, drawn))

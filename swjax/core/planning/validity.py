@@ -12,7 +12,7 @@ from ..model.families import Family
 from ..model.mean import linear_predictor
 from ..model.structures import Structure
 from ..numerics.linalg import identity
-from ..sampling.latent import frechet_bounds
+from ..sampling.frechet import frechet_bounds
 from .variance import Plan, expected_groups, mean_parameters
 
 _LARGEST_SIZE_RATIO = 1e6

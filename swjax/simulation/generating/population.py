@@ -1,72 +1,169 @@
 """From a trial to the arrays that its outcomes are drawn from."""
 
+import dataclasses
 from functools import lru_cache
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
+from scipy.special import gammainccinv
 
 from ...core.model.families import GAUSSIAN
-from ...core.model.structures import Blocks, Structure, period_lags
+from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, period_lags
+from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.variance import retention
-from ...core.sampling.samplers import Population
+from ...core.sampling.population import Population
 from ...support.bridge import numpy_kernel
+from ...support.checks import Floats
 from ...support.errors import SwjaxError
-from ...trial.design import distinct_rows
-from ...trial.trial import Trial, check_trial
-from .discrete import discrete_fields
+from ...trial.arrays import cluster_kinds
+from ...trial.consistency import assessment
+from ...trial.design import Design, distinct_rows, sequence_rows
+from ...trial.mean_terms import effect_shares
+from ...trial.outcomes import effect_variation, variance_scale
+from ...trial.trial import Trial, check_trial, trial_arrays
+from .gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
+from .generators import generators
+
+_NEGLECTED_SIZES = 1e-9
+_PEOPLE_PER_BINOMIAL = 15
+"""Drawing so many people costs as much as drawing one binomial count."""
+_RARELY_EXCEEDED = 5.0
 
 
-def _true_blocks(structure: Structure, periods: int, correlation: Array) -> Blocks:
-    return structure.blocks(correlation, period_lags(periods))
+def _true_blocks(structure: Structure, correlation: Array, schedule: Array, variation: Array | None) -> Blocks:
+    individual, shared = structure.blocks(correlation, period_lags(schedule.shape[1]))
+    if variation is not None:
+        shared = shared[None] + varying_effect_blocks(structure, correlation, schedule, *variation)
+    return Blocks(individual, shared)
 
 
-_blocks = numpy_kernel(_true_blocks, static=2, work="small")
+_blocks = numpy_kernel(_true_blocks, static=1, work="small")
 _retention = numpy_kernel(lambda periods, dropout, entry: retention(dropout, entry, periods), static=1, work="small")
 
 
 def check_simulable(trial: Trial) -> None:
     check_trial(trial)
-    design = trial.design
-    if design.churn and trial.correlation.structure.cohort:
-        raise SwjaxError(
-            "There is no simulator for an open cohort (churn). Simulate the two extremes instead: a closed cohort, "
-            "and a cross-sectional structure."
-        )
-    if design.size_cv:
-        raise SwjaxError("There is no simulator for size_cv. Give each cluster's size instead.")
-    if "individual_rho" in trial.correlation.parameters:
-        raise SwjaxError("individual_rho is for planning only, and has no simulator. Leave it out.")
-    if np.any(design.cell_sizes % 1):
+    if np.any(trial.design.cell_sizes % 1) and not trial.design.size_cv:
         raise SwjaxError("A simulation needs whole people, but a size is fractional. Round it.")
-    if trial.outcome.family.name == "poisson" and trial.outcome._variance_scale < 1:
+    if trial.outcome.family.name == "poisson" and variance_scale(trial.outcome) < 1:
         raise SwjaxError("There is no simulator for counts with a dispersion below 1. Use 1 or more.")
 
 
-@lru_cache(maxsize=64)
-def population_of(trial: Trial) -> Population:
-    """A Gaussian outcome is in units of its SD and has no period effects, since neither changes a fit."""
-    check_simulable(trial)
-    design, structure = trial.design, trial.correlation.structure
-    schedule = np.nan_to_num(design.schedule)
-    blocks = _blocks(structure, design.periods, trial._arrays.correlation)
-    fields: dict[str, Any] = {"schedule": schedule, "size": design.cell_sizes}
-    if trial.outcome.family == GAUSSIAN:
-        fields["mean"] = schedule * standardised_effect(trial)
-        fields["blocks"] = jax.tree.map(lambda block: np.tile(block, (design.clusters, 1, 1)), blocks)
-    else:
-        fields |= discrete_fields(trial, blocks)
+def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, Any], Floats]:
+    """The fields that say who is seen when, and the most people that each row can have."""
+    measured, sizes = design.measured, design.cell_sizes
+    # A cluster that is dealt another row brings its usual size to the cells that are new to it.
+    usual = sizes.sum(axis=1, keepdims=True) / measured.sum(axis=1, keepdims=True)
+    size = np.where(measured, sizes, usual if design.size_cv else usual.round())
+    fields: dict[str, Any] = {"measured": measured, "size": size}
+    people = np.full(design.clusters, size.max()) if dealt else size.max(axis=1)
+    if design.size_cv:
+        people = np.ceil(people * design.size_cv**2 * gammainccinv(design.size_cv**-2, _NEGLECTED_SIZES))
+        fields |= {"size_cv": np.asarray(design.size_cv), "largest_size": np.asarray(people.max())}
     if design.dropout:
-        fields["retention"] = _retention(design.periods, np.asarray(design.dropout), design.measured.argmax(axis=1))
-    if structure.cohort and not design.measured.all():
-        first, _, fields["pattern"] = distinct_rows(design.measured.astype(float))
-        fields["masks"] = design.measured[first]
-    return Population(**fields)
+        fields["retention"] = _retention(design.periods, np.asarray(design.dropout), measured.argmax(axis=1))
+    if cohort and design.churn:
+        fields["churn"] = np.asarray(design.churn)
+        people = people + (design.periods - 1) * np.minimum(np.floor(design.churn * people) + 1, people)
+    if cohort and not measured.all():
+        first, _, fields["pattern"] = distinct_rows(measured.astype(float))
+        fields |= {"masks": measured[first], "gap": gaps(measured).astype(np.int32)}
+    return fields, people
+
+
+def _stated(trial: Trial) -> Gaussians:
+    """The covariances that the standardised outcomes must have."""
+    design, (sd, correlation) = trial.design, effect_variation(trial.outcome)
+    variation = np.array([sd / outcome_unit(trial), correlation]) if sd else None
+    # Without a varying effect one row will do, and the number of sequences compiles nothing.
+    schedule = np.nan_to_num(design.sequences if sd else design.sequences[:1])
+    blocks = _blocks(trial.correlation.structure, trial_arrays(trial).correlation, schedule, variation)
+    individual, shared = (np.broadcast_to(block, (*design.sequences.shape, design.periods)) for block in blocks)
+    return Gaussians(individual, shared, ~np.isnan(design.sequences))
+
+
+def _means(trial: Trial) -> Floats:
+    design, outcome, arrays = trial.design, trial.outcome, trial_arrays(trial)
+    if outcome.family == GAUSSIAN:
+        effects = outcome.effect * effect_shares(design.schedule, outcome.ramp)
+        means = (arrays.control_mean - arrays.control_mean[0] + effects) / outcome_unit(trial)
+    else:
+        means = assessment(trial.correlation.structure, outcome.family, arrays).means[cluster_kinds(design).which]
+    return np.take_along_axis(means, latest_measured(design.measured), axis=1)
+
+
+def _outcomes(trial: Trial, people: Floats) -> dict[str, Any]:
+    """The fields that give the outcomes their means and correlations."""
+    (first, _, sequence), outcome = sequence_rows(trial.design), trial.outcome
+    stated, means = _stated(trial), _means(trial)[first]
+    obstacles = []
+    for generator in generators(trial):
+        try:
+            gaussians, fields = generator(outcome, stated, means)
+            roots = square_roots(gaussians, sequence, people, trial.correlation.structure.cohort)
+        except ObstacleError as obstacle:
+            obstacles.append(obstacle)
+        else:
+            return {name: rows[sequence] for name, rows in fields.items()} | roots
+    raise SwjaxError(
+        f"This trial ({outcome}; {trial.correlation}) cannot be simulated: {obstacles[0]}. Use a weaker correlation, "
+        "means that are closer together, or smaller clusters. Its predicted power is not affected."
+    )
+
+
+def _needs_people(population: Population) -> bool:
+    if population.thresholds is None:
+        return population.retention is not None or population.churn is not None
+    if population.cohort or population.ceiling is not None:
+        return True
+    values = np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2).max()
+    return population.span is None and bool(population.size.max() < _PEOPLE_PER_BINOMIAL * values)
+
+
+def _padded(fields: dict[str, Any], clusters: int) -> dict[str, Any]:
+    """With copies of the last cluster that are never measured."""
+    rows = np.minimum(np.arange(clusters), len(fields["size"]) - 1)
+    padded = fields | {name: array[rows] for name, array in fields.items() if np.ndim(array) and name != "masks"}
+    for name in padded.keys() & {"schedule", "measured", "gap"}:
+        padded[name][len(fields["size"]) :] = 0
+    return padded
+
+
+@lru_cache(maxsize=64)
+def population_of(
+    trial: Trial, *, clusters: int | None = None, dealt: bool = False, fixed_length: bool = False
+) -> Population:
+    """A Gaussian outcome is in units of its SD, and is measured from the control mean of the first period.
+
+    `clusters` pads the trial with empty ones, and `fixed_length` suits an accelerator. Neither changes a draw.
+    `dealt` gives the clusters their rows of the schedule anew in each replicate.
+    """
+    check_simulable(trial)
+    design = trial.design
+    fields, people = _membership(design, trial.correlation.structure.cohort, dealt)
+    dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
+    fields |= _outcomes(trial, people) | {"schedule": np.nan_to_num(design.schedule)}
+    alike = not (np.ptp(design.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
+    fields = _padded(fields, clusters or design.clusters)
+    population = Population(**fields, dealt=dealt, alike=alike, fixed_length=fixed_length)
+    by_person = _needs_people(population)
+    # Few lengths, so that new sizes seldom compile anew.
+    unit = 2 ** max(int(people.max()).bit_length() - 2, 3)
+    most_people = int(-(-people.max() // unit) * unit) if by_person and fixed_length else 0
+    return dataclasses.replace(population, by_person=by_person, most_people=most_people)
+
+
+def suits_tuned_sampler(trial: Trial) -> bool:
+    """Whether it has complete Gaussian cohorts of known sizes under proportional decay, with one constant effect."""
+    design, outcome = trial.design, trial.outcome
+    varying = design.dropout, design.churn, design.size_cv, outcome.ramp, effect_variation(outcome)[0]
+    separable = trial.correlation.structure is PROPORTIONAL_DECAY and outcome.family == GAUSSIAN
+    return separable and bool(design.measured.all()) and not any(varying)
 
 
 def outcome_unit(trial: Trial) -> float:
-    return trial.outcome._variance_scale**0.5 if trial.outcome.family == GAUSSIAN else 1.0
+    return variance_scale(trial.outcome) ** 0.5 if trial.outcome.family == GAUSSIAN else 1.0
 
 
 def standardised_effect(trial: Trial) -> float:

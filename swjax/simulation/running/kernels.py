@@ -10,10 +10,12 @@ from ...core.fitting.methods import quasi_least_squares
 from ...core.fitting.problem import Estimator, Method, Problem
 from ...core.fitting.replicates import fit_replicates
 from ...core.fitting.tuned import EffectEstimate, draw_cohort_statistics, fit_cohorts
+from ...core.model.groups import Groups
 from ...core.model.mean import constant_effect
 from ...core.model.structures import Structure
 from ...core.numerics.random import Stream
-from ...core.sampling.samplers import Population, draw_gaussian_groups, draw_groups
+from ...core.sampling.population import Population
+from ...core.sampling.trials import draw_trials
 
 
 def _tolerance(like: Array) -> float:
@@ -62,13 +64,12 @@ def general_chunk(
     population: Population,
 ) -> EffectEstimate:
     stream = Stream(key, first + jnp.arange(chunk, dtype=jnp.uint32))
-    if population.thresholds is None and population.retention is None:
-        groups = draw_gaussian_groups(stream, population, cohort=truth.cohort, alike=alike)
-    else:
-        groups = draw_groups(stream, population, alike=alike)
+    data = draw_trials(stream, population, model[0])
+    groups = data if isinstance(data, Groups) else data.groups
+    columns = stream.with_lanes(population.schedule[groups.cluster][:, None, :, None])
     estimator = Estimator(
         model[0], model[1], Method(quasi_least_squares, adjust), estimate_dispersion=estimate_dispersion
     )
-    problem = Problem(estimator, groups, constant_effect(groups.design))
+    problem = Problem(estimator, data, constant_effect(columns))
     solution = fit_replicates(problem, tolerance=_tolerance(groups.mean), lanes=lanes)
     return EffectEstimate(solution.effect, solution.effect_errors, solution.correlation, solution.status)

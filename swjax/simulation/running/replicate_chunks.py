@@ -19,7 +19,14 @@ from ...trial.correlations import StructureLike, fitted_structure
 from ...trial.design import Design
 from ...trial.inference import METHODS
 from ...trial.trial import Trial
-from ..generating.population import check_simulable, outcome_unit, population_of, seed_key, standardised_effect
+from ..generating.population import (
+    check_simulable,
+    outcome_unit,
+    population_of,
+    seed_key,
+    standardised_effect,
+    suits_tuned_sampler,
+)
 from . import kernels
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
@@ -58,10 +65,7 @@ class Job:
 
     @cached_property
     def tuned(self) -> bool:
-        trial = self.trial
-        separable = trial.correlation.structure is self.structure is PROPORTIONAL_DECAY
-        complete = bool(trial.design.measured.all()) and not trial.design.dropout
-        return separable and complete and trial.outcome.family == GAUSSIAN
+        return self.structure is PROPORTIONAL_DECAY and suits_tuned_sampler(self.trial)
 
     @property
     def numbers_per_replicate(self) -> int:
@@ -152,7 +156,12 @@ def make_job(
     structure = truth if working is None else fitted_structure("working", working)
     check_working(truth, structure)
     repeated = design.measured.sum(axis=1).max() > 1
-    check_estimable(structure, same_period=design.cell_sizes.max() > 1, across_periods=repeated, same_person=repeated)
+    check_estimable(
+        structure,
+        same_period=design.cell_sizes.max() > 1,
+        across_periods=repeated,
+        same_person=repeated and design.churn < 1,
+    )
     check_choice("method", method, METHODS)
     precision = dtype if isinstance(dtype, str) else getattr(dtype, "__name__", str(dtype))
     check_choice("dtype", precision, ("float64", "float32"))

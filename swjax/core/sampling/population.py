@@ -1,0 +1,91 @@
+"""What a trial is drawn from.
+
+Everyone has a Gaussian vector with the covariance Id (x) A + J (x) B. It is the outcome, or else it is latent, and
+the outcome is the number of thresholds that it exceeds.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..numerics.lanes import stored
+from ..numerics.linalg import matvec
+from ..numerics.random import Stream, normal
+
+
+def _static(default: Any) -> Any:
+    return field(default=default, metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Population:
+    """Arrays are (I, T) unless noted, and have no lanes: the stream brings them.
+
+    A cohort's cell that is not measured copies the last one that is, so the previous outcome is always next door.
+    """
+
+    schedule: Array
+    measured: Array
+    """A cluster that is never measured is padding."""
+    size: Array
+    """People, also in the cells that a cluster would have if it were dealt another row."""
+    origin: Array
+    """What is added to a draw: the Gaussian's mean, or the lowest count."""
+    own: Array
+    """A square root of A: (I, T, T) for a cohort, and otherwise its diagonal."""
+    average: Array
+    """(I, T, T): a square root of B + A / ceiling."""
+    ceiling: Array | None = None
+    """(I,): a cluster is the first few of so many people, which lets B be indefinite. None stands for infinity."""
+    thresholds: Array | None = None
+    """(I, T, K), rising."""
+    floor: Array | None = None
+    span: Array | None = None
+    """A binary outcome is 1 with the chance `floor`, follows its threshold with the chance `span`, and else is 0."""
+    carry_over: Array | None = None
+    """The chance that a person repeats their last outcome instead."""
+    retention: Array | None = None
+    """The chance of still being in the cohort."""
+    churn: Array | None = None
+    size_cv: Array | None = None
+    largest_size: Array | None = None
+    """With `size_cv`, a limit so far out that hardly any draw meets it."""
+    gap: Array | None = None
+    """For cohorts that are not measured throughout, as in `Earlier`."""
+    masks: Array | None = None
+    """(K, T): the distinct rows of `measured`, for such cohorts."""
+    pattern: Array | None = None
+    """(I,): each cluster's row of `masks`."""
+    dealt: bool = _static(False)
+    """Whether the clusters take the rows in a new order in each replicate."""
+    alike: bool = _static(False)
+    """Whether all clusters have the same counts in every replicate, so that a fit can share their inverses."""
+    by_person: bool = _static(True)
+    """Whether people must be drawn one by one, or their sums can be drawn at once."""
+    fixed_length: bool = _static(False)
+    most_people: int = _static(0)
+    """The length of the loop over a cluster's people, where that is fixed."""
+
+    @property
+    def cohort(self) -> bool:
+        return self.own.ndim == 3
+
+    @property
+    def present(self) -> Array:
+        """(I,): false for padding."""
+        return self.measured.any(axis=1)
+
+
+def correlated(stream: Stream, root: Array, noise: Array) -> Array:
+    """Each cluster's noise times its square root of a covariance, which may be a diagonal."""
+    root = stream.with_lanes(root.astype(noise.dtype))
+    return root * noise if root.ndim == noise.ndim else jax.vmap(matvec)(root, noise)
+
+
+def draw_averages(stream: Stream, population: Population) -> Array:
+    """The average Gaussian of the `ceiling` people of each cell. Without a ceiling, it is the random effect."""
+    return stored(correlated(stream, population.average, normal(stream, population.size.shape, jnp.float32)))

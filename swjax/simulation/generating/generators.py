@@ -1,0 +1,120 @@
+"""Ways to give outcomes their means and correlations, solved once for each sequence of a design."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit, ndtri
+
+from ...core.model.structures import PROPORTIONAL_DECAY
+from ...support.checks import Floats
+from ...support.errors import SwjaxError
+from ...trial.outcomes import Outcome, variance_scale
+from ...trial.trial import Trial
+from .gaussians import Gaussians, ObstacleError, gaps
+from .latent import latent_correlations
+
+_NEGLECTED_TAIL = 1e-14
+_MOST_THRESHOLDS = 4096
+
+Generator = tuple[Gaussians, dict[str, Any]]
+"""The latent Gaussians, and the other fields of a `Population` by sequence."""
+
+
+def _gaussian(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+    return stated, {"origin": means}
+
+
+def _count_thresholds(means: Floats, dispersion: float) -> tuple[Floats, Floats]:
+    """For Poisson counts, or negative binomial ones if they are overdispersed."""
+    from scipy import stats
+
+    means = means[..., None]
+    law = stats.poisson(means) if dispersion < 1 + 1e-9 else stats.nbinom(means / (dispersion - 1), 1 / dispersion)
+    lowest = law.ppf(_NEGLECTED_TAIL)
+    span = np.max(law.isf(_NEGLECTED_TAIL) - lowest)
+    if not span < _MOST_THRESHOLDS:
+        raise SwjaxError(
+            f"Counts with mean {means.max():g} and dispersion {dispersion:g} take too many values to simulate. "
+            "Describe the outcome as Continuous."
+        )
+    # Few table lengths, so that new means seldom compile anew.
+    values = lowest + np.arange(next(length for length in (31, 63, 511, _MOST_THRESHOLDS) if length > span))
+    below, above = law.cdf(values), law.sf(values)
+    return np.where(below < 0.5, ndtri(below), -ndtri(above)), lowest[..., 0]
+
+
+def _thresholded(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+    """The latent Gaussian that gives each sequence these means and blocks."""
+    levels, level = np.unique(means, return_inverse=True)
+    if outcome.family.name == "binomial":
+        thresholds, lowest = -ndtri(levels)[:, None], np.zeros_like(levels)
+    else:
+        thresholds, lowest = _count_thresholds(levels, variance_scale(outcome))
+    sd, unit = np.sqrt(variance_scale(outcome) * outcome.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
+    wanted = np.stack([(stated.individual + stated.shared) * (1 - unit), stated.shared]) * stated.pairs
+    latent = latent_correlations(wanted, level[:, :, None], level[:, None], thresholds, sd)
+    if latent is None:
+        raise ObstacleError("these means cannot reach so strong a correlation")
+    own, shared = latent
+    fields = {"thresholds": thresholds[level], "origin": lowest[level]}
+    return Gaussians(own + unit - shared, shared, stated.measured), fields
+
+
+def _fresh_people(shared: Floats, stated: Gaussians) -> Gaussians:
+    return Gaussians(np.eye(shared.shape[1]) * (1 - shared), shared, stated.measured)
+
+
+def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+    """Cross-sectional binary outcomes whose chances are linear in those of a trial that has one mean throughout.
+
+    Where the stated B is singular, as under exchangeable, different thresholds leave the latent one slightly
+    indefinite, and there is no random effect. One threshold for all cells keeps it a covariance matrix.
+    """
+    low, high = logit(means.min(axis=1, keepdims=True)), logit(means.max(axis=1, keepdims=True))
+    centre, gain = expit((low + high) / 2), np.exp((high - low) / 2)
+    span = np.sqrt(means * (1 - means) / (centre * (1 - centre) * gain))
+    level = np.broadcast_to(centre, means.shape)
+    gaussians, fields = _thresholded(outcome, _fresh_people(stated.shared * gain[:, :, None], stated), level)
+    return gaussians, fields | {"floor": means - span * centre, "span": span}
+
+
+def _binary_cross_section(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+    gaussians, fields = _thresholded(outcome, stated, means)
+    if not gaussians.has_random_effect:
+        with suppress(ObstacleError):
+            if (blend := _blended(outcome, stated, means))[0].has_random_effect:
+                return blend
+    return gaussians, fields | {"floor": np.zeros_like(means), "span": np.ones_like(means)}
+
+
+def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> Generator:
+    """A Markov chain with binary proportional decay, for a positive rho too strong for any latent Gaussian.
+
+    In each period a person repeats their last outcome, or else takes a fresh one. The fresh outcomes carry the
+    innovations of B, and are otherwise independent.
+    """
+    gap, sd, unit = gaps(stated.measured), np.sqrt(means * (1 - means)), np.eye(means.shape[1])
+    last = np.arange(means.shape[1]) - gap
+    kept = np.where(gap > 0, rho**gap, 0)
+    chance = kept * sd / np.take_along_axis(sd, last, axis=1)
+    left = means - chance * np.take_along_axis(means, last, axis=1)
+    if not np.all((chance >= 0) & (left > 0) & (left < 1 - chance)):
+        raise ObstacleError("no Markov chain has these means and correlations")
+    fresh = left / (1 - chance)
+    innovate = (unit - kept[:, :, None] * unit[last]) * (sd / (1 - chance) / np.sqrt(fresh * (1 - fresh)))[:, :, None]
+    shared = innovate @ stated.shared @ innovate.swapaxes(1, 2)
+    gaussians, fields = _thresholded(outcome, _fresh_people(shared, stated), fresh)
+    return gaussians, fields | {"carry_over": np.where(stated.measured | (np.arange(len(unit)) == 0), chance, 1)}
+
+
+def generators(trial: Trial) -> list[Callable[[Outcome, Gaussians, Floats], Generator]]:
+    """The generators to try in turn. Each takes the outcome, and each sequence's stated blocks and means."""
+    structure, values = trial.correlation.structure, trial.correlation.parameters
+    if trial.outcome.family.name != "binomial":
+        return [_thresholded if trial.outcome.family.name == "poisson" else _gaussian]
+    if structure.name == PROPORTIONAL_DECAY.name:
+        return [_thresholded, partial(_chained, rho=values.get("individual_rho", values["rho"]))]
+    return [_thresholded if structure.cohort else _binary_cross_section]
