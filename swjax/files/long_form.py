@@ -12,7 +12,7 @@ from .records.bins import PeriodBins, group_into_periods
 from .records.columns import Columns, as_list, find_column, find_columns
 from .records.conversion import as_labels, as_periods, assembled
 from .records.crossover import treatment_from_crossover
-from .records.labels import check_not_totals
+from .records.labels import without_totals
 from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
 from .records.missing_codes import MissingCodes, without_codes
 from .records.outcomes import read_any_outcome
@@ -96,8 +96,8 @@ def read_data(
     columns = _find_roles(table, names, as_list(covariates))
     labelling = [column for role in columns.keys() - {"outcome", "trials"} for column in columns[role]]
     table = without_codes(table, missing, labelling)
-    for role in columns.keys() & {"cluster", "period"}:
-        check_not_totals(table, columns[role][0], table.levels(columns[role][0]), labelling)
+    needed = [column for listed in columns.values() for column in listed]
+    table = without_totals(table, [*columns["cluster"], *columns.get("period", ())], needed)
     forced = [find_column(table, name, "categorical") for name in as_list(categorical)]
 
     result, coding = _measurements(table, columns, as_list(treated), as_list(control))

@@ -6,37 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
+from reading import PERIOD, TREATMENT, first, read, trial
 
-from swjax.files.records.rows import read_records
 from swjax.support.errors import SwjaxError, SwjaxWarning
 
 SIMULATED = Path(__file__).parents[1] / "reference" / "simulated"
-ROLES = {"outcome": "y", "cluster": "cluster", "individual": "individual", "period": "period"}
-ROLES |= {"treatment": "treatment", "covariates": (), "trials": None, "family": "gaussian"}
-PERIOD = np.tile([0, 1, 2], 4)
-TREATMENT = np.array([0, 1, 1, 0, 1, 1, 0, 0, 1, 0, 0, 1])
-
-
-def trial(periods=(1, 2, 3), **columns):
-    """Two clusters of two people, in three periods."""
-    return pd.DataFrame(
-        {
-            "cluster": np.repeat([1, 2], 6),
-            "individual": np.repeat([1, 2, 1, 2], 3),
-            "period": list(periods) * 4,
-            "treatment": TREATMENT,
-            "y": np.arange(12.0),
-        }
-        | columns
-    )
-
-
-def read(data, **options):
-    return read_records(data, **ROLES | options)
-
-
-def first(value, rest=0):
-    return [value] + [rest] * 11
 
 
 def test_file_and_shuffled_frame_agree():
@@ -208,7 +182,19 @@ def test_ways_to_give_times(options):
         ({"y": first("no", 3)}, {}, "'no' in row 0, which is not a number"),
         ({"y": np.nan}, {}, "No row can be used"),
         ({"n": 5}, {"trials": "n", "family": "binomial"}, "'6' in row 6.*5 trials"),
-        ({"n": 50}, {"trials": "n"}, "family='binomial'"),
+        ({"n": 50}, {"trials": "n"}, "family='binomial'.*people="),
+        ({"n": 50, "y": 0.5}, {"trials": "n", "family": "binomial"}, "people= instead of trials="),
+        ({"n": 50}, {"people": "n", "family": "binomial"}, "'2' in row 2.*proportion"),
+        ({"n": 50, "m": 50}, {"people": "n", "trials": "m"}, "not both"),
+        ({"n": 2.5}, {"people": "n"}, "whole number"),
+        ({"sd": 1}, {"outcome_sd": "sd"}, "needs people="),
+        ({"n": 5, "sd": 1}, {"people": "n", "outcome_sd": "sd", "family": "poisson"}, "people= alone"),
+        ({"n": 5, "sd": first(np.nan, 1)}, {"people": "n", "outcome_sd": "sd"}, "row 0.*needs its SD"),
+        ({"n": 1, "sd": 1}, {"people": "n", "outcome_sd": "sd"}, "one person"),
+        ({"days": 5}, {"person_time": "days"}, "family='poisson'"),
+        ({"days": 0}, {"person_time": "days", "family": "poisson"}, "row 1.*has events"),
+        ({"urban": first(1)}, {"strata": "urban"}, "'0' in row 1, but '1' in row 0"),
+        ({"urban": first(1, None)}, {"strata": "urban"}, "missing for cluster '2'"),
         ({"age": first("unknown", 40)}, {"covariates": "age"}, "'unknown' in row 0.*categorical="),
         ({"sex": "f"}, {"covariates": "sex"}, "every row"),
         ({"individual": first("1.2E+17", "5")}, {}, "spreadsheet"),
@@ -229,3 +215,39 @@ def test_an_identifier_in_the_wrong_role_is_refused():
         read(frame, individual=None, period="id")
     with pytest.raises(SwjaxError, match=r"363 mean parameters.*identifier"):
         read(frame, individual=None, covariates="id", categorical="id")
+
+
+def test_cell_means_and_person_time():
+    frame = trial(n=[0, 1, *[5] * 10], sd=[None, None, *[2] * 10], days=first(0, 30))
+    records = read(frame, people="n", outcome_sd="sd")
+    assert records.dropped == {"zero people": 1}
+    assert_array_equal(records.people, [1] + [5] * 10)
+    assert_array_equal(records.outcome_sd, [0] + [2] * 10)
+    records = read(frame, person_time="days", family="poisson")
+    assert (records.dropped, records.person_time.tolist()) == ({"zero person-time": 1}, [30] * 11)
+
+
+def test_strata_are_by_cluster_and_may_be_a_covariate():
+    records = read(trial(area=np.repeat(["urban", "rural"], 6)).iloc[::-1], strata="area", covariates="Area")
+    assert_array_equal(records.strata, [1, 0])
+    assert (records.covariate_names, records.covariate_sources) == (["area[urban]"], ("Area",))
+
+
+@pytest.mark.filterwarnings("ignore:.*unevenly")
+@pytest.mark.parametrize(
+    ("periods", "options", "calendar"),
+    [
+        ((1, 2, 4), {}, [0, 1, 3]),
+        (("Jan 2024", "Feb 2024", "May 2024"), {}, [0, 1, 4]),
+        ((0, 2, 5), {}, [0, 1, 2]),
+        ("abd", {"period_order": list("abcd")}, [0, 1, 3]),
+    ],
+)
+def test_the_calendar_leaves_room_for_absent_periods(periods, options, calendar):
+    assert_array_equal(read(trial(periods), **options).calendar, calendar)
+
+
+def test_people_are_counted_without_being_followed():
+    counted = {"individual": None, "counted_individual": "individual"}
+    assert read(trial(), **counted).individuals == 4
+    assert read(trial().drop(columns="individual"), **counted).individuals is None

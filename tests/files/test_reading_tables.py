@@ -104,8 +104,11 @@ def test_worksheet_is_found_by_its_columns_and_never_guessed(tmp_path):
     assert_clean(table)
     assert table.row_name(0) == "row 4"
     assert_clean(read_table(path, sheet="data"))
-    with pytest.raises(SwjaxError, match="'About', 'Data'"):
-        read_table(path)
+    assert_clean(read_table(path))  # the only sheet with numbers
+    with pd.ExcelWriter(path, mode="a") as book:
+        FRAME.to_excel(book, sheet_name="Copy")
+    with pytest.raises(SwjaxError, match=r"'Data', 'Copy'.*sheet="):
+        read_table(path, expected=["site", "y"])
 
 
 def test_missing_extra_is_named(read, monkeypatch):

@@ -15,7 +15,7 @@ from ..tables.cells import as_text, is_missing
 from ..tables.grid import Grid, blank_rows, ragged_error
 from ..tables.numerals import is_number, parse_number
 from ..tables.sources import FilePath, read_file
-from ..tables.vocabulary import condition, names_a_time, summary_label
+from ..tables.vocabulary import LABEL_HEADER, condition, names_a_time, summary_labels
 
 
 class Matrix(NamedTuple):
@@ -37,19 +37,26 @@ class Layout:
         return [row[column] for row in self.body]
 
     def split(self, is_labels: Callable[["Layout", list[int]], bool]) -> tuple[list[int], list[int]]:
-        """The columns of labels, which come first, and of values. `is_labels` judges the first of those left."""
+        """The columns of labels and of values. `is_labels` judges the first of the columns that are left."""
         used = [i for i in range(len(self.body[0])) if self.name(i) or any(self.cells(i))]
         labels, columns = [], list(range(used[0], used[-1] + 1))
         while columns and is_labels(self, columns):
             labels.append(columns.pop(0))
+        labels += [i for i in columns if LABEL_HEADER.fullmatch(self.name(i))]
+        remarks = [i for i in self.strangers(columns) or () if self._is_text(i)]
+        columns = [i for i in columns if i not in labels + remarks]
         if not columns:
             raise SwjaxError("The file has labels but no periods. Check that its cells are separated alike.")
         for column in labels:
-            if total := summary_label(self.cells(column)):
-                raise SwjaxError(f"The row {total!r} is not a cluster. Delete it.")
-        if len(columns) > 1 and (total := summary_label([self.name(i) for i in columns])):
-            raise SwjaxError(f"The column {total!r} is not a period. Delete it.")
+            if totals := summary_labels(self.cells(column)):
+                raise SwjaxError(f"The row {totals[0]!r} is not a cluster. Delete it.")
+        if len(columns) > 1 and (totals := summary_labels([self.name(i) for i in columns])):
+            raise SwjaxError(f"The column {totals[0]!r} is not a period. Delete it.")
         return labels, columns
+
+    def _is_text(self, column: int) -> bool:
+        cells = [cell for cell in self.cells(column) if not is_missing(cell)]
+        return any(len(cell) > 1 for cell in cells) and not any(map(is_value, cells))
 
     def has_blank_corner(self, columns: list[int]) -> bool:
         """R and pandas give no name to their column of row names."""

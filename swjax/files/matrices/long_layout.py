@@ -8,7 +8,7 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..records.chronology import evident_order, readings
 from ..records.doubts import order_without_returns
-from ..records.labels import check_not_totals
+from ..records.labels import check_not_totals, warn_of_lookalikes
 from ..tables.cells import as_text, listing
 from ..tables.grid import ROWS_SEARCHED_FOR_HEADER, Grid, table_from_grid
 from ..tables.table import Table
@@ -27,8 +27,9 @@ def read_long(
     table = table_from_grid(grid, names, decimal)
     clusters, periods = table.levels(names[0]), table.levels(names[1])
     for name, levels in zip(names, (clusters, periods), strict=False):
-        table.reject(name, levels.codes < 0, "but each row needs its cluster and its period.")
         check_not_totals(table, name, levels)
+        table.reject(name, levels.codes < 0, "but each row needs its cluster and its period.")
+    warn_of_lookalikes(names[0], clusters.labels)
     values = read(table, names[2])
     matrix = np.full((len(clusters.labels), len(periods.labels)), np.nan)
     matrix[clusters.codes, periods.codes] = values

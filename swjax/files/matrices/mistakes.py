@@ -3,7 +3,9 @@
 import numpy as np
 
 from ...support.errors import SwjaxError, warn
+from ..records.chronology import evident_order, readings
 from ..records.doubts import returns_to_control
+from ..tables.cells import listing
 from ..tables.numerals import is_number
 from ..tables.vocabulary import CLUSTER_NAME, PERIOD_HEADER, names_a_time
 from .layout import Layout
@@ -16,6 +18,7 @@ def check_schedule(layout: Layout, labels: list[int], columns: list[int], values
     if 2 * sum(map(names_a_time, names)) <= len(names) and _is_transposed(layout, labels, names, values):
         return
     _check_other_columns(layout, columns, values)
+    _warn_of_shuffled_periods(names, values)
     if not (labels and layout.body[-1][labels[-1]]):
         _warn_of_a_row_of_means(values)
 
@@ -57,6 +60,16 @@ def _check_other_columns(layout: Layout, columns: list[int], values: np.ndarray)
         raise SwjaxError(f"The schedule's column {name!r} does not look like a period. {remedy}")
     for k in set(places).intersection(varied):
         warn(f"The schedule's column {layout.name(columns[k])!r} was read as a period. {remedy}")
+
+
+def _warn_of_shuffled_periods(names: list[str], values: np.ndarray) -> None:
+    """A pivot table may put P10 before P2."""
+    order = evident_order(names, readings(names, None))
+    if order is not None and returns_to_control(values[:, order]).sum() < returns_to_control(values).sum():
+        warn(
+            f"The schedule's columns count from left to right ({listing(names)}), and clusters then return to "
+            "control. If their names give the true order, move the columns into it."
+        )
 
 
 def _warn_of_a_row_of_means(values: np.ndarray) -> None:

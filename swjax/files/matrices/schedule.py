@@ -69,6 +69,11 @@ def _first_row(cells: list[list[str]]) -> int:
         if start and any(map(is_value, cells[start])) and sum(map(bool, cells[start - 1])) >= max(filled, 2):
             break
         start += 1
+    # A column may be named "treatment", which is also a value.
+    if start == 0 and len(cells) > 1 and len(set(cells[0])) == len(cells[0]):
+        has_names = all(len(cell) > 1 and not is_number(cell.rstrip("%")) for cell in cells[0] if cell)
+        if has_names and not is_missing(cells[0][-1]) and all(is_number(row[-1]) for row in cells[1:]):
+            return 1
     # pandas writes two periods as ",0,1" above its index.
     if start == 0 and cells and cells[0] == ["", "0", "1"]:
         index = [row[0] for row in cells[1:]]
@@ -87,7 +92,7 @@ def _is_labels(layout: Layout, columns: list[int]) -> bool:
     # The rows of a parallel trial may be named Control and Intervention.
     names_arms = (
         len(columns) > 1
-        and {CONDITIONS.get(cell.lower()) for cell in cells if not is_number(cell)} == {0, 1}
+        and {CONDITIONS.get(cell.lower()) for cell in cells} == {0, 1}
         and not any(map(is_number, cells))
         and all(is_number(cell) or is_missing(cell) for i in columns[1:] for cell in layout.cells(i))
     )

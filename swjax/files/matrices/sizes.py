@@ -8,7 +8,7 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..records.measurements import read_counts
 from ..tables.cells import is_missing, listing, name_key, natural_key
-from ..tables.numerals import is_number, parse_number
+from ..tables.numerals import first_ambiguous, is_number, parse_number
 from ..tables.sources import FilePath
 from ..tables.vocabulary import LABEL_HEADER
 from .layout import Layout, Matrix, find_layout, is_counting, is_names, read_grid
@@ -29,14 +29,19 @@ def read_sizes(path: FilePath) -> Matrix:
     labels, columns = layout.split(_is_labels)
     if len(named := [i for i in columns if _SIZE_HEADER.fullmatch(layout.name(i))]) == 1:
         columns = named
-    for row, column in product(range(len(layout.body)), columns):
-        if not (is_missing(cell := layout.body[row][column]) or re.fullmatch(r"\d+([.,]0{1,2}|[.,]0{4,})?", cell)):
-            raise layout.cell_error("sizes", row, column, "but a size is a whole number, without separators.")
-    values = np.array([[parse_number(row[i].replace(",", "."), ".") for i in columns] for row in layout.body])
+    values = np.array([[_size(layout, row, column) for column in columns] for row in range(len(layout.body))])
     sizes = layout.matrix(values, labels, columns)
     if len(values) == 1:  # the clusters lie side by side
         return Matrix(values.T, [sizes.periods] if sizes.periods else [], [])
     return sizes
+
+
+def _size(layout: Layout, row: int, column: int) -> float:
+    cell = layout.body[row][column]
+    size = parse_number(cell, "," if "," in cell else ".")
+    if not is_missing(cell) and (first_ambiguous([cell]) or not (size >= 0 and size.is_integer())):
+        raise layout.cell_error("sizes", row, column, "but a size is a whole number, without separators.")
+    return size
 
 
 def _first_row(cells: list[list[str]]) -> int:
@@ -60,11 +65,7 @@ def _is_labels(layout: Layout, columns: list[int]) -> bool:
         or all(cell.isalpha() and not is_missing(cell) for cell in cells)
         or (len(cells) > 2 and is_counting(cells))
         or any(_SIZE_HEADER.fullmatch(layout.name(i)) for i in columns)
-        or (
-            columns[0] in (layout.strangers(columns) or ())
-            and len(set(cells)) == len(cells)
-            and re.search("id|code|name|no", name.lower())
-        )
+        or (columns[0] in (layout.strangers(columns) or ()) and name.lower().endswith(("id", "code", "no")))
     )
 
 

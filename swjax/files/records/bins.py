@@ -1,6 +1,5 @@
 """Grouping people's own dates, or days, into periods."""
 
-import re
 from collections.abc import Hashable, Iterable
 from typing import Any, Literal
 
@@ -11,28 +10,27 @@ from ...support.errors import SwjaxError, warn
 from ...support.report import counted
 from ..tables.cells import as_text
 from ..tables.table import Levels, Table
-from .chronology import Reading, readings
+from .chronology import Reading, as_date, readings, whole_days
 from .columns import as_list
 
 PeriodBins = Literal["week", "month", "quarter", "year"] | Iterable[Any] | None
 
 _CALENDAR = {"week": "W", "month": "M", "quarter": "Q", "year": "Y"}
-_TIME_OF_DAY = re.compile(r"[ T:]\d\d?:\d\d.*")
 
 
 def group_into_periods(table: Table, column: Hashable, bins: PeriodBins) -> Levels:
     """Each period is labelled by its start."""
     levels = table.levels(column)
-    entries = _whole_days(bins.split(",") if isinstance(bins, str) else as_list(bins))
+    entries = whole_days(bins.split(",") if isinstance(bins, str) else as_list(bins))
     unit = _CALENDAR.get(entries[0].lower()) if len(entries) == 1 else None
     kind = "date" if unit else _edges(entries).kind
     kinds = ("date",) if kind == "date" else ("number", "label")
-    candidates = [at for found, at in readings(_whole_days(levels.labels), table.decimal) if found in kinds]
+    candidates = [at for found, at in readings(whole_days(levels.labels), table.decimal) if found in kinds]
     if not candidates:
         raise _unreadable(table, column, levels, kind)
 
     edges = _calendar(np.concatenate(candidates), unit) if unit else _edges(entries).positions
-    names = [as_text(pd.Timestamp(edge, unit="D") if kind == "date" else edge) for edge in edges]
+    names = [as_date(edge) if kind == "date" else as_text(edge) for edge in edges]
     places = np.searchsorted(edges, np.array(candidates), "right") - 1
     table.reject(
         column,
@@ -53,10 +51,6 @@ def group_into_periods(table: Table, column: Hashable, bins: PeriodBins) -> Leve
     return Levels(levels.spread(codes, -1), [names[place] for place in used])
 
 
-def _whole_days(values: Iterable[Any]) -> list[str]:
-    return [_TIME_OF_DAY.sub("", as_text(value)) for value in values]
-
-
 def _edges(entries: list[str]) -> Reading:
     found = [r for r in readings(entries, ".") if r.kind in ("number", "date") and (np.diff(r.positions) > 0).all()]
     if len(entries) < 2 or not found or any((other.positions != found[0].positions).any() for other in found):
@@ -73,7 +67,8 @@ def _calendar(days: np.ndarray, unit: str) -> np.ndarray:
 
 
 def _unreadable(table: Table, column: Hashable, levels: Levels, kind: str) -> SwjaxError:
-    labels = _whole_days(levels.labels)
+    labels = whole_days(levels.labels)
     odd = (i for i, label in enumerate(labels) if all(r.kind != kind for r in readings([labels[0], label], None)))
+    hint = ", such as 2024-02-01 (in a spreadsheet, format the column as dates)" if kind == "date" else ""
     row = (levels.codes == next(odd, 0)).argmax()
-    return table.cell_error(column, row, f"but this period_bins= needs {kind}s that are all written alike.")
+    return table.cell_error(column, row, f"but this period_bins= needs {kind}s that are all written alike{hint}.")

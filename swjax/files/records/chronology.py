@@ -1,13 +1,14 @@
 """The places in time that period labels can stand for."""
 
 import re
-from collections.abc import Callable
-from datetime import UTC, datetime
+from collections.abc import Callable, Iterable
+from datetime import UTC, datetime, timedelta
 from itertools import permutations
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..tables.cells import as_text
 from ..tables.numerals import parse_numbers
 
 _DAY_FORMATS = [
@@ -23,6 +24,7 @@ _MONTH_FORMATS = ["%Y %m", "%m %Y", "%Y m %m"] + [
 ]
 _MONTH_DOT_YEAR = re.compile(r"\d\d?\.(19|20)\d\d")
 _DIGITS_OF_A_DATE = re.compile(r"(19|20)\d{4}(\d\d)?")  # 202401 or 20240115
+_TIME_OF_DAY = re.compile(r"[ T:]\d\d?:\d\d.*")
 _EPOCH = datetime(1970, 1, 1)
 
 
@@ -61,6 +63,14 @@ def readings(labels: list[str], decimal: str | None) -> list[Reading]:
         if found := [Reading("number", values) for values in numbers if np.isfinite(values).all()]:
             return found
     return _as_dates(labels) or _as_numbered_labels(labels)
+
+
+def whole_days(values: Iterable[Any]) -> list[str]:
+    return [_TIME_OF_DAY.sub("", as_text(value)) for value in values]
+
+
+def as_date(days: float) -> str:
+    return as_text(_EPOCH + timedelta(days))
 
 
 def _as_dates(labels: list[str]) -> list[Reading]:

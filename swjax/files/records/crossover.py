@@ -9,7 +9,7 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text, listing, loose_key
 from ..tables.table import Levels, Table
-from .chronology import Reading, readings
+from .chronology import Reading, as_date, readings, whole_days
 from .columns import Columns
 from .doubts import order_over_new_year
 from .labels import one_value_a_cluster
@@ -37,9 +37,7 @@ def treatment_from_crossover(
             f"The periods sort as {listing(periods.labels, 30)}, but the rows are in the order "
             f"{listing([periods.labels[i] for i in order], 30)}. Give the true order with period_order=."
         )
-    names = columns["outcome"]
-    aliases = dict(zip(map(str, names), period_names(names), strict=True)) if len(names) > 1 else {}
-    by_cell = _exposure_table(table, column, clusters, periods, aliases)
+    by_cell = _exposure_table(table, column, clusters, periods, _aliases(table, columns, periods))
     exposure = np.where(placed, by_cell[clusters.codes, periods.codes], np.nan)
     if recorded is None:
         return {"treatment": np.minimum(exposure, 1), EXPOSURE_COLUMN: exposure}
@@ -50,6 +48,21 @@ def treatment_from_crossover(
         f"{columns['treatment'][0]!r} to use the crossover alone.",
     )
     return {EXPOSURE_COLUMN: exposure}
+
+
+def _aliases(table: Table, columns: Columns, periods: Periods) -> dict[str, str]:
+    """Crossovers as the periods are now written: y_2 is period 2 of a wide file, and grouped dates are ISO dates."""
+    if len(names := columns["outcome"]) > 1:
+        return dict(zip(map(str, names), period_names(names), strict=True))
+    dates = table.levels(columns["period"][0]).labels
+    if not periods.are_dates or set(dates) == set(map(as_text, periods.labels)):
+        return {}
+    # People's own dates show whether 01/02/2024 is in January or in February.
+    values = [label for label in table.levels(columns["crossover"][0]).labels if label.lower() not in _NEVER]
+    found = readings(whole_days(values + dates), None)
+    if len(found) != 1:
+        return {}
+    return dict(zip(values, map(as_date, found[0].positions), strict=False))
 
 
 def _exposure_table(

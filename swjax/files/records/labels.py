@@ -10,9 +10,10 @@ import pandas as pd
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import natural_key, plain_labels
 from ..tables.table import Levels, Table
-from ..tables.vocabulary import summary_label
+from ..tables.vocabulary import summary_labels
 
 _WHOLE_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\n)++")
+_SUMMARY = "which looks like a summary of other rows. Delete such rows, or else rename it."
 _ROUNDED_BY_A_SPREADSHEET = re.compile(r"^\d[.,]\d+E\+\d\d$", re.MULTILINE)
 
 
@@ -44,13 +45,25 @@ def check_identifiers(column: Hashable, labels: list[str]) -> None:
     warn_of_lookalikes(column, labels)
 
 
-def check_not_totals(table: Table, column: Hashable, levels: Levels, needed: Sequence[Hashable] = ()) -> None:
-    """A row of totals that is blank in a `needed` column does no harm, since it will be dropped."""
-    if label := summary_label(levels.labels):
-        rows = levels.codes == levels.labels.index(label)
-        for other in needed:
-            rows &= table.levels(other).codes >= 0
-        table.reject(column, rows, "which looks like a summary of other rows. Delete such rows, or else rename it.")
+def check_not_totals(table: Table, column: Hashable, levels: Levels) -> None:
+    table.reject(column, _summary_rows(levels), _SUMMARY)
+
+
+def without_totals(table: Table, labelled: Sequence[Hashable], needed: Sequence[Hashable]) -> Table:
+    """A row of totals is an error, unless it is blank in a needed column: it is then dropped like any such row."""
+    for column in labelled:
+        if table.series(column).dtype.kind == "O" and (rows := _summary_rows(table.levels(column))).any():
+            complete = np.all([table.levels(other).codes >= 0 for other in needed], axis=0)
+            table.reject(column, rows & complete, _SUMMARY)
+            table = table.blanked(dict.fromkeys(needed, rows))
+    return table
+
+
+def _summary_rows(levels: Levels) -> np.ndarray:
+    summaries = set(summary_labels(levels.labels))
+    if not summaries:
+        return np.zeros(len(levels.codes), bool)
+    return levels.spread([label in summaries for label in levels.labels], False)
 
 
 def individual_codes(table: Table, column: Hashable) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -67,7 +66,7 @@ def _likely_codes(values: np.ndarray) -> list[float]:
         far = gap > (high - low) / 2 and (striking or count > 1)
         piled_up = gap > (high - low) / 10 and count > 2
         only_negative = code <= -9 and low >= 0
-        spike = striking and len(others) > 20 and count > 5 * repeats[others != 0].max()
+        spike = striking and len(others) > 20 and count > 3 * repeats[others != 0].max() + 2
         if (gap > 2 and (far or piled_up or only_negative)) or spike:
             codes.append(float(code))
     return codes
@@ -79,15 +78,9 @@ def without_codes(table: Table, missing: MissingCodes, numbered: list[Hashable])
         by_column, numbered = {table.require(name, "missing"): codes for name, codes in missing.items()}, []
     else:
         by_column = dict.fromkeys(table.frame.columns[~table.frame.columns.duplicated(False)], as_list(missing))
-    frame, stored = table.frame.copy(deep=False), dict(table.stored_numbers)
-    for column, codes in by_column.items():
-        texts = [as_text(code) for code in as_list(codes)]
-        if texts and (coded := _coded_rows(table, column, texts, column in numbered)).any():
-            series = frame[column]
-            frame[column] = (series.astype("Int64") if series.dtype.kind in "iu" else series).mask(coded)
-            if column in stored:
-                stored[column] = np.where(coded, np.nan, stored[column])
-    return replace(table, frame=frame, stored_numbers=stored)
+    texts = {column: list(map(as_text, as_list(codes))) for column, codes in by_column.items()}
+    coded = {column: _coded_rows(table, column, codes, column in numbered) for column, codes in texts.items() if codes}
+    return table.blanked({column: rows for column, rows in coded.items() if rows.any()})
 
 
 def _coded_rows(table: Table, column: Hashable, codes: list[str], numbered: bool) -> np.ndarray:

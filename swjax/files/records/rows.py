@@ -16,11 +16,11 @@ from .covariates import covariate_matrix, missing_rows, read_covariate
 from .doubts import warn_of_a_cluster_of_totals, warn_of_periods
 from .labels import (
     check_identifiers,
-    check_not_totals,
     individual_codes,
     one_value_a_cluster,
     sort_levels,
     warn_of_lookalikes,
+    without_totals,
 )
 from .measurements import read_treatment, treatment_coding
 from .missing_codes import warn_of_coded_labels, warn_of_codes
@@ -74,12 +74,11 @@ def read_records(
     known = provenance.restore(table, data)
     columns, covariate_columns = find_columns(table, roles, covariates)
     forced = find_categorical(table, categorical, covariate_columns)
+    table = without_totals(table, [columns["cluster"], columns["period"]], [*columns.values(), *covariate_columns])
 
     period_levels = table.levels(columns["period"])
     check_period_count(columns["period"], len(period_levels.labels))
     cluster_levels = table.levels(columns["cluster"])
-    for role, levels in (("cluster", cluster_levels), ("period", period_levels)):
-        check_not_totals(table, columns[role], levels, list(columns.values()))
     individuals = None if individual is None else individual_codes(table, columns["individual"])
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)

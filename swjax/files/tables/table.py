@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, NamedTuple
 
@@ -79,6 +79,17 @@ class Table:
     def series(self, column: Hashable) -> pd.Series:
         found: Any = self.require(column, "column")
         return self.frame[found]
+
+    def blanked(self, cells: Mapping[Hashable, np.ndarray]) -> "Table":
+        """A copy in which the marked rows of these columns are missing."""
+        frame, stored = self.frame.copy(deep=False), dict(self.stored_numbers)
+        for column, rows in cells.items():
+            series = self.series(column)
+            # Floats would round long identifiers.
+            frame[column] = (series.convert_dtypes() if series.dtype.kind in "biu" else series).mask(rows)
+            if column in stored:
+                stored[column] = np.where(rows, np.nan, stored[column])
+        return replace(self, frame=frame, stored_numbers=stored)
 
     def cell_error(self, column: Hashable, position: int | np.integer, problem: str) -> SwjaxError:
         value = as_text(self.series(column).iloc[int(position)])[:80]

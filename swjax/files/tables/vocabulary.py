@@ -68,9 +68,9 @@ def names_a_time(label: str) -> bool:
     return any(_TIME_WORDS.fullmatch(word) for word in re.findall(r"[^\W\d_]+", label))
 
 
-def summary_label(labels: Sequence[str]) -> str | None:
-    """The first label such as Total or Mean. Among the site codes BOS and NYC, ALL is one more."""
+def summary_labels(labels: Sequence[str]) -> list[str]:
+    """The labels such as Total and Mean. Among the site codes BOS and NYC, ALL is one more."""
     found = _SUMMARY.findall("\n".join(labels))
     if found and sum(len(label) == 3 and label.isupper() for label in labels) > 1:
         found = [label for label in found if len(label) != 3]
-    return found[0] if found else None
+    return found

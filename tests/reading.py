@@ -1,0 +1,43 @@
+"""What the tests of reading share."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from numpy.testing import assert_array_equal
+
+from swjax.files.records.rows import read_records
+
+INPUTS = Path(__file__).parent / "reference" / "inputs"
+SHARED = Path(__file__).parents[2] / "shared" / "reference"
+ROLES = {"outcome": "y", "cluster": "cluster", "individual": "individual", "period": "period"}
+ROLES |= {"treatment": "treatment", "covariates": (), "trials": None, "family": "gaussian"}
+PERIOD = np.tile([0, 1, 2], 4)
+TREATMENT = np.array([0, 1, 1, 0, 1, 1, 0, 0, 1, 0, 0, 1])
+
+
+def trial(periods=(1, 2, 3), **columns):
+    """Two clusters of two people, in three periods."""
+    return pd.DataFrame(
+        {
+            "cluster": np.repeat([1, 2], 6),
+            "individual": np.repeat([1, 2, 1, 2], 3),
+            "period": list(periods) * 4,
+            "treatment": TREATMENT,
+            "y": np.arange(12.0),
+        }
+        | columns
+    )
+
+
+def read(data, **options):
+    return read_records(data, **ROLES | options)
+
+
+def first(value, rest=0):
+    return [value] + [rest] * 11
+
+
+def assert_same_trial(records, expected):
+    for name in ("cluster", "person", "period", "treatment", "outcome", "covariates"):
+        assert_array_equal(getattr(records, name), getattr(expected, name), name)
