@@ -1,59 +1,96 @@
 """The solver on many replicates, without lanes that wait for a slow one."""
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from ..model.groups import check_shapes
 from ..model.mean import check_mean
-from .iteration import MAX_ITERATIONS, State, advance, begin, starting_estimate, unfinished
+from ..numerics.lanes import select, stored
+from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, starting_estimate, unfinished
 from .problem import Problem
 from .solution import EffectFit, conclude_effect
 
 
-def _lanes_of(tree: Any, chosen: Array, replicates: int) -> Any:
-    return jax.tree.map(
-        lambda leaf: leaf.at[..., chosen].get(mode="clip") if leaf.ndim > 1 and leaf.shape[-1] == replicates else leaf,
-        tree,
+def _split(problem: Problem, replicates: int) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
+    """The arrays that differ from replicate to replicate, and a function that puts others in their place."""
+    leaves, shape = jax.tree.flatten((problem.data, problem.mean))
+    varying = [k for k, leaf in enumerate(leaves) if leaf.ndim > 1 and leaf.shape[-1] == replicates]
+
+    def rebuild(arrays: list[Array]) -> Problem:
+        new = dict(zip(varying, arrays, strict=True))
+        return Problem(problem.estimator, *shape.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+    return [leaves[k] for k in varying], rebuild
+
+
+def _as_rows(tree: Any, dtype: DTypeLike) -> Array:
+    """One row of numbers for each lane, so that a replicate is fetched or stored in one piece."""
+    return jnp.concatenate([leaf.reshape(-1, leaf.shape[-1]).astype(dtype) for leaf in jax.tree.leaves(tree)]).T
+
+
+def _from_rows(rows: Array, like: Any) -> Any:
+    leaves, shape = jax.tree.flatten(like)
+    parts = jnp.split(stored(stored(rows).T), np.cumsum([math.prod(leaf.shape[:-1]) for leaf in leaves])[:-1])
+    return shape.unflatten(
+        [part.reshape(*leaf.shape[:-1], len(rows)).astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
     )
 
 
-def _taken(problem: Problem, state: State, chosen: Array) -> tuple[Problem, State]:
-    data, mean = _lanes_of((problem.data, problem.mean), chosen, len(state.status))
-    state = jax.tree.map(lambda leaf: leaf.at[..., chosen].get(mode="clip"), state)
-    return Problem(problem.estimator, data, mean), state
-
-
 def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int) -> State:
-    """Iterate a problem whose last axis is replicates, `lanes` of them at a time.
+    """Iterate a problem whose last axis is replicates, `lanes` of them at a time. The memory is not returned.
 
-    Each pass advances the first `lanes` unfinished replicates by one iteration, so a finished one gives up
-    its lane at once. A replicate's result does not depend on its neighbours.
+    A replicate that has finished gives its lane to the next one at once. Its result does not depend on its neighbours.
     """
     check_shapes(problem.groups)
     check_mean(problem.mean, problem.groups)
     start = begin(problem, starting_estimate(problem))
+    replicates, dtype = len(start.status), start.estimate.theta.dtype
 
-    def one_pass(state: State) -> State:
-        (chosen,) = jnp.nonzero(unfinished(state, MAX_ITERATIONS), size=lanes, fill_value=len(state.status))
-        part, old = _taken(problem, state, chosen)
-        new = advance(part, tolerance, old)
-        return jax.tree.map(lambda whole, part: whole.at[..., chosen].set(part, mode="drop"), state, new)
+    def advanced(part: Problem, state: State) -> State:
+        return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, state), state)
 
-    return jax.lax.while_loop(lambda state: unfinished(state, MAX_ITERATIONS).any(), one_pass, start)
+    def bare(state: State) -> State:
+        return state._replace(memory=None)  # type: ignore[arg-type]
+
+    if lanes >= replicates:
+        return bare(
+            jax.lax.while_loop(lambda s: unfinished(s, MAX_ITERATIONS).any(), partial(advanced, problem), start)
+        )
+
+    varying, rebuild = _split(problem, replicates)
+    waiting = _as_rows((varying, bare(start)), dtype)
+
+    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        chosen, is_new, state, results = carry
+        arrays, fresh = _from_rows(waiting.at[chosen].get(mode="clip"), (varying, bare(start)))
+        part = rebuild(arrays)
+        state = advanced(part, select(is_new, fresh._replace(memory=fresh_memory(part, fresh.estimate)), state))
+        results = results.at[chosen].set(_as_rows(bare(state), dtype), mode="drop", unique_indices=True)
+        done = (chosen < replicates) & ~unfinished(state, MAX_ITERATIONS)
+        return jnp.where(done, chosen.max() + jnp.cumsum(done, dtype=chosen.dtype), chosen), done, state, results
+
+    first = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[..., :lanes]), start)
+    carry = jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool), first, _as_rows(bare(start), dtype)
+    return _from_rows(jax.lax.while_loop(lambda c: c[0].min() < replicates, one_pass, carry)[-1], bare(start))
 
 
 def map_replicates(function: Callable[[Problem, State], Any], problem: Problem, state: State, lanes: int) -> Any:
     """`function` of solved replicates, `lanes` of them at a time."""
     replicates = len(state.status)
-    blocks = jax.lax.map(
-        lambda chosen: function(*_taken(problem, state, chosen)), jnp.arange(replicates).reshape(-1, lanes)
-    )
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), blocks)
+    if lanes >= replicates:
+        return function(problem, state)
+    varying, rebuild = _split(problem, replicates)
+    blocks = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, lanes), -2, 0), (varying, state))
+    found = jax.lax.map(lambda block: function(rebuild(block[0]), block[1]), blocks)
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), found)
 
 
 def fit_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, dof_of: ArrayLike = 0) -> EffectFit:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics.lanes import weighted_sum
+from ..numerics.lanes import stored, weighted_sum
 from ..numerics.linalg import inner, matvec, outer, transpose
 from .information import Information
 from .leverage import Powers
@@ -40,13 +40,13 @@ def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
 def score_weights(information: Information, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
     """The a_i of BC0 to BC3: (4, I, p)."""
     plain = jnp.broadcast_to(matvec(information.bread, contrast)[None], powers.root.shape)
-    leverage = jnp.sum(information.own * information.bread[None], axis=2)
+    leverage = stored(jnp.sum(information.own * information.bread[None], axis=2))
     return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(leverage, zeta)])
 
 
 def influences(information: Information, weights: Array) -> Array:
     """a_i' U_i for each sandwich: (4, I)."""
-    return jnp.sum(weights * information.score[None], axis=2)
+    return stored(jnp.sum(stored(weights) * information.score[None], axis=2))
 
 
 class Moments(NamedTuple):

@@ -9,6 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.lanes import stored
+
 
 class Blocks(NamedTuple):
     individual: Array
@@ -167,9 +169,9 @@ def _block_margins(parameters: Array, lags: Array, extent: Extent) -> list[Array
 def _exponential_margins(parameters: Array, lags: Array, extent: Extent) -> list[Array]:
     tau, rho = parameters
     # Collatz-Wielandt: an upper bound, tight to about 1%, on the largest eigenvalue of F.
-    decay = jnp.abs(ar1(rho, lags))
-    row_sums = decay.sum(axis=1)
-    largest = jnp.max(jnp.sum(decay * row_sums[None], axis=1) / row_sums, axis=0)
+    decay = stored(ar1(stored(jnp.abs(rho)), lags))
+    row_sums = stored(decay.sum(axis=1))
+    largest = stored(jnp.max(stored(jnp.sum(decay * row_sums[None], axis=1)) / row_sums, axis=0))
     return [1 - tau, 1 - tau + extent.size * tau * jnp.minimum(largest, extent.periods)]
 
 
