@@ -12,19 +12,26 @@ import jax
 
 from ..core.numerics.lanes import stored
 
-Work = Literal["ordinary", "small", "lanes"]
+Work = Literal["ordinary", "small", "lanes", "solver"]
 
 # The library that XLA hands sums to is built for long axes, and ours are short.
 _OWN_SUMS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Many small steps over lanes: keep `core.numerics.lanes.stored`, and leave each step on one thread.
+_LANES = _OWN_SUMS | {
+    "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
     "ordinary": _OWN_SUMS,
     # A small job would take longer to optimise than to run.
     "small": {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False},
-    # Many small steps over lanes: keep `core.lanes.stored`, and leave each step on one thread.
-    "lanes": _OWN_SUMS
+    "lanes": _LANES,
+    # The solver has hundreds of such steps. These nearly halve its compilation, and slow it by a few percent.
+    "solver": _LANES
     | {
-        "xla_disable_hlo_passes": "cse_barrier_expander,small-while-loop-hoisting,cpu-parallel-task-assigner",
-        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_use_fusion_emitters": False,
+        "xla_backend_optimization_level": 1,
+        "xla_llvm_disable_expensive_passes": True,
     },
 }
 _compiling = threading.Lock()
