@@ -5,14 +5,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
-from jax.scipy.special import betainc, betaln, ndtr
+from jax.scipy.special import betainc, betaln, ndtr, ndtri
 from jax.typing import ArrayLike
+
+from ..numerics.lanes import pad_axes
+
+_GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(64)
+_NEWTON_STEPS = 10
 
 
 @jax.custom_jvp
 def student_cdf(t: Array, dof: Array) -> Array:
-    """Student's distribution function. It is differentiable in t, and not in the degrees of freedom."""
+    """Student's distribution function. It is differentiable in both arguments.
+
+    Args:
+        t: The values.
+        dof: The degrees of freedom.
+
+    Returns:
+        The chance of a value below `t`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from swjax import core
+        >>> print(f"{core.student_cdf(jnp.array(2.16), jnp.array(13.0)):.3f}")
+        0.975
+    """
     square = t * t
     # Each branch keeps its argument away from 1, where digits are lost.
     central = square < 1
@@ -25,31 +45,92 @@ def student_cdf(t: Array, dof: Array) -> Array:
     return jnp.where(t > 0, 1 - tail, tail)
 
 
-def _density_times(tangent: Array, _: Array, t: Array, dof: Array) -> Array:
+def _density(t: Array, dof: Array) -> Array:
     log_kernel = -(dof + 1) / 2 * jnp.log1p(t * t / dof)
-    return tangent * jnp.exp(log_kernel - _log_beta_half(dof / 2)) / jnp.sqrt(dof)
+    return jnp.exp(log_kernel - _log_beta_half(dof / 2)) / jnp.sqrt(dof)
+
+
+def _slope_in_dof(t: Array, dof: Array) -> Array:
+    """The density's derivative in the degrees of freedom, integrated from 0 to t in the variable asinh(t)."""
+    t, dof = jnp.broadcast_arrays(t, dof)
+    nodes, weights = (pad_axes(jnp.asarray(part, t.dtype), t.ndim + 1) for part in _GAUSS_LEGENDRE)
+    half = jnp.arcsinh(t)[None] / 2
+    at = half * (nodes + 1)
+    _, slopes = jax.jvp(lambda value: _density(jnp.sinh(at), value[None]), (dof,), (jnp.ones_like(dof),))
+    return jnp.sum(half * weights * jnp.cosh(at) * slopes, axis=0)
 
 
 def _log_beta_half(a: Array) -> Array:
     """log B(a, 1/2). JAX's `betaln` is good to about 1e-7 only for a large a; there a series takes over."""
     series = math.log(math.pi) / 2 - jnp.log(a) / 2 + 1 / (8 * a) - 1 / (192 * a**3) + 1 / (640 * a**5)
+    series -= 17 / (14336 * a**7)
     return jnp.where(a < 8, betaln(a, jnp.asarray(0.5, a.dtype)), series)
 
 
-student_cdf.defjvps(_density_times, None)
+student_cdf.defjvps(
+    lambda tangent, _, t, dof: tangent * _density(t, dof), lambda tangent, _, t, dof: tangent * _slope_in_dof(t, dof)
+)
 
 
-def critical_value(alpha: float, dof: float | None = None) -> float:
-    """The two-sided critical value of t, or of z when `dof` is None. The arguments cannot be traced."""
+def _student_quantile(tail: Array, dof: Array) -> Array:
+    """The t above which lies this much. The log of the tail is concave in log t, so Newton's steps are safe."""
+
+    def improve(t: Array, tail: Array, dof: Array) -> Array:
+        found = student_cdf(-t, dof)
+        return t * jnp.exp(jnp.log(found / tail) * found / (t * _density(t, dof)))
+
+    fixed = jax.lax.stop_gradient((tail, dof))
+    root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, t: improve(t, *fixed), -ndtri(fixed[0]))
+    # At a root the Newton step is zero, and its derivative is the root's.
+    return improve(root, tail, dof)
+
+
+def critical_value(alpha: Any, dof: Any = None) -> Any:
+    """The two-sided critical value of t or z. Works under `jit`, `vmap` and `grad`, in both arguments.
+
+    Args:
+        alpha: The two-sided significance level.
+        dof: The degrees of freedom, or None for z.
+
+    Returns:
+        A float for plain numbers, and otherwise an array.
+
+    Examples:
+        >>> from swjax import core
+        >>> round(core.critical_value(0.05, 13), 3)
+        2.16
+    """
+    if isinstance(alpha, jax.core.Tracer) or isinstance(dof, jax.core.Tracer):
+        if dof is None:
+            return -ndtri(alpha / 2)
+        dtype = jnp.result_type(alpha, dof, float)
+        return _student_quantile(*jnp.broadcast_arrays(jnp.asarray(alpha / 2, dtype), jnp.asarray(dof, dtype)))
     from scipy import special
 
-    return -float(special.ndtri(alpha / 2) if dof is None else special.stdtrit(dof, alpha / 2))
+    value = -(special.ndtri(alpha / 2) if dof is None else special.stdtrit(dof, alpha / 2))
+    return value if value.ndim else float(value)
 
 
 def wald_power(
     effect: ArrayLike, variance: ArrayLike, critical: ArrayLike, dof: Any = None, *, both_tails: bool = False
 ) -> Array:
-    """The chance of rejecting, from a shifted central t (or normal, when `dof` is None), as in the paper."""
+    """The chance that the Wald test rejects, from a shifted central t distribution, as in the paper.
+
+    Args:
+        effect: The value that the estimate tends to.
+        variance: The variance of the estimate.
+        critical: The critical value, as from `critical_value`.
+        dof: The degrees of freedom, or None for the normal distribution.
+        both_tails: Whether to count rejections in the direction opposite to the effect too.
+
+    Returns:
+        The power.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.wald_power(0.3, 0.01, core.critical_value(0.05)):.3f}")
+        0.851
+    """
     shift = jnp.abs(effect) / jnp.sqrt(variance)
     tails = jnp.stack([shift - critical, -shift - critical][: 1 + both_tails])
     if dof is None:
