@@ -26,7 +26,8 @@ from .planning.closed_forms import (
     stepped_wedge_variance,
     variance_ratio,
 )
-from .planning.variance import Plan, Working, effect_variance, make_plan
+from .planning.plan import Plan, make_plan
+from .planning.variance import Working, effect_variance
 from .planning.wald import critical_value, student_cdf, wald_power
 
 __all__ = [

@@ -1,5 +1,5 @@
 """A `Trial` that was pickled by swjax 0.1.0 looks for `Plan` here."""
 
-from .planning.variance import Plan
+from .planning.plan import Plan
 
 __all__ = ["Plan"]

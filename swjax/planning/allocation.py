@@ -1,42 +1,45 @@
 """How many clusters to give each sequence."""
 
-import itertools
-import math
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax import Array
-from numpy.typing import NDArray
 
-from ..support.bridge import numpy_kernel
-from ..support.checks import Floats, check_whole
+from ..support.checks import check_whole
 from ..support.errors import SwjaxError
 from ..support.report import Result, labelled
-from ..trial.design import contrasts_treatment
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .kernels import Inputs, Setting, traced_variance
-from .planned_trial import Question
-from .power import Power
-from .varied_inputs import Points, crossed, effects_at, evaluate, point_count, subset, with_lanes
-from .worst_case import Ranges, ask_over_ranges, least_favourable, range_lines, range_lists, spread_over, worst_answer
+from .allocation_search import best_shares, climb, rounded
+from .assumptions import Ranges
+from .planned_trial import plan_trial
+from .power import Power, power_lines, power_of
+from .varied_inputs import crossed
+from .wording import range_lines, range_lists
+from .workload import shows_time
+from .worst_case import at_worst, least_favourable, over_ranges, spread_over
 
-Counts = NDArray[np.int64]
-
-_STEPS = 600
-_SHARPNESS = 300.0
-_MOST_CANDIDATES = 10_000
+_MOST_ROUNDS = 20
 
 
 @dataclass(frozen=True, repr=False)
 class Allocation(Result):
+    """The best numbers of clusters for the sequences, as `optimal_allocation` returns them.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> found = sw.optimal_allocation(trial)
+        >>> found.power > found.starting_power
+        True
+    """
+
     clusters_per_sequence: tuple[int, ...]
     """In the order of the starting design's `sequences`."""
     shares: tuple[float, ...]
-    """The best shares, were clusters divisible."""
+    """The best shares if clusters could be divided, in a trial with many clusters."""
     trial: Trial
     analysed: Power
     """At the worst inputs, if ranges were given."""
@@ -45,13 +48,14 @@ class Allocation(Result):
 
     @property
     def power(self) -> float:
+        """The power of `analysed`."""
         return self.analysed.power
 
     def summary(self) -> str:
         counts = ", ".join(map(str, self.clusters_per_sequence))
         title = f"Clusters per sequence {counts} give power {self.power:.1%} (from {self.starting_power:.1%})"
         shares = ("best shares", ", ".join(f"{share:.3f}" for share in self.shares))
-        return labelled(title, [shares, *range_lines(self._ranges), *self.analysed._lines()])
+        return labelled(title, [shares, *range_lines(self._ranges), *power_lines(self.analysed)])
 
     def to_dict(self) -> dict[str, Any]:
         found = {"clusters_per_sequence": list(self.clusters_per_sequence), "shares": list(self.shares)}
@@ -59,114 +63,66 @@ class Allocation(Result):
         return found | self.analysed.to_dict() | asked | {"trial": self.trial.to_dict()}
 
 
-def _with_weights(inputs: Inputs, weight: Any) -> Inputs:
-    return inputs._replace(trial=inputs.trial._replace(plan=inputs.trial.plan._replace(weight=weight)))
+@shows_time
+def optimal_allocation(
+    trial: Trial,
+    *,
+    minimum: int = 0,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **ranges: tuple[float, float],
+) -> Allocation:
+    """Share the trial's clusters among its sequences for the most power.
 
+    Gradient descent finds the best shares. They are rounded, and then clusters are moved while that helps.
 
-def _descend(setting: Setting, inputs: Inputs, effects: Array, floor: Array) -> Array:
-    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variances."""
-    sequences = len(inputs.trial.plan.weight)
+    Args:
+        trial: The trial, with one size for all clusters.
+        minimum: The fewest clusters that a sequence may have.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+        **ranges: Ranges of inputs, as in `worst_case`. It is then the worst power that is raised.
 
-    def shares(logits: Array) -> Array:
-        return floor + (1 - sequences * floor) * jax.nn.softmax(logits)
+    Returns:
+        An `Allocation`.
 
-    def loss(logits: Array) -> Array:
-        variances = traced_variance(setting, _with_weights(inputs, shares(logits)[:, None]))
-        return jax.nn.logsumexp(_SHARPNESS * jnp.log(variances / effects**2)) / _SHARPNESS
-
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS), b2=0.99)
-
-    def step(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
-        return optax.apply_updates(carry[0], updates), state
-
-    start = jnp.zeros(sequences)
-    return shares(jax.lax.fori_loop(0, _STEPS, step, (start, optimiser.init(start)))[0])
-
-
-_best_shares = numpy_kernel(_descend, static=1, work="lanes")
-
-
-def _rounded(shares: Floats, clusters: int) -> Counts:
-    """By largest remainder."""
-    counts = np.floor(shares * clusters + 1e-9).astype(int)
-    counts[np.argsort(counts - shares * clusters)[: clusters - counts.sum()]] += 1
-    return counts
-
-
-def _rivals(counts: Counts, minimum: int) -> Counts:
-    """Every allocation, if they are few. Otherwise those reached by moving one cluster, or two."""
-    sequences = len(counts)
-    places = counts.sum() - minimum * sequences + sequences - 1
-    if math.comb(places, sequences - 1) <= _MOST_CANDIDATES:
-        bars = np.array(list(itertools.combinations(range(places), sequences - 1)))
-        return np.diff(bars, prepend=-1, append=places) - 1 + minimum
-    unit = np.eye(sequences, dtype=int)
-    moves = (unit[:, None] - unit[None]).reshape(-1, sequences)
-    if sequences**4 / 4 <= _MOST_CANDIDATES:
-        moves = (moves[:, None] + moves[None]).reshape(-1, sequences)
-    rivals = counts + np.unique(moves, axis=0)
-    return rivals[rivals.min(axis=1) >= minimum]
-
-
-def _losses(question: Question, candidates: Counts, scenarios: Points) -> Floats:
-    """Each candidate's largest variance / effect^2 over the scenarios."""
-    each, sequences = point_count(scenarios), question.trial.design.sequences
-
-    def block(at: Any) -> Inputs:
-        return _with_weights(with_lanes(question, subset(scenarios, at % each)), candidates[at // each].T * 1.0)
-
-    variances = evaluate(question, len(candidates) * each, block)[0].reshape(-1, each)
-    estimable = contrasts_treatment(sequences, (candidates > 0)[:, :, None] & ~np.isnan(sequences))
-    return np.where(estimable, np.max(variances / _effect_sizes(question, scenarios) ** 2, axis=1), np.inf)
-
-
-def _effect_sizes(question: Question, scenarios: Points) -> Floats:
-    effects = effects_at(question, scenarios)
-    return np.where(effects == 0, 1.0, effects)
-
-
-def _climb(question: Question, starts: Counts, scenarios: Points, minimum: int) -> tuple[Counts, float]:
-    losses = _losses(question, starts, scenarios)
-    best, loss = starts[losses.argmin()], losses.min()
-    while True:
-        rivals = _rivals(best, minimum)
-        losses = _losses(question, rivals, scenarios)
-        if not losses.min() < loss * (1 - 1e-12):
-            return best, float(loss)
-        best, loss = rivals[losses.argmin()], losses.min()
-
-
-def _allocated(question: Question, counts: Counts) -> Question:
-    design = question.trial.design
-    design = replace(design, schedule=np.repeat(design.sequences, counts, axis=0))
-    return question.about(replace(question.trial, design=design))
-
-
-def optimal_allocation(trial: Trial, *, minimum: int = 0, **options: Any) -> Allocation:
-    """Share the trial's clusters among its sequences for the most power, at least `minimum` to each.
-
-    The options of `power` apply. With ranges, as in `worst_case`, it is the worst-case power that is raised.
-    Gradient descent finds the best shares; they are rounded, and then clusters are moved while that helps.
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sorted(sw.optimal_allocation(trial, minimum=1).clusters_per_sequence)
+        [1, 7, 7]
     """
-    question, ranges = ask_over_ranges(trial, options)
+    planned = over_ranges(
+        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
+    )
     design, start = trial.design, np.array(trial.design.clusters_per_sequence)
     if np.ndim(design.size):
         raise SwjaxError("optimal_allocation needs one size for all clusters. Give the mean size, with size_cv=.")
     minimum = check_whole("minimum", minimum, 0, design.clusters // len(start))
-    starting_power = worst_answer(question, ranges)[0]
+    starting_power = at_worst(planned).prediction.power
 
-    scenarios = crossed(spread_over(ranges, 25, least=2))
-    inputs, effects = with_lanes(question, scenarios), _effect_sizes(question, scenarios)
-    shares = _best_shares(question.setting, inputs, effects, minimum / design.clusters)
-    starts = np.array([start] * int(start.min() >= minimum) + [_rounded(shares, design.clusters)])
-    while True:
-        counts, loss = _climb(question, starts, scenarios, minimum)
-        best = _allocated(question, counts)
-        worst, ratio = least_favourable(best, ranges)
-        if not ranges or ratio == 0 or ratio**-2 <= loss * (1 + 1e-10):
+    scenarios = crossed(spread_over(planned.varied, 25, least=2))
+    shares = best_shares(planned, scenarios, minimum / design.clusters)
+    starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares, design.clusters)])
+    for _ in range(_MOST_ROUNDS):
+        counts, merit = climb(planned, starts, scenarios, minimum)
+        allocated = replace(design, schedule=np.repeat(design.sequences, counts, axis=0))
+        best = planned.about(replace(planned.trial, design=allocated))
+        worst, least = least_favourable(best)
+        if not ranges or least == 0 or least >= merit * (1 - 1e-8):
             break
         # The winner's true worst case lies between the scenarios: add it, and compare again.
         scenarios = {name: np.append(values, worst[name]) for name, values in scenarios.items()}
-    analysed = Power(*worst_answer(best, ranges))
-    return Allocation(tuple(counts.tolist()), tuple(shares.tolist()), best.trial, analysed, starting_power, ranges)
+    analysed = power_of(at_worst(best))
+    return Allocation(
+        tuple(counts.tolist()), tuple(shares.tolist()), best.trial, analysed, starting_power, planned.varied
+    )

@@ -1,24 +1,39 @@
 """Power averaged over uncertain inputs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..support.checks import Floats, as_floats, check_number, check_whole
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, warn
 from ..support.report import Result, labelled
-from ..trial.trial import Trial
-from .planned_trial import Question
-from .varied_inputs import effects_at, powers_at, prepared, split_options, variances_at
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
+from ..trial.trial import Trial, input_range
+from .cautions import allocation_cautions, bias_cautions, warn_of
+from .planned_trial import PlannedTrial, plan_trial
+from .varied_inputs import forecasts_at, powers_at, true_effects_at, varying
+from .wording import assumption_lines, assumption_values
+from .workload import MOST_POINTS, shows_time
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Assurance(Result):
+    """Power averaged over uncertain inputs, as `assurance` returns it.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.assurance(trial, tau=(0.01, 0.06), draws=500).powers.shape
+        (500,)
+    """
+
     powers: Floats
     """The power at each draw."""
     draws: dict[str, Floats]
-    _question: Question
+    _planned: PlannedTrial
 
     @property
     def power(self) -> float:
@@ -27,6 +42,7 @@ class Assurance(Result):
 
     @property
     def mc_error(self) -> float:
+        """The Monte Carlo standard error of `power`."""
         return float(self.powers.std() / np.sqrt(len(self.powers)))
 
     def summary(self) -> str:
@@ -36,31 +52,69 @@ class Assurance(Result):
 
         title = f"Assurance {self.power:.1%} (Monte Carlo error {self.mc_error:.2%}, {len(self.powers):,} draws)"
         drawn = [(f"{name} drawn", middle(values, ".4g")) for name, values in self.draws.items()]
-        return labelled(title, [("power", middle(self.powers, ".1%")), *drawn, *self._question.describe()])
+        return labelled(title, [("power", middle(self.powers, ".1%")), *drawn, *assumption_lines(self._planned)])
 
     def to_dict(self) -> dict[str, Any]:
         numbers = {"power": self.power, "mc_error": self.mc_error, "draws": len(self.powers)}
-        return numbers | {"uncertain": list(self.draws)} | self._question.to_dict()
+        return numbers | {"uncertain": list(self.draws)} | assumption_values(self._planned)
 
 
-def assurance(trial: Trial, *, draws: int = 10_000, seed: int = 0, **inputs: Any) -> Assurance:
-    """Power averaged over draws of the uncertain inputs. The options of `power` apply.
+@shows_time
+def assurance(
+    trial: Trial,
+    *,
+    draws: int = 10_000,
+    seed: int = 0,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **inputs: Any,
+) -> Assurance:
+    """Power averaged over draws of the uncertain inputs.
 
-    Each input is an array of draws (paired by position with the others), a frozen SciPy distribution, or a tuple
-    (low, high) for a uniform one. An effect drawn with the other sign than the trial's is no success when it is
-    detected, unless `both_tails` is set.
+    Detecting an effect that was drawn with the other sign than the trial's is no success, unless `both_tails` is set.
+
+    Args:
+        trial: The trial, which gives the inputs that are not uncertain.
+        draws: How many values to draw from each distribution.
+        seed: The seed of those draws.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+        **inputs: For each uncertain input of `Trial.replace`: a tuple (low, high) for a uniform distribution, a
+            frozen SciPy distribution, or a list of draws. Lists are paired by position.
+
+    Returns:
+        An `Assurance`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.assurance(trial, tau=(0.01, 0.06)).power, 2)
+        0.78
     """
-    options, given = split_options(inputs)
-    if not given:
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    if not inputs:
         raise SwjaxError("assurance needs at least one uncertain input, such as rho=(0.2, 0.8).")
-    points = _drawn(given, check_whole("draws", draws, 1), check_whole("seed", seed, 0))
-    question = prepared(Question(trial, **options), points)
-    effects, variances, wald = effects_at(question, points), variances_at(question, points), question.wald
-    powers = powers_at(effects, variances, wald.critical, wald.dof, question.both_tails)
-    opposite = effects * trial.outcome.effect < 0
-    if opposite.any() and not question.both_tails:
-        powers = np.where(opposite, powers_at(effects, variances, wald.critical, wald.dof, True) - powers, powers)
-    return Assurance(powers, points, question)
+    for name in inputs:
+        input_range(trial, name)
+    points = _drawn(inputs, check_whole("draws", draws, 1, MOST_POINTS), check_whole("seed", seed, 0))
+    planned = varying(planned, points)
+    found = forecasts_at(planned, points)
+    powers = powers_at(planned, found)
+    opposite = points.get("effect", 0) * trial.outcome.effect < 0
+    if np.any(opposite) and not both_tails:
+        powers = np.where(opposite, powers_at(replace(planned, both_tails=True), found) - powers, powers)
+    warn_of(bias_cautions(planned, found.effect, true_effects_at(planned, points), found.variance))
+    warn_of(allocation_cautions(planned))
+    return Assurance(powers, points, planned)
 
 
 def _drawn(given: dict[str, Any], draws: int, seed: int) -> dict[str, Floats]:
@@ -73,6 +127,12 @@ def _drawn(given: dict[str, Any], draws: int, seed: int) -> dict[str, Floats]:
     if shapes or len(shape) != 1 or not shape[0]:
         found = ", ".join(f"{name} {values.shape}" for name, values in points.items())
         raise SwjaxError(f"Draws must be lists of one length, as they are paired by position. The shapes are: {found}.")
+    for name in points if shape == (2,) else ():
+        low, high = points[name]
+        warn(
+            f"{name} is a list of two values, so assurance takes them as its only two draws. For a uniform "
+            f"distribution between them, give a tuple: {name}=({low:g}, {high:g})."
+        )
     generator = np.random.default_rng(seed)
     for name in sorted(given.keys() - points.keys()):
         value = given[name]

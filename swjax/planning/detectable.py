@@ -1,35 +1,77 @@
 """The smallest effect that a trial can detect."""
 
-from typing import Any
-
 import numpy as np
 
 from ..core.model.families import GAUSSIAN
 from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .planned_trial import ask
-from .power import answer, check_target
+from .cautions import cautions, warn_of
+from .planned_trial import PlannedTrial, plan_trial
+from .power import check_something_to_detect, check_target
+from .workload import shows_time
 
 _GROWTH = 1.25
 _SHORTEST_STEP = 1e-9
+_MOST_STANDARD_ERRORS = 1e4
 
 
-def detectable_effect(trial: Trial, *, power: float = 0.8, **options: Any) -> float:
-    """The effect nearest 0, on the link scale and with the sign of the trial's own, that has this power.
+@shows_time
+def detectable_effect(
+    trial: Trial,
+    *,
+    power: float = 0.8,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+) -> float:
+    """The effect nearest 0 that the trial detects with a given power.
 
-    The options of `power` apply.
+    Args:
+        trial: The trial. Only the sign of its effect is used.
+        power: The power to reach.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+
+    Returns:
+        The effect, on the scale of the link. Under a ramp, it is the full effect.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.detectable_effect(trial), 3)
+        0.323
     """
     from scipy.optimize import brentq
 
-    question = ask(trial, options)
-    target, sign = check_target(question, power), -1.0 if trial.outcome.effect < 0 else 1.0
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    target, sign = check_target(planned, power), -1.0 if trial.outcome.effect < 0 else 1.0
+    check_something_to_detect(planned)
+
+    def at(size: float) -> PlannedTrial:
+        return planned.about(trial.replace(effect=sign * size))
 
     def shortfall(size: float) -> float:
-        return answer(question.about(trial.replace(effect=sign * size)))[0] - target
+        return at(size).prediction.power - target
 
-    # A binary or count variance changes with the effect, so power may peak and fall: walk out from 0.
-    step = question.about(trial.replace(effect=0.0)).variance() ** 0.5 / 2
-    below, most, obstacle = 0.0, -np.inf, "larger effects lose power"
+    if shortfall(0) >= 0:
+        raise SwjaxError(
+            f"With no effect at all, this analysis already rejects in {shortfall(0) + target:.0%} of trials, because "
+            "its model is wrong. If the control means do not follow its trend, use trend='period'."
+        )
+    # The variance can change with the effect, so power may peak and fall: walk out from 0.
+    step = at(0).variance ** 0.5 / 2
+    misfit, furthest = planned.share is None, step * _MOST_STANDARD_ERRORS
+    below, most, obstacle = 0.0, (-np.inf, 0.0), "larger effects have no more power"
     for _ in range(200):
         try:
             gap = shortfall(below + step)
@@ -39,11 +81,13 @@ def detectable_effect(trial: Trial, *, power: float = 0.8, **options: Any) -> fl
                 break
             continue
         if gap >= 0:
-            return sign * float(brentq(shortfall, below, below + step, xtol=1e-13 * step))
-        if gap < most and trial.outcome.family != GAUSSIAN:
+            size = float(brentq(shortfall, below, below + step, xtol=1e-13 * step))
+            warn_of(cautions(at(size), sizes=False))
+            return sign * size
+        if below > furthest if misfit else gap < most[0] and trial.outcome.family != GAUSSIAN:
             break
-        below, most, step = below + step, gap, step * _GROWTH
+        below, most, step = below + step, max(most, (gap, below + step)), step * _GROWTH
     raise SwjaxError(
         f"No effect of this sign has power {100 * target:g}%, so the trial needs more clusters or people. Power "
-        f"reaches about {most + target:.1%} at an effect of {sign * below:.3g}, and {obstacle.rstrip('.')}."
+        f"reaches about {most[0] + target:.1%} at an effect of {sign * most[1]:.3g}, and {obstacle.rstrip('.')}."
     )

@@ -1,45 +1,89 @@
 """Power over every combination of some inputs."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
 
-from ..support.checks import as_floats, check_whole
+from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .planned_trial import Question
-from .varied_inputs import crossed, effects_at, point_count, powers_at, prepared, split_options, variances_at
+from .cautions import allocation_cautions, bias_cautions, warn_of
+from .planned_trial import PlannedTrial, plan_trial
+from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
+from .workload import MOST_POINTS, shows_time
 
-_MOST_POINTS = 50_000_000
+
+def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str, Any]:
+    """The columns of `power_grid`."""
+    planned = varying(planned, {name: values for name, values in axes.items() if name != "clusters"})
+    columns: dict[str, Any] = crossed(axes)
+    points, count = dict(columns), point_count(columns)
+    if "clusters" in columns:
+        for total in axes["clusters"]:
+            check_whole("clusters", total, 2)
+        columns["clusters"] = columns["clusters"].astype(int)
+    # This shortcut spares a compilation.
+    shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
+    found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points))
+    found = found._replace(variance=found.variance * shrinking)
+    columns |= {"power": powers_at(planned, found, columns.get("clusters")), "variance": found.variance}
+    if planned.estimates_other_value:
+        columns |= {"expected_effect": found.effect, "true_effect": true_effects_at(planned, points)}
+    return columns | ({} if found.dof is None else {"dof": found.dof})
 
 
-def power_grid(trial: Trial, **inputs: Any) -> pd.DataFrame:
-    """Power for every combination of the values given, one row each: `power_grid(trial, tau=[...], rho=[...])`.
+@shows_time
+def power_grid(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **inputs: Any,
+) -> pd.DataFrame:
+    """Power for every combination of the values given.
 
-    Any input of `Trial.replace` can vary, and so can `clusters`, which keeps the design's proportions even
-    where that means fractions of a cluster. Unequal sizes keep their ratios about each `size`, and control
-    means their trend about each `control_mean`. The options of `power` apply.
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+        **inputs: A list of values for any input of `Trial.replace`, or for `clusters`. The clusters keep the
+            design's proportions, even where that means fractions of a cluster. Unequal sizes keep their ratios
+            about each `size`, and control means keep their trend about each `control_mean`.
+
+    Returns:
+        One row for each combination, with `power` and `variance`. Where they are of use, there are also the
+        columns `expected_effect`, `true_effect` and `dof`, as in `Power`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.power_grid(trial, size=[21, 22])["power"].round(3).tolist()
+        [0.794, 0.805]
     """
-    options, given = split_options(inputs)
-    axes = {name: np.atleast_1d(as_floats(name, values)) for name, values in given.items()}
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    axes = {name: np.atleast_1d(as_floats(name, values)) for name, values in inputs.items()}
     for name, values in axes.items():
         if values.ndim > 1 or not values.size:
             raise SwjaxError(f"{name} must be a list of one or more values, not an array of shape {values.shape}.")
-    if (count := math.prod(map(len, axes.values()))) > _MOST_POINTS:
-        raise SwjaxError(f"The grid has {count:,} points, and the limit is {_MOST_POINTS:,}. Use fewer values.")
-    question = prepared(Question(trial, **options), {n: v for n, v in axes.items() if n != "clusters"})
-
-    columns = crossed(axes)
-    clusters = columns.get("clusters", np.array([trial.design.clusters]))
-    totals, which = np.unique(clusters, return_inverse=True)
-    tests = [question.wald_for(check_whole("clusters", total, 2)) for total in totals]
-    points = {name: values for name, values in columns.items() if name != "clusters"}
-    variances = variances_at(question, points) * (trial.design.clusters / clusters)
-    variances = np.broadcast_to(variances, point_count(columns))
-    critical = np.array([test.critical for test in tests])[which]
-    dof = None if question.test == "z" else np.array([test.dof for test in tests])[which]
-    powers = powers_at(effects_at(question, columns), variances, critical, dof, question.both_tails)
-    frame = pd.DataFrame({**columns, "power": powers, "variance": variances})
-    return frame.astype({"clusters": int}) if "clusters" in columns else frame
+    if (count := math.prod(map(len, axes.values()))) > MOST_POINTS:
+        raise SwjaxError(f"The grid has {count:,} points, and the limit is {MOST_POINTS:,}. Use fewer values.")
+    columns = grid_columns(planned, axes)
+    if "true_effect" in columns:
+        warn_of(bias_cautions(planned, *(columns[name] for name in ("expected_effect", "true_effect", "variance"))))
+    warn_of(allocation_cautions(planned, int(min(axes["clusters"])) if "clusters" in axes else None))
+    return pd.DataFrame(columns)

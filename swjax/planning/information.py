@@ -7,22 +7,33 @@ import numpy as np
 import pandas as pd
 
 from ..support.checks import Floats
+from ..support.errors import SwjaxError
 from ..support.report import Result, table
-from ..trial.arrays import cluster_kinds
+from ..trial.analysis import Analysis
+from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
-from ..trial.design import contrasts_treatment
 from ..trial.trial import Trial
+from .identification import reduced_forecasts
 from .kernels import Inputs
-from .planned_trial import Question
-from .varied_inputs import evaluate, with_lanes
+from .planned_trial import plan_trial
+from .varied_inputs import with_lanes
+from .workload import shows_time
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Information(Result):
-    """The variance of the effect without a part, over the variance with it (Kasza and Forbes's information content).
+    """The variance of the effect without a part of the design, divided by the variance with it.
 
+    This is the information content of Kasza and Forbes.
     1 means that the part adds nothing, as in a cell that is not measured. Infinity means that the effect cannot
     be estimated without it.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.information_content(trial).cells.shape
+        (15, 4)
     """
 
     cells: Floats
@@ -37,7 +48,7 @@ class Information(Result):
         rows = [[f"cluster {i + 1}", *shown[i], f"{self.clusters[i]:.3f}"] for i in first]
         header = ["period", *map(str, range(1, len(self.periods) + 1)), "whole cluster"]
         footer = ["whole period", *(f"{value:.3f}" for value in self.periods), ""]
-        title = "Variance of the effect without each part, over the variance with it (one cluster of each kind)"
+        title = "Variance of the effect without each part, divided by the variance with it (one cluster of each kind)"
         return f"{title}\n{table([header, *rows, footer])}"
 
     def to_dict(self) -> dict[str, Any]:
@@ -57,35 +68,63 @@ class Information(Result):
         )
 
 
-def information_content(trial: Trial, *, working: StructureLike | None = None) -> Information:
-    """How much the variance of the effect grows when each cell, cluster or period is left out."""
-    question = Question(trial, working=working)
-    inputs = with_lanes(question, {})
-    plan: Any = inputs.trial.plan
-    kinds, periods = plan.size.shape[:2]
+@shows_time
+def information_content(
+    trial: Trial, *, analysis: Analysis | None = None, working: StructureLike | None = None
+) -> Information:
+    """How much the variance of the effect grows when each cell, cluster or period is left out.
+
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: As in `power`. The estimand keeps its weights when a part is left out.
+        working: As in `power`.
+
+    Returns:
+        An `Information`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.information_content(trial).periods.round(2).tolist()
+        [1.0, 2.0, 2.0, 1.0]
+    """
+    planned = plan_trial(trial, analysis, working=working)
+    inputs, identical = with_lanes(planned, {}), identical_clusters(trial.design)
+    first, kinds, periods = (
+        cluster_kinds(trial.design).which[identical.first],
+        len(identical.first),
+        trial.design.periods,
+    )
     # A part is a (kind, period) pair in which -1 means all.
-    parts = np.array([(k, t) for k in range(-1, kinds) for t in range(-1, periods)]).T
+    parts = np.indices((kinds + 1, periods + 1)).reshape(2, -1) - 1
 
     def without(indices: Any) -> Inputs:
         """The cluster that loses cells moves to a row of its own."""
         kind, period = parts[:, indices]
         kept = (np.arange(periods)[:, None] != period) & (period >= 0)
-        rows = np.vstack([np.repeat(np.arange(kinds)[:, None], len(kind), axis=1), np.maximum(kind, 0)])
+        rows = np.vstack([np.repeat(first[:, None], len(kind), axis=1), first[np.maximum(kind, 0)]])
         affected = np.vstack([np.broadcast_to((kind < 0) & (period >= 0), (kinds, len(kind))), kind >= 0])
-        changed = plan._replace(
-            schedule=plan.schedule[rows, :, 0].swapaxes(1, 2),
-            size=plan.size[rows, :, 0].swapaxes(1, 2) * (~affected[:, None] | kept),
-            weight=np.vstack([plan.weight - (np.arange(kinds)[:, None] == kind), kind >= 0]),
-            entry=plan.entry[rows, 0],
+
+        def chosen(by_row: Any) -> Any:
+            return None if by_row is None else np.moveaxis(by_row[..., 0][rows], 1, -1)
+
+        changed = inputs.with_plan(
+            schedule=chosen(inputs.trial.plan.schedule),
+            size=chosen(inputs.trial.plan.size) * (~affected[:, None] | kept),
+            weight=np.vstack([identical.counts[:, None] - (np.arange(kinds)[:, None] == kind), kind >= 0]) * 1.0,
+            entry=chosen(inputs.trial.plan.entry),
         )
-        return inputs._replace(trial=inputs.trial._replace(plan=changed))
+        model = changed.model._replace(design=chosen(inputs.model.design))
+        return Inputs(changed.trial._replace(shares=chosen(inputs.trial.shares)), model)
 
-    def estimable(index: int) -> bool:
-        rest: Any = without([index]).trial.plan
-        return bool(contrasts_treatment(rest.schedule[..., 0], (rest.size * rest.weight[:, None])[..., 0] > 0))
-
-    variances, _ = evaluate(question, parts.shape[1], without)
-    variances = np.where([estimable(index) for index in range(len(variances))], variances, np.inf)
+    found, identified = reduced_forecasts(planned, parts.shape[1], without)
+    variances = np.where(identified, found.variance, np.inf)
+    if np.isnan(variances).any():
+        raise SwjaxError(
+            "Without some part of this design, the working correlation cannot be estimated. Give working= an "
+            "instance with values, or a simpler structure."
+        )
     ratios = variances.reshape(kinds + 1, periods + 1) / variances[0]
-    by_cluster = ratios[1:][cluster_kinds(trial.design).which]
+    by_cluster = ratios[1:][identical.which]
     return Information(by_cluster[:, 1:], by_cluster[:, 0], ratios[0, 1:], trial)

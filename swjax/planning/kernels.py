@@ -1,71 +1,59 @@
 """The compiled functions behind every planning verb."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.model.families import Family
-from ..core.model.structures import Structure
-from ..core.planning.variance import Working, effect_variance
-from ..core.planning.wald import wald_power
+from ..core.planning.expected_fit import Model, Setting
+from ..core.planning.forecast import Forecast, forecast
+from ..core.planning.truth import TrialArrays
+from ..core.planning.validity import validity
+from ..core.planning.wald import critical_value, wald_power
 from ..support.bridge import numpy_kernel
-from ..support.checks import Floats
-from ..trial.arrays import TrialArrays, assess
-
-
-class Setting(NamedTuple):
-    """What a compilation depends on, besides shapes."""
-
-    structure: Structure
-    family: Family
-    working: Structure | None
 
 
 class Inputs(NamedTuple):
     trial: TrialArrays
-    working: Floats | None
-    """The working correlation's values, if they are fixed."""
+    model: Model
+
+    def with_plan(self, **fields: Any) -> "Inputs":
+        return self._replace(trial=self.trial._replace(plan=self.trial.plan._replace(**fields)))
 
 
-def traced_variance(setting: Setting, inputs: Inputs) -> Array:
-    trial = inputs.trial
-    fixed = None if inputs.working is None else jnp.asarray(inputs.working)
-    return effect_variance(
-        trial.plan,
-        setting.structure,
-        trial.correlation,
-        family=setting.family,
-        effect=trial.effect,
-        control_mean=trial.control_mean,
-        dispersion=trial.dispersion,
-        working=None if setting.working is None else Working(setting.working, fixed),
-    )
+def _forecast(setting: Setting, inputs: Inputs) -> Forecast:
+    return forecast(setting, *inputs)
 
 
-def _power(both_tails: bool, effect: Array, variance: Array, critical: Array, dof: Array | None) -> Array:
-    return wald_power(effect, variance, critical, dof, both_tails=both_tails)
+def _forecast_and_validity(setting: Setting, inputs: Inputs) -> tuple[Forecast, Array]:
+    trial, given = inputs.trial, inputs.model.parameters
+    valid = validity(setting.structure, setting.family, trial).holds
+    valid &= jnp.all((trial.plan.size == 0) | (trial.plan.size >= 1), axis=(0, 1))
+    if setting.working is not None and given is not None:
+        valid &= validity(setting.working, setting.family, trial._replace(correlation=given)).margin > 0
+    return forecast(setting, *inputs), valid
 
 
-def _power_gradient(setting: Setting, both_tails: bool, inputs: Inputs, critical: Array, dof: Array | None) -> Inputs:
-    def power(at: Inputs) -> Array:
-        return _power(both_tails, jnp.asarray(at.trial.effect), traced_variance(setting, at), critical, dof)
-
-    return jax.grad(power, allow_int=True)(inputs)
-
-
-def _variance_and_validity(setting: Setting, inputs: Inputs) -> tuple[Array, Array]:
-    valid = assess(setting.structure, setting.family, inputs.trial).holds
-    size = inputs.trial.plan.size
-    valid &= jnp.all((size == 0) | (size >= 1), axis=(0, 1))
-    if setting.working is not None and inputs.working is not None:
-        valid &= assess(setting.working, setting.family, inputs.trial._replace(correlation=inputs.working)).margin > 0
-    return traced_variance(setting, inputs), valid
+def _power(both_tails: bool, found: Forecast, critical: Array) -> Array:
+    """`found.dof` holds the test's degrees of freedom, whatever their rule."""
+    critical = critical if found.error_ratio is None else critical * found.error_ratio
+    return wald_power(found.effect, found.variance, critical, found.dof, both_tails=both_tails)
 
 
-variance = numpy_kernel(traced_variance, static=1, work="small")
-variances_and_validity = numpy_kernel(_variance_and_validity, static=1, work="lanes")
+def _power_gradient(setting: Setting, both_tails: bool, inputs: Inputs, alpha: Array, dof: Any, critical: Array) -> Any:
+    def power(trial: TrialArrays) -> Array:
+        found = forecast(setting, trial, inputs.model)
+        if found.dof is None:
+            return _power(both_tails, found._replace(dof=dof), critical)
+        return _power(both_tails, found, critical_value(alpha, found.dof))
+
+    return jax.grad(power, allow_int=True)(inputs.trial)
+
+
+one_forecast = numpy_kernel(_forecast, static=1, work="small")
+forecasts = numpy_kernel(_forecast, static=1, work="lanes")
+forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="lanes")
 power = numpy_kernel(_power, static=1, work="small")
 powers = numpy_kernel(_power, static=1, work="lanes")
 power_gradient = numpy_kernel(_power_gradient, static=2, work="small")

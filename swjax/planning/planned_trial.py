@@ -1,139 +1,179 @@
 """A trial together with its planned analysis: what every planning verb starts from."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.model.structures import Structure
-from ..support.errors import SwjaxError, check_choice
-from ..trial.arrays import parameter_array
-from ..trial.consistency import assessment, check_working
-from ..trial.correlations import Correlation, StructureLike, fitted_structure, structure_title
-from ..trial.inference import Dof, WaldTest, design_test
-from ..trial.trial import Trial, check_trial, describe
-from . import kernels
-from .kernels import Inputs, Setting
+from ..core.planning.expected_fit import Model, Setting
+from ..core.planning.forecast import Forecast
+from ..support.errors import SwjaxError
+from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
+from ..trial.consistency import check_estimable
+from ..trial.inference import WaldTest, measured_periods, planned_test, spent_dof
+from ..trial.mean_terms import MeanTerms, true_share
+from ..trial.outcomes import effect_variation
+from ..trial.trial import Trial, check_trial, trial_arrays
+from . import assumptions, kernels
+from .assumptions import Ranges
+from .kernels import Inputs
+from .workload import numbers_per_point
 
-_MOST_NUMBERS = 100_000_000
+
+class Prediction(NamedTuple):
+    power: float
+    variance: float
+    expected_effect: float
+    """The value that the estimate tends to."""
+    true_effect: float
+    """The true value of the estimand."""
+    test: WaldTest
 
 
 @dataclass(frozen=True)
-class Question:
+class PlannedTrial:
     trial: Trial
-    alpha: float = 0.05
-    test: str = "t"
-    dof: Dof = None
+    analysis: Analysis = field(default_factory=Analysis)
     both_tails: bool = False
-    working: StructureLike | None = None
+    as_fitted: bool = False
+    """Whether to predict what `fit` does with the people's own rows, which can differ from the usual formula."""
+    varied: Ranges = field(default_factory=dict, hash=False)
+    """The inputs that will take other values than the trial's."""
+    counts: tuple[int, ...] | None = None
+    """Clusters for each row of the plan, in place of the design's own."""
 
     def __post_init__(self) -> None:
         check_trial(self.trial)
         if not isinstance(self.both_tails, bool | np.bool_):
             raise SwjaxError(f"both_tails must be True or False, not {self.both_tails!r}.")
+        object.__setattr__(self, "both_tails", bool(self.both_tails))
+        if self.as_fitted:
+            working = assumptions.fitted_working(self.trial, self.analysis)
+            object.__setattr__(self, "analysis", overridden(self.analysis, working=working))
 
-    def about(self, trial: Trial) -> "Question":
-        return dataclasses.replace(self, trial=trial)
+    def about(self, trial: Trial) -> "PlannedTrial":
+        return replace(self, trial=trial)
+
+    @property
+    def clusters(self) -> int:
+        return self.trial.design.clusters if self.counts is None else sum(self.counts)
 
     @cached_property
-    def wald(self) -> WaldTest:
-        return self.wald_for(self.trial.design.clusters)
+    def terms(self) -> MeanTerms:
+        return assumptions.plan_terms(self.trial, self.analysis)
 
-    def wald_for(self, clusters: int) -> WaldTest:
-        return design_test(self.trial.design, self.alpha, self.test, self.dof, clusters)
+    @cached_property
+    def share(self) -> float | None:
+        """The share of the full effect that is estimated, or None where the mean model may be wrong."""
+        return assumptions.estimated_share(self.trial, self.analysis, self.terms, self.varied)
+
+    @cached_property
+    def true_share(self) -> float:
+        return true_share(self.analysis, assumptions.plan_schedule(self.trial), self.trial.outcome.ramp)
+
+    @property
+    def estimates_other_value(self) -> bool:
+        """Whether what is estimated, or its true value, can differ from the outcome's `effect`."""
+        return self.share != 1 or self.true_share != 1
 
     @cached_property
     def setting(self) -> Setting:
-        truth = self.trial.correlation.structure
-        working: Structure | None = None
-        if isinstance(self.working, Correlation):
-            working = self.working.structure
-        elif self.working is not None and (named := fitted_structure("working", self.working)) is not truth:
-            working = named
-        if working is not None:
-            check_working(truth, working)
-        return Setting(truth, self.trial.outcome.family, working)
+        trial, analysis, truth = self.trial, self.analysis, self.trial.correlation.structure
+        working = assumptions.working_structure(trial, analysis, self.varied, mean_fits=self.share is not None)
+        reml, estimates_dof = analysis.method == "reml", analysis.dof in ESTIMATED_DOF
+        # The released variances are all planned as the true one. REML's own is wrong under a wrong structure.
+        differs = analysis.variance == "average" or (reml and analysis.variance == "mb" and working is not None)
+        return Setting(
+            truth,
+            trial.outcome.family,
+            working,
+            followed=self.as_fitted and truth.cohort and trial.design.churn > 0,
+            variance=analysis.variance if differs or estimates_dof else None,
+            estimates_dof=estimates_dof,
+            reml=reml and working is not None,
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether power depends on the inputs through effect / standard error alone.
+
+        The variance then falls exactly as one over the number of clusters.
+        """
+        return self.setting.variance is None and self.share is not None
 
     @cached_property
     def inputs(self) -> Inputs:
-        arrays = self.trial._arrays
-        if not isinstance(self.working, Correlation):
-            return Inputs(arrays, None)
-        fixed = parameter_array(self.working)
-        if assessment(self.working.structure, self.setting.family, arrays._replace(correlation=fixed)).margin <= 0:
-            raise SwjaxError(
-                f"The working correlation ({self.working}) is not positive definite for clusters of this size. "
-                "Change its values, or give only the structure's name."
-            )
-        return Inputs(arrays, fixed)
+        arrays: Any = trial_arrays(self.trial)
+        if "effect_sd" in self.varied:
+            arrays = arrays._replace(effect_variation=np.array(effect_variation(self.trial.outcome)))
+        given, fixed = assumptions.working_values(self.trial, self.analysis, self.setting.working)
+        share = None if self.share is None else np.asarray(self.share)
+        nonnegative = np.asarray(self.analysis.nonnegative)
+        model = assumptions.design_matrix(self.terms), self.terms.contrast(), share, given, nonnegative, fixed
+        inputs = Inputs(arrays, Model._make(model))
+        return inputs if self.counts is None else inputs.with_plan(weight=np.array(self.counts, float))
 
-    def variance(self, inputs: Inputs | None = None) -> float:
-        inputs = self.inputs if inputs is None else inputs
+    @property
+    def _counted_terms(self) -> dict[str, int]:
+        """The numbers of periods and of parameters that the rules for degrees of freedom count."""
+        periods = measured_periods(self.trial.design)
+        time = periods if self.terms.time_basis is None else self.terms.time_parameters
+        return {"periods": periods, "parameters": time + len(self.terms.weights)}
+
+    @property
+    def fewest_clusters(self) -> int:
+        """That leave the test a degree of freedom."""
+        dof = self.analysis.dof
+        if self.analysis.test == "z" or not isinstance(dof, str | None):
+            return 2
+        return spent_dof(None if dof in ESTIMATED_DOF else dof, **self._counted_terms)[1] + 1
+
+    def test_for(self, clusters: int) -> WaldTest:
+        """The test with so many clusters, under a rule that only counts them."""
+        return planned_test(self.analysis, clusters=clusters, **self._counted_terms)
+
+    def forecast_for(self, inputs: Inputs) -> Forecast:
         numbers_per_point(inputs)
-        return float(check_variances(kernels.variance(self.setting, inputs)))
+        return self.checked(kernels.one_forecast(self.setting, inputs))
 
-    def power_at(self, effect: float, variance: float, wald: WaldTest | None = None) -> float:
-        wald = self.wald if wald is None else wald
-        dof = None if wald.dof is None else float(wald.dof)
-        return float(kernels.power(bool(self.both_tails), float(effect), float(variance), wald.critical, dof))
-
-    def _working_text(self) -> str:
-        if self.setting.working is None:
-            return "GEE with period effects and the true correlation structure"
-        fixed = isinstance(self.working, Correlation)
-        assumed = str(self.working) if fixed else structure_title(self.setting.working)
-        return f"GEE with period effects and a sandwich variance; working correlation {assumed}"
-
-    def describe(self) -> list[tuple[str, str]]:
-        tails = "both tails" if self.both_tails else "one tail, the effect's"
-        return [
-            *describe(self.trial),
-            ("analysis", self._working_text()),
-            ("test", f"{self.wald}; power counts {tails}"),
-        ]
-
-    def to_dict(self) -> dict[str, Any]:
-        working = self.setting.working
-        fixed = self.working.parameters if isinstance(self.working, Correlation) else {}
-        return {
-            **self.wald.to_dict(),
-            "both_tails": bool(self.both_tails),
-            "working": None if working is None else working.name,
-            **{f"working_{name}": value for name, value in fixed.items()},
-            "trial": self.trial.to_dict(),
-        }
-
-
-def numbers_per_point(inputs: Inputs) -> int:
-    """The size of the largest array behind one variance. Too large a plan is refused."""
-    plan = inputs.trial.plan
-    kinds, periods = plan.size.shape[:2]
-    numbers = (
-        kinds * (periods + 1) ** 2 * (1 if plan.dropout is None else periods) * (1 if plan.size_cv is None else 48)
-    )
-    if numbers > _MOST_NUMBERS:
-        raise SwjaxError(
-            f"{kinds} kinds of cluster over {periods} periods would need several GB with this dropout or variation "
-            "in size. Merge periods, or use one size for all clusters."
-        )
-    return numbers
-
-
-def check_variances(variances: Any) -> Any:
-    if not np.all(np.isfinite(variances) & (variances > 0)):
+    def checked(self, found: Forecast) -> Forecast:
+        if all(np.isfinite(part).all() for part in found if part is not None) and np.all(found.variance > 0):
+            return found
+        if self.setting.working is not None and self.inputs.model.parameters is None:
+            design = self.trial.design
+            repeated = bool(design.measured.sum(axis=1).max() > 1)
+            pairs = {"same_period": design.cell_sizes.max() > 1, "across_periods": repeated, "same_person": repeated}
+            check_estimable(self.setting.working, **pairs)
         raise SwjaxError(
             "The variance of the effect could not be computed: the inputs are too close to the edge of their valid "
             "region. Move the correlations away from 1, or the means away from their limits."
         )
-    return variances
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return self.forecast_for(self.inputs)
+
+    @property
+    def variance(self) -> float:
+        return float(self.forecast.variance)
+
+    @cached_property
+    def test(self) -> WaldTest:
+        dof: Any = self.forecast.dof if self.setting.estimates_dof else None
+        return planned_test(self.analysis, clusters=self.clusters, estimated_dof=dof, **self._counted_terms)
+
+    def power_of(self, found: Forecast, test: WaldTest) -> float:
+        numbers = (None if part is None else float(part) for part in found._replace(dof=test.dof))  # type: ignore[arg-type]
+        return float(kernels.power(self.both_tails, Forecast._make(numbers), test.critical))
+
+    @cached_property
+    def prediction(self) -> Prediction:
+        test, found = self.test, self.forecast
+        true_effect = self.true_share * self.trial.outcome.effect
+        return Prediction(self.power_of(found, test), self.variance, float(found.effect), true_effect, test)
 
 
-OPTIONS = [field.name for field in dataclasses.fields(Question)][1:]
-
-
-def ask(trial: Trial, options: dict[str, Any]) -> Question:
-    for name in options:
-        check_choice("Each option", name, OPTIONS)
-    return Question(trial, **options)
+def plan_trial(trial: Trial, analysis: Analysis | None, both_tails: bool = False, **keywords: Any) -> PlannedTrial:
+    """From a verb's arguments. The keywords override the fields of `analysis`."""
+    return PlannedTrial(trial, overridden(analysis, **keywords), both_tails)

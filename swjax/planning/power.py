@@ -1,118 +1,138 @@
-"""Predicted power, and the other single numbers that describe a trial's precision."""
+"""Predicted power."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 from ..support.checks import PROBABILITY, check_number
 from ..support.errors import SwjaxError
 from ..support.report import Result, labelled
-from ..trial.arrays import TrialArrays
-from ..trial.builders import parallel
-from ..trial.correlations import Independence, StructureLike
-from ..trial.inference import Dof
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .planned_trial import Question, ask
+from .cautions import Caution, cautions, warn_of
+from .planned_trial import PlannedTrial, plan_trial
+from .wording import Lines, assumption_lines, assumption_values
+from .workload import shows_time
 
 
 @dataclass(frozen=True, repr=False)
 class Power(Result):
+    """The predicted power of a trial, as `power` returns it.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> result = sw.power(trial)
+        >>> round(result.standard_error, 4), result.dof
+        (0.1066, 13)
+    """
+
     power: float
     variance: float
-    """Of the estimated effect."""
-    _question: Question
+    """The variance of the estimated effect."""
+    _planned: PlannedTrial
+    _cautions: tuple[Caution, ...]
 
     @property
     def trial(self) -> Trial:
-        return self._question.trial
+        """The trial that has this power."""
+        return self._planned.trial
 
     @property
     def dof(self) -> float | None:
-        """None for the z test."""
-        return self._question.wald.dof
+        """The degrees of freedom of the test, or None for the z test."""
+        return self._planned.test.dof
 
     @property
     def standard_error(self) -> float:
+        """The true standard error of the estimated effect."""
         return math.sqrt(self.variance)
 
-    def _lines(self) -> list[tuple[str, str]]:
-        precision = f"standard error {self.standard_error:.4g}, variance {self.variance:.4g}"
-        return [*self._question.describe(), ("precision", precision)]
+    @property
+    def expected_effect(self) -> float:
+        """The value that the estimate tends to. The power is that of detecting this value."""
+        return self._planned.prediction.expected_effect
+
+    @property
+    def true_effect(self) -> float:
+        """The true value of the estimand. For a constant effect under a ramp, the average over exposure times."""
+        return self._planned.prediction.true_effect
 
     def summary(self) -> str:
-        return labelled(f"Power {self.power:.1%}", self._lines())
+        return labelled(f"Power {self.power:.1%}", power_lines(self))
 
     def to_dict(self) -> dict[str, Any]:
         numbers = {"power": self.power, "variance": self.variance, "standard_error": self.standard_error}
-        return numbers | self._question.to_dict()
+        if self._planned.estimates_other_value:
+            numbers |= {"expected_effect": self.expected_effect, "true_effect": self.true_effect}
+        return numbers | assumption_values(self._planned)
 
 
-def answer(question: Question) -> tuple[float, float, Question]:
-    """The fields of a `Power`."""
-    wald, variance = question.wald, question.variance()
-    return question.power_at(question.trial.outcome.effect, variance, wald), variance, question
+def power_of(planned: PlannedTrial) -> Power:
+    """It warns of what needs a second look."""
+    return Power(planned.prediction.power, planned.variance, planned, tuple(warn_of(cautions(planned))))
 
 
+def power_lines(result: Power) -> Lines:
+    """The lines below the title of a report."""
+    lines = assumption_lines(result._planned)
+    if result._planned.estimates_other_value:
+        averaged = result._planned.analysis.estimand == "constant" and result.trial.outcome.ramp
+        true = f"the true {'average over exposure times' if averaged else 'value'} is {result.true_effect:.4g}"
+        lines.append(("estimate", f"tends to {result.expected_effect:.4g}; {true}"))
+    lines.append(("precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}"))
+    return lines + [("caution", caution.text) for caution in result._cautions]
+
+
+@shows_time
 def power(
     trial: Trial,
     *,
-    alpha: float = 0.05,
-    test: str = "t",
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
 ) -> Power:
-    """The predicted power of the two-sided Wald test.
+    """The predicted power of the two-sided test of the effect.
 
     Args:
-        alpha: The two-sided significance level.
-        test: "t" or "z".
-        dof: A number, or the rule "I-2" (the default) or "I-(T+1)".
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed. The default is the analysis of Li (2020).
+        alpha: The two-sided significance level, 0.05 by default. Like `test`, `dof` and `working`, it overrides
+            that field of `analysis`.
+        test: "t" (the default), "z" or "randomisation". The last is approximated by the t test.
+        dof: The degrees of freedom: a number, or a rule such as "I-2" (the default) or "satterthwaite".
         both_tails: Whether to count rejections in the direction opposite to the effect too.
-        working: The correlation that the analysis assumes, if not the true one. A structure's name stands for
-            an analysis that estimates it; an instance fixes its values.
+        working: The correlation that the analysis assumes, if it is not the true one. A structure's name stands for
+            an analysis that estimates it. An instance fixes its values.
+
+    Returns:
+        A `Power`, which prints as a report.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.power(trial).power, 3)
+        0.805
     """
-    return Power(*answer(Question(trial, alpha, test, dof, both_tails, working)))
+    return power_of(plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working))
 
 
-def check_target(question: Question, target: float) -> float:
+def check_target(planned: PlannedTrial, target: float) -> float:
     target = check_number("power", target, PROBABILITY)
-    if target <= check_number("alpha", question.alpha, PROBABILITY):
-        raise SwjaxError(f"power must be above alpha ({question.alpha:g}), not {target:g}.")
+    if target <= planned.analysis.alpha:
+        raise SwjaxError(f"power must be above alpha ({planned.analysis.alpha:g}), not {target:g}.")
     return target
 
 
-def design_effect(trial: Trial, **options: Any) -> float:
-    """The variance over that of as many people randomised individually, 1:1, and measured once."""
-    variance = ask(trial, options).variance()
-    measured = trial.design.measured.any(axis=0)
-    control_mean = float(trial._arrays.control_mean[measured].mean())
-    outcome = replace(trial.outcome, control_mean=control_mean)  # type: ignore[type-var]
-    pair = Trial(parallel(1, size=1), Independence(), outcome)
-    return variance / (Question(pair).variance() * 2 / trial.people)
-
-
-def relative_efficiency(trial: Trial, **options: Any) -> float:
-    """The variance with equal sizes and as many people, over the variance with the trial's own sizes."""
-    question, cells = ask(trial, options), trial.design.cell_sizes
-    sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
-    return question.about(trial.replace(size=sizes.mean(), size_cv=0)).variance() / question.variance()
-
-
-def variance_limit(trial: Trial, **options: Any) -> float:
-    """The variance of the effect as the clusters grow without end. It caps what a larger size can buy."""
-    question = ask(trial, options)
-    trial.replace(size=1e9, size_cv=0)  # Some correlations are impossible in large clusters.
-    tau = trial.correlation.parameters.get("tau", 0.0)
-    if tau == 0:
-        return 0.0
-    arrays: TrialArrays = question.inputs.trial
-    size = arrays.plan.size * (1e6 / tau / trial.design.cell_sizes[trial.design.measured].min())
-    # The variance is limit + c / N there, so two sizes give the limit without a singular matrix.
-    large, larger = (
-        question.variance(question.inputs._replace(trial=arrays._replace(plan=arrays.plan._replace(size=size * k))))
-        for k in np.array([1.0, 2.0])
-    )
-    return 2 * larger - large if larger > 0.501 * large else 0.0
+def check_something_to_detect(planned: PlannedTrial) -> None:
+    if planned.share == 0:
+        raise SwjaxError(
+            "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "
+            "outcome a ramp= under which it is not 0, or change estimand=."
+        )

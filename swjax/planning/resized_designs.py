@@ -1,35 +1,26 @@
 """Larger and smaller versions of a design, in its own proportions."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from ..core.planning.forecast import Forecast
 from ..support.errors import SwjaxError
+from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
-from ..trial.design import Design, distinct_rows, mean_size
-from ..trial.inference import measured_periods, spent_dof
-from .planned_trial import Question
-from .worst_case import Ranges, least_favourable
+from ..trial.design import Design, mean_size
+from ..trial.trial import Trial
+from .cautions import least_p_value
+from .planned_trial import PlannedTrial
+from .searches import earliest, first_to_reach, highest, smallest
+from .worst_case import at_worst, least_favourable
 
 LARGEST_SIZE = 10_000_000
 
-
-def smallest(suffices: Callable[[int], bool], low: int, high: int, guess: int = 0) -> int | None:
-    """The least whole number from low to high that suffices, given that all larger ones do."""
-    failed, probe, stride = low - 1, min(max(low, guess), high), 1
-    while not suffices(probe):
-        if probe == high:
-            return None
-        failed, probe, stride = probe, min(probe + stride, high), 2 * stride
-    stride = 1
-    while probe - failed > 1:
-        middle = max(probe - stride, (failed + probe) // 2)
-        failed, probe, stride = (failed, middle, 2 * stride) if suffices(middle) else (middle, probe, high)
-    return probe
+_JAGGED_SIZES = 12
 
 
 def with_size(design: Design, size: int) -> Design:
@@ -38,27 +29,37 @@ def with_size(design: Design, size: int) -> Design:
     return replace(design, size=scaled)
 
 
-class Scaling:
-    """The power of copies of a design's smallest whole part, at any size.
+class ResizedDesigns:
+    """The power of copies of a design's smallest whole part, at any size. A size of None keeps the design's own.
 
-    The variance falls exactly as one over the number of copies, so only a new size costs an evaluation.
+    Where the planned trial has ranges, it is the worst power over them.
     """
 
-    def __init__(self, question: Question, ranges: Ranges) -> None:
-        self.question, self.ranges, self.design = question, ranges, question.trial.design
-        self._kinds = distinct_rows(np.hstack([self.design.schedule, self.design.cell_sizes]))
+    def __init__(self, planned: PlannedTrial) -> None:
+        self.planned, self.design = planned, planned.trial.design
+        self._kinds = identical_clusters(self.design)
         self.copies = math.gcd(*self._kinds.counts.tolist())
         self.clusters_per_copy = self.design.clusters // self.copies
         self.most_copies = max(MOST_CLUSTERS // self.clusters_per_copy, self.copies)
-        self._ratios: dict[int | None, float] = {}
+        self._sized, self._merit, self.power = cache(self._sized), cache(self._merit), cache(self.power)  # type: ignore[method-assign]
 
     @cached_property
     def fewest_copies(self) -> int:
-        """That leave the test a degree of freedom, and every kind of cluster a place."""
-        dof, periods = self.question.dof, measured_periods(self.design)
-        by_rule = self.question.test == "t" and (dof is None or isinstance(dof, str))
-        spent = spent_dof(dof, periods, periods + 1)[1] if by_rule else 0  # type: ignore[arg-type]
-        return max(spent, len(self._kinds.counts) - 1) // self.clusters_per_copy + 1
+        """That let the test reject, and leave every kind of cluster a place."""
+        analysis = self.planned.analysis
+        fewest = math.ceil(max(self.planned.fewest_clusters, len(self._kinds.counts)) / self.clusters_per_copy)
+        if analysis.test != "randomisation":
+            return fewest
+
+        def can_reject(copies: int) -> bool:
+            return least_p_value(self._resized(copies, None)) <= analysis.alpha
+
+        return smallest(can_reject, fewest, self.most_copies) or fewest
+
+    @property
+    def _is_monotone(self) -> bool:
+        """Whether more people are sure to give more power. A wrong model can give them a harmful weight."""
+        return self.planned.is_plain and self.planned.setting.working is None
 
     def _counts(self, copies: int) -> Any:
         return self._kinds.counts // self.copies * copies
@@ -67,54 +68,88 @@ class Scaling:
         """Which of the design's clusters each new one is like."""
         return np.repeat(self._kinds.first, self._counts(copies))
 
-    def ask(self, copies: int, size: int | None) -> Question:
-        """The question for so many copies. A size of None keeps the design's own."""
+    def _sized(self, size: int | None) -> PlannedTrial:
         design = self.design if size is None else with_size(self.design, size)
-        if copies != self.copies:
-            rows = self.rows(copies)
-            sizes = design.size[rows] if np.ndim(design.size) else design.size
-            design = replace(design, schedule=design.schedule[rows], size=sizes)
-        return self.question.about(replace(self.question.trial, design=design))
+        return self.planned.about(replace(self.planned.trial, design=design))
 
-    def ratio(self, size: int | None) -> float:
-        """Effect / standard error with the design's own number of clusters."""
-        if size not in self._ratios:
-            self._ratios[size] = least_favourable(self.ask(self.copies, size), self.ranges)[1]
-        return self._ratios[size]
+    def _resized(self, copies: int, size: int | None) -> PlannedTrial:
+        """The plan keeps its shape, so nothing is compiled."""
+        return replace(self._sized(size), counts=tuple(plan_counts(self.design, self._kinds, self._counts(copies))))
+
+    def trial(self, copies: int, size: int | None) -> Trial:
+        trial = self._sized(size).trial
+        if copies == self.copies:
+            return trial
+        design, rows = trial.design, self.rows(copies)
+        sizes = design.size[rows] if np.ndim(design.size) else design.size
+        return replace(trial, design=replace(design, schedule=design.schedule[rows], size=sizes))
+
+    def _merit(self, copies: int, size: int | None) -> float:
+        """It rises with power. A size that the assumptions do not allow has none."""
+        try:
+            return least_favourable(self._resized(copies, size))[1]
+        except SwjaxError:
+            if size is None:
+                raise
+            return -math.inf
+
+    def _comparable(self, copies: int) -> int:
+        """A number of copies whose sizes rank as they do with this number."""
+        return self.copies if self.planned.is_plain else copies
 
     def power(self, copies: int, size: int | None) -> float:
-        wald = self.question.wald_for(copies * self.clusters_per_copy)
-        return self.question.power_at(self.ratio(size), self.copies / copies, wald)
-
-    def _allows(self, size: int) -> bool:
-        try:
-            self.ratio(size)
-        except SwjaxError:
-            return False
-        return True
+        base, planned = self._comparable(copies), self.planned
+        test = None if planned.setting.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
+        if self._merit(base, size) == -math.inf:
+            return -math.inf
+        if test is None or not planned.is_plain:
+            return at_worst(self._resized(copies, size)).prediction.power
+        # The merit is effect / standard error, and only a new size costs an evaluation.
+        return planned.power_of(Forecast._make([self._merit(base, size), base / copies, None, None]), test)
 
     @cached_property
     def largest_size(self) -> int:
         """Some correlations, such as a negative tau, are impossible in large clusters."""
-        if self._allows(LARGEST_SIZE):
-            return LARGEST_SIZE
-        self.ratio(1)
-        return (smallest(lambda size: not self._allows(size), 2, LARGEST_SIZE) or LARGEST_SIZE) - 1
+        copies = self._comparable(max(self.copies, self.fewest_copies))
 
-    def copies_needed(self, target: float, size: int | None) -> int | None:
-        return smallest(lambda copies: self.power(copies, size) >= target, self.fewest_copies, self.most_copies)
+        def impossible(size: int) -> bool:
+            return self._merit(copies, size) == -math.inf
+
+        if not impossible(LARGEST_SIZE):
+            return LARGEST_SIZE
+        # Others cannot be estimated from one person in a period.
+        least = next((size for size in (1, 2, 3) if not impossible(size)), None)
+        if least is None:
+            least_favourable(self._resized(copies, 2))
+        return (smallest(impossible, least or 1, LARGEST_SIZE) or LARGEST_SIZE) - 1
+
+    def best_size(self, copies: int, most: int | None = None) -> int:
+        """The size, up to `most`, that gives the most power."""
+        most = most or self.largest_size
+        return most if self._is_monotone else highest(partial(self._merit, self._comparable(copies)), most)
+
+    def copies_needed(self, target: float, size: int | None, guess: int = 0) -> int | None:
+        return smallest(lambda copies: self.power(copies, size) >= target, self.fewest_copies, self.most_copies, guess)
 
     def size_needed(self, target: float, copies: int, guess: int = 0) -> int | None:
-        return smallest(lambda size: self.power(copies, size) >= target, 1, self.largest_size, guess)
+        def suffices(size: int) -> bool:
+            return self.power(copies, size) >= target
+
+        if self._is_monotone:
+            return smallest(suffices, 1, self.largest_size, guess)
+        found = first_to_reach(partial(self.power, copies), target, self.largest_size)
+        # Unequal sizes are rounded to whole people, which makes power jagged.
+        return earliest(suffices, found, 1, _JAGGED_SIZES) if found and np.ndim(self.design.size) else found
 
 
-class NearestScaling(Scaling):
+class NearestDesigns(ResizedDesigns):
     """Any number of clusters, shared among the sequences as nearly in proportion as whole clusters allow."""
 
-    def __init__(self, question: Question, ranges: Ranges) -> None:
-        if np.ndim(question.trial.design.size):
+    def __init__(self, planned: PlannedTrial) -> None:
+        if np.ndim(planned.trial.design.size):
             raise SwjaxError("proportions='nearest' needs one size for all clusters. Give their mean, with size_cv=.")
-        super().__init__(question, ranges)
+        super().__init__(planned)
+        self._cycle = self.clusters_per_copy
         self.copies, self.clusters_per_copy, self.most_copies = self.design.clusters, 1, MOST_CLUSTERS
 
     def _counts(self, copies: int) -> Any:
@@ -125,6 +160,12 @@ class NearestScaling(Scaling):
             counts[np.argmin(counts / given)] += 1
         return counts
 
-    def power(self, copies: int, size: int | None) -> float:
-        question = self.ask(copies, size)
-        return question.power_at(least_favourable(question, self.ranges)[1], 1.0)
+    def _comparable(self, copies: int) -> int:
+        return copies
+
+    def copies_needed(self, target: float, size: int | None, guess: int = 0) -> int | None:
+        found = super().copies_needed(target, size, guess)
+        if found is None or self._is_monotone:
+            return found
+        # Under a wrong model, one more cluster in some sequence can cost power.
+        return earliest(lambda copies: self.power(copies, size) >= target, found, self.fewest_copies, self._cycle)

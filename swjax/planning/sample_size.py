@@ -1,22 +1,30 @@
-"""The smallest, or the cheapest, trial that reaches a power."""
+"""The smallest trial that reaches a power."""
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from ..support.checks import POSITIVE, SHARE, check_number
+from ..support.checks import SHARE, check_number
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import Result, labelled
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
 from ..trial.trial import Trial
-from .planned_trial import Question
-from .power import Power, check_target
-from .resized_designs import LARGEST_SIZE, NearestScaling, Scaling, with_size
-from .worst_case import Ranges, ask_over_ranges, range_lines, range_lists, worst_answer
+from .assumptions import Ranges
+from .planned_trial import PlannedTrial, plan_trial
+from .power import Power, check_something_to_detect, check_target, power_lines, power_of
+from .resized_designs import LARGEST_SIZE, NearestDesigns, ResizedDesigns
+from .wording import range_lines, range_lists
+from .workload import shows_time
+from .worst_case import at_worst, over_ranges
 
-_SCALINGS = {"exact": Scaling, "nearest": NearestScaling}
+SolveFor = Literal["size", "clusters"]
+Proportions = Literal["exact", "nearest"]
+
+_DESIGNS = {"exact": ResizedDesigns, "nearest": NearestDesigns}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -31,22 +39,34 @@ class SizedTrial(Result):
 
     @property
     def clusters(self) -> int:
+        """Clusters to recruit."""
         return self.trial.design.clusters
 
 
 @dataclass(frozen=True, repr=False)
 class SampleSize(SizedTrial):
+    """The trial that `sample_size` or `cheapest_design` found.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> found = sw.sample_size(trial, attrition=0.12)
+        >>> found.size, found.analysed.trial.design.size
+        (25, 22)
+    """
+
     analysed: Power
     """The power of what is left after attrition, at the worst inputs if ranges were given."""
     target: float
     attrition: float
     _ranges: Ranges
-    _step: int
-    """The clusters by which the search had to move, if that was more than one a sequence."""
+    _notes: tuple[str, ...]
     cost: float | None = None
 
     @property
     def power(self) -> float:
+        """The power of `analysed`."""
         return self.analysed.power
 
     def summary(self) -> str:
@@ -59,10 +79,8 @@ class SampleSize(SizedTrial):
             )
         if self.cost is not None:
             lines.append(("cost", f"{self.cost:,.10g}"))
-        if self._step:
-            finer = "a mean size with size_cv" if np.ndim(self.trial.design.size) else 'proportions "nearest"'
-            lines.append(("note", f"exact proportions need multiples of {self._step} clusters; {finer} may need fewer"))
-        return labelled(f"{title} (target {100 * self.target:g}%)", [*lines, *self.analysed._lines()])
+        lines += [("note", note) for note in self._notes]
+        return labelled(f"{title} (target {100 * self.target:g}%)", [*lines, *power_lines(self.analysed)])
 
     def to_dict(self) -> dict[str, Any]:
         found = {"size": self.size, "clusters": self.clusters, "people": self.trial.people}
@@ -71,118 +89,129 @@ class SampleSize(SizedTrial):
         return found | self.analysed.to_dict() | asked | cost | {"trial": self.trial.to_dict()}
 
 
-def start_search(trial: Trial, power: float, proportions: str, keywords: dict[str, Any]) -> tuple[Scaling, float]:
-    check_choice("proportions", proportions, _SCALINGS)
-    question, ranges = ask_over_ranges(trial, keywords)
-    if "size" in ranges:
+def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple[ResizedDesigns, float]:
+    """The designs to search, and the checked target."""
+    check_choice("proportions", proportions, _DESIGNS)
+    if "size" in planned.varied:
         raise SwjaxError("size cannot be a range here, since it is being chosen. Set it in the design.")
-    if trial.outcome.effect == 0 and "effect" not in ranges:
+    if planned.trial.outcome.effect == 0 and "effect" not in planned.varied:
         raise SwjaxError("The effect is 0, so no trial has more power than alpha. Give the effect to be detected.")
-    return _SCALINGS[proportions](question, ranges), check_target(question, power)
+    check_something_to_detect(planned)
+    return _DESIGNS[proportions](planned), check_target(planned, power)
 
 
-def _out_of_reach(scaling: Scaling, target: float) -> SwjaxError:
-    largest, clusters = scaling.largest_size, scaling.design.clusters
-    limit = (
-        "however large they are"
-        if largest == LARGEST_SIZE
-        else f"at size {largest}, the most that the correlation allows"
-    )
+def _out_of_reach(designs: ResizedDesigns, target: float) -> SwjaxError:
+    best, clusters = designs.best_size(designs.copies), designs.design.clusters
+    if best < designs.largest_size:
+        limit = f"at size {best}. Larger clusters have less power under this analysis"
+    elif best < LARGEST_SIZE:
+        limit = f"at size {best}, the most that the correlation allows"
+    else:
+        limit = "however large they are"
     message = (
         f"No size reaches power {100 * target:g}% with {clusters} clusters: the ceiling on power is "
-        f"{scaling.power(scaling.copies, largest):.1%}, {limit}."
+        f"{designs.power(designs.copies, best):.1%}, {limit}."
     )
-    fewest, at_this_size = scaling.copies_needed(target, largest), scaling.copies_needed(target, None)
+    fewest, at_this_size = designs.copies_needed(target, best), designs.copies_needed(target, None)
     if fewest is None or at_this_size is None:
         return SwjaxError(f"{message} A million clusters would not do either: check the effect and its scale.")
-    message += f" {fewest * scaling.clusters_per_copy} clusters would do, at size {scaling.size_needed(target, fewest)}"
-    if (size := mean_size(scaling.design)) > 1:
-        message += f"; at size {size:g} it takes {at_this_size * scaling.clusters_per_copy} clusters"
+    message += f" {fewest * designs.clusters_per_copy} clusters would do, at size {designs.size_needed(target, fewest)}"
+    if (size := mean_size(designs.design)) > 1:
+        message += f"; at size {size:g} it takes {at_this_size * designs.clusters_per_copy} clusters"
     return SwjaxError(f"{message}.")
 
 
-def _enough_copies(scaling: Scaling, target: float, size: int | None) -> int:
-    copies = scaling.copies_needed(target, size)
+def enough_copies(designs: ResizedDesigns, target: float, size: int | None) -> int:
+    copies = designs.copies_needed(target, size)
     if copies is None:
         raise SwjaxError(f"A million clusters do not reach power {100 * target:g}%. Check the effect and its scale.")
     return copies
 
 
-def solve(scaling: Scaling, target: float, solve_for: str) -> tuple[int, int | None]:
+def solve(designs: ResizedDesigns, target: float, solve_for: str) -> tuple[int, int | None]:
     """The copies and the size that reach the target, with one of them as it was."""
     check_choice("solve_for", solve_for, ("size", "clusters"))
     if solve_for == "clusters":
-        return _enough_copies(scaling, target, None), None
-    size = scaling.size_needed(target, scaling.copies)
+        return enough_copies(designs, target, None), None
+    size = designs.size_needed(target, designs.copies)
     if size is None:
-        raise _out_of_reach(scaling, target)
-    return scaling.copies, size
+        raise _out_of_reach(designs, target)
+    return designs.copies, size
 
 
-def _coarse_step(scaling: Scaling) -> int:
-    return scaling.clusters_per_copy * (scaling.clusters_per_copy > len(scaling.design.clusters_per_sequence))
+def coarse_step_notes(designs: ResizedDesigns) -> list[str]:
+    """For a search that had to move by more than one cluster a sequence."""
+    if designs.clusters_per_copy <= len(designs.design.clusters_per_sequence):
+        return []
+    finer = "a mean size with size_cv=" if np.ndim(designs.design.size) else "proportions='nearest'"
+    return [f"exact proportions need multiples of {designs.clusters_per_copy} clusters; {finer} may need fewer"]
 
 
-def _analysed(scaling: Scaling, question: Question) -> Power:
-    return Power(*worst_answer(question, scaling.ranges))
+def analysed_power(designs: ResizedDesigns, copies: int, size: int | None) -> Power:
+    return power_of(at_worst(designs.planned.about(designs.trial(copies, size))))
 
 
+@shows_time
 def sample_size(
     trial: Trial,
     *,
     power: float = 0.8,
-    solve_for: str = "size",
+    solve_for: SolveFor = "size",
     attrition: float = 0,
-    proportions: str = "exact",
-    **options: Any,
+    proportions: Proportions = "exact",
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **ranges: tuple[float, float],
 ) -> SampleSize:
-    """The smallest size, or number of clusters, that reaches `power` in the design's own proportions.
+    """The smallest size, or number of clusters, that reaches a power.
 
-    With `proportions="nearest"`, any number of clusters is allowed. What is solved for is then inflated by
-    1 / (1 - attrition). The options of `power` apply. Ranges, as in `worst_case`, size for the worst inputs.
+    Args:
+        trial: The trial to resize. What is not solved for stays as it is.
+        power: The power to reach.
+        solve_for: "size" for the people in a cluster-period, or "clusters".
+        attrition: The share of people, or of clusters, that will be lost. What is solved for is divided by
+            1 - attrition.
+        proportions: "exact" keeps the ratios between the sequences' numbers of clusters. "nearest" allows any
+            number of clusters.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+        **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.
+
+    Returns:
+        A `SampleSize`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.sample_size(trial).size
+        22
+        >>> sw.sample_size(trial, power=0.9, solve_for="clusters").clusters
+        21
     """
-    scaling, target = start_search(trial, power, proportions, options)
+    planned = over_ranges(
+        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
+    )
+    designs, target = start_search(planned, power, proportions)
     attrition = check_number("attrition", attrition, SHARE)
-    copies, size = solve(scaling, target, solve_for)
-    analysed = _analysed(scaling, scaling.ask(copies, size))
+    copies, size = solve(designs, target, solve_for)
+    analysed = analysed_power(designs, copies, size)
 
     def inflated(number: int) -> int:
         return math.ceil(round(number / (1 - attrition), 9))
 
-    copies, size = (inflated(copies), None) if size is None else (copies, inflated(size))
-    recruited = scaling.ask(copies, size).trial
-    return SampleSize(recruited, analysed, target, attrition, scaling.ranges, _coarse_step(scaling) * (size is None))
-
-
-def cheapest_design(
-    trial: Trial,
-    *,
-    cost_per_cluster: float,
-    cost_per_measurement: float,
-    power: float = 0.8,
-    proportions: str = "exact",
-    **options: Any,
-) -> SampleSize:
-    """The number of clusters and the size that reach `power` at the least cost, in the design's proportions.
-
-    Every scheduled measurement is paid for, whatever the dropout. Options and ranges are as in `sample_size`.
-    """
-    scaling, target = start_search(trial, power, proportions, options)
-    per_cluster = check_number("cost_per_cluster", cost_per_cluster, POSITIVE._replace(includes_low=True))
-    per_measurement = check_number("cost_per_measurement", cost_per_measurement, POSITIVE)
-
-    def cost(copies: int, size: int) -> float:
-        measurements = float(with_size(scaling.design, size).cell_sizes.sum(axis=1)[scaling.rows(copies)].sum())
-        return per_cluster * copies * scaling.clusters_per_copy + per_measurement * measurements
-
-    # Only designs that can lose neither a cluster nor a person can be cheapest: walk along them.
-    copies: int | None = _enough_copies(scaling, target, scaling.largest_size)
-    size, best = 0, (math.inf, 0, 0)
-    while copies is not None and cost(copies, 1) < best[0]:
-        size = scaling.size_needed(target, copies, guess=size) or scaling.largest_size
-        best = min(best, (cost(copies, size), copies, size))
-        copies = scaling.copies_needed(target, size - 1) if size > 1 else None
-    question = scaling.ask(*best[1:])
-    return SampleSize(
-        question.trial, _analysed(scaling, question), target, 0.0, scaling.ranges, _coarse_step(scaling), best[0]
-    )
+    if size is not None:
+        return SampleSize(designs.trial(copies, inflated(size)), analysed, target, attrition, planned.varied, ())
+    recruited, needed = designs.trial(inflated(copies), None), analysed.trial.design.clusters
+    notes = coarse_step_notes(designs)
+    if inflated(needed) < recruited.design.clusters:
+        notes.insert(0, f"{inflated(needed)} clusters would leave the {needed} needed, but not in exact proportions")
+    return SampleSize(recruited, analysed, target, attrition, planned.varied, tuple(notes))

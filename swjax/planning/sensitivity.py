@@ -10,13 +10,19 @@ import pandas as pd
 from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import Result, labelled, table
+from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import TrialArrays, cluster_kinds
+from ..trial.consistency import has_lasting_intercept
+from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
 from ..trial.outcomes import Continuous, Count
-from ..trial.trial import Trial
+from ..trial.trial import Trial, trial_arrays
 from . import kernels
-from .planned_trial import Question, ask, numbers_per_point
-from .power import answer
+from .cautions import cautions, warn_of
+from .planned_trial import PlannedTrial, plan_trial
+from .varied_inputs import varying
+from .wording import assumption_lines, assumption_values
+from .workload import numbers_per_point, shows_time
 
 _WORDS = {
     "tau": "the within-period ICC",
@@ -26,6 +32,8 @@ _WORDS = {
     "within_individual": "the correlation within a person",
     "effect": "the size of the effect",
     "sd": "the outcome's standard deviation",
+    "effect_sd": "the variation of the effect between clusters",
+    "effect_correlation": "the correlation of a cluster's effect with its intercept",
     "dispersion": "the overdispersion",
     "control_mean": "the mean under control",
     "size": "the number of people in each cluster",
@@ -37,6 +45,16 @@ _WORDS = {
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Sensitivity(Result):
+    """The derivatives of power, as `sensitivity` returns them.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> list(sw.sensitivity(trial).gradient)
+        ['tau', 'rho', 'effect', 'sd', 'size', 'dropout']
+    """
+
     power: float
     gradient: dict[str, float]
     """The derivative of power in each input. `size` and `control_mean` move in all clusters or periods at once."""
@@ -46,7 +64,7 @@ class Sensitivity(Result):
     changes: dict[str, float]
     """The error in each input by which they are ranked."""
     _values: dict[str, float]
-    _question: Question
+    _planned: PlannedTrial
 
     def to_frame(self) -> pd.DataFrame:
         """One row an input, the most influential first."""
@@ -69,7 +87,7 @@ class Sensitivity(Result):
                 table([["input", "value", "derivative", "if higher by", "points of power"], *cells]),
                 labelled(
                     "These are slopes at the trial below; worst_case covers whole ranges.",
-                    self._question.describe(),
+                    assumption_lines(self._planned),
                 ),
             ]
         )
@@ -81,13 +99,13 @@ class Sensitivity(Result):
             "size_by_cluster": self.size_by_cluster.tolist(),
             "control_mean_by_period": self.control_mean_by_period.tolist(),
             "changes": self.changes,
-        } | self._question.to_dict()
+        } | assumption_values(self._planned)
 
 
 def _plausible_change(name: str, value: float) -> float:
     if name in ("tau", "between_period"):
         return max(abs(value) / 2, 0.01)
-    if name in ("rho", "individual_rho", "within_individual", "churn", "size_cv"):
+    if name in ("rho", "individual_rho", "within_individual", "churn", "size_cv", "effect_correlation"):
         return 0.1
     return 0.05 if name == "dropout" else abs(value) / 10
 
@@ -102,32 +120,72 @@ def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, tuple[float, Any]]:
     named["effect"] = outcome.effect, slopes.effect
     if isinstance(outcome, Continuous):
         named["sd"] = outcome.sd, 2 * outcome.sd * slopes.dispersion
+        if slopes.effect_variation is not None:
+            named["effect_sd"] = outcome.effect_sd, slopes.effect_variation[0]
+            if has_lasting_intercept(trial.correlation.structure):
+                named["effect_correlation"] = outcome.effect_correlation, slopes.effect_variation[1]
     else:
         named["control_mean"] = float(np.mean(outcome.control_mean)), slopes.control_mean.sum()
     if isinstance(outcome, Count):
         named["dispersion"] = outcome.dispersion, slopes.dispersion
-    named["size"] = mean_size(design), np.sum(plan.size, where=trial._arrays.plan.size > 0)
+    named["size"] = mean_size(design), np.sum(plan.size, where=trial_arrays(trial).plan.size > 0)
     for name in ("dropout", "churn", "size_cv"):
         if getattr(plan, name) is not None:
             named[name] = getattr(design, name), getattr(plan, name)
     return named
 
 
-def sensitivity(trial: Trial, *, changes: Mapping[str, float] | None = None, **options: Any) -> Sensitivity:
-    """The derivative of power in every continuous input. The options of `power` apply.
+@shows_time
+def sensitivity(
+    trial: Trial,
+    *,
+    changes: Mapping[str, float] | None = None,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+) -> Sensitivity:
+    """The derivative of power in every continuous input.
 
-    The report ranks inputs by what a plausible error in each would do; `changes` sets those errors. The defaults
-    are half of an ICC (at least 0.01), 0.1 in other correlations, 0.05 in dropout, and a tenth of the rest.
-    At an effect of 0, its derivative is the one towards positive effects.
+    At an effect of 0, the derivative in the effect is the one towards positive effects.
+
+    Args:
+        trial: The trial at which the derivatives are taken.
+        changes: A plausible error in some inputs. The report ranks the inputs by what such an error would do. The
+            defaults are half of an ICC (at least 0.01), 0.1 in other correlations, 0.05 in dropout, and a tenth of
+            the rest.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+
+    Returns:
+        A `Sensitivity`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.sensitivity(trial).gradient["size"], 3)
+        0.011
     """
-    question = ask(trial, options)
-    power, inputs, wald = answer(question)[0], question.inputs, question.wald
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    power, wald = planned.prediction.power, planned.test
+    warn_of(cautions(planned, sizes=False))
+    # A change in one period's mean takes the means off a smooth trend.
+    moving = planned
+    if planned.analysis.trend != "period":
+        moving = varying(planned, {"control_mean": trial.outcome.control_mean})
+    inputs = moving.inputs
     if trial.correlation.structure.cohort:
-        plan = inputs.trial.plan._replace(dropout=np.asarray(trial.design.dropout))  # type: ignore[arg-type]
-        inputs = inputs._replace(trial=inputs.trial._replace(plan=plan))
+        inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))
     numbers_per_point(inputs)
     dof = None if wald.dof is None else float(wald.dof)
-    slopes = kernels.power_gradient(question.setting, bool(question.both_tails), inputs, wald.critical, dof).trial
+    slopes = kernels.power_gradient(moving.setting, planned.both_tails, inputs, wald.alpha, dof, wald.critical)
 
     named = _by_name(trial, slopes)
     steps = {name: _plausible_change(name, value) for name, (value, _) in named.items()}
@@ -140,4 +198,4 @@ def sensitivity(trial: Trial, *, changes: Mapping[str, float] | None = None, **o
     by_kind = np.sum(slopes.plan.size, axis=1, where=inputs.trial.plan.size > 0) / counts
     gradient = {name: float(slope) for name, (_, slope) in named.items()}
     values = {name: value for name, (value, _) in named.items()}
-    return Sensitivity(power, gradient, by_kind[which], slopes.control_mean, steps, values, question)
+    return Sensitivity(power, gradient, by_kind[which], slopes.control_mean, steps, values, planned)

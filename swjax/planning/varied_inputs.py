@@ -1,38 +1,51 @@
 """One trial evaluated at many values of its inputs."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..core.planning.forecast import Forecast
+from ..core.planning.wald import critical_value
 from ..support.bridge import worker_threads
 from ..support.checks import Floats, check_range
 from ..support.errors import SwjaxError
+from ..support.progress import with_progress
 from ..support.report import assignments
+from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.design import mean_size
 from ..trial.trial import Trial, input_range
 from . import kernels
 from .kernels import Inputs
-from .planned_trial import OPTIONS, Question, check_variances, numbers_per_point
+from .planned_trial import PlannedTrial
+from .workload import check_work, numbers_per_point
 
 Points = Mapping[str, Floats]
 """For each input that varies, its value at each point."""
 
 _MOST_LANES = 512
 _NUMBERS_PER_CALL = 2**21
+_BLOCKS_WORTH_COUNTING = 16
+_NEARLY_CERTAIN = 0.999
 
 
-def prepared(question: Question, values: Mapping[str, Any]) -> Question:
+def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     """Check each input's values, and give the trial a parameter of its own for each."""
-    for name, given in values.items():
-        check_range(name, given, input_range(question.trial, name))
-    trial = question.trial
+    trial = planned.trial
+    checked = {name: check_range(name, given, input_range(trial, name)) for name, given in values.items()}
+    varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
     if "individual_rho" in values and "individual_rho" not in trial.correlation.parameters:
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
-    for name in values.keys() & {"dropout", "churn", "size_cv"}:  # Not every trial can have these.
-        trial.replace(**{name: np.median(values[name]) or np.max(values[name])})
-    return question.about(trial)
+    for name in values.keys() & {
+        "dropout",
+        "churn",
+        "size_cv",
+        "effect_correlation",
+    }:  # Not every trial can have these.
+        trial.replace(**{name: np.median(values[name]) or max(varied[name], key=abs)})
+    return replace(planned, trial=trial, varied=varied)
 
 
 def _trend(trial: Trial) -> Floats:
@@ -40,31 +53,44 @@ def _trend(trial: Trial) -> Floats:
     return np.broadcast_to(means - means.mean(), trial.design.periods)
 
 
-def at_point(question: Question, point: Mapping[str, float]) -> Question:
+def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
     """Unequal sizes keep their ratios about a new mean size, and control means their trend about a new mean."""
-    trial, values = question.trial, dict[str, Any](point)
+    if not point:
+        return planned
+    trial, values = planned.trial, dict[str, Any](point)
     if "size" in point and np.ndim(trial.design.size):
         values["size"] = trial.design.size / mean_size(trial.design) * point["size"]
     if "control_mean" in point and np.ndim(trial.outcome.control_mean):
         values["control_mean"] = _trend(trial) + point["control_mean"]
-    return question.about(trial.replace(**values))
+    return replace(planned, trial=trial.replace(**values), varied={})
 
 
-def with_lanes(question: Question, points: Points) -> Inputs:
+def _with_rows(rows: Any, names: tuple[str, ...], points: Points) -> Any:
+    if rows is None or not points.keys() & names:
+        return rows
+    return np.stack(np.broadcast_arrays(*(points.get(name, row) for name, row in zip(names, rows, strict=True))))
+
+
+def with_lanes(planned: PlannedTrial, points: Points) -> Inputs:
     """The inputs with a last axis: of the points where they vary, and of length 1 elsewhere."""
-    inputs = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], question.inputs)
-    arrays, names = inputs.trial, question.setting.structure.parameters
-    plan = arrays.plan._replace(**{n: points[n] for n in ("dropout", "churn", "size_cv") if n in points})
+    inputs, design = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], planned.inputs), planned.trial.design
+    inputs = inputs.with_plan(**{name: points[name] for name in ("dropout", "churn", "size_cv") if name in points})
     if "size" in points:
-        plan = plan._replace(size=plan.size / mean_size(question.trial.design) * points["size"])
-    if any(name in points for name in names):
-        rows = (points.get(name, row) for name, row in zip(names, arrays.correlation, strict=True))
-        arrays = arrays._replace(correlation=np.stack(np.broadcast_arrays(*rows)))
+        inputs = inputs.with_plan(size=inputs.trial.plan.size / mean_size(design) * points["size"])
+    if "clusters" in points:
+        kinds = identical_clusters(design)
+        inputs = inputs.with_plan(
+            weight=np.outer(plan_counts(design, kinds, kinds.counts), points["clusters"]) / design.clusters
+        )
+    arrays = inputs.trial
     if "control_mean" in points:
-        trend = _trend(question.trial)[:, None]
-        arrays = arrays._replace(control_mean=trend + points["control_mean"])
-    dispersion = points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion)
-    arrays = arrays._replace(plan=plan, effect=points.get("effect", arrays.effect), dispersion=dispersion)
+        arrays = arrays._replace(control_mean=_trend(planned.trial)[:, None] + points["control_mean"])
+    arrays = arrays._replace(
+        correlation=_with_rows(arrays.correlation, planned.setting.structure.parameters, points),
+        effect=points.get("effect", arrays.effect),
+        dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
+        effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
+    )
     return inputs._replace(trial=arrays)
 
 
@@ -75,16 +101,17 @@ def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
         result = function(np.minimum(np.arange(start, start + lanes), count - 1))
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, lanes), result)
 
+    starts = range(0, count, lanes)
     with worker_threads() as pool:
-        parts = list(pool.map(block, range(0, count, lanes)))
+        shown = None if len(starts) >= _BLOCKS_WORTH_COUNTING else False
+        parts = list(with_progress(pool.map(block, starts), len(starts), "blocks", shown))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def evaluate(question: Question, count: int, block: Callable[[Any], Inputs]) -> tuple[Floats, Any]:
-    """The variance at each of `count` points, and whether the point is valid."""
-    fitting = _NUMBERS_PER_CALL // numbers_per_point(block(np.zeros(1, int)))
-    lanes = min(_MOST_LANES, 2 ** max(fitting.bit_length() - 1, 0))
-    return in_blocks(lambda at: kernels.variances_and_validity(question.setting, block(at)), count, lanes)
+def lanes_for(inputs: Inputs, count: int) -> int:
+    """How many of `count` points to evaluate in one call. Too much work is refused."""
+    check_work(inputs, count)
+    return min(_MOST_LANES, 2 ** max((_NUMBERS_PER_CALL // numbers_per_point(inputs)).bit_length() - 1, 0))
 
 
 def point_count(points: Points) -> int:
@@ -95,41 +122,67 @@ def subset(points: Points, indices: Any) -> dict[str, Any]:
     return {name: values[indices] for name, values in points.items()}
 
 
-def variances_at(question: Question, points: Points) -> Floats:
-    variances, valid = evaluate(question, point_count(points), lambda at: with_lanes(question, subset(points, at)))
-    for index in np.flatnonzero(~valid)[:1]:
-        point = subset(points, index)
+def evaluate(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
+    """The forecast at each point, and whether the point is valid."""
+
+    def block(at: Any) -> Any:
+        return kernels.forecasts_and_validity(planned.setting, with_lanes(planned, subset(points, at)))
+
+    count = point_count(points)
+    return in_blocks(block, count, lanes_for(with_lanes(planned, subset(points, [0])), count))
+
+
+def forecasts_at(planned: PlannedTrial, points: Points) -> Forecast:
+    """An invalid point is an error that names it."""
+    found, valid = evaluate(planned, points)
+    for index in np.flatnonzero(~(valid & np.isfinite(found.variance)))[:1]:
+        point = {name: value for name, value in subset(points, index).items() if name != "clusters"}
         try:
-            at_point(question, point).variance()
+            _ = at_point(planned, point).forecast
         except SwjaxError as error:
-            raise SwjaxError(f"At {assignments(point)}: {error}") from None
-    return check_variances(variances)
+            raise SwjaxError(f"At {assignments(point)}: {error}" if point else error) from None
+    return planned.checked(found)
 
 
-def effects_at(question: Question, points: Points) -> Floats:
-    return np.broadcast_to(points.get("effect", question.trial.outcome.effect), point_count(points))
+def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
+    return planned.true_share * points.get("effect", planned.trial.outcome.effect)
 
 
-def powers_at(effects: Floats, variances: Floats, critical: Any, dof: Any, both_tails: bool) -> Floats:
-    """Power at each point. `critical` and `dof` are one value or one a point."""
-    count = len(variances)
-    columns = [
-        None if c is None else np.broadcast_to(np.asarray(c, float), count) for c in (effects, variances, critical, dof)
-    ]
-    return in_blocks(
-        lambda at: kernels.powers(bool(both_tails), *(c if c is None else c[at] for c in columns)),
-        count,
-        4096,
-    )
+def _with_dof(planned: PlannedTrial, found: Forecast, clusters: Any) -> tuple[Any, Any]:
+    """The forecast with the test's degrees of freedom whatever their rule, and the critical values."""
+    if found.dof is not None:
+        return found, critical_value(planned.analysis.alpha, found.dof)
+    totals, which = np.unique(planned.clusters if clusters is None else clusters, return_inverse=True)
+    tests = [planned.test_for(int(total)) for total in totals]
+    dof: Any = None if planned.analysis.test == "z" else np.array([test.dof for test in tests])[which]
+    return found._replace(dof=dof), np.array([test.critical for test in tests])[which]
+
+
+def _powers(both_tails: bool, found: Any, critical: Any) -> Floats:
+    count = len(found.variance)
+    columns = jax.tree.map(lambda column: np.broadcast_to(np.asarray(column, float), count), (found, critical))
+    return in_blocks(lambda at: kernels.powers(both_tails, *jax.tree.map(lambda c: c[at], columns)), count, 4096)
+
+
+def powers_at(planned: PlannedTrial, found: Forecast, clusters: Any = None) -> Floats:
+    """The power at each point. `clusters` gives each point's number of clusters, if that varies."""
+    return _powers(planned.both_tails, *_with_dof(planned, found, clusters))
+
+
+def merits(planned: PlannedTrial, found: Forecast) -> Floats:
+    """Numbers that rank the points as power does, even where it rounds to 1."""
+    shift: Any = np.abs(found.effect) / np.sqrt(found.variance)
+    if planned.is_plain:
+        return shift
+    tested, critical = _with_dof(planned, jax.tree.map(np.atleast_1d, found), None)
+    critical = critical * (1 if tested.error_ratio is None else tested.error_ratio)
+    power = _powers(planned.both_tails, tested._replace(error_ratio=None), critical)
+    # Near 1, the distance to the critical value, on the scale of the test's distribution, takes over.
+    missed = _powers(False, Forecast(0.0, np.ones_like(power), tested.dof), shift - critical)  # type: ignore[arg-type]
+    return np.where(power < _NEARLY_CERTAIN, power, np.where(missed > 1e-300, -np.log10(missed + 1e-300), 300 + shift))
 
 
 def crossed(axes: Mapping[str, Floats]) -> dict[str, Floats]:
     """Every combination, with the last input changing fastest."""
     grids = np.meshgrid(*axes.values(), indexing="ij")
     return {name: grid.ravel() for name, grid in zip(axes, grids, strict=True)}
-
-
-def split_options(given: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """A verb's keyword arguments, as the options of `power` and the inputs of the trial."""
-    options = {name: value for name, value in given.items() if name in OPTIONS}
-    return options, {name: value for name, value in given.items() if name not in options}

@@ -10,12 +10,15 @@ from ..core.model.structures import PROPORTIONAL_DECAY
 from ..support.checks import as_floats
 from ..support.errors import SwjaxError
 from ..support.report import assignments, labelled
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
-from .planned_trial import Question
-from .power import Power, answer
-from .varied_inputs import at_point, crossed, effects_at, prepared, split_options, subset, variances_at
-
-Ranges = dict[str, tuple[float, float]]
+from .assumptions import Ranges
+from .planned_trial import PlannedTrial, plan_trial
+from .power import Power, power_lines, power_of
+from .varied_inputs import at_point, crossed, forecasts_at, merits, subset, varying
+from .wording import range_lines, range_lists
+from .workload import shows_time
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
@@ -24,41 +27,41 @@ _RESOLUTION = 1e-7
 
 @dataclass(frozen=True, repr=False)
 class WorstCase(Power):
+    """The `Power` at the least favourable inputs, as `worst_case` returns it.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.worst_case(trial, rho=(0, 1)).inputs["rho"], 3)
+        0.127
+    """
+
     inputs: dict[str, float]
     """Where the power is least. `trial` has these values."""
     _ranges: Ranges
 
     def summary(self) -> str:
         title = f"Worst-case power {self.power:.1%}, at {assignments(self.inputs)}"
-        return labelled(title, [*range_lines(self._ranges), *self._lines()])
+        return labelled(title, [*range_lines(self._ranges), *power_lines(self)])
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"inputs": self.inputs, "ranges": range_lists(self._ranges)}
 
 
-def range_lines(ranges: Ranges) -> list[tuple[str, str]]:
-    text = ", ".join(f"{name} from {low:.4g} to {high:.4g}" for name, (low, high) in ranges.items())
-    return [("worst over", text)] if ranges else []
-
-
-def range_lists(ranges: Ranges) -> dict[str, list[float]]:
-    return {name: list(ends) for name, ends in ranges.items()}
-
-
-def ask_over_ranges(trial: Trial, given: Mapping[str, Any]) -> tuple[Question, Ranges]:
-    """Split a verb's keyword arguments into the options of `power` and checked (low, high) ranges."""
-    options, inputs = split_options(given)
-    question, ranges = Question(trial, **options), {}
-    for name, value in inputs.items():
-        allowed, ends = input_range(trial, name), as_floats(name, value)
+def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial:
+    """The planned trial, with these (low, high) ranges as its varied inputs."""
+    ranges = {}
+    for name, value in given.items():
+        allowed, ends = input_range(planned.trial, name), as_floats(name, value)
         if ends.shape != (2,) or not ends[0] <= ends[1]:
             raise SwjaxError(f"{name} must be a range (low, high), not {value!r:.60}.")
         if name.endswith("rho") and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
             ends = np.where(np.abs(ends) == 1, ends * PROPORTIONAL_DECAY.decay_limit, ends)
         if name == "effect" and ends[0] <= 0 <= ends[1]:
             raise SwjaxError("The range of effect includes 0, where no trial has power. Keep it to one side of 0.")
-        ranges[name] = (float(ends[0]), float(ends[1]))
-    return prepared(question, ranges), ranges
+        ranges[name] = ends
+    return varying(planned, ranges)
 
 
 def spread_over(ranges: Ranges, points: int, least: int) -> dict[str, Any]:
@@ -67,23 +70,24 @@ def spread_over(ranges: Ranges, points: int, least: int) -> dict[str, Any]:
     return {name: np.linspace(low, high, each) for name, (low, high) in ranges.items()}
 
 
-def least_favourable(question: Question, ranges: Ranges) -> tuple[dict[str, float], float]:
-    """The inputs at which effect / standard error is smallest, and that ratio.
+def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
+    """The varied inputs at which power is least, and the merit there.
 
     The minimum is often inside the range of rho, and need not be the only one. So a grid covers the whole box,
     and finer grids then close in on its best point.
     """
+    ranges = planned.varied
     if not ranges:
-        return {}, abs(question.trial.outcome.effect) / question.variance() ** 0.5
+        return {}, merits(planned, planned.forecast).item()
     window, budget = ranges, _FIRST_POINTS
     while True:
         axes = spread_over(window, budget, least=5)
         points = crossed(axes)
-        ratios = np.abs(effects_at(question, points)) / np.sqrt(variances_at(question, points))
-        best = {name: float(value) for name, value in subset(points, ratios.argmin()).items()}
+        found = merits(planned, forecasts_at(planned, points))
+        best = {name: float(value) for name, value in subset(points, found.argmin()).items()}
         reach = {name: 1.5 * (axis[1] - axis[0]) for name, axis in axes.items()}
         if all(reach[name] <= _RESOLUTION * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()):
-            return best, float(ratios.min())
+            return best, float(found.min())
         window = {
             name: (max(low, best[name] - reach[name]), min(high, best[name] + reach[name]))
             for name, (low, high) in ranges.items()
@@ -91,18 +95,48 @@ def least_favourable(question: Question, ranges: Ranges) -> tuple[dict[str, floa
         budget = _LATER_POINTS
 
 
-def worst_answer(question: Question, ranges: Ranges) -> tuple[float, float, Question]:
-    """The fields of a `Power` at the least favourable inputs."""
-    return answer(at_point(question, least_favourable(question, ranges)[0]))
+def at_worst(planned: PlannedTrial) -> PlannedTrial:
+    return at_point(planned, least_favourable(planned)[0]) if planned.varied else planned
 
 
-def worst_case(trial: Trial, **ranges: Any) -> WorstCase:
-    """The least power over ranges of the inputs: `worst_case(trial, tau=(0.03, 0.06), rho=(0, 1))`.
+@shows_time
+def worst_case(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **ranges: tuple[float, float],
+) -> WorstCase:
+    """The least power over ranges of the inputs.
 
-    The options of `power` apply.
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+        **ranges: A pair (low, high) for each uncertain input of `Trial.replace`.
+
+    Returns:
+        A `WorstCase`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.worst_case(trial, tau=(0.03, 0.06), rho=(0, 1)).power, 3)
+        0.658
     """
-    question, checked = ask_over_ranges(trial, ranges)
-    if not checked:
+    planned = over_ranges(
+        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
+    )
+    if not ranges:
         raise SwjaxError("worst_case needs at least one range, such as rho=(0, 0.9).")
-    worst, _ = least_favourable(question, checked)
-    return WorstCase(*answer(at_point(question, worst)), worst, checked)
+    worst, _ = least_favourable(planned)
+    return WorstCase(**vars(power_of(at_point(planned, worst))), inputs=worst, _ranges=planned.varied)

@@ -9,8 +9,10 @@ from ..planning.information import information_content
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..support.report import counted
+from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import Design, distinct_rows
+from ..trial.mean_terms import exposure_times
 from ..trial.trial import Trial
 from . import canvas as canvas
 
@@ -71,8 +73,23 @@ def _unmeasured(ax: "Axes", layout: Design) -> list[Any]:
     return [] if layout.measured.all() else [canvas.hatch_background(ax, "Not measured")]
 
 
-def design(trial: Trial | Design, *, ax: "Axes | None" = None) -> "Axes":
-    """The schedule, one row a sequence."""
+def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
+    """Draw the schedule, with one row for each sequence.
+
+    Args:
+        trial: A trial, or only its design.
+        analysis: If it has an effect for each exposure time, those times are written into the treated cells.
+        ax: The Axes to draw on. The default is a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.plots.design(sw.stepped_wedge([5, 5, 5], size=22)).get_xlabel()
+        'Period'
+    """
+    analysis = overridden(analysis)
     layout = trial.design if isinstance(trial, Trial) else trial
     if not isinstance(layout, Design):
         raise SwjaxError(f"Expected a Trial or a Design, not {trial!r:.60}.")
@@ -88,16 +105,38 @@ def design(trial: Trial | Design, *, ax: "Axes | None" = None) -> "Axes":
         handles.insert(1, canvas.key("Partial effect", facecolor=shades(np.median(schedule[partial]))))
         if not _write(ax, mesh, schedule, partial, lambda share: f"{100 * share:.3g}%"):
             canvas.as_percent(ax.figure.colorbar(mesh, ax=ax, label="Share of the full effect").ax.yaxis)
+    if analysis.estimand != "constant":
+        times = np.minimum(exposure_times(schedule), analysis.pool_after or layout.periods)
+        if _write(ax, mesh, times, schedule == 1, lambda time: f"{time}{'+' if time == analysis.pool_after else ''}"):
+            ax.set_title("Numbers are exposure times", fontsize="medium")
     canvas.legend_below(ax, handles + _unmeasured(ax, layout), columns=4)
     return ax
 
 
-def information(trial: Trial, *, working: StructureLike | None = None, ax: "Axes | None" = None) -> "Axes":
-    """`information_content` by cell: the variance without one cluster's cell, over the variance with it.
+def information(
+    trial: Trial, *, analysis: Analysis | None = None, working: StructureLike | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the variance without one cluster's cell, divided by the variance with it.
 
     A row stands for each cluster of a sequence, or for one cluster if sizes differ.
+
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        working: As in `swjax.power`.
+        ax: The Axes to draw on. The default is a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.information(trial).get_ylabel()
+        'Sequence'
     """
-    cells, layout = information_content(trial, working=working).cells, trial.design
+    cells, layout = information_content(trial, analysis=analysis, working=working).cells, trial.design
     values, counts = np.where(layout.measured, cells, np.nan), None
     if np.ndim(layout.size) == 0:
         values, counts = values[distinct_rows(layout.schedule).first], layout.clusters_per_sequence

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.model.structures import PROPORTIONAL_DECAY
-from ..planning.planned_trial import Question
-from ..planning.power import check_target, power
-from ..planning.varied_inputs import split_options
+from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..planning.power import check_target, power_of
+from ..planning.workload import shows_time
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
-from ..trial.correlations import BlockExchangeable, structure_title
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.correlations import BlockExchangeable, StructureLike, structure_title
 from ..trial.trial import Trial
 from . import canvas as canvas
 from .grid import Grid, resolution, tabulate, trimmed
@@ -27,11 +28,9 @@ _LABEL_CLEARANCE = np.array([0.09, 0.07])
 """The width and height that a label needs, as shares of the axes."""
 
 
-def _surface(
-    trial: Trial, defaults: Grid, inputs: dict[str, Any], options: dict[str, Any], column: str
-) -> tuple[Grid, Floats]:
+def _surface(planned: PlannedTrial, defaults: Grid, inputs: dict[str, Any], column: str) -> tuple[Grid, Floats]:
     grid = {name: axis_values(name, inputs[name]) if name in inputs else defaults[name] for name in defaults}
-    grid, table = trimmed(grid, tabulate(trial, grid, options, column=column), inputs)
+    grid, table = trimmed(grid, tabulate(planned, grid, column=column), inputs)
     valid = np.isfinite(table)
     if not np.any(valid[1:, 1:] & valid[:-1, 1:] & valid[1:, :-1] & valid[:-1, :-1]):
         raise SwjaxError(
@@ -102,25 +101,52 @@ def _power_levels(powers: Floats) -> Floats:
     return np.unique(np.clip(np.round(levels, 10), 0, 1))
 
 
+@shows_time
 def power_contour(
     trial: Trial,
     over: Sequence[str] | None = None,
     *,
     target: float | None = 0.8,
     ax: "Axes | None" = None,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
     **inputs: Any,
 ) -> "Axes":
-    """Power over two inputs of `power_grid`: by default tau and rho, or the structure's first two parameters.
+    """Draw power over two inputs. Combinations that are not valid are hatched.
 
-    Values for either input replace its default range. Invalid combinations are hatched. The options of
-    `power` apply.
+    Args:
+        trial: The trial, which is marked.
+        over: Two inputs of `swjax.power_grid`. The default is the first two parameters of the correlation.
+        target: The power at which to draw a dashed line, or None.
+        ax: The Axes to draw on. The default is a new figure.
+        analysis: How the trial will be analysed.
+        alpha: As in `swjax.power`.
+        test: As in `swjax.power`.
+        dof: As in `swjax.power`.
+        both_tails: As in `swjax.power`.
+        working: As in `swjax.power`.
+        **inputs: Values for either input, in place of its default range.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.power_contour(trial, ("size", "clusters")).get_ylabel()
+        'Number of clusters'
     """
-    options, inputs = split_options(inputs)
-    question, own_power = Question(trial, **options), power(trial, **options).power
-    target = None if target is None else check_target(question, target)
-    count = resolution(question, _POINTS)
-    defaults = {name: default_values(question, name, count) for name in _axis_names(trial, over, inputs)}
-    grid, powers = _surface(trial, defaults, inputs, options, "power")
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    own_power = power_of(planned).power
+    target = None if target is None else check_target(planned, target)
+    count = resolution(planned, _POINTS)
+    defaults = {name: default_values(planned, name, count) for name in _axis_names(trial, over, inputs)}
+    grid, powers = _surface(planned, defaults, inputs, "power")
 
     ax = canvas.axes(ax)
     from matplotlib import colormaps
@@ -143,14 +169,37 @@ def power_contour(
     return ax
 
 
+@shows_time
 def variance_ratio(
-    trial: Trial, *, between_period: Any = None, within_individual: Any = None, ax: "Axes | None" = None
+    trial: Trial,
+    *,
+    between_period: Any = None,
+    within_individual: Any = None,
+    analysis: Analysis | None = None,
+    ax: "Axes | None" = None,
 ) -> "Axes":
-    """The variance under the trial's proportional decay, over that under block exchangeable correlation.
+    """Draw the variance under proportional decay, divided by the variance under block exchangeable correlation.
 
-    The two share the design, the outcome and tau. Above 1, ignoring the decay gives too small a trial.
+    The two trials share the design, the outcome and tau. Above 1, ignoring the decay gives too small a trial.
+
+    Args:
+        trial: A trial with proportional decay.
+        between_period: Values for the horizontal axis, in place of its default range.
+        within_individual: Values for the vertical axis.
+        analysis: How both trials are analysed.
+        ax: The Axes to draw on. The default is a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.variance_ratio(trial).get_xlabel()
+        'Between-period correlation'
     """
-    question, structure = Question(trial), trial.correlation.structure
+    planned, structure = plan_trial(trial, analysis), trial.correlation.structure
     if structure.name != PROPORTIONAL_DECAY.name:
         raise SwjaxError(
             "The variance ratio compares proportional decay with block exchangeable alternatives, "
@@ -158,15 +207,15 @@ def variance_ratio(
         )
     rival = replace(trial, correlation=BlockExchangeable(trial.correlation.parameters["tau"], 0, 0))
     given = {"between_period": between_period, "within_individual": within_individual}
-    count = resolution(question, 2 * _POINTS)
+    count = resolution(planned, 2 * _POINTS)
     defaults = {
-        "between_period": default_values(question, "tau", count),
-        "within_individual": default_values(question.about(rival), "within_individual", count),
+        "between_period": default_values(planned, "tau", count),
+        "within_individual": default_values(planned.about(rival), "within_individual", count),
     }
     inputs = {name: values for name, values in given.items() if values is not None}
     # No test is involved, and z asks for no degrees of freedom.
-    grid, variances = _surface(rival, defaults, inputs, {"test": "z"}, "variance")
-    ratios = question.variance() / variances
+    grid, variances = _surface(plan_trial(rival, analysis, test="z"), defaults, inputs, "variance")
+    ratios = planned.variance / variances
 
     ax = canvas.axes(ax)
     from matplotlib import colormaps

@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..planning import power as verbs
-from ..planning.planned_trial import Question
-from ..planning.varied_inputs import split_options
+from ..planning.efficiency import design_effect_of
+from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..planning.power import check_target, power_of
+from ..planning.workload import shows_time
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike, structure_title
 from ..trial.trial import Trial
 from . import canvas as canvas
@@ -22,14 +24,12 @@ if TYPE_CHECKING:
 _POINTS = 101
 
 
-def _default_curves(
-    question: Question, over: str, by: Grid, options: dict[str, Any], target: float | None
-) -> tuple[Floats, Floats]:
+def _default_curves(planned: PlannedTrial, over: str, by: Grid, target: float | None) -> tuple[Floats, Floats]:
     """Where more of an input buys power, go far enough to show the target if it is within reach."""
     tried = []
     for reach in (2, 4, 8) if over in (*WHOLE, "effect") else (2,):
-        grid = {**by, over: default_values(question, over, resolution(question, _POINTS), reach)}
-        grid, powers = trimmed(grid, tabulate(question.trial, grid, options), by)
+        grid = {**by, over: default_values(planned, over, resolution(planned, _POINTS), reach)}
+        grid, powers = trimmed(grid, tabulate(planned, grid), by)
         tried.append((grid[over], powers))
         if target is None or np.any(powers >= target):
             return tried[-1]
@@ -51,23 +51,55 @@ def _curve_inputs(over: str, inputs: dict[str, Any]) -> Grid:
     return by
 
 
+@shows_time
 def power_curve(
-    trial: Trial, over: str = "size", *, target: float | None = 0.8, ax: "Axes | None" = None, **inputs: Any
+    trial: Trial,
+    over: str = "size",
+    *,
+    target: float | None = 0.8,
+    ax: "Axes | None" = None,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+    **inputs: Any,
 ) -> "Axes":
-    """Power against one input of `power_grid`: `power_curve(trial, "size", rho=[0.2, 0.5, 0.8])`.
+    """Draw power against one input.
 
-    Values for the input `over` replace its default range. Values for one other input give a curve each.
-    Unequal sizes keep their ratios about the mean. The options of `power` apply.
+    Args:
+        trial: The trial, which is marked.
+        over: An input of `swjax.power_grid`. Unequal sizes keep their ratios about the mean size.
+        target: The power at which to draw a dashed line, or None.
+        ax: The Axes to draw on. The default is a new figure.
+        analysis: How the trial will be analysed.
+        alpha: As in `swjax.power`.
+        test: As in `swjax.power`.
+        dof: As in `swjax.power`.
+        both_tails: As in `swjax.power`.
+        working: As in `swjax.power`.
+        **inputs: Values for the input `over` replace its default range. Values for one other input give one
+            curve each.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.power_curve(trial, "size", rho=[0.2, 0.5, 0.8]).get_xlabel()
+        'People per cluster'
     """
-    options, inputs = split_options(inputs)
-    question, by = Question(trial, **options), _curve_inputs(over, inputs)
-    own_power = verbs.power(trial, **options).power
-    target = None if target is None else verbs.check_target(question, target)
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    by, own_power = _curve_inputs(over, inputs), power_of(planned).power
+    target = None if target is None else check_target(planned, target)
     if over in inputs:
         values = axis_values(over, inputs[over])
-        powers = tabulate(trial, {**by, over: values}, options, holes=False)
+        powers = tabulate(planned, {**by, over: values}, holes=False)
     else:
-        values, powers = _default_curves(question, over, by, options, target)
+        values, powers = _default_curves(planned, over, by, target)
     labels = [assignment(name, value) for name in by for value in by[name]] or ["_power"]
     for label, curve in zip(labels, np.atleast_2d(powers), strict=True):
         if np.isnan(curve).all():
@@ -93,11 +125,31 @@ def power_curve(
     return ax
 
 
-def design_effect(trial: Trial, *, working: StructureLike | None = None, ax: "Axes | None" = None) -> "Axes":
-    """`swjax.design_effect` against the decay d = 1 - rho, with its peak."""
+@shows_time
+def design_effect(
+    trial: Trial, *, analysis: Analysis | None = None, working: StructureLike | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw `swjax.design_effect` against the decay d = 1 - rho, and mark its peak.
+
+    Args:
+        trial: A trial with proportional or exponential decay.
+        analysis: How the trial will be analysed.
+        working: As in `swjax.power`.
+        ax: The Axes to draw on. The default is a new figure.
+
+    Returns:
+        The Axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.design_effect(trial).get_ylabel()
+        'Design effect'
+    """
     from scipy.optimize import minimize_scalar
 
-    question = Question(trial, working=working)
+    planned = plan_trial(trial, analysis, working=working)
     if "rho" not in trial.correlation.parameters:
         raise SwjaxError(
             f"The design effect is drawn against decay, and {structure_title(trial.correlation.structure)} "
@@ -105,11 +157,11 @@ def design_effect(trial: Trial, *, working: StructureLike | None = None, ax: "Ax
         )
 
     def at(rho: float) -> float:
-        return verbs.design_effect(trial.replace(rho=rho), working=working)
+        return design_effect_of(planned.about(trial.replace(rho=rho)))
 
     own_rho = trial.correlation.parameters["rho"]
     found = {own_rho: at(own_rho)}
-    for rho in default_values(question, "rho", _POINTS):
+    for rho in default_values(planned, "rho", _POINTS):
         with suppress(SwjaxError):  # Binary outcomes do not allow every rho.
             found[rho] = at(rho)
     rhos = sorted(found)

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ..planning.grid import power_grid
-from ..planning.planned_trial import Question, numbers_per_point
-from ..planning.varied_inputs import crossed, evaluate, point_count, prepared, subset, with_lanes
+from ..planning.grid import grid_columns
+from ..planning.planned_trial import PlannedTrial
+from ..planning.varied_inputs import crossed, evaluate, varying
+from ..planning.workload import numbers_per_point
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
-from ..trial.trial import Trial
 
 Grid = Mapping[str, Floats]
 
@@ -20,36 +20,35 @@ _NUMBERS_PER_SURFACE = 60_000_000
 _FEWEST_POINTS = 21
 
 
-def resolution(question: Question, most: int) -> int:
+def resolution(planned: PlannedTrial, most: int) -> int:
     """Points along an axis. Fewer when each is costly, or a large trial would take minutes."""
-    affordable = math.isqrt(_NUMBERS_PER_SURFACE // numbers_per_point(question.inputs))
+    affordable = math.isqrt(_NUMBERS_PER_SURFACE // numbers_per_point(planned.inputs))
     return min(max(affordable, _FEWEST_POINTS), most)
 
 
-def _validity(trial: Trial, grid: Grid, options: Mapping[str, Any]) -> Any:
+def _validity(planned: PlannedTrial, grid: Grid) -> Any:
     varied = {name: values for name, values in grid.items() if name != "clusters"}
-    question, points = prepared(Question(trial, **options), varied), crossed(varied)
+    points = crossed(varied)
     # A point that is inside the region only by rounding has no usable variance.
     points |= {name: points[name] * (1 + 1e-9) for name in points.keys() & _CORRELATIONS}
-    _, valid = evaluate(question, point_count(points), lambda at: with_lanes(question, subset(points, at)))
+    found, valid = evaluate(varying(planned, varied), points)
+    valid &= np.isfinite(found.variance)
     shape = [len(values) if name in varied else 1 for name, values in grid.items()]
     return np.broadcast_to(valid.reshape(shape), [len(values) for values in grid.values()])
 
 
-def tabulate(
-    trial: Trial, grid: Grid, options: Mapping[str, Any], *, column: str = "power", holes: bool = True
-) -> Floats:
+def tabulate(planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True) -> Floats:
     """An array with an axis for each input. An invalid point is NaN, or without `holes` an error."""
 
     def values_on(part: Grid) -> Floats:
-        return power_grid(trial, **part, **options)[column].to_numpy()
+        return grid_columns(planned, part)[column]
 
     try:
         return values_on(grid).reshape([len(values) for values in grid.values()])
     except SwjaxError:
         if not holes:
             raise
-    valid = _validity(trial, grid, options)
+    valid = _validity(planned, grid)
     table = np.full(valid.shape, np.nan)
     *outer, inner = grid
     for row in np.ndindex(valid.shape[:-1]):

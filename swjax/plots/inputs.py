@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..planning.planned_trial import Question
+from ..planning.planned_trial import PlannedTrial
 from ..support.checks import Floats, as_floats
 from ..support.errors import SwjaxError
 from ..trial.design import mean_size
@@ -26,6 +26,8 @@ _LABELS = {
     "sd": "Standard deviation of the outcome",
     "control_mean": "Mean under control",
     "dispersion": "Dispersion",
+    "effect_sd": "Standard deviation of the effect between clusters",
+    "effect_correlation": "Correlation of a cluster's effect with its intercept",
     "dropout": "Chance of dropout in each period",
     "churn": "Churn (share of members not in common)",
     "size_cv": "Coefficient of variation of cluster size",
@@ -43,7 +45,9 @@ def axis_label(trial: Trial, name: str) -> str:
 
 
 def assignment(name: str, value: float) -> str:
-    short = {"tau": TAU, "rho": RHO, "sd": "SD", "size_cv": "size CV"}.get(name, name.replace("_", " "))
+    short = {"tau": TAU, "rho": RHO, "sd": "SD", "size_cv": "size CV", "effect_sd": "effect SD"}.get(
+        name, name.replace("_", " ")
+    )
     return f"{short} = {value:g}"
 
 
@@ -87,24 +91,13 @@ def axis_values(name: str, given: Any) -> Floats:
     return given_values(name, given, 3)
 
 
-def _fewest_clusters(question: Question) -> int:
-    """That leave the test a degree of freedom."""
-    for clusters in range(2, question.trial.design.clusters):
-        try:
-            question.wald_for(clusters)
-        except SwjaxError:
-            continue
-        return clusters
-    return question.trial.design.clusters
-
-
-def _ends(question: Question, name: str, value: float, reach: float) -> tuple[float, float]:
-    trial, outcome = question.trial, question.trial.outcome
+def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple[float, float]:
+    trial, outcome = planned.trial, planned.trial.outcome
     match name:
         case "size":
             return 1, min(max(reach * value, 5 * reach), input_range(trial, name).high)
         case "clusters":
-            return _fewest_clusters(question), max(reach * value, 5 * reach)
+            return min(planned.fewest_clusters, planned.clusters), max(reach * value, 5 * reach)
         case "effect":
             return 0, reach * (value or getattr(outcome, "sd", 1) / 2)
         case "tau":
@@ -115,6 +108,10 @@ def _ends(question: Question, name: str, value: float, reach: float) -> tuple[fl
             return 0, 1 if input_range(trial, name).includes_high else _HIGHEST_CORRELATION
         case "dropout":
             return 0, min(max(2 * value, 0.3), 0.9)
+        case "effect_sd":
+            return 0, max(2 * value, abs(outcome.effect) or 1)
+        case "effect_correlation":
+            return -1, 1
         case "size_cv":
             return 0, 1
         case "control_mean" if isinstance(outcome, Continuous):
@@ -124,12 +121,12 @@ def _ends(question: Question, name: str, value: float, reach: float) -> tuple[fl
     return value / 2, 2 * value
 
 
-def default_values(question: Question, name: str, count: int, reach: float = 2) -> Floats:
+def default_values(planned: PlannedTrial, name: str, count: int, reach: float = 2) -> Floats:
     """A range that holds the trial's own value. Size, clusters and effect go up to `reach` times that."""
-    value = own_value(question.trial, name)
+    value = own_value(planned.trial, name)
     if value is None:
-        value = float(np.mean(question.trial.outcome.control_mean))
-    ends = (*_ends(question, name, value, reach), value)
+        value = float(np.mean(planned.trial.outcome.control_mean))
+    ends = (*_ends(planned, name, value, reach), value)
     values = np.linspace(min(ends), max(ends), count)
     values = np.round(values) if name in WHOLE else values
     return np.union1d(values[~np.isclose(values, value, rtol=1e-9, atol=0)], [value])

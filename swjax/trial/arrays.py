@@ -1,31 +1,16 @@
 """A trial as the arrays that the core takes."""
 
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..core.model.families import Family
-from ..core.model.structures import Structure
-from ..core.planning.validity import Validity, validity
-from ..core.planning.variance import Plan
+from ..core.planning.plan import Plan
+from ..core.planning.truth import TrialArrays
 from ..support.checks import Floats
 from .correlations import Correlation
-from .design import Design, DistinctRows, sequence_rows
+from .design import Design, DistinctRows, distinct_rows, sequence_rows
 from .mean_terms import effect_shares
 from .outcomes import Outcome, effect_variation, variance_scale
-
-
-class TrialArrays(NamedTuple):
-    plan: Plan
-    correlation: Floats
-    effect: Floats
-    control_mean: Floats
-    """(T,)."""
-    dispersion: Floats
-    shares: Floats | None = None
-    """Under a ramp, the share of the effect in each cell of the plan."""
-    effect_variation: Floats | None = None
-    """`effect_sd` and `effect_correlation`, if the effect varies by cluster."""
 
 
 def cluster_kinds(design: Design) -> DistinctRows:
@@ -34,6 +19,21 @@ def cluster_kinds(design: Design) -> DistinctRows:
         return sequence_rows(design)
     each = np.arange(design.clusters)
     return DistinctRows(each, np.ones_like(each), each)
+
+
+def identical_clusters(design: Design) -> DistinctRows:
+    """The clusters that share their sequence and their sizes."""
+    if np.ndim(design.size) == 0:
+        return sequence_rows(design)
+    return distinct_rows(np.hstack([design.schedule, design.cell_sizes]))
+
+
+def plan_counts(design: Design, identical: DistinctRows, counts: Any) -> Any:
+    """From a count for each set of identical clusters to one for each row of the plan. The set's first row takes it."""
+    rows = cluster_kinds(design)
+    spread = np.zeros(len(rows.first), int)
+    spread[rows.which[identical.first]] = counts
+    return spread
 
 
 def parameter_array(correlation: Correlation) -> Floats:
@@ -51,7 +51,7 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         *options,
     )
     variation = effect_variation(outcome)
-    return TrialArrays(
+    arrays = (
         Plan._make(fields),
         parameter_array(correlation),
         np.asarray(outcome.effect),
@@ -60,10 +60,4 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         effect_shares(design.schedule[first], outcome.ramp) if outcome.ramp else None,
         np.array(variation) if variation[0] else None,
     )
-
-
-def assess(structure: Structure, family: Family, arrays: TrialArrays) -> Validity:
-    plan, correlation, effect, control_mean = arrays[:4]
-    if arrays.shares is not None:
-        plan = plan._replace(schedule=arrays.shares)  # type: ignore[arg-type]
-    return validity(plan, structure, correlation, family, effect, control_mean)  # type: ignore[arg-type]
+    return TrialArrays._make(arrays)

@@ -3,15 +3,15 @@
 import numpy as np
 
 from ..core.model.structures import Structure
-from ..core.planning.validity import Validity
+from ..core.planning.validity import Validity, validity
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
-from .arrays import TrialArrays, assess, cluster_kinds
+from .arrays import TrialArrays, cluster_kinds
 from .correlations import Correlation, structure_title
 from .design import Design
 from .outcomes import Outcome, effect_variation
 
-assessment = numpy_kernel(assess, static=2, work="small")
+assessment = numpy_kernel(validity, static=2, work="small")
 
 
 def check_sampling(design: Design, structure: Structure) -> None:
@@ -28,11 +28,15 @@ def check_sampling(design: Design, structure: Structure) -> None:
         )
 
 
+def has_lasting_intercept(structure: Structure) -> bool:
+    return bool(structure.parameters) and not structure.decay_rates
+
+
 def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
     structure, values = correlation.structure, correlation.parameters
     if not effect_variation(outcome)[1]:
         return
-    if structure.decay_rates or not values:
+    if not has_lasting_intercept(structure):
         raise SwjaxError(
             f"effect_correlation is a correlation with a cluster's lasting random intercept, and under "
             f"{structure_title(structure)} there is none. Leave it out, or use an exchangeable, nested exchangeable "

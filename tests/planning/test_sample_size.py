@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
-from swjax.planning.resized_designs import smallest
+from swjax.planning.searches import smallest
 
 
 def with_steps(trial, steps):

@@ -151,23 +151,3 @@ def trace_coefficients(groups: Groups, precision: Precision) -> Blocks:
 
 def trace(coefficients: Blocks, blocks: Blocks) -> Array:
     return inner(coefficients.individual, blocks.individual) + inner(coefficients.shared, blocks.shared)
-
-
-def score_covariances(groups: Groups, precision: Precision, vectors: Array, truth: Blocks) -> Array:
-    """u' R^-1 R* R^-1 v in each cluster, (I, m, m), for vectors (B, m, 1, T) and the true blocks of R*."""
-    count, vectors = groups.counts[:, 0], vectors[:, :, 0]
-    if precision.correction is None:
-        return over_rows(
-            lambda own, means, n: congruence(matmul(own, means), mean_covariance(truth, n)),
-            vectors,
-            precision.means,
-            count,
-        )
-    patterns = groups.of_pattern(precision.patterns)
-    totals = groups.sum_by_cluster(count[:, None] * over_rows(matmul, vectors, patterns))
-    corrections = groups.per_bundle(over_rows(matmul, totals, precision.correction))
-    solved = over_rows(matmul, vectors - corrections, patterns)  # R^-1 v, for one person of each group
-    counted = count[:, None] * solved
-    own = over_rows(lambda a, b: matmul(matmul(a, truth.individual), transpose(b)), counted, solved)
-    shared = over_rows(lambda total: congruence(total, truth.shared), groups.sum_by_cluster(counted))
-    return groups.sum_by_cluster(own) + shared

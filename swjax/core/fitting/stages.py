@@ -8,14 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.groups import Groups
 from ..model.region import Region
-from ..model.structures import Blocks
 from ..numerics.lanes import derivatives
 from ..numerics.linalg import transpose
 from .inverses import Inverse
-from .inverses.woodbury import GroupInverse
-from .precision import trace
 
 _MOST_NEWTON_STEPS = 60
 
@@ -36,7 +32,7 @@ def stage_two(region: Region, inverse: Inverse, alpha: Array) -> Array:
     if region.structure.decay_rates == 0:  # The equations are linear.
         return stage_two_steps(region, inverse, alpha, alpha, jnp.zeros_like(alpha), 1)[0]
     _, slopes = derivatives(inverse.trace_coefficients, alpha)
-    return _newton_root(partial(_stage_two_step, region, inverse), slopes, alpha)
+    return newton_root(partial(_stage_two_step, region, inverse), slopes, alpha)
 
 
 def stage_two_steps(
@@ -59,7 +55,7 @@ def _stage_two_step(region: Region, inverse: Inverse, slopes: Any, gamma: Array,
     return region.newton_step(gamma, value, transpose(jacobian), previous, pole=False)
 
 
-def _newton_root(step: Callable[[Any, Array, Array], Array], data: Any, start: Array) -> Array:
+def newton_root(step: Callable[[Any, Array, Array], Array], data: Any, start: Array) -> Array:
     """Follow `step(data, point, previous_step)` to a root, which is differentiable in the data."""
     fixed = jax.lax.stop_gradient(data)
     tolerance = jnp.finfo(start.dtype).eps ** 0.5  # Newton's error is the square of its last step.
@@ -75,23 +71,3 @@ def _newton_root(step: Callable[[Any, Array, Array], Array], data: Any, start: A
     root = jax.lax.stop_gradient(ended[0])
     # At a root the Newton step is zero, and its derivative is the root's.
     return root + step(data, root, jnp.zeros_like(root))
-
-
-def limiting_parameters(region: Region, groups: Groups, truth: Blocks) -> Array:
-    """Where both stages end as the clusters grow in number, when their correlation has the blocks `truth`."""
-    structure = region.structure
-    lanes = jnp.broadcast_shapes(truth.individual.shape[2:], truth.shared.shape[2:], region.extent.size.shape)
-    start = region.start(jnp.zeros(lanes, truth.shared.dtype))
-    if not structure.parameters:
-        return start
-
-    def step(data: tuple[Any, ...], alpha: Array, previous: Array) -> Array:
-        groups, truth, extent, fixed = data
-
-        def expected(at: Array) -> Array:
-            return trace(GroupInverse(structure, groups).trace_coefficients(at), truth)
-
-        return stage_one_step(region._replace(extent=extent, fixed=fixed), expected, alpha, previous) - alpha
-
-    alpha = _newton_root(step, (groups, truth, region.extent, region.fixed), start)
-    return region.admit(stage_two(region, GroupInverse(structure, groups), alpha))

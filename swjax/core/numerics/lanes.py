@@ -25,6 +25,11 @@ def pad_axes(array: ArrayLike, rank: int) -> Array:
     return array.reshape(array.shape + (1,) * (rank - array.ndim))
 
 
+def lanes_of(arrays: Any, lane_axes: int) -> tuple[int, ...]:
+    """The shape of the lanes to which the arrays of a pytree broadcast."""
+    return jnp.broadcast_shapes(*(leaf.shape[leaf.ndim - lane_axes :] for leaf in jax.tree.leaves(arrays)))
+
+
 def stored(array: Array) -> Array:
     """Ask XLA to compute an array once. Fused into a sum, it is recomputed for each use, and not vectorised."""
     return jax.lax.optimization_barrier(array)

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..numerics.lanes import floating
+
 Number = Array | float
 
 
@@ -26,7 +28,7 @@ class DesignConstants(NamedTuple):
 
 def design_constants(schedule: ArrayLike) -> DesignConstants:
     """For a 0/1 schedule. The forms that use these need every cluster to start in control and end treated."""
-    schedule = jnp.asarray(schedule)
+    schedule = floating(schedule)
     treated = schedule.sum(axis=0)
     neighbours = jnp.sum(schedule[:, :-1] * schedule[:, 1:])
     return DesignConstants(

@@ -9,11 +9,11 @@ from jax import Array
 
 from ..fitting.problem import region_of
 from ..model.families import Family
-from ..model.mean import linear_predictor
 from ..model.structures import Structure
 from ..numerics.linalg import identity
 from ..sampling.frechet import frechet_bounds
-from .variance import Plan, expected_groups, mean_parameters
+from .plan import expected_groups
+from .truth import TrialArrays, true_predictor
 
 _LARGEST_SIZE_RATIO = 1e6
 
@@ -36,16 +36,14 @@ class Validity(NamedTuple):
         return (self.margin > 0) & self.means_in_range.all(axis=(0, 1)) & possible
 
 
-def validity(
-    plan: Plan, structure: Structure, correlation: Array, family: Family, effect: Array, control_mean: Array
-) -> Validity:
+def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validity:
+    plan, correlation, effect = trial[:3]
     # Varying sizes have no upper limit.
     size = plan.size if plan.size_cv is None else plan.size * jnp.where(plan.size_cv > 0, _LARGEST_SIZE_RATIO, 1)
     groups = expected_groups(plan._replace(size=size, dropout=None, size_cv=None))
     margin = reduce(jnp.minimum, region_of(structure, groups).margins(correlation), jnp.ones_like(effect))
 
-    theta, measured = mean_parameters(family, effect, control_mean, len(groups.lags)), plan.size > 0
-    means = family.mean(linear_predictor(None, theta, plan.schedule[:, :, None]))
+    means, measured = family.mean(true_predictor(family, trial)), plan.size > 0
     in_range = ~measured | (jnp.isfinite(means) & (family.variance(means) > 0))
 
     individual, shared = structure.blocks(correlation, groups.lags)

@@ -9,7 +9,7 @@ from ..model.cells import Cells, Earlier
 from ..model.groups import Groups
 from ..model.structures import period_lags
 from ..numerics.random import Stream
-from ..planning.variance import leaving_patterns
+from ..planning.plan import leaving_patterns
 from .population import Population
 
 

@@ -11,7 +11,7 @@ from scipy.special import gammainccinv
 from ...core.model.families import GAUSSIAN
 from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, period_lags
 from ...core.model.varying_effect import varying_effect_blocks
-from ...core.planning.variance import retention
+from ...core.planning.plan import retention
 from ...core.sampling.population import Population
 from ...support.bridge import numpy_kernel
 from ...support.checks import Floats

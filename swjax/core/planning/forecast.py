@@ -1,0 +1,62 @@
+"""All that the power of a planned analysis depends on."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..fitting.sandwich import VARIANCES, dof_index, influences
+from ..numerics.lanes import over_rows, weighted_sum
+from ..numerics.linalg import matvec
+from .cluster_means import covariance_of_means, quadratic_forms
+from .expected_fit import ExpectedFit, Model, Setting, expected_fit
+from .small_samples import planned_sandwiches, sandwiches_over_sizes
+from .truth import TrialArrays
+
+_SANDWICHES = VARIANCES[1:]
+
+
+class Forecast(NamedTuple):
+    effect: Array
+    """The value that the estimate tends to."""
+    variance: Array
+    dof: Array | None = None
+    """Satterthwaite's degrees of freedom, if the test estimates them."""
+    error_ratio: Array | None = None
+    """The standard error that the test uses, divided by the true one. None stands for 1."""
+
+
+def _variances(setting: Setting, fit: ExpectedFit, contrast: Array) -> tuple[Array, Array]:
+    """The model-based and the true variance of c' theta, at a dispersion of 1."""
+    solved = matvec(fit.information.bread, contrast)
+    model_based = jnp.sum(contrast * solved, axis=0)
+    if setting.working is None and fit.scale is None:
+        return model_based, model_based
+    on_means = over_rows(lambda means, slopes: matvec(means, matvec(slopes, solved)), fit.precision.means, fit.slopes)
+    covariances = covariance_of_means(fit.groups, fit.precision, fit.truth, fit.scale)
+    return model_based, weighted_sum(fit.groups.weight, quadratic_forms(on_means, covariances))
+
+
+def effect_and_variance(setting: Setting, trial: TrialArrays, model: Model) -> tuple[Array, Array]:
+    fit = expected_fit(setting, trial, model)
+    return fit.effect, trial.dispersion * _variances(setting, fit, model.contrast)[1]
+
+
+def forecast(setting: Setting, trial: TrialArrays, model: Model) -> Forecast:
+    fit = expected_fit(setting, trial, model)
+    variance = trial.dispersion * _variances(setting, fit, model.contrast)[1]
+    if setting.variance is None and fit.residual is None:
+        return Forecast(fit.effect, variance)
+
+    if trial.plan.size_cv is None:
+        weights, moments = planned_sandwiches(fit.information, model.contrast)
+    else:
+        weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))
+    bc1, bc2 = _SANDWICHES.index("bc1"), _SANDWICHES.index("bc2")
+    # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
+    misfit = [weighted_sum(fit.groups.weight, terms**2) / variance for terms in influences(fit.information, weights)]
+    ratio = None if fit.residual is None else jnp.sqrt(1 + misfit[bc1])
+    if setting.variance == "average":  # BC1 is right on average, and BC2 is too large.
+        ratio = (jnp.sqrt(1 + misfit[bc1]) + jnp.sqrt(moments.trace[bc2] / moments.trace[bc1] + misfit[bc2])) / 2
+    dof = moments.dof[dof_index(str(setting.variance)) - 1] if setting.estimates_dof else None
+    return Forecast(fit.effect, variance, dof, ratio)

@@ -1,0 +1,62 @@
+"""The mean and the degrees of freedom of the sandwich variances, which need no data."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..fitting.information import Information, from_matrices, observed_inverse
+from ..fitting.leverage import exact_powers
+from ..fitting.sandwich import DEFAULT_ZETA, Moments, moments, score_weights
+from ..numerics.lanes import weighted_sum
+from ..numerics.linalg import inner, outer, transpose
+
+
+class Sandwiches(NamedTuple):
+    """BC0 to BC3, on the first axis."""
+
+    weights: Array
+    """The a_i, (4, I, p)."""
+    moments: Moments
+
+
+def planned_sandwiches(information: Information, contrast: Array) -> Sandwiches:
+    weights = score_weights(information, contrast, exact_powers(information, contrast), DEFAULT_ZETA)
+    return Sandwiches(weights, jax.vmap(lambda a: moments(information, a))(weights))
+
+
+def sandwiches_over_sizes(information: Information, contrast: Array, kinds: int) -> Sandwiches:
+    """When the rows are the possible sizes of a few kinds of cluster, the moments are averages over those sizes.
+
+    A cluster's leverage is the one that it has when all other clusters bring their average information.
+    """
+
+    def by_kind(rows: Array) -> Array:
+        return rows.reshape(kinds, -1, *rows.shape[1:])
+
+    clusters = by_kind(information.weight).sum(axis=1)
+    chances = by_kind(information.weight) / jnp.where(clusters > 0, clusters, 1)[:, None]
+
+    def average(rows: Array) -> Array:
+        return jax.vmap(weighted_sum)(chances, by_kind(rows))
+
+    def among(own: Array, others: Array) -> tuple[Array, Array]:
+        alone = from_matrices(own[None], jnp.zeros_like(own[:1]), jnp.ones_like(clusters[:1]))
+        found = planned_sandwiches(alone._replace(total=others + own, bread=observed_inverse(others + own)), contrast)
+        return found.weights[:, 0], found.moments.trace
+
+    others = information.total[None] - jnp.minimum(clusters, 1)[:, None, None] * average(information.own)
+    sizes = len(information.weight) // kinds
+    weights, diagonals = jax.vmap(among, out_axes=1)(information.own, jnp.repeat(others, sizes, axis=0))
+
+    def averaged_moments(a: Array, diagonal: Array) -> Moments:
+        pulled = information.times(a)
+        each = average(jax.vmap(outer)(information.solve(pulled), pulled))
+        pooled = weighted_sum(clusters, each)
+        with_itself = weighted_sum(clusters, jax.vmap(lambda matrix: inner(matrix, transpose(matrix)))(each))
+        off_diagonal = jnp.maximum(inner(pooled, transpose(pooled)) - with_itself, 0)
+        weight = information.weight
+        return Moments(weighted_sum(weight, diagonal), weighted_sum(weight, diagonal**2) + off_diagonal)
+
+    return Sandwiches(weights, jax.vmap(averaged_moments)(weights, diagonals))

@@ -1,0 +1,128 @@
+"""The search behind `optimal_allocation`: descent over shares, and then moves of whole clusters."""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from numpy.typing import NDArray
+
+from ..core.planning.expected_fit import Setting
+from ..core.planning.forecast import effect_and_variance
+from ..support.bridge import numpy_kernel
+from ..support.checks import Floats
+from ..trial.mean_terms import exposure_times
+from .identification import reduced_forecasts
+from .kernels import Inputs
+from .planned_trial import PlannedTrial
+from .varied_inputs import Points, merits, point_count, subset, with_lanes
+from .workload import check_work, operations
+
+Counts = NDArray[np.int64]
+
+_STEPS = 600
+_SHARPNESS = 300.0
+_MOST_CANDIDATES = 10_000
+_OPERATIONS_PER_ROUND = 2e9
+
+
+def _descend(setting: Setting, inputs: Inputs, floor: Array) -> Array:
+    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / effect^2."""
+    sequences = len(inputs.trial.plan.weight)
+
+    def shares(logits: Array) -> Array:
+        return floor + (1 - sequences * floor) * jax.nn.softmax(logits)
+
+    def loss(logits: Array) -> Array:
+        effects, variances = effect_and_variance(setting, *inputs.with_plan(weight=shares(logits)[:, None]))
+        return jax.nn.logsumexp(_SHARPNESS * jnp.log(variances / jnp.where(effects == 0, 1, effects) ** 2)) / _SHARPNESS
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS), b2=0.99)
+
+    def step(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
+        return optax.apply_updates(carry[0], updates), state
+
+    start = jnp.zeros(sequences)
+    return shares(jax.lax.fori_loop(0, _STEPS, step, (start, optimiser.init(start)))[0])
+
+
+_descent = numpy_kernel(_descend, static=1, work="lanes")
+
+
+def best_shares(planned: PlannedTrial, scenarios: Points, floor: float) -> Floats:
+    inputs = with_lanes(planned, scenarios)
+    check_work(inputs, 3 * _STEPS * point_count(scenarios))  # A gradient costs about three values.
+    return _descent(planned.setting, inputs, floor)
+
+
+def rounded(shares: Floats, clusters: int) -> Counts:
+    """By largest remainder."""
+    counts = np.floor(shares * clusters + 1e-9).astype(int)
+    counts[np.argsort(counts - shares * clusters)[: clusters - counts.sum()]] += 1
+    return counts
+
+
+def _rivals(counts: Counts, minimum: int) -> Counts:
+    """Every allocation, if they are few. Otherwise those reached by moving one cluster, or two."""
+    sequences = len(counts)
+    places = counts.sum() - minimum * sequences + sequences - 1
+    if math.comb(places, sequences - 1) <= _MOST_CANDIDATES:
+        bars = np.array(list(itertools.combinations(range(places), sequences - 1)))
+        return np.diff(bars, prepend=-1, append=places) - 1 + minimum
+    unit = np.eye(sequences, dtype=int)
+    moves = (unit[:, None] - unit[None]).reshape(-1, sequences)
+    if sequences**4 / 4 <= _MOST_CANDIDATES:
+        moves = (moves[:, None] + moves[None]).reshape(-1, sequences)
+    rivals = counts + np.unique(moves, axis=0)
+    return rivals[rivals.min(axis=1) >= minimum]
+
+
+def _promising_rivals(counts: Counts, minimum: int, judge: Callable[[Counts], Floats]) -> Counts:
+    """Where rivals are costly: move clusters from the sequences that miss one least to those that gain most."""
+    unit = np.eye(len(counts), dtype=int)
+    givers = np.flatnonzero(counts > minimum)
+    givers, takers = givers[np.argsort(-judge(counts - unit[givers]))], np.argsort(-judge(counts + unit))
+    single = (unit[takers[:4], None] - unit[None, givers[:4]]).reshape(-1, len(counts))
+    several = np.cumsum(unit[takers[: len(givers)]] - unit[givers], axis=0)[: len(counts) // 2]
+    return np.vstack([counts, counts + single, counts + several])
+
+
+def _worst_merits(planned: PlannedTrial, candidates: Counts, scenarios: Points) -> Floats:
+    each = point_count(scenarios)
+
+    def block(at: Any) -> Inputs:
+        return with_lanes(planned, subset(scenarios, at % each)).with_plan(weight=candidates[at // each].T * 1.0)
+
+    found, identified = reduced_forecasts(planned, len(candidates) * each, block)
+    with np.errstate(all="ignore"):
+        ranks = merits(planned, found._replace(effect=np.where(found.effect == 0, 1.0, found.effect)))  # type: ignore[arg-type]
+    worst = np.where(identified & np.isfinite(ranks), ranks, -np.inf).reshape(-1, each).min(axis=1)
+    if planned.analysis.estimand != "average":
+        return worst
+    # The average must stay one over the same exposure times.
+    longest = exposure_times(planned.trial.design.sequences).max(axis=1)
+    return np.where(candidates[:, longest == longest.max()].any(axis=1), worst, -np.inf)
+
+
+def climb(planned: PlannedTrial, starts: Counts, scenarios: Points, minimum: int) -> tuple[Counts, float]:
+    """The best allocation that moves from the best start reach, and its merit in the worst scenario."""
+
+    def judge(candidates: Counts) -> Floats:
+        return _worst_merits(planned, candidates, scenarios)
+
+    found = judge(starts)
+    best, merit = starts[found.argmax()], found.max()
+    sequences = len(best)
+    costly = operations(planned.inputs, sequences**2 * point_count(scenarios)) > _OPERATIONS_PER_ROUND
+    while True:
+        rivals = _promising_rivals(best, minimum, judge) if costly and best.max() > minimum else _rivals(best, minimum)
+        found = judge(rivals)
+        if not found.max() > merit * (1 + 1e-12 * np.sign(merit)):
+            return best, float(merit)
+        best, merit = rivals[found.argmax()], found.max()

@@ -1,0 +1,135 @@
+"""What an analysis assumes about a trial's mean and correlation, as the core takes it."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..core.fitting.problem import region_of
+from ..core.model.structures import SEPARATE_DECAY, Structure
+from ..core.planning.plan import expected_groups
+from ..support.bridge import numpy_kernel
+from ..support.checks import Floats
+from ..support.errors import SwjaxError
+from ..support.report import assignments
+from ..trial.analysis import ESTIMATED_DOF, Analysis
+from ..trial.arrays import cluster_kinds
+from ..trial.consistency import assessment, check_working
+from ..trial.correlations import Correlation, fitted_structure, structure_title
+from ..trial.inference import estimator_for
+from ..trial.mean_terms import MeanTerms, mean_terms, true_share
+from ..trial.outcomes import effect_variation
+from ..trial.trial import Trial, trial_arrays
+
+Ranges = dict[str, tuple[float, float]]
+"""For each input that varies, its lowest and highest value."""
+
+_starting_values = numpy_kernel(
+    lambda structure, plan, fixed: region_of(structure, expected_groups(plan), fixed=fixed).start(plan.weight[0]),
+    static=1,
+    work="small",
+)
+
+
+def plan_schedule(trial: Trial) -> Floats:
+    return trial.design.schedule[cluster_kinds(trial.design).first]
+
+
+def design_matrix(terms: MeanTerms) -> Floats:
+    """X for each row of the plan: (I, T, p)."""
+    kinds, periods, _ = terms.columns.shape
+    time = np.eye(periods) if terms.time_basis is None else terms.time_basis
+    return np.concatenate([np.broadcast_to(time, (kinds, *time.shape)), terms.columns], axis=2)
+
+
+def plan_terms(trial: Trial, analysis: Analysis) -> MeanTerms:
+    return mean_terms(analysis, plan_schedule(trial))
+
+
+def estimated_share(trial: Trial, analysis: Analysis, terms: MeanTerms, varied: Ranges) -> float | None:
+    """The share of the full effect that the analysis estimates, if the true means are sure to fit its model."""
+    schedule, outcome = plan_schedule(trial), trial.outcome
+    if terms.time_basis is not None and (np.ptp(outcome.control_mean) or "control_mean" in varied):
+        return None
+    if outcome.ramp is None:
+        return true_share(analysis, schedule, None)
+    measured = ~np.isnan(schedule)
+    design, shares = design_matrix(terms)[measured], np.asarray(trial_arrays(trial).shares)[measured]
+    coefficients = np.linalg.lstsq(design, shares, rcond=None)[0]
+    fits = np.abs(design @ coefficients - shares).max() < 1e-10
+    return round(float(terms.contrast() @ coefficients), 12) if fits else None
+
+
+def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
+    """The name of a part of the true covariance that no structure estimates."""
+    if effect_variation(trial.outcome)[0] or "effect_sd" in varied:
+        return "effect_sd"
+    return "individual_rho" if trial.correlation.structure is SEPARATE_DECAY else None
+
+
+def _has_negative_component(structure: Structure, values: Any) -> bool:
+    return any(value < 0 for value in values) or any(values[low] > values[high] for low, high in structure.ordered)
+
+
+def is_constrained(trial: Trial, analysis: Analysis, varied: Ranges) -> bool:
+    """Whether the analysis may keep its estimates from reaching the true correlation."""
+    ends = [varied.get(name, [value]) for name, value in trial.correlation.parameters.items()]
+    negative = any(_has_negative_component(trial.correlation.structure, at) for at in itertools.product(*ends))
+    return bool(analysis.fixed) or (negative and (analysis.nonnegative or analysis.method == "reml"))
+
+
+def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_fits: bool) -> Structure | None:
+    """None where the analysis ends at the true covariance, so that its variance is that of least squares."""
+    truth, working, unfitted = trial.correlation.structure, analysis.working, unfitted_input(trial, varied)
+    constrained = is_constrained(trial, analysis, varied)
+    if working is None and unfitted:
+        if constrained or (analysis.method == "reml" and analysis.variance == "mb" and analysis.dof in ESTIMATED_DOF):
+            raise SwjaxError(
+                f"This analysis needs a correlation structure that can be estimated, and {unfitted}= is part of "
+                f"none. Name the structure that will be fitted, such as working={truth.name!r}."
+            )
+        return None
+    if isinstance(working, Correlation):
+        structure = working.structure
+    else:
+        structure = truth if working is None else fitted_structure("working", working)
+        if structure is truth and mean_fits and not (constrained or unfitted):
+            return None
+    check_working(truth, structure)
+    return structure
+
+
+def fitted_working(trial: Trial, analysis: Analysis) -> str:
+    """The name of the structure that a fit of the trial estimates."""
+    given = trial.correlation.structure.name if analysis.working is None else analysis.working
+    return fitted_structure("working", given).name  # type: ignore[arg-type]
+
+
+def working_values(trial: Trial, analysis: Analysis, structure: Structure | None) -> tuple[Any, Any]:
+    """The working correlation if it is given whole, and otherwise the parameters that are held. Either may be None."""
+    estimator = estimator_for(analysis, structure or trial.correlation.structure, trial.outcome.family)
+    given = analysis.working.parameters if isinstance(analysis.working, Correlation) else None
+    if structure is None or (given is None and estimator.fixed is None):
+        return None, None
+    arrays, held = trial_arrays(trial), {**(given or {}), **(analysis.fixed or {})}
+    values = _starting_values(structure, arrays.plan, estimator.fixed) if given is None else np.array([*held.values()])
+    _check_values(trial, analysis, structure, values, held)
+    return (None, estimator.fixed) if given is None else (values, None)
+
+
+def _check_values(
+    trial: Trial, analysis: Analysis, structure: Structure, values: Any, held: Mapping[str, float]
+) -> None:
+    described = f"The working correlation ({structure_title(structure)}, {assignments(held)})"
+    if not assessment(structure, trial.outcome.family, trial_arrays(trial)._replace(correlation=values)).margin > 0:
+        raise SwjaxError(
+            f"{described} is not positive definite for clusters of this size. Change its values, or give only the "
+            "structure's name."
+        )
+    nonnegative = analysis.nonnegative or analysis.method == "reml"
+    if nonnegative and isinstance(analysis.working, Correlation) and _has_negative_component(structure, values):
+        raise SwjaxError(
+            f"{described} has a negative variance component or decay rate, and this analysis allows none. Change "
+            "its values, or give only the structure's name."
+        )

@@ -1,0 +1,144 @@
+"""Single numbers that describe a trial's precision."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.builders import parallel
+from ..trial.correlations import Independence, StructureLike
+from ..trial.outcomes import effect_variation, variance_scale
+from ..trial.trial import Trial, trial_arrays
+from .planned_trial import PlannedTrial, plan_trial
+from .workload import shows_time
+
+
+def design_effect_of(planned: PlannedTrial) -> float:
+    trial = planned.trial
+    control_mean = float(trial_arrays(trial).control_mean[trial.design.measured.any(axis=0)].mean())
+    plain = {"effect_sd": 0.0, "effect_correlation": 0.0} if any(effect_variation(trial.outcome)) else {}
+    outcome = replace(trial.outcome, control_mean=control_mean, ramp=None, **plain)  # type: ignore[type-var]
+    pair = Trial(parallel(1, size=1), Independence(), outcome)
+    return planned.variance / (PlannedTrial(pair).variance * 2 / trial.people)
+
+
+@shows_time
+def design_effect(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+) -> float:
+    """The variance, divided by the variance of an individually randomised trial with the same number of people.
+
+    That trial has two equal arms, and measures each person once.
+
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+
+    Returns:
+        The design effect.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.design_effect(trial), 2)
+        0.94
+    """
+    return design_effect_of(plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working))
+
+
+@shows_time
+def relative_efficiency(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+) -> float:
+    """The variance if the same people were in clusters of equal size, divided by the variance of the trial.
+
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+
+    Returns:
+        The relative efficiency. It is usually below 1.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.relative_efficiency(trial.replace(size_cv=0.6)), 2)
+        0.93
+    """
+    planned, cells = (
+        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working),
+        trial.design.cell_sizes,
+    )
+    sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
+    return planned.about(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
+
+
+@shows_time
+def variance_limit(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    alpha: float | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    both_tails: bool = False,
+    working: StructureLike | None = None,
+) -> float:
+    """The value that the variance of the effect approaches as the clusters become infinitely large.
+
+    Args:
+        trial: The design, the true correlation and the outcome.
+        analysis: How the trial will be analysed.
+        alpha: As in `power`.
+        test: As in `power`.
+        dof: As in `power`.
+        both_tails: As in `power`.
+        working: As in `power`.
+
+    Returns:
+        The limit. It is 0 where a large enough size gives any precision.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> round(sw.variance_limit(trial), 4)
+        0.0046
+    """
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    inputs = planned.inputs
+    trial.replace(size=1e9, size_cv=0)  # Some correlations are impossible in large clusters.
+    tau = trial.correlation.parameters.get("tau", 0.0)
+    shared = tau + effect_variation(trial.outcome)[0] ** 2 / variance_scale(trial.outcome)
+    if shared == 0:
+        return 0.0
+    size = inputs.trial.plan.size * (1e6 / shared / trial.design.cell_sizes[trial.design.measured].min())
+    # The variance is limit + c / N there, so two sizes give the limit without a singular matrix.
+    large, larger = (float(planned.forecast_for(inputs.with_plan(size=size * k)).variance) for k in np.array([1.0, 2]))
+    return 2 * larger - large if larger > 0.501 * large else 0.0

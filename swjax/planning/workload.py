@@ -1,0 +1,58 @@
+"""How much work a planning call is: it shows progress, or is refused at once."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+from ..core.planning.plan import SIZES_PER_KIND
+from ..support.errors import SwjaxError
+from ..support.progress import progress_bar
+from .kernels import Inputs
+
+MOST_POINTS = 50_000_000
+
+_MOST_NUMBERS = 100_000_000
+_MOST_OPERATIONS = 1e12
+
+Arguments = ParamSpec("Arguments")
+Answer = TypeVar("Answer")
+
+
+def shows_time(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """On a terminal, show how long a slow call has been running."""
+
+    @wraps(verb)
+    def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        with progress_bar(None, verb.__name__):
+            return verb(*arguments, **keywords)
+
+    return call
+
+
+def numbers_per_point(inputs: Inputs) -> int:
+    """The size of the largest array behind one variance. Too large a plan is refused."""
+    plan = inputs.trial.plan
+    kinds, periods, parameters = inputs.model.design.shape[:3]
+    groups = (1 if plan.dropout is None else periods) * (1 if plan.size_cv is None else SIZES_PER_KIND)
+    numbers = kinds * max(periods + 1, parameters) ** 2 * groups
+    if numbers > _MOST_NUMBERS:
+        raise SwjaxError(
+            f"{kinds} kinds of cluster over {periods} periods would need several GB with this dropout or variation "
+            "in size. Merge periods, or use one size for all clusters."
+        )
+    return numbers
+
+
+def operations(inputs: Inputs, variances: int) -> int:
+    """Roughly how many multiplications so many variances take."""
+    return variances * numbers_per_point(inputs) * inputs.model.design.shape[2]
+
+
+def check_work(inputs: Inputs, variances: int) -> None:
+    if operations(inputs, variances) > _MOST_OPERATIONS:
+        kinds, periods = inputs.trial.plan.size.shape[:2]
+        raise SwjaxError(
+            f"This needs {variances:,} variances, each for {kinds:,} kinds of cluster over {periods} periods, "
+            "which would take hours. Merge periods or sequences, round the sizes to fewer different values, or "
+            "ask for fewer points."
+        )
