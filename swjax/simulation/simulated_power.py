@@ -4,8 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from ..files.writing import FilePath
-from ..planning.planned_trial import Question
-from ..planning.power import answer
+from ..planning.planned_trial import PlannedTrial, plan_trial
 from ..support.errors import warn
 from ..trial.correlations import Correlation, StructureLike
 from ..trial.inference import Dof, WaldTest, design_test, measured_periods, variance_index
@@ -47,20 +46,24 @@ def _tests_to_count(trial: Trial, planned: WaldTest) -> tuple[WaldTest, ...]:
     return tuple(tests.values())
 
 
-def prepare(question: Question, *, variance: str, keep_estimates: bool = False, **settings: Any) -> Prepared:
+def prepare(question: PlannedTrial, *, variance: str, keep_estimates: bool = False, **settings: Any) -> Prepared:
     """`settings` are the method, replicates, seed and dtype."""
     trial = question.trial
     variance_index(variance)
-    job = make_job(trial, working=question.working, **settings)
-    predicted = answer(question)[0] if trial.outcome.effect else question.wald.alpha
-    if trial.outcome.effect and isinstance(question.working, Correlation) and question.working.parameters:
-        estimated = answer(replace(question, working=job.working))[0]
+    job = make_job(trial, working=question.analysis.working, **settings)
+    predicted = question.prediction.power if trial.outcome.effect else question.test.alpha
+    if (
+        trial.outcome.effect
+        and isinstance(question.analysis.working, Correlation)
+        and question.analysis.working.parameters
+    ):
+        estimated = replace(question, as_fitted=True).prediction.power
         if abs(estimated - predicted) > _GAP_WORTH_A_WARNING:
             warn(
                 f"The prediction, {predicted:.1%}, fixes the working correlation as given, but the simulated "
                 f"analysis estimates it. To predict that analysis ({estimated:.1%}), pass working={job.working!r}."
             )
-    return Prepared(Task(job, _tests_to_count(trial, question.wald), keep_estimates), predicted, variance)
+    return Prepared(Task(job, _tests_to_count(trial, question.test), keep_estimates), predicted, variance)
 
 
 def simulate_power(
@@ -90,6 +93,6 @@ def simulate_power(
         checkpoint: A directory in which finished chunks are saved, and from which they are resumed.
         progress: Whether to show a progress bar. By default a run does once it has taken two seconds.
     """
-    question = Question(trial, alpha, test, dof, working=working)
+    question = plan_trial(trial, None, alpha=alpha, test=test, dof=dof, working=working)
     prepared = prepare(question, variance=variance, method=method, replicates=replicates, seed=seed, dtype=dtype)
     return prepared.result(run_tasks([prepared.task], client=client, checkpoint=checkpoint, progress=progress)[0])

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from ..planning.resized_designs import smallest
+from ..planning.planned_trial import plan_trial
 from ..planning.sample_size import SizedTrial, solve, start_search
+from ..planning.searches import smallest
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import labelled, table
 from ..trial.design import mean_size
@@ -84,13 +85,13 @@ def simulate_sample_size(
     for name in options:
         check_choice("Each option", name, _OPTIONS)
     planned: dict[str, Any] = {name: options[name] for name in ("alpha", "test", "dof", "working") if name in options}
-    scaling, target = start_search(trial, power, proportions, planned)
+    scaling, target = start_search(plan_trial(trial, None, **planned), power, proportions)
     copies, size = solve(scaling, target, solve_for)
     tried: dict[int, SimulatedPower] = {}
 
     def suffices(number: int) -> bool:
-        candidate = scaling.ask(number, None) if size is None else scaling.ask(copies, number)
-        tried[number] = simulate_power(candidate.trial, **options)
+        candidate = scaling.trial(number, None) if size is None else scaling.trial(copies, number)
+        tried[number] = simulate_power(candidate, **options)
         return tried[number].power >= target
 
     guess, low = (copies, scaling.fewest_copies) if size is None else (size, 2)

@@ -10,7 +10,7 @@ import pandas as pd
 from ..core.fitting.sandwich import VARIANCES
 from ..files.scenarios import Scenario, read_scenarios
 from ..files.writing import FilePath, check_destination, write_table
-from ..planning.planned_trial import Question
+from ..planning.planned_trial import plan_trial
 from ..support.checks import PROBABILITY, check_number, check_whole
 from ..support.errors import SwjaxError, check_choice
 from ..trial.correlations import StructureLike
@@ -67,7 +67,7 @@ def _prepare_all(
         try:
             if isinstance(scenario.trial, SwjaxError):
                 raise scenario.trial
-            question = Question(scenario.trial, **analysis | dict(scenario.analysis))
+            question = plan_trial(scenario.trial, None, **analysis | dict(scenario.analysis))
             prepared += [(number, scenario, prepare(question, method=method, **settings)) for method in methods]
         except SwjaxError as error:
             problems.append(f"{scenario.where.capitalize()}: {error}")
