@@ -1,7 +1,7 @@
 """A table of scenarios, read into trials."""
 
 import re
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..support.errors import SwjaxError, nearest, warn
-from ..trial.fields import ALIASES, ALL_FIELDS, as_name
+from ..support.errors import SwjaxError, check_choice, nearest, warn
+from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name
 from ..trial.flat import trial_from_values
 from ..trial.trial import Trial, check_trial
 from .schedules import read_design_files
@@ -18,8 +18,10 @@ from .tables.sources import read_table
 from .tables.table import Table
 
 _LABELS = ("label", "name", "scenario", "id", "note", "notes", "description", "comment")
-_NAMES = {name: name for name in (*ALL_FIELDS, "working", "alpha")} | ALIASES
-_WHOLE_SWEEP = ("test", "dof", "variance", "method", "methods", "replicates", "seed", "dtype")
+_FIELDS = ALL_FIELDS | ANALYSIS_FIELDS
+_NAMES = {name: name for name in _FIELDS} | ALIASES
+_WHOLE_SWEEP = ("methods", "analyses", "replicates", "seed", "dtype")
+_SWITCHES = dict.fromkeys(("true", "yes", "1", "1.0"), True) | dict.fromkeys(("false", "no", "0", "0.0"), False)
 
 
 class Scenario(NamedTuple):
@@ -27,9 +29,12 @@ class Scenario(NamedTuple):
     """Its place in the input, for messages."""
     trial: Trial | SwjaxError
     analysis: tuple[tuple[str, Any], ...] = ()
-    """Its own working structure and alpha, where it gives them."""
+    """The fields of its analysis that the row gives."""
     labels: tuple[tuple[str, Any], ...] = ()
     """The row's other columns, which are carried into the results."""
+    files: tuple[Path, ...] = ()
+    """Those that the row names."""
+    from_table: bool = True
 
 
 def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
@@ -54,13 +59,28 @@ def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
 
 
 def _cells(table: Table, name: str, column: Hashable) -> list[Any]:
-    kind = ALL_FIELDS[name].kind if name in ALL_FIELDS else {"working": "word", "alpha": "number"}[name]
+    kind = _FIELDS[name].kind
     if kind == "numbers" and table.series(column).dtype.kind not in "iuf":
         return _number_lists(table, column)
     if kind in ("number", "numbers"):
         numbers = table.numbers(column).tolist()
         return [None if np.isnan(number) else number if kind == "number" else [number] for number in numbers]
     return list(table.text(column))
+
+
+def _analysis_value(name: str, cell: Any) -> Any:
+    field = ANALYSIS_FIELDS[name]
+    if field.kind == "switch":
+        check_choice(f"The column {name}", cell.lower(), _SWITCHES)
+        return _SWITCHES[cell.lower()]
+    return field.parse(cell) if field.parse else as_name(cell) if field.kind == "word" else cell
+
+
+def _as_text(cell: Any) -> Any:
+    """A list or a mapping in a DataFrame, as a file would hold it."""
+    if isinstance(cell, Mapping):
+        return " ".join(f"{name}={value}" for name, value in cell.items())
+    return " ".join(map(str, cell)) if isinstance(cell, list | tuple | np.ndarray) else cell
 
 
 def _known_columns(table: Table) -> dict[str, Hashable]:
@@ -93,16 +113,17 @@ def _from_table(source: Any, options: dict[str, Any]) -> list[Scenario]:
 
     def scenario(row: int) -> Scenario:
         values = {name: column[row] for name, column in cells.items()}
-        working, alpha = values.pop("working", None), values.pop("alpha", None)
-        own = {"working": working and as_name(working), "alpha": alpha}
+        given = {name: cell for name in ANALYSIS_FIELDS if (cell := values.pop(name, None)) is not None}
+        own: tuple[tuple[str, Any], ...] = ()
         trial: Trial | SwjaxError
+        paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
         try:
-            paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
+            own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
             trial = trial_from_values(values | read_design_files(*paths).arrays)
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
-        return Scenario(table.row_name(row), trial, tuple((k, v) for k, v in own.items() if v is not None), labels)
+        return Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)))
 
     return [scenario(row) for row in range(len(table.frame))]
 
@@ -125,9 +146,7 @@ def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
     if isinstance(source, list):
         for trial in source:
             check_trial(trial)
-        return [Scenario(f"scenario {number}", trial) for number, trial in enumerate(source, 1)]
+        return [Scenario(f"scenario {number}", trial, from_table=False) for number, trial in enumerate(source, 1)]
     if isinstance(source, pd.DataFrame):
-        source = source.map(
-            lambda cell: " ".join(map(str, cell)) if isinstance(cell, list | tuple | np.ndarray) else cell
-        )
+        source = source.map(_as_text)
     return _from_table(source, options)

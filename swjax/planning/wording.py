@@ -14,7 +14,7 @@ Lines = list[tuple[str, str]]
 _TRENDS = {"period": "period effects", "none": "no time trend", 0: "no time trend"}
 
 
-def _trend(analysis: Analysis) -> str:
+def trend_text(analysis: Analysis) -> str:
     smooth = f"a {analysis.trend} trend" if isinstance(analysis.trend, str) else f"a trend of degree {analysis.trend}"
     return _TRENDS.get(analysis.trend, smooth)
 
@@ -22,7 +22,7 @@ def _trend(analysis: Analysis) -> str:
 def _model(planned: PlannedTrial) -> str:
     analysis, working = planned.analysis, planned.setting.working
     method = {"reml": "mixed model (REML)", "qls": "GEE (QLS)"}.get(analysis.method, "GEE")
-    text = f"{method} with {_trend(analysis)} and "
+    text = f"{method} with {trend_text(analysis)} and "
     if working is None or (analysis.working is None and not analysis.fixed):
         text += "the true correlation structure"
     else:
@@ -34,7 +34,7 @@ def _model(planned: PlannedTrial) -> str:
     return text + "; no negative variance component" * analysis.nonnegative
 
 
-def _estimand(planned: PlannedTrial) -> Lines:
+def estimand_lines(planned: PlannedTrial) -> Lines:
     estimand, pooled = planned.analysis.estimand, planned.analysis.pool_after
     if estimand == "constant":
         return []
@@ -67,7 +67,7 @@ def _test(planned: PlannedTrial) -> str:
 
 def assumption_lines(planned: PlannedTrial) -> Lines:
     """The trial and its analysis, as labelled lines."""
-    analysis = [("analysis", _model(planned)), *_estimand(planned), *_variance(planned), ("test", _test(planned))]
+    analysis = [("analysis", _model(planned)), *estimand_lines(planned), *_variance(planned), ("test", _test(planned))]
     return describe(planned.trial) + analysis
 
 

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES
-from ..simulation.result import SimulatedPower
+from ..simulation.result import SimulatedPower, planned_rates
+from ..simulation.simulated_power import simulate_power
 from ..support.checks import Floats
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, check_choice
 from ..support.report import counted
+from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
 from . import canvas as canvas
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 _BAND: dict[str, Any] = {"color": "#DDDDDD", "linewidth": 0, "label": "95% Monte Carlo band"}
 _COLUMNS = ("scenario", "method", "effect", "replicates", "predicted", "power", "failures")
 _MOST_LABELLED = 10
+_TICKS = {"mb": "Model-based", "average": "Average", "randomisation": "Randomisation"}
 
 
 def _band(predicted: Any, replicates: Any) -> Floats:
@@ -33,12 +35,20 @@ def _note_failures(ax: "Axes", failures: int, replicates: int) -> None:
         ax.set_title(note, loc="right", fontsize="small", color=canvas.GREY)
 
 
+def _test_label(report: dict[str, Any]) -> str:
+    if report["test"] != "t":
+        return "Variance estimator, in a z test" if report["test"] == "z" else "Test"
+    rule = report["analysis"]["dof"]
+    dof = f"{rule.title()}'s" if rule in ESTIMATED_DOF else f"{report['dof']:g}"
+    return f"Variance estimator, in a t test on {dof} degrees of freedom"
+
+
 def _one_trial(result: SimulatedPower, ax: "Axes | None") -> "Axes":
     # The prediction is for the planned test, so other tests do not belong beside it.
-    planned = result._task.tests[0]
-    rates = np.array([result.rejection_rate(name, planned.name, planned.dof) for name in VARIANCES])
-    places, chosen = np.arange(len(VARIANCES)), VARIANCES.index(result.variance)
-    null = result.trial.outcome.effect == 0
+    report = result.to_dict()
+    variances, rates = zip(*planned_rates(result).items(), strict=True)
+    places, null = np.arange(len(variances)), report["true_effect"] == 0
+    chosen = variances.index(result.variance) if len(variances) > 1 else 0
 
     ax = canvas.axes(ax)
     low, high = _band(result.predicted, result.replicates)
@@ -49,9 +59,8 @@ def _one_trial(result: SimulatedPower, ax: "Axes | None") -> "Axes":
     dots = ax.plot(places, rates, "o", color=canvas.BLUE, markersize=7, label=label)
     label = f"Planned analysis: {result.power:.1%}"
     dots += ax.plot(chosen, result.power, "D", color=canvas.VERMILION, markersize=9, label=label)
-    test = "z test" if planned.dof is None else f"t test on {planned.dof:g} degrees of freedom"
-    ax.set_xticks(places, ["Model-based" if name == "mb" else name.upper() for name in VARIANCES])
-    ax.set(xlabel=f"Variance estimator, in a {test}", ylabel="Type I error" if null else "Power")
+    ax.set_xticks(places, [_TICKS.get(name, name.upper()) for name in variances])
+    ax.set(xlabel=_test_label(report), ylabel="Type I error" if null else "Power")
     ax.margins(x=0.12, y=0.15)
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, -0.002), min(top, 1.002))
@@ -62,58 +71,106 @@ def _one_trial(result: SimulatedPower, ax: "Axes | None") -> "Axes":
     return ax
 
 
+def _series(table: pd.DataFrame) -> pd.Series:
+    """What tells one scenario's rows apart."""
+    methods = table["method"].astype(str).str.upper()
+    if "analysis" not in table:
+        return methods
+    names = table["analysis"].astype(str)
+    return names + ", " + methods if table.duplicated(["scenario", "analysis"]).any() else names
+
+
 def _check_table(table: pd.DataFrame) -> None:
     if missing := [name for name in _COLUMNS if name not in table]:
         raise SwjaxError(f"The table lacks {', '.join(missing)}. Give the table that sweep returns.")
-    if table.empty or table.duplicated(["scenario", "method"]).any():
-        raise SwjaxError("The table must have one row for each scenario and method. Draw each sweep by itself.")
+    if table.empty or table.assign(series=_series(table)).duplicated(["scenario", "series"]).any():
+        raise SwjaxError("The table must have one row for each scenario and analysis. Draw each sweep by itself.")
 
 
 def _scenarios(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Differences, so that type I errors near 5% and powers near 80% can share an axis."""
     _check_table(table)
-    predicted, null = table["predicted"].to_numpy(float), table["effect"].to_numpy() == 0
+    predicted, null = table["predicted"].to_numpy(float), table.get("true_effect", table["effect"]).to_numpy() == 0
     gaps = 100 * (table["power"].to_numpy(float) - predicted)
     low, high = 100 * (_band(predicted, table["replicates"].to_numpy()) - predicted)
-    (method, methods), scenario = pd.factorize(table["method"]), table["scenario"].to_numpy()
+    (method, methods), scenario = pd.factorize(_series(table)), table["scenario"].to_numpy()
     width = 0.8 / len(methods)
     places = scenario + width * (method - (len(methods) - 1) / 2)
     firsts = table.drop_duplicates("scenario")
     few = np.ptp(scenario) < _MOST_LABELLED
+    one_prediction = table.groupby("scenario")["predicted"].agg(np.ptp).max() < 5e-4
 
     ax = canvas.axes(ax)
     handles: list[Any] = []
     for index, name in enumerate(methods):
-        colour = canvas.COLOURS[index]
+        colour = canvas.COLOURS[index % len(canvas.COLOURS)]
         for kind, rows, fill in (("power", ~null, colour), ("type I error", null, "white")):
             rows = rows & (method == index)
             if rows.any():
                 style: dict[str, Any] = {"color": colour, "mfc": fill, "markersize": 7 if few else 4.5}
-                label = f"{str(name).upper()}, {kind}"
+                label = f"{name}, {kind}"
                 handles += ax.plot(places[rows], gaps[rows], "os"[index % 2], label=label, zorder=3, **style)
     ax.use_sticky_edges = False
     handles.append(ax.bar(places, high - low, width, low, **_BAND))
     ax.axhline(0, color=canvas.GREY, linewidth=1.2)
     ax.set(xlabel="Scenario", ylabel="Simulated \N{MINUS SIGN} predicted (percentage points)")
     canvas.whole_ticks(ax.xaxis)
-    if few:
+    if few and one_prediction:
         labels = [f"{n}\n{rate:.1%}" for n, rate in zip(firsts["scenario"], firsts["predicted"], strict=True)]
         ax.set_xticks(firsts["scenario"], labels)
         ax.set_xlabel("Scenario, and its predicted rate")
     canvas.light_frame(ax)
     _note_failures(ax, table["failures"].sum(), table["replicates"].sum())
-    canvas.legend_below(ax, handles, tick_lines=2 if few else 1)
+    canvas.legend_below(ax, handles, tick_lines=2 if few and one_prediction else 1)
     return ax
 
 
-def simulation(result: SimulatedPower | pd.DataFrame, *, ax: "Axes | None" = None) -> "Axes":
-    """Simulated against predicted power or type I error, from `simulate_power` or `sweep`.
+def _analysed_as(result: SimulatedPower, analysis: Any) -> SimulatedPower:
+    report = result.to_dict()
+    if analysis is None or overridden(analysis).to_dict() == report["analysis"]:
+        return result
+    settings = {name: report[name] for name in ("replicates", "seed", "dtype")}
+    return simulate_power(result.trial, analysis=analysis, **settings)
 
-    One result is shown for every variance estimator, and a sweep for every scenario and method. The band
-    holds 95% of the rates that so many replicates would give if the prediction were exact.
+
+def _rows_of(table: pd.DataFrame, analysis: Any) -> pd.DataFrame:
+    if analysis is None:
+        return table
+    if "analysis" not in table or not isinstance(analysis, str):
+        raise SwjaxError(
+            "A sweep's table holds no trials to analyse again. Give the analyses to sweep, and draw one of them "
+            "by its name."
+        )
+    check_choice("analysis", analysis, dict.fromkeys(table["analysis"].astype(str)))
+    return table[table["analysis"].astype(str) == analysis]
+
+
+def simulation(
+    result: SimulatedPower | pd.DataFrame, *, analysis: Analysis | str | None = None, ax: "Axes | None" = None
+) -> "Axes":
+    """Draw the simulated power or type I error against the predicted one.
+
+    One result is shown for every variance estimator, and a sweep for every scenario and analysis. The band holds
+    95% of the rates that so many replicates would give if the prediction were exact.
+
+    Args:
+        result: What `simulate_power` or `sweep` returned.
+        analysis: For one result, another analysis of the same trials, which are then simulated again. For a
+            sweep, the name of the one analysis to show.
+        ax: The axes to draw on. By default a new figure is made.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.plots.simulation(sw.simulate_power(trial)).get_ylabel()
+        'Power'
     """
     if isinstance(result, SimulatedPower):
-        return _one_trial(result, ax)
+        return _one_trial(_analysed_as(result, analysis), ax)
     if isinstance(result, pd.DataFrame):
-        return _scenarios(result, ax)
+        return _scenarios(_rows_of(result, analysis), ax)
     raise SwjaxError(f"Expected the result of simulate_power or sweep, not a {type(result).__name__}.")

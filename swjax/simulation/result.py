@@ -1,52 +1,78 @@
 """What a simulation found."""
 
-import math
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES
-from ..core.fitting.status import Status
-from ..support.errors import SwjaxError
-from ..support.report import Result, labelled, table
-from ..trial.correlations import structure_title
-from ..trial.inference import Dof, WaldTest, design_test, variance_index
-from ..trial.trial import Trial, describe
-from .running.counted_chunks import Piece, Task
-from .running.counts import Tally, final_status
-from .running.runner import run_tasks
+from ..support.errors import SwjaxError, warn
+from ..support.report import Result
+from ..trial.analysis import Analysis, Dof, TestName, VarianceName, overridden
+from ..trial.trial import Trial
+from . import report
+from .prediction import Predicted
+from .running.batches import Findings
+from .running.counted_tests import CountedTest
+from .running.counts import STATUS_NAMES, Counts
+from .running.runner import run_simulations
+from .running.simulation import Simulation, other_versions, simulation_of
+
+if TYPE_CHECKING:  # It takes as long to import as JAX, and a report does not need it.
+    import pandas as pd
 
 _AVERAGES = ("mean", "sd", "bias", "mean_standard_error")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulatedPower(Result):
-    """A failed fit counts as not rejecting. Coverage, means and spreads are over the other fits."""
+    """The result of `simulate_power`.
 
-    predicted: float
-    """By the formula. At an effect of 0 it counts both tails, and so is alpha."""
-    variance: str
-    _task: Task
-    _piece: Piece
-    _other_tests: dict[WaldTest, Tally] = field(default_factory=dict)
+    A failed fit counts as not rejecting. Coverage, means and spreads are over the other fits.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> result = sw.simulate_power(trial)
+        >>> print(f"{result.power:.2f} {result.coverage():.2f} {result.mean['tau']:.2f}")
+        0.80 0.95 0.03
+    """
+
+    _analysis: Analysis
+    _simulation: Simulation
+    _findings: Findings
+    _predicted: Predicted
+    _recounts: dict[Simulation, Counts] = field(default_factory=dict)
 
     @property
     def trial(self) -> Trial:
-        return self._task.job.trial
+        """The trial that was simulated."""
+        return self._simulation.trial
 
     @property
     def replicates(self) -> int:
-        return self._task.job.replicates
+        """The number of simulated trials."""
+        return self._simulation.replicates
+
+    @property
+    def variance(self) -> str:
+        """The name of the planned variance."""
+        return self._analysis.variance
+
+    @property
+    def predicted(self) -> float:
+        """The power by the formula. With no effect it counts both tails, and so is alpha."""
+        return self._predicted.rejection_rate
 
     @property
     def power(self) -> float:
-        """The rejection rate of the planned test: the type I error, if the effect is 0."""
-        return float(self._piece.tally.rejections[0, variance_index(self.variance)] / self.replicates)
+        """The rejection rate of the planned test. With no effect, it is the type I error."""
+        return self.rejection_rate()
 
     @property
     def mc_error(self) -> float:
+        """The Monte Carlo standard error of `power`."""
         return self._error_of(self.power)
 
     def _error_of(self, rate: Any) -> Any:
@@ -54,160 +80,190 @@ class SimulatedPower(Result):
 
     @property
     def failures(self) -> int:
-        return self.replicates - self._piece.tally.usable
+        """The number of fits that gave no usable estimate."""
+        return self.replicates - self._findings.counts.usable
 
     @property
     def on_boundary(self) -> int:
-        """Fits whose correlation stopped at the edge of its region. They count like any other."""
-        return int(self._piece.tally.statuses[Status.BOUNDARY])
+        """The number of fits whose correlation stopped at the edge of its region. They count like any other."""
+        return self._findings.counts.statuses["boundary"]
 
-    def _counts(self, test: str, dof: Dof) -> tuple[Tally, int]:
-        wanted = design_test(self.trial.design, self._task.tests[0].alpha, test, dof)
-        for row, counted in enumerate(self._task.tests):
-            if counted.dof == wanted.dof:
-                return self._piece.tally, row
-        if wanted not in self._other_tests:  # Replicates are not kept, but the seed brings them back.
-            self._other_tests[wanted] = run_tasks([Task(self._task.job, (wanted,))])[0].tally
-        return self._other_tests[wanted], 0
+    def _run_again(self, simulation: Simulation, keep_estimates: bool = False) -> Findings:
+        if versions := other_versions(self._simulation, self._findings.counts.versions):
+            warn(
+                f"This result comes from a checkpoint of swjax {versions}. What you ask for is not stored there, "
+                "so it is simulated again, and this version may draw other trials from the same seed."
+            )
+        return run_simulations([simulation], keep_estimates=keep_estimates)[0]
 
-    def rejection_rate(self, variance: str = "bc1", test: str = "t", dof: Dof = None) -> float:
-        """Degrees of freedom that are not in the report are counted by running the replicates again."""
-        column, (counts, row) = variance_index(variance), self._counts(test, dof)
-        return float(counts.rejections[row, column] / self.replicates)
+    def _counted(self, variance: VarianceName | None, test: TestName | None, dof: Dof) -> tuple[Counts, str]:
+        """The counts that hold a test, and its key in them."""
+        own, randomised = self._simulation, self._analysis.test == "randomisation"
+        if (variance, test, dof) == (None, None, None):
+            return self._findings.counts, own.tests[0].key(self.variance)
+        test = test or ("t" if randomised or dof is not None else None)
+        wanted = overridden(self._analysis, variance=variance, test=test, dof=dof)
+        simulation = simulation_of(own.trial, wanted, own.replicates, own.seed, own.dtype)
+        key = simulation.tests[0].key(wanted.variance)
+        if key in self._findings.counts.rejections:
+            return self._findings.counts, key
+        if randomised:  # The same trials, with their clusters dealt as they were.
+            dealt = replace(simulation.analysis, test="randomisation", permutations=own.analysis.permutations)
+            simulation = replace(simulation, analysis=dealt)
+        if simulation not in self._recounts:  # Replicates are not kept, but the seed brings them back.
+            self._recounts[simulation] = self._run_again(simulation).counts
+        return self._recounts[simulation], key
 
-    def coverage(self, variance: str = "bc1", test: str = "t", dof: Dof = None) -> float:
-        column, (counts, row) = variance_index(variance), self._counts(test, dof)
-        return float(counts.coverings[row, column] / self._usable)
+    def rejection_rate(
+        self, variance: VarianceName | None = None, test: TestName | None = None, dof: Dof = None
+    ) -> float:
+        """The share of trials in which a test rejects. A test that is not in the report runs the replicates again.
 
-    def _estimated(self, values: np.ndarray) -> dict[str, float]:
-        names = ["effect", *self._task.job.structure.parameters]
-        return dict(zip(names, np.delete(values, slice(1, 6)).tolist(), strict=True))
+        Args:
+            variance: By default the planned variance.
+            test: By default the planned test. With a variance or degrees of freedom, that is a Wald test.
+            dof: By default the planned degrees of freedom.
 
-    @property
-    def _usable(self) -> int:
-        if self.failures == self.replicates:
-            raise SwjaxError("Every simulated fit failed, so there are no estimates to sum up.")
-        return self._piece.tally.usable
+        Returns:
+            A proportion of all the replicates.
+        """
+        counts, key = self._counted(variance, test, dof)
+        return counts.rejections[key] / self.replicates
+
+    def coverage(self, variance: VarianceName | None = None, test: TestName | None = None, dof: Dof = None) -> float:
+        """The share of intervals that hold the true effect.
+
+        Args:
+            variance: By default the planned variance.
+            test: By default the planned test. With a variance or degrees of freedom, that is a Wald test.
+            dof: By default the planned degrees of freedom.
+
+        Returns:
+            A proportion of the fits that did not fail.
+        """
+        counts, key = self._counted(variance, test, dof)
+        return counts.coverings[key] / _usable(counts)
+
+    def _mean_of(self, name: str) -> float:
+        return float(self._findings.counts.sums[name] / _usable(self._findings.counts))
 
     @property
     def mean(self) -> dict[str, float]:
-        """Of the estimates of the effect and of each correlation."""
-        means = self._estimated(self._piece.tally.sums / self._usable)
-        return means | {"effect": means["effect"] + self.trial.outcome.effect}
+        """The mean of the estimates of the effect and of each correlation."""
+        means = {name: self._mean_of(name) for name in self._simulation.structure.parameters}
+        return {"effect": self._mean_of("effect") + self._simulation.true_effect, **means}
 
     @property
     def sd(self) -> dict[str, float]:
-        tally = self._piece.tally
-        squares = np.maximum(tally.squares - tally.sums**2 / self._usable, 0)
-        return self._estimated(np.sqrt(squares / max(tally.usable - 1, 1)))
+        """The standard deviation of the estimates of the effect and of each correlation."""
+        counts, usable = self._findings.counts, _usable(self._findings.counts)
+        squares = {name: counts.squares[name] - counts.sums[name] ** 2 / usable for name in self.mean}
+        return {name: float(max(square, 0) / max(usable - 1, 1)) ** 0.5 for name, square in squares.items()}
 
     @property
     def _truth(self) -> dict[str, float]:
         """Another structure's parameters have no true values."""
         correlation = self.trial.correlation
-        same = correlation.structure is self._task.job.structure
-        return {"effect": self.trial.outcome.effect, **(correlation.parameters if same else {})}
+        same = correlation.structure is self._simulation.structure
+        return {"effect": self._simulation.true_effect, **(correlation.parameters if same else {})}
 
     @property
     def bias(self) -> dict[str, float]:
+        """The mean minus the true value. The correlations have one only if the working structure is the true one."""
         return {name: self.mean[name] - true for name, true in self._truth.items()}
 
     @property
+    def _variances(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*VARIANCES, self.variance]))
+
+    @property
     def mean_standard_error(self) -> dict[str, float]:
-        """Of the effect, by each variance, to set against `sd["effect"]`."""
-        means = self._piece.tally.sums[1:6] / self._usable
-        return dict(zip(VARIANCES, means.tolist(), strict=True))
+        """The mean standard error of the effect by each variance, to compare with `sd["effect"]`."""
+        means = {name: self._mean_of(f"se_{name}") for name in VARIANCES}
+        return means | ({"average": (means["bc1"] + means["bc2"]) / 2} if self.variance == "average" else {})
 
-    def estimates(self) -> pd.DataFrame:
-        """One row a replicate, failed ones included with their status. This runs the replicates again."""
-        found = self._piece.estimates or run_tasks([replace(self._task, keep_estimates=True)])[0].estimates
-        assert found is not None
-        statuses = pd.Categorical.from_codes(final_status(found), [status.name.lower() for status in Status])
-        return pd.DataFrame(
-            {
-                "replicate": np.arange(1, self.replicates + 1),
-                "status": statuses,
-                "effect": found.effect,
-                **{f"se_{name}": row for name, row in zip(VARIANCES, found.effect_errors, strict=True)},
-                **dict(zip(self._task.job.structure.parameters, found.correlation, strict=True)),
-            }
-        )
+    def estimates(self) -> "pd.DataFrame":
+        """The estimates of every replicate. Unless `estimates=` kept them, this runs the replicates again.
 
-    def to_frame(self) -> pd.DataFrame:
-        """One row for each test and variance."""
-        tally = self._piece.tally
-        frame = pd.DataFrame(
-            [{"test": test.name, "dof": test.dof, "variance": name} for test in self._task.tests for name in VARIANCES]
-        )
-        rates = tally.rejections.ravel() / self.replicates
-        return frame.assign(
-            rejection_rate=rates,
-            mc_error=self._error_of(rates),
-            coverage=tally.coverings.ravel() / max(tally.usable, 1),
-        )
+        Returns:
+            One row a replicate. The failed ones are included, with their status.
+        """
+        import pandas as pd
 
-    def to_dict(self) -> dict[str, Any]:
-        job, rates = self._task.job, self.to_frame().astype(object)
+        found = self._findings.estimates or self._run_again(self._simulation, keep_estimates=True).estimates or {}
+        shown = {name: row for name, row in found.items() if self.variance == "average" or name != "se_average"}
+        status = pd.Categorical.from_codes(found["status"], STATUS_NAMES)
+        return pd.DataFrame({"replicate": np.arange(1, self.replicates + 1), **shown, "status": status})
+
+    def _dof_of(self, test: CountedTest) -> float | None:
+        """Where each replicate has its own degrees of freedom, this is their mean."""
+        if not isinstance(test.dof, str):
+            return test.dof
+        return self._mean_of("dof") if self._findings.counts.usable else None
+
+    def _rates(self) -> list[dict[str, Any]]:
+        counts, rows = self._findings.counts, []
+        for test in self._simulation.tests:
+            for variance in [name for name in self._variances if name in test.variances] or [""]:
+                rate = counts.rejections[test.key(variance)] / self.replicates
+                rows.append(
+                    {"test": test.name, "dof": self._dof_of(test), "variance": variance or None}
+                    | {"rejection_rate": rate, "mc_error": self._error_of(rate)}
+                    | {"coverage": counts.coverings[test.key(variance)] / max(counts.usable, 1)}
+                )
+        return rows
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The rejection rate and the coverage of every test that was counted.
+
+        Returns:
+            One row for each test and variance. The planned test comes first.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self._rates())
+
+    def _headline(self) -> dict[str, Any]:
+        """The single values of `to_dict`."""
+        simulation, planned = self._simulation, self._simulation.tests[0]
         return {
-            "power": self.power,
-            "mc_error": self.mc_error,
-            "predicted": self.predicted,
-            "variance": self.variance,
-            **self._task.tests[0].to_dict(),
-            **{name: getattr(job, name) for name in ("replicates", "seed", "method", "working", "dtype")},
+            **{name: getattr(self, name) for name in ("power", "mc_error", "predicted", "variance")},
+            "alpha": simulation.analysis.alpha,
+            "test": planned.name,
+            "dof": self._dof_of(planned),
+            "replicates": self.replicates,
+            "seed": simulation.seed,
+            "method": simulation.analysis.method,
+            "working": simulation.structure.name,
+            "dtype": simulation.dtype,
             "failures": self.failures,
             "on_boundary": self.on_boundary,
-            **{name: getattr(self, name) if self._piece.tally.usable else {} for name in _AVERAGES},
-            "rates": rates.where(rates.notna(), None).to_dict("records"),
-            "trial": self.trial.to_dict(),
+            "true_effect": simulation.true_effect,
+            "expected_effect": self._predicted.effect,
         }
 
-    def _failure_text(self) -> str:
-        counts = self._piece.tally.statuses
-        causes = [
-            f"{counts[s]:,} {s.name.lower().replace('_', ' ')}" for s in Status if s > Status.BOUNDARY and counts[s]
-        ]
-        failed = f"{self.failures:,} failed ({', '.join(causes)})" if causes else "none failed"
-        return f"{failed}; a failed fit counts as not rejecting, and is left out of coverage and means"
-
-    def _lines(self) -> list[tuple[str, str]]:
-        job, tests = self._task.job, self._task.tests
-        return [
-            *describe(self.trial),
-            (
-                "analysis",
-                f"{job.method.upper()}, {structure_title(job.structure)}, {self.variance.upper()} variance",
-            ),
-            ("test", str(tests[0])),
-            (
-                "replicates",
-                f"{self.replicates:,} (seed {job.seed}); {self.on_boundary:,} stopped at a boundary, and are kept",
-            ),
-            ("fits", self._failure_text()),
-        ]
+    def to_dict(self) -> dict[str, Any]:
+        """Everything in the report, as plain Python values that are ready for JSON."""
+        return self._headline() | {
+            **{name: getattr(self, name) if self.failures < self.replicates else {} for name in _AVERAGES},
+            "rates": self._rates(),
+            "trial": self.trial.to_dict(),
+            "analysis": self._analysis.to_dict(),
+        }
 
     def summary(self) -> str:
-        tally, tests = self._piece.tally, self._task.tests
-        digits = max(1, math.ceil(math.log10(self.replicates) / 2) - 1)
-        title = (
-            f"Simulated {'power' if self.trial.outcome.effect else 'type I error'} {self.power:.{digits}%} "
-            f"(Monte Carlo error {self.mc_error:.2%}); predicted {self.predicted:.{digits}%}"
-        )
-        names = ["z" if test.dof is None else f"t({test.dof:g})" for test in tests]
-        rates = [["", *map(str.upper, VARIANCES)]]
-        for name, row in zip(names, tally.rejections / self.replicates, strict=True):
-            rates.append([f"rejects, {name}", *(f"{100 * r:.{digits}f} ({100 * self._error_of(r):.2f})" for r in row)])
-        for name, row in zip(names, tally.coverings / max(tally.usable, 1), strict=True):
-            rates.append([f"covers, {name}", *(f"{100 * rate:.{digits}f}" for rate in row)])
-        spreads = [["", "true", "mean", "bias", "SD"]]
-        for name in self.mean if tally.usable else ():
-            known = name in self._truth
-            true, bias = (f"{self._truth[name]:.4g}", f"{self.bias[name]:+.4f}") if known else ("", "")
-            spreads.append([name, true, f"{self.mean[name]:.4f}", bias, f"{self.sd[name]:.4f}"])
-        return "\n\n".join(
-            [
-                labelled(title, self._lines()),
-                f"Percent of trials (Monte Carlo error)\n{table(rates)}",
-                f"Estimates\n{table(spreads)}",
-            ]
-        )
+        """The assumptions, the rates of every test and variance, and the estimates."""
+        return report.summary(self)
+
+
+def planned_rates(result: SimulatedPower) -> dict[str, float]:
+    """The planned test's rejection rate under each variance that it can take."""
+    planned, counts = result._simulation.tests[0], result._findings.counts
+    variances = [name for name in result._variances if name in planned.variances] or [planned.name]
+    return {name: counts.rejections[planned.key(name)] / result.replicates for name in variances}
+
+
+def _usable(counts: Counts) -> int:
+    if not counts.usable:
+        raise SwjaxError("Every simulated fit failed, so there are no estimates to sum up.")
+    return counts.usable

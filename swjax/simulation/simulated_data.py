@@ -16,7 +16,7 @@ from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from ..trial.trial import Trial, check_trial, trial_arrays
 from .generating.population import outcome_unit, population_of, seed_key
-from .running.replicate_chunks import check_seed
+from .running.simulation import check_seed
 
 _MOST_ROWS = 100_000_000
 

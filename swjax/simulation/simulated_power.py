@@ -1,98 +1,85 @@
 """Power by simulation."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..files.writing import FilePath
-from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..files.writing import FilePath, check_destination, check_distinct, write_table
 from ..support.errors import warn
-from ..trial.correlations import Correlation, StructureLike
-from ..trial.inference import Dof, WaldTest, design_test, measured_periods, variance_index
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
+from .cautions import cautions
+from .prediction import Predicted, predict
 from .result import SimulatedPower
-from .running.counted_chunks import Piece, Task
-from .running.replicate_chunks import make_job
-from .running.runner import run_tasks
-
-_FAILURES_WORTH_A_WARNING = 0.01
-_GAP_WORTH_A_WARNING = 0.01
+from .running.inputs import check_runnable
+from .running.runner import run_simulations
+from .running.simulation import Precision, checked_settings, simulation_of
 
 
-class Prepared(NamedTuple):
-    """A simulation that has been checked and has not yet run."""
-
-    task: Task
-    predicted: float
-    variance: str
-
-    def result(self, piece: Piece, label: str = "") -> SimulatedPower:
-        result = SimulatedPower(self.predicted, self.variance, self.task, piece)
-        if result.failures > _FAILURES_WORTH_A_WARNING * result.replicates:
-            warn(
-                f"{label}Of {result.replicates:,} simulated fits, {result._failure_text()}. Rare events and small "
-                "clusters are the usual causes; a simpler working= structure may help."
-            )
-        return result
-
-
-def _tests_to_count(trial: Trial, planned: WaldTest) -> tuple[WaldTest, ...]:
-    """The planned test first, then those of the paper that have degrees of freedom."""
-    design, tests = trial.design, {planned.dof: planned}
-    for rule, spent in (("I-2", 2), ("I-(T+1)", measured_periods(design) + 1)):
-        if design.clusters > spent:
-            test = design_test(design, planned.alpha, "t", rule)
-            tests.setdefault(test.dof, test)
-    tests.setdefault(None, WaldTest(planned.alpha, None))
-    return tuple(tests.values())
-
-
-def prepare(question: PlannedTrial, *, variance: str, keep_estimates: bool = False, **settings: Any) -> Prepared:
-    """`settings` are the method, replicates, seed and dtype."""
-    trial = question.trial
-    variance_index(variance)
-    job = make_job(trial, working=question.analysis.working, **settings)
-    predicted = question.prediction.power if trial.outcome.effect else question.test.alpha
-    if (
-        trial.outcome.effect
-        and isinstance(question.analysis.working, Correlation)
-        and question.analysis.working.parameters
-    ):
-        estimated = replace(question, as_fitted=True).prediction.power
-        if abs(estimated - predicted) > _GAP_WORTH_A_WARNING:
-            warn(
-                f"The prediction, {predicted:.1%}, fixes the working correlation as given, but the simulated "
-                f"analysis estimates it. To predict that analysis ({estimated:.1%}), pass working={job.working!r}."
-            )
-    return Prepared(Task(job, _tests_to_count(trial, question.test), keep_estimates), predicted, variance)
+def simulated(trial: Trial, analysis: Analysis, settings: tuple[int, int, str], **running: Any) -> SimulatedPower:
+    """The result, without its warnings. `running` goes to `run_simulations`."""
+    simulation = simulation_of(trial, analysis, *settings)
+    check_runnable(simulation)
+    predicted: list[Predicted] = []
+    (findings,) = run_simulations([simulation], meanwhile=lambda: predicted.append(predict(trial, analysis)), **running)
+    return SimulatedPower(analysis, simulation, findings, *predicted)  # type: ignore[arg-type]
 
 
 def simulate_power(
     trial: Trial,
     *,
+    analysis: Analysis | None = None,
     replicates: int = 10_000,
     seed: int = 0,
-    method: str = "maqls",
+    method: MethodName | None = None,
     working: StructureLike | None = None,
-    variance: str = "bc1",
-    test: str = "t",
+    variance: VarianceName | None = None,
+    test: TestName | None = None,
     dof: Dof = None,
-    alpha: float = 0.05,
-    dtype: Any = "float64",
+    alpha: float | None = None,
+    dtype: Precision | type = "float64",
     client: Any = None,
     checkpoint: FilePath | None = None,
+    estimates: FilePath | None = None,
     progress: bool | None = None,
 ) -> SimulatedPower:
-    """Simulate the trial many times, fit each, and count what the planned analysis achieves.
+    """Simulate the trial many times, fit each one, and count what the planned analysis achieves.
 
     Args:
-        method: "maqls" or "qls".
-        working: The structure that the analysis estimates, if not the true one.
-        variance, test, dof, alpha: The test behind `.power`. The other variances and tests are counted too.
+        trial: The design and the truth.
+        analysis: The planned analysis. Its test gives `power`, and the other variances and tests are counted too.
+        replicates: How many trials to simulate.
+        seed: The same seed gives the same trials, within one version of swjax.
+        method: Overrides this field of `analysis`.
+        working: Overrides this field of `analysis`.
+        variance: Overrides this field of `analysis`.
+        test: Overrides this field of `analysis`.
+        dof: Overrides this field of `analysis`.
+        alpha: Overrides this field of `analysis`.
         dtype: "float32" is for GPUs whose float64 is slow.
         client: A Dask client. Without one, all local devices are used.
-        checkpoint: A directory in which finished chunks are saved, and from which they are resumed.
-        progress: Whether to show a progress bar. By default a run does once it has taken two seconds.
+        checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
+        estimates: A .csv or .parquet file for every replicate's estimates.
+        progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
+
+    Returns:
+        The simulated power beside the predicted one, with the coverage, the bias and the failed fits.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> result = sw.simulate_power(trial, replicates=100_000, seed=1)
+        >>> print(f"{result.power:.1%} simulated, {result.predicted:.1%} predicted")
+        80.5% simulated, 80.5% predicted
     """
-    question = plan_trial(trial, None, alpha=alpha, test=test, dof=dof, working=working)
-    prepared = prepare(question, variance=variance, method=method, replicates=replicates, seed=seed, dtype=dtype)
-    return prepared.result(run_tasks([prepared.task], client=client, checkpoint=checkpoint, progress=progress)[0])
+    analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
+    if estimates is not None:
+        check_distinct({"estimates=": check_destination(estimates), "checkpoint=": checkpoint}, {})
+    running = {"client": client, "checkpoint": checkpoint, "progress": progress}
+    settings = checked_settings(replicates, seed, dtype)
+    result = simulated(trial, analysis, settings, keep_estimates=estimates is not None, **running)
+    if caution := cautions(result):
+        warn(caution)
+    if estimates is not None:
+        write_table(result.estimates(), estimates)
+    return result

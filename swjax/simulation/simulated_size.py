@@ -1,44 +1,62 @@
 """Sample size by simulation."""
 
 from dataclasses import dataclass
-from inspect import signature
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import pandas as pd
 
-from ..planning.planned_trial import plan_trial
+from ..planning.planned_trial import PlannedTrial
 from ..planning.sample_size import SizedTrial, solve, start_search
 from ..planning.searches import smallest
-from ..support.errors import SwjaxError, check_choice
+from ..support.errors import SwjaxError, warn
 from ..support.report import labelled, table
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
 from ..trial.trial import Trial
+from .cautions import cautions
+from .report import assumptions
 from .result import SimulatedPower
-from .simulated_power import simulate_power
+from .running.simulation import Precision, checked_settings
+from .simulated_power import simulated
 
 _FURTHEST_FROM_FORMULA = 8
-_OPTIONS = [name for name in signature(simulate_power).parameters if name not in ("trial", "checkpoint")]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class SimulatedSampleSize(SizedTrial):
+    """The result of `simulate_sample_size`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> found = sw.simulate_sample_size(trial, replicates=100_000)
+        >>> print(found.size, f"{found.type_one_error:.2f}")
+        22 0.05
+    """
+
     simulation: SimulatedPower
-    """Of the design found."""
+    """The simulation of the design that was found."""
     null_simulation: SimulatedPower
-    """Of the same design with no effect."""
+    """The simulation of the same design with no effect."""
     target: float
     _tried: tuple[SimulatedPower, ...]
 
     @property
     def power(self) -> float:
+        """The simulated power of the design that was found."""
         return self.simulation.power
 
     @property
     def mc_error(self) -> float:
+        """The Monte Carlo standard error of `power`."""
         return self.simulation.mc_error
 
     @property
     def type_one_error(self) -> float:
+        """The rejection rate of the same design with no effect."""
         return self.null_simulation.power
 
     def to_frame(self) -> pd.DataFrame:
@@ -50,6 +68,7 @@ class SimulatedSampleSize(SizedTrial):
         )
 
     def summary(self) -> str:
+        """The design that was found, its assumptions, and the designs that were tried."""
         title = (
             f"{self.clusters:,} clusters of size {self.size:,.10g} give simulated power {self.power:.1%} "
             f"(Monte Carlo error {self.mc_error:.2%}, target {100 * self.target:g}%)"
@@ -63,9 +82,10 @@ class SimulatedSampleSize(SizedTrial):
             for clusters, people, power, error, predicted, _ in self.to_frame().to_numpy()
         ]
         tried = table([["clusters", "size", "simulated", "error", "predicted"], *rows])
-        return f"{labelled(title, [size, *self.simulation._lines()])}\n\nDesigns tried\n{tried}"
+        return f"{labelled(title, [size, *assumptions(self.simulation)])}\n\nDesigns tried\n{tried}"
 
     def to_dict(self) -> dict[str, Any]:
+        """Everything in the report, as plain Python values that are ready for JSON."""
         found = {name: getattr(self, name) for name in ("size", "clusters", "target", "type_one_error")}
         extra = {
             "type_one_mc_error": self.null_simulation.mc_error,
@@ -75,27 +95,69 @@ class SimulatedSampleSize(SizedTrial):
 
 
 def simulate_sample_size(
-    trial: Trial, *, power: float = 0.8, solve_for: str = "size", proportions: str = "exact", **options: Any
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    power: float = 0.8,
+    solve_for: Literal["size", "clusters"] = "size",
+    proportions: Literal["exact", "nearest"] = "exact",
+    replicates: int = 10_000,
+    seed: int = 0,
+    method: MethodName | None = None,
+    working: StructureLike | None = None,
+    variance: VarianceName | None = None,
+    test: TestName | None = None,
+    dof: Dof = None,
+    alpha: float | None = None,
+    dtype: Precision | type = "float64",
+    client: Any = None,
+    progress: bool | None = None,
 ) -> SimulatedSampleSize:
-    """The smallest size, or number of clusters, whose simulated power reaches `power`.
+    """Find the smallest size, or number of clusters, whose simulated power reaches a target.
 
-    The search starts from the formula's answer, and ends at a design that passes while the next smaller one fails.
-    The options of `simulate_power` apply, apart from `checkpoint`. `proportions` is as in `sample_size`.
+    The search starts from the formula's answer. It ends at a design that passes while the next smaller one fails.
+
+    Args:
+        trial: The design and the truth.
+        analysis: The planned analysis.
+        power: The target.
+        solve_for: Whether to change the size of the clusters or their number.
+        proportions: As in `sample_size`.
+        replicates: How many trials to simulate for each design that is tried.
+        seed: The same seed gives the same trials, within one version of swjax.
+        method: Overrides this field of `analysis`.
+        working: Overrides this field of `analysis`.
+        variance: Overrides this field of `analysis`.
+        test: Overrides this field of `analysis`.
+        dof: Overrides this field of `analysis`.
+        alpha: Overrides this field of `analysis`.
+        dtype: "float32" is for GPUs whose float64 is slow.
+        client: A Dask client. Without one, all local devices are used.
+        progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
+
+    Returns:
+        The design that was found, with its simulated power and type I error.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> sw.simulate_sample_size(trial, power=0.8, replicates=100_000).size
+        22
     """
-    for name in options:
-        check_choice("Each option", name, _OPTIONS)
-    planned: dict[str, Any] = {name: options[name] for name in ("alpha", "test", "dof", "working") if name in options}
-    scaling, target = start_search(plan_trial(trial, None, **planned), power, proportions)
-    copies, size = solve(scaling, target, solve_for)
+    analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
+    settings = checked_settings(replicates, seed, dtype)
+    designs, target = start_search(PlannedTrial(trial, analysis, as_fitted=True), power, proportions)
+    copies, size = solve(designs, target, solve_for)
     tried: dict[int, SimulatedPower] = {}
+    run = partial(simulated, analysis=analysis, settings=settings, client=client, progress=progress)
 
     def suffices(number: int) -> bool:
-        candidate = scaling.trial(number, None) if size is None else scaling.trial(copies, number)
-        tried[number] = simulate_power(candidate, **options)
+        tried[number] = run(designs.trial(number, None) if size is None else designs.trial(copies, number))
         return tried[number].power >= target
 
-    guess, low = (copies, scaling.fewest_copies) if size is None else (size, 2)
-    high = min(_FURTHEST_FROM_FORMULA * guess, scaling.most_copies if size is None else scaling.largest_size)
+    guess, low = (copies, designs.fewest_copies) if size is None else (size, 2)
+    high = min(_FURTHEST_FROM_FORMULA * guess, designs.most_copies if size is None else designs.largest_size)
     found = smallest(suffices, low, high, guess)
     if found is None:
         last = tried[high].trial.design
@@ -103,7 +165,9 @@ def simulate_sample_size(
             f"Simulated power is only {tried[high].power:.1%} with {last.clusters} clusters of size "
             f"{mean_size(last):g}, far more than the formula asks. Add clusters, or change the analysis."
         )
-    null = simulate_power(tried[found].trial.replace(effect=0.0), **options)
+    null = run(tried[found].trial.replace(effect=0.0))
+    if caution := cautions(tried[found]) or cautions(null):
+        warn(caution)
     return SimulatedSampleSize(
         tried[found].trial, tried[found], null, target, tuple(tried[number] for number in sorted(tried))
     )

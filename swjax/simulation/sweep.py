@@ -1,89 +1,112 @@
 """Many scenarios, one table."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES
+from ..core.fitting.methods import METHODS
 from ..files.scenarios import Scenario, read_scenarios
-from ..files.writing import FilePath, check_destination, write_table
-from ..planning.planned_trial import plan_trial
-from ..support.checks import PROBABILITY, check_number, check_whole
-from ..support.errors import SwjaxError, check_choice
+from ..files.writing import FilePath, check_destination, check_distinct, write_table
+from ..support.errors import SwjaxError, check_choice, warn
+from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
-from ..trial.design import mean_size
-from ..trial.inference import METHODS, Dof
-from ..trial.trial import Trial
+from ..trial.fields import ALL_FIELDS
+from ..trial.flat import analysis_from_values
+from .cautions import cautions
+from .prediction import Predicted, predict
 from .result import SimulatedPower
-from .running.replicate_chunks import check_seed
-from .running.runner import run_tasks
-from .simulated_power import Prepared, prepare
+from .running.inputs import check_runnable
+from .running.runner import run_simulations
+from .running.simulation import Precision, Simulation, checked_settings, simulation_of
+from .sweep_table import has_another_target, table_row
 
-_ERRORS_SHOWN = 5
+Found = TypeVar("Found")
+NamedAnalyses = list[tuple[str | None, Analysis]]
 
-
-def _inputs(trial: Trial) -> dict[str, Any]:
-    design, correlation, outcome = trial.design, trial.correlation.to_dict(), trial.outcome.to_dict()
-    return {
-        "clusters": design.clusters,
-        "periods": design.periods,
-        "size": mean_size(design),
-        "dropout": design.dropout,
-        "correlation": correlation.pop("structure"),
-        **correlation,
-        **outcome,
-        "control_mean": float(np.mean(outcome["control_mean"])),
-    }
+_MESSAGES_SHOWN = 5
+_FIELD_AS_KEYWORD = re.compile(rf"\b({'|'.join(ALL_FIELDS)})=(?![\w'\"])")
 
 
-def _findings(result: SimulatedPower) -> dict[str, Any]:
-    names = ("working", "method", "replicates", "variance", "test", "dof", "alpha", "predicted", "power", "mc_error")
-    report, planned = result.to_dict(), result._task.tests[0]
-    row = {name: report[name] for name in (*names, "failures", "on_boundary")}
-    if not result._piece.tally.usable:
-        return row
-    row["coverage"] = result.coverage(result.variance, planned.name, planned.dof)
-    for test, dof in {"z": None, **({} if planned.dof is None else {"t": planned.dof})}.items():
-        row |= {f"power_{test}_{variance}": result.rejection_rate(variance, test, dof) for variance in VARIANCES}
-    for statistic in ("mean", "bias", "sd"):
-        row |= {f"{statistic}_{name}": value for name, value in report[statistic].items()}
-    return row
+class _Row(NamedTuple):
+    """One analysis of one scenario."""
+
+    place: dict[str, Any]
+    labels: tuple[tuple[str, Any], ...]
+    analysis: Analysis
+    simulation: Simulation
 
 
-def _row(number: int, scenario: Scenario, result: SimulatedPower) -> dict[str, Any]:
-    own = _inputs(result.trial) | _findings(result)
-    labels = {f"input_{name}" if name in own or name == "scenario" else name: value for name, value in scenario.labels}
-    return {"scenario": number, **labels, **own}
+def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[str, Any]) -> NamedAnalyses:
+    if analyses is not None and analysis is not None:
+        raise SwjaxError("Give either analysis= or analyses=, but not both.")
+    if analyses is not None and not (isinstance(analyses, Mapping) and analyses):
+        raise SwjaxError(f"analyses must map names to analyses, as in {{'paper': Analysis()}}, not {analyses!r:.60}.")
+    if methods is not None:
+        methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [str(methods)]
+        for method in methods or [""]:
+            check_choice("Each of methods", method, METHODS)
+    return [
+        (name, overridden(each, method=method, **keywords))
+        for name, each in ([(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)])
+        for method in dict.fromkeys(methods or [None])
+    ]
 
 
-def _prepare_all(
-    scenarios: list[Scenario], methods: list[str], analysis: dict[str, Any], settings: dict[str, Any]
-) -> list[tuple[int, Scenario, Prepared]]:
-    prepared, problems = [], []
-    for number, scenario in enumerate(scenarios, 1):
+def _rows_of(number: int, scenario: Scenario, analyses: NamedAnalyses, settings: tuple[int, int, str]) -> list[_Row]:
+    if isinstance(scenario.trial, SwjaxError):
+        raise scenario.trial
+    own, rows = dict(scenario.analysis), []
+    for field in [*own, *(SMALL_SAMPLE if own.get("small_sample") else ())]:
+        if len({getattr(analysis, field, None) for _, analysis in analyses}) > 1:
+            raise SwjaxError(f"The row sets {field}, in which the sweep's analyses differ. Remove that column.")
+    for name, analysis in analyses:
+        analysis = analysis_from_values(own, analysis)
+        simulation = simulation_of(scenario.trial, analysis, *settings)
+        check_runnable(simulation)
+        place = {"scenario": number} | ({} if name is None else {"analysis": name})
+        rows.append(_Row(place, scenario.labels, analysis, simulation))
+    return rows
+
+
+def _for_every(scenarios: list[Scenario], find: Callable[[int], Found]) -> list[Found]:
+    """`find` takes a scenario's index. The errors of all scenarios are reported together."""
+    found, problems = [], []
+    for index, scenario in enumerate(scenarios):
         try:
-            if isinstance(scenario.trial, SwjaxError):
-                raise scenario.trial
-            question = plan_trial(scenario.trial, None, **analysis | dict(scenario.analysis))
-            prepared += [(number, scenario, prepare(question, method=method, **settings)) for method in methods]
+            found.append(find(index))
         except SwjaxError as error:
-            problems.append(f"{scenario.where.capitalize()}: {error}")
+            # In a table, a trial's inputs are columns and not keywords.
+            message = _FIELD_AS_KEYWORD.sub(r"a column \1", str(error)) if scenario.from_table else error
+            problems.append(f"{scenario.where.capitalize()}: {message}")
     if problems:
-        more = f" (and {len(problems) - _ERRORS_SHOWN} more)" if len(problems) > _ERRORS_SHOWN else ""
+        more = f" (and {len(problems) - _MESSAGES_SHOWN} more)" if len(problems) > _MESSAGES_SHOWN else ""
         lead = f"Nothing was run: {len(problems)} of {len(scenarios)} scenarios cannot be simulated."
-        raise SwjaxError("\n".join([lead, *problems[:_ERRORS_SHOWN]]) + more)
-    return prepared
+        raise SwjaxError("\n".join([lead, *problems[:_MESSAGES_SHOWN]]) + more)
+    return found
 
 
-def _check_files(scenarios: Any, *destinations: FilePath | None) -> None:
-    paths = [check_destination(path).resolve() for path in destinations if path is not None]
-    if isinstance(scenarios, str | Path):
-        paths.append(Path(scenarios).expanduser().resolve())
-    if len(set(paths)) < len(paths):
-        raise SwjaxError("The scenarios, output= and estimates= must be different files, or one would be lost.")
+def _warn_of(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> None:
+    names = [", analysis ".join(map(str, row.place.values())) for row in rows]
+    found = [(name, caution) for name, result in zip(names, results, strict=True) if (caution := cautions(result))]
+    for name, caution in found[:_MESSAGES_SHOWN]:
+        warn(f"Scenario {name}: {caution}")
+    if others := list(dict.fromkeys(name for name, _ in found[_MESSAGES_SHOWN:])):
+        warn(
+            f"These scenarios need a second look too: {'; '.join(others)}. See their columns coverage and failures, "
+            "or simulate one of them alone for its full warning."
+        )
+
+
+def _all_estimates(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> pd.DataFrame:
+    frames = {
+        (*row.place.values(), row.analysis.method): each.estimates() for row, each in zip(rows, results, strict=True)
+    }
+    names = [*rows[0].place, "method"]
+    return pd.concat(frames, names=names).reset_index(names)
 
 
 def sweep(
@@ -91,15 +114,17 @@ def sweep(
     *,
     replicates: int,
     seed: int,
-    methods: Sequence[str] = ("maqls",),
+    analysis: Analysis | None = None,
+    analyses: Mapping[str, Analysis] | None = None,
+    methods: Sequence[MethodName] | None = None,
     client: Any = None,
     checkpoint: FilePath | None = None,
     working: StructureLike | None = None,
-    variance: str = "bc1",
-    test: str = "t",
+    variance: VarianceName | None = None,
+    test: TestName | None = None,
     dof: Dof = None,
-    alpha: float = 0.05,
-    dtype: Any = "float64",
+    alpha: float | None = None,
+    dtype: Precision | type = "float64",
     output: FilePath | None = None,
     estimates: FilePath | None = None,
     progress: bool | None = None,
@@ -107,45 +132,84 @@ def sweep(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> pd.DataFrame:
-    """Predicted and simulated results, one row for each scenario and method.
+    """Simulate many scenarios, under one analysis or several.
 
-    Each row is what `simulate_power` gives with the same seed, and the options are the same. Every scenario is
-    checked before the first one runs.
+    Each row is what `simulate_power` gives with the same seed. Every scenario is checked before any result is kept.
 
     Args:
-        scenarios: Trials, a table, or a path to one.
+        scenarios: Trials, a table, or a path to one. A table's columns may also set fields of the analysis.
+        replicates: How many trials to simulate for each scenario.
+        seed: The same seed gives the same trials, within one version of swjax.
+        analysis: The analysis of every scenario.
+        analyses: In place of `analysis`, several analyses by name. They are fitted to the same trials.
+        methods: Fits each analysis by each of these methods.
+        client: A Dask client. Without one, all local devices are used.
+        checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
+        working: Overrides this field of each analysis.
+        variance: Overrides this field of each analysis.
+        test: Overrides this field of each analysis.
+        dof: Overrides this field of each analysis.
+        alpha: Overrides this field of each analysis.
+        dtype: "float32" is for GPUs whose float64 is slow.
         output: A .csv or .parquet file for the table.
         estimates: A .csv or .parquet file for every replicate's estimates.
-        encoding, decimal, sheet: For files that leave these in doubt.
-    """
-    methods = list(dict.fromkeys(methods)) if np.iterable(methods) and not isinstance(methods, str) else [str(methods)]
-    for method in methods or [""]:
-        check_choice("Each of methods", method, METHODS)
-    _check_files(scenarios, output, estimates)
-    analysis = {
-        "alpha": check_number("alpha", alpha, PROBABILITY),
-        "test": test,
-        "dof": dof,
-        "working": working,
-    }
-    settings = {
-        "replicates": check_whole("replicates", replicates, 1),
-        "seed": check_seed(seed),
-        "dtype": dtype,
-    }
-    settings |= {"variance": variance, "keep_estimates": estimates is not None}
-    read = read_scenarios(scenarios, encoding=encoding, decimal=decimal, sheet=sheet)
-    prepared = _prepare_all(read, methods, analysis, settings)
+        progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
+        encoding: The text encoding of a file of scenarios, if it is in doubt.
+        decimal: Its decimal mark, if it is in doubt.
+        sheet: Its sheet, if it is a workbook with several.
 
-    pieces = run_tasks([each.task for *_, each in prepared], client=client, checkpoint=checkpoint, progress=progress)
+    Returns:
+        The predicted and simulated results, with one row for each scenario, analysis and method.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> analyses = {"paper": sw.Analysis(), "cautious": sw.Analysis(variance="bc2")}
+        >>> table = sw.sweep([trial, trial.replace(effect=0)], analyses=analyses, replicates=10_000, seed=1)
+        >>> table[["scenario", "analysis", "power"]].round(2)
+           scenario  analysis  power
+        0         1     paper   0.80
+        1         1  cautious   0.76
+        2         2     paper   0.05
+        3         2  cautious   0.04
+    """
+    keywords = {"working": working, "variance": variance, "test": test, "dof": dof, "alpha": alpha}
+    named = _named_analyses(analysis, analyses, methods, keywords)
+    written = {"output=": output, "estimates=": estimates}
+    for path in (path for path in written.values() if path is not None):
+        check_destination(path)
+    settings = checked_settings(replicates, seed, dtype)
+    read = read_scenarios(scenarios, encoding=encoding, decimal=decimal, sheet=sheet)
+    sources = {f"the file {path}": path for scenario in read for path in scenario.files}
+    check_distinct(
+        written | {"checkpoint=": checkpoint},
+        sources | {"the scenarios": scenarios if isinstance(scenarios, str | Path) else None},
+    )
+    by_scenario = _for_every(read, lambda index: _rows_of(index + 1, read[index], named, settings))
+    rows = [row for own in by_scenario for row in own]
+    predictions: list[Predicted] = []
+
+    def predict_scenario(index: int) -> None:
+        predictions.extend(predict(row.simulation.trial, row.analysis) for row in by_scenario[index])
+
+    findings = run_simulations(
+        [row.simulation for row in rows],
+        keep_estimates=estimates is not None,
+        client=client,
+        checkpoint=checkpoint,
+        progress=progress,
+        meanwhile=lambda: _for_every(read, predict_scenario),
+    )
     results = [
-        (number, scenario, each.result(piece, f"Scenario {number}: "))
-        for (number, scenario, each), piece in zip(prepared, pieces, strict=True)
+        SimulatedPower(row.analysis, row.simulation, *found)
+        for row, *found in zip(rows, findings, predictions, strict=True)  # type: ignore[arg-type]
     ]
-    table = pd.DataFrame([_row(*result) for result in results])
+    with_true_effect = any(map(has_another_target, results))
+    table = pd.DataFrame([table_row(*row[:2], each, with_true_effect) for row, each in zip(rows, results, strict=True)])
     if output is not None:
         write_table(table, output)
     if estimates is not None:
-        frames = {(number, result._task.job.method): result.estimates() for number, _, result in results}
-        write_table(pd.concat(frames, names=["scenario", "method"]).reset_index([0, 1]), estimates)
+        write_table(_all_estimates(rows, results), estimates)
+    _warn_of(rows, results)
     return table

@@ -32,6 +32,12 @@ class MeanTerms(NamedTuple):
     def time_parameters(self) -> int:
         return self.columns.shape[1] if self.time_basis is None else self.time_basis.shape[1]
 
+    @property
+    def unit_effect(self) -> Floats:
+        """(k,): coefficients whose effect is 1. An average moves them all alike, and a difference along its weights."""
+        direction = np.ones_like(self.weights) if self.weights.sum() > 0.5 else self.weights
+        return direction / (self.weights @ direction)
+
     def contrast(self, covariates: int = 0) -> Floats:
         """For coefficients in the order time, treatment columns, covariates."""
         return np.concatenate([np.zeros(self.time_parameters), self.weights, np.zeros(covariates)])

@@ -38,7 +38,9 @@ def as_people(y, schedule):
     seen, cluster = ~np.isnan(rows), np.repeat(np.arange(len(y)), PEOPLE)
     design, lags = np.nan_to_num(schedule)[cluster, None, :, None], core.period_lags(PERIODS)
     people = np.arange(len(rows))
-    return core.Groups(seen * 1.0, np.nan_to_num(rows), None, design, cluster, people, seen[:, 0], np.ones(len(y)), lags)
+    return core.Groups(
+        seen * 1.0, np.nan_to_num(rows), None, design, cluster, people, seen[:, 0], np.ones(len(y)), lags
+    )
 
 
 def as_cells(y, schedule, cohort):

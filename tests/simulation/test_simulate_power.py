@@ -2,16 +2,16 @@ import json
 import subprocess
 import sys
 
-import jax
 import numpy as np
+import pandas as pd
 import pytest
-from cases import CORRELATIONS, OUTCOMES, aep
+from cases import aep
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.simulation.running.replicate_chunks import make_job
+from swjax.simulation.running.counted_tests import beyond_critical
 
 RARE = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.04))
 
@@ -35,6 +35,56 @@ def test_the_report_is_what_the_replicates_say():
     assert result.mean == approx(dict(each[["effect", "tau", "rho"]].mean()))
     assert result.sd == approx(dict(each[["effect", "tau", "rho"]].std()))
     assert json.loads(json.dumps(result.to_dict()))["failures"] == 0
+
+
+def test_rates_without_arguments_are_those_of_the_planned_test():
+    result = sw.simulate_power(aep(), analysis=sw.Analysis(variance="bc0", test="z"), variance="bc2")
+    each, critical = result.estimates(), stats.norm.isf(0.025)
+    assert result.power == result.rejection_rate() == np.mean(each["effect"].abs() > critical * each["se_bc2"])
+    assert result.coverage() == np.mean((each["effect"] - 0.325).abs() <= critical * each["se_bc2"])
+    assert result.rejection_rate("bc3") == result.rejection_rate("bc3", "z") > result.rejection_rate("bc3", dof=4)
+
+
+def test_the_small_sample_test_gives_each_replicate_its_own_degrees_of_freedom():
+    trial = aep(size=np.arange(5, 80, 5), tau=0.01)
+    result = sw.simulate_power(trial, analysis=sw.Analysis.small_sample(), replicates=5000)
+    each = result.estimates()
+    reach = stats.t.isf(0.025, each["dof"]) * (each["se_bc1"] + each["se_bc2"]) / 2
+    assert result.power == np.mean(each["effect"].abs() > reach) == approx(result.predicted, abs=0.035)
+    assert result.coverage() == np.mean((each["effect"] - 0.325).abs() <= reach)
+    assert result.to_dict()["dof"] == approx(each["dof"].mean())
+    assert each["dof"].nunique() > 1000
+    assert each["tau"].min() == 0
+    assert "t(Satterthwaite)" in str(result)
+
+
+def test_bounds_on_the_critical_value_decide_as_the_value_does():
+    random = np.random.default_rng(0)
+    dof = np.concatenate([np.exp(random.uniform(-1, 12, 4000)), [1, 2, 512, np.inf]])
+    statistics = stats.t.isf(0.005, dof) * np.exp(random.normal(0, [[1e-6], [1e-3], [1]], (3, len(dof))))
+    assert np.array_equal(beyond_critical(statistics, 0.01, dof), statistics > stats.t.isf(0.005, dof))
+
+
+def test_estimates_are_written_by_the_run_itself(tmp_path, calls):
+    result = sw.simulate_power(aep(), replicates=100, estimates=tmp_path / "each.csv")
+    assert calls == [(0, 100)]
+    assert pd.read_csv(tmp_path / "each.csv")["effect"].mean() == approx(result.mean["effect"])
+
+
+def test_a_cluster_of_leverage_one_draws_a_warning_as_in_fit():
+    trial = sw.Trial(sw.stepped_wedge([1, 5], size=20), aep().correlation, sw.Continuous(0))
+    with pytest.warns(sw.SwjaxWarning, match="Cluster 1 has leverage 1.*variance='mb'.*type I error is inflated"):
+        assert sw.simulate_power(trial).power > 0.2
+    assert sw.simulate_power(trial, variance="mb").power < 0.065
+
+
+def test_two_clusters_need_no_sandwich():
+    trial = sw.Trial(sw.stepped_wedge([1, 1], size=30), sw.ProportionalDecay(0.001, 0.2), sw.Continuous(0.5))
+    with pytest.warns(sw.SwjaxWarning, match="power is inflated"):
+        result = sw.simulate_power(trial, variance="mb", test="z", replicates=2000)
+    each = result.estimates()
+    assert result.failures < 20
+    assert result.power == approx(np.mean(each["effect"].abs() > stats.norm.isf(0.025) * each["se_mb"]), abs=0.01)
 
 
 def test_a_longer_run_extends_a_shorter_one():
@@ -80,6 +130,15 @@ def test_new_values_compile_nothing(trial, compilations):
     assert not compilations
 
 
+def test_another_shape_does_compile(compilations):
+    """Otherwise the test above could not fail."""
+    trial = sw.Trial(sw.stepped_wedge([45, 45], size=5), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.3))
+    sw.power(trial)
+    compilations.clear()
+    sw.simulate_power(trial, replicates=10)
+    assert compilations
+
+
 @pytest.mark.parametrize(
     "trial", [aep(size=np.arange(5, 20), rho=0.8), RARE.replace(control_mean=0.4)], ids=["tuned", "general"]
 )
@@ -89,29 +148,6 @@ def test_float32_against_float64(trial):
     assert single.power == approx(double.power, abs=0.001)
     columns = ["effect", "se_mb", "se_bc1", "se_bc2", "se_bc3", "tau"]
     assert_allclose(single.estimates()[columns], double.estimates()[columns], rtol=2e-3, atol=2e-4)
-
-
-@pytest.mark.parametrize(
-    ("structure", "family", "dropout", "dtype"),
-    [
-        ("proportional_decay", "gaussian", 0, "float64"),
-        ("proportional_decay", "gaussian", 0, "float32"),
-        ("proportional_decay", "binomial", 0.1, "float32"),
-        ("block_exchangeable", "gaussian", 0, "float64"),
-        ("exponential_decay", "gaussian", 0, "float32"),
-        ("nested_exchangeable", "poisson", 0, "float64"),
-        ("exchangeable", "binomial", 0, "float64"),
-        ("independence", "poisson", 0, "float32"),
-    ],
-)
-def test_every_kernel_lowers_for_cuda(structure, family, dropout, dtype):
-    trial = sw.Trial(sw.stepped_wedge([4, 4], size=10, dropout=dropout), CORRELATIONS[structure], OUTCOMES[family])
-    kernel, arguments = make_job(trial, working=None, method="maqls", replicates=1, seed=0, dtype=dtype).call(0, "gpu")
-    with jax.enable_x64(dtype == "float64"):
-        exported = jax.export.export(kernel, platforms=["cuda"])(*arguments)
-    assert exported.platforms == ("cuda",)
-    assert exported.out_avals[0].dtype == dtype
-    assert "custom_call" not in exported.mlir_module()
 
 
 MEMORY = """

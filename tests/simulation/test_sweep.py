@@ -10,8 +10,11 @@ from pandas.testing import assert_frame_equal
 import swjax as sw
 from swjax.files.scenarios import read_scenarios
 from swjax.simulation import sweep as sweep_module
+from swjax.trial.flat import analysis_from_values
 
 RUN = {"replicates": 500, "seed": 7}
+SMALL = sw.Analysis.small_sample()
+AEP_ROW = {"tau": 0.03, "rho": 0.2, "effect": 0.325, "steps": "5 5 5", "size": 22}
 HEADER = "label,tau,rho,effect,steps,size\n"
 
 
@@ -69,9 +72,11 @@ def test_rows_may_differ_in_design_structure_and_family(tmp_path):
 
 
 def test_every_row_is_checked_before_the_first_runs(tmp_path, monkeypatch):
-    monkeypatch.setattr(sweep_module, "run_tasks", lambda *_, **__: pytest.fail("A scenario was run."))
+    monkeypatch.setattr(sweep_module, "run_simulations", lambda *_, **__: pytest.fail("A scenario was run."))
     rows = "ok,0.03,0.2,0.3,5 5 5,22\nbad,0.03,2,0.3,5 5 5,22\nworse,0.03,0.2,,5 5 5,22\n"
-    with pytest.raises(sw.SwjaxError, match=r"2 of 3 scenarios.*\nLine 3: rho must.*\nLine 4: .*needs effect="):
+    with pytest.raises(
+        sw.SwjaxError, match=r"2 of 3 scenarios.*\nLine 3: rho must.*\nLine 4: .*needs a column effect "
+    ):
         sw.sweep(written(tmp_path, HEADER + rows), **RUN)
     with pytest.raises(sw.SwjaxError, match=r"must end in \.csv or \.parquet"):
         sw.sweep([aep()], output=tmp_path / "out.xlsx", **RUN)
@@ -80,11 +85,45 @@ def test_every_row_is_checked_before_the_first_runs(tmp_path, monkeypatch):
 
 
 def test_a_column_of_options_is_honoured_or_refused():
-    row = {"tau": 0.03, "rho": 0.2, "effect": 0.325, "steps": "5 5 5", "size": 22, "alpha": 0.01}
+    row = AEP_ROW | {"alpha": 0.01}
     table = sw.sweep(row, **RUN)
     assert table.loc[0, ["alpha", "predicted"]].tolist() == [0.01, sw.power(aep(), alpha=0.01).power]
     with pytest.raises(sw.SwjaxError, match="seed is an option of the whole sweep"):
         sw.sweep(row | {"seed": 3}, **RUN)
+
+
+def test_every_field_of_the_analysis_is_a_column(tmp_path):
+    fields = "small_sample,nonnegative,method,fixed,variance,test,dof,alpha,permutations,estimand,pool_after,trend"
+    cells = "no,TRUE,QLS,rho=0.5,bc2,randomization,5,0.1,99,0 0.5 0.5,2,2"
+    source = written(tmp_path, f"tau,rho,effect,steps,size,{fields}\n0.03,0.2,0.325,5 5 5,22,{cells}\n")
+    assert analysis_from_values(dict(read_scenarios(source)[0].analysis)) == sw.Analysis(
+        **{"nonnegative": True, "method": "qls", "fixed": {"rho": 0.5}, "variance": "bc2", "test": "randomisation"},
+        **{"dof": 5, "alpha": 0.1, "permutations": 99, "estimand": (0, 0.5, 0.5), "pool_after": 2, "trend": 2},
+    )
+    rows = [AEP_ROW | {"small_sample": True}, AEP_ROW | {"small_sample": False, "method": "qls"}]
+    expected = [sw.simulate_power(aep(), analysis=a, **RUN).power for a in (SMALL, sw.Analysis(method="qls"))]
+    assert sw.sweep(rows, **RUN)["power"].tolist() == expected
+    with pytest.raises(sw.SwjaxError, match="sets method, in which the sweep's analyses differ"):
+        sw.sweep(rows, methods=("qls", "maqls"), **RUN)
+
+
+def test_several_analyses_are_fitted_to_the_same_trials(tmp_path):
+    """Holding rho at 0 takes the general engine, which must see the trials that the tuned path sees."""
+    analyses = {"paper": sw.Analysis(), "small": SMALL, "held": sw.Analysis(fixed={"rho": 0})}
+    table = sw.sweep([aep(rho=0)], analyses=analyses, estimates=tmp_path / "each.parquet", **RUN)
+    assert table["analysis"].tolist() == list(analyses)
+    assert table["power"].tolist() == [
+        sw.simulate_power(aep(rho=0), analysis=a, **RUN).power for a in analyses.values()
+    ]
+    each = pd.read_parquet(tmp_path / "each.parquet").pivot(index="replicate", columns="analysis")
+    clipped = (each["rho", "paper"] < -0.01) & (each["tau", "small"] > 0) & (each["rho", "small"] == 0)
+    assert clipped.sum() > 100
+    assert each["effect", "held"][clipped].tolist() == pytest.approx(
+        each["effect", "small"][clipped].tolist(), abs=1e-5
+    )
+    assert each["tau", "held"][clipped].tolist() == pytest.approx(each["tau", "small"][clipped].tolist(), abs=0.002)
+    with pytest.raises(sw.SwjaxError, match="not both"):
+        sw.sweep([aep()], analysis=SMALL, analyses=analyses, **RUN)
 
 
 def test_a_misspelt_column_is_not_ignored_silently():

@@ -82,14 +82,16 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int) -> S
     return _from_rows(jax.lax.while_loop(lambda c: c[0].min() < replicates, one_pass, carry)[-1], bare(start))
 
 
-def map_replicates(function: Callable[[Problem, State], Any], problem: Problem, state: State, lanes: int) -> Any:
-    """`function` of solved replicates, `lanes` of them at a time."""
+def map_replicates(function: Callable[..., Any], problem: Problem, state: State, lanes: int, *labels: Array) -> Any:
+    """`function(problem, state, *labels)` of solved replicates, `lanes` of them at a time. A label is (replicates,)."""
     replicates = len(state.status)
     if lanes >= replicates:
-        return function(problem, state)
+        return function(problem, state, *labels)
     varying, rebuild = _split(problem, replicates)
-    blocks = jax.tree.map(lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, lanes), -2, 0), (varying, state))
-    found = jax.lax.map(lambda block: function(rebuild(block[0]), block[1]), blocks)
+    blocks = jax.tree.map(
+        lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, lanes), -2, 0), (varying, state, *labels)
+    )
+    found = jax.lax.map(lambda block: function(rebuild(block[0]), *block[1:]), blocks)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), found)
 
 

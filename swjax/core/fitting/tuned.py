@@ -106,6 +106,22 @@ def cohort_statistics(outcomes: Array, schedule: ArrayLike) -> CohortStatistics:
     )
 
 
+def draw_cohort_noise(
+    stream: Stream, size: Array, rows: int, periods: ArrayLike, correlation: Array
+) -> tuple[Array, Array]:
+    """For an outcome of mean 0 and variance 1: the clusters' means (rows, I), and a root of the pooled scatter."""
+    tau, rho = correlation
+    factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
+    noise = jnp.swapaxes(normal(stream.branch(0), (len(size), rows), size.dtype), 0, 1)
+    spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
+    wishart = bartlett_factor(stream.branch(1), stream.with_lanes(jnp.sum(jnp.maximum(size - 1, 0))), rows)
+
+    def correlate(vectors: Array) -> Array:
+        return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)
+
+    return pad_axes(spread[None], noise.ndim) * correlate(noise), jnp.sqrt(1 - tau) * correlate(wishart)
+
+
 def draw_cohort_statistics(
     stream: Stream, schedule: Array, size: Array, periods: Array, correlation: Array, effect: Array
 ) -> CohortStatistics:
@@ -113,20 +129,10 @@ def draw_cohort_statistics(
 
     Period effects are left at zero: they shift their own estimates and nothing else.
     """
-    clusters, rows = schedule.shape
-    tau, rho = correlation
-    factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
-    noise = jnp.swapaxes(normal(stream.branch(0), (clusters, rows), size.dtype), 0, 1)
-    spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
-    wishart = bartlett_factor(stream.branch(1), stream.with_lanes(jnp.sum(jnp.maximum(size - 1, 0))), rows)
-
-    def correlate(vectors: Array) -> Array:
-        return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)
-
+    noise, root = draw_cohort_noise(stream, size, schedule.shape[1], periods, correlation)
     schedule = stored(pad_axes(schedule.T, noise.ndim))
-    means = stored(effect * schedule + pad_axes(spread[None], noise.ndim) * correlate(noise))
-    within = _pooled(jnp.sqrt(1 - tau) * correlate(wishart), periods)
-    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, within)
+    means = stored(effect * schedule + noise)
+    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, _pooled(root, periods))
 
 
 class _Centred(NamedTuple):

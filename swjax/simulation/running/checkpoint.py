@@ -1,36 +1,43 @@
-"""Finished chunks on disk.
+"""Finished batches on disk.
 
-Format 1 is a directory of NumPy .npz archives, one a chunk, named SWEEP-TASK-CHUNK.npz after the fingerprints of
-the whole sweep and of the scenario. Each stands alone, so damage to one costs that chunk and no more.
+Format 2 is a directory of NumPy .npz archives, one a batch, named SWEEP-SIMULATION-START.npz after the fingerprint
+of the whole sweep and the batch's first span. Each stands alone, so damage to one costs that batch and no more.
 """
 
+import json
 import os
 import re
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ...core.fitting.tuned import EffectEstimate
 from ...files.writing import FilePath, as_path, atomic_file
-from ...support.errors import SwjaxError, warn
-from .counted_chunks import Piece, Task, digest
-from .counts import Tally
+from ...support.errors import SwjaxError
+from . import checkpoint_format_1 as format_1
+from .batches import Findings, Span
+from .counts import Counts
+from .fingerprints import digest, fingerprint
+from .simulation import Simulation
 
-FORMAT_VERSION = 1
-_NAME = re.compile(r"([0-9a-f]{16})-[0-9a-f]{16}-\d+\.npz")
+FORMAT_VERSION = 2
+_NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d+)\.npz")
 _DAMAGE = (OSError, EOFError, KeyError, ValueError, NotImplementedError, RuntimeError, zipfile.BadZipFile)
 
+Saved = tuple[Span, Findings]
 
-def _read(path: Path) -> dict[str, np.ndarray] | None:
-    """None if the archive fails its checksums."""
+
+def _read(path: Path) -> dict[str, np.ndarray]:
+    """Empty if the archive fails its checksums."""
     try:
         with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
             stored = dict(archive)
         version = int(stored["version"])
     except _DAMAGE:
-        return None
+        return {}
     if version > FORMAT_VERSION:
         raise SwjaxError(
             f"The checkpoint {path.parent} has format {version}, and this swjax reads up to {FORMAT_VERSION}. "
@@ -39,55 +46,81 @@ def _read(path: Path) -> dict[str, np.ndarray] | None:
     return stored
 
 
+def _counts_from(record: dict[str, Any]) -> Counts:
+    exact = {part: {name: Fraction(text) for name, text in record[part].items()} for part in ("sums", "squares")}
+    return Counts._make((record | exact | {"versions": frozenset(record["versions"])})[name] for name in Counts._fields)
+
+
 class Checkpoint:
-    def __init__(self, directory: FilePath, tasks: Sequence[Task]) -> None:
+    def __init__(self, directory: FilePath, simulations: Sequence[Simulation]) -> None:
         self.directory = as_path("checkpoint", directory)
-        self._sweep = digest(sorted({task.fingerprint for task in tasks}))
+        self.damaged: list[Path] = []
+        self._simulations = simulations
+        self._fingerprints = {simulation: fingerprint(simulation) for simulation in simulations}
+        self._sweep = digest(sorted(set(self._fingerprints.values())))
         try:
             self.directory.mkdir(parents=True, exist_ok=True)
-            names = sorted(os.listdir(self.directory))
+            self._names = [match for name in sorted(os.listdir(self.directory)) if (match := _NAME.fullmatch(name))]
         except OSError as error:
             raise SwjaxError(
                 f"checkpoint= must be a directory that can be written, but {self.directory} is not ({error.strerror})."
             ) from None
-        for name in names:
-            if (match := _NAME.fullmatch(name)) and match[1] != self._sweep:
-                raise self._refusal(_read(self.directory / name) or {}, tasks[0])
 
-    def _refusal(self, stored: dict[str, np.ndarray], task: Task) -> SwjaxError:
-        cause = "other scenarios, methods or test options"
+    def saved(self) -> Iterator[Saved]:
+        """Every span on disk. Spans may overlap, and files that cannot be read are noted in `damaged`."""
+        by_fingerprint = {name: simulation for simulation, name in self._fingerprints.items()}
+        older = [match for match in self._names if match[1] != self._sweep]
+        by_old_fingerprint = {format_1.fingerprint(each): each for each in self._simulations} if older else {}
+        old_sweep = digest(sorted(by_old_fingerprint))
+        for match in older:
+            if match[1] != old_sweep:
+                raise self._refusal(_read(self.directory / match[0]))
+        for match in self._names:
+            stored = _read(self.directory / match[0])
+            try:
+                if match[1] == self._sweep:
+                    yield from _spans(stored, by_fingerprint)
+                else:
+                    yield format_1.read_chunk(by_old_fingerprint[match[2]], int(match[3]), stored)
+            except (KeyError, ValueError):
+                self.damaged.append(self.directory / match[0])
+
+    def _refusal(self, stored: dict[str, np.ndarray]) -> SwjaxError:
+        cause, wanted = "other scenarios, methods or test options", self._simulations[0]
         for name in ("replicates", "seed"):
-            if name in stored and int(stored[name]) != getattr(task.job, name):
-                cause = f"{name} {stored[name]}, not {getattr(task.job, name)}"
+            if name in stored and int(stored[name]) != getattr(wanted, name):
+                cause = f"{name} {stored[name]}, not {getattr(wanted, name)}"
         return SwjaxError(
             f"The checkpoint {self.directory} belongs to a sweep with {cause}. It has been left as it is. "
             "Give another checkpoint=, or delete it to start afresh."
         )
 
-    def _path(self, task: Task, index: int) -> Path:
-        return self.directory / f"{self._sweep}-{task.fingerprint}-{index:06}.npz"
-
-    def load(self, task: Task, index: int) -> Piece | None:
-        path = self._path(task, index)
-        if not path.exists():
-            return None
-        stored = _read(path)
-        if stored is None or not stored.keys() >= set(Tally._fields):
-            warn(f"The checkpoint file {path} is truncated or damaged, so its chunk is being recomputed.")
-            return None
-        counts = Tally._make(stored[name] for name in Tally._fields)
-        if not task.keep_estimates:
-            return Piece(counts, None)
-        if stored.keys() >= set(EffectEstimate._fields):
-            return Piece(counts, EffectEstimate._make(stored[name] for name in EffectEstimate._fields))
-        return None
-
-    def save(self, task: Task, index: int, piece: Piece) -> None:
-        estimates = {} if piece.estimates is None else piece.estimates._asdict()
-        about = {
-            "version": FORMAT_VERSION,
-            "seed": np.uint64(task.job.seed),
-            "replicates": task.job.replicates,
+    def save(self, batch: Sequence[Saved]) -> None:
+        records, arrays = [], {}
+        for number, (span, (counts, estimates)) in enumerate(batch):
+            where = {"simulation": self._fingerprints[span.simulation], "start": span.start, "stop": span.stop}
+            records.append(where | counts._asdict() | {"versions": sorted(counts.versions)})
+            arrays |= {f"{number}.{name}": values for name, values in (estimates or {}).items()}
+        simulation = batch[0][0].simulation
+        arrays |= {
+            "version": np.asarray(FORMAT_VERSION),
+            "seed": np.asarray(simulation.seed, np.uint64),
+            "replicates": np.asarray(simulation.replicates),
+            "spans": np.asarray(json.dumps(records, default=str).encode()),
         }
-        with atomic_file(self._path(task, index)) as file:
-            np.savez(file, **about, **piece.tally._asdict(), **estimates)  # type: ignore[arg-type]
+        path = self.directory / f"{self._sweep}-{records[0]['simulation']}-{records[0]['start']:010}.npz"
+        try:
+            with atomic_file(path) as file:
+                np.savez(file, **arrays)  # type: ignore[arg-type]
+        except SwjaxError as error:
+            raise SwjaxError(
+                f"{error} What was saved before is kept: mend this, and run the same simulation again to resume."
+            ) from None
+
+
+def _spans(stored: dict[str, np.ndarray], by_fingerprint: dict[str, Simulation]) -> Iterator[Saved]:
+    for number, record in enumerate(json.loads(stored["spans"].item())):
+        prefix = f"{number}."
+        estimates = {name.removeprefix(prefix): values for name, values in stored.items() if name.startswith(prefix)}
+        span = Span(by_fingerprint[record["simulation"]], record["start"], record["stop"])
+        yield span, Findings(_counts_from(record), estimates or None)

@@ -1,55 +1,113 @@
 """Counts and sums that stand for any number of replicates in constant memory."""
 
-from typing import NamedTuple
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ... import __version__
+from ...core.fitting.sandwich import VARIANCES
 from ...core.fitting.status import Status
-from ...core.fitting.tuned import EffectEstimate
+from ...support.checks import Floats
+from .counted_tests import RANDOMISATION, beyond_critical
+from .simulation import Simulation
+
+Estimates = dict[str, np.ndarray]
+"""A value for each replicate, by name: the columns of `SimulatedPower.estimates`."""
+
+BLOCK = 64
+"""Spans start at multiples of this. Only the sum within a block is rounded, so no total depends on the spans."""
+
+STATUS_NAMES = [status.name.lower() for status in Status]
+_SMALLEST_SANDWICH = 1e-7
+"""As a share of the model-based standard error. A smaller one is 0 but for rounding."""
 
 
-class Tally(NamedTuple):
-    """Apart from `statuses`, everything leaves failed fits out."""
+class Counts(NamedTuple):
+    """Everything is kept by name. Apart from `statuses`, everything leaves failed fits out."""
 
-    statuses: np.ndarray
-    """How many fits ended in each `Status`."""
-    rejections: np.ndarray
-    """(tests, variances)."""
-    coverings: np.ndarray
-    """(tests, variances): intervals that hold the true effect."""
-    sums: np.ndarray
-    """Of the effect's error, its five standard errors, and the correlation parameters."""
-    squares: np.ndarray
+    statuses: dict[str, int]
+    rejections: dict[str, int]
+    coverings: dict[str, int]
+    """Intervals that hold the true effect."""
+    sums: dict[str, Fraction]
+    """Of the effect's error, its standard errors and degrees of freedom, and the correlation parameters."""
+    squares: dict[str, Fraction]
+    versions: frozenset[str]
+    """The versions of swjax that drew the trials."""
 
     @property
     def usable(self) -> int:
-        return int(self.statuses[: Status.BOUNDARY + 1].sum())
+        return sum(self.statuses[name] for name in STATUS_NAMES[: Status.BOUNDARY + 1])
 
-    def merged(self, other: "Tally") -> "Tally":
-        return Tally._make(mine + theirs for mine, theirs in zip(self, other, strict=True))
+    def __add__(self, other: Any) -> "Counts":
+        """What only one of the two has counted is left out."""
+
+        def added(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
+            return {name: value + theirs[name] for name, value in mine.items() if name in theirs}
+
+        statuses = {name: self.statuses.get(name, 0) + other.statuses.get(name, 0) for name in STATUS_NAMES}
+        return Counts._make([statuses, *map(added, self[1:-1], other[1:-1]), self.versions | other.versions])
 
 
-def final_status(estimates: EffectEstimate) -> np.ndarray:
-    """A fit without a positive, finite standard error has failed, however its iteration ended."""
-    errors, status = np.asarray(estimates.effect_errors), np.asarray(estimates.status)
-    sound = (errors.min(axis=0) > 0) & (errors.max(axis=0) < np.inf)
-    return np.where(sound | (status > Status.BOUNDARY), status, Status.SINGULAR)
+def _is_sound(estimates: Estimates, variance: str) -> np.ndarray:
+    error = estimates[f"se_{variance}"]
+    return (error > _SMALLEST_SANDWICH * estimates["se_mb"]) & (error < np.inf)
 
 
-def tally(estimates: EffectEstimate, true_effect: float, criticals: tuple[float, ...]) -> Tally:
-    status = final_status(estimates)
-    rows = np.vstack([estimates.effect - true_effect, estimates.effect_errors, estimates.correlation])
-    if status.max() > Status.BOUNDARY:
-        rows = rows[:, status <= Status.BOUNDARY]
+def final_status(simulation: Simulation, estimates: Estimates) -> np.ndarray:
+    """A fit that lacks a standard error that its analysis needs has failed, however its iteration ended."""
+    needed = VARIANCES[:1] if simulation.analysis.variance == "mb" else VARIANCES
+    sound = np.logical_and.reduce([_is_sound(estimates, variance) for variance in needed])
+    return np.where(sound | (estimates["status"] > Status.BOUNDARY), estimates["status"], Status.SINGULAR)
 
-    def beyond(distance: np.ndarray) -> np.ndarray:
-        statistics = np.abs(distance) / rows[1:6]
-        return np.array([[np.count_nonzero(row > critical) for row in statistics] for critical in criticals])
 
-    return Tally(
-        np.bincount(status, minlength=len(Status)),
-        beyond(rows[0] + true_effect),
-        rows.shape[1] - beyond(rows[0]),
-        rows.sum(axis=1),
-        np.einsum("ij,ij->i", rows, rows),
+def _exact_sum(values: Floats) -> Fraction:
+    terms, total = values.tolist(), Fraction()
+    while part := math.fsum(terms):
+        total += Fraction(part)
+        terms.append(-part)
+    return total
+
+
+def _sums(rows: Mapping[str, Floats], usable: np.ndarray) -> list[dict[str, Fraction]]:
+    """The sums of the rows and of their squares."""
+    values = np.zeros((len(rows), -(-len(usable) // BLOCK) * BLOCK))
+    for place, row in zip(values, rows.values(), strict=True):
+        np.copyto(place[: len(usable)], row, where=usable & np.isfinite(row))
+    blocks = values.reshape(len(rows), -1, BLOCK)
+    totals = blocks.sum(axis=2), np.einsum("ijk,ijk->ij", blocks, blocks)
+    return [dict(zip(rows, map(_exact_sum, total), strict=True)) for total in totals]
+
+
+def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
+    """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
+    alpha, rejections, coverings = simulation.analysis.alpha, {}, {}
+    distances = np.abs([estimates["effect"], estimates["effect"] - simulation.true_effect])
+    if RANDOMISATION in simulation.tests:
+        rejections[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value"] <= alpha))
+        coverings[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value_of_truth"] > alpha))
+    for variance in dict.fromkeys(variance for test in simulation.tests for variance in test.variances):
+        sound = usable & _is_sound(estimates, variance)
+        statistics = distances / np.where(sound, estimates[f"se_{variance}"], np.nan)
+        for test in (test for test in simulation.tests if variance in test.variances):
+            dof = estimates["dof"] if isinstance(test.dof, str) else test.dof
+            rejected, missed = map(np.count_nonzero, beyond_critical(statistics, alpha, dof))
+            rejections[test.key(variance)], coverings[test.key(variance)] = rejected, np.count_nonzero(sound) - missed
+    return [{name: int(number) for name, number in counts.items()} for counts in (rejections, coverings)]
+
+
+def count(simulation: Simulation, estimates: Estimates) -> Counts:
+    """For estimates whose status is final."""
+    status, usable = estimates["status"], estimates["status"] <= Status.BOUNDARY
+    summed = {name: row for name, row in estimates.items() if not name.startswith(("status", "p_value"))}
+    return Counts._make(
+        [
+            dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(Status)).tolist(), strict=True)),
+            *_decisions(simulation, estimates, usable),
+            *_sums(summed | {"effect": estimates["effect"] - simulation.true_effect}, usable),
+            frozenset([__version__]),
+        ]
     )

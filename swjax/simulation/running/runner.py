@@ -1,85 +1,113 @@
-"""Running tasks to the end: resuming, saving, showing progress, and adding up in a fixed order."""
+"""Running simulations to the end: resuming, keeping the workers busy, saving and adding up."""
 
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, nullcontext, suppress
+from queue import Empty, SimpleQueue
 from typing import Any
 
-import jax
-import numpy as np
-from tqdm import tqdm
-
 from ...files.writing import FilePath
-from .backends import Chunk, check_client, run_locally, run_on_dask
-from .checkpoint import Checkpoint
-from .counted_chunks import Piece, Task
-from .counts import Tally
+from ...support.errors import warn
+from ...support.progress import progress_bar
+from .batches import Batch, Findings, Span, WorkQueue, combined
+from .checkpoint import Checkpoint, Saved
+from .dask_cluster import DaskWorkers, check_client
+from .local import LocalWorkers, local_workers
+from .simulation import Simulation
 
-_QUIET_SECONDS = 2
+_BATCHES_PER_THREAD = 2
+_SECONDS_BETWEEN_LOOKS = 1.0
 
 
 class _Total:
-    """Adds chunks in their own order, whichever finishes first, so that even rounding is reproducible."""
+    """One simulation's findings so far."""
 
-    def __init__(self) -> None:
-        self._early: dict[int, Piece] = {}
-        self._next = 0
-        self._tally: Tally | None = None
-        self._estimates: list[Any] = []
+    def __init__(self, keep_estimates: bool) -> None:
+        self._keep_estimates = keep_estimates
+        self._parts: dict[int, Findings] = {}
 
-    def add(self, index: int, piece: Piece) -> None:
-        self._early[index] = piece
-        while self._next in self._early:
-            tally, estimates = self._early.pop(self._next)
-            self._tally = tally if self._tally is None else self._tally.merged(tally)
-            if estimates is not None:
-                self._estimates.append(estimates)
-            self._next += 1
+    def add(self, span: Span, findings: Findings) -> None:
+        if self._keep_estimates:
+            self._parts[span.start] = findings
+        else:
+            self._parts = {0: combined([*self._parts.values(), findings._replace(estimates=None)])}
 
-    def whole(self) -> Piece:
-        assert self._tally is not None and not self._early
-        joined = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *self._estimates) if self._estimates else None
-        return Piece(self._tally, joined)
+    def whole(self) -> Findings:
+        return combined([self._parts[start] for start in sorted(self._parts)])
 
 
-def run_tasks(
-    tasks: Sequence[Task],
+def _resume(store: Checkpoint | None, totals: dict[Simulation, _Total], keep_estimates: bool) -> list[Span]:
+    """Add what the checkpoint holds to the totals, and return the spans that it lacks."""
+    saved = [each for each in (store.saved() if store else ()) if each[1].estimates or not keep_estimates]
+    reached, missing = dict.fromkeys(totals, 0), []
+    for span, findings in sorted(saved, key=lambda each: (each[0].start, -each[0].stop)):
+        if span.start >= reached[span.simulation]:
+            missing.append(Span(span.simulation, reached[span.simulation], span.start))
+            totals[span.simulation].add(span, findings)
+            reached[span.simulation] = span.stop
+    missing += [Span(simulation, start, simulation.replicates) for simulation, start in reached.items()]
+    missing = [span for span in missing if span.replicates]
+    for path in store.damaged if store and missing else ():
+        warn(f"The checkpoint file {path} is truncated or damaged, so its replicates are being recomputed.")
+    return missing
+
+
+def _finished_batches(
+    queue: WorkQueue, workers: LocalWorkers | DaskWorkers, keep_estimates: bool, meanwhile: Callable[[], object]
+) -> Iterator[list[Saved]]:
+    """Only a few batches are under way at a time, so that memory does not grow with the run."""
+    running: dict[Any, Batch] = {}
+    done: SimpleQueue[Any] = SimpleQueue()
+
+    def top_up() -> None:
+        threads = workers.threads() if queue or running else 0
+        while queue and len(running) < _BATCHES_PER_THREAD * threads:
+            batch = queue.next_batch(workers.batch_seconds, threads)
+            future = workers.submit(batch, keep_estimates)
+            running[future] = batch
+            future.add_done_callback(done.put)
+
+    try:
+        top_up()
+        meanwhile()
+        while running:
+            with suppress(Empty):
+                future = done.get(timeout=_SECONDS_BETWEEN_LOOKS)
+                results = list(zip(running.pop(future), workers.result(future), strict=True))
+                for span, (_, pace) in results:
+                    queue.learn(span, pace)
+                yield [(span, findings) for span, (findings, _) in results]
+            top_up()
+    finally:
+        for future in running:
+            with suppress(Exception):  # A lost scheduler has been reported already.
+                future.cancel()
+
+
+def run_simulations(
+    simulations: Sequence[Simulation],
     *,
+    keep_estimates: bool = False,
     client: Any = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
-) -> list[Piece]:
-    """Each task's whole result. By default a long run shows a progress bar on stderr."""
+    meanwhile: Callable[[], object] = lambda: None,
+) -> list[Findings]:
+    """Each simulation's findings. `meanwhile` is called while the first kernels compile, before anything is saved."""
     if client is not None:
         check_client(client)
-    totals = {task: _Total() for task in tasks}
-    store = None if checkpoint is None else Checkpoint(checkpoint, tasks)
-    bar = tqdm(
-        total=sum(task.job.replicates for task in totals),
-        unit=" fits",
-        unit_scale=True,
-        delay=0 if progress else _QUIET_SECONDS,
-        mininterval=0.5,
-        disable=progress is False,
-        leave=False,
-    )
-
-    def record(chunk: Chunk, piece: Piece) -> None:
-        totals[chunk[0]].add(chunk[1], piece)
-        bar.update(chunk[0].job.count(chunk[1]))
-
-    def still_to_run() -> Iterator[Chunk]:
-        for task in totals:
-            for index in range(task.job.chunks):
-                saved = None if store is None else store.load(task, index)
-                if saved is None:
-                    yield task, index
-                else:
-                    record((task, index), saved)
-
-    finished: Any = run_locally(still_to_run()) if client is None else run_on_dask(still_to_run(), client)
-    with bar, closing(finished):
-        for chunk, piece in finished:
+    totals = {simulation: _Total(keep_estimates) for simulation in simulations}
+    store = None if checkpoint is None else Checkpoint(checkpoint, list(totals))
+    missing = _resume(store, totals, keep_estimates)
+    place = local_workers() if client is None else nullcontext(DaskWorkers(client, store is not None))
+    with (
+        progress_bar(sum(span.replicates for span in missing), "fits", progress) as advance,
+        place as workers,
+        closing(_finished_batches(WorkQueue(missing), workers, keep_estimates, meanwhile)) as batches,  # type: ignore[type-var]
+    ):
+        for batch in batches:
             if store is not None:
-                store.save(chunk[0], chunk[1], piece)
-            record(chunk, piece)
-    return [totals[task].whole() for task in tasks]
+                store.save(batch)
+            for span, findings in batch:
+                totals[span.simulation].add(span, findings)
+                advance(span.replicates)
+    return [totals[simulation].whole() for simulation in simulations]

@@ -1,0 +1,123 @@
+"""Cutting the work into batches of about a second, and running one."""
+
+import functools
+import operator
+import time
+from collections import deque
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .calls import estimates_of
+from .counts import BLOCK, Counts, Estimates, count
+from .shapes import call_shape, cpu_shape, workload
+from .simulation import Simulation
+
+
+class Span(NamedTuple):
+    """The replicates of a simulation from `start` up to `stop`, counted from 0."""
+
+    simulation: Simulation
+    start: int
+    stop: int
+
+    @property
+    def replicates(self) -> int:
+        return self.stop - self.start
+
+
+class Findings(NamedTuple):
+    """What some replicates gave."""
+
+    counts: Counts
+    estimates: Estimates | None
+
+
+class Pace(NamedTuple):
+    """How a span ran on its device."""
+
+    seconds_per_replicate: float
+    step: int
+    """A span of a multiple of this many replicates wastes no part of a call."""
+
+
+Batch = list[Span]
+BatchResult = list[tuple[Findings, Pace]]
+
+
+def _joined(parts: Sequence[Estimates]) -> Estimates:
+    if len(parts) == 1:
+        return parts[0]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def combined(parts: Sequence[Findings]) -> Findings:
+    """The estimates are kept in the order given."""
+    estimates = [part.estimates for part in parts if part.estimates is not None]
+    counts = functools.reduce(operator.add, (part.counts for part in parts))
+    return Findings(counts, _joined(estimates) if estimates else None)
+
+
+def _cut(start: int, stop: int, step: int) -> list[tuple[int, int]]:
+    """At the multiples of `step`."""
+    return [(max(first, start), min(first + step, stop)) for first in range(start - start % step, stop, step)]
+
+
+def _run_span(span: Span, keep_estimates: bool, device: Any) -> tuple[Findings, Pace]:
+    began, simulation, parts = time.perf_counter(), span.simulation, []
+    shape = call_shape(simulation, device)
+    step = max(shape.size, BLOCK)
+    for ends in _cut(span.start, span.stop, step):
+        estimates = _joined([estimates_of(simulation, *within, shape, device) for within in _cut(*ends, shape.size)])
+        parts.append(Findings(count(simulation, estimates), estimates if keep_estimates else None))
+    return combined(parts), Pace((time.perf_counter() - began) / span.replicates, step)
+
+
+def run_batch(batch: Batch, keep_estimates: bool, device: Any = None) -> BatchResult:
+    return [_run_span(span, keep_estimates, device or jax.local_devices()[0]) for span in batch]
+
+
+class WorkQueue:
+    """Hands out spans in batches, which it sizes by the pace of the ones that have finished."""
+
+    def __init__(self, spans: Iterable[Span]) -> None:
+        self._paces: dict[Hashable, Pace] = {}
+        self._waiting = deque((workload(span.simulation), span) for span in spans)
+        self._replicates = sum(span.replicates for _, span in self._waiting)
+        self._untried = {kind for kind, _ in self._waiting}
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting)
+
+    def learn(self, span: Span, pace: Pace) -> None:
+        self._paces[workload(span.simulation)] = pace
+
+    def next_batch(self, seconds: float, threads: int) -> Batch:
+        """Work of unknown pace goes out one call at a time. Batches shrink near the end, so threads end together."""
+        if self._untried:  # One of each workload goes first, so that the threads compile side by side.
+            place = next(place for place, (kind, _) in enumerate(self._waiting) if kind in self._untried)
+            self._untried.remove(self._waiting[place][0])
+            return [self._take(self._first_step(place), place=place)]
+        if self._waiting[0][0] not in self._paces:
+            return [self._take(self._first_step(0))]
+        seconds = min(seconds, self._replicates * self._paces[self._waiting[0][0]][0] / (3 * threads))
+        batch: Batch = []
+        while self._waiting and (pace := self._paces.get(self._waiting[0][0])) and (seconds > 0 or not batch):
+            batch.append(self._take(pace.step, 1 + int(seconds / pace.seconds_per_replicate / pace.step)))
+            seconds -= batch[-1].replicates * pace.seconds_per_replicate
+        return batch
+
+    def _first_step(self, place: int) -> int:
+        return max(cpu_shape(self._waiting[place][1].simulation).size, BLOCK)
+
+    def _take(self, step: int, steps: int = 1, place: int = 0) -> Span:
+        kind, span = self._waiting[place]
+        taken = span._replace(stop=min((span.start // step + steps) * step, span.stop))
+        if taken.stop < span.stop:
+            self._waiting[place] = kind, span._replace(start=taken.stop)
+        else:
+            del self._waiting[place]
+        self._replicates -= taken.replicates
+        return taken

@@ -1,0 +1,86 @@
+"""One call of a kernel, from the numbers of its replicates to their estimates by name."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from ...core.fitting.sandwich import named_errors
+from ...core.fitting.status import Status
+from ...support.bridge import jitted
+from ..generating.population import outcome_unit, seed_key
+from . import kernels
+from .counts import Estimates, final_status
+from .inputs import inputs_of
+from .shapes import CallShape
+from .simulation import Simulation
+
+Call = tuple[Callable[..., Any], tuple[Any, ...]]
+
+_FEWEST_RERUN_LANES = 16
+
+
+def kernel_call(
+    simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, exact_leverage: bool = False
+) -> Call:
+    """The kernel and its arguments. On the tuned path the replicates are consecutive."""
+    key, inputs = seed_key(simulation.seed), inputs_of(simulation, shape.accelerated)
+    if isinstance(inputs, kernels.TunedInputs):
+        arguments = *shape, key, replicates[0], np.uint32(len(replicates)), inputs
+        return jitted(kernels.tuned_call, 3, "lanes", platform), arguments
+    if exact_leverage:
+        inputs = inputs._replace(estimator=dataclasses.replace(inputs.estimator, leverage_series=False))
+    return jitted(kernels.general_call, 1, "solver", platform), (
+        shape.lanes,
+        key,
+        np.resize(replicates, shape.size),
+        inputs,
+    )
+
+
+def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, exact_leverage: bool) -> Any:
+    kernel, arguments = kernel_call(simulation, replicates, shape, device.platform, exact_leverage)
+    with jax.enable_x64(simulation.dtype == "float64"), jax.default_device(device):
+        return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
+
+
+def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Any:
+    """The few replicates whose leverages are too near 1 for the series are fitted again without it."""
+    found = _run(simulation, replicates, shape, device, exact_leverage=False)
+    if simulation.tuned or found[0].settled.all():
+        return found
+    found, unsettled = jax.tree.map(np.array, found), np.flatnonzero(~found[0].settled)
+    size = min(shape.size, max(shape.size // 64, _FEWEST_RERUN_LANES))
+    for places in np.split(unsettled, range(size, len(unsettled), size)):
+        again = _run(simulation, replicates[places], shape._replace(size=size, lanes=size), device, exact_leverage=True)
+        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+            whole[..., places] = part
+    return found
+
+
+def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape, device: Any) -> Estimates:
+    """For replicates within one call, in the outcome's units."""
+    # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
+    first = start - start % shape.lanes if simulation.tuned else start
+    fit, p_values = _settled(simulation, np.arange(first, stop, dtype=np.uint32), shape, device)
+    unit = np.float64(outcome_unit(simulation.trial))
+    estimates = {
+        "status": fit.status,
+        "effect": fit.effect * unit,
+        **{f"se_{name}": row for name, row in named_errors(fit.effect_errors * unit).items()},
+        **({"dof": fit.dof.astype(float)} if simulation.estimates_dof else {}),
+        **dict(zip(simulation.structure.parameters, fit.correlation.astype(float), strict=True)),
+    }
+    estimates["status"] = final_status(simulation, estimates)
+    if p_values is not None:
+        estimates["p_value"], estimates["p_value_of_truth"] = _as_fractions(p_values, simulation.allocations)
+        untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
+        estimates["status"][untested] = Status.NOT_CONVERGED
+    return {name: row[start - first :] for name, row in estimates.items()}
+
+
+def _as_fractions(p_values: np.ndarray, allocations: int) -> np.ndarray:
+    """A p-value of exactly alpha rejects, so rounding must not move it."""
+    return np.round(p_values.astype(float) * allocations) / allocations

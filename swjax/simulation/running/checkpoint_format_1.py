@@ -1,0 +1,79 @@
+"""Reading the checkpoints of swjax 0.1.0. Everything here describes files that exist, and must not change.
+
+Format 1 has one archive for each chunk of a fixed size. Its counts are arrays in a fixed order.
+"""
+
+from collections.abc import Mapping
+from fractions import Fraction
+
+import numpy as np
+
+from ...core.fitting.sandwich import VARIANCES, named_errors
+from .batches import Findings, Span
+from .counts import STATUS_NAMES, Counts, final_status
+from .fingerprints import described, digest
+from .simulation import Simulation
+
+WRITER = "0.1.0 (checkpoint format 1)"
+
+_FIELDS = {
+    "design": {"schedule", "size", "dropout", "churn", "size_cv"},
+    "correlation": {"structure", "tau", "rho", "between_period", "within_individual"},
+    "outcome": {"family", "link", "effect", "control_mean", "sd", "dispersion"},
+    "analysis": {"working", "method", "test", "dof", "alpha"},
+}
+
+
+def _chunk_size(simulation: Simulation) -> int:
+    design = simulation.trial.design
+    if simulation.tuned:
+        unit, periods = 2 ** max(design.clusters.bit_length() - 3, 3), design.periods + (1 - design.periods) % 3
+        fitting, least, most = 2**22 // ((max(24, -(-design.clusters // unit) * unit) + periods) * periods), 64, 16384
+    else:
+        numbers = design.clusters * (design.periods + 2) ** 2 * (design.periods if design.dropout else 1)
+        fitting, least, most = 2**20 // numbers, 2, 1024
+    return min(max(2 ** max(fitting.bit_length() - 1, 0), least), most)
+
+
+def fingerprint(simulation: Simulation) -> str:
+    """It is empty for a simulation that swjax 0.1.0 could not run."""
+    analysis, description = simulation.analysis, described(simulation)
+    if (
+        analysis.test == "randomisation"
+        or simulation.estimates_dof
+        or any(description[part].keys() - known for part, known in _FIELDS.items())
+    ):
+        return ""
+    trial = {
+        part: {name: value for name, value in getattr(simulation.trial, part).to_dict().items() if name in known}
+        for part, known in _FIELDS.items()
+        if part != "analysis"
+    }
+    settings = analysis.working, analysis.method, simulation.replicates, simulation.seed, simulation.dtype
+    return digest([trial, *settings, _chunk_size(simulation), [[analysis.alpha, t.dof] for t in simulation.tests]])
+
+
+def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, np.ndarray]) -> tuple[Span, Findings]:
+    errors, parameters = [f"se_{name}" for name in VARIANCES], simulation.structure.parameters
+    keys = [test.key(variance) for test in simulation.tests for variance in VARIANCES]
+    counts = Counts._make(
+        [
+            dict(zip(STATUS_NAMES, stored["statuses"].tolist(), strict=False)),
+            *(dict(zip(keys, stored[name].ravel().tolist(), strict=True)) for name in ("rejections", "coverings")),
+            *(
+                dict(zip(["effect", *errors, *parameters], map(Fraction, stored[name].tolist()), strict=True))
+                for name in ("sums", "squares")
+            ),
+            frozenset([WRITER]),
+        ]
+    )
+    size = _chunk_size(simulation)
+    span = Span(simulation, index * size, min((index + 1) * size, simulation.replicates))
+    if "effect" not in stored:
+        return span, Findings(counts, None)
+    estimates = (
+        {name: stored[name] for name in ("status", "effect")}
+        | {f"se_{name}": row for name, row in named_errors(stored["effect_errors"]).items()}
+        | dict(zip(parameters, stored["correlation"], strict=True))
+    )
+    return span, Findings(counts, estimates | {"status": final_status(simulation, estimates)})

@@ -1,0 +1,97 @@
+"""The shapes of a kernel's call. Each new shape is a compilation, which takes longer than most simulations."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+from ...core.fitting.inverses import fits_cells
+from ...core.sampling.cohorts import padded_periods
+from ...support.errors import SwjaxError
+from .simulation import Simulation
+
+_MOST_NUMBERS_PER_REPLICATE = 2**21
+_NUMBERS_TO_FILL_AN_ACCELERATOR = 2**26
+_BYTES_PER_NUMBER = 256
+"""Of an accelerator's memory, for each number of a replicate's largest array. Two calls are under way at a time."""
+_ASSUMED_MEMORY = 2**32
+
+
+class CallShape(NamedTuple):
+    size: int
+    """Replicates in a call."""
+    lanes: int
+    """Replicates that are worked on at once."""
+    accelerated: bool = False
+
+
+def _power_of_two(number: float, least: int, most: int) -> int:
+    """The largest one up to `number`, within limits."""
+    return min(max(2 ** max(int(number).bit_length() - 1, 0), least), most)
+
+
+def padded_shape(simulation: Simulation) -> tuple[int, int]:
+    """The clusters and periods of the kernel's arrays. Clusters of weight 0 fill them up."""
+    design = simulation.trial.design
+    unit = 2 ** max(design.clusters.bit_length() - 3, 3)
+    rounded = -(-design.clusters // unit) * unit
+    if simulation.tuned:
+        return max(24, rounded), padded_periods(design.periods)
+    return next((clusters for clusters in (12, 20, 32) if clusters >= design.clusters), rounded), design.periods
+
+
+def _bundles(simulation: Simulation) -> int:
+    """How many sets of a cluster's people, each with its own pattern of periods, the fit keeps apart."""
+    design, structure = simulation.trial.design, simulation.structure
+    if not structure.cohort or (fits_cells(structure) and not design.churn):
+        return 1
+    return (design.periods if design.dropout else 1) + (design.periods if design.churn else 0)
+
+
+def _numbers_per_replicate(simulation: Simulation) -> int:
+    """The size of a replicate's largest array."""
+    clusters, periods = padded_shape(simulation)
+    if simulation.tuned:
+        return (clusters + periods) * periods
+    return clusters * (periods + 1 + len(simulation.terms.weights)) ** 2 * _bundles(simulation)
+
+
+def check_size(simulation: Simulation) -> None:
+    design = simulation.trial.design
+    share_in_use = 1 if simulation.tuned else design.clusters / padded_shape(simulation)[0]
+    if _numbers_per_replicate(simulation) * share_in_use > _MOST_NUMBERS_PER_REPLICATE:
+        raise SwjaxError(
+            f"{design.clusters:,} clusters over {design.periods} periods are too many to simulate in bounded memory. "
+            "With so many, the predicted power is accurate."
+        )
+
+
+def cpu_shape(simulation: Simulation) -> CallShape:
+    """As many lanes as fit the cache, and enough replicates to share the last passes of a slow one."""
+    numbers = _numbers_per_replicate(simulation)
+    if simulation.tuned:
+        return CallShape(_power_of_two(2**22 / numbers, 64, 16384), _power_of_two(2**16 / numbers, 16, 64))
+    size = _power_of_two(2**22 / numbers, 2, 1024)
+    return CallShape(size, min(size, _power_of_two(2**17 / numbers, 16, 64)))
+
+
+def accelerator_shape(simulation: Simulation, memory: int) -> CallShape:
+    """All of a call's replicates are worked on at once: enough to fill the device, if its memory allows."""
+    room = min(memory / _BYTES_PER_NUMBER, _NUMBERS_TO_FILL_AN_ACCELERATOR) / _numbers_per_replicate(simulation)
+    size = _power_of_two(min(room, max(2 * simulation.replicates - 1, 1024)), 2, 2**20)
+    return CallShape(size, size, accelerated=True)
+
+
+def call_shape(simulation: Simulation, device: Any) -> CallShape:
+    if device.platform == "cpu":
+        return cpu_shape(simulation)
+    return accelerator_shape(simulation, (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY))
+
+
+def workload(simulation: Simulation) -> Hashable:
+    """Simulations with the same workload take about the same time for a replicate, and mostly share a kernel."""
+    trial, analysis = simulation.trial, simulation.analysis
+    if simulation.tuned:
+        return padded_shape(simulation)
+    people = int(trial.design.cell_sizes.max()).bit_length()
+    truth = trial.outcome.family, trial.correlation.structure, bool(trial.design.dropout), people
+    fit = simulation.structure, analysis.method == "reml", analysis.test == "randomisation", analysis.permutations
+    return padded_shape(simulation), _numbers_per_replicate(simulation), truth, fit

@@ -1,0 +1,173 @@
+"""The same result however the work is cut up, and after any interruption."""
+
+import dataclasses
+import errno
+import itertools
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import REFERENCE, aep, core_trial
+from pandas.testing import assert_frame_equal
+from scipy import stats
+
+import swjax as sw
+from swjax.simulation.running import batches
+from swjax.simulation.running.fingerprints import fingerprint
+from swjax.simulation.running.simulation import simulation_of
+
+TRIALS, RUN = [aep(), core_trial()], {"replicates": 40_000, "seed": 11}
+BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
+
+
+def saved(folder):
+    return sorted(folder.glob("*.npz"))
+
+
+def test_killing_the_process_and_running_again(tmp_path, calls):
+    (tmp_path / "scenarios.csv").write_text("tau,rho,effect,steps,size\n0.03,0.2,0.325,5 5 5,22\n")
+    folder, run = tmp_path / "checkpoint", {"replicates": 1_000_000, "seed": 0}
+    command = ["sweep", tmp_path / "scenarios.csv", "--replicates", "1000000", "--checkpoint", folder]
+    with subprocess.Popen([sys.executable, "-m", "swjax", *command], stdout=subprocess.DEVNULL) as process:
+        while len(saved(folder)) < 2 and process.poll() is None:
+            time.sleep(0.005)
+        process.kill()
+    resumed = sw.sweep([aep()], checkpoint=folder, **run)
+    assert 0 < sum(stop - start for start, stop in calls) < 1_000_000
+    assert_frame_equal(resumed, sw.sweep([aep()], **run), check_exact=True)
+
+
+@pytest.mark.parametrize("trial", [aep(size=np.arange(5, 20)), BINARY], ids=["tuned", "general"])
+def test_no_result_depends_on_the_batches(trial):
+    simulation = simulation_of(trial, sw.Analysis(), 3000, 1, "float64")
+
+    def counts(*ends):
+        spans = [batches.Span(simulation, *pair) for pair in itertools.pairwise(ends)]
+        return batches.combined([findings for findings, _ in batches.run_batch(spans, False)][::-1]).counts
+
+    assert counts(0, 3000) == counts(0, 64, 1344, 2048, 2944, 3000)
+
+
+def test_batches_take_about_a_second_and_join_small_scenarios():
+    simulations = [simulation_of(aep(effect=k / 100), sw.Analysis(), 10_000, 1, "float64") for k in range(20)] * 20
+    queue = batches.WorkQueue(batches.Span(simulation, 0, 10_000) for simulation in simulations)
+    (first,) = queue.next_batch(1.0, threads=2)
+    queue.learn(first, batches.Pace(seconds_per_replicate=4e-6, step=16384))
+    seconds = []
+    while queue:
+        seconds.append(4e-6 * sum(span.replicates for span in queue.next_batch(1.0, threads=2)))
+    assert sum(seconds) == pytest.approx(4e-6 * 399 * 10_000)
+    assert seconds[:10] == pytest.approx([1] * 10, abs=0.05)
+    assert seconds[-1] == pytest.approx(0.04)
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:900] + bytes(400) + b[1300:]]
+)
+def test_a_damaged_file_is_recomputed_with_a_warning(tmp_path, calls, short_batches, damage):
+    expected = sw.sweep(TRIALS, checkpoint=tmp_path, **RUN)
+    victim = saved(tmp_path)[1]
+    victim.write_bytes(damage(victim.read_bytes()))
+    calls.clear()
+    with pytest.warns(sw.SwjaxWarning, match="truncated or damaged"):
+        assert_frame_equal(sw.sweep(TRIALS, checkpoint=tmp_path, **RUN), expected, check_exact=True)
+    assert sw.sweep(TRIALS[::-1], checkpoint=tmp_path, **RUN)["power"].tolist() == expected["power"].tolist()[::-1]
+    assert len(calls) == 1
+
+
+def test_estimates_are_saved_when_they_are_asked_for(tmp_path, calls):
+    folder = tmp_path / "checkpoint"
+    counted = sw.simulate_power(aep(), checkpoint=folder, **RUN)
+    first = sw.simulate_power(aep(), checkpoint=folder, estimates=tmp_path / "each.parquet", **RUN)
+    calls.clear()
+    second = sw.simulate_power(aep(), checkpoint=folder, estimates=tmp_path / "each.parquet", variance="bc2", **RUN)
+    assert_frame_equal(second.estimates(), first.estimates(), check_exact=True)
+    assert not calls
+    assert first.to_dict() == counted.to_dict()
+
+
+def test_a_full_disk_is_one_line_that_says_how_to_go_on(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(sw.SwjaxError, match=r"^Cannot write .*No space left on device.* again to resume\.$"):
+        sw.sweep(TRIALS, checkpoint=tmp_path, **RUN)
+    assert not list(tmp_path.iterdir())
+
+
+def test_another_sweeps_checkpoint_is_refused_and_left_alone(tmp_path):
+    sw.sweep(TRIALS, checkpoint=tmp_path, **RUN)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(sw.SwjaxError, match="seed 11, not 12"):
+        sw.sweep(TRIALS, checkpoint=tmp_path, **RUN | {"seed": 12})
+    with pytest.raises(sw.SwjaxError, match="other scenarios"):
+        sw.sweep([aep(), core_trial(rho=0.7)], checkpoint=tmp_path, **RUN)
+    with pytest.raises(sw.SwjaxError, match="other scenarios"):
+        sw.sweep(TRIALS, analysis=sw.Analysis(nonnegative=True), checkpoint=tmp_path, **RUN)
+    with pytest.raises(sw.SwjaxError, match="must be a directory"):
+        sw.sweep(TRIALS, checkpoint=saved(tmp_path)[0], **RUN)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    sw.sweep(TRIALS, checkpoint=tmp_path, **RUN)
+    np.savez(saved(tmp_path)[0], version=3)
+    with pytest.raises(sw.SwjaxError, match="has format 3"):
+        sw.sweep(TRIALS, checkpoint=tmp_path, **RUN)
+
+
+def test_counts_are_stored_by_name_with_the_version(tmp_path):
+    result = sw.simulate_power(aep(), replicates=100, checkpoint=tmp_path)
+    with np.load(saved(tmp_path)[0]) as archive:
+        (span,) = json.loads(archive["spans"].item())
+    assert span["rejections"]["t(13) bc1"] == round(100 * result.power)
+    assert span["versions"] == [sw.__version__]
+
+
+def test_a_new_field_changes_no_fingerprint_until_it_is_used():
+    @dataclasses.dataclass(frozen=True)
+    class Grown(sw.Continuous):
+        skew: float = 0.0
+
+    def of(outcome):
+        return fingerprint(simulation_of(dataclasses.replace(aep(), outcome=outcome), sw.Analysis(), 10, 0, "float64"))
+
+    assert of(sw.Continuous(0.325)) == of(Grown(0.325)) == "2ae6e1bc899b99ba" != of(Grown(0.325, skew=1))
+
+
+def test_a_finished_checkpoint_of_format_1_gives_its_stored_numbers(tmp_path, calls):
+    """The fixture stands for users' files. Never regenerate it."""
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")
+    table = sw.sweep([aep(), BINARY], replicates=20, seed=1, checkpoint=folder, estimates=tmp_path / "each.csv")
+    assert not calls
+    assert_frame_equal(table[["power", "mean_effect", "sd_tau"]], pd.read_csv(folder / "expected.csv"))
+
+
+def test_an_unfinished_checkpoint_of_format_1_resumes(tmp_path, calls):
+    """The stored replicates are kept, and only the missing ones are drawn, by today's sampler."""
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-1-unfinished", tmp_path / "checkpoint")
+    trials, run = [BINARY, BINARY.replace(effect=0)], {"replicates": 2148, "seed": 3}
+    with pytest.warns(sw.SwjaxWarning, match=r"begun by swjax 0\.1\.0.*valid sample"):
+        table = sw.sweep(trials, checkpoint=folder, **run)
+    assert sorted(calls) == [(1024, 2048), (1024, 2048), (2048, 2148)]
+
+    fresh = [sw.simulate_power(trial, **run).estimates() for trial in trials]
+    rejected = [each["effect"].abs() > stats.t.isf(0.025, 6) * each["se_bc1"] for each in fresh]
+    stored = [231 + 22, 57]
+    rejections = [stored[0] + rejected[0][1024:2048].sum(), stored[1] + rejected[1][1024:].sum()]
+    assert (table["power"] * 2148).round().tolist() == rejections
+    released = pd.read_csv(folder / "expected.csv")
+    assert list(table.columns) == list(released.columns)
+    assert ((table["power"] - released["power"]).abs() < 3 * released["mc_error"]).all()
+
+    calls.clear()
+    with pytest.warns(sw.SwjaxWarning, match="begun by"):
+        assert_frame_equal(sw.sweep(trials, checkpoint=folder, **run), table, check_exact=True)
+    assert not calls
