@@ -40,6 +40,13 @@ def test_sas_dates(tmp_path, format_name):
     assert read(tmp_path / "a.xpt").period_labels == DATES
 
 
+def test_a_reader_that_would_keep_deleted_rows_is_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr(pyreadstat, "__version__", "1.3.4")
+    (tmp_path / "a.sas7bdat").write_bytes(b"any")
+    with pytest.raises(sw.SwjaxError, match="upgrade pyreadstat"):
+        read_table(tmp_path / "a.sas7bdat")
+
+
 def test_sas_transport_in_a_code_page(tmp_path):
     path = tmp_path / "a.xpt"
     pyreadstat.write_xport(pd.DataFrame({"site": ["Xvora"]}), str(path), file_format_version=5)

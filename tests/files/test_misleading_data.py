@@ -169,8 +169,9 @@ def test_totals_in_other_forms():
 
 
 def test_a_value_recorded_when_each_person_joined():
-    with pytest.raises(SwjaxError, match="'age' is filled in only on one row of each person"):
+    with pytest.warns(SwjaxWarning) as caught:
         read(trial(age=[30, None, None, None, 40, None] * 2), covariates="age")
+    assert "'age' is filled in only on one row of each person" in str(caught[0].message)
 
 
 def test_overview_of_a_trial():

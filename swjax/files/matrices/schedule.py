@@ -1,6 +1,7 @@
 """A design's schedule from a file, with or without a header and cluster labels."""
 
 import re
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|e
 
 def read_schedule(path: FilePath) -> Matrix:
     grid = read_grid(path)
-    if long := read_long(grid, _TREATMENT_HEADER, read_treatment):
+    if long := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels="")):
         warn_of_order(long)
         return long
     layout = find_layout(

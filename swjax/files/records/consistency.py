@@ -5,16 +5,20 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError
+from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text
 from ..tables.table import Levels, Table
 from .records import Records
 
 
 def check_not_recorded_once(
-    missing: Mapping[Hashable, np.ndarray], measured: np.ndarray, periods: Levels, people: np.ndarray | None
+    missing: Mapping[Hashable, np.ndarray],
+    measured: np.ndarray,
+    treatment: np.ndarray,
+    periods: Levels,
+    people: np.ndarray | None,
 ) -> None:
-    """REDCap and its like put age on a person's first row alone. Dropping the other rows would leave no trial."""
+    """REDCap and its like put age on a person's first row alone. It is an error if the rows left hold no trial."""
     for column, blank in missing.items():
         filled = measured & ~blank
         if not 0 < 2 * filled.sum() <= measured.sum() or len(np.unique(periods.codes[measured])) < 2:
@@ -25,10 +29,13 @@ def check_not_recorded_once(
             where = "on one row of each person"
         else:
             continue
-        raise SwjaxError(
-            f"Column {column!r} is filled in only {where}, so the other {(measured & blank).sum():,} rows would be "
-            "dropped as missing. If it was recorded once, as at baseline, copy it to each person's other rows."
+        message = (
+            f"Column {column!r} is filled in only {where}, so the other {(measured & blank).sum():,} rows count as "
+            "missing. Fill it in on every row: a value from baseline can be copied to the person's other rows."
         )
+        if len(np.unique(treatment[filled])) == 1:
+            raise SwjaxError(message)
+        warn(message)
 
 
 def check_one_treatment_a_cell(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:

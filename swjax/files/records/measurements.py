@@ -10,6 +10,8 @@ from ..tables.cells import as_text, listing, loose_key
 from ..tables.table import Table
 from ..tables.vocabulary import CONDITIONS, MIXED_LETTER, YES_OR_NO, condition, mixed_letter
 
+_NAME_THE_LABELS = " For other labels, give treated= and control= to read_data."
+
 
 def finite_numbers(table: Table, column: Hashable) -> np.ndarray:
     return check_finite(table, column, table.numbers(column))
@@ -20,11 +22,8 @@ def check_finite(table: Table, column: Hashable, values: np.ndarray) -> np.ndarr
     return values
 
 
-def read_treatment(table: Table, column: Hashable) -> np.ndarray:
-    advice = (
-        "Code treatment as 0 (control) and 1 (treated), no and yes, or control and intervention. For other labels, "
-        "give treated= and control= to read_data."
-    )
+def read_treatment(table: Table, column: Hashable, other_labels: str = _NAME_THE_LABELS) -> np.ndarray:
+    advice = f"Code treatment as 0 (control) and 1 (treated), no and yes, or control and intervention.{other_labels}"
     values = zero_or_one(table, column, advice, CONDITIONS)
     table.reject(column, (values < 0) | (values > 1), f"which is not between 0 and 1. {advice}")
     return values

@@ -95,7 +95,8 @@ def read_records(
     missing |= {columns[role]: np.isnan(values) for role, values in measured.items()}
     missing |= {column: missing_rows(values) for column, values in adjusters.items()}
     visits = None if individuals is None else _person_codes(cluster_levels.codes + 1, individuals + 1)
-    check_not_recorded_once(missing, ~missing[columns["outcome"]] & (period_levels.codes >= 0), period_levels, visits)
+    observed = ~missing[columns["outcome"]] & (period_levels.codes >= 0)
+    check_not_recorded_once(missing, observed, treated, period_levels, visits)
     empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
     rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
     measured = {role: values[rows] for role, values in measured.items()}
