@@ -1,16 +1,20 @@
-"""Timing, peak memory, and the table that both benchmarks print."""
+"""Timing, new processes, and the tables that the benchmarks print."""
 
 import os
 import platform
+import re
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Mapping
 from importlib.metadata import version
 from pathlib import Path
 
 import jax
+
+from swjax.support.bridge import compiler_options
 
 Timer = Callable[[], float]
 
@@ -32,13 +36,18 @@ def medians(timers: Mapping[str, Timer], repeats: int) -> dict[str, float]:
     return {name: statistics.median(each[name] for each in rounds) for name in timers}
 
 
-def python(*arguments: str) -> str:
-    """The output of a new Python process that has no compilation cache."""
-    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "false"}
+def environment(home: str) -> dict[str, str]:
+    """For a new process whose only cache of compilations is in `home`."""
+    own = {name: value for name, value in os.environ.items() if not re.match("SWJAX_|JAX_.*CACHE", name)}
     # The benchmark's own process already holds memory on a GPU.
-    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-    command = [sys.executable, *arguments]
-    return subprocess.run(command, env=environment, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return own | {"HOME": home, "XDG_CACHE_HOME": home, "XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
+
+
+def python(*arguments: str, home: str | None = None, folder: Path | None = None) -> str:
+    """The output of a new Python process. Without a `home` it has nothing cached. It imports swjax from `folder`."""
+    with tempfile.TemporaryDirectory() as empty:
+        command, variables = [sys.executable, *arguments], environment(home or empty)
+        return subprocess.run(command, env=variables, cwd=folder, check=True, stdout=subprocess.PIPE, text=True).stdout
 
 
 def duration(seconds: float) -> str:
@@ -52,8 +61,19 @@ def print_machine() -> None:
     processor = next((line.split(":")[1].strip() for line in lines if "model name" in line), platform.machine())
     print(
         f"{processor}, {os.cpu_count()} cores; JAX device {jax.devices()[0].device_kind}; Python "
-        f"{platform.python_version()}, jax {version('jax')}, statsmodels {version('statsmodels')}\n"
+        f"{platform.python_version()}, jax {version('jax')}, statsmodels {version('statsmodels')}"
     )
+    for work in ("lanes", "solver"):
+        print(f"XLA options in force for {work}: {', '.join(compiler_options(work, jax.default_backend())) or 'none'}")
+    print()
+
+
+def ratio_row(name: str, ours: float, other: float) -> None:
+    print_row(name, duration(ours), duration(other), f"{ours / other:.2f} times as long")
+
+
+def speedup_row(name: str, ours: float, other: float) -> None:
+    print_row(name, duration(ours), duration(other), f"{other / ours:,.{1 if other < 100 * ours else 0}f} times faster")
 
 
 def print_header(*titles: str) -> None:

@@ -1,4 +1,4 @@
-"""Other software's time for one fit. Both fit an exchangeable GEE, a simpler model than swjax's."""
+"""Other software's time for one fit. Their GEE is exchangeable, a simpler model than swjax's."""
 
 import shutil
 import subprocess
@@ -12,11 +12,16 @@ from measure import Timer, timer
 
 import swjax as sw
 
-_DATA_SETS = 20
+_DATA_SETS = 5
 
-_GEEPACK = """
+_MEAN = "y ~ 0 + factor(period) + treatment"
+_R_FITS = {
+    "geepack": f'geepack::geeglm({_MEAN}, id = cluster, data = d, corstr = "exchangeable")',
+    "lmerTest": f"coef(summary(lmerTest::lmer({_MEAN} + (1 | cluster) + (1 | cluster:period), data = d)))",
+}
+_R_SCRIPT = """
 sets <- split(read.csv(commandArgs(TRUE)[1]), ~ set)
-fit <- function(d) geepack::geeglm(y ~ 0 + factor(period) + treatment, id = cluster, data = d, corstr = "exchangeable")
+fit <- function(d) {fit}
 invisible(fit(sets[[1]]))
 cat(system.time(for (d in sets) fit(d))[["elapsed"]] / length(sets))
 """
@@ -38,17 +43,29 @@ def statsmodels_timer(trial: sw.Trial) -> Timer:
     return timer(fit_all, per=_DATA_SETS)
 
 
-def geepack_timer(trial: sw.Trial) -> Timer | None:
-    """Timed inside R. None where R or geepack is not installed."""
+def mixed_model_timer(trial: sw.Trial) -> Timer:
+    """statsmodels' REML fit of a nested exchangeable model, without Satterthwaite's rule, which it lacks."""
+    sets = [sw.simulate(trial, seed=seed) for seed in range(_DATA_SETS)]
+
+    def fit_all() -> None:
+        for data in sets:
+            parts = {"groups": "cluster", "re_formula": "1", "vc_formula": {"period": "0 + C(period)"}}
+            sm.MixedLM.from_formula("y ~ 0 + C(period) + treatment", data, **parts).fit()
+
+    return timer(fit_all, per=_DATA_SETS)
+
+
+def r_timer(package: str, trial: sw.Trial) -> Timer | None:
+    """Timed inside R. None where R or the package is not installed."""
     rscript = shutil.which("Rscript")
-    if rscript is None or subprocess.run([rscript, "-e", "library(geepack)"], capture_output=True).returncode:
+    if rscript is None or subprocess.run([rscript, "-e", f"library({package})"], capture_output=True).returncode:
         return None
     data = pd.concat([sw.simulate(trial, seed=seed).assign(set=seed) for seed in range(_DATA_SETS)])
 
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as folder:
             script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-            script.write_text(_GEEPACK)
+            script.write_text(_R_SCRIPT.format(fit=_R_FITS[package]))
             data.to_csv(table, index=False)
             return float(subprocess.run([rscript, script, table], check=True, capture_output=True).stdout)
 

@@ -4,74 +4,33 @@ Run it alone on the machine. It uses JAX's default device, so it runs unchanged 
 """
 
 import argparse
+import tempfile
 from pathlib import Path
 
 import jax
 import numpy as np
-from measure import Timer, duration, medians, print_header, print_machine, print_row, python, timer
-from peers import geepack_timer, statsmodels_timer
+import trials
+from measure import Timer, duration, medians, print_header, print_machine, python, ratio_row, speedup_row, timer
+from peers import mixed_model_timer, r_timer, statsmodels_timer
+from trials import paper_trial, typical
 
 import swjax as sw
 
-PAPER = Path(__file__).parents[1] / "tests" / "reference" / "paper"
 AEP_FLAGS = ["--steps", "5,5,5", "--size", "22", "--tau", "0.03", "--rho", "0.2", "--effect", "0.325"]
-MANY = 2**19
+MANY, SOME = 2**19, 2**14
+FIRST_FIT = f"import swjax as sw; sw.fit({str(trials.PAPER.parent / 'simulated' / 'balanced.csv')!r})"
 
-WHOLE_STUDY = f"""
-import pandas as pd, swjax as sw
-tables = [pd.read_csv({str(PAPER)!r} + name).iloc[:, :6] for name in ("/type_one_error.csv", "/power.csv")]
-sw.sweep(pd.concat(tables), replicates=10_000, seed=1, methods=("qls", "maqls"), progress=False)
-"""
-FIRST_FIT = f"import swjax as sw; sw.fit({str(PAPER.parent / 'simulated' / 'balanced.csv')!r})"
+first_calls: dict[str, float] = {}
 
 
-def paper_trial(per_step: int = 3, size: object = 10) -> sw.Trial:
-    return sw.Trial(sw.stepped_wedge([per_step] * 6, size=size), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.3))
+def simulation(name: str, trial: sw.Trial, replicates: int, analysis: sw.Analysis | None = None) -> Timer:
+    """Seconds a replicate, once the first call has compiled."""
 
+    def run(count: int) -> Timer:
+        return timer(lambda: sw.simulate_power(trial, replicates=count, analysis=analysis, progress=False), per=count)
 
-def general_trials() -> dict[str, tuple[sw.Trial, int]]:
-    """Each with its target against statsmodels."""
-    design, continuous = sw.stepped_wedge([3] * 4, size=20), sw.Continuous(0.3)
-    decay = sw.ProportionalDecay(0.05, 0.5)
-    return {
-        "Binary cohort, proportional decay": (sw.Trial(design, decay, sw.Binary(0.5, 0.3)), 100),
-        "Gaussian, exponential decay": (sw.Trial(design, sw.ExponentialDecay(0.05, 0.8), continuous), 100),
-        "Gaussian, block exchangeable": (
-            sw.Trial(design, sw.BlockExchangeable(0.05, 0.02, 0.4), continuous),
-            100,
-        ),
-        "Gaussian cohort, 10% dropout a period": (
-            sw.Trial(design, decay, continuous).replace(dropout=0.1),
-            10,
-        ),
-    }
-
-
-class Report:
-    def __init__(self, repeats: int) -> None:
-        self.repeats, self.compilations = repeats, {}
-
-    def simulation(self, name: str, trial: sw.Trial, replicates: int) -> Timer:
-        """Seconds a replicate, once the first call has compiled."""
-        self.compilations[name] = timer(lambda: sw.simulate_power(trial, replicates=1, progress=False))()
-        return timer(lambda: sw.simulate_power(trial, replicates=replicates, progress=False), per=replicates)
-
-    @staticmethod
-    def at_most(name: str, ours: float, other: float, target: float) -> None:
-        verdict = "met" if ours / other <= target else "**missed**"
-        print_row(
-            name,
-            duration(ours),
-            duration(other),
-            f"{ours / other:.2f} times",
-            f"at most {target:g}, {verdict}",
-        )
-
-    @staticmethod
-    def faster(name: str, ours: float, other: float, target: float) -> None:
-        verdict = "met" if other / ours >= target else "**missed**"
-        ratio = f"{other / ours:,.0f} times faster"
-        print_row(name, duration(ours), duration(other), ratio, f"at least {target:,}, {verdict}")
+    first_calls.setdefault(name, run(1)())
+    return run(replicates)
 
 
 def random_numbers_timer(replicates: int) -> Timer:
@@ -92,76 +51,110 @@ def random_numbers_timer(replicates: int) -> Timer:
     return timers[min(times, key=times.get)]
 
 
-def tuned_path(report: Report) -> None:
-    timers = {
-        "ours": report.simulation("tuned path", paper_trial(), MANY),
-        "random": random_numbers_timer(MANY // 2),
-        "statsmodels": statsmodels_timer(paper_trial()),
-        "large": report.simulation("N = 10,000", paper_trial(size=10_000), MANY),
-        "unequal": report.simulation("unequal sizes", paper_trial(size=np.arange(2, 20)), MANY),
-        "clusters": report.simulation("180 clusters", paper_trial(per_step=30), MANY // 8),
-        "replicates": timer(lambda: sw.simulate_power(paper_trial(), replicates=10 * MANY, progress=False)),
+def against_peers(repeats: int) -> None:
+    small = sw.stepped_wedge([3] * 4, size=20)
+    blocks = sw.Trial(small, sw.BlockExchangeable(0.05, 0.02, 0.4), sw.Continuous(0.3))
+    chosen = {name: trial for name, trial in trials.real_trials().items() if "continuous" not in name}
+    for name, trial in {"The paper's trial": paper_trial(), **chosen, "Block exchangeable cohorts": blocks}.items():
+        ours = simulation(name, trial, MANY if name == "The paper's trial" else SOME)
+        speedup_row(
+            f"{name}, against statsmodels", **medians({"ours": ours, "other": statsmodels_timer(trial)}, repeats)
+        )
+    if geepack := r_timer("geepack", paper_trial()):
+        timers = {"ours": simulation("The paper's trial", paper_trial(), MANY), "other": geepack}
+        speedup_row("The paper's trial, against geepack", **medians(timers, repeats))
+
+    nested = sw.Trial(small, sw.NestedExchangeable(0.05, 0.03), sw.Continuous(0.3))
+    reml, lmer = sw.Analysis(method="reml", variance="mb", dof="satterthwaite"), r_timer("lmerTest", nested)
+    timers = {"ours": simulation("REML", nested, 2 * SOME, reml), "other": lmer or mixed_model_timer(nested)}
+    speedup_row(
+        f"REML with Satterthwaite's rule, against {'lmerTest' if lmer else 'MixedLM'}", **medians(timers, repeats)
+    )
+
+
+def against_base(base: Timer, others: dict[str, Timer], repeats: int) -> None:
+    times = medians({"base": base, **others}, repeats)
+    for name in others:
+        ratio_row(name, times[name], times["base"])
+
+
+def tuned_path(repeats: int) -> None:
+    ours = simulation("The paper's trial", paper_trial(), MANY)
+    against_base(random_numbers_timer(MANY // 2), {"The paper's trial, against drawing 154 normals": ours}, repeats)
+    cases = {
+        "N = 10,000 against N = 10": (paper_trial(size=10_000), MANY),
+        "unequal cohorts (2 to 19) against equal": (paper_trial(size=np.arange(2, 20)), MANY),
+        "ten times the clusters": (paper_trial(per_step=30), MANY // 8),
+        "the small-sample test against the paper's": (paper_trial(), MANY, sw.Analysis.small_sample()),
     }
-    if geepack := geepack_timer(paper_trial()):
-        timers["geepack"] = geepack
-    times = medians(timers, report.repeats)
-    ours = times["ours"]
-    report.at_most("Tuned path, against drawing 154 normals", ours, times["random"], 1.5)
-    for peer in ("statsmodels", "geepack"):
-        if peer in times:
-            report.faster(f"Tuned path, against a {peer} fit", ours, times[peer], 3000)
-    report.at_most("N = 10,000 against N = 10", times["large"], ours, 1.2)
-    report.at_most("Ten times the clusters", times["clusters"], ours, 11)
-    report.at_most("Ten times the replicates (whole call)", times["replicates"], ours * MANY, 11)
-    report.at_most("Unequal cohorts (2 to 19) against equal", times["unequal"], ours, 2)
+    against_base(ours, {f"The paper's trial: {n}": simulation(n, *case) for n, case in cases.items()}, repeats)
 
 
-def general_engine(report: Report) -> None:
-    for name, (trial, target) in general_trials().items():
-        ours = report.simulation(name.lower(), trial, 4096 if trial.design.dropout else 16384)
-        times = medians({"ours": ours, "peer": statsmodels_timer(trial)}, report.repeats)
-        report.faster(f"{name}, against a statsmodels fit", times["ours"], times["peer"], target)
+def general_engine(repeats: int) -> None:
+    tests = {
+        "the small-sample test": sw.Analysis.small_sample(),
+        "the randomisation test (1,000 allocations)": sw.Analysis(test="randomisation", permutations=1000),
+    }
+    others = {
+        f"The typical trial: {n} against the paper's": simulation(n, typical(), SOME, a) for n, a in tests.items()
+    }
+    against_base(simulation("The typical trial", typical(), SOME), others, repeats)
+    few, many = (simulation(f"N = {size}", typical(size=size), SOME) for size in (50, 5000))
+    against_base(few, {"The typical trial: N = 5,000 against N = 50": many}, repeats)
+
+    def twelve_clusters(periods: int) -> Timer:
+        schedule = np.arange(periods) > np.linspace(0, periods - 2, 12).round()[:, None]
+        trial = sw.Trial(sw.Design(schedule, [*trials.SIZES, 120]), trials.DECAY, trials.BINARY)
+        return simulation(f"{periods} periods", trial, SOME * 12 // periods)
+
+    for periods in (6, 12):
+        longer = {f"12 clusters: {2 * periods} periods against {periods}": twelve_clusters(2 * periods)}
+        against_base(twelve_clusters(periods), longer, repeats)
 
 
-def planning(report: Report) -> None:
+def planning(repeats: int) -> None:
     trial, values = paper_trial(), np.linspace(0, 0.9, 1000)
-    timers = {
-        "grid": timer(lambda: sw.power_grid(trial, tau=values / 5, rho=values)),
-        "calls": timer(lambda: [sw.power(trial) for _ in range(10_000)]),
-    }
-    report.compilations["power_grid"] = timer(lambda: sw.power_grid(trial, tau=[0.1], rho=[0.1]))()
+    first_calls["power_grid"] = timer(lambda: sw.power_grid(trial, tau=[0.1], rho=[0.1]))()
     sw.power(trial)
-    times = medians(timers, report.repeats)
-    report.at_most("A million-point `power_grid`, against 10,000 calls of `power`", times["grid"], times["calls"], 1)
+    grid = timer(lambda: sw.power_grid(trial, tau=values / 5, rho=values))
+    calls = timer(lambda: [sw.power(trial) for _ in range(10_000)])
+    against_base(calls, {"A million-point `power_grid`, against 10,000 calls of `power`": grid}, repeats)
 
 
-def cold_starts(report: Report) -> None:
-    timers = {
-        "import": timer(lambda: python("-c", "import jax")),
-        "power": timer(lambda: python("-m", "swjax", "power", *AEP_FLAGS)),
-        "fit": timer(lambda: python("-c", FIRST_FIT)),
-        "study": timer(lambda: python("-c", WHOLE_STUDY)),
-        "peer": statsmodels_timer(paper_trial()),
-    }
-    times = medians(timers, report.repeats)
-    study = "The paper's 800,000 fits from a cold process, against 1,500 statsmodels fits"
-    report.at_most(study, times["study"], 1500 * times["peer"], 1)
-    report.at_most("`swjax power` as a process, against `import jax`", times["power"], times["import"], 3)
-    report.at_most("A first `fit` in a new process, against `import jax`", times["fit"], times["import"], 6)
+def cold_starts(repeats: int) -> None:
+    def process(*arguments: str, home: str | None = None) -> Timer:
+        return timer(lambda: python(*arguments, home=home, folder=Path(__file__).parent))
+
+    with tempfile.TemporaryDirectory() as home:
+        again = process("-m", "swjax", "simulate", *trials.TYPICAL_FLAGS, home=home)
+        again()
+        timers = {
+            "`swjax power`": process("-m", "swjax", "power", *AEP_FLAGS),
+            "A first `fit`": process("-c", FIRST_FIT),
+            "A first `swjax simulate` of the typical trial": process("-m", "swjax", "simulate", *trials.TYPICAL_FLAGS),
+            "The same command again": again,
+            "The paper's whole study": process("-c", "import trials; trials.paper_study()"),
+        }
+        against_base(process("-c", "import jax"), {f"{n}, against `import jax`": t for n, t in timers.items()}, repeats)
 
 
 def main() -> None:
-    parts = {"tuned": tuned_path, "general": general_engine, "planning": planning, "cold": cold_starts}
+    parts = {
+        "peers": against_peers,
+        "tuned": tuned_path,
+        "general": general_engine,
+        "planning": planning,
+        "cold": cold_starts,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=parts, action="append")
     arguments = parser.parse_args()
-    report = Report(arguments.repeats)
     print_machine()
-    print_header("measure", "swjax", "against", "ratio", "target")
+    print_header("measure", "swjax", "against", "ratio")
     for name in arguments.only or parts:
-        parts[name](report)
-    firsts = "; ".join(f"{name} {duration(seconds)}" for name, seconds in report.compilations.items())
+        parts[name](arguments.repeats)
+    firsts = "; ".join(f"{name} {duration(seconds)}" for name, seconds in first_calls.items())
     print(f"\nFirst calls, with any compilation: {firsts or 'none'}.")
 
 

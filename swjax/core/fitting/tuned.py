@@ -91,7 +91,21 @@ def _pooled(deviations: Array, periods: Array) -> Sums:
 
 
 def cohort_statistics(outcomes: Array, schedule: ArrayLike) -> CohortStatistics:
-    """From outcomes (I, N, T) and a schedule (I, T)."""
+    """Reduce complete Gaussian cohorts to what `fit_cohorts` needs.
+
+    Args:
+        outcomes: (I, N, T), for clusters, people and periods.
+        schedule: (I, T), with 0 for control and 1 for treated.
+
+    Returns:
+        The cluster-period means, and three sums of the deviations from them.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from swjax import core
+        >>> core.cohort_statistics(jnp.ones((2, 22, 3)), jnp.array([[0, 1, 1], [0, 0, 1]])).size.tolist()
+        [22.0, 22.0]
+    """
     outcomes = floating(outcomes)
     chex.assert_rank(outcomes, 3)
     clusters, size, periods = outcomes.shape

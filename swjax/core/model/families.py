@@ -10,6 +10,14 @@ from jax import Array
 
 
 class Family(NamedTuple):
+    """An outcome's link and variance function. `FAMILIES` holds them by (name, link).
+
+    Examples:
+        >>> from swjax import core
+        >>> core.FAMILIES["binomial", "logit"].variance(0.5)
+        0.25
+    """
+
     name: str
     link_name: str
     link: Callable[[Array], Array]

@@ -1,9 +1,8 @@
 """Trial data, reduced to groups.
 
-A *group* is the people of a cluster who share their observed periods and their covariates. A *bundle* is G
-groups of one cluster with the same *pattern* of periods; it lets a million people with their own covariates
-share a few inverses. Under a cross-sectional structure periods are independent given the cluster, so a group
-holds different people in each period, and its count may change from period to period.
+Bundles let a million people with their own covariates share a few inverses, one for each *pattern* of observed
+periods. Under a cross-sectional structure periods are independent given the cluster, so a group holds different
+people in each period, and its count may change from period to period.
 """
 
 from collections.abc import Callable
@@ -19,7 +18,18 @@ from .structures import Extent, Structure, period_lags
 
 
 class Groups(NamedTuple):
-    """B bundles of G groups over T periods. Bundles are in cluster order, and every cluster has one."""
+    """A trial's data, as B bundles of G groups over T periods.
+
+    A group is the people of a cluster who share their observed periods and their covariates. A bundle is G groups
+    of one cluster that are seen in the same periods. Bundles are in cluster order, and every cluster has one.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from swjax import core
+        >>> groups = core.complete_groups(jnp.ones((2, 22, 3)), jnp.array([[0, 1, 1], [0, 0, 1]]))
+        >>> groups.mean.shape, groups.scatter.shape
+        ((2, 1, 3), (2, 1, 3, 3))
+    """
 
     counts: Array
     """(B, G, T): people seen, 0 for none. Fractions are expected counts. One row stands for all bundles."""
@@ -28,7 +38,7 @@ class Groups(NamedTuple):
     scatter: Array | None
     """(B, G, T, T): their cross-products about that mean. None when no group has two people."""
     design: Array
-    """(B, G, T, q): the treatment, then the covariates."""
+    """(B, G, T, q): the treatment, then the covariates. A fit that is given a `MeanModel` takes its columns."""
     cluster: Array
     """(B,): each bundle's cluster."""
     pattern: Array
@@ -114,7 +124,21 @@ def accumulate_by_cluster(
 
 
 def complete_groups(outcomes: Array, schedule: Array) -> Groups:
-    """Groups from outcomes (I, N, T) and a schedule (I, T), with every person seen in every period."""
+    """Reduce a trial in which every person is seen in every period.
+
+    Args:
+        outcomes: (I, N, T), for clusters, people and periods.
+        schedule: (I, T), with 0 for control and 1 for treated.
+
+    Returns:
+        `Groups` with one group for each cluster.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from swjax import core
+        >>> core.complete_groups(jnp.ones((2, 22, 3)), jnp.array([[0, 1, 1], [0, 0, 1]])).counts.tolist()
+        [[[22.0, 22.0, 22.0]]]
+    """
     outcomes = floating(outcomes)
     chex.assert_rank([outcomes, schedule], [3, 2])
     clusters, size, periods = outcomes.shape

@@ -13,6 +13,15 @@ from ..numerics.lanes import stored
 
 
 class Blocks(NamedTuple):
+    """The two T x T blocks of a correlation: any two people share `shared`, and one person has their sum.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> from swjax import core
+        >>> core.STRUCTURES["exchangeable"].blocks(jnp.array([0.25]), core.period_lags(2)).individual.tolist()
+        [[0.75, 0.0], [0.0, 0.75]]
+    """
+
     individual: Array
     """A, (T, T)."""
     shared: Array
@@ -38,6 +47,16 @@ class ScalarState(NamedTuple):
 
 
 class Structure(NamedTuple):
+    """A correlation structure: a function from its parameters to `Blocks`, and its valid region.
+
+    `STRUCTURES` holds those that can be fitted. The contributing page shows how to write another.
+
+    Examples:
+        >>> from swjax import core
+        >>> core.STRUCTURES["proportional_decay"].parameters
+        ('tau', 'rho')
+    """
+
     name: str
     parameters: tuple[str, ...]
     """Correlations first, then decay rates."""
@@ -63,7 +82,19 @@ class Structure(NamedTuple):
 
 
 def period_lags(periods: int) -> Array:
-    """|t - s| for equally spaced periods. Lags of a floating-point type stand for true times."""
+    """The distances between equally spaced periods.
+
+    Args:
+        periods: How many there are.
+
+    Returns:
+        A (T, T) array of whole numbers. Wherever the core takes lags, a floating-point type stands for true times.
+
+    Examples:
+        >>> from swjax import core
+        >>> core.period_lags(3).tolist()
+        [[0, 1, 2], [1, 0, 1], [2, 1, 0]]
+    """
     index = jnp.arange(periods)
     return jnp.abs(index[:, None] - index[None])
 

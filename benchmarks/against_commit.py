@@ -1,0 +1,104 @@
+"""This clone side by side with another commit: python benchmarks/against_commit.py COMMIT
+
+Run it alone on the machine. The two take turns, each in a process of its own.
+"""
+
+import argparse
+import io
+import subprocess
+import sys
+import tarfile
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from measure import Timer, environment, medians, print_header, print_machine, python, speedup_row, timer
+from trials import TYPICAL_FLAGS, real_trials
+
+ROOT = Path(__file__).parents[1]
+TUNED = "The paper's trial"
+SMALL_BINARY = (
+    ["--steps", "3,3,3,3", "--size", "20", "--tau", "0.05", "--rho", "0.5", "--family", "binomial", "--control-mean", "0.3", "--effect", "0.5"]
+)
+
+IMPORT_TRIALS = f"import sys; sys.path.append({str(ROOT / 'benchmarks')!r}); import trials"
+# For each name that it reads, it prints the seconds a replicate, from a warm run of at least a second and a half.
+SERVER = f"""{IMPORT_TRIALS}
+import time, swjax
+known = trials.real_trials() | {{{TUNED!r}: trials.paper_trial()}}
+replicates = {{}}
+
+def run(name):
+    start = time.perf_counter()
+    swjax.simulate_power(known[name], replicates=replicates[name], progress=False)
+    return time.perf_counter() - start
+
+for name in map(str.strip, sys.stdin):
+    if name not in replicates:
+        replicates[name] = 256
+        run(name)
+        while run(name) < 0.75:
+            replicates[name] *= 2
+        replicates[name] *= 2
+    print(run(name) / replicates[name], flush=True)
+"""
+
+
+def asking(server: subprocess.Popen, name: str) -> Timer:
+    def seconds() -> float:
+        print(name, file=server.stdin, flush=True)
+        return float(server.stdout.readline())
+
+    return seconds
+
+
+def warm(folders: dict[str, Path], repeats: int) -> None:
+    with ExitStack() as stack:
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        pipes["env"] = environment(stack.enter_context(tempfile.TemporaryDirectory()))
+        servers = {
+            side: stack.enter_context(subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, **pipes))
+            for side, folder in folders.items()
+        }
+        for name in (*real_trials(), TUNED):
+            speedup_row(name, **medians({side: asking(server, name) for side, server in servers.items()}, repeats))
+
+
+def cold(folders: dict[str, Path], repeats: int) -> None:
+    def process(side: str, *arguments: str, home: str | None = None) -> Timer:
+        return timer(lambda: python(*arguments, home=home, folder=folders[side]))
+
+    for name, flags in {"the typical trial": TYPICAL_FLAGS, "small binary cohorts": SMALL_BINARY}.items():
+        command = ("-m", "swjax", "simulate", *flags)
+        with tempfile.TemporaryDirectory() as home:
+            again = process("ours", *command, home=home)
+            again()
+            times = medians({side: process(side, *command) for side in folders} | {"again": again}, repeats)
+        speedup_row(f"A first `swjax simulate` of {name}", times["ours"], times["other"])
+        speedup_row("The same command again", times["again"], times["other"])
+    for name, call in {
+        "A sweep over 6 to 30 clusters": "sweep_over_clusters",
+        "The paper's study": "paper_study",
+    }.items():
+        timers = {side: process(side, "-c", f"{IMPORT_TRIALS}; trials.{call}()") for side in folders}
+        speedup_row(f"{name}, cold", **medians(timers, repeats))
+
+
+def main() -> None:
+    parts = {"warm": warm, "cold": cold}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("commit")
+    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--only", choices=parts, action="append")
+    arguments = parser.parse_args()
+    archive = subprocess.run(["git", "archive", arguments.commit, "swjax"], cwd=ROOT, check=True, capture_output=True)
+    with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+        files.extractall(other, filter="data")
+        print_machine()
+        print_header("measure", "this clone", arguments.commit, "ratio")
+        for name in arguments.only or parts:
+            parts[name]({"ours": ROOT, "other": Path(other)}, arguments.repeats)
+
+
+if __name__ == "__main__":
+    main()
