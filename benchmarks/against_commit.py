@@ -13,13 +13,10 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from measure import Timer, environment, medians, print_header, print_machine, python, speedup_row, timer
-from trials import TYPICAL_FLAGS, real_trials
+from trials import SMALL_BINARY_FLAGS, TYPICAL_FLAGS, real_trials
 
 ROOT = Path(__file__).parents[1]
 TUNED = "The paper's trial"
-SMALL_BINARY = (
-    ["--steps", "3,3,3,3", "--size", "20", "--tau", "0.05", "--rho", "0.5", "--family", "binomial", "--control-mean", "0.3", "--effect", "0.5"]
-)
 
 IMPORT_TRIALS = f"import sys; sys.path.append({str(ROOT / 'benchmarks')!r}); import trials"
 # For each name that it reads, it prints the seconds a replicate, from a warm run of at least a second and a half.
@@ -68,7 +65,7 @@ def cold(folders: dict[str, Path], repeats: int) -> None:
     def process(side: str, *arguments: str, home: str | None = None) -> Timer:
         return timer(lambda: python(*arguments, home=home, folder=folders[side]))
 
-    for name, flags in {"the typical trial": TYPICAL_FLAGS, "small binary cohorts": SMALL_BINARY}.items():
+    for name, flags in {"the typical trial": TYPICAL_FLAGS, "small binary cohorts": SMALL_BINARY_FLAGS}.items():
         command = ("-m", "swjax", "simulate", *flags)
         with tempfile.TemporaryDirectory() as home:
             again = process("ours", *command, home=home)

@@ -1,5 +1,6 @@
 """The trials that the benchmarks time. This file uses nothing newer than swjax 0.1.0, which is timed on them too."""
 
+import shlex
 from pathlib import Path
 
 import pandas as pd
@@ -11,10 +12,13 @@ SIZES = [40, 260, 70, 130, 90, 200, 110, 55, 150, 80, 100]
 BINARY, GAUSSIAN = sw.Binary(0.25, control_mean=0.3), sw.Continuous(0.1)
 DECAY, NESTED = sw.ExponentialDecay(0.03, 0.8), sw.NestedExchangeable(0.03, 0.02)
 COHORT = sw.ProportionalDecay(0.03, 0.5)
-TYPICAL_FLAGS = (
+TYPICAL_FLAGS = shlex.split(
     f"--steps {','.join('1' * 11)} --size {','.join(map(str, SIZES))} --correlation exponential_decay --tau 0.03 "
     "--rho 0.8 --family binomial --control-mean 0.3 --effect 0.25"
-).split()
+)
+SMALL_BINARY_FLAGS = shlex.split(
+    "--steps 3,3,3,3 --size 20 --tau 0.05 --rho 0.5 --family binomial --control-mean 0.3 --effect 0.5"
+)
 
 
 def paper_trial(per_step: int = 3, size: object = 10) -> sw.Trial:
