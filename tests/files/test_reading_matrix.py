@@ -93,8 +93,9 @@ def test_mistakes_are_not_taken_for_headings(read, text, message):
         read(text)
 
 
-def test_a_column_may_be_named_treatment(read):
-    assert_array_equal(read("cluster,treatment\nA,1\nB,0\n"), [[1], [0]])
+@pytest.mark.parametrize("name", ["treatment", "1"])
+def test_the_header_of_one_period(read, name):
+    assert_array_equal(read(f"cluster,{name}\nA,1\nB,0\n"), [[1], [0]])
 
 
 @pytest.mark.parametrize("text", ["1,0,0,0\n1,1,0,0\n1,1,1,0\n", "1,0,1,0\n0,1,0,1\n", "0,1,1,0\n0,0,1,0\n"])

@@ -12,7 +12,7 @@ from ..records.labels import check_not_totals, warn_of_lookalikes
 from ..tables.cells import as_text, listing
 from ..tables.grid import ROWS_SEARCHED_FOR_HEADER, Grid, table_from_grid
 from ..tables.table import Table
-from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER
+from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER, names_a_time
 from .layout import Matrix
 
 
@@ -52,7 +52,7 @@ def _roles(row: np.ndarray, value_header: re.Pattern[str]) -> list[str] | None:
     clusters, periods = list(filter(LABEL_HEADER.fullmatch, names)), list(filter(PERIOD_HEADER.fullmatch, names))
     others = [name for name in names if name not in clusters + periods]
     values = list(filter(value_header.fullmatch, others)) or others
-    if not (clusters and periods and len(values) == 1):
+    if not (clusters and periods and len(values) == 1) or names_a_time(values[0]):
         return None
     # A sequence or an arm holds several clusters.
     cluster = min(clusters, key=lambda name: bool(re.match("seq|step|wave|group|arm|row|index|unn", name.lower())))

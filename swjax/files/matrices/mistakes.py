@@ -26,10 +26,12 @@ def check_schedule(layout: Layout, labels: list[int], columns: list[int], values
 def _is_transposed(layout: Layout, labels: list[int], names: list[str], values: np.ndarray) -> bool:
     """An error if the labels say so, and a warning if only the cells do."""
     withdrawn = (values[:, 0] == 1).all() and (values[:, -1] == 0).all()  # a wedge that takes a treatment away
-    by_cells = returns_to_control(values).any() and not returns_to_control(values.T).any() and not withdrawn
+    columns_step = not returns_to_control(values.T).any()
+    by_cells = returns_to_control(values).any() and columns_step and not withdrawn
+    is_wedge = not columns_step and not returns_to_control(values).any()
     corner = bool(labels and PERIOD_HEADER.fullmatch(layout.name(labels[-1])))
     timed_rows = labels and all(names_a_time(c) or (corner and is_number(c)) for c in layout.cells(labels[-1]))
-    by_labels = timed_rows and (by_cells or (corner and not any(map(is_number, names))))
+    by_labels = timed_rows and (by_cells or (corner and not (is_wedge or any(map(is_number, names)))))
     message = (
         "The schedule seems to have one row for each period and one column for each cluster{}. Swap its rows and "
         f"columns. If its rows really are clusters, {_NAME_THE_PERIODS}."
@@ -58,14 +60,14 @@ def _check_other_columns(layout: Layout, columns: list[int], values: np.ndarray)
     if places and returns_to_control(np.delete(values, places, axis=1)).sum() < returns:
         name = layout.name(columns[next((k for k in places if k in varied), places[0])])
         raise SwjaxError(f"The schedule's column {name!r} does not look like a period. {remedy}")
-    for k in set(places).intersection(varied):
+    for k in set(places).intersection(varied, {0, len(columns) - 1}):
         warn(f"The schedule's column {layout.name(columns[k])!r} was read as a period. {remedy}")
 
 
 def _warn_of_shuffled_periods(names: list[str], values: np.ndarray) -> None:
     """A pivot table may put P10 before P2."""
     order = evident_order(names, readings(names, None))
-    if order is not None and returns_to_control(values[:, order]).sum() < returns_to_control(values).sum():
+    if order is not None and returns_to_control(values).any() and not returns_to_control(values[:, order]).any():
         warn(
             f"The schedule's columns count from left to right ({listing(names)}), and clusters then return to "
             "control. If their names give the true order, move the columns into it."

@@ -45,7 +45,7 @@ def _values_in(row: list[str]) -> list[str]:
 def _is_heading(row: list[str]) -> bool:
     """Whether a row is a title or a header. One that only has a mistake in it is neither."""
     filled = [cell for cell in row if cell]
-    if LABEL_HEADER.fullmatch(row[0]) and filled[1:] == ["0", "1"]:
+    if LABEL_HEADER.fullmatch(row[0]) and filled[1:] in (["0", "1"], ["1"]):
         return True
     if any(map(is_missing, filled)) or len(set(filled)) < len(filled):
         return False

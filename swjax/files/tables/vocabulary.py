@@ -30,7 +30,7 @@ LABEL_HEADER = re.compile(
 _UNIT = "period|time|day|date|week|month|quarter|year|visit"
 PERIOD_HEADER = re.compile(rf"({_UNIT})s?{_ID}", re.IGNORECASE)
 _TIME_WORDS = re.compile(
-    rf"({_UNIT}|step|wave|phase|round|term)s?|base(line)?|pre|post|before|after|start|mid(line)?|end(line)?|final|last"
+    rf"({_UNIT}|step|wave|phase|round|term)s?|base(line)?|pre|post|before|after|start|mid(line)?|end(line)?|final|last|early|later?"
     r"|follow(up)?|run|first|second|third|fourth|spring|summer|autumn|fall|winter|transition|washout"
     r"|jan(uary)?|feb(ruary)?|mar(ch)?|apr(il)?|may|june?|july?|aug(ust)?|sep(t|tember)?|oct(ober)?|(nov|dec)(ember)?"
 )
