@@ -50,32 +50,74 @@ def _root_of_gradient(function, start):
     )[0]
 
 
-def fit(data, structure, method="maqls", family="gaussian", link="identity", covariates=(), zeta=0.75, times=None):
+def _without_negative_components(structure, values):
+    """Each variance component, and each decay rate, is raised to 0."""
+    values = np.maximum(values, 0)
+    if structure in ("nested_exchangeable", "block_exchangeable"):
+        values[1] = min(values[:2])
+        values[2:] = np.maximum(values[2:], values[1])
+    return values
+
+
+def exposure_columns(data, pool_after=np.inf):
+    """The treatment at each exposure time, for periods that are numbered by the calendar."""
+    start = data["period"].where(data["treatment"] > 0).groupby(data["cluster"]).transform("min")
+    exposure = np.minimum(data["period"] - start + 1, pool_after)
+    return {f"exposure {k}": data["treatment"] * (exposure == k) for k in range(1, int(exposure.max()) + 1)}
+
+
+def fit(
+    data,
+    structure,
+    method="maqls",
+    family="gaussian",
+    link="identity",
+    covariates=(),
+    zeta=0.75,
+    times=None,
+    *,
+    treatment=("treatment",),
+    degree=None,
+    offset=None,
+    nonnegative=False,
+    fixed=None,
+):
+    """`treatment` and `offset` name columns, `degree` is the trend's, and `fixed` maps positions to values."""
     periods = np.sort(data["period"].unique())
     times = np.arange(len(periods)) if times is None else np.asarray(times)
+    trend = np.eye(len(periods)) if degree is None else np.vander(times - times[0], degree + 1, increasing=True)
     to_link, to_mean, slope = LINKS[link]
     clusters = [
         SimpleNamespace(
             y=rows["y"].to_numpy(float),
-            x=np.column_stack([rows["period"].to_numpy()[:, None] == periods, rows[["treatment", *covariates]]]) * 1.0,
+            x=np.column_stack([trend[np.searchsorted(periods, rows["period"])], rows[[*treatment, *covariates]]]) * 1.0,
+            offset=0 if offset is None else rows[offset].to_numpy(),
+            period=np.searchsorted(periods, rows["period"]),
             who=(rows["individual"].to_numpy(), times[np.searchsorted(periods, rows["period"])]),
         )
         for _, rows in data.groupby("cluster")
     ]
+    fixed = fixed or {}
+    free = [k for k in range(len(STARTS[structure])) if k not in fixed]
+
+    def whole(values):
+        return np.array([fixed[k] if k in fixed else values[free.index(k)] for k in range(len(STARTS[structure]))])
 
     def matrix(values, c):
-        return correlation_matrix(structure, values, *c.who)
+        return correlation_matrix(structure, whole(values), *c.who)
 
     def objective(values):
         return sum(c.r @ np.linalg.solve(matrix(values, c), c.adjusted) for c in clusters)
 
-    theta = np.r_[np.full(len(periods), to_link(data["y"].mean())), np.zeros(1 + len(covariates))]
-    alpha = gamma = np.array(STARTS[structure])
+    theta = np.zeros(clusters[0].x.shape[1])
+    theta[: len(periods) if degree is None else 1] = to_link(data["y"].mean())
+    alpha = gamma = np.array(STARTS[structure])[free]
     for iteration in range(300):
         for c in clusters:
-            mean = to_mean(c.x @ theta)
-            c.sd, c.d, c.e = np.sqrt(VARIANCES[family](mean)), slope(mean)[:, None] * c.x, c.y - mean
-            c.weighted = c.d.T @ np.linalg.inv(c.sd[:, None] * matrix(gamma, c) * c.sd)
+            mean = to_mean(c.x @ theta + c.offset)
+            c.sd, c.slope, c.e = np.sqrt(VARIANCES[family](mean)), slope(mean), c.y - mean
+            c.d, c.v = c.slope[:, None] * c.x, c.sd[:, None] * matrix(gamma, c) * c.sd
+            c.weighted = c.d.T @ np.linalg.inv(c.v)
         bread = np.linalg.inv(sum(c.weighted @ c.d for c in clusters))
         step = bread @ sum(c.weighted @ c.e for c in clusters)
         theta, before = theta + step, gamma
@@ -83,31 +125,66 @@ def fit(data, structure, method="maqls", family="gaussian", link="identity", cov
             c.rest = np.eye(len(c.y)) - c.d @ bread @ c.weighted
             c.r, c.adjusted = c.e / c.sd, (np.linalg.solve(c.rest, c.e) if method == "maqls" else c.e) / c.sd
         if len(alpha) and iteration > 2:
-            if iteration == 3:  # A root of the gradient need not be the minimum.
-                bounds = [(0.001, 0.5)] + [(-0.9, 0.9)] * (len(alpha) - 1)
-                alpha = optimize.minimize(objective, alpha, bounds=bounds).x if "exponential" in structure else alpha
+            if iteration == 3 and "exponential" in structure:  # A root of the gradient need not be the minimum.
+                alpha = optimize.minimize(objective, alpha, bounds=[[(0.001, 0.5), (-0.9, 0.9)][k] for k in free]).x
             alpha = _root_of_gradient(lambda h, a: objective(a + h), alpha)
             gamma = _root_of_gradient(
                 lambda h, g, a=alpha: sum(np.trace(np.linalg.solve(matrix(a + h, c), matrix(g, c))) for c in clusters),
                 2 * alpha if structure != "exponential_decay" else alpha,
             )
+            gamma = _without_negative_components(structure, whole(gamma))[free] if nonnegative else gamma
         if iteration > 3 and np.abs(np.r_[step, gamma - before]).max() < 1e-11:
             break
     else:
         raise AssertionError("The dense fit did not converge.")
 
     dispersion = sum(c.r @ c.adjusted for c in clusters) / (len(data) - len(theta)) if family == "gaussian" else 1.0
+    for c in clusters:
+        c.root_corrected = c.weighted @ np.linalg.inv(linalg.sqrtm(c.rest).real)
     scores = {
         "bc0": [c.weighted @ c.e for c in clusters],
-        "bc1": [c.weighted @ np.linalg.solve(linalg.sqrtm(c.rest).real, c.e) for c in clusters],
+        "bc1": [c.root_corrected @ c.e for c in clusters],
         "bc2": [c.weighted @ np.linalg.solve(c.rest, c.e) for c in clusters],
         "bc3": [c.weighted @ c.e / np.sqrt(1 - np.minimum(zeta, np.diag(c.weighted @ c.d @ bread))) for c in clusters],
     }
-    errors = {"mb": np.sqrt(dispersion * np.diag(bread))}
-    errors |= {name: np.linalg.norm(np.array(rows) @ bread, axis=0) for name, rows in scores.items()}
+    covariances = {"mb": dispersion * bread}
+    covariances |= {name: bread @ np.transpose(rows) @ rows @ bread for name, rows in scores.items()}
     return SimpleNamespace(
-        coefficients=theta, correlation=gamma, first_stage=alpha, dispersion=dispersion, errors=errors
+        coefficients=theta,
+        correlation=whole(gamma),
+        first_stage=whole(alpha),
+        dispersion=dispersion,
+        errors={name: np.sqrt(np.diag(covariance)) for name, covariance in covariances.items()},
+        covariances=covariances,
+        clusters=clusters,
+        bread=bread,
     )
+
+
+def satterthwaite(fitted, contrasts):
+    """Bell and McCaffrey's rule for the sum of the BC1 variances of some contrasts, with one matrix over all rows."""
+    d, weighted = np.vstack([c.d for c in fitted.clusters]), np.hstack([c.weighted for c in fitted.clusters])
+    residual_maker = np.eye(len(d)) - d @ fitted.bread @ weighted
+    terms = linalg.block_diag(*(np.atleast_2d(contrasts) @ fitted.bread @ c.root_corrected for c in fitted.clusters))
+    covariance = terms @ residual_maker @ linalg.block_diag(*(c.v for c in fitted.clusters)) @ residual_maker.T @ terms.T
+    return np.trace(covariance) ** 2 / np.sum(covariance**2)
+
+
+def cic(fitted):
+    independent = sum((c.d.T / c.sd**2) @ c.d for c in fitted.clusters) / fitted.dispersion
+    return np.trace(independent @ fitted.covariances["bc0"])
+
+
+def score_statistic(null_fit, columns, weights):
+    """One scoring step from a fit without treatment, over its model-based error. `columns` is (I, T, k)."""
+    information = score = 0
+    for c, own in zip(null_fit.clusters, columns, strict=True):
+        d = np.column_stack([c.d, c.slope[:, None] * own[c.period]])
+        solved = np.linalg.solve(c.v, d)
+        information, score = information + d.T @ solved, score + solved.T @ c.e
+    contrast = np.r_[np.zeros(len(null_fit.coefficients)), weights]
+    direction = np.linalg.solve(information, contrast)
+    return direction @ score / np.sqrt(direction @ contrast)
 
 
 def planned_variance(trial, cells=None, working=None):
