@@ -1,7 +1,10 @@
 # The public names. Type checkers and editors read this file, and so does __init__.py.
 from . import core as core
 from . import plots as plots
+from .analysis.comparison import compare_structures as compare_structures
+from .analysis.contrast import Contrast as Contrast
 from .analysis.fit import fit as fit
+from .analysis.result import Fit as Fit
 from .files.long_form import read_data as read_data
 from .planning.allocation import Allocation as Allocation
 from .planning.allocation import optimal_allocation as optimal_allocation

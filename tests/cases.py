@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -51,3 +52,27 @@ def data_path(name):
     if not path.exists():
         pytest.skip("the real trials are not in this repository")
     return path
+
+
+def messy_trial(seed, family, clustering=0.3):
+    """Unequal cohorts, missing visits, a missing cell, late entry, and covariates at three levels.
+
+    The rows are the same for every seed, so that fits share their compilation.
+    """
+    random = np.random.default_rng(seed)
+    cluster, person, period = np.indices((8, 7, 4)).reshape(3, -1)
+    data = pd.DataFrame({"cluster": cluster, "individual": person, "period": period})
+    data["treatment"] = np.clip(0.7 * (period - cluster % 3), 0, 1)
+    data["sex"], data["dose"], data["urban"] = person % 2, random.normal(size=len(data)), cluster // 4
+    data["years"] = random.uniform(0.7, 1.4, len(data))
+    shared = random.normal(size=(8, 4)).cumsum(axis=1)[cluster, period] + random.normal(size=(8, 4))[cluster, period]
+    signal = clustering * shared + 0.6 * random.normal(size=(8, 7))[cluster, person] + 0.3 * data["treatment"]
+    noisy, counts = signal + random.normal(size=len(data)), random.poisson(np.exp(signal / 2 + 1))
+    data["y"] = {"gaussian": noisy, "binomial": noisy > 0.3, "poisson": counts}[family] * 1.0
+    attended = np.random.default_rng(0).random(len(data)) > 0.12
+    kept = (person < 4 + cluster % 4) & attended & ~((cluster == 2) & (period == 1))
+    return data[kept].sample(frac=1, random_state=seed)
+
+
+def sample(name):
+    return pd.read_csv(data_path(f"simulated/{name}.csv"))

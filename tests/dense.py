@@ -166,7 +166,9 @@ def satterthwaite(fitted, contrasts):
     d, weighted = np.vstack([c.d for c in fitted.clusters]), np.hstack([c.weighted for c in fitted.clusters])
     residual_maker = np.eye(len(d)) - d @ fitted.bread @ weighted
     terms = linalg.block_diag(*(np.atleast_2d(contrasts) @ fitted.bread @ c.root_corrected for c in fitted.clusters))
-    covariance = terms @ residual_maker @ linalg.block_diag(*(c.v for c in fitted.clusters)) @ residual_maker.T @ terms.T
+    covariance = (
+        terms @ residual_maker @ linalg.block_diag(*(c.v for c in fitted.clusters)) @ residual_maker.T @ terms.T
+    )
     return np.trace(covariance) ** 2 / np.sum(covariance**2)
 
 

@@ -1,15 +1,20 @@
 """Saying what went wrong with a fit, and what to try."""
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from ..core.fitting.solution import Solution
+from ..core.fitting.problem import Problem
 from ..core.fitting.status import Status
-from ..core.model.families import Family
 from ..files.records.rows import Records
 from ..support.errors import SwjaxError
 from ..support.report import assignments
+from ..trial.analysis import Analysis
 from ..trial.correlations import structure_title
-from .engine import Model
+from .cell_tables import outcome_totals, people_by_row
+from .components import allows_no_negatives, components_at_zero
+from .engine import Engine
+from .estimates import SOME_RELIANCE, Estimates
 
 _SIMPLER = {
     "proportional_decay": "block_exchangeable or exchangeable",
@@ -17,72 +22,109 @@ _SIMPLER = {
     "exponential_decay": "nested_exchangeable or exchangeable",
     "nested_exchangeable": "exchangeable",
 }
-_SOME_RELIANCE = 1e-6
 
 
-def _alternatives(model: Model) -> str:
-    return _SIMPLER.get(model.structure.name, "independence")
+class NoEstimateError(SwjaxError):
+    """The data suit the model, but its equations have no usable solution."""
 
 
-def _separating_sets(records: Records, family: Family) -> list[str]:
+def _alternatives(estimates: Estimates) -> str:
+    return _SIMPLER.get(estimates.structure.name, "independence")
+
+
+def _starting_margins(problem: Problem) -> list[Array]:
+    return problem.region.margins(problem.region.start(jnp.zeros(())))
+
+
+def check_fixed_values(engine: Engine, analysis: Analysis) -> None:
+    if analysis.fixed and not np.min(engine.call(_starting_margins)) > 0:
+        raise SwjaxError(
+            f"With {assignments(analysis.fixed)}, {structure_title(engine.estimator.structure)} is not a valid "
+            "correlation for clusters of these sizes. Change the values in fixed=."
+        )
+
+
+def _separating_sets(records: Records, estimates: Estimates) -> list[str]:
     """The obvious causes: sets of rows in which the outcome never varies."""
-    sets = {f"period {label!r}": records.period == t for t, label in enumerate(records.period_labels)}
+    terms, sets = estimates.terms, {}
+    if terms.mean.time_basis is None:
+        sets = {f"period {label!r}": records.period == t for t, label in enumerate(records.period_labels)}
     sets |= {"the treated rows": records.treatment > 0, "the control rows": records.treatment < 1}
+    for time, column in zip(terms.mean.exposures, np.moveaxis(terms.mean.columns, 2, 0), strict=False):
+        sets[f"exposure time {time} (pool_after= would pool it)"] = column[records.cluster, records.period] > 0
     for name, column in zip(records.covariate_names, records.covariates.T, strict=True):
         sets |= {
             f"the rows with {name} = {value:g}": column == value for value in (0, 1) if np.isin(column, (0, 1)).all()
         }
-    most = 1 if records.trials is None else records.trials
-    extremes = {"no events": records.outcome == 0}
-    if family.name == "binomial":
-        extremes["only events"] = records.outcome == most
+    events, people = outcome_totals(records), people_by_row(records)
+    extremes = {"no events": events == 0}
+    if estimates.engine.estimator.family.name == "binomial":
+        extremes["only events"] = events == (1 if people is None else people)
     return [f"{what} in {where}" for where, rows in sets.items() for what, hit in extremes.items() if hit[rows].all()]
 
 
-def separation_error(records: Records, family: Family, *, under_any_link: bool = False) -> SwjaxError:
+def separation_error(records: Records, estimates: Estimates, *, under_any_link: bool = False) -> SwjaxError:
+    family = estimates.engine.estimator.family
     advice = "Some mix of periods, treatment and covariates predicts outcomes exactly: merge levels, or drop covariates"
-    if causes := _separating_sets(records, family):
+    if causes := _separating_sets(records, estimates):
         advice = f"There are {'; '.join(causes[:3])}. Merge or drop such periods or covariate levels"
     elif np.isfinite(family.predictor_range).any() and not under_any_link:
         advice = f"The {family.link_name} link cannot keep every mean in range. Try the default link"
     limit = "0 or 1" if family.name == "binomial" else "0"
-    return SwjaxError(f"Separation: a fitted mean runs to {limit}, so there is no valid estimate. {advice}.")
+    return NoEstimateError(f"Separation: a fitted mean runs to {limit}, so there is no valid estimate. {advice}.")
 
 
-def check_usable(records: Records, model: Model, solution: Solution) -> None:
+def check_usable(records: Records, estimates: Estimates) -> None:
+    solution = estimates.solution
     if solution.status == Status.SEPARATION:
-        raise separation_error(records, model.family)
+        raise separation_error(records, estimates)
     variances = np.diagonal(solution.covariances, axis1=1, axis2=2)
     if solution.status == Status.SINGULAR or not (np.isfinite(variances).all() and solution.dispersion > 0):
-        raise SwjaxError(
+        raise NoEstimateError(
             f"The fit did not converge: its equations became singular after {solution.iterations} iterations. Try "
-            f"method='qls', fewer covariates, or correlation= {_alternatives(model)}."
+            f"method='qls', fewer covariates, or correlation= {_alternatives(estimates)}."
         )
 
 
-def cautions(records: Records, model: Model, solution: Solution, names: list[str]) -> list[str]:
-    notes = []
+def held_at_zero(estimates: Estimates, analysis: Analysis) -> list[str]:
+    """The components that would have been negative. The analysis asks for this, so it is no cause for a warning."""
+    if not (allows_no_negatives(analysis) and estimates.solution.status == Status.BOUNDARY):
+        return []
+    values = np.asarray(estimates.solution.correlation)
+    return components_at_zero(estimates.structure, values, estimates.engine.estimator.fixed)
+
+
+def cautions(records: Records, estimates: Estimates, analysis: Analysis) -> list[str]:
+    solution, notes = estimates.solution, []
     if solution.status == Status.NOT_CONVERGED:
         notes.append(
             f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates. Try a "
-            f"larger max_iterations=, method='qls', or correlation= {_alternatives(model)}."
+            f"larger max_iterations=, method='qls', or correlation= {_alternatives(estimates)}."
         )
-    if solution.status == Status.BOUNDARY:
-        correlation = dict(zip(model.structure.parameters, solution.correlation.tolist(), strict=True))
+    if solution.status == Status.BOUNDARY and not held_at_zero(estimates, analysis):
         notes.append(
-            f"The {structure_title(model.structure)} estimate stopped at the boundary of its valid region "
-            f"({assignments(correlation)}), as is common when the ICC is small. The effect is still consistent, but "
-            f"do not plan a trial on these correlations. Compare with correlation= {_alternatives(model)}."
+            f"The {structure_title(estimates.structure)} estimate stopped at the boundary of its valid region "
+            f"({assignments(estimates.correlation.parameters)}), as is common when the ICC is small. The effect is "
+            "still consistent, but do not plan a trial on these correlations. Compare with correlation= "
+            f"{_alternatives(estimates)}."
         )
-    reliance = np.asarray(solution.reliance) > _SOME_RELIANCE
-    if reliance.any():
-        clusters = [repr(records.cluster_labels[i]) for i in np.flatnonzero(reliance.any(axis=1))]
-        affected = [names[k] for k in np.flatnonzero(reliance.any(axis=0))]
-        effect = "That includes the effect: use variance='mb'" if "treatment" in affected else "The effect's are sound"
-        notes.append(
-            f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}. The "
-            "matrix adjustment, BC1 and BC2 skip that direction (a generalised inverse), and the sandwich standard "
-            f"errors of those coefficients are too small. {effect}. To avoid this, merge or drop the periods or "
-            "covariate levels that only one cluster has."
-        )
+    if np.max(solution.reliance) > SOME_RELIANCE:
+        notes.append(_leverage_warning(records, estimates))
     return notes
+
+
+def _leverage_warning(records: Records, estimates: Estimates) -> str:
+    terms, reliance = estimates.terms, np.asarray(estimates.solution.reliance) > SOME_RELIANCE
+    clusters = [repr(records.cluster_labels[i]) for i in np.flatnonzero(reliance.any(axis=1))]
+    affected = [terms.titles[k] for k in np.flatnonzero(reliance.any(axis=0))]
+    effect = "The effect's are sound"
+    if estimates.reliance(terms.contrast) > SOME_RELIANCE:
+        effect = "That includes the effect: use variance='mb'"
+    remedy = "merge or drop the periods or covariate levels that only one cluster has"
+    if terms.mean.exposures and reliance[:, terms.treatment].any():
+        remedy = "let the longest exposure times share one effect with pool_after="
+    return (
+        f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}. The "
+        "matrix adjustment, BC1 and BC2 skip that direction (a generalised inverse), and the sandwich standard "
+        f"errors of those coefficients are too small. {effect}. To avoid this, {remedy}."
+    )

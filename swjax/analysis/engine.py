@@ -1,27 +1,28 @@
 """Running the core on one data set, and again without each cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.fitting.iteration import MAX_ITERATIONS, State, default_tolerance, starting_estimate
+from ..core.fitting.iteration import MAX_ITERATIONS, State, begin, default_tolerance, starting_estimate
 from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Estimate, Estimator, Memory, Problem
+from ..core.fitting.problem import Estimate, Estimator, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
-from ..core.model.families import GAUSSIAN, Family
+from ..core.model.families import GAUSSIAN
 from ..core.model.groups import Groups
-from ..core.model.mean import constant_effect
-from ..core.model.structures import INDEPENDENCE, Structure
+from ..core.model.mean import MeanModel
+from ..core.model.structures import INDEPENDENCE
 from ..core.numerics.lanes import select
 from ..support.bridge import Work, numpy_kernel, worker_threads
+from ..support.progress import with_progress
 from ..trial.outcomes import find_family
 
 _SMALL_WORK = 3e6
@@ -30,20 +31,14 @@ _JACKKNIFE_SETS = 20
 _JACKKNIFE_TOLERANCE = 1e-5
 
 
-class Model(NamedTuple):
-    structure: Structure
-    family: Family
-
-
-def _iterate(model: Model, groups: Groups, start: Estimate, fresh: Array, method: Any, *settings: Array) -> State:
-    """One compilation serves both the fit, which starts afresh, and the jackknife, which starts from the fit."""
-    problem = Problem(Estimator(*model, method), groups, constant_effect(groups.design))
+def _iterate(problem: Problem, start: Estimate, fresh: Array, *settings: Array) -> State:
+    """One compilation serves both a fit that starts afresh, and a refit that starts from another."""
     return fixed_point(problem, select(fresh, starting_estimate(problem), start), *settings)
 
 
-def _conclude(model: Model, groups: Groups, state: State, estimate_dispersion: Array, zeta: Array) -> Solution:
-    estimator = Estimator(*model, METHODS["qls"], estimate_dispersion=estimate_dispersion, zeta=zeta)
-    return conclude(Problem(estimator, groups, constant_effect(groups.design)), state)
+def estimates_correlation(estimator: Estimator) -> bool:
+    """Whether any parameter of the correlation is free."""
+    return bool(estimator.structure.parameters) and (estimator.fixed is None or bool(np.isnan(estimator.fixed).any()))
 
 
 class Refits(NamedTuple):
@@ -55,55 +50,72 @@ class Refits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    model: Model
+    estimator: Estimator
     groups: Groups
-    adjust: bool
+    mean: MeanModel
     max_iterations: int
+
+    def with_mean(self, **fields: Any) -> Self:
+        return replace(self, mean=self.mean._replace(**fields))
+
+    def with_estimator(self, **fields: Any) -> Self:
+        return replace(self, estimator=replace(self.estimator, **fields))
 
     @cached_property
     def _jackknife_work(self) -> float:
         """Roughly the multiplications in one pass without each cluster in turn."""
-        clusters, (periods, columns) = len(self.groups.weight), self.groups.design.shape[2:]
-        parameters = periods + columns
+        clusters, parameters = len(self.groups.weight), len(self.mean.contrast)
         return clusters * (self.groups.mean.size * parameters + len(self.groups.cluster) * parameters**3)
 
     @property
     def _work(self) -> Work:
         return "small" if self._jackknife_work < _SMALL_WORK else "ordinary"
 
-    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return numpy_kernel(function, static=1, work=self._work)(self.model, *arguments)
+    @property
+    def _problem(self) -> Problem:
+        return Problem(self.estimator, self.groups, self.mean)
 
-    def _run(self, groups: Groups, start: Any, fresh: bool, tolerance: float) -> State:
-        return self._call(
-            _iterate, groups, start, fresh, METHODS["maqls" if self.adjust else "qls"], tolerance, self.max_iterations
-        )
+    def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A function of the core, with the problem as its first argument."""
+        return numpy_kernel(function, work=self._work)(self._problem, *arguments)
+
+    def run(self, start: Estimate | None = None, tolerance: float | None = None) -> State:
+        tolerance = tolerance or default_tolerance(self.groups.mean)
+        return self.call(_iterate, start or self._blank_estimate, start is None, tolerance, self.max_iterations)
 
     @property
-    def _blank(self) -> State:
-        rates, count = np.zeros(len(self.model.structure.parameters)), np.zeros((), np.int32)
-        estimate = Estimate._make([np.zeros(sum(self.groups.design.shape[2:])), rates, rates, np.zeros(())])
-        return State._make([estimate, Memory._make([rates, rates, rates, None]), count, count])
+    def _blank_estimate(self) -> Estimate:
+        rates = np.zeros(len(self.estimator.structure.parameters))
+        return Estimate._make([np.zeros(len(self.mean.contrast)), rates, rates, np.zeros(())])
 
     @cached_property
     def state(self) -> State:
-        return self._run(self.groups, self._blank.estimate, True, default_tolerance(self.groups.mean))
+        return self.run()
 
     def finds_separation(self) -> bool:
         """The core looks at one column at a time. Ordinary regression, by running away, tries them together."""
-        if self.model.family == GAUSSIAN or self.groups.design.shape[-1] == 1:
+        family = self.estimator.family
+        if family == GAUSSIAN or (self.mean.columns.shape[-1] == 1 and self.mean.time_basis is None):
             return False
-        ordinary = Model(INDEPENDENCE, find_family(self.model.family.name, None))
-        return bool(Engine(ordinary, self.groups, False, MAX_ITERATIONS).state.status == Status.SEPARATION)
+        ordinary = self.with_estimator(
+            structure=INDEPENDENCE, family=find_family(family.name, None), method=METHODS["qls"], fixed=None
+        )
+        return bool(replace(ordinary, max_iterations=MAX_ITERATIONS).state.status == Status.SEPARATION)
 
-    def solution(self, estimate_dispersion: bool, zeta: float) -> Solution:
-        def concluded(state: State) -> Solution:
-            return self._call(_conclude, self.groups, state, estimate_dispersion, zeta)
+    def _compile_conclusion(self) -> None:
+        with jax.enable_x64(True):
+            shapes = jax.eval_shape(begin, self._problem, self._blank_estimate)
+        self.call(conclude, jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), shapes))
 
+    def solution(self) -> Solution:
         with worker_threads(1) as pool:
             if self._work == "small":  # Such a fit is all compilation, so both parts compile at once.
-                pool.submit(concluded, self._blank)
-            return concluded(self.state)
+                pool.submit(self._compile_conclusion)
+            return self.call(conclude, self.state)
+
+    def solution_for(self, contrast: np.ndarray) -> Solution:
+        """The same fit, with another contrast as its effect."""
+        return self.with_mean(contrast=contrast).call(conclude, self.state)
 
     @cached_property
     def refits(self) -> Refits:
@@ -113,14 +125,14 @@ class Engine:
 
     def refit(self, sets: int) -> Refits:
         with jax.enable_x64(True):
-            groups = jax.tree.map(jnp.asarray, self.groups)
+            groups, mean = jax.tree.map(jnp.asarray, (self.groups, self.mean))
         membership, start = np.arange(len(groups.weight)) % sets, self.state.estimate
 
         def without(left_out: int) -> State:
             weight: Any = (membership != left_out).astype(float)
-            return self._run(groups._replace(weight=weight), start, False, _JACKKNIFE_TOLERANCE)
+            return replace(self, groups=groups._replace(weight=weight), mean=mean).run(start, _JACKKNIFE_TOLERANCE)
 
         with worker_threads(most=1 if groups.mean.size > 2e5 else None) as pool:
-            states = list(pool.map(without, range(sets)))
+            states = list(with_progress(pool.map(without, range(sets)), sets, "jackknife refits"))
         found = [state.estimate.gamma for state in states if state.status <= Status.BOUNDARY]
         return Refits(np.reshape(found, (len(found), len(start.gamma))), sets)

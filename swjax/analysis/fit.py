@@ -1,51 +1,58 @@
 """Fitting a trial's data."""
 
 from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+from typing import Any, Literal
 
 from ..core.fitting.iteration import MAX_ITERATIONS
 from ..core.fitting.sandwich import DEFAULT_ZETA
 from ..core.model.families import GAUSSIAN
-from ..files.records.rows import Records, read_records
+from ..files.records.columns import as_list
+from ..files.records.rows import read_records
 from ..support.checks import SHARE, check_number, check_whole
-from ..support.errors import SwjaxError, check_choice, warn
-from ..trial.correlations import StructureLike, fitted_structure, structure_title
-from ..trial.inference import METHODS, Dof
+from ..support.errors import warn
+from ..support.progress import progress_bar
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.correlations import StructureLike, fitted_structure
+from ..trial.inference import estimator_for
 from ..trial.outcomes import find_family
-from .diagnostics import cautions, check_usable, separation_error
-from .engine import Engine, Model
+from .diagnostics import cautions, check_fixed_values, check_usable, separation_error
+from .engine import Engine
+from .estimates import Estimates, wald_test
+from .inference import infer
 from .model_checks import check_model
+from .options import check_person_time, checked_seed, for_means_alone, in_lag_units, structure_to_fit
+from .randomisation import Randomisation, check_randomisable
+from .reading import describe_reading
 from .reduction import reduce_to_groups, time_lags
-from .result import Choices, DataRead, Fit, check_variance, chosen_test
-
-
-def _what_was_read(records: Records) -> DataRead:
-    observations = len(records.outcome) if records.trials is None else int(records.trials.sum())
-    people = observations if records.person is None else int(records.person.max()) + 1
-    clusters, periods = len(records.cluster_labels), len(records.period_labels)
-    return DataRead(clusters, periods, people, observations, records.rows_read, records.dropped)
+from .result import Fit
+from .terms import find_terms, term_warnings, with_modifiers
 
 
 def fit(
     data: Any,
     *,
+    analysis: Analysis | None = None,
     outcome: str = "y",
     cluster: str = "cluster",
     individual: str = "individual",
     period: str = "period",
     treatment: str = "treatment",
     covariates: str | Sequence[str] = (),
+    modifiers: str | Sequence[str] = (),
     trials: str | None = None,
-    correlation: StructureLike = "proportional_decay",
-    method: str = "maqls",
-    family: str = "gaussian",
-    link: str | None = None,
-    variance: str = "bc1",
-    test: str = "t",
+    person_time: str | None = None,
+    people: str | None = None,
+    outcome_sd: str | None = None,
+    strata: str | None = None,
+    seed: int | None = None,
+    correlation: StructureLike | None = None,
+    method: MethodName | None = None,
+    family: Literal["gaussian", "binomial", "poisson", "continuous", "binary", "count"] = "gaussian",
+    link: Literal["identity", "logit", "log"] | None = None,
+    variance: VarianceName | None = None,
+    test: TestName | None = None,
     dof: Dof = None,
-    alpha: float = 0.05,
+    alpha: float | None = None,
     zeta: float = DEFAULT_ZETA,
     estimate_dispersion: bool = False,
     max_iterations: int = MAX_ITERATIONS,
@@ -56,43 +63,80 @@ def fit(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Fit:
-    """Fit a marginal model with period effects to a DataFrame or a file.
+    """Estimate the treatment effect from a trial's data.
 
     Args:
-        outcome, cluster, individual, period, treatment, covariates: Column names. Cross-sectional structures
-            need no `individual`.
+        data: A DataFrame, or the path of a file, with one row for each measurement.
+        analysis: The model and the test. The default is proportional decay, MAQLS, BC1 and a t test.
+        outcome, cluster, individual, period, treatment: Column names. Cross-sectional structures need no
+            `individual`.
+        covariates: Columns to adjust for.
+        modifiers: Covariates that interact with the treatment. The effect is then the one where they are 0, or at
+            their first level.
         trials: The denominator column, when each row is a number of events.
-        correlation: The structure to estimate.
-        method: "maqls" or "qls".
+        person_time: The column of the time over which each count was observed. Its log is the offset.
+        people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD.
+        strata: For the randomisation test, the column of the strata within which clusters were randomised.
+        seed: For the randomisation test, the seed of the sampled allocations. The default is 0.
+        correlation: The structure to estimate. It overrides `analysis.working`.
+        method, variance, test, dof, alpha: These override the fields of `analysis`.
         family, link: "gaussian"; "binomial" with "logit", "log" or "identity"; "poisson" with "log" or "identity".
-        variance, test, dof, alpha: The inference to report. `Fit.using` changes it without refitting.
         zeta: The cap on leverage in BC3.
         estimate_dispersion: Estimate it for a binary or count outcome too. Only the model-based variance uses it.
+        max_iterations: The most passes that the iteration may take.
         categorical: Covariates whose numbers are codes.
         period_order, period_times: The periods' labels in order, and their true times.
         encoding, decimal, sheet: For files that leave these in doubt.
+
+    Returns:
+        A `Fit`. Print it for a report.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> fit = sw.fit(sw.simulate(trial, seed=1), analysis=sw.Analysis.small_sample())
+        >>> fit.variance, fit.interval[0] < 0.325 < fit.interval[1]
+        ('average', True)
     """
-    model = Model(fitted_structure("correlation", correlation), find_family(family, link))
-    check_choice("method", method, METHODS)
-    zeta, max_iterations = (
-        check_number("zeta", zeta, SHARE),
-        check_whole("max_iterations", max_iterations, 1, 10**6),
+    if correlation is not None:
+        fitted_structure("correlation", correlation)  # So that an error names the keyword that was used.
+    analysis = overridden(
+        analysis, working=correlation, method=method, variance=variance, test=test, dof=dof, alpha=alpha
     )
-    if trials is not None and model.structure.cohort:
-        raise SwjaxError(
-            f"Aggregated data do not follow people, so {structure_title(model.structure)} cannot be fitted. Choose "
-            "correlation= exponential_decay, nested_exchangeable, exchangeable or independence."
-        )
+    distribution, warnings = find_family(family, link), []
+    seed = checked_seed(analysis, strata, seed)
+    # A proportion gives its own SD.
+    if means_alone := people is not None and outcome_sd is None and distribution.name != "binomial":
+        analysis, warning = for_means_alone(analysis, distribution)
+        warnings.append(warning)
+    structure = structure_to_fit(analysis, aggregated=trials is not None or people is not None)
+    check_person_time(person_time, distribution)
+    max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)
+    estimator = estimator_for(
+        analysis,
+        structure,
+        distribution,
+        estimate_dispersion=bool(estimate_dispersion) or distribution == GAUSSIAN,
+        zeta=check_number("zeta", zeta, SHARE),
+    )
+
+    covariates, modifiers = as_list(covariates), as_list(modifiers)
     records = read_records(
         data,
         outcome=outcome,
         cluster=cluster,
-        individual=individual if model.structure.cohort else None,
+        individual=individual if structure.cohort else None,
+        counted_individual=None if structure.cohort else individual,
         period=period,
         treatment=treatment,
-        covariates=covariates,
+        covariates=[*covariates, *(name for name in modifiers if name not in covariates)],
         trials=trials,
-        family=model.family.name,
+        person_time=person_time,
+        people=people,
+        outcome_sd=outcome_sd,
+        strata=strata,
+        family=distribution.name,
         categorical=categorical,
         period_order=period_order,
         period_times=period_times,
@@ -100,33 +144,29 @@ def fit(
         decimal=decimal,
         sheet=sheet,
     )
-    check_model(records, *model)
-    labels = [*records.period_labels, "treatment", *records.covariate_names]
-    read, choices = _what_was_read(records), Choices(variance, test, dof, alpha)
-    wald = chosen_test(choices, read, len(labels))
+    records, modifier_names = with_modifiers(records, modifiers)
+    terms = find_terms(records, analysis, modifier_names)
+    check_model(records, terms, estimator)
+    wald_test(analysis, terms, estimated_dof=1)  # Too few clusters for the test is an error before the work.
+    if analysis.test == "randomisation":
+        check_randomisable(terms)
 
-    # Period effects absorb a Gaussian outcome's level, and leaving it out keeps digits.
-    level = records.outcome.mean() if model.family == GAUSSIAN else 0.0
     lags, time_unit = time_lags(records)
-    engine = Engine(model, reduce_to_groups(records, records.outcome - level, lags), method == "maqls", max_iterations)
-    if engine.finds_separation():
-        raise separation_error(records, model.family, under_any_link=True)
-    solution = engine.solution(bool(estimate_dispersion) or model.family == GAUSSIAN, zeta)
-    check_usable(records, model, solution)
-    check_variance(variance, solution, read.periods)
-    solution = solution._replace(coefficients=solution.coefficients + level * (np.arange(len(labels)) < read.periods))
+    groups, mean, level = reduce_to_groups(records, terms, lags, distribution)
+    engine = Engine(in_lag_units(estimator, lags, time_unit), groups, mean, max_iterations)
+    rows = len(records.outcome) if means_alone and estimator.estimate_dispersion else None
+    estimates = Estimates(engine, terms, level, None if records.times is None else time_unit, rows)
+    with progress_bar(None, "fitting"):
+        check_fixed_values(engine, analysis)
+        if engine.finds_separation():
+            raise separation_error(records, estimates, under_any_link=True)
+        check_usable(records, estimates)
+        design = Randomisation(records.strata, seed)
+        inference = infer(estimates, analysis, design)
 
-    names = [f"period {label!r}" for label in records.period_labels] + labels[read.periods :]
-    notes = cautions(records, model, solution, names)
-    for note in notes:
-        warn(note)
-    return Fit(
-        read,
-        tuple(notes),
-        labels,
-        solution,
-        engine,
-        None if records.times is None else time_unit,
-        choices,
-        wald,
-    )
+    warnings += [*term_warnings(records, terms), *cautions(records, estimates, analysis)]
+    reading = describe_reading(records)
+    result = Fit(reading.counts, (*inference.warnings, *warnings), reading, estimates, inference, design)
+    for warning in result.warnings:
+        warn(warning)
+    return result

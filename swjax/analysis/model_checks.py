@@ -1,78 +1,86 @@
 """Whether the data can support the model at all."""
 
+from collections.abc import Callable
+
 import numpy as np
 
+from ..core.fitting.problem import Estimator
 from ..core.model.families import GAUSSIAN, Family
-from ..core.model.structures import Structure
 from ..files.records.rows import Records
 from ..support.errors import SwjaxError
 from ..trial.consistency import check_estimable
-from ..trial.design import contrasts_treatment
+from .cell_tables import cell_table, people_by_row
+from .engine import estimates_correlation
+from .terms import Terms
 
-MOST_GIGABYTES = 8
 _COLLINEAR = 1e-10
 
 
-def check_memory(numbers: float) -> None:
-    if (gigabytes := 8 * float(numbers) / 1e9) > MOST_GIGABYTES:
-        raise SwjaxError(
-            f"This fit would need about {gigabytes:,.0f} GB of memory, and the limit is {MOST_GIGABYTES} GB. Check "
-            "that period= and cluster= name the right columns, or merge periods."
+def check_model(records: Records, terms: Terms, estimator: Estimator) -> None:
+    people = cell_table(records, people_by_row(records))
+    if estimates_correlation(estimator):
+        check_estimable(
+            estimator.structure,
+            same_period=people.max() > 1,
+            across_periods=(people > 0).sum(axis=1).max() > 1,
+            same_person=records.person is not None and records.person.max() + 1 < len(records.person),
         )
+    _check_columns(records, terms, estimator.family)
 
 
-def cell_table(records: Records, values: np.ndarray | None = None) -> np.ndarray:
-    """Sums by cluster and period. Without values, the number of rows."""
-    shape = len(records.cluster_labels), len(records.period_labels)
-    check_memory(4 * shape[0] * shape[1])
-    return np.bincount(records.cluster * shape[1] + records.period, values, shape[0] * shape[1]).reshape(shape)
+def _trend_fitter(rows: np.ndarray, terms: Terms) -> Callable[[np.ndarray], np.ndarray]:
+    """From a column's sum in each period to its least-squares trend, given the number of rows in each period."""
+    if terms.mean.time_basis is None:
+        return lambda sums: sums / rows
+    root = np.sqrt(rows)
+    frame = np.linalg.qr(root[:, None] * terms.mean.time_basis)[0] / root[:, None]
+    return lambda sums: frame @ (frame.T @ sums)
 
 
-def check_model(records: Records, structure: Structure, family: Family) -> None:
-    for name in {"treatment", *map(str, records.period_labels)}.intersection(records.covariate_names):
-        raise SwjaxError(f"Covariate {name!r} has the name of another coefficient. Rename its column.")
-    rows, people = cell_table(records), cell_table(records, records.trials)
-    if len(rows) < 2:
-        raise SwjaxError("The data have only one cluster. Check that cluster= names the unit of randomisation.")
-    schedule = np.zeros(rows.shape)
-    schedule[records.cluster, records.period] = records.treatment
-    if not contrasts_treatment(schedule, rows > 0):
-        raise SwjaxError(
-            "The effect is confounded with time: in every period, all clusters have the same treatment. Check "
-            "that treatment= names the condition of each cluster in each period."
-        )
-    check_estimable(
-        structure,
-        same_period=people.max() > 1,
-        across_periods=(rows > 0).sum(axis=1).max() > 1,
-        same_person=records.person is not None and records.person.max() + 1 < len(records.person),
-    )
-    _check_columns(records, family)
+def _products_without_trend(records: Records, terms: Terms, by_row: np.ndarray) -> np.ndarray:
+    """The cross-products of the treatment columns and then those of `by_row`, which loses its trend in place."""
+    rows, by_cell = cell_table(records), np.moveaxis(terms.mean.columns, 2, 0)
+    trend = _trend_fitter(rows.sum(axis=0), terms)
+    for column in by_row.T:
+        column -= trend(np.bincount(records.period, column))[records.period]
+    by_cell = np.array([(column - trend((rows * column).sum(axis=0))).ravel() for column in by_cell])
+    cross = by_cell @ np.array([cell_table(records, column).ravel() for column in by_row.T]).T
+    return np.block([[(by_cell * rows.ravel()) @ by_cell.T, cross], [cross.T, by_row.T @ by_row]])
 
 
-def _check_columns(records: Records, family: Family) -> None:
-    """Eliminate the periods and then each column in turn, and see what is left of the next."""
-    names = ["treatment", *records.covariate_names]
-    columns = np.column_stack([records.treatment, records.covariates, records.outcome - records.outcome.mean()])
-    levels = np.einsum("ij,ij->j", columns, columns)
-    spreads = columns.var(axis=0) * len(columns)
-    for column in columns.T:
-        column -= (np.bincount(records.period, column) / np.bincount(records.period))[records.period]
-    left = columns.T @ columns
-    for k, name in enumerate(names):
+def _check_columns(records: Records, terms: Terms, family: Family) -> None:
+    """Eliminate the trend and then each column in turn, and see what is left of the next."""
+    by_row = np.column_stack([records.covariates, records.outcome - records.outcome.mean()])
+    treated = np.einsum("it,itk->k", cell_table(records), terms.mean.columns**2)
+    levels = np.r_[treated, np.einsum("ij,ij->j", by_row, by_row)]
+    spreads = np.r_[treated, by_row.var(axis=0) * len(by_row)]
+    left = _products_without_trend(records, terms, by_row)
+    for k, name in enumerate(terms.labels[terms.treatment.start :]):
         if left[k, k] <= _COLLINEAR * spreads[k] + 1e-24 * levels[k]:
-            raise SwjaxError(
-                f"Covariate {name!r} is constant, or collinear with the periods, the treatment and the covariates "
-                "before it, so its effect cannot be told from theirs. Remove it from covariates=."
-            )
+            raise SwjaxError(_collinear(name, is_treatment=k < len(treated)))
         if left[k, k] <= _COLLINEAR * levels[k]:
             raise SwjaxError(
                 f"Covariate {name!r} varies too little for its size to be fitted accurately. Subtract a typical "
                 "value from it."
             )
         left = left - np.outer(left[k], left[k] / left[k, k])
-    if family == GAUSSIAN and (np.ptp(records.outcome) == 0 or left[-1, -1] <= 1e-13 * levels[-1]):
+    within_rows = records.outcome_sd is not None and records.outcome_sd.any()
+    if family == GAUSSIAN and not within_rows and (np.ptp(records.outcome) == 0 or left[-1, -1] <= 1e-13 * levels[-1]):
         raise SwjaxError(
             "The periods, treatment and covariates explain the outcome exactly, so no variance is left to estimate. "
             "Check that outcome= names the right column."
         )
+
+
+def _collinear(name: str, *, is_treatment: bool) -> str:
+    if is_treatment:
+        return "The effect is confounded with time: the trend can mimic the treatment. Use a trend= of lower degree."
+    if name.startswith("treatment:"):
+        return (
+            f"The coefficient {name!r} cannot be estimated, since the modifier does not vary among both the treated "
+            "and the control rows. Merge its levels, or remove it from modifiers=."
+        )
+    return (
+        f"Covariate {name!r} is constant, or collinear with the periods, the treatment and the covariates before it, "
+        "so its effect cannot be told from theirs. Remove it from covariates=."
+    )

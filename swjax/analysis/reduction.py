@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
+from ..core.model.mean import MeanModel
 from ..files.records.rows import Records
-from .model_checks import check_memory
+from .cell_tables import check_memory, outcome_totals, people_by_row
+from .terms import Terms
 
 
 class _Stack(NamedTuple):
@@ -44,14 +47,16 @@ def _one_of_each(numbers: np.ndarray) -> np.ndarray:
     return positions
 
 
-def _worth_merging(numbers: np.ndarray, records: Records) -> bool:
+def _worth_merging(numbers: np.ndarray, rows: np.ndarray) -> bool:
     """A merged group needs a T x T scatter, which does not pay if most people stay alone."""
     groups = numbers.max() + 1
-    return groups <= len(numbers) / 2 or not records.covariate_names
+    return groups <= len(numbers) / 2 or rows.shape[1] == 1
 
 
 def _design_rows(records: Records) -> np.ndarray:
-    return np.column_stack([records.treatment, records.covariates])
+    """What tells one kind of person from another: the treatment, the covariates, and last any person-time."""
+    timed = [] if records.person_time is None else [records.person_time]
+    return np.column_stack([records.treatment, records.covariates, *timed])
 
 
 def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> _Stack:
@@ -64,7 +69,7 @@ def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> 
     pattern = _number_combinations(seen.T)
     group = _number_combinations([cluster, *kind.T])
     scatter = None
-    if merged := _worth_merging(group, records):
+    if merged := _worth_merging(group, rows):
         check_memory((group.max() + 1) * periods**2)
     else:
         group = np.arange(people)
@@ -81,17 +86,26 @@ def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> 
     return _Stack(count, mean, scatter, design, cluster[example], pattern[example], seen[_one_of_each(pattern)])
 
 
-def _cross_sectional_stack(records: Records, outcome: np.ndarray) -> _Stack:
+def _squares(records: Records, level: float, kind: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Each kind's sum of squares about its mean. Means without their SDs give only the part between rows."""
+    squares = (records.outcome - level - means[kind]) ** 2
+    if records.people is not None:
+        within = 0 if records.outcome_sd is None else (records.people - 1) * records.outcome_sd**2
+        squares = records.people * squares + within
+    return np.bincount(kind, squares)
+
+
+def _cross_sectional_stack(records: Records, level: float, *, binary: bool) -> _Stack:
     """Each cell's j-th kind of person goes into its cluster's j-th group."""
     periods, rows = len(records.period_labels), _design_rows(records)
     cell = records.cluster * periods + records.period
-    kind = _number_combinations([cell, *records.covariates.T])
-    merged = records.trials is not None or _worth_merging(kind, records)
+    kind = _number_combinations([cell, *rows.T[1:]])
+    merged = people_by_row(records) is not None or _worth_merging(kind, rows)
     if not merged:
         kind = np.arange(len(cell))
     example = _one_of_each(kind)
-    people = np.bincount(kind, records.trials).astype(float)
-    means = np.bincount(kind, outcome) / people
+    people = np.bincount(kind, people_by_row(records)).astype(float)
+    means = np.bincount(kind, outcome_totals(records, level)) / people
     cluster, period = records.cluster[example], records.period[example]
     group = _number_combinations([cluster, _ranks_within(cell[example])])
     shape = (group.max() + 1, periods)
@@ -101,8 +115,7 @@ def _cross_sectional_stack(records: Records, outcome: np.ndarray) -> _Stack:
     count[group, period], mean[group, period], design[group, period] = people, means, rows[example]
     if merged:
         scatter = np.zeros((*shape, periods))
-        aggregated = records.trials is not None
-        squares = people * means * (1 - means) if aggregated else np.bincount(kind, (outcome - means[kind]) ** 2)
+        squares = people * means * (1 - means) if binary else _squares(records, level, kind, means)
         scatter[group, period, period] = squares
     masks = np.ones((1, periods), bool)
     return _Stack(count, mean, scatter, design, cluster[_one_of_each(group)], np.zeros(shape[0], int), masks)
@@ -114,7 +127,7 @@ def _rounded_up(number: int) -> int:
     return -(-number // unit) * unit
 
 
-def _bundle(stack: _Stack, lags: np.ndarray) -> Groups:
+def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
     periods, clusters = len(lags), stack.cluster.max() + 1
     slot = _number_combinations([stack.cluster, stack.pattern])
     per_slot, rank = np.bincount(slot), _ranks_within(slot)
@@ -125,11 +138,11 @@ def _bundle(stack: _Stack, lags: np.ndarray) -> Groups:
     example = _one_of_each(bundle)
     used, patterns = len(example), len(stack.masks)
     bundles = used if used == clusters else _rounded_up(used)
-    columns = periods + stack.design.shape[-1]
     # The factors are for second derivatives of T x T matrices, and for the sandwich's p x p ones.
     check_memory(
         ((bundles if bundles > clusters else 0) + patterns + 2 * clusters) * periods**2 * 16
-        + 12 * clusters * columns**2
+        + 12 * clusters * len(terms.labels) ** 2
+        + 3 * bundles * width * periods * (len(terms.labels) - terms.treatment.start)
     )
 
     def spread(rows: np.ndarray) -> np.ndarray:
@@ -153,10 +166,34 @@ def _bundle(stack: _Stack, lags: np.ndarray) -> Groups:
     return Groups._make(fields)
 
 
-def reduce_to_groups(records: Records, outcome: np.ndarray, lags: np.ndarray) -> Groups:
+class Reduced(NamedTuple):
+    groups: Groups
+    mean: MeanModel
+    level: float
+    """What was taken out of the linear predictor, and must be put back into the terms of time."""
+
+
+def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: Family) -> Reduced:
+    """The terms of time absorb a Gaussian outcome's level, or the unit of person-time.
+
+    Leaving those out keeps digits, and starts the iteration near its end.
+    """
+    level = float(records.outcome.mean()) if family == GAUSSIAN else 0.0
     if records.person is None:
-        return _bundle(_cross_sectional_stack(records, outcome), lags)
-    return _bundle(_cohort_stack(records, records.person, outcome), lags)
+        groups = _bundle(_cross_sectional_stack(records, level, binary=family.name == "binomial"), lags, terms)
+    else:
+        groups = _bundle(_cohort_stack(records, records.person, records.outcome - level), lags, terms)
+
+    design: Any = groups.design
+    offset = np.zeros(design.shape[:3])
+    if records.person_time is not None:
+        unit, design, times = records.person_time.mean(), design[..., :-1], design[..., -1]
+        offset, level = np.log(times / unit, out=offset, where=times > 0), -float(np.log(unit))
+    if terms.mean.exposures:
+        treatment = terms.mean.columns[groups.cluster, None]
+        design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
+    mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])
+    return Reduced(groups._replace(design=design), mean, level)
 
 
 def time_lags(records: Records) -> tuple[np.ndarray, float]:

@@ -1,226 +1,231 @@
 """A fitted trial."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES, jackknife_errors
-from ..core.fitting.solution import Solution
+from ..core.fitting.criterion import correlation_information
 from ..core.fitting.status import Status
-from ..core.planning.wald import critical_value, p_value
-from ..support.bridge import numpy_kernel
-from ..support.errors import SwjaxError, warn
+from ..support.errors import check_choice, warn
 from ..support.report import Result
-from ..trial.correlations import CORRELATIONS, Correlation
-from ..trial.inference import Dof, WaldTest, variance_index, wald_test
-from ..trial.outcomes import RATIO_NAMES
-from .engine import Engine, Refits
-from .summary import fit_report
-
-_p_values = numpy_kernel(p_value, work="small")
-_jackknife_errors = numpy_kernel(jackknife_errors, work="small")
-
-
-class DataRead(NamedTuple):
-    clusters: int
-    periods: int
-    people: int
-    observations: int
-    rows_read: int
-    rows_dropped: dict[str, int]
-    """By reason."""
-
-
-class Choices(NamedTuple):
-    variance: str
-    test: str
-    dof: Dof
-    alpha: float
+from ..trial.analysis import Dof, TestName, VarianceName, overridden
+from ..trial.correlations import Correlation
+from .contrast import Contrast, contrast_row, finite_or_none
+from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
+from .estimates import Estimates
+from .inference import Inference, checked_contrast, effect_ratio, infer
+from .randomisation import Randomisation
+from .reading import DataRead, Reading
+from .summary import correlation_notes, report_blocks
+from .terms import named_weights
 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(Result):
+    """The result of `fit`. Print it for a report.
+
+    Attributes:
+        data: The numbers of clusters, periods, people and observations, and of the rows read and dropped.
+        warnings: What the fit warned of.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> fit = sw.fit(sw.simulate(trial, seed=1))
+        >>> fit.data.people, fit.dof, fit.using(test="z").p_value < fit.p_value
+        (330, 13, True)
+    """
+
     data: DataRead
     warnings: tuple[str, ...]
-    _labels: list[Any]
-    _solution: Solution
-    _engine: Engine
-    _time_unit: float | None
-    """The typical gap between periods, when their true times were given."""
-    _choices: Choices
-    _wald: WaldTest
+    _reading: Reading
+    _estimates: Estimates
+    _inference: Inference
+    _randomisation: Randomisation
 
     @property
     def effect(self) -> float:
-        return float(self._solution.effect)
-
-    @property
-    def coefficients(self) -> pd.Series:
-        """Period effects under their own labels, then "treatment", then the covariates."""
-        return pd.Series(self._solution.coefficients, self._labels, name="estimate")
-
-    @property
-    def standard_errors(self) -> pd.DataFrame:
-        variances = np.diagonal(self._solution.covariances, axis1=1, axis2=2)
-        return pd.DataFrame(np.sqrt(variances).T, self._labels, list(VARIANCES))
-
-    def covariance(self, variance: str | None = None) -> pd.DataFrame:
-        index = variance_index(variance or self.variance)
-        return pd.DataFrame(self._solution.covariances[index], self._labels, self._labels)
-
-    @property
-    def correlation(self) -> Correlation:
-        """The second-stage estimate, ready for a `Trial`."""
-        return CORRELATIONS[self._engine.model.structure.name](*self._per_unit_time(self._solution.correlation))
-
-    @property
-    def first_stage(self) -> dict[str, float]:
-        values = self._per_unit_time(self._solution.first_stage).tolist()
-        return dict(zip(self._engine.model.structure.parameters, values, strict=True))
-
-    def _per_unit_time(self, parameters: Any) -> np.ndarray:
-        parameters = np.array(parameters)
-        if self._time_unit is not None and self._engine.model.structure.decay_rates:
-            parameters[..., -1] **= 1 / self._time_unit
-        return parameters
-
-    @property
-    def dispersion(self) -> float:
-        return float(self._solution.dispersion)
-
-    @property
-    def method(self) -> str:
-        return "maqls" if self._engine.adjust else "qls"
-
-    @property
-    def converged(self) -> bool:
-        return bool(self._solution.status <= Status.BOUNDARY)
-
-    @property
-    def on_boundary(self) -> bool:
-        return bool(self._solution.status == Status.BOUNDARY)
-
-    @property
-    def variance(self) -> str:
-        """The name of the variance behind `standard_error`, `interval` and `p_value`."""
-        return self._choices.variance
-
-    @property
-    def dof(self) -> float | None:
-        return self._wald.dof
+        """The estimate of the analysis's estimand, on the scale of the link."""
+        return self._inference.effect.effect
 
     @property
     def standard_error(self) -> float:
-        return float(self._solution.effect_errors[variance_index(self.variance)])
+        """The effect's standard error, by the chosen variance."""
+        return self._inference.effect.standard_error
 
     @property
     def interval(self) -> tuple[float, float]:
-        half = self._wald.critical * self.standard_error
-        return self.effect - half, self.effect + half
+        """The effects that the chosen test does not reject."""
+        return self._inference.effect.interval
 
     @property
     def p_value(self) -> float:
-        return float(self.to_frame()["p_value"].iloc[self.data.periods])
+        """The two-sided p-value of the chosen test."""
+        return self._inference.effect.p_value
 
     @property
     def ratio(self) -> dict[str, Any] | None:
         """The odds, risk or rate ratio with its interval, where the link gives one."""
-        family = self._engine.model.family
-        name = RATIO_NAMES.get((family.name, family.link_name))
-        if name is None:
-            return None
-        estimate, *interval = np.exp([self.effect, *self.interval]).tolist()
-        return {"name": name, "estimate": estimate, "interval": interval}
+        return effect_ratio(self._estimates, self._inference)
+
+    @property
+    def variance(self) -> VarianceName:
+        """The name of the variance behind `standard_error`."""
+        return self._inference.analysis.variance
+
+    @property
+    def dof(self) -> float | None:
+        """The degrees of freedom of the t test. The other tests have None."""
+        return None if self._inference.randomised else self._inference.effect.dof
+
+    @property
+    def coefficients(self) -> pd.Series:
+        """The terms of time, then "treatment" or each exposure time, then the covariates."""
+        return pd.Series(self._estimates.solution.coefficients, self._estimates.terms.labels, name="estimate")
+
+    @property
+    def standard_errors(self) -> pd.DataFrame:
+        """One row a coefficient, and one column for each of the five variances."""
+        return self._estimates.standard_errors
+
+    def covariance(self, variance: VarianceName | None = None) -> pd.DataFrame:
+        """The coefficients' covariance. For "average" it is BC1 plus BC2, scaled to the average standard errors."""
+        check_choice("variance", variance or self.variance, get_args(VarianceName))
+        labels = self._estimates.terms.labels
+        return pd.DataFrame(self._estimates.covariance(variance or self.variance), labels, labels)
+
+    @property
+    def correlation(self) -> Correlation:
+        """The second-stage estimate, ready for a `Trial`."""
+        return self._estimates.correlation
+
+    @property
+    def first_stage(self) -> dict[str, float]:
+        """The first-stage estimates of quasi-least squares, which are not consistent."""
+        values = self._estimates.per_unit_time(self._estimates.solution.first_stage).tolist()
+        return dict(zip(self._estimates.structure.parameters, values, strict=True))
+
+    @property
+    def dispersion(self) -> float:
+        """For a continuous outcome, this is its total variance."""
+        return float(self._estimates.solution.dispersion)
+
+    @property
+    def method(self) -> str:
+        """How the correlation was estimated."""
+        return self._inference.analysis.method
+
+    @property
+    def converged(self) -> bool:
+        """Whether the iteration reached its end."""
+        return self._estimates.converged
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether the correlation is at the edge of its valid region, or a variance component is held at 0."""
+        return bool(self._estimates.solution.status == Status.BOUNDARY)
+
+    @property
+    def cic(self) -> float:
+        """The correlation information criterion of Hin and Wang (2009), with BC0. Smaller is better."""
+        engine, sandwich = self._estimates.engine, self._estimates.covariance("bc0")
+        return float(engine.call(correlation_information, engine.state.estimate, sandwich, self.dispersion))
 
     def using(
         self,
         *,
-        variance: str | None = None,
-        test: str | None = None,
+        variance: VarianceName | None = None,
+        test: TestName | None = None,
         dof: Dof = None,
         alpha: float | None = None,
     ) -> "Fit":
         """The same fit with another variance or test. What is not given stays as it is."""
-        given = {"variance": variance, "test": test, "dof": dof, "alpha": alpha}
-        if all(value is None for value in given.values()):
+        analysis = overridden(self._inference.analysis, variance=variance, test=test, dof=dof, alpha=alpha)
+        if analysis == self._inference.analysis:
             return self
-        choices = self._choices._replace(dof=None) if test == "z" or self._choices.test == "z" else self._choices
-        choices = choices._replace(**{name: value for name, value in given.items() if value is not None})  # type: ignore[arg-type]
-        check_variance(choices.variance, self._solution, self.data.periods)
-        return replace(self, _choices=choices, _wald=chosen_test(choices, self.data, len(self._labels)))
+        inference = infer(self._estimates, analysis, self._randomisation)
+        for warning in inference.warnings:
+            if warning not in self.warnings:
+                warn(warning)
+        lasting = (warning for warning in self.warnings if warning not in self._inference.warnings)
+        return replace(self, warnings=(*inference.warnings, *lasting), _inference=inference)
+
+    def contrast(self, weights: Mapping[Any, float]) -> Contrast:
+        """A weighted sum of coefficients, such as the effect in a subgroup.
+
+        Args:
+            weights: A weight for each coefficient that takes part, by its name in `coefficients`.
+
+        Returns:
+            The estimate, with the fit's variance and degrees of freedom. It always has a t or z test.
+        """
+        vector = named_weights(self._estimates.terms, weights)
+        return checked_contrast(self._estimates, vector, self._inference.analysis)
+
+    def effect_curve(self) -> pd.DataFrame:
+        """One row an exposure time: its effect, standard error, Wald interval, p-value and number of clusters."""
+        return effect_curve(self._estimates, self._inference.analysis)
+
+    def constant_effect_test(self) -> ConstantEffectTest:
+        """An F test that all exposure times have the same effect, with its `statistic`, `dof` and `p_value`."""
+        return constant_effect_test(self._estimates)
 
     def correlation_intervals(self, *, exact: bool = False) -> pd.DataFrame:
         """Leave-one-cluster-out jackknife intervals for the correlations.
 
-        Where that would take minutes, 20 sets of clusters are left out in turn instead, unless `exact`.
+        Where that would take minutes, 20 sets of clusters are left out in turn instead. `exact=True` leaves out
+        each cluster, however long that takes.
         """
-        names = list(self.correlation.parameters)
-        estimates = np.array(list(self.correlation.parameters.values()))
-        found, attempted = Refits(np.zeros((2, 0)), 2)
-        if names:
-            found, attempted = self._engine.refit(self.data.clusters) if exact else self._engine.refits
-        if len(found) < 2:
-            raise SwjaxError("The jackknife failed: the model cannot be fitted without each cluster.")
-        if len(found) < attempted:
-            warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
-        errors = _jackknife_errors(self._per_unit_time(found))
-        half = critical_value(self._choices.alpha, len(found) - 1) * errors
-        ends = {"lower": np.maximum(estimates - half, -1), "upper": np.minimum(estimates + half, 1)}
-        return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)
+        return self._estimates.correlation_intervals(self._inference.analysis, exact=exact)
 
-    def summary(self, *, jackknife: bool = True, **choices: Any) -> str:
-        """The report. It takes the arguments of `using`."""
-        return fit_report(self.using(**choices), jackknife)
+    def summary(
+        self,
+        *,
+        jackknife: bool = True,
+        variance: VarianceName | None = None,
+        test: TestName | None = None,
+        dof: Dof = None,
+        alpha: float | None = None,
+    ) -> str:
+        """The report. `jackknife=False` skips the correlations' intervals, and the rest is as in `using`."""
+        return "\n\n".join(report_parts(self.using(variance=variance, test=test, dof=dof, alpha=alpha), jackknife))
 
     def to_frame(self) -> pd.DataFrame:
         """One row a coefficient, with its interval, its p-value and all five standard errors."""
-        estimates, errors = self.coefficients, self.standard_errors
-        error = errors[self.variance]
-        half, dof = self._wald.critical * error, None if self.dof is None else float(self.dof)
-        p = _p_values((estimates / error.clip(lower=np.finfo(float).tiny ** 0.25)).to_numpy(), dof)
-        chosen = {
-            "estimate": estimates,
-            "standard_error": error,
-            "lower": estimates - half,
-            "upper": estimates + half,
-        }
-        return pd.DataFrame({**chosen, "p_value": p, **dict(errors.items())})
+        frame = self._estimates.coefficient_table(self._inference.analysis)
+        if self._inference.randomised and not self._estimates.terms.mean.exposures:
+            frame.iloc[self._estimates.terms.treatment] = list(contrast_row(self._inference.effect).values())
+        errors = self.standard_errors
+        return frame.assign(**{name: np.asarray(errors[name]) for name in errors.columns})
 
     def to_dict(self) -> dict[str, Any]:
-        family, names = self._engine.model.family, list(map(str, self._labels))
+        """Plain Python values, ready for JSON."""
+        estimates, analysis, ratio = self._estimates, self._inference.analysis, self.ratio
+        family, names = estimates.engine.estimator.family, list(map(str, estimates.terms.labels))
         return {
-            "effect": self.effect,
-            "standard_error": self.standard_error,
-            "interval": list(self.interval),
-            "p_value": self.p_value,
-            "ratio": self.ratio,
-            "variance": self.variance,
-            **self._wald.to_dict(),
+            **self._inference.to_dict(),
+            "ratio": ratio and ratio | {"interval": finite_or_none(ratio["interval"])},
             "coefficients": self.coefficients.set_axis(names).to_dict(),
             "standard_errors": self.standard_errors.set_axis(names).to_dict(),
+            **curve_record(estimates, analysis),
             "correlation": self.correlation.to_dict(),
             "dispersion": self.dispersion,
             "method": self.method,
             "family": family.name,
             "link": family.link_name,
+            "analysis": analysis.to_dict(),
             "converged": self.converged,
             "on_boundary": self.on_boundary,
             "data": self.data._asdict(),
             "warnings": list(self.warnings),
+            "notes": correlation_notes(estimates, analysis),
         }
 
 
-def chosen_test(choices: Choices, data: DataRead, parameters: int) -> WaldTest:
-    variance_index(choices.variance)
-    _, test, dof, alpha = choices
-    return wald_test(alpha, test, dof, clusters=data.clusters, periods=data.periods, parameters=parameters)
-
-
-def check_variance(variance: str, solution: Solution, periods: int) -> None:
-    if variance != "mb" and solution.reliance[:, periods].sum() > 0.99:
-        raise SwjaxError(
-            "The effect rests on clusters of leverage 1, which leave no residuals for a sandwich variance. "
-            "Use variance='mb', or more clusters."
-        )
+def report_parts(fit: Fit, jackknife: bool) -> Iterator[str]:
+    """The summary, block by block. The effect comes before the jackknife runs."""
+    return report_blocks(fit._reading, fit._estimates, fit._inference, fit.warnings, jackknife)

@@ -1,76 +1,135 @@
-"""The printed report of a fit."""
+"""The blocks of a fit's printed report."""
 
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
 
 from ..support.errors import SwjaxError
-from ..support.report import counted, labelled, table
+from ..support.report import assignments, labelled, table
+from ..trial.analysis import Analysis
 from ..trial.correlations import structure_title
+from .contrast import error_text, estimate_text, interval_text, p_number
+from .diagnostics import held_at_zero
+from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
+from .engine import estimates_correlation
+from .estimates import Estimates
+from .inference import Inference, effect_ratio
+from .reading import Reading
 
-if TYPE_CHECKING:
-    from .result import Fit
+
+def report_blocks(
+    reading: Reading, estimates: Estimates, inference: Inference, warnings: Sequence[str], jackknife: bool
+) -> Iterator[str]:
+    """Each block is made when it is asked for, so the effect can be shown before the jackknife runs."""
+    analysis = inference.analysis
+    yield _effect(reading, estimates, inference)
+    for warning in warnings:
+        yield textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ")
+    if estimates.terms.mean.exposures:
+        yield _curve(estimates, analysis)
+    if estimates.terms.modifiers:
+        yield _modifiers(estimates, analysis)
+    yield _correlation(estimates, analysis, jackknife)
+    yield _coefficients(estimates)
 
 
-def _effect(fit: "Fit") -> str:
-    level, (low, high) = f"{100 * (1 - fit._wald.alpha):g}% interval", fit.interval
-    family, data, ratio = fit._engine.model.family, fit.data, fit.ratio
+def _effect(reading: Reading, estimates: Estimates, inference: Inference) -> str:
+    analysis, effect, family = inference.analysis, inference.effect, estimates.engine.estimator.family
     lines = []
-    if ratio is not None:
-        lines.append(
-            (
-                ratio["name"],
-                f"{ratio['estimate']:.4g} ({level} {ratio['interval'][0]:.4g} to {ratio['interval'][1]:.4g})",
-            )
-        )
-    dropped = ", ".join(f"{count:,} with {reason}" for reason, count in data.rows_dropped.items())
-    ending = "converged" if fit.converged else "DID NOT CONVERGE"
+    if inference.small_sample is not None:
+        lines.append(("TOO NARROW", f"Analysis.small_sample() gives {estimate_text(inference.small_sample)}"))
+    if ratio := effect_ratio(estimates, inference):
+        lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], analysis.alpha)))
+    if estimand := _estimand(estimates, analysis):
+        lines.append(("estimand", estimand))
+    test = f"{inference.randomised}, alpha = {analysis.alpha:g}" if inference.randomised else effect._test
+    model = f"{family.name}, {family.link_name} link, dispersion {estimates.solution.dispersion:.4g}"
+    if analysis.trend != "period":
+        trends: dict[Any, str] = {"none": "no trend", "linear": "linear trend", "quadratic": "quadratic trend"}
+        model += ", " + trends.get(analysis.trend, f"trend of degree {analysis.trend}")
+    method = analysis.method.upper() + (", non-negative" if analysis.nonnegative else "")
     lines += [
-        ("inference", f"{fit.variance.upper()} standard error {fit.standard_error:.4g}; {fit._wald}"),
-        (
-            "model",
-            f"{family.name}, {family.link_name} link, dispersion {fit.dispersion:.4g}; {fit.method.upper()}, {ending}",
-        ),
-        (
-            "data",
-            f"{data.clusters:,} clusters, {counted(data.periods, 'period')}, {data.people:,} people, "
-            f"{data.observations:,} observations",
-        ),
-        ("rows", f"{data.rows_read:,} read, " + (f"dropped {dropped}" if dropped else "none dropped")),
+        ("inference", f"{error_text(effect)}; {test}"),
+        ("model", f"{model}; {method}, {'converged' if estimates.converged else 'DID NOT CONVERGE'}"),
     ]
-    return labelled(f"Effect {fit.effect:.4g} ({level} {low:.4g} to {high:.4g}), p = {fit.p_value:.3g}", lines)
+    return labelled(f"Effect {estimate_text(effect)}", lines + reading.lines)
 
 
-def _correlation(fit: "Fit", jackknife: bool) -> str:
-    structure = fit._engine.model.structure
-    timed = " (rho is per unit of time)" if fit._time_unit is not None and structure.decay_rates else ""
-    if not (jackknife and structure.parameters and fit.converged):
-        return f"Correlation: {fit.correlation}{timed}"
+def _estimand(estimates: Estimates, analysis: Analysis) -> str:
+    terms, parts = estimates.terms, []
+    if analysis.estimand == "average":
+        parts.append(f"the average effect over exposure times 1 to {len(terms.mean.exposure_weights)}")
+    elif isinstance(analysis.estimand, int):
+        parts.append(f"the effect at exposure time {analysis.estimand}")
+    elif terms.mean.exposures:
+        weights = ", ".join(f"{weight:.3g}" for weight in terms.mean.exposure_weights)
+        parts.append(f"the effects from exposure time 1, weighted by {weights}")
+    if analysis.pool_after:
+        parts.append(f"with one effect from time {analysis.pool_after} on")
+    if terms.modifiers:
+        parts.append(f"{'' if parts else 'the effect '}where {assignments(dict.fromkeys(terms.modifiers, 0))}")
+    return ", ".join(parts)
+
+
+def _numbers(frame: pd.DataFrame, headings: list[str]) -> str:
+    """The first columns of a frame, under these headings."""
+
+    def cell(name: str, value: float) -> str:
+        return p_number(value) if name == "p" else f"{value:.4g}"
+
+    rows = [[str(label), *map(cell, headings, row)] for label, row in frame.iterrows()]
+    return table([["", *headings], *rows])
+
+
+def _curve(estimates: Estimates, analysis: Analysis) -> str:
+    curve = effect_curve(estimates, analysis).rename(index="time {}".format)
+    text = f"Effect by exposure time, with {100 * (1 - analysis.alpha):g}% Wald intervals\n"
+    text += _numbers(curve, ["effect", "SE", "lower", "upper", "p", "clusters"])
+    if can_test_constancy(estimates):
+        text += f"\n\nTest that the effect is constant: {constant_effect_test(estimates)}"
+    return text
+
+
+def _modifiers(estimates: Estimates, analysis: Analysis) -> str:
+    products = estimates.coefficient_table(analysis).iloc[-len(estimates.terms.modifiers) :]
+    return "How the modifiers change the effect\n" + _numbers(products, ["estimate", "SE", "lower", "upper", "p"])
+
+
+def _correlation(estimates: Estimates, analysis: Analysis, jackknife: bool) -> str:
+    structure = estimates.structure
+    asides = ["rho is per unit of time"] if estimates.time_unit is not None and structure.decay_rates else []
+    if analysis.fixed:
+        asides.append(f"{' and '.join(analysis.fixed)} fixed")
+    aside = f" ({'; '.join(asides)})" if asides else ""
+    notes = "".join(f"\n\nNote: {note}" for note in correlation_notes(estimates, analysis))
+    plain = f"Correlation: {estimates.correlation}{aside}"
+    if not (jackknife and estimates_correlation(estimates.engine.estimator) and estimates.converged):
+        return plain + notes
     try:
-        intervals = fit.correlation_intervals()
+        intervals = estimates.correlation_intervals(analysis)
     except SwjaxError as error:
-        return f"Correlation: {fit.correlation}{timed}\n  {error}"
-    attempted, converged = fit._engine.refits.attempted, intervals["refits"].iloc[0]
-    left_out = "one cluster" if attempted == fit.data.clusters else f"one of {attempted} sets of clusters"
+        return f"{plain}\n  {error}{notes}"
+    attempted, converged = estimates.engine.refits.attempted, intervals["refits"].iloc[0]
+    left_out = "one cluster" if attempted == len(estimates.terms.schedule) else f"one of {attempted} sets of clusters"
     failed = f"; {attempted - converged} refits failed" if converged < attempted else ""
-    rows = [[str(name), *(f"{value:.4g}" for value in row.iloc[:4])] for name, row in intervals.iterrows()]
     return (
-        f"Correlation: {structure_title(structure)}{timed}, with {100 * (1 - fit._wald.alpha):g}% jackknife intervals "
-        f"({left_out} left out{failed})\n{table([['', 'estimate', 'SE', 'lower', 'upper'], *rows])}"
+        f"Correlation: {structure_title(structure)}{aside}, with {100 * (1 - analysis.alpha):g}% jackknife intervals "
+        f"({left_out} left out{failed})\n{_numbers(intervals, ['estimate', 'SE', 'lower', 'upper'])}{notes}"
     )
 
 
-def _coefficients(fit: "Fit") -> str:
-    errors = fit.standard_errors
-    rows = [
-        [
-            f"period {label}" if k < fit.data.periods else str(label),
-            *(f"{v:.4g}" for v in (estimate, *errors.iloc[k])),
-        ]
-        for k, (label, estimate) in enumerate(fit.coefficients.items())
+def correlation_notes(estimates: Estimates, analysis: Analysis) -> list[str]:
+    return [
+        f"The {name.replace('_', '-')} {'rate' if 'decay' in name else 'variance'} is held at 0, since this analysis "
+        "allows no negative value."
+        for name in held_at_zero(estimates, analysis)
     ]
-    return "Coefficients and standard errors\n" + table([["", "estimate", *map(str.upper, errors.columns)], *rows])
 
 
-def fit_report(fit: "Fit", jackknife: bool) -> str:
-    notes = [textwrap.fill(f"Warning: {note}", 110, subsequent_indent="  ") for note in fit.warnings]
-    return "\n\n".join([_effect(fit), *notes, _correlation(fit, jackknife), _coefficients(fit)])
+def _coefficients(estimates: Estimates) -> str:
+    errors = estimates.standard_errors
+    frame = pd.DataFrame(np.column_stack([estimates.solution.coefficients, errors]), estimates.terms.titles)
+    return "Coefficients and standard errors\n" + _numbers(frame, ["estimate", *map(str.upper, errors.columns)])

@@ -6,11 +6,14 @@ They need the extra swjax[plot]. See docs/figures.md.
 from .cells import design, information
 from .contours import power_contour, variance_ratio
 from .curves import design_effect, power_curve
+from .fits import effect_curve, fitted_means
 from .monte_carlo import simulation
 
 __all__ = [
     "design",
     "design_effect",
+    "effect_curve",
+    "fitted_means",
     "information",
     "power_contour",
     "power_curve",

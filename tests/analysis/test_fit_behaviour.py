@@ -6,18 +6,13 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from cases import aep, data_path
+from cases import aep, data_path, sample
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.analysis import engine, model_checks
-
-
-def sample(name):
-    return pd.read_csv(data_path(f"simulated/{name}.csv"))
-
+from swjax.analysis import cell_tables, engine
 
 DATA, BINARY = sample("unequal"), sample("cohort_binary")
 CLUSTERS = DATA["cluster"].nunique()
@@ -113,7 +108,7 @@ def test_an_estimate_on_the_boundary_is_loud_and_keeps_the_effect():
 
 
 def test_a_cluster_of_leverage_one_is_loud_and_harmless_to_the_effect():
-    lone = DATA[(DATA["cluster"] == 1) & (DATA["period"] == 1)].assign(period=DATA["period"].max() + 1)
+    lone = DATA[(DATA["cluster"] == 1) & (DATA["period"] == 1)].assign(period=5, treatment=1)
     options = {"correlation": "independence"}
     with pytest.warns(sw.SwjaxWarning, match="Cluster 1 has leverage 1: it alone informs period"):
         fit = sw.fit(pd.concat([DATA, lone]), **options)
@@ -133,7 +128,9 @@ def test_an_effect_that_rests_on_one_cluster_is_flagged():
 
 
 def test_mathematics_by_maqls_has_sane_standard_errors():
-    with pytest.warns(sw.SwjaxWarning, match="unevenly spaced|Cluster 12 has leverage 1: it alone informs period 17"):
+    with pytest.warns(
+        sw.SwjaxWarning, match="unevenly spaced|too narrow|Cluster 12 has leverage 1: it alone informs period 17"
+    ):
         fit = sw.fit(data_path("trials/mathematics.csv"))
     assert fit.converged
     assert 1 < fit.standard_errors.min(axis=None) < fit.standard_errors.max(axis=None) < 20
@@ -181,6 +178,6 @@ def test_models_that_the_data_cannot_support(data, options, message):
 
 
 def test_too_large_a_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(model_checks, "MOST_GIGABYTES", 1e-5)
+    monkeypatch.setattr(cell_tables, "MOST_GIGABYTES", 1e-5)
     with pytest.raises(sw.SwjaxError, match="GB of memory"):
         sw.fit(DATA)

@@ -1,17 +1,15 @@
-"""Fits against independent answers: the reference fits, a dense implementation, and statsmodels."""
+"""Fits against independent answers: the reference fits, statsmodels, and real trials."""
 
 import warnings
 
-import dense
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cases import data_path, reference_cases
+from cases import data_path, messy_trial, reference_cases
 from numpy.testing import assert_allclose
 
 import swjax as sw
-from swjax.core.model import groups
 
 OPTIONS = ("correlation", "method", "family", "link", "covariates")
 
@@ -34,60 +32,25 @@ def test_reference_fits(case):
         assert_allclose(fit.standard_errors[name], errors, atol=1e-6, rtol=0)
 
 
-def messy_trial(seed, family):
-    """Unequal cohorts, missing visits, a missing cell, late entry, and covariates at three levels."""
-    random = np.random.default_rng(seed)
-    cluster, person, period = np.indices((8, 7, 4)).reshape(3, -1)
-    data = pd.DataFrame({"cluster": cluster, "individual": person, "period": period})
-    data["treatment"] = np.clip(0.7 * (period - cluster % 3), 0, 1)
-    data["sex"], data["dose"], data["urban"] = person % 2, random.normal(size=len(data)), cluster // 4
-    shared = random.normal(size=(8, 4)).cumsum(axis=1)[cluster, period] + random.normal(size=(8, 4))[cluster, period]
-    signal = 0.3 * shared + 0.6 * random.normal(size=(8, 7))[cluster, person] + 0.3 * data["treatment"]
-    noisy = signal + random.normal(size=len(data))
-    data["y"] = {"gaussian": noisy, "binomial": noisy > 0.3, "poisson": random.poisson(np.exp(signal / 2 + 1))}[
-        family
-    ] * 1.0
-    kept = (person < 4 + cluster % 4) & (random.random(len(data)) > 0.12) & ~((cluster == 2) & (period == 1))
-    return data[kept].sample(frac=1, random_state=seed)
-
-
-def assert_same_fit(fit, expected):
-    assert_allclose(fit.coefficients, expected.coefficients, atol=1e-8)
-    assert_allclose(list(fit.correlation.parameters.values()), expected.correlation, atol=1e-8)
-    assert_allclose(fit.standard_errors, pd.DataFrame(expected.errors), atol=1e-8)
-    assert fit.dispersion == pytest.approx(expected.dispersion, abs=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("structure", "family", "link", "covariates"),
-    [
-        ("proportional_decay", "gaussian", "identity", []),
-        ("proportional_decay", "binomial", "logit", ["dose", "sex"]),
-        ("block_exchangeable", "poisson", "identity", ["urban"]),
-        ("exponential_decay", "gaussian", "identity", ["dose"]),
-        ("nested_exchangeable", "poisson", "log", ["sex"]),
-        ("exchangeable", "binomial", "logit", []),
-    ],
-)
-def test_random_small_trials_against_the_dense_implementation(structure, family, link, covariates):
-    for seed, method in ((1, "maqls"), (2, "qls")):
-        data, options = (
-            messy_trial(seed, family),
-            {"family": family, "link": link, "covariates": covariates, "zeta": 0.3},
-        )
-        fit = sw.fit(data, correlation=structure, method=method, **options)
-        assert_same_fit(fit, dense.fit(data, structure, method, **options))
-
-
-def test_true_times_against_the_dense_implementation():
-    data, times = messy_trial(1, "gaussian"), [0, 2, 3, 7.5]
-    assert_same_fit(sw.fit(data, period_times=times), dense.fit(data, "proportional_decay", times=times))
-
-
-def test_a_large_trials_passes_add_up_to_the_same_fit(monkeypatch):
-    monkeypatch.setattr(groups, "_NUMBERS_PER_PASS", 500)
-    data, covariates = messy_trial(3, "gaussian"), ["dose", "sex", "urban"]
-    assert_same_fit(sw.fit(data, covariates=covariates), dense.fit(data, "proportional_decay", covariates=covariates))
+@pytest.mark.parametrize("case", reference_cases("fits_small_sample"), ids=lambda case: case["id"])
+def test_small_sample_fits_against_clubsandwich(case):
+    estimand = "constant" if case["weights"] is None else "average"
+    fit = sw.fit(
+        data_path(case["data"]),
+        analysis=sw.Analysis(working=case["correlation"], dof="satterthwaite", estimand=estimand),
+        family=case["family"],
+        person_time=case["log_offset_of"],
+    )
+    expected, close = case["expected"], {"atol": 1e-8, "rtol": 0}
+    assert_allclose(fit.coefficients, expected["coefficients"], **close)
+    assert_allclose(fit.standard_errors["bc0"], expected["coefficient_standard_errors_bc0"], **close)
+    ours = [fit.effect, *(fit.using(variance=name).standard_error for name in ("bc0", "bc2"))]
+    assert_allclose(ours, [expected["effect"], *map(expected["standard_errors"].get, ("bc0", "cr3"))], **close)
+    assert_allclose(
+        [fit.standard_error, fit.dof], list(map(case["dense_numpy"].get, ("bc1", "bc1_satterthwaite"))), **close
+    )
+    if case["family"] == "gaussian":
+        assert_allclose(fit.dof, expected["dof"]["cr2_satterthwaite"], **close)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
@@ -131,3 +94,14 @@ def test_heart_health_now():
         fit = sw.fit(path, correlation=structure, **options)
         assert fit.converged
         assert (fit.effect, fit.standard_error) == pytest.approx(peer, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("structure", "documented", "peer"),
+    [("nested_exchangeable", (0.474, 0.424), (0.485, 0.418)), ("exponential_decay", (0.832, 0.375), (0.835, 0.378))],
+)
+def test_antenatal_care(structure, documented, peer):
+    path = data_path("trials/antenatal_care.csv")
+    fit = sw.fit(path, outcome="events", trials="n", family="binomial", correlation=structure)
+    assert (fit.effect, fit.standard_error) == pytest.approx(documented, abs=5e-4)
+    assert (fit.effect, fit.standard_error) == pytest.approx(peer, rel=0.03)

@@ -1,8 +1,8 @@
 """The randomisation test: the efficient score for the effect, under each allocation of clusters to sequences.
 
 The model is fitted without its treatment columns, so its weights and residuals do not depend on the allocation.
-Any treatment column is a combination X of a cluster's L *cell columns*: the indicators of its periods, and their
-products with any modifiers. With C_i, u_i and N_i as in `CellScores`, and O the information on the other terms,
+Any treatment column is a combination X of a cluster's *cell columns*, the indicators of its periods. With C_i, u_i
+and N_i as in `CellScores`, and O the information on the terms that were fitted,
 
     S = sum X_i' u_i,    Q = sum X_i' C_i X_i - (sum X_i' N_i) O^-1 (sum X_i' N_i)',    z = c' Q^-1 S / sqrt(c' Q^-1 c).
 
@@ -14,10 +14,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
+from ..model.mean import predictors
 from ..numerics.lanes import over_rows, pad_axes
-from ..numerics.linalg import cholesky, diagonal, identity, inverse, matmul, matvec, transpose
+from ..numerics.linalg import cholesky, congruence, diagonal, identity, inverse, matmul, matvec, transpose
+from .problem import Estimate, Problem
 
 _CLUSTERS_PER_PASS = 16
 
@@ -26,11 +29,11 @@ class CellScores(NamedTuple):
     """The fit without treatment, as the test needs it. A cluster that is left out has zeros."""
 
     precision: Array
-    """C_i = D' V^-1 D for the cell columns, (I, L, L): the precision of the period means, on the link's scale."""
+    """C_i = D' V^-1 D for the cell columns, (I, T, T): the precision of the period means, on the link's scale."""
     score: Array
-    """u_i = D' V^-1 (y - mu) for the cell columns, (I, L)."""
+    """u_i = D' V^-1 (y - mu) for the cell columns, (I, T)."""
     cross: Array
-    """N_i, (I, L, m): the information between the cell columns and the m terms that were fitted."""
+    """N_i, (I, T, m): the information between the cell columns and the m terms that were fitted."""
     fitted_information: Array
     """O, (m, m)."""
     fitted_score: Array
@@ -43,6 +46,24 @@ def scores_with_trend(precision: Array, score: Array, time_basis: Array | None) 
         return CellScores(precision, score, precision, precision.sum(axis=0), score.sum(axis=0))
     cross, basis = over_rows(lambda own: matmul(own, time_basis), precision), transpose(time_basis)
     return CellScores(precision, score, cross, matmul(basis, cross.sum(axis=0)), matvec(basis, score.sum(axis=0)))
+
+
+def cell_scores(problem: Problem, estimate: Estimate) -> CellScores:
+    """For a model with any covariates, without lanes. Columns of zeros count as left out."""
+    mean, (periods, columns), dtype = problem.mean, problem.mean.columns.shape[2:], estimate.theta.dtype
+    by_period = mean._replace(time_basis=None, offset=predictors(mean, estimate.theta))
+    own, total, _, score, *_ = problem._replace(mean=by_period).information(
+        jnp.zeros(periods + columns, dtype), estimate.gamma
+    )
+    time = jnp.eye(periods, dtype=dtype) if mean.time_basis is None else mean.time_basis
+    fitted = block_diag(time, jnp.eye(columns, dtype=dtype))
+    return CellScores(
+        own[:, :periods, :periods],
+        score[:, :periods],
+        over_rows(lambda rows: matmul(rows, fitted), own[:, :periods]),
+        congruence(fitted.T, total),
+        matvec(fitted.T, score.sum(axis=0)),
+    )
 
 
 def _table(scores: CellScores, sequences: Array) -> Array:
@@ -74,7 +95,7 @@ def _statistic(sums: Array, contrast: Array) -> Array:
 def score_statistics(scores: CellScores, sequences: Array, contrast: Array, allocations: Array) -> Array:
     """z for each row of `allocations` (P, I), which gives each cluster's sequence. There are no lanes here.
 
-    `sequences` (S, L, k) holds each sequence's treatment columns, and `contrast` (k,) their weights in the effect.
+    `sequences` (S, T, k) holds each sequence's treatment columns, and `contrast` (k,) their weights in the effect.
     """
     table = _table(scores, sequences)
     entries = table.reshape(*table.shape[:2], -1)

@@ -1,0 +1,32 @@
+"""Rows as tables of clusters by periods, within a limit on memory."""
+
+import numpy as np
+
+from ..files.records.rows import Records
+from ..support.errors import SwjaxError
+
+MOST_GIGABYTES = 8
+
+
+def check_memory(numbers: float) -> None:
+    if (gigabytes := 8 * float(numbers) / 1e9) > MOST_GIGABYTES:
+        raise SwjaxError(
+            f"This fit would need about {gigabytes:,.0f} GB of memory, and the limit is {MOST_GIGABYTES} GB. Check "
+            "that period= and cluster= name the right columns, or merge periods."
+        )
+
+
+def cell_table(records: Records, values: np.ndarray | None = None) -> np.ndarray:
+    """Sums by cluster and period. Without values, the number of rows."""
+    shape = len(records.cluster_labels), len(records.period_labels)
+    return np.bincount(records.cluster * shape[1] + records.period, values, shape[0] * shape[1]).reshape(shape)
+
+
+def people_by_row(records: Records) -> np.ndarray | None:
+    """How many people each row sums up, or None if each row is one person."""
+    return records.people if records.trials is None else records.trials
+
+
+def outcome_totals(records: Records, level: float = 0.0) -> np.ndarray:
+    """The sum of each row's outcomes, with `level` taken from each."""
+    return (records.outcome - level) * (1 if records.people is None else records.people)

@@ -1,0 +1,113 @@
+"""The same data under several working correlations."""
+
+import textwrap
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from ..core.model.structures import STRUCTURES, Structure
+from ..files.records.columns import as_list
+from ..support.errors import SwjaxError, SwjaxWarning, warn
+from ..support.progress import with_progress
+from ..support.report import assignments, table
+from ..trial.analysis import Analysis, overridden
+from ..trial.correlations import StructureLike, fitted_structure, structure_title
+from .contrast import contrast_row, p_number
+from .diagnostics import NoEstimateError
+from .fit import fit
+from .result import Fit
+
+
+def compare_structures(
+    data: Any, structures: Sequence[StructureLike] | None = None, *, analysis: Analysis | None = None, **options: Any
+) -> pd.DataFrame:
+    """Fit several working correlations, and rank them by the correlation information criterion (CIC).
+
+    Args:
+        data: A DataFrame or a file, as for `fit`.
+        structures: The structures to fit. The default is every one that the data allow.
+        analysis: The rest of the analysis. A fixed parameter is held in each structure that has it.
+        **options: The other keywords of `fit`.
+
+    Returns:
+        One row a structure, with the smallest CIC first. It gives the effect, its interval and p-value, and the
+        estimated correlation. `attrs["not_fitted"]` says why any structure is missing.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> found = sw.compare_structures(sw.simulate(trial, seed=1), ["independence", "proportional_decay"])
+        >>> list(found.index)
+        ['proportional_decay', 'independence']
+    """
+    if options.get("correlation") is not None:
+        raise SwjaxError("A comparison fits several structures, so leave out correlation=.")
+    analysis = overridden(analysis)
+    chosen = [fitted_structure("Each of structures", each) for each in as_list(structures or list(STRUCTURES))]
+    if unused := set(analysis.fixed or ()).difference(*(structure.parameters for structure in chosen)):
+        raise SwjaxError(f"fixed= gives {min(unused)}, which none of these structures has.")
+    rows, failures, messages = {}, {}, []
+    for structure in with_progress(chosen, len(chosen), "structures"):
+        try:
+            found, raised = _fit_quietly(data, structure, analysis, options)
+        except SwjaxError as error:
+            failures[structure.name] = error
+            # Unless they were asked for, it is no surprise that cohort structures do not suit cross-sectional data.
+            if structures or "individual" in options or not structure.cohort or isinstance(error, NoEstimateError):
+                messages.append(f"The comparison leaves out {structure_title(structure)}. {error}")
+            continue
+        rows[structure.name] = _row(found)
+        messages += [f"Under {structure_title(structure)}: {m}" if m in found.warnings else m for m in raised]
+    if not rows:
+        raise list(failures.values())[-1]
+    for message in dict.fromkeys(messages):
+        warn(message)
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("structure")
+    frame = frame.sort_values(["converged", "cic"], ascending=[False, True])
+    frame.attrs["not_fitted"] = {name: str(error) for name, error in failures.items()}
+    return frame
+
+
+def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: dict[str, Any]) -> tuple[Fit, list[str]]:
+    fixed = {name: value for name, value in (analysis.fixed or {}).items() if name in structure.parameters}
+    working: Any = structure.name
+    with warnings.catch_warnings(record=True) as raised:
+        warnings.simplefilter("always", SwjaxWarning)
+        found = fit(data, analysis=replace(analysis, working=working, fixed=fixed), **options)
+    if found.correlation.structure != structure:
+        raise SwjaxError("Means without their SDs allow only independence.")
+    return found, [str(warning.message) for warning in raised]
+
+
+def _row(found: Fit) -> dict[str, Any]:
+    return {
+        "cic": found.cic,
+        **contrast_row(found._inference.effect),
+        "correlation": assignments(found.correlation.parameters),
+        "converged": found.converged,
+        "on_boundary": found.on_boundary,
+        "warnings": len(found.warnings),
+    }
+
+
+def comparison_report(frame: pd.DataFrame) -> str:
+    """The table of `compare_structures` as text."""
+    rows = [
+        [
+            str(name).replace("_", " ") + ("" if row["converged"] else " (DID NOT CONVERGE)"),
+            *(f"{row[column]:.4g}" for column in ("cic", "effect", "standard_error", "lower", "upper")),
+            p_number(row["p_value"]),
+            row["correlation"],
+        ]
+        for name, row in frame.iterrows()
+    ]
+    heading = ["", "CIC", "effect", "SE", "lower", "upper", "p", "correlation"]
+    missing = [
+        textwrap.fill(f"Not fitted: {name.replace('_', ' ')}. {reason}", 110, subsequent_indent="  ")
+        for name, reason in frame.attrs["not_fitted"].items()
+    ]
+    return "\n\n".join([f"Working correlations, with the smallest CIC first\n{table([heading, *rows])}", *missing])

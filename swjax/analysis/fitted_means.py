@@ -1,0 +1,54 @@
+"""The observed and the fitted mean of each cluster and each sequence, period by period."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.fitting.equations import marginal_mean
+from ..core.fitting.problem import Problem
+from ..core.model.families import GAUSSIAN
+from ..core.model.mean import predictors
+from ..trial.allocations import find_sequences
+from .result import Fit
+
+
+class FittedMeans(NamedTuple):
+    """The arrays are (I, T). With person-time, the means are rates."""
+
+    observed: np.ndarray
+    """NaN where a cell is not measured, as in `fitted` and `treatment`."""
+    fitted: np.ndarray
+    weight: np.ndarray
+    """The people, or the person-time, of each cell."""
+    treatment: np.ndarray
+    sequence: np.ndarray
+    """(I,): 0 for the sequence that is treated most."""
+    period_labels: list[Any]
+    quantity: str
+
+
+def _cell_totals(problem: Problem, theta: Array) -> list[Array]:
+    """The sums of the outcomes, of their fitted means, and of the time for which each person counts."""
+    groups, offset = problem.groups, problem.mean.offset
+    assert offset is not None
+    fitted = marginal_mean(problem.estimator.family, predictors(problem.mean, theta), groups.counts)
+    return [
+        groups.sum_by_cluster(jnp.sum(groups.counts * each, axis=1)) for each in (groups.mean, fitted, jnp.exp(offset))
+    ]
+
+
+def fitted_means(fit: Fit) -> FittedMeans:
+    estimates, reading = fit._estimates, fit._reading
+    engine, schedule = estimates.engine, estimates.terms.schedule
+    *totals, weight = engine.call(_cell_totals, engine.state.estimate.theta)
+    means = [total / np.where(weight > 0, weight, np.nan) for total in totals]
+    family = engine.estimator.family
+    observed, fitted = (m + estimates.level if family == GAUSSIAN else m * np.exp(estimates.level) for m in means)
+
+    sequences = find_sequences(schedule[:, :, None], ~np.isnan(schedule))
+    rank = np.argsort(np.argsort(-sequences.columns.sum(axis=(1, 2)), kind="stable"))
+    quantity = {"gaussian": "Mean outcome", "binomial": "Proportion", "poisson": "Mean count"}[family.name]
+    quantity = "Events per unit of person-time" if reading.timed else quantity
+    return FittedMeans(observed, fitted, weight, schedule, rank[sequences.observed], reading.period_labels, quantity)

@@ -1,0 +1,77 @@
+"""Whether the options of a fit suit each other, and the estimator that they describe."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..core.fitting.problem import Estimator
+from ..core.model.families import GAUSSIAN, Family
+from ..core.model.structures import Structure
+from ..support.checks import check_whole
+from ..support.errors import SwjaxError, warn
+from ..support.report import assignments
+from ..trial.analysis import Analysis
+from ..trial.correlations import Correlation, fitted_structure, structure_title
+
+
+def structure_to_fit(analysis: Analysis, *, aggregated: bool) -> Structure:
+    working = analysis.working
+    structure = fitted_structure("correlation", working or "proportional_decay")
+    if aggregated and structure.cohort:
+        raise SwjaxError(
+            f"Aggregated data do not follow people, so {structure_title(structure)} cannot be fitted. Choose "
+            "correlation= exponential_decay, nested_exchangeable, exchangeable or independence."
+        )
+    given = working.parameters if isinstance(working, Correlation) else {}
+    if unused := {name: value for name, value in given.items() if (analysis.fixed or {}).get(name) != value}:
+        warn(
+            f"A fit estimates the correlation, so the values {assignments(unused)} are not used. To hold them, use "
+            f"Analysis(fixed={unused}). To estimate them, give the name alone: correlation={structure.name!r}."
+        )
+    return structure
+
+
+def for_means_alone(analysis: Analysis, family: Family) -> tuple[Analysis, str]:
+    """The analysis that cell means allow without their SDs, and a warning that says what they do not."""
+    remedy = "give the SDs with outcome_sd=" if family == GAUSSIAN else "give a row for each person"
+    if analysis.method == "reml" or analysis.fixed:
+        raise SwjaxError(
+            "Means without their SDs do not show how much people vary, so they allow neither REML nor a fixed "
+            f"correlation. Leave out method='reml' and fixed=, or {remedy}."
+        )
+    asked = fitted_structure("correlation", analysis.working or "independence")
+    instead = f", and not with {structure_title(asked)}" if asked.parameters else ""
+    warning = (
+        "Means without their SDs do not show how much people vary, so the correlation cannot be estimated. They are "
+        f"fitted under independence, with each mean weighted by its people{instead}. The effect and its sandwich "
+        f"standard errors are valid, but the model-based one is not. To estimate the correlation, {remedy}."
+    )
+    return replace(analysis, working="independence"), warning
+
+
+def check_person_time(person_time: Any, family: Family) -> None:
+    if person_time is not None and family.name == "poisson" and family.link_name != "log":
+        raise SwjaxError("The log of person_time= is added to the log of the mean, so it needs link='log'.")
+
+
+def checked_seed(analysis: Analysis, strata: Any, seed: int | None) -> int:
+    if analysis.test != "randomisation":
+        if strata is not None:
+            raise SwjaxError(
+                "strata= says how the clusters were randomised, which only test='randomisation' uses. To adjust for "
+                "the strata, name their column in covariates=."
+            )
+        if seed is not None:
+            warn("Only test='randomisation' draws random numbers, so seed= changes nothing here.")
+    return 0 if seed is None else check_whole("seed", seed, 0)
+
+
+def in_lag_units(estimator: Estimator, lags: np.ndarray, time_unit: float) -> Estimator:
+    """A fixed rho is per unit of time, and the core's is per typical gap between periods."""
+    if estimator.fixed is None or not estimator.structure.decay_rates or lags.dtype.kind != "f":
+        return estimator
+    *levels, rho = estimator.fixed
+    if rho <= 0:
+        raise SwjaxError(f"With period_times=, rho must be fixed above 0, not at {rho:g}.")
+    return replace(estimator, fixed=np.array([*levels, rho**time_unit]))

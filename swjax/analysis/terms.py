@@ -1,0 +1,143 @@
+"""The coefficients of a fit: time, then the treatment columns, then covariates and their products with treatment."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..files.records.rows import Records
+from ..files.tables.cells import listing
+from ..support.checks import check_number
+from ..support.errors import SwjaxError, nearest
+from ..trial.analysis import Analysis
+from ..trial.design import contrasts_treatment
+from ..trial.mean_terms import MeanTerms, exposure_times, mean_terms
+from .cell_tables import check_memory
+
+
+class Terms(NamedTuple):
+    mean: MeanTerms
+    labels: list[Any]
+    """One for each coefficient. A period's effect has the period's own label."""
+    schedule: np.ndarray
+    """(I, T), with NaN where a cell is not measured."""
+    exposure: np.ndarray
+    """(I, T): each cell's exposure time, and 0 in control."""
+    modifiers: tuple[str, ...]
+    """The covariates' coefficients that have a product with treatment."""
+
+    @property
+    def titles(self) -> list[str]:
+        """The labels as they are printed."""
+        periods = self.mean.time_parameters if self.mean.time_basis is None else 0
+        return [f"period {label}" if k < periods else str(label) for k, label in enumerate(self.labels)]
+
+    @property
+    def treatment(self) -> slice:
+        """Where the treatment columns are among the coefficients."""
+        return slice(self.mean.time_parameters, self.mean.time_parameters + len(self.mean.weights))
+
+    @property
+    def contrast(self) -> np.ndarray:
+        return self.mean.contrast(len(self.labels) - self.treatment.stop)
+
+    @property
+    def constant(self) -> np.ndarray:
+        """The coefficients of a predictor that is 1 everywhere."""
+        ones = self.mean.time_parameters if self.mean.time_basis is None else 1
+        return (np.arange(len(self.labels)) < ones).astype(float)
+
+
+def with_modifiers(records: Records, modifiers: Sequence[Hashable]) -> tuple[Records, tuple[str, ...]]:
+    """The records with each modifier's product with treatment as a further covariate, and the modifiers' names."""
+    chosen = [k for k, source in enumerate(records.covariate_sources) if source in modifiers]
+    if not chosen:
+        return records, ()
+    names = tuple(records.covariate_names[k] for k in chosen)
+    return replace(
+        records,
+        covariates=np.column_stack([records.covariates, records.treatment[:, None] * records.covariates[:, chosen]]),
+        covariate_names=[*records.covariate_names, *(f"treatment:{name}" for name in names)],
+    ), names
+
+
+def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...]) -> Terms:
+    if len(records.cluster_labels) < 2:
+        raise SwjaxError("The data have only one cluster. Check that cluster= names the unit of randomisation.")
+    check_memory(4 * len(records.cluster_labels) * len(records.period_labels))
+    schedule = records.schedule()
+    measured = ~np.isnan(schedule)
+    if not (contrasts_treatment(schedule, measured) if analysis.trend == "period" else np.ptp(records.treatment)):
+        raise SwjaxError(
+            "The effect is confounded with time: in every period, all clusters have the same treatment. Check "
+            "that treatment= names the condition of each cluster in each period."
+        )
+    exposure = exposure_times(schedule, records.calendar)
+    if records.exposure is not None:
+        exposure[records.cluster, records.period] = records.exposure
+    times = records.calendar if records.times is None else records.times
+    mean = mean_terms(analysis, schedule, times=times, exposure=exposure)
+
+    pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
+    treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] or ["treatment"]
+    own = [*(mean.time_names or records.period_labels), *treatment]
+    names = records.covariate_names
+    for name in (name for name in names if name in {"treatment", *map(str, own)} or names.count(name) > 1):
+        raise SwjaxError(f"Covariate {name!r} has the name of another coefficient. Rename its column.")
+    return Terms(mean, own + names, schedule, exposure, modifiers)
+
+
+def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
+    """A contrast from weights by name. A period goes by its label, or as the summary prints it."""
+    if not isinstance(weights, Mapping | pd.Series):
+        raise SwjaxError(f"A contrast maps names to weights, such as {{'treatment': 1}}, but got {weights!r:.60}.")
+    positions = {str(name): k for names in (terms.titles, terms.labels) for k, name in enumerate(names)}
+    vector = np.zeros(len(terms.labels))
+    for name, weight in weights.items():
+        if str(name) not in positions:
+            raise SwjaxError(
+                f"The fit has no coefficient {name!r}.{nearest(name, positions)} It has {listing(terms.labels, 30)}."
+            )
+        vector[positions[str(name)]] += check_number(f"The weight of {name!r}", weight)
+    if not vector.any():
+        raise SwjaxError("A contrast needs at least one weight that is not 0.")
+    if vector[terms.treatment][np.isin(terms.mean.exposures or [0], terms.mean.unidentified)].any():
+        raise SwjaxError(
+            f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in time. "
+            "Leave them out, or give your weights as estimand=, which checks that their sum can be."
+        )
+    return vector
+
+
+def term_warnings(records: Records, terms: Terms) -> list[str]:
+    """Where the reported effect may not be the one that the user has in mind."""
+    notes = []
+    if terms.mean.exposures and records.exposure is None and (unseen := _unseen_crossovers(records, terms)):
+        notes.append(
+            f"The periods just before the first treated one were not measured in cluster {listing(unseen, 5)}. "
+            "Exposure time is counted from the first treated period in the data. If treatment began earlier, give "
+            "each cluster's crossover with read_data(crossover=)."
+        )
+    if terms.mean.unidentified:
+        notes.append(
+            f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in "
+            "time. The estimand is sound, but do not read their coefficients one by one."
+        )
+    for name in terms.modifiers:
+        values = records.covariates[:, records.covariate_names.index(name)]
+        if not values.min() <= 0 <= values.max():
+            notes.append(
+                f"The effect is reported where the modifier {name!r} is 0, but its values run from {values.min():g} "
+                f"to {values.max():g}. Subtract a typical value from it. If its numbers are codes, name it in "
+                "categorical=."
+            )
+    return notes
+
+
+def _unseen_crossovers(records: Records, terms: Terms) -> list[Any]:
+    assert records.calendar is not None
+    after_gap = np.isnan(terms.schedule[:, :-1]) | (np.diff(records.calendar) > 1)
+    unseen = ((terms.exposure[:, 1:] == 1) & after_gap).any(axis=1)
+    return [records.cluster_labels[i] for i in np.flatnonzero(unseen)]
