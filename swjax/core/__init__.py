@@ -10,7 +10,8 @@ from .fitting.sandwich import VARIANCES
 from .fitting.solution import Solution
 from .fitting.solver import fit_groups
 from .fitting.status import Status
-from .fitting.tuned import cohort_statistics, fit_cohorts
+from .fitting.tuned import fit_cohorts
+from .fitting.tuned_statistics import cohort_statistics
 from .model.families import FAMILIES, Family
 from .model.groups import Groups, complete_groups
 from .model.mean import MeanModel

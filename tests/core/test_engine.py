@@ -15,7 +15,7 @@ import swjax as sw
 from swjax import core
 from swjax.core.fitting.problem import Estimator, Problem
 from swjax.core.fitting.replicates import fit_replicates
-from swjax.core.fitting.tuned import CohortStatistics, three_sums
+from swjax.core.fitting.tuned_statistics import CohortStatistics, three_sums
 from swjax.core.model.mean import constant_effect
 from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream

@@ -103,7 +103,7 @@ def test_scatter_matrices_agree_in_distribution_with_people(sizes):
 @numpy_kernel
 def _tuned(schedule, sizes):
     stream = Stream(jnp.asarray(KEY), jnp.asarray(REPLICATES))
-    return tuned.draw_cohort_statistics(stream, schedule, sizes, 4, jnp.array([0.2, 0.6]), 0.5)
+    return cohorts.draw_cohort_statistics(stream, schedule, sizes, 4, jnp.array([0.2, 0.6]), 0.5)
 
 
 def test_cells_are_the_sums_of_the_people_who_stayed():

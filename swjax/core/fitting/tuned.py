@@ -1,50 +1,27 @@
 """The tuned path: Gaussian outcomes, complete cohorts, proportional decay.
 
-It solves the same equations as the general engine without a matrix. F^-1 is tridiagonal, so every quadratic
-form is a mix of three sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
+It solves the same equations as the general engine without a matrix. Every quadratic form is a mix of three
+sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
 """
 
 from functools import partial
 from typing import NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from ..model.region import Region
-from ..model.structures import PROPORTIONAL_DECAY, Extent, ar1, period_lags
-from ..numerics.lanes import floating, pad_axes, select, stored
-from ..numerics.linalg import cholesky, inner, matmul, transpose
-from ..numerics.random import Stream, bartlett_factor, normal
+from ..model.structures import PROPORTIONAL_DECAY, Extent, period_lags
+from ..numerics.lanes import select, stored
+from ..numerics.linalg import inner, matmul, transpose
 from .iteration import MAX_ITERATIONS, default_tolerance, judge
 from .leverage import unit_leverage_tolerance
 from .sandwich import DEFAULT_ZETA, fay_graubard_scale, low_rank_moments
 from .solution import EffectFit
 from .status import Status
-
-
-class Sums(NamedTuple):
-    """The sums of a_t b_t over all periods and over the inner ones, and of a_t b_t+1 + a_t+1 b_t."""
-
-    every: Array
-    inner: Array
-    adjacent: Array
-
-
-class CohortStatistics(NamedTuple):
-    """All that a fit needs. Clusters of size 0 are padding, and so are rows of zeros after `periods`."""
-
-    schedule: Array
-    """(T, I)."""
-    size: Array
-    """(I,)."""
-    means: Array
-    """(T, I)."""
-    periods: Array
-    within: Sums
-    """Of each person's deviations from their cluster's means, added over people."""
+from .tuned_statistics import CohortStatistics, Sums, apply_decay_form, decay_form, dot, three_sums, total
 
 
 class EffectEstimate(NamedTuple):
@@ -53,100 +30,6 @@ class EffectEstimate(NamedTuple):
     """(5,): standard errors, in the order of `VARIANCES`."""
     correlation: Array
     status: Array
-
-
-def _total(terms: Array) -> Array:
-    return stored(stored(terms).sum(axis=0))
-
-
-def _dot(a: Array, b: Array) -> Array:
-    return stored(jnp.sum(stored(a) * stored(b), axis=0))
-
-
-def _is_inner(like: Array, periods: Array) -> Array:
-    period = pad_axes(jnp.arange(len(like)), like.ndim)
-    return stored(((period > 0) & (period < periods - 1)).astype(like.dtype))
-
-
-def three_sums(a: Array, b: Array, periods: Array) -> Sums:
-    adjacent = jnp.sum(a[:-1] * b[1:] + a[1:] * b[:-1], axis=0)
-    return Sums(jnp.sum(a * b, axis=0), jnp.sum(a * b * _is_inner(a, periods), axis=0), adjacent)
-
-
-def _form(sums: Sums, rho: Array) -> Array:
-    """(1 - rho^2) a' F^-1 b."""
-    rho = rho.reshape((1,) * (sums.every.ndim - rho.ndim) + rho.shape)
-    return sums.every + rho * (rho * sums.inner - sums.adjacent)
-
-
-def _apply_form(vectors: Array, periods: Array, rho: Array) -> Array:
-    """(1 - rho^2) F^-1 v, for vectors (T, I)."""
-    padded = stored(jnp.pad(stored(vectors), [(1, 1)] + [(0, 0)] * (vectors.ndim - 1)))
-    rho = rho[None, None]
-    return padded[1:-1] * (1 + _is_inner(vectors, periods) * rho**2) - rho * (padded[2:] + padded[:-2])
-
-
-def _pooled(deviations: Array, periods: Array) -> Sums:
-    return jax.tree.map(_total, three_sums(deviations, deviations, periods))
-
-
-def cohort_statistics(outcomes: Array, schedule: ArrayLike) -> CohortStatistics:
-    """Reduce complete Gaussian cohorts to what `fit_cohorts` needs.
-
-    Args:
-        outcomes: (I, N, T), for clusters, people and periods.
-        schedule: (I, T), with 0 for control and 1 for treated.
-
-    Returns:
-        The cluster-period means, and three sums of the deviations from them.
-
-    Examples:
-        >>> import jax.numpy as jnp
-        >>> from swjax import core
-        >>> core.cohort_statistics(jnp.ones((2, 22, 3)), jnp.array([[0, 1, 1], [0, 0, 1]])).size.tolist()
-        [22.0, 22.0]
-    """
-    outcomes = floating(outcomes)
-    chex.assert_rank(outcomes, 3)
-    clusters, size, periods = outcomes.shape
-    chex.assert_shape(jnp.asarray(schedule), (clusters, periods))
-    means = outcomes.mean(axis=1, keepdims=True)
-    return CohortStatistics(
-        jnp.asarray(schedule, outcomes.dtype).T,
-        jnp.full(clusters, size, outcomes.dtype),
-        means[:, 0].T,
-        jnp.asarray(periods),
-        _pooled((outcomes - means).reshape(-1, periods).T, jnp.asarray(periods)),
-    )
-
-
-def draw_cohort_noise(
-    stream: Stream, size: Array, rows: int, periods: ArrayLike, correlation: Array
-) -> tuple[Array, Array]:
-    """For an outcome of mean 0 and variance 1: the clusters' means (rows, I), and a root of the pooled scatter."""
-    tau, rho = correlation
-    factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
-    noise = jnp.swapaxes(normal(stream.branch(0), (len(size), rows), size.dtype), 0, 1)
-    spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
-    wishart = bartlett_factor(stream.branch(1), stream.with_lanes(jnp.sum(jnp.maximum(size - 1, 0))), rows)
-
-    def correlate(vectors: Array) -> Array:
-        return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)
-
-    return pad_axes(spread[None], noise.ndim) * correlate(noise), jnp.sqrt(1 - tau) * correlate(wishart)
-
-
-def draw_cohort_statistics(
-    stream: Stream, schedule: Array, size: Array, periods: Array, correlation: Array, effect: Array
-) -> CohortStatistics:
-    """Exact sufficient statistics for a schedule (I, T) and an outcome of variance 1, whatever the sizes.
-
-    Period effects are left at zero: they shift their own estimates and nothing else.
-    """
-    noise, root = draw_cohort_noise(stream, size, schedule.shape[1], periods, correlation)
-    schedule = stored(pad_axes(schedule.T, noise.ndim))
-    means = stored(effect * schedule + noise)
-    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, _pooled(root, periods))
 
 
 class _Centred(NamedTuple):
@@ -162,7 +45,7 @@ def _weights(size: Array, tau: Array) -> Array:
 
 
 def _average(vectors: Array, weight: Array) -> Array:
-    return stored(jnp.sum(vectors * stored(weight / _total(weight)[None])[None], axis=1, keepdims=True))
+    return stored(jnp.sum(vectors * stored(weight / total(weight)[None])[None], axis=1, keepdims=True))
 
 
 def _centre(vectors: Array, weight: Array) -> Array:
@@ -188,11 +71,11 @@ class _MeanFit(NamedTuple):
 
 
 def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: ArrayLike) -> _MeanFit:
-    xx, xy = stored(weight * _form(sums.xx, rho)), stored(weight * _form(sums.xy, rho))
-    information = _total(xx)
-    effect = _total(xy) / information
+    xx, xy = stored(weight * decay_form(sums.xx, rho)), stored(weight * decay_form(sums.xy, rho))
+    information = total(xx)
+    effect = total(xy) / information
     influence = (xy - effect[None] * xx) * (1 / information)[None]
-    others = 1 - weight * (1 / _total(weight))[None]
+    others = 1 - weight * (1 / total(weight))[None]
     slack = others - xx * (1 / information)[None]
     regular = slack > unit_leverage_tolerance(slack)
     inflation = jnp.where(regular, 1 / jnp.where(regular, slack, 1), 0)
@@ -203,7 +86,7 @@ def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: Ar
         lambda xx, xy, yy: stored(scale * (yy - (effect[None] + shifted) * xy + effect[None] * shifted * xx)),
         *sums,
     )
-    return _MeanFit(effect, information, influence, inflation, _total(jnp.where(regular, 0, xx)) / information, between)
+    return _MeanFit(effect, information, influence, inflation, total(jnp.where(regular, 0, xx)) / information, between)
 
 
 def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
@@ -215,13 +98,13 @@ def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
     alpha0, alpha1 = alpha
     others = jnp.maximum(data.size - 1, 0)
     shrink = 1 / (1 + others * alpha0[None])
-    terms = stored(others * _form(between, alpha1) * shrink**2)
-    g = _total(terms)
-    k = jnp.sqrt(g / _form(data.within, alpha1))
-    growth = _total(terms * others * shrink) / g
+    terms = stored(others * decay_form(between, alpha1) * shrink**2)
+    g = total(terms)
+    k = jnp.sqrt(g / decay_form(data.within, alpha1))
+    growth = total(terms * others * shrink) / g
     step = (k * (1 - alpha0) - 1) / (k + growth)
     # between / lambda moves with alpha0 at the same rate, so within / (1 - alpha0) is outweighed k-fold.
-    mixed = jax.tree.map(lambda w, b: k * w + _total(b * shrink), data.within, between)
+    mixed = jax.tree.map(lambda w, b: k * w + total(b * shrink), data.within, between)
     limit = PROPORTIONAL_DECAY.decay_limit
     rho = jnp.clip(mixed.adjacent / (mixed.every + mixed.inner), -limit, limit)
     return jnp.stack([alpha0 + step, rho / (1 + jnp.sqrt(1 - rho**2))])
@@ -232,7 +115,7 @@ def _stage_two(size: Array, alpha: Array) -> Array:
     alpha0, alpha1 = alpha
     others, each = jnp.maximum(size - 1, 0), alpha0[None]
     pairs = size * others / (1 + others * each) ** 2
-    tau = alpha0 * _total(pairs * (2 + (size - 2) * each)) / _total(pairs * (1 + others * each**2))
+    tau = alpha0 * total(pairs * (2 + (size - 2) * each)) / total(pairs * (1 + others * each**2))
     return jnp.stack([tau, 2 * alpha1 / (1 + alpha1**2)])
 
 
@@ -240,25 +123,25 @@ def _fay_graubard_variance(data: CohortStatistics, weight: Array, rho: Array, fi
     """BC3 scales each parameter's score by its own leverage, so it needs the period effects after all."""
     x, average = _centre(data.schedule, weight), _average(data.schedule, weight)
     share = stored(weight * (1 / fit.information)[None])
-    lever = _apply_form(x, data.periods, rho)
-    score = _apply_form(_centre(data.means, weight) - fit.effect[None, None] * x, data.periods, rho)
-    period_scale = fay_graubard_scale((weight / _total(weight)[None])[None] - share[None] * lever * average, zeta)
-    effect_scale = fay_graubard_scale(share * _dot(lever, data.schedule), zeta)
-    influence = share * (effect_scale * _dot(score, data.schedule) - _dot(score, period_scale * average))
-    return _total(influence**2)
+    lever = apply_decay_form(x, data.periods, rho)
+    score = apply_decay_form(_centre(data.means, weight) - fit.effect[None, None] * x, data.periods, rho)
+    period_scale = fay_graubard_scale((weight / total(weight)[None])[None] - share[None] * lever * average, zeta)
+    effect_scale = fay_graubard_scale(share * dot(lever, data.schedule), zeta)
+    influence = share * (effect_scale * dot(score, data.schedule) - dot(score, period_scale * average))
+    return total(influence**2)
 
 
 def _satterthwaite_dof(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, dof_of: ArrayLike) -> Array:
     """For BC0, BC1 or BC2. The low-rank part of G is m_i m_j (w_i w_j x_i' F^-1 x_j / W + q_i q_j / Q)."""
     x = stored(_centre(data.schedule, weight))
-    lever = stored(_apply_form(x, data.periods, rho))
-    own, share = weight * _dot(x, lever), weight / _total(weight)[None]
+    lever = stored(apply_decay_form(x, data.periods, rho))
+    own, share = weight * dot(x, lever), weight / total(weight)[None]
     scale = stored(jnp.where(dof_of == 1, 1, jnp.where(dof_of == 2, fit.inflation, fit.inflation**2)))  # m_i^2
     part = stored(own / fit.information[None])
     periods = matmul(x * stored(scale * weight * share)[None], transpose(lever))
     mixed = stored(jnp.sum(x * stored(scale * weight * part)[None], axis=1, keepdims=True))
-    cross = _dot(mixed, _apply_form(mixed, data.periods, rho))[0] * fit.information / _total(weight)
-    squares = inner(periods, transpose(periods)) + 2 * cross + _total(scale * own * part) ** 2
+    cross = dot(mixed, apply_decay_form(mixed, data.periods, rho))[0] * fit.information / total(weight)
+    squares = inner(periods, transpose(periods)) + 2 * cross + total(scale * own * part) ** 2
     return low_rank_moments(jnp.ones_like(own), scale * own, scale * own * (share + part), squares).dof
 
 
@@ -313,11 +196,11 @@ def fit_tuned(
 
     tau, rho = gamma
     fit = _fit_mean(sums, size, _weights(size, tau), rho, adjust)
-    squares = data.within.every + _total(fit.between.every)
+    squares = data.within.every + total(fit.between.every)
     dispersion = squares / (size.sum(axis=0) * periods - periods - 1)
     variances = [
         dispersion * (1 - rho**2) / fit.information,
-        *(_total(fit.influence**2 * fit.inflation**power) for power in range(3)),
+        *(total(fit.influence**2 * fit.inflation**power) for power in range(3)),
         _fay_graubard_variance(data, _weights(size, tau), rho, fit, zeta),
     ]
     dof = jnp.full_like(tau, jnp.inf)

@@ -1,4 +1,4 @@
-"""The trials that the tuned path draws, in the form that any other analysis needs.
+"""The trials that the tuned path draws, for itself and in the form that any other analysis needs.
 
 When Gaussian cohorts are complete, a fit depends on the clusters' scatter matrices only through their sum. So the
 tuned path's pooled scatter, shared out among the clusters, gives every analysis the very same trials.
@@ -6,13 +6,15 @@ tuned path's pooled scatter, shared out among the clusters, gives every analysis
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from ..fitting.tuned import draw_cohort_noise
+from ..fitting.tuned_statistics import CohortStatistics, pooled_sums
 from ..model.cells import Cells
 from ..model.groups import Groups
-from ..model.structures import Structure
-from ..numerics.linalg import diagonal, matmul, transpose
-from ..numerics.random import Stream
+from ..model.structures import Structure, ar1, period_lags
+from ..numerics.lanes import pad_axes, stored
+from ..numerics.linalg import cholesky, diagonal, matmul, transpose
+from ..numerics.random import Stream, bartlett_factor, normal
 from .population import Population
 from .summaries import Moments, as_cells, as_groups, shifted
 from .trials import needs_groups
@@ -21,6 +23,35 @@ from .trials import needs_groups
 def padded_periods(periods: int) -> int:
     """The tuned path draws this many, so that three lengths of trial share a compilation."""
     return periods + (1 - periods) % 3
+
+
+def draw_cohort_noise(
+    stream: Stream, size: Array, rows: int, periods: ArrayLike, correlation: Array
+) -> tuple[Array, Array]:
+    """For an outcome of mean 0 and variance 1: the clusters' means (rows, I), and a root of the pooled scatter."""
+    tau, rho = correlation
+    factor = cholesky(ar1(rho, period_lags(rows)))[0] * (jnp.arange(rows) < periods)[:, None]
+    noise = jnp.swapaxes(normal(stream.branch(0), (len(size), rows), size.dtype), 0, 1)
+    spread = jnp.sqrt(tau + (1 - tau) / jnp.maximum(size, 1)) * (size > 0)
+    wishart = bartlett_factor(stream.branch(1), stream.with_lanes(jnp.sum(jnp.maximum(size - 1, 0))), rows)
+
+    def correlate(vectors: Array) -> Array:
+        return matmul(factor, vectors.reshape(rows, -1)).reshape(vectors.shape)
+
+    return pad_axes(spread[None], noise.ndim) * correlate(noise), jnp.sqrt(1 - tau) * correlate(wishart)
+
+
+def draw_cohort_statistics(
+    stream: Stream, schedule: Array, size: Array, periods: Array, correlation: Array, effect: Array
+) -> CohortStatistics:
+    """Exact sufficient statistics for a schedule (I, T) and an outcome of variance 1, whatever the sizes.
+
+    Period effects are left at zero: they shift their own estimates and nothing else.
+    """
+    noise, root = draw_cohort_noise(stream, size, schedule.shape[1], periods, correlation)
+    schedule = stored(pad_axes(schedule.T, noise.ndim))
+    means = stored(effect * schedule + noise)
+    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, pooled_sums(root, periods))
 
 
 def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells | Groups:

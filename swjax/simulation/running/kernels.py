@@ -12,11 +12,11 @@ from ...core.fitting.randomisation import randomisation_p_value, scores_with_tre
 from ...core.fitting.replicates import fit_replicates, map_replicates, solve_replicates
 from ...core.fitting.solution import EffectFit
 from ...core.fitting.status import Status
-from ...core.fitting.tuned import draw_cohort_statistics, fit_tuned
+from ...core.fitting.tuned import fit_tuned
 from ...core.model.groups import Groups
 from ...core.model.mean import MeanModel
 from ...core.numerics.random import Stream
-from ...core.sampling.cohorts import draw_tuned_trials
+from ...core.sampling.cohorts import draw_cohort_statistics, draw_tuned_trials
 from ...core.sampling.population import Population
 from ...core.sampling.trials import draw_trials
 
