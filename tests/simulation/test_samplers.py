@@ -11,8 +11,8 @@ from scipy import stats
 
 import swjax as sw
 from swjax.core import STRUCTURES
-from swjax.core.fitting import tuned
 from swjax.core.numerics.random import Stream
+from swjax.core.sampling import cohorts
 from swjax.core.sampling.people import draw_people
 from swjax.core.sampling.trials import draw_trials, recruit
 from swjax.simulation.generating.population import population_of
