@@ -28,8 +28,6 @@ from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, check_period_count, order_periods
 from .records import Records
 
-__all__ = ["Records", "read_records"]
-
 # Such a row holds no data, so it is counted but draws no warning.
 _NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}
 
@@ -132,13 +130,11 @@ def read_records(
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
         covariate_sources=tuple(name for name, width in zip(covariates, widths, strict=True) for _ in range(width)),
         calendar=periods.calendar,
-        individuals=_count_people(table, counted_individual, clusters.codes, rows),
+        individuals=_count_people(table, counted_individual, clusters.codes, rows) if counted_individual else None,
     )
     check_one_treatment_a_cell(records, table, columns, rows)
     check_one_row_a_visit(records, table, columns, rows)
-    if dropped.keys() - empty.keys():
-        lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
-        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
+    _warn_of_dropped_rows(records)
     provenance.warn_of_unused(known, {"covariates": covariates, "trials": trials or people})
     warn_of_a_cluster_of_totals(records, columns["cluster"])
     warn_of_coded_labels(table, columns["cluster"], clusters, rows, "cluster")
@@ -149,6 +145,13 @@ def read_records(
     for column, values in quantities.items():
         warn_of_codes(table, column, values, rows)
     return records
+
+
+def _warn_of_dropped_rows(records: Records) -> None:
+    dropped = records.dropped
+    if dropped.keys() - _NOTHING_OBSERVED.values():
+        lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
+        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
 
 
 def _usable_rows(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
@@ -177,15 +180,14 @@ def _read_strata(table: Table, name: Hashable, clusters: Levels, kept: list[str]
     return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept)))).codes
 
 
-def _count_people(table: Table, name: Hashable | None, clusters: np.ndarray, rows: np.ndarray) -> int | None:
+def _count_people(table: Table, name: Hashable, clusters: np.ndarray, rows: np.ndarray) -> int | None:
     """None if there is no such column, or it does not identify everyone."""
     try:
-        individuals = None if name is None else pd.factorize(table.series(name).replace("", None))[0][rows]
-    except (SwjaxError, TypeError):
+        series = table.series(name)
+        individuals = (pd.factorize(series)[0] if series.dtype.kind in "iuf" else table.levels(name).codes)[rows]
+    except SwjaxError:
         return None
-    if individuals is None or (individuals < 0).any():
-        return None
-    return int(_person_codes(clusters, individuals).max()) + 1
+    return None if (individuals < 0).any() else int(_person_codes(clusters, individuals).max()) + 1
 
 
 def _person_codes(clusters: np.ndarray, individuals: np.ndarray) -> np.ndarray:
