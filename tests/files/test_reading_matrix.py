@@ -159,7 +159,7 @@ def sizes(tmp_path):
         '"x"\n"1" 5\n"2" 6\n"3" 7\n',
         "S10,6\nS11,7\nS9,5\n",
         "S10,S11,S9\n6,7,5\n",
-        "n,cluster\n6,s10\n7,s11\n5.0E+00,s09\n",
+        "n,cluster\n6,s10\n7,s11\n5.000E+00,s09\n",
         ",cluster,beds,n\n1,S10,40,6\n2,S11,50,7\n3,S9,60,5\n",
     ],
 )

@@ -39,7 +39,8 @@ def read_sizes(path: FilePath) -> Matrix:
 def _size(layout: Layout, row: int, column: int) -> float:
     cell = layout.body[row][column]
     size = parse_number(cell, "," if "," in cell else ".")
-    if not is_missing(cell) and (first_ambiguous([cell]) or not (size >= 0 and size.is_integer())):
+    ambiguous = first_ambiguous([cell]) and "e" not in cell.lower()
+    if not is_missing(cell) and (ambiguous or not (size >= 0 and size.is_integer())):
         raise layout.cell_error("sizes", row, column, "but a size is a whole number, without separators.")
     return size
 
