@@ -1,0 +1,79 @@
+"""`swjax fit`."""
+
+from typing import Any
+
+import swjax as sw
+
+from ..support.errors import SwjaxError, warn
+from ..trial.flat import analysis_from_values
+from .console import Console
+from .figures import draw
+from .given import Given, picked, refuse
+from .values import names
+
+_FILE = ("encoding", "decimal", "sheet")
+_SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", *_FILE)
+_FOR_READING_ALONE = ("missing", "crossover", "treated", "control", "period_bins")
+_FOR_BOTH = ("covariates", "trials", "period_times")
+_FOR_FITTING = (
+    *("categorical", "modifiers", "person_time", "people", "outcome_sd", "strata"),
+    *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
+)
+
+
+def _outcome_columns(given: Given) -> str | list[str]:
+    """Commas separate the columns of a wide file, unless they are part of one column's name."""
+    from ..files.tables.sources import read_table
+
+    text = given["outcome"]
+    several = "," in text and read_table(given["file"], **picked(given, *_FILE)).find(text) is None
+    return names(text) if several else text
+
+
+def _data_and_options(given: Given) -> tuple[Any, Given]:
+    lists = picked(given, "covariates", "categorical", "modifiers")
+    given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
+    if "outcome" in given:
+        given["outcome"] = _outcome_columns(given)
+    options = picked(given, *_FOR_BOTH, *_FOR_FITTING) | {"analysis": analysis_from_values(given)}
+    if picked(given, *_FOR_READING_ALONE) or isinstance(given.get("outcome"), list):
+        reading = picked(given, *_SPENT_BY_READING, *_FOR_READING_ALONE, *_FOR_BOTH)
+        return sw.read_data(given["file"], **reading), options
+    return given["file"], options | picked(given, *_SPENT_BY_READING)
+
+
+def _compare(given: Given, console: Console) -> None:
+    from ..analysis.comparison import comparison_report
+
+    refuse(given, ("plot",), "draws one fit, and cannot be used with --compare")
+    if "working" in given:
+        raise SwjaxError("--compare fits every correlation structure. Leave out --correlation and --working.")
+    data, options = _data_and_options(given)
+    table = sw.compare_structures(data, **options)
+    if "json" in given:
+        console.json(table.reset_index().to_dict("records"))
+    else:
+        console.report(comparison_report(table))
+
+
+def _intervals(result: "sw.Fit") -> Any:
+    try:
+        return result.correlation_intervals().to_dict("index") if result.converged else None
+    except SwjaxError as error:
+        warn(str(error))
+        return None
+
+
+def fit(given: Given, console: Console) -> None:
+    from ..analysis.result import report_parts
+
+    if "compare" in given:
+        return _compare(given, console)
+    data, options = _data_and_options(given)
+    result, jackknife = sw.fit(data, **options), given.get("jackknife", True)
+    if "json" in given:
+        console.json(result.to_dict() | {"correlation_intervals": _intervals(result) if jackknife else None})
+    else:  # The effect is printed while the jackknife has yet to run.
+        for index, part in enumerate(report_parts(result, jackknife)):
+            console.report(f"\n{part}" if index else part)
+    draw(given, result)

@@ -1,0 +1,77 @@
+"""What the command line does to its own process, and a library must not: JAX's settings, and Ctrl-C."""
+
+import os
+import signal
+import socket
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import NoReturn
+
+from ..support.errors import SwjaxError, warn
+from .console import Console
+
+INTERRUPTED = 130
+_SECONDS_TO_TIDY_UP = 1.0
+
+
+def start_cache(*, wanted: bool) -> Path | None:
+    """The folder in which swjax keeps compilations, if it does. A folder that the user gave to JAX comes first."""
+    import jax
+
+    from ..support.cache import cache_compilations
+
+    if not wanted or os.environ.get("SWJAX_NO_CACHE", "") not in ("", "0"):
+        jax.config.update("jax_enable_compilation_cache", False)
+    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        try:
+            with suppress(OSError):  # A home that cannot be written, as in a container, only costs time.
+                return cache_compilations()
+        except SwjaxError as error:
+            warn(f"{error} --no-cache hides this warning.")
+    return None
+
+
+def mend_cache(folder: Path | None, warning: str) -> bool:
+    """JAX never replaces an entry that a full disk or a killed process cut short, so start again without any."""
+    if folder is None or "persistent compilation cache" not in warning:
+        return False
+    with suppress(OSError):
+        for entry in folder.glob("[!.]*"):
+            entry.unlink(missing_ok=True)
+    return True
+
+
+@contextmanager
+def prompt_interrupts(console: Console, *, own_process: bool) -> Iterator[None]:
+    """Python notices Ctrl-C only between compilations, and then waits for other threads. Neither need hold it up."""
+    if not own_process or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    leaving = threading.Lock()
+
+    def leave() -> NoReturn:
+        leaving.acquire()
+        console.say("interrupted")
+        os._exit(INTERRUPTED)
+
+    def watch() -> None:
+        while number := signals.recv(1):
+            if number[0] == signal.SIGINT:
+                time.sleep(_SECONDS_TO_TIDY_UP)
+                leave()
+        signals.close()
+
+    signals, sender = socket.socketpair()
+    sender.setblocking(False)
+    before = signal.set_wakeup_fd(sender.fileno())
+    threading.Thread(target=watch, daemon=True).start()
+    try:
+        yield
+    except KeyboardInterrupt:
+        leave()
+    finally:
+        signal.set_wakeup_fd(before)
+        sender.close()
