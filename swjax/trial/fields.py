@@ -45,7 +45,7 @@ def _fixed(text: str) -> dict[str, Any]:
 
 FIELDS = {
     "design": {
-        "steps": Field("numbers", "clusters in each sequence, such as 5,5,5"),
+        "steps": Field("numbers", "the clusters that cross at each step, such as 5,5,5"),
         "clusters": Field("number", "in place of steps: this many, shared equally among the sequences"),
         "periods": Field("number", "with clusters, or for a parallel or crossover design"),
         "design": Field("word", "stepped_wedge (the default), parallel, crossover or staircase"),
@@ -57,13 +57,13 @@ FIELDS = {
         "transition": Field("number", "periods that are not measured after a cluster crosses"),
         "before": Field("number", "a staircase's periods of control"),
         "after": Field("number", "a staircase's periods of treatment"),
-        "dropout": Field("number", "chance per period that a member leaves for good"),
+        "dropout": Field("number", "chance per period that a member drops out"),
         "churn": Field("number", "share of members that two periods do not have in common"),
         "size_cv": Field("number", "coefficient of variation of the cluster sizes"),
     },
     "correlation": {
         "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default"),
-        "tau": Field("number", "within-period ICC"),
+        "tau": Field("number", "within-period intracluster correlation (ICC)"),
         "rho": Field("number", "correlation kept from one period to the next"),
         "individual_rho": Field("number", "a person's own rho, if it differs"),
         "between_period": Field("number", "correlation of two people in different periods"),
@@ -89,15 +89,21 @@ ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
 
 
 ANALYSIS_FIELDS = {
-    "small_sample": Field("switch", "the test that holds its level with few clusters of unequal size"),
+    "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
     "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
-    "method": Field("word", "maqls (the default), qls or reml"),
+    "method": Field(
+        "word", "quasi-least squares, matrix-adjusted (maqls, the default) or not (qls), or a mixed model (reml)"
+    ),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
-    "variance": Field("word", "mb, bc0, bc1 (the default), bc2, bc3 or average"),
+    "variance": Field(
+        "word", "mb (model-based), bc0 (sandwich), bc1 (the default), bc2 or bc3 (bias-corrected), or average"
+    ),
     "test": Field("word", "t (the default), z or randomisation"),
     "dof": Field(
-        "text", "a number, I-2 (the default), 'I-(T+1)', I-p, satterthwaite or kenward-roger", _number_or_word
+        "text",
+        "degrees of freedom: a number, I-2 (the default), 'I-(T+1)', I-p, satterthwaite or kenward-roger",
+        _number_or_word,
     ),
     "alpha": Field("number", "two-sided significance level (default 0.05)"),
     "permutations": Field("number", "allocations that the randomisation test samples"),

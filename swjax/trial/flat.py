@@ -1,5 +1,6 @@
 """A trial and its analysis from flat, named values, as on a command line or in a row of scenarios."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -64,28 +65,52 @@ def _equal_steps(values: _Values, kind: str, options: dict[str, Any]) -> list[in
     return [clusters // int(sequences)] * int(sequences)
 
 
-def _design(values: _Values) -> Design:
+def _listed_steps(values: _Values, kind: str) -> Any:
+    steps = values.need("steps", "Without schedule=, the design")
+    if kind not in ("stepped_wedge", "staircase"):
+        return _one_or_many(steps)
+    if len(steps) == 1:
+        count, clusters = check_whole("steps", steps[0], 1), values.left.get("clusters", 0)
+        if not (1 < count <= min(clusters, 12) and clusters % 1 == 0):
+            count, clusters = 3, 15
+        shares = ",".join(str(int(clusters // count + (step < clusters % count))) for step in range(count))
+        raise SwjaxError(
+            f"steps= lists the clusters that cross at each step, and is not the number of steps. For {clusters:g} "
+            f"clusters in {count} steps, write steps='{shares}'."
+        )
+    return steps
+
+
+def _size(values: _Values, clusters: int) -> Any:
     if "sizes" in values.left:
-        size = values.left.pop("sizes")
-        size = size.ravel() if 1 in size.shape else size
-    else:
-        size = _one_or_many(values.need("size", "The design"))
-    options = values.some("dropout", "churn", "size_cv")
+        sizes = values.left.pop("sizes")
+        return sizes.ravel() if 1 in sizes.shape else sizes
+    sizes = values.need("size", "The design")
+    if len(sizes) not in (1, clusters):
+        raise SwjaxError(
+            f"size= lists {len(sizes)} sizes, but the design has {clusters} clusters. Give one size for each "
+            "cluster, or one number without a thousands separator."
+        )
+    return _one_or_many(sizes)
+
+
+def _design(values: _Values) -> Design:
     if "schedule" in values.left:
-        design = Design(values.left.pop("schedule"), size, **options)
+        design = Design(values.left.pop("schedule"), 1)
     else:
         kind = values.choice("design", _BUILDERS)
         build, names = _BUILDERS[kind]
-        options |= values.some(*names)
+        options = values.some(*names)
         by_total = "clusters" in values.left and "steps" not in values.left
-        steps = (
-            _equal_steps(values, kind, options) if by_total else values.need("steps", "Without schedule=, the design")
+        design = build(
+            _equal_steps(values, kind, options) if by_total else _listed_steps(values, kind), size=1, **options
         )
-        design = build(steps if kind in ("stepped_wedge", "staircase") else _one_or_many(steps), size=size, **options)
     for name, stated in values.some("clusters", "periods").items():
         if stated != getattr(design, name):
             raise SwjaxError(f"{name}= is {stated:g}, but the design has {getattr(design, name)} {name}.")
-    return design
+    return dataclasses.replace(
+        design, size=_size(values, design.clusters), **values.some("dropout", "churn", "size_cv")
+    )
 
 
 def _correlation(values: _Values) -> Correlation:

@@ -1,0 +1,108 @@
+"""The trial in the words of a protocol: its design, its people, its outcome and its correlation."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ...support.report import counted
+from ...trial.correlations import Correlation, structure_title
+from ...trial.design import Design
+from ...trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
+from ...trial.trial import Trial
+from ..canvas import percent
+from .wording import named_values, number, numbers
+
+_MOST_LISTED = 12
+
+
+def _kind(design: Design) -> str:
+    changes = [np.diff(row[~np.isnan(row)]) for row in design.sequences]
+    if any((change < 0).any() for change in changes):
+        return "cluster randomised crossover trial"
+    if sum(change.any() for change in changes) > 1:
+        return "stepped wedge cluster randomised trial"
+    return "parallel cluster randomised trial" if len(changes) == 2 else "cluster randomised trial"
+
+
+def design_sentences(design: Design) -> Iterator[str]:
+    counts = design.clusters_per_sequence
+    if len(set(counts)) == 1:
+        shares = f"{counted(counts[0], 'cluster')} each"
+    elif len(counts) <= _MOST_LISTED:
+        shares = f"{numbers(counts)} clusters"
+    else:
+        shares = f"{min(counts):,} to {max(counts):,} clusters"
+    yield (
+        f"This is a {_kind(design)} with {design.clusters:,} clusters and {counted(design.periods, 'period')}. "
+        f"The clusters are randomised to {len(counts)} sequences of {shares}."
+    )
+    if unmeasured := int((~design.measured).sum()):
+        yield f"The schedule has {counted(unmeasured, 'cluster-period')} without measurements."
+    if partial := int(np.sum((design.schedule > 0) & (design.schedule < 1))):
+        yield f"It has {counted(partial, 'cluster-period')} with only a part of the effect."
+
+
+def people_sentences(trial: Trial) -> Iterator[str]:
+    design = trial.design
+    sizes = design.cell_sizes[design.measured]
+    size = number(sizes.min()) + (f" to {number(sizes.max())}" if np.ptp(sizes) else "")
+    people = f"{size} {'person' if size == '1' else 'people'}{' on average' if design.size_cv else ''}"
+    total = f"{trial.people:,.0f} people in total"
+    if not trial.correlation.structure.cohort:
+        yield f"Each cluster gives a new sample of {people} in every measured period, which is {total}."
+    elif design.churn:
+        yield (
+            f"Each cluster has an open cohort of {people}, which is {total}. Any two periods have "
+            f"{percent(1 - design.churn)} of their members in common."
+        )
+    else:
+        yield f"Each cluster follows a closed cohort of {people}, which is {total}."
+    if np.ndim(design.size) == 1 and np.ptp(sizes) and design.clusters <= 2 * _MOST_LISTED:
+        yield f"The clusters' sizes are {numbers(design.size)}."
+    if design.size_cv:
+        yield f"Cluster sizes follow a gamma distribution with a coefficient of variation of {design.size_cv:g}."
+    if design.dropout:
+        yield (
+            f"In each period, {percent(design.dropout)} of the remaining people are expected to drop out, for reasons "
+            "unrelated to their outcomes."
+        )
+
+
+def outcome_sentences(outcome: Outcome) -> Iterator[str]:
+    control = numbers(outcome.control_mean) + (" in successive periods" if np.ndim(outcome.control_mean) else "")
+    if isinstance(outcome, Continuous):
+        yield f"The outcome is continuous, with a total standard deviation of {number(outcome.sd)}."
+        if np.any(outcome.control_mean):
+            yield f"Its mean under control is {control}."
+    elif isinstance(outcome, Count):
+        yield (
+            f"The outcome is a count, with a mean of {control} under control. Its variance is "
+            f"{number(outcome.dispersion)} times its mean."
+        )
+    else:
+        yield f"The outcome is binary, with a probability of {control} under control."
+    yield f"The effect to be detected is {_effect(outcome)}." if outcome.effect else "The intervention has no effect."
+    if outcome.ramp is not None:
+        yield (
+            f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
+            "on the scale of the analysis, and the last value lasts."
+        )
+    if isinstance(outcome, Continuous) and outcome.effect_sd:
+        yield (
+            f"The effect varies between clusters with a standard deviation of {number(outcome.effect_sd)}, and has a "
+            f"correlation of {number(outcome.effect_correlation)} with the cluster's intercept."
+        )
+
+
+def _effect(outcome: Outcome) -> str:
+    ratio = RATIO_NAMES.get((outcome.family.name, outcome.link))
+    if ratio is None:
+        return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(outcome.effect)}"
+    return f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(outcome.effect))}"
+
+
+def correlation_sentence(correlation: Correlation) -> str:
+    if not correlation.parameters:
+        return "Outcomes are assumed to be independent."
+    title = structure_title(correlation.structure)
+    return f"The correlation structure is assumed to be {title}: {named_values(correlation.parameters)}."

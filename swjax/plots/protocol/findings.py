@@ -1,0 +1,61 @@
+"""What a protocol page reports, gathered from the result of any verb that plans a trial."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from ...planning.power import Power, power
+from ...planning.sample_size import SampleSize
+from ...simulation.result import SimulatedPower
+from ...simulation.simulated_size import SimulatedSampleSize
+from ...trial.analysis import Analysis
+from ...trial.trial import Trial
+
+
+class Findings(NamedTuple):
+    analysis: Analysis
+    recruited: Trial
+    predicted: Power
+    """Of what is left after attrition, at the worst inputs if there are ranges."""
+    solved_for: str | None
+    target: float | None
+    attrition: float
+    ranges: Mapping[str, Sequence[float]]
+    sized_by_simulation: bool
+    simulations: tuple[SimulatedPower, ...]
+    """With the effect, without it, or both."""
+    cautions: tuple[str, ...] = ()
+    schedule: Sequence[tuple[str, str]] = ()
+    """What was read from a schedule file."""
+
+    @property
+    def both_tails(self) -> bool:
+        return self.predicted.to_dict()["both_tails"]
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The arguments of `power` that give the prediction."""
+        return {"analysis": self.analysis, "both_tails": self.both_tails}
+
+
+def findings_of(result: Any, analysis: Analysis, *, solved_for: str | None, null: SimulatedPower | None) -> Findings:
+    """`null` is a simulation of the same trial without its effect."""
+    asked = result.to_dict()
+    simulations: tuple[SimulatedPower, ...] = ()
+    if isinstance(result, SimulatedSampleSize):
+        simulations = (result.simulation, result.null_simulation)
+    elif isinstance(result, SimulatedPower):
+        simulations = (result,) if null is None else (result, null)
+    predicted = result.analysed if isinstance(result, SampleSize) else result
+    if not isinstance(predicted, Power):
+        predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
+    return Findings(
+        analysis,
+        result.trial,
+        predicted,
+        solved_for,
+        asked.get("target"),
+        asked.get("attrition", 0.0),
+        asked.get("ranges", {}),
+        isinstance(result, SimulatedSampleSize),
+        simulations,
+    )

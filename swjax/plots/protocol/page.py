@@ -1,0 +1,133 @@
+"""A page for a study protocol."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from ...files.writing import FilePath, atomic_file, check_destination
+from ...planning.power import power as predicted_power
+from ...planning.sample_size import sample_size
+from ...simulation.simulated_power import simulate_power
+from ...support.errors import SwjaxError, SwjaxWarning, warn
+from ...support.markup import element
+from ...support.progress import progress_bar
+from ...trial.analysis import Analysis, overridden
+from ...trial.trial import Trial
+from .findings import Findings, findings_of
+from .layout import page_html
+from .paragraph import CITATION, paragraphs
+from .script import python_script
+
+_TITLE = "Sample size and power"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Protocol:
+    """The page that `protocol` returns.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> "the predicted power is 80.5%" in sw.protocol(trial).text
+        True
+    """
+
+    _findings: Findings
+    _reproduction: str
+    _title: str = _TITLE
+
+    @property
+    def text(self) -> str:
+        """The sample size statement and its reference, as plain text."""
+        return "\n\n".join([*paragraphs(self._findings), CITATION])
+
+    def save(self, path: FilePath) -> None:
+        """Write the whole page as one HTML file, which needs no other file and no network.
+
+        Args:
+            path: A name that ends in `.html`. The figures need matplotlib: `pip install ".[plot]"`.
+        """
+        destination = check_destination(path, (".html", ".htm"))
+        # The plan's own warnings are on the page. Those about other values in its figures would mislead.
+        with warnings.catch_warnings(action="ignore", category=SwjaxWarning), progress_bar(None, "drawing"):
+            html = page_html(self._findings, self._title, self._reproduction)
+        with atomic_file(destination) as file:
+            file.write(html.encode(errors="backslashreplace"))
+
+    def __repr__(self) -> str:
+        return self.text
+
+    def _repr_html_(self) -> str:
+        return "\n".join(element("p", paragraph) for paragraph in self.text.split("\n\n"))
+
+
+def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulation: dict[str, Any]) -> Findings:
+    if search and "power" not in search:
+        raise SwjaxError(f"{next(iter(search))}= is for sizing the trial. Give the target too, such as power=0.8.")
+    if simulation and "replicates" not in simulation:
+        raise SwjaxError("seed= is for a simulation. Ask for one, such as with replicates=10_000.")
+    result = sample_size(trial, analysis=analysis, **search) if search else predicted_power(trial, analysis=analysis)
+    findings = findings_of(result, analysis, solved_for=search.get("solve_for", "size") if search else None, null=None)
+    analysed = findings.predicted.trial
+    trials = dict.fromkeys([analysed, analysed.replace(effect=0.0)]) if simulation else {}
+    return findings._replace(
+        simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
+    )
+
+
+def protocol(
+    trial: Trial,
+    *,
+    analysis: Analysis | None = None,
+    power: float | None = None,
+    solve_for: Literal["size", "clusters"] | None = None,
+    attrition: float | None = None,
+    replicates: int | None = None,
+    seed: int | None = None,
+    title: str | None = None,
+) -> Protocol:
+    """The sample size statement for a protocol or a grant, and a page that supports it.
+
+    The page has the statement, any cautions, the design's picture, the power curve, the sensitivity to the
+    correlations, any simulation, and the program that makes the page again.
+
+    Args:
+        trial: The trial.
+        analysis: The planned analysis. By default it is that of Li (2020).
+        power: A target power. If it is given, `sample_size` sizes the trial first. If not, the trial stays as it is.
+        solve_for: With `power`, whether to choose the "size" (the default) or the number of "clusters".
+        attrition: With `power`, the share of them that is expected to be lost.
+        replicates: If it is given, this many simulated trials check the power, and as many the type I error.
+        seed: The seed of those simulations. The default is 0.
+        title: The page's heading, such as the trial's name.
+
+    Returns:
+        The page. Its `text` is the statement, and `save(path)` writes the HTML file.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> print(sw.protocol(trial, power=0.9).text)
+        This is a stepped wedge cluster randomised trial with 15 clusters and 4 periods. ... closed cohort of 38 ...
+    """
+
+    def given(**options: Any) -> dict[str, Any]:
+        """As Python's own values, which the program on the page can spell."""
+        return {name: np.asarray(value).tolist() for name, value in options.items() if value is not None}
+
+    if not isinstance(title, str | None):
+        raise SwjaxError(f"title must be text, not {title!r:.60}.")
+    analysis = overridden(analysis)
+    search = given(power=power, solve_for=solve_for, attrition=attrition)
+    simulation = given(replicates=replicates, seed=seed)
+    with warnings.catch_warnings(record=True, action="always", category=SwjaxWarning) as caught:
+        findings = _calculate(trial, analysis, search, simulation)
+    cautions = tuple(dict.fromkeys(str(each.message) for each in caught))
+    for caution in cautions:
+        warn(caution)
+    script = python_script(trial, analysis, search | simulation | given(title=title))
+    return Protocol(findings._replace(cautions=cautions), script, title or _TITLE)

@@ -1,0 +1,82 @@
+"""The sample size statement of a protocol or a grant."""
+
+from collections.abc import Iterator
+
+from ... import __version__
+from ...support.report import counted
+from ..canvas import percent
+from .analysis_plan import analysis_sentences
+from .assumptions import correlation_sentence, design_sentences, outcome_sentences, people_sentences
+from .findings import Findings
+from .wording import input_name, listed, number
+
+CITATION = (
+    "Li F (2020). Design and analysis considerations for cohort stepped wedge cluster randomized trials with a decay "
+    "correlation structure. Statistics in Medicine 39(4), 438-455."
+)
+
+
+def _predicted(findings: Findings) -> Iterator[str]:
+    predicted, trial = findings.predicted, findings.predicted.trial
+    if findings.attrition:
+        lost = "clusters" if findings.solved_for == "clusters" else "people"
+        yield (
+            f"These numbers allow for the loss of {percent(findings.attrition)} of the {lost}: the power is for "
+            f"{counted(trial.design.clusters, 'cluster')} with {trial.people:,.0f} people in total."
+        )
+    directions = "in either direction" if findings.both_tails else "in the direction of the effect"
+    yield f"Under these assumptions, the predicted power is {predicted.power:.1%}, counting rejections {directions}."
+    if findings.analysis.test == "randomisation":
+        yield "That prediction is approximate, because it is the power of the corresponding t test."
+    if findings.ranges:
+        ranges = listed(
+            f"the {input_name(name)} from {number(low)} to {number(high)}"
+            for name, (low, high) in findings.ranges.items()
+        )
+        yield f"This is the least power over {ranges}; the values stated above are the least favourable ones."
+
+
+def _simulated(findings: Findings) -> Iterator[str]:
+    for run in findings.simulations:
+        rate = "the power" if run.trial.outcome.effect else "the type I error"
+        kind = "" if run.trial.outcome.effect else " without an effect"
+        failed = f" The {run.failures:,} fits that failed count as not rejecting." if run.failures else ""
+        yield (
+            f"In {run.replicates:,} simulated trials{kind}, {rate} was {run.power:.1%} (Monte Carlo standard error "
+            f"{run.mc_error:.2%}).{failed}"
+        )
+
+
+def _choice(findings: Findings) -> Iterator[str]:
+    if findings.solved_for == "effect":
+        yield "The effect is the smallest that this trial detects with that power."
+    elif findings.target is not None:
+        chosen = "number of clusters" if findings.solved_for == "clusters" else "cluster size"
+        within = ", for this allocation to the sequences," if findings.solved_for == "clusters" else ""
+        kind = "simulated" if findings.sized_by_simulation else "predicted"
+        before = "Before that allowance, the" if findings.attrition else "The"
+        yield (
+            f"{before} {chosen} is the smallest{within} whose {kind} power reaches the target of "
+            f"{percent(findings.target)}."
+        )
+
+
+def paragraphs(findings: Findings) -> list[str]:
+    recruited, assumed = findings.recruited, findings.predicted.trial
+    parts = [
+        [
+            *design_sentences(recruited.design),
+            *people_sentences(recruited),
+            *outcome_sentences(assumed.outcome),
+            correlation_sentence(assumed.correlation),
+        ],
+        analysis_sentences(assumed, findings.analysis, findings.predicted.dof),
+        [
+            *(_predicted(findings) if assumed.outcome.effect else ()),
+            *_simulated(findings),
+            *_choice(findings),
+            f"The calculations were made with swjax {__version__}, which implements and extends the method of "
+            "Li (2020).",
+        ],
+    ]
+    return [" ".join(sentences) for sentences in parts]
