@@ -1,4 +1,3 @@
-import json
 import subprocess
 import sys
 
@@ -12,20 +11,9 @@ from swjax.cli import main
 AEP = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
 
 
-@pytest.fixture
-def as_json(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(line, *more):
-        assert main([*line.split(), *map(str, more), "--json"]) == 0
-        return json.loads(capsys.readouterr().out, parse_constant=pytest.fail)
-
-    return run
-
-
 def test_power(as_json):
     assert as_json(f"power {AEP}")["power"] == sw.power(aep()).power
-    found = as_json(f"power {AEP} --dof I-(T+1) --alpha 0.1 --both-tails --working independence --effect -3e-1")
+    found = as_json(f"power {AEP} --dof 'I-(T+1)' --alpha 0.1 --both-tails --working independence --effect -3e-1")
     assert (
         found["power"] == sw.power(aep(effect=-0.3), dof=10, alpha=0.1, both_tails=True, working="independence").power
     )

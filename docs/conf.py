@@ -1,0 +1,20 @@
+"""Sphinx's settings for the site: the README, the manual, and a reference made from the docstrings."""
+
+import swjax
+
+project = "swjax"
+author = "The swjax contributors"
+release = swjax.__version__
+html_show_copyright = False
+html_theme = "furo"
+
+extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_heading_anchors = 3
+default_role = "literal"
+
+autodoc_default_options = {"members": True}
+autodoc_member_order = "bysource"
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented"
+napoleon_use_ivar = True
+toc_object_entries_show_parents = "hide"
