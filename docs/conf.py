@@ -9,6 +9,7 @@ html_show_copyright = False
 html_theme = "furo"
 
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+myst_enable_extensions = ["colon_fence"]
 myst_heading_anchors = 3
 default_role = "literal"
 

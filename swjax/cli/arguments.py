@@ -103,7 +103,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "missing": "codes for a missing value, such as 999,-99",
         "treated": "labels that mean treated",
         "control": "labels that mean control",
-        "period_bins": "the edges that group people's own dates into periods",
+        "period_bins": "groups people's own dates into periods: week, month, quarter, year, or the periods' edges",
     }.items():
         group.add_argument(flag(name), type=names, action="extend", metavar="A,B", help=text)
     group.add_argument("--period-order", metavar="A,B", help="the periods' labels in time order")

@@ -12,34 +12,37 @@ from .given import Given, picked, refuse
 from .values import names
 
 _FILE = ("encoding", "decimal", "sheet")
-_SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", *_FILE)
+_MAY_BE_WIDE = ("outcome", "treatment", "trials")
+_SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
 _FOR_READING_ALONE = ("missing", "crossover", "treated", "control", "period_bins")
-_FOR_BOTH = ("covariates", "trials", "period_times")
+_FOR_BOTH = ("covariates", "trials")
 _FOR_FITTING = (
     *("categorical", "modifiers", "person_time", "people", "outcome_sd", "strata"),
     *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
 )
 
 
-def _outcome_columns(given: Given) -> str | list[str]:
+def _one_or_wide(given: Given, text: str) -> str | list[str]:
     """Commas separate the columns of a wide file, unless they are part of one column's name."""
     from ..files.tables.sources import read_table
 
-    text = given["outcome"]
-    several = "," in text and read_table(given["file"], **picked(given, *_FILE)).find(text) is None
-    return names(text) if several else text
+    if "," not in text:
+        return text
+    table = read_table(given["file"], expected=[text, *names(text)], **picked(given, *_FILE))
+    return names(text) if table.find(text) is None else text
 
 
 def _data_and_options(given: Given) -> tuple[Any, Given]:
     lists = picked(given, "covariates", "categorical", "modifiers")
     given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
-    if "outcome" in given:
-        given["outcome"] = _outcome_columns(given)
+    columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}
+    given |= columns
     options = picked(given, *_FOR_BOTH, *_FOR_FITTING) | {"analysis": analysis_from_values(given)}
-    if picked(given, *_FOR_READING_ALONE) or isinstance(given.get("outcome"), list):
-        reading = picked(given, *_SPENT_BY_READING, *_FOR_READING_ALONE, *_FOR_BOTH)
-        return sw.read_data(given["file"], **reading), options
-    return given["file"], options | picked(given, *_SPENT_BY_READING)
+    wide = [name for name, value in columns.items() if isinstance(value, list)]
+    if not (wide or picked(given, *_FOR_READING_ALONE)):
+        return given["file"], options | picked(given, *_SPENT_BY_READING)
+    data = sw.read_data(given["file"], **picked(given, *_SPENT_BY_READING, *_FOR_READING_ALONE, *_FOR_BOTH))
+    return data, options | ({"trials": "trials"} if "trials" in wide else {})
 
 
 def _compare(given: Given, console: Console) -> None:

@@ -40,5 +40,6 @@ def in_flags(message: str, flags: Collection[str]) -> str:
         except (ValueError, SyntaxError):  # A description of the values, such as [first, second].
             return f"{name} {match[2]}"
 
-    message = _KEYWORD.sub(as_flag, _SMALL_SAMPLE.sub("--small-sample", message))
+    message = _SMALL_SAMPLE.sub("--small-sample", message).replace(" to read_data", "")
+    message = _KEYWORD.sub(as_flag, message)
     return _WRAPPED_FLAGS.sub(lambda match: match[1].replace(", --", " --"), message)

@@ -91,9 +91,7 @@ ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
 ANALYSIS_FIELDS = {
     "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
     "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
-    "method": Field(
-        "word", "maqls (matrix-adjusted quasi-least squares, the default), qls, or reml (a mixed model)"
-    ),
+    "method": Field("word", "maqls (matrix-adjusted quasi-least squares, the default), qls, or reml (a mixed model)"),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
     "variance": Field(

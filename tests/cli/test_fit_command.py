@@ -1,0 +1,88 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import data_path
+from pytest import approx
+
+import swjax as sw
+
+TRIAL = data_path("inputs/trial.csv")
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "effect"),
+    [
+        ("trial_wide", "--outcome y_1,y_2,y_3,y_4 --crossover first_treated", 5.259),
+        ("trial_crossover_date", "--crossover crossover_date", 5.259),
+        ("trial_missing_999", "--missing -99,999", 5.454),
+    ],
+)
+def test_files_as_people_keep_them(as_json, name, flags, effect):
+    assert as_json(f"fit --no-jackknife {flags}", data_path(f"inputs/{name}.csv"))["effect"] == approx(effect, abs=5e-4)
+
+
+def test_labels_dates_and_a_comma_in_a_name(as_json):
+    data = pd.read_csv(TRIAL)
+    month = pd.factorize(data["period"], sort=True)[0] + 1
+    data["period"] = [f"2024-{month:02}-{day:02}" for month, day in zip(month, data.index % 28 + 1, strict=True)]
+    data["treatment"] = data["treatment"].map({0: "old, usual", 1: "new"})
+    data.rename(columns={"y": "score, total"}).to_csv("kept.csv", index=False)
+    flags = """--outcome 'score, total' --treated new --control '"old, usual"' --period-bins month"""
+    assert as_json(f"fit kept.csv --no-jackknife {flags}")["effect"] == approx(5.259, abs=5e-4)
+
+
+def test_the_effect_is_printed_before_the_jackknife_runs(command, monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(sw.Fit, "correlation_intervals", interrupt)
+    ended = command("fit", TRIAL)
+    assert ended.out.startswith("Effect 5.259")
+    assert ended.code == 130
+    assert ended.err.endswith("swjax: interrupted\n")
+
+
+def test_person_time(as_json):
+    flags = "--person-time days --family poisson --correlation independence --variance bc0"
+    found = as_json(f"fit {flags}", data_path("inputs/wards_person_time.csv"))
+    assert (found["effect"], found["standard_error"]) == approx((-0.774941, 0.064306), abs=1e-6)
+
+
+def test_cell_means_give_the_fit_of_the_people(as_json):
+    cells = pd.read_csv(TRIAL).groupby(["cluster", "period", "treatment"])["y"].agg(y="mean", sd="std", n="count")
+    cells.to_csv("cells.csv")
+    line = "fit --working exchangeable --no-jackknife"
+    means, people = as_json(f"{line} cells.csv --people n --outcome-sd sd"), as_json(line, TRIAL)
+    assert (means["effect"], means["standard_error"]) == approx((people["effect"], people["standard_error"]))
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_strata_seed_and_modifiers(as_json):
+    data = pd.read_csv(TRIAL)
+    data["urban"] = np.minimum(pd.factorize(data["cluster"])[0] % 3, 1)
+    data.to_csv("strata.csv", index=False)
+    line = "fit strata.csv --working independence"
+    found = as_json(f"{line} --test randomisation --permutations 39 --strata urban --seed 3")
+    analysis = sw.Analysis(working="independence", test="randomisation", permutations=39)
+    expected = sw.fit(data, analysis=analysis, strata="urban", seed=3)
+    assert (found["p_value"], *found["interval"]) == approx((expected.p_value, *expected.interval))
+    found = as_json(f"{line} --modifiers urban")["coefficients"]
+    assert list(found.values()) == approx(
+        sw.fit(data, correlation="independence", modifiers="urban").coefficients.tolist()
+    )
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_compare(as_json, command):
+    rows = {row["structure"]: row for row in as_json("fit --compare", TRIAL)}
+    assert rows["proportional_decay"]["effect"] == approx(5.259, abs=5e-4)
+    assert rows["independence"]["cic"] == approx(sw.fit(TRIAL, correlation="independence").cic)
+    assert "5.259" in command("fit --compare", TRIAL).out
+
+
+@pytest.mark.parametrize(("flags", "text"), [("", "Period"), ("--figure effect-curve --estimand average", "Exposure")])
+def test_figures_of_a_fit(command, flags, text):
+    assert command(f"fit --working independence --plot fit.svg {flags}", TRIAL).code == 0
+    assert text in Path("fit.svg").read_text()

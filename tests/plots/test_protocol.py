@@ -1,0 +1,148 @@
+import base64
+import dataclasses
+import html
+import re
+import shlex
+from pathlib import Path
+from xml.etree import ElementTree
+
+import pytest
+from cases import AEP_FLAGS, aep
+
+import swjax as sw
+from swjax.cli import main
+from swjax.plots.protocol.sensitivity_tables import sensitivity_tables
+
+pytestmark = pytest.mark.usefixtures("scratch_folder")
+
+
+def saved(name="plan.html"):
+    return Path(name).read_text(encoding="utf-8")
+
+
+def reproduction(page):
+    return html.unescape(re.search(r"<pre>(.*)</pre>", page, re.DOTALL)[1])
+
+
+def test_the_statement_has_the_papers_example():
+    text = sw.protocol(aep(size=5), power=0.8).text
+    for phrase in (
+        "stepped wedge cluster randomised trial with 15 clusters and 4 periods",
+        "3 sequences of 5 clusters each",
+        "closed cohort of 22 people, which is 330 people in total",
+        "standard deviation of 1.",
+        "difference in means of 0.325",
+        "proportional decay: the within-period intracluster correlation is 0.03",
+        "next is 0.2",
+        "t test at the 5% level",
+        "Kauermann and Carroll, and 13 degrees of freedom",
+        "predicted power is 80.5%",
+        "target of 80%",
+        f"swjax {sw.__version__}",
+        "Statistics in Medicine 39(4)",
+    ):
+        assert phrase in text
+
+
+def statement(trial, **fields):
+    """Without the power, which would change whether or not the assumption is stated."""
+    return sw.protocol(trial, analysis=sw.Analysis(**fields)).text.partition("Under these assumptions")[0]
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_every_field_of_the_analysis_is_stated():
+    changes = {
+        "working": "independence",
+        "method": "qls",
+        "nonnegative": True,
+        "fixed": {"rho": 0.2},
+        "variance": "bc2",
+        "test": "z",
+        "dof": 7,
+        "alpha": 0.01,
+        "estimand": "average",
+        "trend": "linear",
+    }
+    further = {"permutations": (99, {"test": "randomisation"}), "pool_after": (2, {"estimand": "average"})}
+    assert {*changes, *further} == {field.name for field in dataclasses.fields(sw.Analysis)}
+    for name, (value, base) in ({name: (value, {}) for name, value in changes.items()} | further).items():
+        assert statement(aep(), **base, **{name: value}) != statement(aep(), **base), name
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+@pytest.mark.parametrize(
+    ("trial", "phrases"),
+    [
+        (
+            sw.Trial(sw.parallel([4, 5], size=30, baseline=1), sw.Exchangeable(0.02), sw.Binary.from_means(0.2, 0.5)),
+            ["parallel cluster", "4 and 5 clusters", "new sample of 30", "540 people", "of 0.2", "an odds ratio of 4."],
+        ),
+        (
+            sw.Trial(sw.crossover(4, size=9, size_cv=0.4), sw.Independence(), sw.Count(1, 2, "identity", 1.5)),
+            ["crossover", "variation of 0.4", "mean of 2", "1.5 times", "in means of 1.", "independent"],
+        ),
+        (
+            sw.Trial(
+                sw.stepped_wedge([5, 5, 5], size=22, dropout=0.05),
+                aep().correlation,
+                sw.Continuous(0.325, ramp=(0.5, 1), effect_sd=0.1),
+            ),
+            ["5% of the remaining", "0.5 and 1 times", "between clusters with a standard deviation of 0.1"],
+        ),
+    ],
+)
+def test_other_trials(trial, phrases):
+    text = sw.protocol(trial).text
+    assert [phrase for phrase in phrases if phrase not in text] == []
+
+
+def test_the_page_is_whole_and_its_program_makes_it_again():
+    title = "<script>alert(1)</script> & Łódź"
+    sw.protocol(aep(), power=0.8, attrition=0.1, replicates=2000, seed=1, title=title).save("first.html")
+    page = saved("first.html")
+    assert f"<h1>{html.escape(title)}</h1>" in page
+    assert not re.search(r"<script|<link|https?:", page)
+    pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
+    assert [ElementTree.fromstring(base64.b64decode(each)).tag[-3:] for each in pictures] == ["svg"] * 3
+    assert "closed cohort of 25 people" in page
+    assert "the power is for 15 clusters with 330 people" in page
+    for trial, rate in ((aep(), "power"), (aep(effect=0), "type I error")):
+        assert f"the {rate} was {sw.simulate_power(trial, replicates=2000, seed=1).power:.1%}" in page
+    exec(reproduction(page), {})
+    assert saved() == page
+
+
+def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
+    def trial(icc, cac):
+        return sw.Trial(aep().design, sw.NestedExchangeable.from_icc(icc, cac), aep().outcome)
+
+    ((_, (heading, *rows)),) = sensitivity_tables(sw.protocol(trial(0.04, 0.75))._findings)
+    assert heading == ["ICC", "0.2", "0.5", "0.75 (assumed)", "0.8", "0.95"]
+    assert rows[3] == ["0.08", *(f"{sw.power(trial(0.08, cac)).power:.1%}" for cac in (0.2, 0.5, 0.75, 0.8, 0.95))]
+
+
+@pytest.mark.parametrize(
+    ("line", "phrases"),
+    [
+        (
+            "power --schedule '<i>.csv' --size 22 --tau 0.03 --rho 0.2 --effect 0.325 --range rho=0,1",
+            ["least power over the autocorrelation", "80.1%", "&lt;b&gt;1"],
+        ),
+        (f"size {AEP_FLAGS} --solve-for clusters --power 0.9", ["with 21 clusters", "target of 90%"]),
+        (f"simulate {AEP_FLAGS} --replicates 2000", ["trials, the power was", "effect, the type I error was"]),
+    ],
+)
+def test_the_commands_write_it(line, phrases):
+    rows = [f"<b>{number},{','.join(map(str, row))}" for number, row in enumerate(aep().design.schedule, 1)]
+    Path("<i>.csv").write_text("\n".join(["site,P1,P2,P3,P4", *rows]))
+    arguments = [*shlex.split(line), "--report", "plan.html"]
+    assert main(arguments) == 0
+    assert [phrase for phrase in phrases if phrase not in saved()] == []
+    assert not re.search("<[ib]>", saved())
+    assert shlex.split(reproduction(saved())) == ["swjax", *arguments]
+
+
+@pytest.mark.parametrize(("options", "message"), [({"attrition": 0.1}, "power=0.8"), ({"seed": 1}, "replicates=")])
+def test_an_option_is_never_ignored(options, message):
+    with pytest.raises(sw.SwjaxError, match=message):
+        sw.protocol(aep(), **options)
