@@ -2,13 +2,12 @@ import subprocess
 import sys
 
 import pytest
+from cases import AEP_FLAGS as AEP
 from cases import aep, data_path
 from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
-
-AEP = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
 
 
 def test_power(as_json):
@@ -96,6 +95,18 @@ def test_the_real_trials(as_json, name, flags):
             "--range tau=.1,.2",
             "--cac cannot",
         ),
+        (f"size {AEP} --no-progress", "--no-progress needs --simulate"),
+        ("power --steps 3 --clusters 14", "For 14 clusters in 3 steps, write --steps 5,5,4"),
+        (f"power {AEP} --size 1,000", "without a thousands separator"),
+        (f"power {AEP} --size 1,500", "without a thousands separator"),
+        (f"simulate {AEP} --replicates 10,000", "without a thousands separator"),
+        (f"power {AEP} --icc 0.05", "--tau and --icc are two names"),
+        (f"power {AEP} --fixed rho", "such as 'tau=0.05,rho=0.8'"),
+        (f"power {AEP} --report plan.pdf", "must end in .html"),
+        ("fit a.csv --correlation exchangeable --working independence", "two names"),
+        ("fit a.csv --compare --correlation exchangeable", "Leave out --correlation"),
+        ("fit a.csv --plot a.png --figure effect-curve", "--estimand average"),
+        ("sweep a.csv --method qls --methods maqls", "Give one of them"),
         ("fit absent.csv", "absent.csv"),
         (f"fit {data_path('simulated/block.csv')} --outcome yy", "with --outcome"),
     ],
