@@ -67,8 +67,8 @@ def hatch_background(ax: "Axes", label: str) -> Any:
     """Hatch whatever the figure leaves unpainted, and return the legend's entry for it."""
     from matplotlib.patches import Rectangle
 
-    style: dict[str, Any] = {"facecolor": "white", "hatch": "////", "hatchcolor": "#B5B5B5"}
-    ax.add_artist(Rectangle((0, 0), 1, 1, transform=ax.transAxes, linewidth=0, zorder=0, **style))
+    style: dict[str, Any] = {"facecolor": "white", "hatch": "////"}
+    ax.add_artist(Rectangle((0, 0), 1, 1, transform=ax.transAxes, edgecolor="#B5B5B5", linewidth=0, zorder=0, **style))
     return key(label, **style)
 
 
