@@ -34,7 +34,7 @@ def check_figure(given: Given) -> None:
 
 def _figure_options(given: Given) -> dict[str, Any]:
     name = _figure_name(given)
-    if name not in _OF_A_TRIAL or name == "design":
+    if name not in _OF_A_TRIAL:
         return {}
     options: dict[str, Any] = {"analysis": analysis_from_values(given)}
     if not name.startswith("power"):

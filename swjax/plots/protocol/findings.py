@@ -48,9 +48,10 @@ def findings_of(result: Any, analysis: Analysis, *, solved_for: str | None, null
     predicted = result.analysed if isinstance(result, SampleSize) else result
     if not isinstance(predicted, Power):
         predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
+    worst = {name: getattr(predicted.trial.design, name) for name in ("dropout", "churn", "size_cv")}
     return Findings(
         analysis,
-        result.trial,
+        result.trial.replace(**worst),
         predicted,
         solved_for,
         asked.get("target"),

@@ -53,7 +53,9 @@ def _figure(caption: str, draw: Callable[..., Any], *arguments: Any, **options: 
 
 
 def _design(findings: Findings) -> Iterator[str]:
-    yield _figure("The schedule. Each row is a sequence of clusters.", design, findings.recruited)
+    yield _figure(
+        "The schedule. Each row is a sequence of clusters.", design, findings.recruited, analysis=findings.analysis
+    )
     if findings.schedule:
         caption = element("figcaption", "The schedule as it was read from its file.")
         yield f'<figure class="schedule">{caption}{html_table(findings.schedule)}</figure>'
