@@ -1,6 +1,5 @@
 """What each command calls and prints. `given` holds only the flags that the user wrote."""
 
-import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -39,10 +38,11 @@ def _write_page(given: Given, console: Console, result: Any, schedule: Rows, nul
         return
     from ..plots.protocol.findings import findings_of
     from ..plots.protocol.page import Protocol
+    from ..plots.protocol.script import shell_command
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
     findings = findings_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
-    command = shlex.join(["swjax", *given["arguments"]])
+    command = shell_command(given["arguments"])
     Protocol(findings._replace(cautions=tuple(console.warnings), schedule=schedule), command).save(given["report"])
 
 

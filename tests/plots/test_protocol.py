@@ -75,7 +75,14 @@ def test_every_field_of_the_analysis_is_stated():
     [
         (
             sw.Trial(sw.parallel([4, 5], size=30, baseline=1), sw.Exchangeable(0.02), sw.Binary.from_means(0.2, 0.5)),
-            ["parallel cluster", "4 and 5 clusters", "new sample of 30", "540 people", "of 0.2", "an odds ratio of 4."],
+            [
+                "parallel cluster",
+                "4 and 5 clusters",
+                "new sample of 30",
+                "540 people",
+                "0.2 to 0.5",
+                "an odds ratio of 4,",
+            ],
         ),
         (
             sw.Trial(sw.crossover(4, size=9, size_cv=0.4), sw.Independence(), sw.Count(1, 2, "identity", 1.5)),
@@ -139,7 +146,7 @@ def test_the_commands_write_it(line, phrases):
     assert main(arguments) == 0
     assert [phrase for phrase in phrases if phrase not in saved()] == []
     assert not re.search("<[ib]>", saved())
-    assert shlex.split(reproduction(saved())) == ["swjax", *arguments]
+    assert shlex.split(reproduction(saved()).replace("\\\n", "")) == ["swjax", *arguments]
 
 
 @pytest.mark.parametrize(("options", "message"), [({"attrition": 0.1}, "power=0.8"), ({"seed": 1}, "replicates=")])

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ...support.bridge import numpy_kernel
 from ...support.report import counted
 from ...trial.correlations import Correlation, structure_title
 from ...trial.design import Design
@@ -13,6 +14,10 @@ from ..canvas import percent
 from .wording import named_values, number, numbers
 
 _MOST_LISTED = 12
+
+_treated_mean = numpy_kernel(
+    lambda family, mean, effect: family.mean(family.link(mean) + effect), static=1, work="small"
+)
 
 
 def _kind(design: Design) -> str:
@@ -98,7 +103,11 @@ def _effect(outcome: Outcome) -> str:
     ratio = RATIO_NAMES.get((outcome.family.name, outcome.link))
     if ratio is None:
         return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(outcome.effect)}"
-    return f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(outcome.effect))}"
+    text = f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(outcome.effect))}"
+    if np.ndim(outcome.control_mean):
+        return text
+    treated = float(_treated_mean(outcome.family, outcome.control_mean, outcome.effect))
+    return f"{text}, which is a change from {number(outcome.control_mean)} to {number(treated)}"
 
 
 def correlation_sentence(correlation: Correlation) -> str:

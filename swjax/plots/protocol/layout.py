@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from html import escape
 from typing import Any
 
+from ...support.errors import SwjaxError
 from ...support.markup import element, html_table, report_as_html
 from .. import canvas
 from ..cells import design
@@ -45,7 +46,10 @@ def _figure(caption: str, draw: Callable[..., Any], *arguments: Any, **options: 
     from matplotlib.figure import Figure
 
     figure, drawing = Figure(**canvas.FIGURE_OPTIONS), io.BytesIO()
-    draw(*arguments, ax=figure.subplots(), **options)
+    try:
+        draw(*arguments, ax=figure.subplots(), **options)
+    except SwjaxError as error:
+        return element("p", f"This figure could not be drawn: {caption} {error}")
     with rc_context({"svg.hashsalt": "swjax"}):  # With no date either, the same plan gives the same file.
         figure.savefig(drawing, format="svg", metadata={"Date": None})
     source = f"data:image/svg+xml;base64,{base64.b64encode(drawing.getvalue()).decode()}"

@@ -1,12 +1,25 @@
-"""The Python program that makes a page again."""
+"""The Python program, or the command, that makes a page again."""
 
 import itertools
-from collections.abc import Mapping
+import shlex
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from ...trial.analysis import Analysis
 from ...trial.correlations import Correlation
 from ...trial.trial import Trial
+
+_LINE_LENGTH = 80
+
+
+def shell_command(arguments: Sequence[str]) -> str:
+    """In short lines, since a browser would break a long one inside a flag."""
+    lines = ["swjax"]
+    for word, following in itertools.zip_longest(map(shlex.quote, arguments), arguments[1:], fillvalue=""):
+        if word.startswith("--") and len(lines[-1] + word + following) > _LINE_LENGTH:
+            lines.append(" ")
+        lines[-1] += f" {word}"
+    return " \\\n".join(lines)
 
 
 def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) -> str:
