@@ -1,5 +1,6 @@
 """The Wald test that an analysis makes of a trial of a given shape."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -55,7 +56,20 @@ def estimator_for(analysis: Analysis, structure: Structure, family: Family, **se
     _check_fixed(analysis, structure)
     fixed = fixed_values(structure, analysis.fixed)
     held = None if fixed is None else np.array(fixed)
-    return Estimator(structure, family, methods.METHODS[analysis.method], analysis.nonnegative, held, **settings)
+    method = methods.METHODS[analysis.method]
+    if analysis.dof == "kenward-roger":
+        _check_linear(analysis, structure)
+        method = replace(method, options=True)
+    return Estimator(structure, family, method, analysis.nonnegative, held, **settings)
+
+
+def _check_linear(analysis: Analysis, structure: Structure) -> None:
+    rates = structure.parameters[len(structure.parameters) - structure.decay_rates :]
+    if not set(rates) <= set(analysis.fixed or ()):
+        raise SwjaxError(
+            "The Kenward-Roger rule needs a covariance that is linear in its parameters, and "
+            f"{structure_title(structure)} is not linear in rho. Use dof='satterthwaite', or hold rho with fixed=."
+        )
 
 
 def _check_fixed(analysis: Analysis, structure: Structure) -> None:

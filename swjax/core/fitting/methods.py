@@ -7,6 +7,7 @@ from .equations import residual_dof
 from .information import Information
 from .leverage import matrix_adjustment, refined_adjustment
 from .problem import Estimate, Memory, Method, Problem
+from .reml import restricted_likelihood, restricted_update
 from .stages import stage_one_step, stage_two, stage_two_steps
 
 _SERIES_STEPS = 2
@@ -42,5 +43,9 @@ def quasi_least_squares(
     return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
 
 
-METHODS = {"maqls": Method(quasi_least_squares, True), "qls": Method(quasi_least_squares, False)}
+METHODS = {
+    "maqls": Method(quasi_least_squares, True),
+    "qls": Method(quasi_least_squares, False),
+    "reml": Method(restricted_update, False, restricted_likelihood),
+}
 """By name."""

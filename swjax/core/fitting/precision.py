@@ -17,7 +17,7 @@ from jax import Array
 from ..model.groups import Groups, accumulate_by_cluster
 from ..model.structures import Blocks
 from ..numerics.lanes import over_rows, stored, weighted_sum
-from ..numerics.linalg import congruence, inner, masked_inverse, matmul, matvec, outer, transpose
+from ..numerics.linalg import congruence, inner, log_pivots, masked_inverse, matmul, matvec, outer, transpose
 
 
 class Precision(NamedTuple):
@@ -60,6 +60,28 @@ def invert(groups: Groups, blocks: Blocks) -> Precision:
     totals = groups.sum_by_cluster(_counted_patterns(groups, patterns))
     seen = groups.sum_by_cluster(groups.counts.sum(axis=1)) > 0
     return Precision(patterns, *over_rows(pool, totals, seen))
+
+
+def log_determinant(groups: Groups, blocks: Blocks) -> Array:
+    """sum log|R|. A cluster's is sum n log|A| + log|M| + log|M^-1 + B|."""
+    pivots = groups.of_pattern(over_rows(lambda mask: log_pivots(blocks.individual, mask), groups.masks))
+    counts = groups.counts.sum(axis=1)
+
+    def of_means(covariance: Array, seen: Array) -> Array:
+        return log_pivots(covariance, seen).sum(axis=0)
+
+    if groups.one_per_cluster:
+        own = jnp.where(counts > 0, (counts - 1) * pivots + jnp.log(jnp.where(counts > 0, counts, 1)), 0).sum(axis=1)
+        shared = over_rows(lambda n: of_means(mean_covariance(blocks, n), n > 0), counts)
+    else:
+        patterns = over_rows(lambda mask: masked_inverse(blocks.individual, mask), groups.masks)
+        own = groups.sum_by_cluster(jnp.sum(counts * pivots, axis=1))
+        shared = over_rows(
+            lambda total, seen: of_means(total, seen) + of_means(masked_inverse(total, seen) + blocks.shared, seen),
+            groups.sum_by_cluster(_counted_patterns(groups, patterns)),
+            groups.sum_by_cluster(counts) > 0,
+        )
+    return weighted_sum(groups.weight, own + shared)
 
 
 def _apply_patterns(vectors: Array, pattern: Array) -> Array:

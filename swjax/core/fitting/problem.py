@@ -45,6 +45,18 @@ class Memory(NamedTuple):
     """(I, p): the matrix adjustment, when it is found by a series."""
 
 
+class Likelihood(NamedTuple):
+    """What a mixed model gives beside its estimates."""
+
+    value: Array
+    """The log-likelihood."""
+    components: dict[str, Array]
+    covariance: Array
+    """(p, p): the model-based one, at a dispersion of 1."""
+    dof: Callable[[Array], Array]
+    """Its degrees of freedom for a contrast."""
+
+
 Update = Callable[["Problem", Estimate, Information, Memory], tuple[Estimate, Memory]]
 
 
@@ -57,6 +69,7 @@ class Method:
         update: `update(problem, estimate, information, memory)` gives the next estimate and memory. It is called in
             each pass, after the coefficients have taken their step, and sets the correlation and the dispersion.
         options: Arrays that `update` may read as `problem.estimator.method.options`. New values do not compile.
+        likelihood: For a mixed model, `likelihood(problem, estimate, information)` gives its `Likelihood` at the end.
 
     Examples:
         >>> from swjax import core
@@ -66,6 +79,7 @@ class Method:
 
     update: Update = field(metadata=_STATIC)
     options: Any = None
+    likelihood: Callable[["Problem", Estimate, Information], Likelihood] | None = field(default=None, metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
@@ -104,7 +118,8 @@ class Problem(NamedTuple):
 
     @property
     def region(self) -> Region:
-        return region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
+        region = region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
+        return region._replace(mixed=self.estimator.method.likelihood is not None)
 
     def information(self, theta: Array, parameters: Array) -> Information:
         return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
@@ -120,6 +135,10 @@ class Problem(NamedTuple):
         if shifts is None:
             shifts = jnp.zeros((len(self.data.weight), *theta.shape), theta.dtype)
         return self.inverse.residual_sums(self.estimator.family, self.mean, theta, shifts)
+
+    def likelihood(self, estimate: Estimate, information: Information) -> Likelihood | None:
+        likelihood = self.estimator.method.likelihood
+        return None if likelihood is None else likelihood(self, estimate, information)
 
     def dispersion(self, estimate: Estimate) -> Array:
         """The one that the model-based variance takes."""

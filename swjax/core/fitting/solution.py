@@ -50,6 +50,10 @@ class Solution(NamedTuple):
     """(I,): as `reliance`, for the effect."""
     coefficient_dof: Array | None = None
     """(5, p): as `effect_dof`, for each coefficient."""
+    log_likelihood: Array | None = None
+    """Under REML, the restricted one."""
+    components: dict[str, Array] | None = None
+    """Under REML, the variance components by name."""
 
     @property
     def standard_errors(self) -> dict[str, Array]:
@@ -86,14 +90,18 @@ def conclude(problem: Problem, state: State) -> Solution:
         powers = exact_powers(information, each)
         return score_weights(information, each, powers, problem.estimator.zeta), powers.reliance
 
-    weights, reliance = jax.vmap(weigh)(jnp.concatenate([jnp.eye(len(theta), dtype=theta.dtype), contrast[None]]))
+    contrasts = jnp.concatenate([jnp.eye(len(theta), dtype=theta.dtype), contrast[None]])
+    weights, reliance = jax.vmap(weigh)(contrasts)
     terms = jax.vmap(lambda each: influences(information, each), out_axes=1)(weights)
     robust = jax.vmap(lambda each: matmul(each * information.weight[None], each.T))(terms)
-    model_based = dispersion * information.bread
+    likelihood = problem.likelihood(state.estimate, information)
+    model_based = dispersion * (likelihood.covariance if likelihood else information.bread)
     variances = jnp.append(matvec(model_based, contrast) @ contrast, robust[:, -1, -1])
     # One contrast at a time, since each needs a p x p matrix.
     dof = jax.lax.map(jax.vmap(lambda each: moments(information, each).dof), weights).T
-    dof = jnp.concatenate([jnp.full_like(dof[:1], jnp.inf), dof])
+    dof = jnp.concatenate(
+        [jax.vmap(likelihood.dof)(contrasts)[None] if likelihood else jnp.full_like(dof[:1], jnp.inf), dof]
+    )
     return Solution(
         coefficients=theta,
         covariances=jnp.concatenate([model_based[None], robust[:, :-1, :-1]]),
@@ -108,6 +116,8 @@ def conclude(problem: Problem, state: State) -> Solution:
         effect_dof=dof[:, -1],
         effect_reliance=reliance[-1],
         coefficient_dof=dof[:, :-1],
+        log_likelihood=likelihood.value if likelihood else None,
+        components=likelihood.components if likelihood else None,
     )
 
 
@@ -120,12 +130,14 @@ def conclude_effect(problem: Problem, state: State, dof_of: ArrayLike, tolerance
         powers = exact_powers(information, contrast)
     weights = score_weights(information, contrast, powers, estimator.zeta)
     robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
-    model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * weights[0, 0], axis=0)
+    likelihood = problem.likelihood(state.estimate, information)
+    solved = matvec(likelihood.covariance, contrast) if likelihood else weights[0, 0]
+    model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * solved, axis=0)
     dof = moments(information, weights[jnp.maximum(dof_of, 1) - 1]).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
         effect_errors=jnp.sqrt(jnp.concatenate([model_based[None], robust])),
-        dof=jnp.where(dof_of == 0, jnp.inf, dof),
+        dof=jnp.where(dof_of == 0, likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=state.estimate.gamma,
         status=state.status,
         reliance=weighted_sum(information.weight, powers.reliance),

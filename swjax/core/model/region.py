@@ -27,6 +27,8 @@ class Region(NamedTuple):
     """Whether the second-stage estimates may have no variance component or decay rate below 0."""
     fixed: Array | None = None
     """(k,): the values at which parameters are held in both stages, and NaN for the others."""
+    mixed: bool = False
+    """Whether variance components cannot be negative even without `nonnegative`, as in a mixed model."""
 
     @property
     def levels(self) -> int:
@@ -90,11 +92,14 @@ class Region(NamedTuple):
         return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool))
 
     def held_at_zero(self, parameters: Array) -> Array:
-        """Whether `nonnegative` holds a variance component or a decay rate at 0."""
+        """Whether a variance component or a decay rate that cannot be negative is at 0."""
         touching = [self._free(k) & (value <= 0) for k, value in enumerate(parameters)]
+        touching[self.levels :] = [flag & self.nonnegative for flag in touching[self.levels :]]
         for low, high in self.structure.ordered:
             touching.append((self._free(low) | self._free(high)) & (parameters[high] <= parameters[low]))
-        return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool)) & self.nonnegative
+        return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool)) & (
+            self.mixed or self.nonnegative
+        )
 
     def shorten(self, parameters: Array, step: Array) -> Array:
         """Cut a step so that no eigenvalue of R more than halves: the objective has a pole at 0."""

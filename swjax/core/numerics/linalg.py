@@ -74,6 +74,16 @@ def masked_inverse(matrix: Array, mask: Array) -> Array:
     return jnp.where(both, inverse(jnp.where(both, matrix, identity(matrix))), 0)
 
 
+def log_pivots(matrix: Array, mask: Array) -> Array:
+    """They sum to the log determinant of the rows and columns where `mask` is true, and are 0 elsewhere."""
+
+    def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:
+        return rest - outer(stored(rest[k]), stored(rest[k] / rest[k, k][None])), rest[k, k]
+
+    masked = jnp.where(mask[:, None] & mask[None], matrix, identity(matrix))
+    return jnp.log(jax.lax.scan(eliminate, masked, jnp.arange(len(matrix)))[1])
+
+
 def cholesky(matrix: Array) -> tuple[Array, Array]:
     """The lower Cholesky factor of a positive definite matrix, and its inverse."""
     size = len(matrix)

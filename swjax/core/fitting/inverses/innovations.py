@@ -83,6 +83,14 @@ class InnovationInverse(CellInverse):
 
         return form
 
+    def log_determinant(self, parameters: Array) -> Array:
+        tau, counts = parameters[0][None, None], self.cells.counts
+        others = jnp.maximum(counts - 1, 0)
+        terms = (
+            others * jnp.log1p(-tau) + jnp.log1p(others * tau) + counts * jnp.log1p(-(self._kept(parameters[1]) ** 2))
+        )
+        return weighted_sum(self.cells.weight, stored(terms).sum(axis=1))
+
     def trace_coefficients(self, parameters: Array) -> Array:
         """(2, 2, gaps): of (1, tau*) times (1, rho*^gap)."""
         tau, kept, counts = parameters[0][None, None], self._kept(parameters[1]), self.cells.counts

@@ -26,6 +26,9 @@ class Inverse(Protocol):
 
     def residual_sums(self, family: Family, mean: MeanModel, theta: Array, shifts: Array) -> ResidualSums: ...
 
+    def log_determinant(self, parameters: Array) -> Array:
+        """sum log|R|."""
+
     def trace_coefficients(self, parameters: Array) -> Any:
         """All that sum tr(R^-1(parameters) R*) needs of R^-1. The trace is linear in them."""
 

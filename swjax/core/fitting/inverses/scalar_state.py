@@ -38,6 +38,10 @@ def _first_variance(state: ScalarState, counts: Array) -> Array:
     return state.lasting[None] + jnp.zeros_like(counts[0])
 
 
+def _filtered(state: ScalarState, counts: Array) -> _Filter:
+    return jax.lax.scan(lambda v, n: _filter_step(state, v, n), _first_variance(state, counts), counts)[1]
+
+
 class _Inverted(NamedTuple):
     """W_tt = diagonal_t, and for t < s, W_ts = -gain_t memory_(t+1) ... memory_(s-1) answer_s."""
 
@@ -48,8 +52,7 @@ class _Inverted(NamedTuple):
 
 
 def _inverted(state: ScalarState, counts: Array) -> _Inverted:
-    counts = transpose(counts)
-    filtered = jax.lax.scan(lambda v, n: _filter_step(state, v, n), _first_variance(state, counts), counts)[1]
+    filtered = _filtered(state, transpose(counts))
 
     def back(later: Array, now: _Filter) -> tuple[Array, Array]:
         return now.precision + now.memory**2 * later, later
@@ -113,6 +116,13 @@ class StateInverse(CellInverse):
             return within / state.noise + weighted_sum(residuals.weight, between)
 
         return form
+
+    def log_determinant(self, parameters: Array) -> Array:
+        state, counts = self._state(parameters), transpose(self.cells.counts)
+        precision, seen = _filtered(state, counts).precision, counts > 0
+        means = jnp.log(jnp.where(seen, counts, 1) / jnp.where(seen, precision, 1))
+        terms = jnp.maximum(counts - 1, 0) * jnp.log(state.noise)[None, None] + means
+        return weighted_sum(self._row_weight(), stored(terms).sum(axis=0))
 
     def trace_coefficients(self, parameters: Array) -> _Trace:
         state, counts, weight = self._state(parameters), self.cells.counts, self._row_weight()

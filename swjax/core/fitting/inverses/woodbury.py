@@ -14,7 +14,7 @@ from ...numerics.lanes import over_rows, weighted_sum
 from ...numerics.linalg import diagonal, outer
 from ..equations import bundle_mean, inverse_sd, standardised
 from ..information import Information, from_matrices
-from ..precision import Precision, gram_matrices, invert, residual_form, trace, trace_coefficients
+from ..precision import Precision, gram_matrices, invert, log_determinant, residual_form, trace, trace_coefficients
 from .interface import ResidualSums
 
 
@@ -54,6 +54,9 @@ class GroupInverse(NamedTuple):
             squares += jax.vmap(diagonal)(scatter).sum(axis=1)
         form = residual_form(groups, residual, adjusted, scatter)
         return ResidualSums(lambda at: form(self.precision(at)), weighted_sum(groups.bundle_weight, squares))
+
+    def log_determinant(self, parameters: Array) -> Array:
+        return log_determinant(self.groups, self.structure.blocks(parameters, self.groups.lags))
 
     def trace_coefficients(self, parameters: Array) -> Blocks:
         return trace_coefficients(self.groups, self.precision(parameters))
