@@ -111,10 +111,10 @@ def test_a_smooth_trend_meets_the_true_period_effects():
     assert rising.bias["effect"] > 0.15
 
 
-def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again(monkeypatch):
-    design = sw.stepped_wedge([1] * 7, size=[300, 10, 10, 300, 10, 10, 300])
+def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again():
+    design = sw.parallel([2, 3], periods=8, size=[100, 3, 100, 100, 100])
     simulation = simulation_of(
-        sw.Trial(design, sw.Exchangeable(0.001), sw.Continuous(0)), sw.Analysis(), 256, 0, "float64"
+        sw.Trial(design, sw.Exchangeable(0.01), sw.Continuous(0)), sw.Analysis(), 256, 0, "float64"
     )
     assert inputs.inputs_of(simulation, False).estimator.leverage_series
     device, replicates = jax.devices()[0], np.arange(256, dtype=np.uint32)
