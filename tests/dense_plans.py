@@ -31,7 +31,8 @@ def _clusters(trial, cells, weights, degree):
         c.mean = to_mean(control[c.period] + outcome["effect"] * share)
         sd = outcome.get("sd", outcome.get("dispersion", 1) ** 0.5) * dense.VARIANCES[outcome["family"]](c.mean) ** 0.5
         own = outcome.get("effect_sd", 0) * treated
-        intercept = outcome.get("effect_correlation", 0) * sd * values.get("between_period", values.get("tau", 0)) ** 0.5
+        lasting = max(values.get("between_period", values.get("tau", 0)), 0)
+        intercept = outcome.get("effect_correlation", 0) * sd * lasting**0.5
         c.covariance = sd[:, None] * _matrix(trial.correlation, values.values(), c) * sd
         c.covariance += np.outer(own, own) + np.outer(own, intercept) + np.outer(intercept, own)
         yield c
@@ -41,7 +42,9 @@ def _quasi_least_squares(clusters, working, start):
     """Both stages, on the expected products of the residuals."""
 
     def traces(alpha, matrices):
-        return sum(np.trace(np.linalg.solve(_matrix(working, alpha, c), m)) for c, m in zip(clusters, matrices, strict=True))
+        return sum(
+            np.trace(np.linalg.solve(_matrix(working, alpha, c), m)) for c, m in zip(clusters, matrices, strict=True)
+        )
 
     products = [c.covariance + np.outer(c.e, c.e) for c in clusters]
     alpha = dense._root_of_gradient(lambda h, a: traces(a + h, products), start / 2)

@@ -108,10 +108,10 @@ def optimal_allocation(
     if np.ndim(design.size):
         raise SwjaxError("optimal_allocation needs one size for all clusters. Give the mean size, with size_cv=.")
     minimum = check_whole("minimum", minimum, 0, design.clusters // len(start))
-    starting_power = at_worst(planned).prediction.power
 
     scenarios = crossed(spread_over(planned.varied, 25, least=2))
     shares = best_shares(planned, scenarios, minimum / design.clusters)
+    starting_power = at_worst(planned).prediction.power
     starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares, design.clusters)])
     for _ in range(_MOST_ROUNDS):
         counts, merit = climb(planned, starts, scenarios, minimum)

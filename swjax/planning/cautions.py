@@ -5,17 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.planning.forecast import Forecast
+from ..core.planning.wald import critical_value
 from ..support.errors import SwjaxError, warn
 from ..trial.allocations import smallest_p_value
-from ..trial.analysis import DEFAULT_PERMUTATIONS, SMALL_SAMPLE, overridden
+from ..trial.analysis import DEFAULT_PERMUTATIONS, overridden
 from ..trial.arrays import cluster_kinds
-from ..trial.design import sequence_rows
+from ..trial.design import Design, mean_size, sequence_rows
 from .planned_trial import PlannedTrial
 
 _BIAS_WORTH_A_WARNING = 0.1
 """As a share of the true value, or of the standard error if that is larger."""
-_DOF_WORTH_A_NOTE = 0.75
+_WIDENING_WORTH_A_NOTE, _WIDENING_WORTH_A_WARNING = 1.04, 1.1
+"""The small-sample interval, divided by the one with equal sizes."""
 _WIDTH_WORTH_A_WARNING = 0.8
+"""The planned interval, divided by the small-sample one."""
+_ENOUGH_CLUSTERS = 100
 _ERROR_WORTH_A_WARNING = 0.95
 _MANY_CLUSTERS = 20
 """Two sequences of this size have more allocations than a test can sample."""
@@ -88,27 +93,43 @@ def _model_based_cautions(planned: PlannedTrial) -> list[Caution]:
     return [Caution(text)]
 
 
+def _has_few_unequal_clusters(design: Design) -> bool:
+    totals = design.cell_sizes.sum(axis=1)
+    as_if_equal = totals.sum() ** 2 / np.sum(totals**2) / (1 + design.size_cv**2)
+    return bool(design.size_cv or np.ptp(design.cell_sizes[design.measured])) and as_if_equal < _ENOUGH_CLUSTERS
+
+
 def _size_cautions(planned: PlannedTrial) -> list[Caution]:
-    """I - 2 is too many degrees of freedom when a few clusters carry most of the information."""
-    analysis, design = planned.analysis, planned.trial.design
-    equal = not design.size_cv and not np.ptp(design.cell_sizes[design.measured])
+    """A rule that counts the clusters gives too many degrees of freedom when a few carry most of the information."""
+    analysis, design, test = planned.analysis, planned.trial.design, planned.test
+    counted = analysis.test == "t" and test.rule and not planned.setting.estimates_dof
     mixed_model = analysis.method == "reml" and analysis.variance == "mb"
-    if equal or mixed_model or analysis.test != "t" or not planned.test.rule.startswith("I"):
+    if not counted or mixed_model or not _has_few_unequal_clusters(design):
         return []
-    safer = replace(planned, analysis=overridden(analysis, **SMALL_SAMPLE | {"nonnegative": analysis.nonnegative}))
+
+    def half_width(found: Forecast) -> float:
+        """Of the interval, in true standard errors."""
+        critical = test.critical if found.dof is None else critical_value(analysis.alpha, found.dof)
+        return float(critical * (1 if found.error_ratio is None else found.error_ratio))
+
+    # Without `nonnegative`, the estimate is the same as in the planned analysis.
+    safer = replace(planned, analysis=overridden(analysis, variance="average", dof="satterthwaite"))
+    plan = safer.inputs.trial.plan
+    equal = {"size_cv": np.zeros(())} if design.size_cv else {"size": mean_size(design) * (plan.size > 0) * 1.0}
     try:
-        found: Any = safer.prediction
-    except SwjaxError:
+        needed = half_width(safer.forecast)
+        widening = needed / half_width(safer.forecast_for(safer.inputs.with_plan(**equal)))
+    except SwjaxError:  # A caution must not stand in the way of the answer.
         return []
-    if found.test.dof >= _DOF_WORTH_A_NOTE * planned.test.dof or found.test.critical < 1.02 * planned.test.critical:  # type: ignore[operator]
+    if widening < _WIDENING_WORTH_A_NOTE:
         return []
-    planned_width, safer_width = (each.test.critical * (each.forecast.error_ratio or 1) for each in (planned, safer))
     text = (
-        f"The sizes are so unequal that {planned.test.rule} = {planned.test.dof} degrees of freedom is too many: "
-        f"Satterthwaite's rule gives {found.test.dof:.3g}. This test may reject a true null hypothesis too often. "
-        f"Analysis.small_sample() holds its level, and has power {found.power:.1%}."
+        f"With such unequal sizes, the t test on {test.rule} = {test.dof} degrees of freedom may reject a true null "
+        f"hypothesis too often. Analysis.small_sample() allows for the sizes: it has {safer.test.dof:.3g} degrees of "
+        f"freedom here, and power {safer.prediction.power:.1%}."
     )
-    return [Caution(text, serious=bool(planned_width < _WIDTH_WORTH_A_WARNING * safer_width))]
+    too_narrow = half_width(planned.forecast) < _WIDTH_WORTH_A_WARNING * needed
+    return [Caution(text, serious=too_narrow and widening > _WIDENING_WORTH_A_WARNING)]
 
 
 def cautions(planned: PlannedTrial, *, sizes: bool = True) -> list[Caution]:

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
 
-from ..core.planning.forecast import Forecast
 from ..support.errors import SwjaxError
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
@@ -16,11 +15,13 @@ from ..trial.trial import Trial
 from .cautions import least_p_value
 from .planned_trial import PlannedTrial
 from .searches import earliest, first_to_reach, highest, smallest
-from .worst_case import at_worst, least_favourable
+from .varied_inputs import at_point
+from .worst_case import least_favourable
 
 LARGEST_SIZE = 10_000_000
 
 _JAGGED_SIZES = 12
+_REMEMBERED = 512
 
 
 def with_size(design: Design, size: int) -> Design:
@@ -41,7 +42,7 @@ class ResizedDesigns:
         self.copies = math.gcd(*self._kinds.counts.tolist())
         self.clusters_per_copy = self.design.clusters // self.copies
         self.most_copies = max(MOST_CLUSTERS // self.clusters_per_copy, self.copies)
-        self._sized, self._merit, self.power = cache(self._sized), cache(self._merit), cache(self.power)  # type: ignore[method-assign]
+        self._sized, self._worst = (lru_cache(_REMEMBERED)(method) for method in (self._sized, self._worst))  # type: ignore[method-assign]
 
     @cached_property
     def fewest_copies(self) -> int:
@@ -84,28 +85,29 @@ class ResizedDesigns:
         sizes = design.size[rows] if np.ndim(design.size) else design.size
         return replace(trial, design=replace(design, schedule=design.schedule[rows], size=sizes))
 
-    def _merit(self, copies: int, size: int | None) -> float:
-        """It rises with power. A size that the assumptions do not allow has none."""
+    def _worst(self, copies: int, size: int | None) -> tuple[PlannedTrial | None, float]:
+        """The trial at its worst inputs, and its merit. A size that the assumptions do not allow has neither."""
         try:
-            return least_favourable(self._resized(copies, size))[1]
+            resized = self._resized(copies, size)
+            point, merit = least_favourable(resized)
         except SwjaxError:
             if size is None:
                 raise
-            return -math.inf
+            return None, -math.inf
+        return at_point(resized, point), merit
 
     def _comparable(self, copies: int) -> int:
-        """A number of copies whose sizes rank as they do with this number."""
+        """A number of copies whose variance need only be scaled. Then only a new size costs an evaluation."""
         return self.copies if self.planned.is_plain else copies
 
     def power(self, copies: int, size: int | None) -> float:
         base, planned = self._comparable(copies), self.planned
         test = None if planned.setting.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
-        if self._merit(base, size) == -math.inf:
+        worst, _ = self._worst(base, size)
+        if worst is None:
             return -math.inf
-        if test is None or not planned.is_plain:
-            return at_worst(self._resized(copies, size)).prediction.power
-        # The merit is effect / standard error, and only a new size costs an evaluation.
-        return planned.power_of(Forecast._make([self._merit(base, size), base / copies, None, None]), test)
+        found = worst.forecast
+        return planned.power_of(found._replace(variance=found.variance * (base / copies)), test or worst.test)
 
     @cached_property
     def largest_size(self) -> int:
@@ -113,7 +115,7 @@ class ResizedDesigns:
         copies = self._comparable(max(self.copies, self.fewest_copies))
 
         def impossible(size: int) -> bool:
-            return self._merit(copies, size) == -math.inf
+            return self._worst(copies, size)[0] is None
 
         if not impossible(LARGEST_SIZE):
             return LARGEST_SIZE
@@ -125,8 +127,8 @@ class ResizedDesigns:
 
     def best_size(self, copies: int, most: int | None = None) -> int:
         """The size, up to `most`, that gives the most power."""
-        most = most or self.largest_size
-        return most if self._is_monotone else highest(partial(self._merit, self._comparable(copies)), most)
+        most, base = most or self.largest_size, self._comparable(copies)
+        return most if self._is_monotone else highest(lambda size: self._worst(base, size)[1], most)
 
     def copies_needed(self, target: float, size: int | None, guess: int = 0) -> int | None:
         return smallest(lambda copies: self.power(copies, size) >= target, self.fewest_copies, self.most_copies, guess)

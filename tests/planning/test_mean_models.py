@@ -42,7 +42,7 @@ def test_kennys_weights():
 
 
 @pytest.mark.filterwarnings(BIASED)
-@pytest.mark.parametrize(("seed", "structure"), enumerate(CORRELATIONS))
+@pytest.mark.parametrize(("seed", "structure"), list(enumerate(CORRELATIONS)))
 def test_random_trials_against_the_dense_plan(seed, structure):
     """The truth has a ramp and period effects, which the model follows only in part."""
     random, correlation = np.random.default_rng(seed), CORRELATIONS[structure]
@@ -97,7 +97,9 @@ def test_a_trend_that_the_means_do_not_follow():
     # Least squares compares the mean period of the treated cells, 7 / 3, with that of the others, 2 / 3.
     assert result.expected_effect == approx(1 + 0.4 * 5 / 3)
     with pytest.raises(sw.SwjaxError, match="With no effect at all"):
-        sw.detectable_effect(trial.replace(sd=0.01), power=0.06, analysis=sw.Analysis(trend="none", test="z"), working="independence")
+        sw.detectable_effect(
+            trial.replace(sd=0.01), power=0.06, analysis=sw.Analysis(trend="none", test="z"), working="independence"
+        )
 
 
 def test_every_verb_takes_the_estimand():

@@ -2,12 +2,12 @@ import re
 
 import numpy as np
 import pytest
-from cases import aep, core_trial
+from cases import CORRELATIONS, aep, core_trial
 from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
-from swjax.planning.searches import smallest
+from swjax.planning.searches import first_to_reach, highest, smallest
 
 
 def with_steps(trial, steps):
@@ -52,6 +52,8 @@ def test_a_search_over_clusters_compiles_nothing(compilations):
     compilations.clear()
     assert sw.sample_size(aep(effect=0.03), solve_for="clusters").clusters > 1000
     assert not compilations
+    sw.sample_size(with_steps(aep(), [2, 2, 0, 0, 0, 0, 0, 0]), solve_for="clusters")
+    assert compilations, "A new shape must compile, or the check above could not fail."
 
 
 def test_unequal_sizes_keep_their_ratios():
@@ -113,3 +115,67 @@ def test_the_cheapest_design_equals_enumeration(per_cluster):
 def test_bad_requests(trial, options, message):
     with pytest.raises(sw.SwjaxError, match=message):
         sw.sample_size(trial, **options)
+
+
+@given(st.integers(1, 3000), st.floats(0, 1.01), st.integers(1, 4000))
+def test_the_search_finds_a_narrow_peak(peak, target, high):
+    def value(number):
+        return 1 / (1 + np.log(number / peak) ** 2)
+
+    reached = np.flatnonzero(value(np.arange(1, high + 1)) >= target) + 1
+    assert first_to_reach(value, target, high) == (reached[0] if len(reached) else None)
+    assert highest(value, high) == min(peak, high)
+
+
+def scanned_powers(trial, sizes, **options):
+    return np.array([sw.power(trial.replace(size=size), **options).power for size in sizes])
+
+
+def losing_power():
+    return sw.Trial(sw.parallel(10, size=20, baseline=1), sw.NestedExchangeable(0.07, 0), sw.Continuous(0.469))
+
+
+def test_power_that_falls_with_size():
+    powers = scanned_powers(losing_power(), range(2, 120), working="exchangeable")
+    assert powers[47 - 2] >= 0.8 > sw.power(losing_power().replace(size=1e6), working="exchangeable").power
+    assert sw.sample_size(losing_power(), working="exchangeable").size == 2 + np.argmax(powers >= 0.8)
+    with pytest.raises(sw.SwjaxError, match=f"ceiling on power is {powers.max():.1%}, at size {2 + powers.argmax()}"):
+        sw.sample_size(losing_power(), power=0.81, working="exchangeable")
+
+
+@pytest.mark.parametrize("per_cluster", [100, 100_000])
+def test_the_cheapest_design_where_power_falls_with_size(per_cluster):
+    axes = {"clusters": np.arange(4, 200, 2), "size": np.arange(1, 200)}
+    grid = sw.power_grid(losing_power(), working="exchangeable", **axes).query("power >= 0.8")
+    costs = {"cost_per_cluster": per_cluster, "cost_per_measurement": 10}
+    result = sw.cheapest_design(losing_power(), working="exchangeable", **costs)
+    assert result.cost == (grid["clusters"] * (per_cluster + 20 * grid["size"])).min()
+
+
+def test_a_size_at_which_the_working_structure_cannot_be_estimated_is_passed_over():
+    trial = sw.Trial(sw.stepped_wedge([3] * 5, size=1), sw.ExponentialDecay(0.05, 0.5), sw.Continuous(0.3))
+    assert sw.sample_size(trial, working="nested_exchangeable").size == 20
+    with pytest.raises(sw.SwjaxError, match="No cluster has two people in one period"):
+        sw.power(trial, working="nested_exchangeable")
+
+
+PAIRS = [
+    (truth, working)
+    for truth in CORRELATIONS
+    for working in CORRELATIONS
+    if CORRELATIONS[truth].structure.cohort >= CORRELATIONS[working].structure.cohort
+]
+
+
+@pytest.mark.parametrize(("truth", "working"), PAIRS)
+def test_every_pair_of_structures_against_a_scan(truth, working):
+    trial = sw.Trial(losing_power().design, CORRELATIONS[truth], sw.Continuous(0.4))
+    powers = scanned_powers(trial, range(2, 41), working=working)
+    for target in (powers[3], powers.max() - 1e-9):
+        assert sw.sample_size(trial, power=target, working=working).size == 2 + np.argmax(powers >= target)
+
+
+def test_attrition_in_exact_proportions_names_the_number_that_would_do():
+    result = sw.sample_size(core_trial(), solve_for="clusters", attrition=0.05)
+    assert result.clusters == 22
+    assert "12 clusters would leave the 11 needed" in str(result)

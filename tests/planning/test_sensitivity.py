@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.planning import allocation
+from swjax.planning import allocation_search
 from swjax.plots.inputs import own_value
 
 
@@ -32,6 +32,7 @@ def test_derivatives_match_central_differences(structure, outcome):
         assert slope == approx(central_difference(trial, name, own_value(trial, name), test=test), abs=1e-6), name
 
 
+@pytest.mark.filterwarnings("ignore:With such unequal sizes")
 def test_derivatives_by_cluster_and_period_under_an_estimated_working_correlation():
     sizes, means = np.array([4.0, 9, 20, 7, 12]), np.array([0.2, 0.3, 0.35])
     trial = sw.Trial(sw.stepped_wedge([3, 2], size=sizes), CORRELATIONS["exponential_decay"], sw.Binary(0.9, means))
@@ -131,7 +132,7 @@ def enumerated(trial, judge):
 @pytest.mark.parametrize("most_candidates", [10_000, 21], ids=["small design", "by descent and exchange"])
 @pytest.mark.parametrize(("steps", "rho"), [([1, 8, 1], 0.2), ([3, 3, 5], 0.9), ([4, 4, 4], -0.5)])
 def test_optimal_allocation_equals_enumeration(steps, rho, most_candidates, monkeypatch):
-    monkeypatch.setattr(allocation, "_MOST_CANDIDATES", most_candidates)
+    monkeypatch.setattr(allocation_search, "_MOST_CANDIDATES", most_candidates)
     trial = sw.Trial(sw.stepped_wedge(steps, size=22), sw.ProportionalDecay(0.05, rho), sw.Continuous(0.15))
     result = sw.optimal_allocation(trial, minimum=1)
     assert result.power == approx(enumerated(trial, sw.power), rel=1e-10)
