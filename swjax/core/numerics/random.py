@@ -110,13 +110,12 @@ def any_of(flags: Array) -> Array:
 
 def _first_accepted(stream: Stream, attempt: Callable[[Array], Array], drawn: Array, most: int) -> Array:
     """Fill the negative entries of `drawn`. An attempt is negative where it is rejected."""
-    drawn = stream.repeat(
-        lambda number, drawn: jnp.where(drawn < 0, attempt(number), drawn),
-        drawn,
-        most,
-        lambda _, drawn: any_of(drawn < 0),
-    )
-    return jnp.maximum(drawn, 0)
+
+    def retry(number: Array, drawn: Array) -> Array:
+        # A step that overwrites its own input may not be vectorised, so the attempt is stored apart.
+        return jnp.maximum(drawn, stored(jnp.where(drawn < 0, attempt(number), -1)))
+
+    return jnp.maximum(stream.repeat(retry, drawn, most, lambda _, drawn: any_of(drawn < 0)), 0)
 
 
 def chi_square(stream: Stream, dof: Array) -> Array:

@@ -1,5 +1,7 @@
 """Drawing trials, in the form that their analysis needs."""
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.inverses import fits_cells
@@ -11,7 +13,9 @@ from .membership import Members, draw_members
 from .people import sum_people_by_cell, sum_people_by_pattern
 from .population import Population
 from .statistics import discrete_cells, gaussian_bundles, gaussian_cells
-from .summaries import as_cells, as_groups
+from .summaries import Moments, as_cells, as_groups
+
+_LANES = 64  # As many replicates as fit a CPU's cache.
 
 
 def needs_groups(population: Population, working: Structure) -> bool:
@@ -32,15 +36,31 @@ def draw_trials(
 
     `order` (I,) gives each row its cluster, in place of the order that a dealt population would draw.
     """
-    stream, members = recruit(stream, population, order)
-    if needs_groups(population, working):
+    grouped = needs_groups(population, working)
+
+    def draw(replicates: Array, order: Array | None) -> Moments:
+        own, members = recruit(stream._replace(replicates=replicates), population, order)
+        if grouped and population.by_person:
+            return sum_people_by_pattern(own, population, members)
+        if grouped:
+            return gaussian_bundles(own, population, members.size)
         if population.by_person:
-            return as_groups(stream, population, sum_people_by_pattern(stream, population, members))
-        return as_groups(stream, population, gaussian_bundles(stream, population, members.size))
-    if population.by_person:
-        moments = sum_people_by_cell(stream, population, members, paired=working.cohort)
-    elif population.thresholds is None:
-        moments = gaussian_cells(stream, population, members.size, paired=working.cohort)
+            return sum_people_by_cell(own, population, members, paired=working.cohort)
+        if population.thresholds is None:
+            return gaussian_cells(own, population, members.size, paired=working.cohort)
+        return discrete_cells(own, population, members.size)
+
+    if population.fixed_length or stream.replicates.size <= _LANES or stream.replicates.size % _LANES:
+        moments = draw(stream.replicates, order)
     else:
-        moments = discrete_cells(stream, population, members.size)
-    return as_cells(stream, population, moments)
+        blocks = jax.tree.map(_in_blocks, (stream.replicates, order))
+        moments = jax.tree.map(_joined, jax.lax.map(lambda block: draw(*block), blocks))
+    return (as_groups if grouped else as_cells)(stream, population, moments)
+
+
+def _in_blocks(laned: Array) -> Array:
+    return jnp.moveaxis(laned.reshape(*laned.shape[:-1], -1, _LANES), -2, 0)
+
+
+def _joined(blocks: Array) -> Array:
+    return blocks[0] if blocks.shape[-1] == 1 else jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
