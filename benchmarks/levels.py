@@ -11,10 +11,10 @@ import pandas as pd
 from level_scenarios import MODELS, Scenario, hard_cases, scenarios
 from measure import print_header, print_row
 from scipy import stats
-from swjax.analysis.small_sample import is_too_narrow
 from trials import PAPER
 
 import swjax as sw
+from swjax.analysis.small_sample import is_too_narrow
 from swjax.files.scenarios import read_scenarios
 
 NULL_REPLICATES, POWER_REPLICATES = 20_000, 5_000

@@ -1,6 +1,7 @@
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 from cases import AEP_FLAGS as AEP
 from cases import aep, data_path
@@ -56,22 +57,32 @@ def test_simulate_then_fit(as_json):
     assert fit["correlation_intervals"]["rho"]["refits"] == 15
 
 
+def test_estimates_come_from_the_same_run(as_json, monkeypatch):
+    monkeypatch.setattr(sw.SimulatedPower, "_run_again", lambda *_, **__: pytest.fail("It ran twice."))
+    found = as_json(f"simulate {AEP} --replicates 2000 --test z --estimates each.csv")
+    each = pd.read_csv("each.csv")
+    assert ((each["effect"] / each["se_bc1"]).abs() > 1.959964).mean() == approx(found["power"])
+
+
 AGGREGATED = "--outcome events --trials n --family binomial --correlation"
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"),
-    [
-        ("mathematics", ""),
-        ("hiv_testing", "--family binomial --covariates shandong"),
-        ("antenatal_care", f"{AGGREGATED} exponential_decay"),
-        ("heart_health_now", f"{AGGREGATED} nested_exchangeable --covariates stratum"),
+    ("name", "flags", "expected"),
+    [  # The first two are from fits.json, and the others are within 1% of geeCRT's.
+        ("mathematics", "--method qls --variance bc0", approx((-0.47027943, 2.61621683))),
+        ("hiv_testing", "--family binomial --covariates shandong", approx((0.37163093, 0.17475108))),
+        ("antenatal_care", f"{AGGREGATED} exponential_decay", approx((0.835, 0.378), rel=0.01)),
+        (
+            "heart_health_now",
+            f"{AGGREGATED} nested_exchangeable --covariates stratum",
+            approx((0.236, 0.072), rel=0.01),
+        ),
     ],
 )
-def test_the_real_trials(as_json, name, flags):
+def test_the_real_trials(as_json, name, flags, expected):
     fit = as_json("fit", data_path(f"trials/{name}.csv"), *flags.split())
-    assert fit["converged"]
-    assert 0 < fit["standard_error"] < 5
+    assert (fit["effect"], fit["standard_error"]) == expected
     assert fit["correlation_intervals"]["tau"]["refits"] == fit["data"]["clusters"]
 
 

@@ -7,6 +7,7 @@ from cases import data_path
 from pytest import approx
 
 import swjax as sw
+from swjax.analysis.engine import Engine
 
 TRIAL = data_path("inputs/trial.csv")
 
@@ -37,7 +38,7 @@ def test_the_effect_is_printed_before_the_jackknife_runs(command, monkeypatch):
     def interrupt(*_, **__):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(sw.Fit, "correlation_intervals", interrupt)
+    monkeypatch.setattr(Engine, "refit", interrupt)
     ended = command("fit", TRIAL)
     assert ended.out.startswith("Effect 5.259")
     assert ended.code == 130

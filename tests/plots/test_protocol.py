@@ -35,7 +35,7 @@ def test_the_statement_has_the_papers_example():
         "proportional decay: the within-period intracluster correlation is 0.03",
         "next is 0.2",
         "t test at the 5% level",
-        "Kauermann and Carroll, and 13 degrees of freedom",
+        "Kauermann-Carroll bias-corrected sandwich standard error, and 13 degrees of freedom",
         "predicted power is 80.5%",
         "target of 80%",
         f"swjax {sw.__version__}",

@@ -16,10 +16,10 @@ _METHODS = {
 _STANDARD_ERRORS = {
     "mb": "the model-based standard error",
     "bc0": "the uncorrected sandwich standard error",
-    "bc1": "the sandwich standard error with the bias correction of Kauermann and Carroll",
-    "bc2": "the sandwich standard error with the bias correction of Mancl and DeRouen",
-    "bc3": "the sandwich standard error with the bias correction of Fay and Graubard",
-    "average": "the mean of two bias-corrected sandwich standard errors, Kauermann-Carroll and Mancl-DeRouen",
+    "bc1": "the Kauermann-Carroll bias-corrected sandwich standard error",
+    "bc2": "the Mancl-DeRouen bias-corrected sandwich standard error",
+    "bc3": "the Fay-Graubard bias-corrected sandwich standard error",
+    "average": "the mean of the Kauermann-Carroll and Mancl-DeRouen bias-corrected sandwich standard errors",
 }
 _ESTIMATED_DOF = {"satterthwaite": "Satterthwaite", "kenward-roger": "Kenward-Roger"}
 _TRENDS = {
