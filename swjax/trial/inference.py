@@ -1,24 +1,20 @@
-"""The Wald test that an analysis makes of a trial of a given shape."""
+"""The estimator and the Wald test that an analysis stands for."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.fitting import methods
+from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Estimator
-from ..core.fitting.sandwich import VARIANCES
 from ..core.fitting.solver import fixed_values
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.structures import Structure
 from ..core.planning.wald import critical_value
-from ..support.errors import SwjaxError, check_choice
+from ..support.errors import SwjaxError
 from .analysis import ESTIMATED_DOF, Analysis
-from .analysis import Dof as Dof
 from .correlations import structure_title
 from .design import Design
-
-METHODS = ("maqls", "qls")
 
 
 class WaldTest(NamedTuple):
@@ -40,10 +36,11 @@ class WaldTest(NamedTuple):
         return {"alpha": self.alpha, "test": self.name, "dof": self.dof}
 
     def __str__(self) -> str:
+        if self.dof is None:
+            return f"two-sided z test, alpha = {self.alpha:g}"
         rule = f" ({self.rule})" if self.rule else ""
-        dof = f"{self.dof:.3g}" if self.rule.lower() in ESTIMATED_DOF and self.dof < 1000 else f"{self.dof or 0:g}"  # type: ignore[operator]
-        kind = "z test" if self.dof is None else f"t test on {dof} degrees of freedom{rule}"
-        return f"two-sided {kind}, alpha = {self.alpha:g}"
+        dof = f"{self.dof:.3g}" if self.rule.lower() in ESTIMATED_DOF and self.dof < 999 else f"{self.dof:g}"
+        return f"two-sided t test on {dof} degrees of freedom{rule}, alpha = {self.alpha:g}"
 
 
 def estimator_for(analysis: Analysis, structure: Structure, family: Family, **settings: Any) -> Estimator:
@@ -56,7 +53,7 @@ def estimator_for(analysis: Analysis, structure: Structure, family: Family, **se
     _check_fixed(analysis, structure)
     fixed = fixed_values(structure, analysis.fixed)
     held = None if fixed is None else np.array(fixed)
-    method = methods.METHODS[analysis.method]
+    method = METHODS[analysis.method]
     if analysis.dof == "kenward-roger":
         _check_linear(analysis, structure)
         method = replace(method, options=True)
@@ -121,22 +118,5 @@ def planned_test(
     return WaldTest(alpha, clusters - spent, rule)
 
 
-def wald_test(alpha: float, test: Any, dof: Any, *, clusters: int, periods: int, parameters: int) -> WaldTest:
-    analysis = Analysis(alpha=alpha, test=test, dof=dof)
-    return planned_test(analysis, clusters=clusters, periods=periods, parameters=parameters)
-
-
 def measured_periods(design: Design) -> int:
     return int(design.measured.any(axis=0).sum())
-
-
-def design_test(design: Design, alpha: float, test: str, dof: Dof, clusters: int | None = None) -> WaldTest:
-    """The test for a design, or for one like it with another number of clusters."""
-    periods = measured_periods(design)
-    clusters = design.clusters if clusters is None else clusters
-    return wald_test(alpha, test, dof, clusters=clusters, periods=periods, parameters=periods + 1)
-
-
-def variance_index(variance: str) -> int:
-    check_choice("variance", variance, VARIANCES)
-    return VARIANCES.index(variance)

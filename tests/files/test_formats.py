@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, read, trial
@@ -14,7 +15,7 @@ import swjax as sw
 from swjax.files.schedules import read_design_files
 from swjax.files.tables.sources import read_table
 
-pyreadstat, rdata = pytest.importorskip("pyreadstat"), pytest.importorskip("rdata")
+rdata = pytest.importorskip("rdata")
 needs_sas_files = pytest.mark.skipif(not (SHARED / "sas").exists(), reason="the SAS files are not beside the clone")
 DATES = ["2024-01-01", "2024-02-01", "2024-03-01"]
 
@@ -38,13 +39,6 @@ def test_sas_dates(tmp_path, format_name):
     days = (pd.to_datetime(DATES) - pd.Timestamp("1960-01-01")).days.astype(float)
     pyreadstat.write_xport(trial(days), str(tmp_path / "a.xpt"), variable_format={"period": format_name})
     assert read(tmp_path / "a.xpt").period_labels == DATES
-
-
-def test_a_reader_that_would_keep_deleted_rows_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr(pyreadstat, "__version__", "1.3.4")
-    (tmp_path / "a.sas7bdat").write_bytes(b"any")
-    with pytest.raises(sw.SwjaxError, match="upgrade pyreadstat"):
-        read_table(tmp_path / "a.sas7bdat")
 
 
 def test_sas_transport_in_a_code_page(tmp_path):

@@ -4,18 +4,16 @@ import codecs
 import io
 import re
 from collections.abc import Callable, Hashable, Mapping
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ...support.errors import MissingExtraError, SwjaxError, import_extra
-from .cells import as_text, natural_key
+from ...support.errors import SwjaxError, import_extra
+from .cells import as_text
 from .decoding import unknown_encoding
 from .table import Table
 
-_OLDEST_PYREADSTAT = "1.3.8"  # 1.3.4 returns the rows that SAS has marked as deleted
 # Formats of dates that pyreadstat would leave as counts of days or seconds.
 _OTHER_DATES = re.compile(
     r"(MONYY|YYMON|YYMM|MMYY|YYQR?|DDMMYY|MMDDYY|YYMMDD|WORDDAT[EX]|WEEKDAT[EX]|NLDATE|MOYR|QYR|WKYR)[BCDNPS]?[\d.]*"
@@ -45,18 +43,9 @@ def _labelled_if_possible(content: bytes, column: pd.Series) -> pd.Series:
         return column
 
 
-def _pyreadstat(purpose: str) -> ModuleType:
-    pyreadstat = import_extra("pyreadstat", "files", purpose)
-    if natural_key(pyreadstat.__version__) < natural_key(_OLDEST_PYREADSTAT):
-        raise MissingExtraError(
-            f"{purpose} needs pyreadstat {_OLDEST_PYREADSTAT} or later, but {pyreadstat.__version__} is installed. "
-            "Run: pip install --upgrade pyreadstat"
-        )
-    return pyreadstat
-
-
 def read_sas(content: bytes, encoding: str | None) -> Table:
-    pyreadstat = _pyreadstat("Reading a SAS file")
+    import pyreadstat
+
     if content.startswith(b"**COMPRESSED**"):
         raise SwjaxError("The file was written by PROC CPORT, which only SAS can read. Save it as sas7bdat.")
     if not content.startswith(b"HEADER RECORD"):
@@ -67,7 +56,8 @@ def read_sas(content: bytes, encoding: str | None) -> Table:
 
 
 def read_spss(content: bytes, encoding: str | None) -> Table:
-    pyreadstat = _pyreadstat("Reading an SPSS file")
+    import pyreadstat
+
     if content.startswith(b"$FL"):
         return _read_with(pyreadstat.read_sav, content, encoding)
     return _read_with(lambda file, encoding, **options: pyreadstat.read_por(file, **options), content, None)
