@@ -44,7 +44,7 @@ _DOF_SPELLINGS = {
     "kenwardroger": "kenward-roger",
 }
 _PARAMETERS = ("tau", "rho", "between_period", "within_individual")
-SMALL_SAMPLE = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
+SMALL_SAMPLE: dict[str, Any] = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
 
 
 class _Fixed(Mapping[str, float]):
@@ -201,7 +201,7 @@ def _checked_fixed(fixed: Any) -> _Fixed | None:
         raise SwjaxError(f"fixed must map correlation parameters to values, such as {{'rho': 0.8}}, not {fixed!r:.60}.")
     for name in fixed or ():
         check_choice("Each name in fixed", name, _PARAMETERS)
-    values = {name: check_number(f"The fixed {name}", fixed[name], CLOSED_CORRELATION) for name in fixed or ()}
+    values = {name: check_number(f"The fixed {name}", v, CLOSED_CORRELATION) for name, v in (fixed or {}).items()}
     return _Fixed(values) if values else None
 
 

@@ -123,7 +123,6 @@ def series_powers(information: Information, contrast: Array, tolerance: ArrayLik
         return order + 1, coefficient, term, root + coefficient * term, full + term, size(term) > small
 
     one = jnp.ones((), first.dtype)
-    *_, root, full, active = jax.lax.while_loop(
-        lambda carry: carry[-1].any() & (carry[0] <= _MOST_TERMS), add, (one, one, first, first, first, small > 0)
-    )
+    start: tuple[Array, ...] = one, one, first, first, first, size(first) > 0
+    *_, root, full, active = jax.lax.while_loop(lambda carry: carry[-1].any() & (carry[0] <= _MOST_TERMS), add, start)
     return Powers(root / (1 - _CENTRE) ** 0.5, full / (1 - _CENTRE), jnp.zeros_like(first[:, 0]), ~active)

@@ -26,7 +26,9 @@ def _split(problem: Problem, replicates: int) -> tuple[list[Array], Callable[[li
 
     def rebuild(arrays: list[Array]) -> Problem:
         new = dict(zip(varying, arrays, strict=True))
-        return Problem(problem.estimator, *shape.unflatten([new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+        return Problem(
+            problem.estimator, *jax.tree.unflatten(shape, [new.get(k, leaf) for k, leaf in enumerate(leaves)])
+        )
 
     return [leaves[k] for k in varying], rebuild
 
@@ -39,8 +41,12 @@ def _as_rows(tree: Any, dtype: DTypeLike) -> Array:
 def _from_rows(rows: Array, like: Any) -> Any:
     leaves, shape = jax.tree.flatten(like)
     parts = jnp.split(stored(stored(rows).T), np.cumsum([math.prod(leaf.shape[:-1]) for leaf in leaves])[:-1])
-    return shape.unflatten(
-        [part.reshape(*leaf.shape[:-1], len(rows)).astype(leaf.dtype) for part, leaf in zip(parts, leaves, strict=True)]
+    return jax.tree.unflatten(
+        shape,
+        [
+            part.reshape(*leaf.shape[:-1], len(rows)).astype(leaf.dtype)
+            for part, leaf in zip(parts, leaves, strict=True)
+        ],
     )
 
 

@@ -111,7 +111,11 @@ class StateInverse(CellInverse):
                 total += now.precision * (seen[0] - predicted[0]) * (seen[1] - predicted[1])
                 return (variance, now.memory[None] * predicted + now.gain[None] * seen, total), None
 
-            start = _first_variance(state, counts), jnp.zeros_like(means[0]), jnp.zeros_like(means[0, 0])
+            start: tuple[Array, ...] = (
+                _first_variance(state, counts),
+                jnp.zeros_like(means[0]),
+                jnp.zeros_like(means[0, 0]),
+            )
             between = jax.lax.scan(step, start, (counts, means))[0][2]
             return within / state.noise + weighted_sum(residuals.weight, between)
 
