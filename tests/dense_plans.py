@@ -114,3 +114,20 @@ def small_sample_power(fit):
     bc1, bc2 = sandwich(fit, 0.5), sandwich(fit, 1)
     ratio = np.mean([(each.mean / bc1.mean + each.misfit / fit.variance) ** 0.5 for each in (bc1, bc2)])
     return stats.t.cdf(abs(fit.effect) / fit.variance**0.5 - ratio * stats.t.isf(0.025, bc1.dof), bc1.dof)
+
+
+def mixed_model_dof(fit, working):
+    """Satterthwaite's rule for the model-based variance, from the expected information of REML."""
+    x = np.vstack([c.x for c in fit.clusters])
+
+    def covariance(values):
+        return values[0] * linalg.block_diag(*(_matrix(working, values[1:], c) for c in fit.clusters))
+
+    at = np.r_[1, fit.values]
+    slopes = [covariance(at + 1e-20j * unit).imag * 1e20 for unit in np.eye(len(at))]
+    solved = np.linalg.solve(covariance(at), x)
+    bread = np.linalg.inv(x.T @ solved)
+    projection, weights = np.linalg.inv(covariance(at)) - solved @ bread @ solved.T, solved @ bread @ fit.contrast
+    information = [[np.sum((projection @ a) * (b @ projection)) / 2 for a in slopes] for b in slopes]
+    gradient = np.array([weights @ slope @ weights for slope in slopes])
+    return 2 * (fit.contrast @ bread @ fit.contrast) ** 2 / (gradient @ np.linalg.solve(information, gradient))

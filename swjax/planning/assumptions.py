@@ -68,21 +68,25 @@ def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
     return "individual_rho" if trial.correlation.structure is SEPARATE_DECAY else None
 
 
-def _has_negative_component(structure: Structure, values: Any) -> bool:
-    return any(value < 0 for value in values) or any(values[low] > values[high] for low, high in structure.ordered)
+def _forbids(analysis: Analysis, structure: Structure, values: Any) -> bool:
+    """Whether the values have a negative variance component or decay rate that the analysis does not allow."""
+    if not (analysis.nonnegative or analysis.method == "reml"):
+        return False
+    bounded = values[: len(values) - (0 if analysis.nonnegative else structure.decay_rates)]
+    return any(value < 0 for value in bounded) or any(values[low] > values[high] for low, high in structure.ordered)
 
 
-def is_constrained(trial: Trial, analysis: Analysis, varied: Ranges) -> bool:
+def _is_constrained(trial: Trial, analysis: Analysis, varied: Ranges) -> bool:
     """Whether the analysis may keep its estimates from reaching the true correlation."""
     ends = [varied.get(name, [value]) for name, value in trial.correlation.parameters.items()]
-    negative = any(_has_negative_component(trial.correlation.structure, at) for at in itertools.product(*ends))
-    return bool(analysis.fixed) or (negative and (analysis.nonnegative or analysis.method == "reml"))
+    corners = itertools.product(*ends)
+    return bool(analysis.fixed) or any(_forbids(analysis, trial.correlation.structure, at) for at in corners)
 
 
 def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_fits: bool) -> Structure | None:
     """None where the analysis ends at the true covariance, so that its variance is that of least squares."""
     truth, working, unfitted = trial.correlation.structure, analysis.working, unfitted_input(trial, varied)
-    constrained = is_constrained(trial, analysis, varied)
+    constrained = _is_constrained(trial, analysis, varied)
     if working is None and unfitted:
         if constrained or (analysis.method == "reml" and analysis.variance == "mb" and analysis.dof in ESTIMATED_DOF):
             raise SwjaxError(
@@ -127,8 +131,7 @@ def _check_values(
             f"{described} is not positive definite for clusters of this size. Change its values, or give only the "
             "structure's name."
         )
-    nonnegative = analysis.nonnegative or analysis.method == "reml"
-    if nonnegative and isinstance(analysis.working, Correlation) and _has_negative_component(structure, values):
+    if isinstance(analysis.working, Correlation) and _forbids(analysis, structure, values):
         raise SwjaxError(
             f"{described} has a negative variance component or decay rate, and this analysis allows none. Change "
             "its values, or give only the structure's name."

@@ -58,6 +58,10 @@ def expected_form(groups: Groups, precision: Precision, truth: Covariance) -> Ar
     return form + weighted_sum(groups.weight, over_rows(inner, precision.means, truth.extra))
 
 
+def observations(groups: Groups) -> Array:
+    return weighted_sum(groups.bundle_weight, groups.counts.sum(axis=(1, 2)))
+
+
 def quadratic_forms(vectors: Array, matrices: Array) -> Array:
     """v_i' M_i v_i for each cluster."""
     return jnp.sum(vectors[:, :, None] * matrices * vectors[:, None], axis=(1, 2))

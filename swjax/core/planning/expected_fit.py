@@ -37,6 +37,7 @@ class Setting(NamedTuple):
     """The variance estimate of the test, where its mean or its degrees of freedom are wanted."""
     estimates_dof: bool = False
     reml: bool = False
+    """Whether the working correlation is estimated by REML, and not by quasi-least squares."""
 
 
 class Model(NamedTuple):
@@ -59,8 +60,9 @@ class ExpectedFit(NamedTuple):
     effect: Array
     groups: Groups
     truth: Covariance
+    structure: Structure
+    """The working one, or the true one."""
     parameters: Array
-    """Of the working structure, or of the true one."""
     precision: Precision
     slopes: Array
     """D_i over the outcome's SD, (I, T, p)."""
@@ -73,7 +75,10 @@ class ExpectedFit(NamedTuple):
 
 
 def about_the_fit(truth: Covariance, residual: Array | None, dispersion: Array) -> Covariance:
-    """To the estimate of the correlation, a cell's misfit looks like variation that its people share."""
+    """To the estimate of the correlation, a cell's misfit looks like variation that its people share.
+
+    That the misfit also rescales a binary or count outcome's residuals is of a smaller order, and is left out.
+    """
     if residual is None:
         return truth
     misfit = jax.vmap(outer)(residual, residual) / dispersion[None, None, None]
@@ -103,7 +108,7 @@ def expected_fit(setting: Setting, trial: TrialArrays, model: Model) -> Expected
         if setting.working is None or model.parameters is not None:
             return trial.correlation if model.parameters is None else model.parameters
         region = region_of(structure, groups, False if model.nonnegative is None else model.nonnegative, model.fixed)
-        return limiting_parameters(region, groups, about_the_fit(truth, residual, trial.dispersion))
+        return limiting_parameters(region, groups, about_the_fit(truth, residual, trial.dispersion), reml=setting.reml)
 
     def fit_at(predictor: Array, parameters: Array) -> tuple[ExpectedFit, Array]:
         """The equations at these values, and the predictor after a scoring step from there."""
@@ -115,16 +120,14 @@ def expected_fit(setting: Setting, trial: TrialArrays, model: Model) -> Expected
         slopes = design if family == GAUSSIAN else design * slope[:, :, None]
         weighted = over_rows(lambda d, w: matmul(transpose(d), w), slopes, precision.means)
         own = over_rows(matmul, weighted, slopes)
+        score = over_rows(matvec, weighted, residual) if model.share is None else jnp.zeros_like(own[:, 0])
+        information = from_matrices(own, score, groups.weight)
+        parts = groups, truth, structure, parameters, precision, slopes, information
         if model.share is not None:
-            information = from_matrices(own, jnp.zeros_like(own[:, 0]), groups.weight)
-            return ExpectedFit(
-                model.share * trial.effect, groups, truth, parameters, precision, slopes, information
-            ), true
-        information = from_matrices(own, over_rows(matvec, weighted, residual), groups.weight)
+            return ExpectedFit(model.share * trial.effect, *parts), true
         response = over_rows(matvec, weighted, predictor * slope + residual)
         theta = matvec(information.bread, weighted_sum(groups.weight, response))
-        effect = jnp.sum(model.contrast * theta, axis=0)
-        fit = ExpectedFit(effect, groups, truth, parameters, precision, slopes, information, residual, scale)
+        fit = ExpectedFit(jnp.sum(model.contrast * theta, axis=0), *parts, residual, scale)
         return fit, in_range(jnp.sum(design * theta[None, None], axis=2))
 
     if model.share is not None:

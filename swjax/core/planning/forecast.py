@@ -10,6 +10,7 @@ from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import matvec
 from .cluster_means import covariance_of_means, quadratic_forms
 from .expected_fit import ExpectedFit, Model, Setting, expected_fit
+from .mixed_model import expected_dof, limiting_dispersion
 from .small_samples import planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
 
@@ -44,7 +45,13 @@ def effect_and_variance(setting: Setting, trial: TrialArrays, model: Model) -> t
 
 def forecast(setting: Setting, trial: TrialArrays, model: Model) -> Forecast:
     fit = expected_fit(setting, trial, model)
-    variance = trial.dispersion * _variances(setting, fit, model.contrast)[1]
+    model_based, true = _variances(setting, fit, model.contrast)
+    variance = trial.dispersion * true
+    if setting.variance == "mb":
+        ratio = None
+        if setting.working is not None:
+            ratio = jnp.sqrt(limiting_dispersion(fit, trial.dispersion) * model_based / variance)
+        return Forecast(fit.effect, variance, expected_dof(fit, model) if setting.estimates_dof else None, ratio)
     if setting.variance is None and fit.residual is None:
         return Forecast(fit.effect, variance)
 
