@@ -88,6 +88,7 @@ def _row(found: Fit) -> dict[str, Any]:
         "cic": found.cic,
         **contrast_row(found._inference.effect),
         "correlation": assignments(found.correlation.parameters),
+        **({"log_likelihood": found._estimates.mixed_model["log_likelihood"]} if found.method == "reml" else {}),
         "converged": found.converged,
         "on_boundary": found.on_boundary,
         "warnings": len(found.warnings),

@@ -99,4 +99,5 @@ def estimate_text(contrast: Contrast) -> str:
 
 def error_text(contrast: Contrast) -> str:
     name = "average of BC1 and BC2" if contrast._variance == "average" else contrast._variance.upper()
+    name += " (adjusted)" * (contrast._test.rule.lower() == "kenward-roger")
     return f"{name} standard error {contrast.standard_error:.4g}"

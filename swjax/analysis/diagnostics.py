@@ -12,7 +12,7 @@ from ..support.report import assignments
 from ..trial.analysis import Analysis
 from ..trial.correlations import structure_title
 from .cell_tables import outcome_totals, people_by_row
-from .components import allows_no_negatives, components_at_zero
+from .components import components_at_zero
 from .engine import Engine
 from .estimates import SOME_RELIANCE, Estimates
 
@@ -86,22 +86,21 @@ def check_usable(records: Records, estimates: Estimates) -> None:
         )
 
 
-def held_at_zero(estimates: Estimates, analysis: Analysis) -> list[str]:
+def held_at_zero(estimates: Estimates) -> list[str]:
     """The components that would have been negative. The analysis asks for this, so it is no cause for a warning."""
-    if not (allows_no_negatives(analysis) and estimates.solution.status == Status.BOUNDARY):
+    if estimates.solution.status != Status.BOUNDARY:
         return []
-    values = np.asarray(estimates.solution.correlation)
-    return components_at_zero(estimates.structure, values, estimates.engine.estimator.fixed)
+    return components_at_zero(estimates.engine.estimator, np.asarray(estimates.solution.correlation))
 
 
-def cautions(records: Records, estimates: Estimates, analysis: Analysis) -> list[str]:
+def cautions(records: Records, estimates: Estimates) -> list[str]:
     solution, notes = estimates.solution, []
     if solution.status == Status.NOT_CONVERGED:
         notes.append(
             f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates. Try a "
             f"larger max_iterations=, method='qls', or correlation= {_alternatives(estimates)}."
         )
-    if solution.status == Status.BOUNDARY and not held_at_zero(estimates, analysis):
+    if solution.status == Status.BOUNDARY and not held_at_zero(estimates):
         notes.append(
             f"The {structure_title(estimates.structure)} estimate stopped at the boundary of its valid region "
             f"({assignments(estimates.correlation.parameters)}), as is common when the ICC is small. The effect is "

@@ -16,8 +16,8 @@ from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError, warn
 from ..trial.analysis import ESTIMATED_DOF, Analysis
 from ..trial.correlations import CORRELATIONS, Correlation
-from ..trial.inference import WaldTest, planned_test
-from .components import allows_no_negatives, has_negative_component
+from ..trial.inference import WaldTest, estimator_for, planned_test
+from .components import has_negative_component, is_nonnegative
 from .contrast import Contrast, contrast_row, wald_contrast
 from .engine import Engine, Refits, estimates_correlation
 from .terms import Terms
@@ -71,6 +71,21 @@ class Estimates:
             return self
         return replace(self, engine=self.engine.with_estimator(nonnegative=True))
 
+    def for_analysis(self, analysis: Analysis) -> Self:
+        """Kenward and Roger's rule is part of the estimator, since it changes the model-based covariance."""
+        method = estimator_for(analysis, self.structure, self.engine.estimator.family).method
+        same = method == self.engine.estimator.method
+        return self if same else replace(self, engine=self.engine.with_estimator(method=method))
+
+    @property
+    def mixed_model(self) -> dict[str, Any]:
+        """What REML gives beside the correlations, and None for each under another method."""
+        solution: Any = self.solution
+        if solution.components is None:
+            return {"variance_components": None, "log_likelihood": None}
+        components = {name: float(value) for name, value in solution.components.items()}
+        return {"variance_components": components, "log_likelihood": float(solution.log_likelihood)}
+
     def contrast(self, weights: np.ndarray, analysis: Analysis) -> Contrast:
         """By the Wald test, even if the analysis has the randomisation test."""
         covariances, dof = np.asarray(self.solution.covariances), None
@@ -122,7 +137,7 @@ class Estimates:
     def correlation(self) -> Correlation:
         return CORRELATIONS[self.structure.name](*self.per_unit_time(self.solution.correlation))
 
-    def correlation_intervals(self, analysis: Analysis, *, exact: bool = False) -> pd.DataFrame:
+    def correlation_intervals(self, alpha: float, *, exact: bool = False) -> pd.DataFrame:
         names, estimates = list(self.structure.parameters), self.per_unit_time(self.solution.correlation)
         clusters = len(self.terms.schedule)
         found, attempted = Refits(np.tile(self.solution.correlation, (clusters, 1)), clusters)
@@ -133,9 +148,7 @@ class Estimates:
         if len(found) < attempted:
             warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
         errors = _jackknife_errors(self.per_unit_time(found) - estimates)
-        half, lowest = (
-            critical_value(analysis.alpha, len(found) - 1) * errors,
-            0 if allows_no_negatives(analysis) else -1,
-        )
+        half = critical_value(alpha, len(found) - 1) * errors
+        lowest = [0 if is_nonnegative(self.engine.estimator, name) else -1 for name in names]
         ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, 1)}
         return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)

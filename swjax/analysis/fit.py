@@ -164,7 +164,7 @@ def fit(
         design = Randomisation(records.strata, seed)
         inference = infer(estimates, analysis, design)
 
-    warnings += [*term_warnings(records, terms), *cautions(records, estimates, analysis)]
+    warnings += [*term_warnings(records, terms), *cautions(records, estimates)]
     reading = describe_reading(records)
     result = Fit(reading.counts, (*inference.warnings, *warnings), reading, estimates, inference, design)
     for warning in result.warnings:

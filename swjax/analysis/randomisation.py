@@ -70,12 +70,10 @@ class _NullFits:
         return self.found[effect]
 
     def _scores(self, effect: float) -> Any:
-        mean, weights = self.estimates.engine.mean, self.estimates.terms.mean.weights
-        # An average moves with all of its effects alike. A difference does not, so it moves along its own weights.
-        direction = np.ones_like(weights) if weights.sum() > 0.5 else weights
-        treatment = np.asarray(mean.columns[..., : len(weights)]) @ direction / (weights @ direction)
+        mean, unit = self.estimates.engine.mean, self.estimates.terms.mean.unit_effect
+        treatment = np.asarray(mean.columns[..., : len(unit)]) @ unit
         # Columns of zeros drop out of a fit, and let it share the compilation of the full one.
-        columns = mean.columns * (np.arange(mean.columns.shape[3]) >= len(weights))
+        columns = mean.columns * (np.arange(mean.columns.shape[3]) >= len(unit))
         engine = self.estimates.engine.with_mean(columns=columns, offset=mean.offset + effect * treatment)
         # At 0 the fit starts afresh, so that nothing in it depends on the allocation.
         nearest = min(self.starts, key=lambda other: abs(other - effect), default=None)

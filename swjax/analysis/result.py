@@ -100,12 +100,12 @@ class Fit(Result):
 
     @property
     def correlation(self) -> Correlation:
-        """The second-stage estimate, ready for a `Trial`."""
+        """The estimated correlation, ready for a `Trial`."""
         return self._estimates.correlation
 
     @property
     def first_stage(self) -> dict[str, float]:
-        """The first-stage estimates of quasi-least squares, which are not consistent."""
+        """The first-stage estimates of quasi-least squares, which are not consistent. REML has one stage."""
         values = self._estimates.per_unit_time(self._estimates.solution.first_stage).tolist()
         return dict(zip(self._estimates.structure.parameters, values, strict=True))
 
@@ -147,12 +147,13 @@ class Fit(Result):
         analysis = overridden(self._inference.analysis, variance=variance, test=test, dof=dof, alpha=alpha)
         if analysis == self._inference.analysis:
             return self
-        inference = infer(self._estimates, analysis, self._randomisation)
+        estimates = self._estimates.for_analysis(analysis)
+        inference = infer(estimates, analysis, self._randomisation)
         for warning in inference.warnings:
             if warning not in self.warnings:
                 warn(warning)
         lasting = (warning for warning in self.warnings if warning not in self._inference.warnings)
-        return replace(self, warnings=(*inference.warnings, *lasting), _inference=inference)
+        return replace(self, warnings=(*inference.warnings, *lasting), _estimates=estimates, _inference=inference)
 
     def contrast(self, weights: Mapping[Any, float]) -> Contrast:
         """A weighted sum of coefficients, such as the effect in a subgroup.
@@ -180,7 +181,7 @@ class Fit(Result):
         Where that would take minutes, 20 sets of clusters are left out in turn instead. `exact=True` leaves out
         each cluster, however long that takes.
         """
-        return self._estimates.correlation_intervals(self._inference.analysis, exact=exact)
+        return self._estimates.correlation_intervals(self._inference.analysis.alpha, exact=exact)
 
     def summary(
         self,
@@ -213,6 +214,7 @@ class Fit(Result):
             "standard_errors": self.standard_errors.set_axis(names).to_dict(),
             **curve_record(estimates, analysis),
             "correlation": self.correlation.to_dict(),
+            **estimates.mixed_model,
             "dispersion": self.dispersion,
             "method": self.method,
             "family": family.name,
@@ -222,7 +224,7 @@ class Fit(Result):
             "on_boundary": self.on_boundary,
             "data": self.data._asdict(),
             "warnings": list(self.warnings),
-            "notes": correlation_notes(estimates, analysis),
+            "notes": correlation_notes(estimates),
         }
 
 

@@ -11,6 +11,7 @@ from ..support.errors import SwjaxError
 from ..support.report import assignments, labelled, table
 from ..trial.analysis import Analysis
 from ..trial.correlations import structure_title
+from ..trial.wording import estimand_text, trend_text
 from .contrast import error_text, estimate_text, interval_text, p_number
 from .diagnostics import held_at_zero
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
@@ -33,6 +34,10 @@ def report_blocks(
     if estimates.terms.modifiers:
         yield _modifiers(estimates, analysis)
     yield _correlation(estimates, analysis, jackknife)
+    if analysis.method == "reml":
+        yield _mixed_model(estimates.mixed_model)
+    for note in correlation_notes(estimates):
+        yield f"Note: {note}"
     yield _coefficients(estimates)
 
 
@@ -48,8 +53,7 @@ def _effect(reading: Reading, estimates: Estimates, inference: Inference) -> str
     test = f"{inference.randomised}, alpha = {analysis.alpha:g}" if inference.randomised else effect._test
     model = f"{family.name}, {family.link_name} link, dispersion {estimates.solution.dispersion:.4g}"
     if analysis.trend != "period":
-        trends: dict[Any, str] = {"none": "no trend", "linear": "linear trend", "quadratic": "quadratic trend"}
-        model += ", " + trends.get(analysis.trend, f"trend of degree {analysis.trend}")
+        model += f", {trend_text(analysis)}"
     method = analysis.method.upper() + (", non-negative" if analysis.nonnegative else "")
     lines += [
         ("inference", f"{error_text(effect)}; {test}"),
@@ -59,19 +63,11 @@ def _effect(reading: Reading, estimates: Estimates, inference: Inference) -> str
 
 
 def _estimand(estimates: Estimates, analysis: Analysis) -> str:
-    terms, parts = estimates.terms, []
-    if analysis.estimand == "average":
-        parts.append(f"the average effect over exposure times 1 to {len(terms.mean.exposure_weights)}")
-    elif isinstance(analysis.estimand, int):
-        parts.append(f"the effect at exposure time {analysis.estimand}")
-    elif terms.mean.exposures:
-        weights = ", ".join(f"{weight:.3g}" for weight in terms.mean.exposure_weights)
-        parts.append(f"the effects from exposure time 1, weighted by {weights}")
-    if analysis.pool_after:
-        parts.append(f"with one effect from time {analysis.pool_after} on")
-    if terms.modifiers:
-        parts.append(f"{'' if parts else 'the effect '}where {assignments(dict.fromkeys(terms.modifiers, 0))}")
-    return ", ".join(parts)
+    terms = estimates.terms
+    text = estimand_text(analysis, terms.mean) if terms.mean.exposures else ""
+    if not terms.modifiers:
+        return text
+    return f"{f'{text};' if text else 'the effect'} where {assignments(dict.fromkeys(terms.modifiers, 0))}"
 
 
 def _numbers(frame: pd.DataFrame, headings: list[str]) -> str:
@@ -104,29 +100,32 @@ def _correlation(estimates: Estimates, analysis: Analysis, jackknife: bool) -> s
     if analysis.fixed:
         asides.append(f"{' and '.join(analysis.fixed)} fixed")
     aside = f" ({'; '.join(asides)})" if asides else ""
-    notes = "".join(f"\n\nNote: {note}" for note in correlation_notes(estimates, analysis))
     plain = f"Correlation: {estimates.correlation}{aside}"
     if not (jackknife and estimates_correlation(estimates.engine.estimator) and estimates.converged):
-        return plain + notes
+        return plain
     try:
-        intervals = estimates.correlation_intervals(analysis)
+        intervals = estimates.correlation_intervals(analysis.alpha)
     except SwjaxError as error:
-        return f"{plain}\n  {error}{notes}"
+        return f"{plain}\n  {error}"
     attempted, converged = estimates.engine.refits.attempted, intervals["refits"].iloc[0]
     left_out = "one cluster" if attempted == len(estimates.terms.schedule) else f"one of {attempted} sets of clusters"
     failed = f"; {attempted - converged} refits failed" if converged < attempted else ""
     return (
         f"Correlation: {structure_title(structure)}{aside}, with {100 * (1 - analysis.alpha):g}% jackknife intervals "
-        f"({left_out} left out{failed})\n{_numbers(intervals, ['estimate', 'SE', 'lower', 'upper'])}{notes}"
+        f"({left_out} left out{failed})\n{_numbers(intervals, ['estimate', 'SE', 'lower', 'upper'])}"
     )
 
 
-def correlation_notes(estimates: Estimates, analysis: Analysis) -> list[str]:
+def correlation_notes(estimates: Estimates) -> list[str]:
     return [
-        f"The {name.replace('_', '-')} {'rate' if 'decay' in name else 'variance'} is held at 0, since this analysis "
-        "allows no negative value."
-        for name in held_at_zero(estimates, analysis)
+        f"The {name} is held at 0, since this analysis allows no negative value." for name in held_at_zero(estimates)
     ]
+
+
+def _mixed_model(mixed: dict[str, Any]) -> str:
+    components = assignments({name.replace("_", "-"): value for name, value in mixed["variance_components"].items()})
+    lines = [("variances", components), ("likelihood", f"restricted log-likelihood {mixed['log_likelihood']:.3f}")]
+    return labelled("Mixed model", lines)
 
 
 def _coefficients(estimates: Estimates) -> str:

@@ -107,6 +107,7 @@ def test_an_estimate_on_the_boundary_is_loud_and_keeps_the_effect():
     assert fit.effect == approx(1, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:The interval is probably")
 def test_a_cluster_of_leverage_one_is_loud_and_harmless_to_the_effect():
     lone = DATA[(DATA["cluster"] == 1) & (DATA["period"] == 1)].assign(period=5, treatment=1)
     options = {"correlation": "independence"}
