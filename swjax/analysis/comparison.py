@@ -80,7 +80,7 @@ def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: d
         found = fit(data, analysis=replace(analysis, working=working, fixed=fixed), **options)
     if found.correlation.structure != structure:
         raise SwjaxError("Means without their SDs allow only independence.")
-    return found, [str(warning.message) for warning in raised]
+    return found, [str(warning.message) for warning in raised if warning.category is SwjaxWarning]
 
 
 def _row(found: Fit) -> dict[str, Any]:

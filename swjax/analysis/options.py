@@ -45,7 +45,7 @@ def for_means_alone(analysis: Analysis, family: Family) -> tuple[Analysis, str]:
     warning = (
         "Means without their SDs do not show how much people vary, so the correlation cannot be estimated. They are "
         f"fitted under independence, with each mean weighted by its people{instead}. The effect and its sandwich "
-        f"standard errors are valid, but the model-based one is not. To estimate the correlation, {remedy}."
+        f"standard errors are valid, but do not use the model-based one. To estimate the correlation, {remedy}."
     )
     return replace(analysis, working="independence"), warning
 

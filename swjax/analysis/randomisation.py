@@ -25,7 +25,7 @@ _share_as_extreme = numpy_kernel(share_as_extreme, work="small")
 
 _NUMBERS_PER_PASS = 4_000_000
 _MOST_STEPS = 14
-_PRECISION = 1e-5  # Of an end of the interval, in standard errors.
+_PRECISION = 1e-5  # Of an end of the interval, as a share of the first step.
 
 
 class Randomisation(NamedTuple):
@@ -58,7 +58,6 @@ class _NullFits:
     estimates: Estimates
     sequences: Sequences
     allocations: Allocations
-    advance: Callable[[int], object]
     starts: dict[float, Estimate] = field(default_factory=dict)
     found: dict[float, np.ndarray] = field(default_factory=dict)
 
@@ -66,7 +65,6 @@ class _NullFits:
         """Under the observed allocation, and then under the listed ones."""
         if effect not in self.found:
             self.found[effect] = self._over_allocations(self._scores(effect))
-            self.advance(1)
         return self.found[effect]
 
     def _scores(self, effect: float) -> Any:
@@ -149,8 +147,8 @@ def randomisation_test(estimates: Estimates, analysis: Analysis, design: Randomi
     smallest = smallest_p_value(sequences.observed, permutations, design.strata)
     estimate, step = float(estimates.solution.effect), 2.5 * float(np.median(estimates.solution.effect_errors))
 
-    with progress_bar(None, "randomisation test") as advance:
-        fits = _NullFits(estimates, sequences, allocations, advance)
+    with progress_bar(None, "randomisation test"):
+        fits = _NullFits(estimates, sequences, allocations)
         p_value = fits.p_value()
         lower, upper = (
             side * math.inf

@@ -3,20 +3,14 @@
 from typing import Any
 
 from ..support.report import assignments
-from ..trial.analysis import Analysis, changed_fields
+from ..trial.analysis import changed_fields
 from ..trial.correlations import Correlation, structure_title
 from ..trial.trial import describe
+from ..trial.wording import estimand_text, trend_text
 from .assumptions import Ranges
 from .planned_trial import PlannedTrial
 
 Lines = list[tuple[str, str]]
-
-_TRENDS = {"period": "period effects", "none": "no time trend", 0: "no time trend"}
-
-
-def trend_text(analysis: Analysis) -> str:
-    smooth = f"a {analysis.trend} trend" if isinstance(analysis.trend, str) else f"a trend of degree {analysis.trend}"
-    return _TRENDS.get(analysis.trend, smooth)
 
 
 def _model(planned: PlannedTrial) -> str:
@@ -35,17 +29,8 @@ def _model(planned: PlannedTrial) -> str:
 
 
 def estimand_lines(planned: PlannedTrial) -> Lines:
-    estimand, pooled = planned.analysis.estimand, planned.analysis.pool_after
-    if estimand == "constant":
-        return []
-    weights = planned.terms.exposure_weights
-    if estimand == "average":
-        text = f"the average effect over exposure times 1 to {len(weights)}"
-    elif isinstance(estimand, int):
-        text = f"the effect at exposure time {estimand}"
-    else:
-        text = f"the effects at exposure times 1, 2, ... with weights {', '.join(f'{w:.3g}' for w in weights)}"
-    return [("estimand", text + (f"; times from {pooled} on share one effect" if pooled else ""))]
+    constant = planned.analysis.estimand == "constant"
+    return [] if constant else [("estimand", estimand_text(planned.analysis, planned.terms))]
 
 
 def _variance(planned: PlannedTrial) -> Lines:

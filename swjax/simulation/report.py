@@ -4,12 +4,13 @@ import math
 from typing import TYPE_CHECKING
 
 from ..core.fitting.status import Status
-from ..planning.wording import estimand_lines, trend_text
+from ..planning.wording import estimand_lines
 from ..support.report import assignments, labelled, table
 from ..trial.allocations import count_allocations
 from ..trial.correlations import structure_title
 from ..trial.inference import WaldTest
 from ..trial.trial import describe
+from ..trial.wording import trend_text
 from .running.counted_tests import RANDOMISATION
 from .running.counts import STATUS_NAMES
 from .running.simulation import other_versions
