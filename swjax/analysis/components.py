@@ -12,8 +12,9 @@ _components = numpy_kernel(variance_components, static=1, work="small")
 _NEARLY_ZERO = 2e-6  # With true times, the core keeps a decay rate just above 0.
 
 
-def has_negative_component(structure: Structure, values: np.ndarray) -> bool:
-    return bool((values < 0).any()) or any(values[lower] > values[higher] for lower, higher in structure.ordered)
+def has_negative_variance(structure: Structure, values: np.ndarray) -> bool:
+    levels = values[: len(values) - structure.decay_rates]
+    return bool((levels < 0).any()) or any(values[lower] > values[higher] for lower, higher in structure.ordered)
 
 
 def is_nonnegative(estimator: Estimator, parameter: str) -> bool:

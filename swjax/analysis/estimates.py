@@ -17,7 +17,7 @@ from ..support.errors import SwjaxError, warn
 from ..trial.analysis import ESTIMATED_DOF, Analysis
 from ..trial.correlations import CORRELATIONS, Correlation
 from ..trial.inference import WaldTest, estimator_for, planned_test
-from .components import has_negative_component, is_nonnegative
+from .components import has_negative_variance, is_nonnegative
 from .contrast import Contrast, contrast_row, wald_contrast
 from .engine import Engine, Refits, estimates_correlation
 from .terms import Terms
@@ -67,7 +67,8 @@ class Estimates:
     @cached_property
     def without_negatives(self) -> Self:
         """The fit under `nonnegative=True`."""
-        if not has_negative_component(self.structure, np.asarray(self.solution.correlation)):
+        values = np.asarray(self.solution.correlation)
+        if (values >= 0).all() and not has_negative_variance(self.structure, values):
             return self
         return replace(self, engine=self.engine.with_estimator(nonnegative=True))
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..trial.analysis import ESTIMATED_DOF, Analysis
+from .components import has_negative_variance
 from .contrast import Contrast, estimate_text
 from .estimates import Estimates
 
@@ -21,16 +22,20 @@ def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: C
     has_own_remedy = analysis.test == "randomisation" or (analysis.variance == "mb" and analysis.dof in ESTIMATED_DOF)
     if has_own_remedy or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
-    if not estimates.without_negatives.converged:
-        return None
-    weights = estimates.terms.contrast
-    default = estimates.contrast(weights, Analysis(alpha=analysis.alpha))
-    careful = estimates.without_negatives.contrast(weights, Analysis.small_sample(alpha=analysis.alpha))
-    return (
-        careful
-        if is_too_narrow(max(np.ptp(default.interval), np.ptp(chosen.interval)), np.ptp(careful.interval))
-        else None
-    )
+    weights, small_sample = estimates.terms.contrast, Analysis.small_sample(alpha=analysis.alpha)
+    width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(weights, Analysis(alpha=analysis.alpha)).interval))
+
+    def if_much_wider(fitted: Estimates) -> Contrast | None:
+        careful = fitted.contrast(weights, small_sample) if fitted.converged else None
+        return careful if careful and is_too_narrow(width, np.ptp(careful.interval)) else None
+
+    # A negative variance gives large clusters too much weight. A negative decay rate does not, and it may be true.
+    # So the precision that is lost by holding that rate at 0 is no reason to warn.
+    if has_negative_variance(estimates.structure, np.asarray(estimates.solution.correlation)) or if_much_wider(
+        estimates
+    ):
+        return if_much_wider(estimates.without_negatives)
+    return None
 
 
 def narrow_interval_warning(alternative: Contrast) -> str:

@@ -74,7 +74,8 @@ MEANS = [
 
 @pytest.mark.parametrize(("structure", "family", "link", "model"), MEANS)
 def test_mean_models_and_the_small_sample_test(structure, family, link, model):
-    for seed, method in ((1, "maqls"), (2, "qls")):
+    # The dense implementation knows no boundary, so these are trials whose estimates lie inside their region.
+    for seed, method in ((1, "maqls"), (3 if structure == "exponential_decay" else 2, "qls")):
         data = messy_trial(seed, family)
         fit, expected, contrast = both_fits(data, structure, method, family, link, nonnegative=False, **model)
         assert_same_fit(fit, expected)
@@ -93,7 +94,7 @@ def test_mean_models_and_the_small_sample_test(structure, family, link, model):
 def test_a_negative_component_is_held_at_zero_with_a_note(structure, family, link, model, seed):
     data = messy_trial(seed, family, clustering=0.1)
     if structure == "exponential_decay":  # Neighbouring periods move in opposite directions.
-        data["y"] += 0.25 * (-1) ** (data["cluster"] + data["period"])
+        data["y"] += 0.45 * (-1) ** (data["cluster"] + data["period"])
     fit, expected, contrast = both_fits(data, structure, "maqls", family, link, **model)
     assert_same_fit(fit, expected)
     assert_small_sample_test(fit, expected, contrast)

@@ -32,6 +32,7 @@ def test_reference_fits(case):
         assert_allclose(fit.standard_errors[name], errors, atol=1e-6, rtol=0)
 
 
+@pytest.mark.filterwarnings("ignore:The interval is probably")
 @pytest.mark.parametrize("case", reference_cases("fits_small_sample"), ids=lambda case: case["id"])
 def test_small_sample_fits_against_clubsandwich(case):
     estimand = "constant" if case["weights"] is None else "average"
