@@ -39,7 +39,7 @@ def compare_structures(
     Examples:
         >>> import swjax as sw
         >>> design = sw.stepped_wedge([5, 5, 5], size=22)
-        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.1, 0.8), sw.Continuous(0.325))
         >>> found = sw.compare_structures(sw.simulate(trial, seed=1), ["independence", "proportional_decay"])
         >>> list(found.index)
         ['proportional_decay', 'independence']
