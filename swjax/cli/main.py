@@ -11,6 +11,8 @@ from .console import Console
 
 
 def _run(arguments: Sequence[str] | None, console: Console) -> None:
+    if arguments is None:
+        process.collect_garbage_seldom()
     # These load JAX, which takes long enough for someone to press Ctrl-C.
     from .arguments import parse
     from .commands import run

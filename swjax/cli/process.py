@@ -1,5 +1,7 @@
-"""What the command line does to its own process, and a library must not: JAX's settings, and Ctrl-C."""
+"""What the command line does to its own process, and a library must not: JAX's settings, memory and Ctrl-C."""
 
+import atexit
+import gc
 import os
 import signal
 import socket
@@ -15,6 +17,12 @@ from .console import Console
 
 INTERRUPTED = 130
 _SECONDS_TO_TIDY_UP = 1.0
+
+
+def collect_garbage_seldom() -> None:
+    """Importing and tracing make many objects and little garbage. Searching them takes a tenth of a short run."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def start_cache(*, wanted: bool) -> Path | None:
