@@ -72,8 +72,11 @@ class Chart(NamedTuple):
         moved = jnp.where(held, jax.lax.stop_gradient(place + step), place + step)
         point = jnp.where((moved > high - slack) & ~self.is_ratio, box.high, self._point(moved))
         parameters = box.parameters(jnp.where(moved < low + slack, box.low, point))
-        # Ratios keep the residual positive, unless a fixed correlation takes a share of the variance too.
-        return parameters if region.fixed is None else region.pull_inside(parameters), step
+        if region.fixed is None:
+            return parameters, step
+        # Ratios keep the residual positive only while no fixed correlation takes a share of the variance too.
+        parameters = region.pull_inside(parameters)
+        return parameters, jnp.where(held, step, self.place(parameters) - place)
 
 
 def _turning_limit(step: Array, previous: Array) -> Array:

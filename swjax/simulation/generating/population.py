@@ -90,7 +90,7 @@ def _means(trial: Trial) -> Floats:
         means = (arrays.control_mean - arrays.control_mean[0] + effects) / outcome_unit(trial)
     else:
         means = assessment(trial.correlation.structure, outcome.family, arrays).means[cluster_kinds(design).which]
-    return np.take_along_axis(means, latest_measured(design.measured), axis=1)
+    return np.take_along_axis(np.asarray(means), latest_measured(design.measured), axis=1)
 
 
 def _outcomes(trial: Trial, people: Floats) -> dict[str, Any]:
