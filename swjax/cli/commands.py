@@ -33,7 +33,7 @@ def _show(given: Given, console: Console, result: Result, schedule: Rows) -> Non
         console.report("\n" + labelled(f"Read from {given['schedule']}", schedule))
 
 
-def _write_page(given: Given, console: Console, result: Any, schedule: Rows, null: Any = None) -> None:
+def _write_page(given: Given, result: Any, schedule: Rows, cautions: list[str], null: Any = None) -> None:
     if "report" not in given:
         return
     from ..plots.protocol.findings import findings_of
@@ -42,8 +42,8 @@ def _write_page(given: Given, console: Console, result: Any, schedule: Rows, nul
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
     findings = findings_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
-    command = shell_command(given["arguments"])
-    Protocol(findings._replace(cautions=tuple(console.warnings), schedule=schedule), command).save(given["report"])
+    findings = findings._replace(cautions=tuple(cautions), schedule=schedule)
+    Protocol(findings, shell_command(given["arguments"])).save(given["report"])
 
 
 @contextmanager
@@ -62,41 +62,47 @@ def _client(given: Given) -> Iterator[Any]:
 
 def power(given: Given, console: Console) -> None:
     (trial, schedule), options = read_trial(given), _options(given, "both_tails")
-    if "range" in given:
-        refuse(given, ("sensitivity",), "is for one trial, and cannot be used with --range")
-        result: Any = sw.worst_case(trial, **read_ranges(given, trial), **options)
-    else:
-        result = (sw.sensitivity if "sensitivity" in given else sw.power)(trial, **options)
-    _show(given, console, result, schedule)
+    with console.noting() as cautions:
+        if "range" in given:
+            refuse(given, ("sensitivity",), "is for one trial, and cannot be used with --range")
+            result: sw.Power = sw.worst_case(trial, **read_ranges(given, trial), **options)
+        else:
+            result = sw.power(trial, **options)
+    _show(given, console, sw.sensitivity(trial, **options) if "sensitivity" in given else result, schedule)
     draw(given, trial)
-    _write_page(given, console, result, schedule)
+    _write_page(given, result, schedule, cautions)
+
+
+def _sized(given: Given, trial: sw.Trial) -> Any:
+    search, formula = picked(given, "power", "solve_for", "proportions"), _options(given, "both_tails")
+    if given.get("solve_for") == "effect":
+        refuse(given, ("simulate", "attrition", "range", "proportions"), "cannot be used when solving for the effect")
+        effect = sw.detectable_effect(trial, **picked(given, "power"), **formula)
+        return sw.power(trial.replace(effect=effect), **formula)
+    if "simulate" not in given:
+        return sw.sample_size(trial, **search, **picked(given, "attrition"), **formula, **read_ranges(given, trial))
+    refuse(given, ("attrition", "range", "both_tails"), "cannot be used with --simulate")
+    with _client(given) as client:
+        return sw.simulate_sample_size(trial, client=client, **search, **_options(given, *_SIMULATION))
 
 
 def size(given: Given, console: Console) -> None:
-    solve_for, search = given.get("solve_for", "size"), picked(given, "power", "solve_for", "proportions")
     if "simulate" not in given:
         refuse(given, (*_SIMULATION, "scheduler"), "needs --simulate")
-    unknown: Given = {}
+    solve_for = given.get("solve_for", "size")
+    unknown: Given = {}  # What is solved for need not be given.
     if solve_for == "size" and "sizes" not in given:
         unknown = {"size": [1.0]}
-    elif solve_for == "effect":
-        refuse(given, ("simulate", "attrition", "range", "proportions"), "cannot be used when solving for the effect")
-        unknown = {} if "treated_mean" in given else {"effect": 0.0}
-    (trial, schedule), formula = read_trial(unknown | given), _options(given, "both_tails")
-    if solve_for == "effect":
-        effect = sw.detectable_effect(trial, **picked(given, "power"), **formula)
-        result: Any = sw.power(trial.replace(effect=effect), **formula)
-        if "json" not in given:
-            console.report(f"Detectable effect {effect:.4g}")
-    elif "simulate" in given:
-        refuse(given, ("attrition", "range", "both_tails"), "cannot be used with --simulate")
-        with _client(given) as client:
-            result = sw.simulate_sample_size(trial, client=client, **search, **_options(given, *_SIMULATION))
-    else:
-        result = sw.sample_size(trial, **search, **picked(given, "attrition"), **formula, **read_ranges(given, trial))
+    elif solve_for == "effect" and "treated_mean" not in given:
+        unknown = {"effect": 0.0}
+    trial, schedule = read_trial(unknown | given)
+    with console.noting() as cautions:
+        result = _sized(given, trial)
+    if solve_for == "effect" and "json" not in given:
+        console.report(f"Detectable effect {result.trial.outcome.effect:.4g}")
     _show(given, console, result, schedule)
     draw(given, result.trial)
-    _write_page(given, console, result, schedule)
+    _write_page(given, result, schedule, cautions)
 
 
 def simulate(given: Given, console: Console) -> None:
@@ -104,13 +110,15 @@ def simulate(given: Given, console: Console) -> None:
     if "save_data" in given:
         write_table(sw.simulate(trial, seed=given.get("seed", 0)), given["save_data"], keep_old=True)
     with _client(given) as client:
-        result = sw.simulate_power(trial, client=client, **options, **picked(given, "checkpoint", "estimates"))
+        with console.noting() as cautions:
+            result = sw.simulate_power(trial, client=client, **options, **picked(given, "checkpoint", "estimates"))
         _show(given, console, result, schedule)
-        if "report" in given and trial.outcome.effect:
-            options["replicates"] = min(result.replicates, _MOST_NULL_REPLICATES)
-            null = sw.simulate_power(trial.replace(effect=0.0), client=client, **options)
+        with console.noting() as null_cautions:
+            if "report" in given and trial.outcome.effect:
+                options["replicates"] = min(result.replicates, _MOST_NULL_REPLICATES)
+                null = sw.simulate_power(trial.replace(effect=0.0), client=client, **options)
     draw(given, result)
-    _write_page(given, console, result, schedule, null)
+    _write_page(given, result, schedule, cautions + null_cautions, null)
 
 
 def sweep(given: Given, console: Console) -> None:

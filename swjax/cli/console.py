@@ -4,8 +4,8 @@ import json
 import math
 import os
 import sys
-from collections.abc import Collection
-from contextlib import suppress
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from ..support.errors import SwjaxError
@@ -25,7 +25,7 @@ class Console:
     def __init__(self) -> None:
         self.flags: Collection[str] = ()
         """Those of the command that is running."""
-        self.warnings: list[str] = []
+        self._warnings: list[str] = []
 
     def write(self, text: str) -> None:
         """Exactly this text, at once."""
@@ -52,9 +52,17 @@ class Console:
 
     def warn(self, message: object) -> None:
         """Once, although a figure or a page may ask the same question again."""
-        if str(message) not in self.warnings:
-            self.warnings.append(str(message))
+        if str(message) not in self._warnings:
+            self._warnings.append(str(message))
             self.say(f"warning: {message}")
+
+    @contextmanager
+    def noting(self) -> Iterator[list[str]]:
+        """A list that holds, after the block, the warnings that the block gave."""
+        noted: list[str] = []
+        before = len(self._warnings)
+        yield noted
+        noted += [in_flags(text, self.flags) for text in self._warnings[before:]]
 
     def _encodable(self, text: str, stream: Any) -> str:
         encoding = getattr(stream, "encoding", None) or "utf-8"

@@ -29,16 +29,16 @@ def _column_starts(lines: list[str]) -> list[int]:
 
 
 def _block(text: str) -> str:
-    title, *lines = text.splitlines()
+    title, *lines = (f"\n{text}" if text.startswith("  ") else text).splitlines()
     starts = _column_starts(lines) if lines else []
     if len(starts) < 2:
         return element("p", " ".join(text.split()))
     numbers = any(line[starts[1] : starts[1] + 1] == " " for line in lines) or not lines[0][: starts[1]].strip()
     edges = [*(starts if numbers else starts[:2]), None]
     rows = [[line[start:end].strip() for start, end in pairwise(edges)] for line in lines]
-    return f"<p>{element('strong', title)}</p>\n{html_table(rows, numbers=numbers)}"
+    return (f"<p>{element('strong', title)}</p>\n" if title else "") + html_table(rows, numbers=numbers)
 
 
 def report_as_html(report: str) -> str:
-    """A report is blocks with blank lines between. A block is prose, or a title above indented columns."""
-    return "\n".join(_block(block) for block in re.split(r"\n\s*\n", report.strip()))
+    """A report is blocks with blank lines between. A block is prose, or indented columns under any title."""
+    return "\n".join(_block(block) for block in re.split(r"\n\s*\n", report.strip("\n")))

@@ -94,7 +94,12 @@ def test_every_field_of_the_analysis_is_stated():
                 aep().correlation,
                 sw.Continuous(0.325, ramp=(0.5, 1), effect_sd=0.1),
             ),
-            ["5% of the remaining", "0.5 and 1 times", "between clusters with a standard deviation of 0.1"],
+            [
+                "analysis tends to",
+                "5% of the remaining",
+                "0.5 and 1 times",
+                "between clusters with a standard deviation of 0.1",
+            ],
         ),
     ],
 )
@@ -134,6 +139,11 @@ def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
         (
             "power --schedule '<i>.csv' --size 22 --tau 0.03 --rho 0.2 --effect 0.325 --range rho=0,1",
             ["least power over the autocorrelation", "80.1%", "&lt;b&gt;1"],
+        ),
+        (
+            "power --steps 2,2,2,2 --size 400,20,20,20,20,20,20,400 --correlation exchangeable --tau 0.02 --effect 0.3 "
+            "--sensitivity",
+            ["<h2>Cautions</h2>", "--small-sample"],
         ),
         (f"size {AEP_FLAGS} --solve-for clusters --power 0.9", ["with 21 clusters", "target of 90%"]),
         (f"simulate {AEP_FLAGS} --replicates 2000", ["trials, the power was", "effect, the type I error was"]),

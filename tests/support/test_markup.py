@@ -17,6 +17,7 @@ def test_a_report_becomes_the_tables_that_made_it():
     numbers = [["", "true", "mean"], ["effect", "0.3", "0.3012"], ["period <i>", "", "-12.5 (0.1)"]]
     html = report_as_html(f"{labelled('Title', labels)}\n\nWarning: one\n  and two\n\nEstimates\n{table(numbers)}")
     assert tables(html) == [labels, numbers]
+    assert tables(report_as_html(table(numbers))) == [numbers]
     assert "<p>Warning: one and two</p>" in html
 
 

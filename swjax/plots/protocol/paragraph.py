@@ -1,5 +1,6 @@
 """The sample size statement of a protocol or a grant."""
 
+import math
 from collections.abc import Iterator
 
 from ... import __version__
@@ -24,7 +25,14 @@ def _predicted(findings: Findings) -> Iterator[str]:
             f"These numbers allow for the loss of {percent(findings.attrition)} of the {lost}: the power is for "
             f"{counted(trial.design.clusters, 'cluster')} with {trial.people:,.0f} people in total."
         )
-    directions = "in either direction" if findings.both_tails else "in the direction of the effect"
+    tested = "effect"
+    if not math.isclose(predicted.expected_effect, predicted.true_effect, rel_tol=1e-3, abs_tol=1e-9):
+        tested = "expected estimate"
+        yield (
+            f"The estimate of this analysis tends to {number(predicted.expected_effect)}, although the true value "
+            f"is {number(predicted.true_effect)}."
+        )
+    directions = "in either direction" if findings.both_tails else f"in the direction of the {tested}"
     yield f"Under these assumptions, the predicted power is {predicted.power:.1%}, counting rejections {directions}."
     if findings.analysis.test == "randomisation":
         yield "That prediction is approximate, because it is the power of the corresponding t test."
