@@ -11,9 +11,10 @@ html_theme = "furo"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 myst_enable_extensions = ["colon_fence"]
 myst_heading_anchors = 3
+smartquotes = False  # Options are quoted as they are typed.
 default_role = "literal"
 
-autodoc_default_options = {"members": True}
+autodoc_default_options = {"members": True, "inherited-members": "tuple,int,Enum,BaseException"}
 autodoc_member_order = "bysource"
 autodoc_typehints = "description"
 autodoc_typehints_description_target = "documented"
