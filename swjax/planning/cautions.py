@@ -34,6 +34,8 @@ class Caution(NamedTuple):
 
 def bias_cautions(planned: PlannedTrial, expected: Any, true: Any, variance: Any) -> list[Caution]:
     """For the point at which the estimate is furthest from the truth."""
+    if not planned.estimates_other_value:
+        return []
     expected, true, error = (np.ravel(part) for part in np.broadcast_arrays(expected, true, np.sqrt(variance)))
     opposite = (expected * true < 0) & (np.abs(expected - true) > 1e-6 * error)
     bias = np.where(opposite, np.inf, np.abs(expected - true) / np.maximum(np.abs(true), error))

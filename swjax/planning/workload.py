@@ -53,6 +53,6 @@ def check_work(inputs: Inputs, variances: int) -> None:
         kinds, periods = inputs.trial.plan.size.shape[:2]
         raise SwjaxError(
             f"This needs {variances:,} variances, each for {kinds:,} kinds of cluster over {periods} periods, "
-            "which would take hours. Merge periods or sequences, round the sizes to fewer different values, or "
+            "which could take hours. Merge periods or sequences, round the sizes to fewer different values, or "
             "ask for fewer points."
         )

@@ -1,4 +1,4 @@
-"""The common designs. Each passes `dropout`, `churn` and `size_cv` on to `Design`."""
+"""The common designs."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -44,35 +44,105 @@ def stepped_wedge(
     baseline: int = 1,
     periods_per_step: int = 1,
     transition: int = 0,
-    **options: float,
+    dropout: float = 0.0,
+    churn: float = 0.0,
+    size_cv: float = 0.0,
 ) -> Design:
-    """After `baseline` periods of control, a group of clusters crosses every `periods_per_step` periods.
+    """A design in which all clusters start in control, and cross to the treatment in steps.
 
-    The first `transition` periods after a cluster crosses are not measured. They do not lengthen the trial:
-    add a last step of 0 clusters for that.
+    Args:
+        clusters_per_step: How many clusters cross to the treatment at each step.
+        size: The people in a cluster-period, as in `Design`.
+        baseline: The periods before the first step.
+        periods_per_step: The periods from one step to the next.
+        transition: The periods after a cluster crosses that are not measured. They do not lengthen the trial. To
+            lengthen it, add a last step of 0 clusters.
+        dropout: As in `Design`.
+        churn: As in `Design`.
+        size_cv: As in `Design`.
+
+    Returns:
+        A `Design`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.stepped_wedge([5, 5, 5], size=22)
+        Design(15 clusters x 4 periods, size=22)
     """
     counts = _cluster_counts("clusters_per_step", clusters_per_step)
     baseline, length = _length("baseline", baseline, 0), _length("periods_per_step", periods_per_step, 1)
     crossing = baseline + length * np.arange(len(counts))
     since = np.arange(baseline + length * len(counts))[None] - crossing[:, None]
-    return Design(np.repeat(_switching(since, _length("transition", transition, 0)), counts, axis=0), size, **options)
+    sequences = _switching(since, _length("transition", transition, 0))
+    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
 def parallel(
-    clusters_per_arm: int | Sequence[int], *, size: Any, periods: int = 1, baseline: int = 0, **options: float
+    clusters_per_arm: int | Sequence[int],
+    *,
+    size: Any,
+    periods: int = 1,
+    baseline: int = 0,
+    dropout: float = 0.0,
+    churn: float = 0.0,
+    size_cv: float = 0.0,
 ) -> Design:
-    """Control clusters and then treated ones, over `periods` that follow `baseline` periods of control."""
+    """A design with a control arm and a treated arm.
+
+    Args:
+        clusters_per_arm: One number for both arms, or the control and the treated number.
+        size: The people in a cluster-period, as in `Design`.
+        periods: The periods in which the second arm is treated.
+        baseline: Earlier periods, in which both arms are in control.
+        dropout: As in `Design`.
+        churn: As in `Design`.
+        size_cv: As in `Design`.
+
+    Returns:
+        A `Design`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.parallel(8, size=30, baseline=1).sequences.tolist()
+        [[0.0, 0.0], [0.0, 1.0]]
+    """
     baseline = _length("baseline", baseline, 0)
     sequences = np.zeros((2, baseline + _length("periods", periods, 1)))
     sequences[1, baseline:] = 1
-    return Design(np.repeat(sequences, _two_counts("clusters_per_arm", clusters_per_arm), axis=0), size, **options)
+    counts = _two_counts("clusters_per_arm", clusters_per_arm)
+    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
-def crossover(clusters_per_sequence: int | Sequence[int], *, size: Any, periods: int = 2, **options: float) -> Design:
-    """Two sequences that swap condition every period. The first starts in control."""
+def crossover(
+    clusters_per_sequence: int | Sequence[int],
+    *,
+    size: Any,
+    periods: int = 2,
+    dropout: float = 0.0,
+    churn: float = 0.0,
+    size_cv: float = 0.0,
+) -> Design:
+    """A design with two sequences that swap their condition in every period. The first starts in control.
+
+    Args:
+        clusters_per_sequence: One number for both sequences, or two numbers.
+        size: The people in a cluster-period, as in `Design`.
+        periods: The number of periods.
+        dropout: As in `Design`.
+        churn: As in `Design`.
+        size_cv: As in `Design`.
+
+    Returns:
+        A `Design`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.crossover(6, size=30).sequences.tolist()
+        [[0.0, 1.0], [1.0, 0.0]]
+    """
     sequences = (np.arange(2)[:, None] + np.arange(_length("periods", periods, 2))) % 2
     counts = _two_counts("clusters_per_sequence", clusters_per_sequence)
-    return Design(np.repeat(sequences, counts, axis=0), size, **options)
+    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
 def staircase(
@@ -82,12 +152,33 @@ def staircase(
     before: int = 1,
     after: int = 1,
     transition: int = 0,
-    **options: float,
+    dropout: float = 0.0,
+    churn: float = 0.0,
+    size_cv: float = 0.0,
 ) -> Design:
-    """A stepped wedge measured only for `before` periods of control and `after` of treatment."""
+    """A stepped wedge in which each cluster is measured only around the time at which it crosses.
+
+    Args:
+        clusters_per_step: How many clusters cross to the treatment at each step.
+        size: The people in a cluster-period, as in `Design`.
+        before: The periods that are measured in control.
+        after: The periods that are measured under treatment.
+        transition: The periods between those, which are not measured.
+        dropout: As in `Design`.
+        churn: As in `Design`.
+        size_cv: As in `Design`.
+
+    Returns:
+        A `Design`.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.staircase([4, 4], size=30).sequences.tolist()
+        [[0.0, 1.0, nan], [nan, 0.0, 1.0]]
+    """
     counts = _cluster_counts("clusters_per_step", clusters_per_step)
     before, transition = _length("before", before, 1), _length("transition", transition, 0)
     end = transition + _length("after", after, 1)
     since = np.arange(len(counts) - 1 + before + end)[None] - before - np.arange(len(counts))[:, None]
     sequences = np.where((since >= -before) & (since < end), _switching(since, transition), np.nan)
-    return Design(np.repeat(sequences, counts, axis=0), size, **options)
+    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)

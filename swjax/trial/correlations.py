@@ -45,9 +45,18 @@ def _autocorrelation(name: str, value: float) -> float:
 
 @dataclass(frozen=True)
 class ProportionalDecay(Correlation):
-    """A cohort. Periods d apart correlate rho^d within a person, and tau rho^d between two people.
+    """A cohort in which correlation decays. Periods d apart correlate rho^d in a person, and tau rho^d in two people.
 
-    `individual_rho` gives a person's own deviation another rate than the cluster's. A fit does not estimate it.
+    Args:
+        tau: The correlation of two people in the same period (the within-period ICC).
+        rho: The share of a correlation that is kept from one period to the next.
+        individual_rho: That share for a person's own deviation, if it differs from the cluster's. It can be planned
+            and simulated, but not fitted.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.ProportionalDecay(tau=0.03, rho=0.2))
+        proportional decay, tau = 0.03, rho = 0.2
     """
 
     tau: float
@@ -67,7 +76,18 @@ class ProportionalDecay(Correlation):
 
 @dataclass(frozen=True)
 class BlockExchangeable(Correlation):
-    """A cohort. Any two periods correlate `within_individual` in a person, and `between_period` across people."""
+    """A cohort in which any two periods are equally correlated.
+
+    Args:
+        tau: The correlation of two people in the same period (the within-period ICC).
+        between_period: The correlation of two people in different periods.
+        within_individual: The correlation of one person's outcomes in different periods.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.BlockExchangeable.from_icc(icc=0.05, cac=0.5, iac=0.5)
+        BlockExchangeable(tau=0.05, between_period=0.025, within_individual=0.5)
+    """
 
     tau: float
     between_period: float
@@ -83,7 +103,17 @@ class BlockExchangeable(Correlation):
 
 @dataclass(frozen=True)
 class ExponentialDecay(Correlation):
-    """Cross-sectional. Two people measured d periods apart correlate tau rho^d."""
+    """New people in each period. Two people who are measured d periods apart correlate tau rho^d.
+
+    Args:
+        tau: The correlation of two people in the same period (the within-period ICC).
+        rho: The share of that correlation that is kept from one period to the next.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.ExponentialDecay(tau=0.05, rho=0.8))
+        exponential decay, tau = 0.05, rho = 0.8
+    """
 
     tau: float
     rho: float
@@ -101,7 +131,17 @@ class ExponentialDecay(Correlation):
 
 @dataclass(frozen=True)
 class NestedExchangeable(Correlation):
-    """Cross-sectional. Two people measured in different periods correlate `between_period`."""
+    """New people in each period, with one correlation within a period and another between periods.
+
+    Args:
+        tau: The correlation of two people in the same period (the within-period ICC).
+        between_period: The correlation of two people in different periods.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.NestedExchangeable.from_icc(icc=0.05, cac=0.5)
+        NestedExchangeable(tau=0.05, between_period=0.025)
+    """
 
     tau: float
     between_period: float
@@ -115,19 +155,35 @@ class NestedExchangeable(Correlation):
 
 @dataclass(frozen=True)
 class Exchangeable(Correlation):
-    """Cross-sectional. Any two people of a cluster correlate tau, as in Hussey and Hughes's model."""
+    """New people in each period, and one correlation for any two in a cluster, as in the model of Hussey and Hughes.
+
+    Args:
+        tau: That correlation (the ICC).
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.Exchangeable(0.05))
+        exchangeable, tau = 0.05
+    """
 
     tau: float
     _structure = structures.EXCHANGEABLE
 
     @classmethod
     def from_icc(cls, icc: float) -> Self:
+        """From the ICC."""
         return cls(icc)
 
 
 @dataclass(frozen=True)
 class Independence(Correlation):
-    """No correlation."""
+    """New people in each period, and no correlation.
+
+    Examples:
+        >>> import swjax as sw
+        >>> print(sw.Independence())
+        independence
+    """
 
     _structure = structures.INDEPENDENCE
 

@@ -47,6 +47,11 @@ class Design:
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.
         size_cv: The coefficient of variation of cluster sizes that are not yet known; `size` is their mean.
+
+    Examples:
+        >>> import swjax as sw
+        >>> sw.Design([[0, 1, 1], [0, 0.5, 1], [0, 0, None]], size=[20, 35, 12])
+        Design(3 clusters x 3 periods, unequal sizes)
     """
 
     schedule: Any
@@ -66,14 +71,17 @@ class Design:
 
     @property
     def clusters(self) -> int:
+        """The number of clusters."""
         return len(self.schedule)
 
     @property
     def periods(self) -> int:
+        """The number of periods."""
         return self.schedule.shape[1]
 
     @property
     def measured(self) -> NDArray[np.bool_]:
+        """For each cluster and period, whether it is measured."""
         return ~np.isnan(self.schedule)
 
     @property
@@ -89,6 +97,7 @@ class Design:
 
     @property
     def clusters_per_sequence(self) -> tuple[int, ...]:
+        """How many clusters follow each of the `sequences`."""
         return tuple(self._sequence_rows.counts.tolist())
 
     @cached_property

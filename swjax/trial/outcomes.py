@@ -81,10 +81,6 @@ class Outcome:
         """The link and variance function as `swjax.core` knows them."""
         return find_family(self._family_name, self.link)
 
-    @property
-    def _variance_scale(self) -> float:
-        return variance_scale(self)
-
     @classmethod
     def from_means(cls, control_mean: float, treated_mean: float, **options: Any) -> Self:
         """The outcome whose effect takes the mean from one value to another.

@@ -26,7 +26,20 @@ _PARTS = {
 
 @dataclass(frozen=True)
 class Trial:
-    """A design, the true correlation and the outcome. It is checked as a whole when it is made."""
+    """A design, the true correlation and the outcome. It is checked as a whole when it is made.
+
+    Args:
+        design: Who is measured when, and under which condition.
+        correlation: The true correlation. Its structure decides whether the same people are followed over time.
+        outcome: What is measured, and the true effect of the treatment.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+        >>> trial.people
+        330
+    """
 
     design: Design
     correlation: Correlation
@@ -61,7 +74,22 @@ class Trial:
         return int(total) if total.is_integer() else total
 
     def replace(self, **inputs: Any) -> "Trial":
-        """This trial with other values: `trial.replace(rho=0.5, size=30, effect=0.4)`."""
+        """This trial with other values.
+
+        Args:
+            **inputs: New values for any parameters of the correlation, for any of the outcome but its link, and for
+                `size`, `size_cv`, `dropout` and `churn`.
+
+        Returns:
+            A new `Trial`.
+
+        Examples:
+            >>> import swjax as sw
+            >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+            >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+            >>> trial.replace(rho=0.5, size=30).people
+            450
+        """
         changes: dict[str, dict[str, Any]] = {part: {} for part in _PARTS}
         for name, value in inputs.items():
             changes["outcome" if name == "ramp" else _part_holding(self, name)][name] = value
@@ -69,6 +97,7 @@ class Trial:
         return dataclasses.replace(self, **parts)
 
     def to_dict(self) -> dict[str, Any]:
+        """The trial as plain Python values."""
         size = {"clusters": self.design.clusters, "periods": self.design.periods, "people": self.people}
         return size | {part: getattr(self, part).to_dict() for part in _PARTS}
 

@@ -58,9 +58,9 @@ def test_too_much_work_is_refused():
     with pytest.raises(sw.SwjaxError, match="draws must be a whole number, at least 1 and at most 50,000,000"):
         sw.assurance(aep(), draws=10**10, rho=(0, 0.8))
     trial = sw.Trial(sw.stepped_wedge([25] * 199, size=10), sw.Exchangeable(0.05), sw.Continuous(0.01))
-    with pytest.raises(sw.SwjaxError, match="would take hours"):
+    with pytest.raises(sw.SwjaxError, match="could take hours"):
         sw.information_content(trial)
-    with pytest.raises(sw.SwjaxError, match="would take hours"):
+    with pytest.raises(sw.SwjaxError, match="could take hours"):
         sw.optimal_allocation(trial)
 
 

@@ -96,3 +96,28 @@ def test_descriptions_are_immutable_values():
 def test_impossible_input_names_its_cause(attempt, message):
     with pytest.raises(sw.SwjaxError, match=message):
         attempt()
+
+
+def test_the_true_effect_is_in_the_dict_only_when_it_is_given():
+    plain = sw.Continuous(0.3)
+    assert plain.to_dict().keys() == {"family", "link", "effect", "sd", "control_mean"}
+    varying = sw.Continuous(0.3, ramp=[0.5, 1], effect_sd=0.1)
+    assert varying.to_dict() == plain.to_dict() | {"ramp": [0.5, 1], "effect_sd": 0.1}
+    assert hash(varying) == hash(sw.Continuous(0.3, ramp=(0.5, 1.0), effect_sd=0.1))
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: sw.Binary(0.3, 0.2, ramp=(30, 70, 100)), "not a percentage"),
+        (lambda: sw.Count(0.3, 2, ramp=0.5), "ramp must list"),
+        (lambda: sw.Continuous(0.3, ramp=()), "ramp must list"),
+        (lambda: sw.Continuous(0.3, effect_sd=-1), "effect_sd must be at least 0"),
+        (lambda: aep(effect_sd=0.1, effect_correlation=0.5), "under proportional decay there is none"),
+        (lambda: sw.power_grid(aep(), ramp=[0.5, 1]), "ramp is a list"),
+        (lambda: sw.Trial(aep().design, sw.Independence(), sw.Binary(0.3, 0.5, "identity", ramp=(2, 1))), "is 1.1"),
+    ],
+)
+def test_bad_true_effects(make, message):
+    with pytest.raises(sw.SwjaxError, match=message):
+        make()

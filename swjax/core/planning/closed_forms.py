@@ -27,7 +27,20 @@ class DesignConstants(NamedTuple):
 
 
 def design_constants(schedule: ArrayLike) -> DesignConstants:
-    """For a 0/1 schedule. The forms that use these need every cluster to start in control and end treated."""
+    """The sums over a schedule that the closed forms use. Every cluster must start in control and end treated.
+
+    Args:
+        schedule: Clusters by periods, of 0 and 1.
+
+    Returns:
+        The number of clusters, and the constants U, W, V and Q of the paper.
+
+    Examples:
+        >>> from swjax import core
+        >>> constants = core.design_constants([[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1]] * 5)
+        >>> print(f"{constants.u:.4f}")
+        30.0000
+    """
     schedule = floating(schedule)
     treated = schedule.sum(axis=0)
     neighbours = jnp.sum(schedule[:, :-1] * schedule[:, 1:])
@@ -47,27 +60,104 @@ def _per_mean_variance(constants: DesignConstants, rho: Number) -> Array:
 
 
 def stepped_wedge_variance(constants: DesignConstants, size: Number, tau: Number, rho: Number) -> Array:
+    """The variance of the effect in a stepped wedge under proportional decay.
+
+    Args:
+        constants: As from `design_constants`.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+
+    Returns:
+        The variance, for an outcome of variance 1.
+
+    Examples:
+        >>> from swjax import core
+        >>> constants = core.design_constants([[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1]] * 5)
+        >>> print(f"{core.stepped_wedge_variance(constants, 22, 0.03, 0.2):.4f}")
+        0.0114
+    """
     return _mean_variance(size, tau) * _per_mean_variance(constants, rho)
 
 
 def limiting_variance(constants: DesignConstants, tau: Number, rho: Number) -> Array:
-    """`stepped_wedge_variance` as the cohorts grow without end."""
+    """The limit of `stepped_wedge_variance` as the cohorts become infinitely large.
+
+    Args:
+        constants: As from `design_constants`.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+
+    Returns:
+        The variance, for an outcome of variance 1.
+
+    Examples:
+        >>> from swjax import core
+        >>> constants = core.design_constants([[0, 1, 1, 1], [0, 0, 1, 1], [0, 0, 0, 1]] * 5)
+        >>> print(f"{core.limiting_variance(constants, 0.03, 0.2):.4f}")
+        0.0046
+    """
     return tau * _per_mean_variance(constants, rho)
 
 
 def stepped_design_effect(steps: Number, step_length: Number, size: Number, tau: Number, rho: Number) -> Number:
-    """Against as many people randomised individually and measured once, for S equal steps of c periods."""
+    """The design effect of a stepped wedge with equal steps, under proportional decay.
+
+    Args:
+        steps: The number of steps, S.
+        step_length: The periods in each step, c.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+
+    Returns:
+        The variance, divided by that of an individually randomised trial that measures as many people once.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.stepped_design_effect(3, 1, 22, 0.03, 0.2):.4f}")
+        0.9364
+    """
     decay = (1 - rho**2) / ((steps + 1) * step_length * (1 - rho) ** 2 + 6 * rho)
     return 3 * steps / (2 * (steps - 1)) * decay * size * _mean_variance(size, tau)
 
 
 def standard_variance(clusters: Number, periods: Number, size: Number, tau: Number, rho: Number) -> Number:
-    """For one baseline period and equally many clusters crossing in each later one."""
+    """The variance of the effect with one baseline period, and equally many clusters crossing in each later one.
+
+    Args:
+        clusters: The number of clusters.
+        periods: The number of periods.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+
+    Returns:
+        The variance, for an outcome of variance 1.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.standard_variance(15, 4, 22, 0.03, 0.2):.4f}")
+        0.0114
+    """
     return 4 / (clusters * size) * stepped_design_effect(periods - 1, 1, size, tau, rho)
 
 
 def peak_rho(steps: Number, step_length: Number = 1) -> Array:
-    """The rho at which `stepped_design_effect` is largest, in a form without the paper's 0 / 0."""
+    """The rho at which `stepped_design_effect` is largest. This form avoids the paper's 0 / 0.
+
+    Args:
+        steps: The number of steps, S.
+        step_length: The periods in each step, c.
+
+    Returns:
+        That rho.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.peak_rho(3):.4f}")
+        0.1270
+    """
     root = jnp.sqrt(2 * (steps + 1) * step_length / 3 - 1)
     return (root - 1) / (root + 1)
 
@@ -75,7 +165,24 @@ def peak_rho(steps: Number, step_length: Number = 1) -> Array:
 def block_exchangeable_variance(
     clusters: Number, periods: Number, size: Number, tau: Number, between: Number, within: Number
 ) -> Number:
-    """The counterpart of `standard_variance` under block exchangeable correlation."""
+    """The counterpart of `standard_variance` under block exchangeable correlation.
+
+    Args:
+        clusters: The number of clusters.
+        periods: The number of periods.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        between: The correlation of two people in different periods.
+        within: The correlation of one person's outcomes.
+
+    Returns:
+        The variance, for an outcome of variance 1.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.block_exchangeable_variance(15, 4, 22, 0.03, 0.01, 0.2):.4f}")
+        0.0106
+    """
     same, other = 1 + (size - 1) * tau, (size - 1) * between + within
     contrast, total = same - other, same + (periods - 1) * other
     weights = (periods - 1) * contrast + (periods + 1) * total
@@ -83,7 +190,24 @@ def block_exchangeable_variance(
 
 
 def variance_ratio(periods: Number, size: Number, tau: Number, rho: Number, between: Number, within: Number) -> Number:
-    """Proportional decay over block exchangeable, in a standard design."""
+    """`standard_variance` divided by `block_exchangeable_variance`.
+
+    Args:
+        periods: The number of periods.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+        between: The correlation of two people in different periods.
+        within: The correlation of one person's outcomes.
+
+    Returns:
+        The ratio. Above 1, ignoring the decay gives too small a trial.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.variance_ratio(4, 22, 0.03, 0.2, 0.01, 0.2):.4f}")
+        1.0711
+    """
     return standard_variance(1, periods, size, tau, rho) / block_exchangeable_variance(
         1, periods, size, tau, between, within
     )
@@ -98,6 +222,22 @@ class EqualVarianceLine(NamedTuple):
 
 def equal_variance_line(periods: Number, size: Number, tau: Number, rho: Number) -> EqualVarianceLine:
     # With x = height / (1 + (N - 1) tau), a ratio of 1 is (T - 1) x^2 + b x + c = 0.
+    """The block exchangeable correlations at which `variance_ratio` is 1.
+
+    Args:
+        periods: The number of periods.
+        size: The people in a cohort.
+        tau: The within-period ICC.
+        rho: The correlation that is kept from one period to the next.
+
+    Returns:
+        `heights`, the two values of (size - 1) between + within at which it is, and `exists`, whether there are any.
+
+    Examples:
+        >>> from swjax import core
+        >>> print(f"{core.equal_variance_line(4, 22, 0.03, 0.5).heights[1]:.4f}")
+        0.7649
+    """
     uncorrelated = variance_ratio(periods, size, tau, rho, 0.0, 0.0)
     b = uncorrelated * (periods - 1) / 2 - (periods - 2)
     discriminant = jnp.asarray(b**2 - 4 * (periods - 1) * (uncorrelated - 1))
