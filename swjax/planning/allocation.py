@@ -17,7 +17,7 @@ from .planned_trial import plan_trial
 from .power import Power, power_lines, power_of
 from .varied_inputs import crossed
 from .wording import range_lines, range_lists
-from .workload import shows_time
+from .workload import planning_verb
 from .worst_case import at_worst, least_favourable, over_ranges, spread_over
 
 _MOST_ROUNDS = 20
@@ -63,7 +63,7 @@ class Allocation(Result):
         return found | self.analysed.to_dict() | asked | {"trial": self.trial.to_dict()}
 
 
-@shows_time
+@planning_verb
 def optimal_allocation(
     trial: Trial,
     *,
@@ -99,7 +99,7 @@ def optimal_allocation(
         >>> design = sw.stepped_wedge([5, 5, 5], size=22)
         >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
         >>> sorted(sw.optimal_allocation(trial, minimum=1).clusters_per_sequence)
-        [1, 7, 7]
+        [3, 6, 6]
     """
     planned = over_ranges(
         plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges

@@ -15,7 +15,7 @@ from .cautions import allocation_cautions, bias_cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import forecasts_at, powers_at, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
-from .workload import MOST_POINTS, shows_time
+from .workload import MOST_POINTS, planning_verb
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -59,7 +59,7 @@ class Assurance(Result):
         return numbers | {"uncertain": list(self.draws)} | assumption_values(self._planned)
 
 
-@shows_time
+@planning_verb
 def assurance(
     trial: Trial,
     *,

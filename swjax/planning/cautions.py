@@ -12,6 +12,7 @@ from ..trial.allocations import smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, overridden
 from ..trial.arrays import cluster_kinds
 from ..trial.design import Design, mean_size, sequence_rows
+from .identification import essential_cluster
 from .planned_trial import PlannedTrial
 
 _BIAS_WORTH_A_WARNING = 0.1
@@ -95,6 +96,17 @@ def _model_based_cautions(planned: PlannedTrial) -> list[Caution]:
     return [Caution(text)]
 
 
+def _leverage_cautions(planned: PlannedTrial) -> list[Caution]:
+    analysis = planned.analysis
+    if analysis.variance == "mb" or analysis.test == "randomisation" or (lone := essential_cluster(planned)) is None:
+        return []
+    text = (
+        f"The effect cannot be estimated without cluster {lone + 1}. A sandwich variance misses that cluster's "
+        "variation, so the test rejects a true null hypothesis too often. Give its sequence another cluster."
+    )
+    return [Caution(text, serious=False)]
+
+
 def _has_few_unequal_clusters(design: Design) -> bool:
     totals = design.cell_sizes.sum(axis=1)
     as_if_equal = totals.sum() ** 2 / np.sum(totals**2) / (1 + design.size_cv**2)
@@ -140,6 +152,7 @@ def cautions(planned: PlannedTrial, *, sizes: bool = True) -> list[Caution]:
         *bias_cautions(planned, found.effect, planned.true_share * planned.trial.outcome.effect, found.variance),
         *allocation_cautions(planned),
         *_model_based_cautions(planned),
+        *_leverage_cautions(planned),
         *(_size_cautions(planned) if sizes else []),
     ]
 

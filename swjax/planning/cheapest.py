@@ -9,11 +9,11 @@ from ..trial.trial import Trial
 from .planned_trial import plan_trial
 from .resized_designs import with_size
 from .sample_size import Proportions, SampleSize, analysed_power, coarse_step_notes, enough_copies, start_search
-from .workload import shows_time
+from .workload import planning_verb
 from .worst_case import over_ranges
 
 
-@shows_time
+@planning_verb
 def cheapest_design(
     trial: Trial,
     *,

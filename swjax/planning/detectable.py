@@ -10,14 +10,14 @@ from ..trial.trial import Trial
 from .cautions import cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .power import check_something_to_detect, check_target
-from .workload import shows_time
+from .workload import planning_verb
 
 _GROWTH = 1.25
 _SHORTEST_STEP = 1e-9
 _MOST_STANDARD_ERRORS = 1e4
 
 
-@shows_time
+@planning_verb
 def detectable_effect(
     trial: Trial,
     *,

@@ -10,7 +10,7 @@ from ..trial.correlations import Independence, StructureLike
 from ..trial.outcomes import effect_variation, variance_scale
 from ..trial.trial import Trial, trial_arrays
 from .planned_trial import PlannedTrial, plan_trial
-from .workload import shows_time
+from .workload import planning_verb
 
 
 def design_effect_of(planned: PlannedTrial) -> float:
@@ -22,7 +22,7 @@ def design_effect_of(planned: PlannedTrial) -> float:
     return planned.variance / (PlannedTrial(pair).variance * 2 / trial.people)
 
 
-@shows_time
+@planning_verb
 def design_effect(
     trial: Trial,
     *,
@@ -59,7 +59,7 @@ def design_effect(
     return design_effect_of(plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working))
 
 
-@shows_time
+@planning_verb
 def relative_efficiency(
     trial: Trial,
     *,
@@ -89,7 +89,7 @@ def relative_efficiency(
         >>> design = sw.stepped_wedge([5, 5, 5], size=22)
         >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
         >>> round(sw.relative_efficiency(trial.replace(size_cv=0.6)), 2)
-        0.93
+        0.92
     """
     planned, cells = (
         plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working),
@@ -99,7 +99,7 @@ def relative_efficiency(
     return planned.about(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
 
 
-@shows_time
+@planning_verb
 def variance_limit(
     trial: Trial,
     *,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,12 +12,13 @@ import pandas as pd
 from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.arrays import identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .cautions import allocation_cautions, bias_cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
-from .workload import MOST_POINTS, shows_time
+from .workload import MOST_POINTS, planning_verb
 
 
 def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str, Any]:
@@ -27,7 +29,9 @@ def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str,
     if "clusters" in columns:
         for total in axes["clusters"]:
             check_whole("clusters", total, 2)
-        columns["clusters"] = columns["clusters"].astype(int)
+        columns["clusters"], fewest = columns["clusters"].astype(int), axes["clusters"].min()
+        if not planned.is_plain and fewest * identical_clusters(planned.trial.design).counts.min() < planned.clusters:
+            planned = replace(planned, varied=planned.varied | {"clusters": (fewest, axes["clusters"].max())})
     # This shortcut spares a compilation.
     shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
     found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points))
@@ -38,7 +42,7 @@ def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str,
     return columns | ({} if found.dof is None else {"dof": found.dof})
 
 
-@shows_time
+@planning_verb
 def power_grid(
     trial: Trial,
     *,

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from ..core.planning.forecast import Forecast
+from ..trial.arrays import cluster_kinds
+from ..trial.design import sequence_rows
 from . import kernels
 from .kernels import Inputs
 from .planned_trial import PlannedTrial
@@ -24,6 +26,22 @@ def _independent_columns(gram: Any, contrast: Any) -> tuple[Any, Any]:
         pivot_row = rows[:, k, k:] / np.where(kept[:, k], pivot, np.inf)[:, None]
         rows[:, k + 1 :, k:] -= rows[:, k + 1 :, k, None] * pivot_row[:, None]
     return kept, np.abs(rows[:, -1]).max(axis=1) < 1e3 * _NEGLIGIBLE
+
+
+def essential_cluster(planned: PlannedTrial) -> int | None:
+    """The first cluster without which the estimand is not identified, if there is one."""
+    design = planned.trial.design
+    sequences, model = sequence_rows(design), planned.inputs.model
+    lone = np.flatnonzero(sequences.counts == 1)
+    if not len(lone):
+        return None
+    seen = (
+        np.asarray(model.design)[cluster_kinds(design).which[sequences.first]]
+        * design.measured[sequences.first, :, None]
+    )
+    others = (lone[:, None] != np.arange(len(seen))) * 1.0
+    _, identified = _independent_columns(np.tensordot(others, seen.swapaxes(1, 2) @ seen, 1), model.contrast)
+    return None if identified.all() else int(sequences.first[lone[identified.argmin()]])
 
 
 def _without_redundant_columns(inputs: Inputs) -> tuple[Inputs, Any]:

@@ -17,7 +17,7 @@ from .identification import reduced_forecasts
 from .kernels import Inputs
 from .planned_trial import plan_trial
 from .varied_inputs import with_lanes
-from .workload import shows_time
+from .workload import planning_verb
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -68,7 +68,7 @@ class Information(Result):
         )
 
 
-@shows_time
+@planning_verb
 def information_content(
     trial: Trial, *, analysis: Analysis | None = None, working: StructureLike | None = None
 ) -> Information:
@@ -87,7 +87,7 @@ def information_content(
         >>> design = sw.stepped_wedge([5, 5, 5], size=22)
         >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
         >>> sw.information_content(trial).periods.round(2).tolist()
-        [1.0, 2.0, 2.0, 1.0]
+        [1.02, 1.88, 1.88, 1.02]
     """
     planned = plan_trial(trial, analysis, working=working)
     inputs, identical = with_lanes(planned, {}), identical_clusters(trial.design)

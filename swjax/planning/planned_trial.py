@@ -91,6 +91,7 @@ class PlannedTrial:
             followed=self.as_fitted and truth.cohort and trial.design.churn > 0,
             variance=analysis.variance if differs or estimates_dof else None,
             estimates_dof=estimates_dof,
+            fractions="clusters" in self.varied,
             reml=reml and working is not None,
         )
 

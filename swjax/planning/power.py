@@ -13,7 +13,7 @@ from ..trial.trial import Trial
 from .cautions import Caution, cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .wording import Lines, assumption_lines, assumption_values
-from .workload import shows_time
+from .workload import planning_verb
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +26,7 @@ class Power(Result):
         >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
         >>> result = sw.power(trial)
         >>> round(result.standard_error, 4), result.dof
-        (0.1066, 13)
+        (0.1065, 13)
     """
 
     power: float
@@ -86,7 +86,7 @@ def power_lines(result: Power) -> Lines:
     return lines + [("caution", caution.text) for caution in result._cautions]
 
 
-@shows_time
+@planning_verb
 def power(
     trial: Trial,
     *,

@@ -18,7 +18,7 @@ from .planned_trial import PlannedTrial, plan_trial
 from .power import Power, check_something_to_detect, check_target, power_lines, power_of
 from .resized_designs import LARGEST_SIZE, NearestDesigns, ResizedDesigns
 from .wording import range_lines, range_lists
-from .workload import shows_time
+from .workload import planning_verb
 from .worst_case import at_worst, over_ranges
 
 SolveFor = Literal["size", "clusters"]
@@ -151,7 +151,7 @@ def analysed_power(designs: ResizedDesigns, copies: int, size: int | None) -> Po
     return power_of(at_worst(designs.planned.about(designs.trial(copies, size))))
 
 
-@shows_time
+@planning_verb
 def sample_size(
     trial: Trial,
     *,

@@ -22,7 +22,7 @@ from .cautions import cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import varying
 from .wording import assumption_lines, assumption_values
-from .workload import numbers_per_point, shows_time
+from .workload import numbers_per_point, planning_verb
 
 _WORDS = {
     "tau": "the within-period ICC",
@@ -135,7 +135,7 @@ def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, tuple[float, Any]]:
     return named
 
 
-@shows_time
+@planning_verb
 def sensitivity(
     trial: Trial,
     *,

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 from functools import wraps
+from inspect import signature
 from typing import ParamSpec, TypeVar
 
 from ..core.planning.plan import SIZES_PER_KIND
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, check_choice
 from ..support.progress import progress_bar
 from .kernels import Inputs
 
@@ -18,11 +19,15 @@ Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 
 
-def shows_time(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
-    """On a terminal, show how long a slow call has been running."""
+def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
+    """On a terminal, show how long a slow call has been running. An unknown keyword gets the list of known ones."""
+    parameters = signature(verb).parameters
+    takes_inputs = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
 
     @wraps(verb)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
+        for name in () if takes_inputs else keywords:
+            check_choice("Each option", name, sorted(parameters))
         with progress_bar(None, verb.__name__):
             return verb(*arguments, **keywords)
 

@@ -18,7 +18,7 @@ from .planned_trial import PlannedTrial, plan_trial
 from .power import Power, power_lines, power_of
 from .varied_inputs import at_point, crossed, forecasts_at, merits, subset, varying
 from .wording import range_lines, range_lists
-from .workload import shows_time
+from .workload import planning_verb
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
@@ -99,7 +99,7 @@ def at_worst(planned: PlannedTrial) -> PlannedTrial:
     return at_point(planned, least_favourable(planned)[0]) if planned.varied else planned
 
 
-@shows_time
+@planning_verb
 def worst_case(
     trial: Trial,
     *,

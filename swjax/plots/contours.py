@@ -9,7 +9,7 @@ import numpy as np
 from ..core.model.structures import PROPORTIONAL_DECAY
 from ..planning.planned_trial import PlannedTrial, plan_trial
 from ..planning.power import check_target, power_of
-from ..planning.workload import shows_time
+from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, Dof, TestName
@@ -101,7 +101,7 @@ def _power_levels(powers: Floats) -> Floats:
     return np.unique(np.clip(np.round(levels, 10), 0, 1))
 
 
-@shows_time
+@planning_verb
 def power_contour(
     trial: Trial,
     over: Sequence[str] | None = None,
@@ -169,7 +169,7 @@ def power_contour(
     return ax
 
 
-@shows_time
+@planning_verb
 def variance_ratio(
     trial: Trial,
     *,

@@ -8,7 +8,7 @@ import numpy as np
 from ..planning.efficiency import design_effect_of
 from ..planning.planned_trial import PlannedTrial, plan_trial
 from ..planning.power import check_target, power_of
-from ..planning.workload import shows_time
+from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, Dof, TestName
@@ -51,7 +51,7 @@ def _curve_inputs(over: str, inputs: dict[str, Any]) -> Grid:
     return by
 
 
-@shows_time
+@planning_verb
 def power_curve(
     trial: Trial,
     over: str = "size",
@@ -125,7 +125,7 @@ def power_curve(
     return ax
 
 
-@shows_time
+@planning_verb
 def design_effect(
     trial: Trial, *, analysis: Analysis | None = None, working: StructureLike | None = None, ax: "Axes | None" = None
 ) -> "Axes":

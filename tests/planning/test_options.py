@@ -1,6 +1,7 @@
 """Every verb takes an analysis, checks it, and refuses at once what is too large."""
 
 import inspect
+import pickle
 
 import jax
 import numpy as np
@@ -47,6 +48,13 @@ def test_keywords_override_the_analysis():
     assert sw.power(aep(), analysis=analysis).to_dict() == sw.power(aep(), alpha=0.01, dof=5).to_dict()
     assert sw.power(aep(), analysis=analysis, test="z").power == sw.power(aep(), alpha=0.01, test="z").power
     assert sw.power(aep(), analysis=sw.Analysis(estimand="average", trend="linear", dof="I-p")).dof == 15 - 2 - 3
+
+
+def test_results_have_public_types_and_can_be_pickled():
+    results = {sw.Power: sw.power(aep()), sw.SampleSize: sw.sample_size(aep()), sw.Sensitivity: sw.sensitivity(aep())}
+    for kind, result in results.items():
+        assert isinstance(result, kind)
+        assert str(pickle.loads(pickle.dumps(result))) == str(result)
 
 
 def test_two_listed_values_are_not_a_range_for_assurance():

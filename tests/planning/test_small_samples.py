@@ -58,9 +58,10 @@ def test_the_critical_value_and_its_derivative(x64):
 
 def test_searches_follow_the_degrees_of_freedom():
     # The starting design holds each cluster twice, so the search also looks at half of it.
-    powers = sw.power_grid(unequal(2, effect=0.5), analysis=SMALL, clusters=[6, 12])
+    powers = sw.power_grid(unequal(2, effect=0.5), analysis=SMALL, clusters=[3, 6, 12])
+    assert 0 < powers["power"][0] < powers["power"][1] and 1 <= powers["dof"][0] < powers["dof"][1]
     each = [sw.power(unequal(copies, effect=0.5), analysis=SMALL) for copies in (1, 2)]
-    assert_allclose(powers[["power", "dof"]], [[result.power, result.dof] for result in each], rtol=1e-9)
+    assert_allclose(powers[["power", "dof"]][1:], [[result.power, result.dof] for result in each], rtol=1e-9)
     for target, clusters in ((each[0].power - 1e-6, 6), (each[0].power + 1e-6, 12)):
         found = sw.sample_size(unequal(2, effect=0.5), analysis=SMALL, power=target, solve_for="clusters")
         assert found.clusters == clusters
@@ -93,6 +94,14 @@ def test_unequal_sizes_draw_a_caution():
     for quiet in (aep(), core_trial(), unequal(size=[28, 30, 32] * 2), unequal(size=30)):
         assert "caution" not in str(sw.power(quiet))
     assert "caution" not in str(sw.power(unequal(), analysis=SMALL))
+
+
+def test_a_cluster_that_the_effect_rests_on_is_named():
+    lone, spread = (
+        sw.Trial(sw.stepped_wedge(s, size=9), aep().correlation, aep().outcome) for s in ([5, 1], [1, 4, 1])
+    )
+    assert "cannot be estimated without cluster 6" in str(sw.power(lone))
+    assert "caution" not in str(sw.power(spread))
 
 
 def test_the_randomisation_test_is_planned_as_the_t_test():

@@ -311,3 +311,15 @@ def test_nothing_heavy_is_imported_until_a_figure_is_drawn():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_the_figures_take_the_analysis():
+    analysis = sw.Analysis(estimand="average", pool_after=2, alpha=0.1)
+    curve = line(plots.power_curve(AEP, size=[10, 22, 30], analysis=analysis), "_power")
+    assert curve[1, 1] == pytest.approx(sw.power(AEP, analysis=analysis).power)
+    assert f"{curve[1, 1]:.1%}" in " ".join(legend(plots.power_contour(AEP, ("size", "effect"), analysis=analysis)))
+    assert f"{sw.design_effect(AEP, analysis=analysis):#.3g}" in legend(plots.design_effect(AEP, analysis=analysis))[-1]
+    assert [text.get_text() for text in plots.design(AEP, analysis=analysis).texts] == ["1", "2+", "2+", "1", "2+", "1"]
+    for figure in (plots.information, plots.variance_ratio, plots.design_effect, plots.power_curve):
+        with pytest.raises(sw.SwjaxError, match="Exposure time 9 is never measured"):
+            figure(AEP, analysis=sw.Analysis(estimand=9))

@@ -36,6 +36,8 @@ class Setting(NamedTuple):
     variance: str | None = None
     """The variance estimate of the test, where its mean or its degrees of freedom are wanted."""
     estimates_dof: bool = False
+    fractions: bool = False
+    """Whether a row of the plan may stand for less than one cluster."""
     reml: bool = False
     """Whether the working correlation is estimated by REML, and not by quasi-least squares."""
 

@@ -55,7 +55,7 @@ def forecast(setting: Setting, trial: TrialArrays, model: Model) -> Forecast:
     if setting.variance is None and fit.residual is None:
         return Forecast(fit.effect, variance)
 
-    if trial.plan.size_cv is None:
+    if trial.plan.size_cv is None and not setting.fractions:
         weights, moments = planned_sandwiches(fit.information, model.contrast)
     else:
         weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))

@@ -29,7 +29,8 @@ def planned_sandwiches(information: Information, contrast: Array) -> Sandwiches:
 def sandwiches_over_sizes(information: Information, contrast: Array, kinds: int) -> Sandwiches:
     """When the rows are the possible sizes of a few kinds of cluster, the moments are averages over those sizes.
 
-    A cluster's leverage is the one that it has when all other clusters bring their average information.
+    A cluster's leverage is the one that it has when all other clusters bring their average information. This also
+    holds for a kind with less than one cluster.
     """
 
     def by_kind(rows: Array) -> Array:
