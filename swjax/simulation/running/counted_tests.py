@@ -16,6 +16,7 @@ from ...trial.mean_terms import MeanTerms
 
 ALL_VARIANCES = (*VARIANCES, "average")
 _TABLE_STEPS = 512
+_critical_value = lru_cache(critical_value)
 
 
 class CountedTest(NamedTuple):
@@ -72,7 +73,7 @@ def beyond_critical(statistics: Floats, alpha: float, dof: Floats | float | None
     a table bounds the quantile, and it is computed only for the few statistics that fall between the bounds.
     """
     if not isinstance(dof, np.ndarray):
-        return statistics > critical_value(alpha, dof)
+        return statistics > _critical_value(alpha, dof)
     table, place = _critical_table(alpha), (_TABLE_STEPS / np.fmax(dof, 1)).astype(int)
     beyond = statistics > table[place + 1]
     doubtful = np.nonzero(~beyond & (statistics > table[place]))

@@ -35,6 +35,7 @@ class Counts(NamedTuple):
     sums: dict[str, Fraction]
     """Of the effect's error, its standard errors and degrees of freedom, and the correlation parameters."""
     squares: dict[str, Fraction]
+    """Of the effect's error and the correlation parameters."""
     versions: frozenset[str]
     """The versions of swjax that drew the trials."""
 
@@ -61,7 +62,7 @@ def final_status(simulation: Simulation, estimates: Estimates) -> np.ndarray:
     """A fit that lacks a standard error that its analysis needs has failed, however its iteration ended."""
     needed = VARIANCES[:1] if simulation.analysis.variance == "mb" else VARIANCES
     sound = np.logical_and.reduce([_is_sound(estimates, variance) for variance in needed])
-    return np.where(sound | (estimates["status"] > Status.BOUNDARY), estimates["status"], Status.SINGULAR)
+    return np.where(sound | (estimates["status"] > int(Status.BOUNDARY)), estimates["status"], int(Status.SINGULAR))
 
 
 def _exact_sum(values: Floats) -> Fraction:
@@ -72,14 +73,11 @@ def _exact_sum(values: Floats) -> Fraction:
     return total
 
 
-def _sums(rows: Mapping[str, Floats], usable: np.ndarray) -> list[dict[str, Fraction]]:
-    """The sums of the rows and of their squares."""
-    values = np.zeros((len(rows), -(-len(usable) // BLOCK) * BLOCK))
-    for place, row in zip(values, rows.values(), strict=True):
-        np.copyto(place[: len(usable)], row, where=usable & np.isfinite(row))
-    blocks = values.reshape(len(rows), -1, BLOCK)
-    totals = blocks.sum(axis=2), np.einsum("ijk,ijk->ij", blocks, blocks)
-    return [dict(zip(rows, map(_exact_sum, total), strict=True)) for total in totals]
+def _sum(values: Floats, usable: np.ndarray) -> Fraction:
+    """A value that is not finite, such as a sandwich that the design does not allow, counts as 0."""
+    if not (kept := usable & np.isfinite(values)).all():
+        values = np.where(kept, values, 0)
+    return _exact_sum(np.add.reduceat(values, np.arange(0, len(values), BLOCK)))
 
 
 def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
@@ -90,8 +88,8 @@ def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray)
         rejections[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value"] <= alpha))
         coverings[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value_of_truth"] > alpha))
     for variance in dict.fromkeys(variance for test in simulation.tests for variance in test.variances):
-        sound = usable & _is_sound(estimates, variance)
-        statistics = distances / np.where(sound, estimates[f"se_{variance}"], np.nan)
+        sound, error = usable & _is_sound(estimates, variance), estimates[f"se_{variance}"]
+        statistics = distances / (error if sound.all() else np.where(sound, error, np.nan))
         for test in (test for test in simulation.tests if variance in test.variances):
             dof = estimates["dof"] if isinstance(test.dof, str) else test.dof
             rejected, missed = map(np.count_nonzero, beyond_critical(statistics, alpha, dof))
@@ -101,13 +99,19 @@ def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray)
 
 def count(simulation: Simulation, estimates: Estimates) -> Counts:
     """For estimates whose status is final."""
-    status, usable = estimates["status"], estimates["status"] <= Status.BOUNDARY
-    summed = {name: row for name, row in estimates.items() if not name.startswith(("status", "p_value"))}
+    status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
+    spread = {name: estimates[name] for name in simulation.structure.parameters}
+    spread["effect"] = estimates["effect"] - simulation.true_effect
+    others = [f"se_{name}" for name in VARIANCES] + ["dof"] * simulation.estimates_dof
     return Counts._make(
         [
             dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(Status)).tolist(), strict=True)),
             *_decisions(simulation, estimates, usable),
-            *_sums(summed | {"effect": estimates["effect"] - simulation.true_effect}, usable),
+            {
+                name: _sum(values, usable)
+                for name, values in (spread | {name: estimates[name] for name in others}).items()
+            },
+            {name: _sum(values**2, usable) for name, values in spread.items()},
             frozenset([__version__]),
         ]
     )
