@@ -11,7 +11,7 @@ from ..core.planning.forecast import Forecast
 from ..support.errors import SwjaxError
 from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
 from ..trial.consistency import check_estimable
-from ..trial.inference import WaldTest, measured_periods, planned_test, spent_dof
+from ..trial.inference import WaldTest, counted_terms, planned_test, spent_dof
 from ..trial.mean_terms import MeanTerms, true_share
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial, check_trial, trial_arrays
@@ -117,10 +117,7 @@ class PlannedTrial:
 
     @property
     def _counted_terms(self) -> dict[str, int]:
-        """The numbers of periods and of parameters that the rules for degrees of freedom count."""
-        periods = measured_periods(self.trial.design)
-        time = periods if self.terms.time_basis is None else self.terms.time_parameters
-        return {"periods": periods, "parameters": time + len(self.terms.weights)}
+        return counted_terms(self.trial.design, self.terms)
 
     @property
     def fewest_clusters(self) -> int:

@@ -61,7 +61,7 @@ def _test_text(result: "SimulatedPower") -> str:
     if not isinstance(planned.dof, str):
         return str(result._predicted.planned.test)
     test = WaldTest(alpha, result._dof_of(planned) or result._predicted.planned.test.dof, planned.dof.title())
-    return f"{test}; each trial has its own degrees of freedom, and this is their mean"
+    return f"{test}; each trial has its own degrees of freedom, and this is their harmonic mean"
 
 
 def assumptions(result: "SimulatedPower") -> list[tuple[str, str]]:
@@ -75,6 +75,7 @@ def assumptions(result: "SimulatedPower") -> list[tuple[str, str]]:
         ("effect", _effect_text(result)),
         ("test", _test_text(result)),
         ("prediction", result._predicted.note),
+        ("prediction", "is that of a t test, and is approximate" * (simulation.tests[0] == RANDOMISATION)),
         ("replicates", f"{result.replicates:,} (seed {simulation.seed}); {kept}"),
         ("checkpoint", versions and f"holds trials of swjax {versions}; this version may draw others from the seed"),
         ("fits", failure_text(result)),

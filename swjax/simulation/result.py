@@ -101,6 +101,8 @@ class SimulatedPower(Result):
         own, randomised = self._simulation, self._analysis.test == "randomisation"
         if (variance, test, dof) == (None, None, None):
             return self._findings.counts, own.tests[0].key(self.variance)
+        if test == "t" and dof is None:
+            dof = "I-2"
         test = test or ("t" if randomised or dof is not None else None)
         wanted = overridden(self._analysis, variance=variance, test=test, dof=dof)
         simulation = simulation_of(own.trial, wanted, own.replicates, own.seed, own.dtype)
@@ -122,7 +124,7 @@ class SimulatedPower(Result):
         Args:
             variance: By default the planned variance.
             test: By default the planned test. With a variance or degrees of freedom, that is a Wald test.
-            dof: By default the planned degrees of freedom.
+            dof: By default the planned degrees of freedom, or I - 2 if `test="t"` is given.
 
         Returns:
             A proportion of all the replicates.
@@ -136,7 +138,7 @@ class SimulatedPower(Result):
         Args:
             variance: By default the planned variance.
             test: By default the planned test. With a variance or degrees of freedom, that is a Wald test.
-            dof: By default the planned degrees of freedom.
+            dof: By default the planned degrees of freedom, or I - 2 if `test="t"` is given.
 
         Returns:
             A proportion of the fits that did not fail.
@@ -158,7 +160,7 @@ class SimulatedPower(Result):
         """The standard deviation of the estimates of the effect and of each correlation."""
         counts, usable = self._findings.counts, _usable(self._findings.counts)
         squares = {name: counts.squares[name] - counts.sums[name] ** 2 / usable for name in self.mean}
-        return {name: float(max(square, 0) / max(usable - 1, 1)) ** 0.5 for name, square in squares.items()}
+        return {name: (max(float(square), 0) / max(usable - 1, 1)) ** 0.5 for name, square in squares.items()}
 
     @property
     def _truth(self) -> dict[str, float]:
@@ -196,10 +198,10 @@ class SimulatedPower(Result):
         return pd.DataFrame({"replicate": np.arange(1, self.replicates + 1), **shown, "status": status})
 
     def _dof_of(self, test: CountedTest) -> float | None:
-        """Where each replicate has its own degrees of freedom, this is their mean."""
+        """Where each replicate has its own degrees of freedom, this is their harmonic mean: a few can be huge."""
         if not isinstance(test.dof, str):
             return test.dof
-        return self._mean_of("dof") if self._findings.counts.usable else None
+        return 1 / self._mean_of("inverse_dof") if self._findings.counts.usable else None
 
     def _rates(self) -> list[dict[str, Any]]:
         counts, rows = self._findings.counts, []

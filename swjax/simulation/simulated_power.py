@@ -20,8 +20,13 @@ def simulated(trial: Trial, analysis: Analysis, settings: tuple[int, int, str], 
     simulation = simulation_of(trial, analysis, *settings)
     check_runnable(simulation)
     predicted: list[Predicted] = []
-    (findings,) = run_simulations([simulation], meanwhile=lambda: predicted.append(predict(trial, analysis)), **running)
-    return SimulatedPower(analysis, simulation, findings, *predicted)  # type: ignore[arg-type]
+    (findings,) = run_simulations(
+        [simulation],
+        variances=[analysis.variance],
+        meanwhile=lambda: predicted.append(predict(trial, analysis)),
+        **running,
+    )
+    return SimulatedPower(analysis, simulation, findings, predicted[0])
 
 
 def simulate_power(

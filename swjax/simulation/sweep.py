@@ -22,7 +22,7 @@ from .result import SimulatedPower
 from .running.inputs import check_runnable
 from .running.runner import run_simulations
 from .running.simulation import Precision, Simulation, checked_settings, simulation_of
-from .sweep_table import has_another_target, table_row
+from .sweep_table import Labels, sweep_table
 
 Found = TypeVar("Found")
 NamedAnalyses = list[tuple[str | None, Analysis]]
@@ -35,7 +35,7 @@ class _Row(NamedTuple):
     """One analysis of one scenario."""
 
     place: dict[str, Any]
-    labels: tuple[tuple[str, Any], ...]
+    labels: Labels
     analysis: Analysis
     simulation: Simulation
 
@@ -196,17 +196,17 @@ def sweep(
     findings = run_simulations(
         [row.simulation for row in rows],
         keep_estimates=estimates is not None,
+        variances={row.analysis.variance for row in rows},
         client=client,
         checkpoint=checkpoint,
         progress=progress,
         meanwhile=lambda: _for_every(read, predict_scenario),
     )
     results = [
-        SimulatedPower(row.analysis, row.simulation, *found)
-        for row, *found in zip(rows, findings, predictions, strict=True)  # type: ignore[arg-type]
+        SimulatedPower(row.analysis, row.simulation, found, predicted)
+        for row, found, predicted in zip(rows, findings, predictions, strict=True)
     ]
-    with_true_effect = any(map(has_another_target, results))
-    table = pd.DataFrame([table_row(*row[:2], each, with_true_effect) for row, each in zip(rows, results, strict=True)])
+    table = sweep_table([(row.place, row.labels, result) for row, result in zip(rows, results, strict=True)])
     if output is not None:
         write_table(table, output)
     if estimates is not None:

@@ -1,8 +1,10 @@
-"""The rows of a sweep's table."""
+"""The table of a sweep's results."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES
 from ..trial.analysis import ESTIMATED_DOF, Analysis, changed_fields
@@ -11,7 +13,10 @@ from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial
 from .result import SimulatedPower
 
+Labels = tuple[tuple[str, Any], ...]
+
 _PLAN = ("working", "method", "replicates", "variance", "test", "dof", "alpha")
+_TARGETS = ("true_effect", "expected_effect")
 _FOUND = ("predicted", "power", "mc_error", "failures", "on_boundary")
 
 
@@ -22,11 +27,17 @@ def _as_cell(value: Any) -> Any:
     return " ".join(f"{number:.12g}" for number in value) if isinstance(value, list | tuple) else value
 
 
+def _rare_inputs(trial: Trial) -> dict[str, Any]:
+    variation = dict(zip(("effect_sd", "effect_correlation"), effect_variation(trial.outcome), strict=True))
+    return {
+        "churn": trial.design.churn,
+        "size_cv": trial.design.size_cv,
+        "ramp": _as_cell(trial.outcome.ramp),
+    } | variation
+
+
 def _inputs(trial: Trial) -> dict[str, Any]:
-    """An input that few trials have gets a column only where it is used."""
     design, correlation, outcome = trial.design, trial.correlation.to_dict(), trial.outcome.to_dict()
-    rare = {"churn": design.churn, "size_cv": design.size_cv, "ramp": _as_cell(trial.outcome.ramp)}
-    rare |= dict(zip(("effect_sd", "effect_correlation"), effect_variation(trial.outcome), strict=True))
     return {
         "clusters": design.clusters,
         "periods": design.periods,
@@ -34,24 +45,33 @@ def _inputs(trial: Trial) -> dict[str, Any]:
         "dropout": design.dropout,
         "correlation": correlation.pop("structure"),
         **correlation,
-        **{name: value for name, value in outcome.items() if name not in rare},
+        **outcome,
         "control_mean": float(np.mean(outcome["control_mean"])),
-        **{name: value for name, value in rare.items() if value},
+        **_rare_inputs(trial),
     }
 
 
-def _other_fields(analysis: Analysis) -> dict[str, Any]:
+def _rare_fields(analysis: Analysis) -> dict[str, Any]:
     """As text where the field may be a word or a number, since a column of Parquet has one type."""
-    fields = {name: _as_cell(analysis.to_dict()[name]) for name in changed_fields(analysis) if name not in _PLAN}
-    texts = {name: str(fields[name]) for name in ("estimand", "trend") if name in fields}
-    return fields | texts | ({"dof_rule": analysis.dof} if analysis.dof in ESTIMATED_DOF else {})
+    fields = {name: _as_cell(value) for name, value in analysis.to_dict().items() if name not in _PLAN}
+    texts = {name: str(fields[name]) for name in ("estimand", "trend")}
+    return fields | texts | {"dof_rule": analysis.dof if analysis.dof in ESTIMATED_DOF else None}
 
 
-def _findings(result: SimulatedPower, with_true_effect: bool) -> dict[str, Any]:
+def _unused_columns(result: SimulatedPower) -> set[str]:
+    trial, analysis = result.trial, result._analysis
+    unused = {name for name, value in _rare_inputs(trial).items() if not value}
+    unused |= _rare_fields(analysis).keys() - {
+        *changed_fields(analysis),
+        *["dof_rule"] * (analysis.dof in ESTIMATED_DOF),
+    }
+    return unused | set(_TARGETS) if unused >= {"ramp", "estimand", "trend"} else unused
+
+
+def _findings(result: SimulatedPower) -> dict[str, Any]:
     headline, counts, tests = result._headline(), result._findings.counts, result._simulation.tests
-    effects = ("true_effect", "expected_effect") if with_true_effect else ()
-    row = {name: headline[name] for name in _PLAN} | _other_fields(result._analysis)
-    row |= {name: headline[name] for name in (*effects, *_FOUND)}
+    row = {name: headline[name] for name in _PLAN} | _rare_fields(result._analysis)
+    row |= {name: headline[name] for name in (*_TARGETS, *_FOUND)}
     if not counts.usable:
         return row
     row["coverage"] = result.coverage()
@@ -64,15 +84,14 @@ def _findings(result: SimulatedPower, with_true_effect: bool) -> dict[str, Any]:
     return row
 
 
-def has_another_target(result: SimulatedPower) -> bool:
-    """Whether the estimand, or what the estimate tends to, is other than the outcome's effect."""
-    analysis = result._analysis
-    return bool(result.trial.outcome.ramp) or analysis.estimand != "constant" or analysis.trend != "period"
+def sweep_table(rows: Sequence[tuple[dict[str, Any], Labels, SimulatedPower]]) -> pd.DataFrame:
+    """A row is its place (the scenario's number and any name of its analysis), its labels and its result.
 
-
-def table_row(
-    place: dict[str, Any], labels: tuple[tuple[str, Any], ...], result: SimulatedPower, with_true_effect: bool
-) -> dict[str, Any]:
-    """`place` is the scenario's number, and the name of its analysis if it has one."""
-    own = _inputs(result.trial) | _findings(result, with_true_effect)
-    return place | {f"input_{name}" if name in own | place else name: value for name, value in labels} | own
+    An option that few sweeps use has a column only if some row uses it.
+    """
+    unused = set.intersection(*(_unused_columns(result) for *_, result in rows))
+    records = []
+    for place, labels, result in rows:
+        own = {name: value for name, value in (_inputs(result.trial) | _findings(result)).items() if name not in unused}
+        records.append(place | {f"input_{name}" if name in own | place else name: cell for name, cell in labels} | own)
+    return pd.DataFrame(records)

@@ -15,6 +15,7 @@ from ..support.errors import SwjaxError
 from .analysis import ESTIMATED_DOF, Analysis
 from .correlations import structure_title
 from .design import Design
+from .mean_terms import MeanTerms
 
 
 class WaldTest(NamedTuple):
@@ -120,3 +121,10 @@ def planned_test(
 
 def measured_periods(design: Design) -> int:
     return int(design.measured.any(axis=0).sum())
+
+
+def counted_terms(design: Design, terms: MeanTerms) -> dict[str, int]:
+    """The numbers of periods and of parameters that the rules for degrees of freedom count."""
+    periods = measured_periods(design)
+    time = periods if terms.time_basis is None else terms.time_parameters
+    return {"periods": periods, "parameters": time + len(terms.weights)}

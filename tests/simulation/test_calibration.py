@@ -46,3 +46,32 @@ def test_a_wrong_working_correlation():
     found = check(trial, working="exchangeable")
     assert list(found.mean) == ["effect", "tau"]
     assert list(found.bias) == ["effect"]
+
+
+@pytest.mark.parametrize(
+    ("design", "correlation", "outcome", "note"),
+    [
+        ({"size_cv": 0.6}, CORRELATIONS["nested_exchangeable"], {}, None),
+        ({"churn": 0.5}, sw.ProportionalDecay(0.05, 0.7), {}, "knows who stays in the open cohort"),
+        ({}, sw.ProportionalDecay(0.1, 0.9, individual_rho=0.3), {}, "no parameter for individual_rho"),
+        ({}, CORRELATIONS["nested_exchangeable"], {"effect_sd": 0.5, "effect_correlation": 0.4}, "for effect_sd"),
+    ],
+    ids=["size_cv", "churn", "individual_rho", "effect_sd"],
+)
+def test_the_prediction_is_for_the_analysis_that_is_simulated(design, correlation, outcome, note):
+    trial = sw.Trial(sw.stepped_wedge([30, 30], size=8, **design), correlation, sw.Continuous(0.3, **outcome))
+    result = sw.simulate_power(trial.replace(effect=sw.detectable_effect(trial)), replicates=REPLICATES, seed=1)
+    assert result.power == pytest.approx(result.predicted, abs=0.02)
+    assert note in str(result) if note else result.predicted == pytest.approx(0.8)
+
+
+def test_reml_with_satterthwaites_rule():
+    """The shape is that of the example, with which it shares a compilation."""
+    trial = sw.Trial(sw.stepped_wedge([3] * 4, size=20), sw.NestedExchangeable(0.05, 0.025), sw.Continuous(0.35))
+    for dof in ("satterthwaite", "kenward-roger"):
+        analysis = sw.Analysis(method="reml", variance="mb", dof=dof)
+        result = sw.simulate_power(trial, analysis=analysis, replicates=REPLICATES)
+        assert result.power == pytest.approx(result.predicted, abs=0.025)
+        assert result.coverage() == pytest.approx(0.95, abs=0.01)
+        assert result.to_dict()["dof"] == pytest.approx(sw.power(trial, analysis=analysis).dof, rel=0.15)
+        assert result.failures == 0

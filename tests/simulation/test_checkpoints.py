@@ -171,3 +171,11 @@ def test_an_unfinished_checkpoint_of_format_1_resumes(tmp_path, calls):
     with pytest.warns(sw.SwjaxWarning, match="begun by"):
         assert_frame_equal(sw.sweep(trials, checkpoint=folder, **run), table, check_exact=True)
     assert not calls
+
+
+def test_a_variance_that_format_1_did_not_count_is_simulated_again(tmp_path):
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")
+    run = {"replicates": 20, "seed": 1, "variance": "average"}
+    with pytest.warns(sw.SwjaxWarning, match="lack the estimates or the variance"):
+        table = sw.sweep([aep(), BINARY], checkpoint=folder, **run)
+    assert_frame_equal(table, sw.sweep([aep(), BINARY], **run), check_exact=True)

@@ -52,9 +52,10 @@ def test_the_small_sample_test_gives_each_replicate_its_own_degrees_of_freedom()
     reach = stats.t.isf(0.025, each["dof"]) * (each["se_bc1"] + each["se_bc2"]) / 2
     assert result.power == np.mean(each["effect"].abs() > reach) == approx(result.predicted, abs=0.035)
     assert result.coverage() == np.mean((each["effect"] - 0.325).abs() <= reach)
-    assert result.to_dict()["dof"] == approx(each["dof"].mean())
+    assert result.to_dict()["dof"] == approx(stats.hmean(each["dof"]))
     assert each["dof"].nunique() > 1000
     assert each["tau"].min() == 0
+    assert result.rejection_rate("bc1", "t") == np.mean(each["effect"].abs() > stats.t.isf(0.025, 13) * each["se_bc1"])
     assert "t(Satterthwaite)" in str(result)
 
 

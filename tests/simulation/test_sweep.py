@@ -112,6 +112,7 @@ def test_several_analyses_are_fitted_to_the_same_trials(tmp_path):
     analyses = {"paper": sw.Analysis(), "small": SMALL, "held": sw.Analysis(fixed={"rho": 0})}
     table = sw.sweep([aep(rho=0)], analyses=analyses, estimates=tmp_path / "each.parquet", **RUN)
     assert table["analysis"].tolist() == list(analyses)
+    assert table[["nonnegative", "fixed"]].fillna("").to_numpy().tolist() == [[False, ""], [True, ""], [False, "rho=0"]]
     assert table["power"].tolist() == [
         sw.simulate_power(aep(rho=0), analysis=a, **RUN).power for a in analyses.values()
     ]

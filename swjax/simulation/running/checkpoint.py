@@ -96,7 +96,7 @@ class Checkpoint:
         )
 
     def save(self, batch: Sequence[Saved]) -> None:
-        records, arrays = [], {}
+        records, arrays = [], dict[str, np.ndarray]()
         for number, (span, (counts, estimates)) in enumerate(batch):
             where = {"simulation": self._fingerprints[span.simulation], "start": span.start, "stop": span.stop}
             records.append(where | counts._asdict() | {"versions": sorted(counts.versions)})

@@ -5,8 +5,7 @@ Format 1 has one archive for each chunk of a fixed size. Its counts are arrays i
 
 from collections.abc import Mapping
 from fractions import Fraction
-
-import numpy as np
+from typing import Any
 
 from ...core.fitting.sandwich import VARIANCES, named_errors
 from .batches import Findings, Span
@@ -53,7 +52,7 @@ def fingerprint(simulation: Simulation) -> str:
     return digest([trial, *settings, _chunk_size(simulation), [[analysis.alpha, t.dof] for t in simulation.tests]])
 
 
-def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, np.ndarray]) -> tuple[Span, Findings]:
+def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, Any]) -> tuple[Span, Findings]:
     errors, parameters = [f"se_{name}" for name in VARIANCES], simulation.structure.parameters
     keys = [test.key(variance) for test in simulation.tests for variance in VARIANCES]
     counts = Counts._make(
@@ -71,7 +70,7 @@ def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, np.ndarr
     span = Span(simulation, index * size, min((index + 1) * size, simulation.replicates))
     if "effect" not in stored:
         return span, Findings(counts, None)
-    estimates = (
+    estimates: dict[str, Any] = (
         {name: stored[name] for name in ("status", "effect")}
         | {f"se_{name}": row for name, row in named_errors(stored["effect_errors"]).items()}
         | dict(zip(parameters, stored["correlation"], strict=True))

@@ -11,7 +11,7 @@ from ...core.planning.wald import critical_value
 from ...support.checks import Floats
 from ...trial.analysis import ESTIMATED_DOF, Analysis
 from ...trial.design import Design
-from ...trial.inference import measured_periods, planned_test, spent_dof
+from ...trial.inference import counted_terms, planned_test, spent_dof
 from ...trial.mean_terms import MeanTerms
 
 ALL_VARIANCES = (*VARIANCES, "average")
@@ -43,15 +43,13 @@ def _wald_test(analysis: Analysis, design: Design, terms: MeanTerms) -> CountedT
     if analysis.dof in ESTIMATED_DOF:
         sharing = tuple(name for name in ALL_VARIANCES if dof_index(name) == dof_index(analysis.variance))
         return CountedTest("t", analysis.dof, sharing)
-    periods = measured_periods(design)
-    parameters = (periods if terms.time_basis is None else terms.time_parameters) + len(terms.weights)
-    test = planned_test(analysis, clusters=design.clusters, periods=periods, parameters=parameters)
+    test = planned_test(analysis, clusters=design.clusters, **counted_terms(design, terms))
     return CountedTest(test.name, test.dof)
 
 
 def tests_to_count(analysis: Analysis, design: Design, terms: MeanTerms) -> tuple[CountedTest, ...]:
     """The planned test first, then those of the paper that have degrees of freedom."""
-    papers = [design.clusters - spent_dof(rule, measured_periods(design), 0)[1] for rule in ("I-2", "I-(T+1)")]
+    papers = [design.clusters - spent_dof(rule, **counted_terms(design, terms))[1] for rule in ("I-2", "I-(T+1)")]
     # Kenward and Roger's rule changes the model-based error, which then belongs to no other test.
     variances = ALL_VARIANCES[analysis.dof == "kenward-roger" :]
     others = [*(CountedTest("t", dof, variances) for dof in papers if dof > 0), CountedTest("z", None, variances)]

@@ -1,7 +1,6 @@
 """Counts and sums that stand for any number of replicates in constant memory."""
 
 import math
-from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any, NamedTuple
 
@@ -46,7 +45,7 @@ class Counts(NamedTuple):
     def __add__(self, other: Any) -> "Counts":
         """What only one of the two has counted is left out."""
 
-        def added(mine: Mapping[str, Any], theirs: Mapping[str, Any]) -> dict[str, Any]:
+        def added(mine: Any, theirs: Any) -> dict[str, Any]:
             return {name: value + theirs[name] for name, value in mine.items() if name in theirs}
 
         statuses = {name: self.statuses.get(name, 0) + other.statuses.get(name, 0) for name in STATUS_NAMES}
@@ -102,15 +101,14 @@ def count(simulation: Simulation, estimates: Estimates) -> Counts:
     status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
     spread = {name: estimates[name] for name in simulation.structure.parameters}
     spread["effect"] = estimates["effect"] - simulation.true_effect
-    others = [f"se_{name}" for name in VARIANCES] + ["dof"] * simulation.estimates_dof
+    others = {f"se_{name}": estimates[f"se_{name}"] for name in VARIANCES}
+    if simulation.estimates_dof:
+        others["inverse_dof"] = 1 / estimates["dof"]
     return Counts._make(
         [
             dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(Status)).tolist(), strict=True)),
             *_decisions(simulation, estimates, usable),
-            {
-                name: _sum(values, usable)
-                for name, values in (spread | {name: estimates[name] for name in others}).items()
-            },
+            {name: _sum(values, usable) for name, values in (spread | others).items()},
             {name: _sum(values**2, usable) for name, values in spread.items()},
             frozenset([__version__]),
         ]

@@ -81,7 +81,7 @@ def _general_inputs(simulation: Simulation, accelerated: bool) -> GeneralInputs:
         population,
         trial_arrays(trial).correlation if suits_tuned_sampler(trial) and not population.dealt else None,
         estimator,
-        MeanModel(_padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis),
+        MeanModel._make([_padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None]),
         dof_index(analysis.variance),
         _randomisation(simulation, clusters) if randomised else None,
     )

@@ -1,6 +1,6 @@
 """Running simulations to the end: resuming, keeping the workers busy, saving and adding up."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import closing, nullcontext, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
@@ -10,9 +10,10 @@ from ...support.errors import warn
 from ...support.progress import progress_bar
 from .batches import Batch, Findings, Span, WorkQueue, combined
 from .checkpoint import Checkpoint, Saved
+from .counted_tests import ALL_VARIANCES
 from .dask_cluster import DaskWorkers, check_client
 from .local import LocalWorkers, local_workers
-from .simulation import Simulation
+from .simulation import Simulation, other_versions
 
 _BATCHES_PER_THREAD = 2
 _SECONDS_BETWEEN_LOOKS = 1.0
@@ -35,9 +36,26 @@ class _Total:
         return combined([self._parts[start] for start in sorted(self._parts)])
 
 
-def _resume(store: Checkpoint | None, totals: dict[Simulation, _Total], keep_estimates: bool) -> list[Span]:
-    """Add what the checkpoint holds to the totals, and return the spans that it lacks."""
-    saved = [each for each in (store.saved() if store else ()) if each[1].estimates or not keep_estimates]
+def _sufficient(saved: Iterable[Saved], keep_estimates: bool, variances: Collection[str]) -> list[Saved]:
+    """The saved spans that hold all that is asked for."""
+    kept, replaced = [], set()
+    for span, (counts, estimates) in saved:
+        planned = span.simulation.tests[0]
+        keys = {planned.key(variance) for variance in planned.variances if variance in variances}
+        if keys <= counts.rejections.keys() and (estimates or not keep_estimates):
+            kept.append((span, Findings(counts, estimates)))
+        else:
+            replaced.add(other_versions(span.simulation, counts.versions))
+    for versions in replaced - {""}:
+        warn(
+            f"The checkpoint's replicates from swjax {versions} lack the estimates or the variance that you ask for. "
+            "They are simulated again, and this version may draw other trials from the same seed."
+        )
+    return kept
+
+
+def _resume(saved: list[Saved], totals: dict[Simulation, _Total]) -> list[Span]:
+    """Add the saved spans to the totals, and return the spans that are missing."""
     reached, missing = dict.fromkeys(totals, 0), []
     for span, findings in sorted(saved, key=lambda each: (each[0].start, -each[0].stop)):
         if span.start >= reached[span.simulation]:
@@ -45,10 +63,7 @@ def _resume(store: Checkpoint | None, totals: dict[Simulation, _Total], keep_est
             totals[span.simulation].add(span, findings)
             reached[span.simulation] = span.stop
     missing += [Span(simulation, start, simulation.replicates) for simulation, start in reached.items()]
-    missing = [span for span in missing if span.replicates]
-    for path in store.damaged if store and missing else ():
-        warn(f"The checkpoint file {path} is truncated or damaged, so its replicates are being recomputed.")
-    return missing
+    return [span for span in missing if span.replicates]
 
 
 def _finished_batches(
@@ -87,17 +102,23 @@ def run_simulations(
     simulations: Sequence[Simulation],
     *,
     keep_estimates: bool = False,
+    variances: Collection[str] = ALL_VARIANCES,
     client: Any = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
     meanwhile: Callable[[], object] = lambda: None,
 ) -> list[Findings]:
-    """Each simulation's findings. `meanwhile` is called while the first kernels compile, before anything is saved."""
+    """Each simulation's findings. Saved replicates are used if they hold the counts of `variances`.
+
+    `meanwhile` is called while the first kernels compile, before anything is saved.
+    """
     if client is not None:
         check_client(client)
     totals = {simulation: _Total(keep_estimates) for simulation in simulations}
     store = None if checkpoint is None else Checkpoint(checkpoint, list(totals))
-    missing = _resume(store, totals, keep_estimates)
+    missing = _resume(_sufficient(store.saved() if store else (), keep_estimates, variances), totals)
+    for path in store.damaged if store and missing else ():
+        warn(f"The checkpoint file {path} is truncated or damaged, so its replicates are being recomputed.")
     place = local_workers() if client is None else nullcontext(DaskWorkers(client, store is not None))
     with (
         progress_bar(sum(span.replicates for span in missing), "fits", progress) as advance,

@@ -111,8 +111,9 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
     followed = repeated and design.churn < 1
     check_estimable(structure, same_period=design.cell_sizes.max() > 1, across_periods=repeated, same_person=followed)
     fitted = replace(analysis, working=structure.name, variance=_deciding_variance(trial, analysis))  # type: ignore[arg-type]
-    tests_to_count(fitted, design, mean_terms(fitted, design.schedule))
-    return Simulation(trial, fitted, replicates, seed, dtype)
+    simulation = Simulation(trial, fitted, replicates, seed, dtype)
+    _ = simulation.tests  # This checks the estimand and the degrees of freedom.
+    return simulation
 
 
 def _deciding_variance(trial: Trial, analysis: Analysis) -> str:
