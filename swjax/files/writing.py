@@ -54,7 +54,7 @@ def check_destination(given: FilePath, suffixes: tuple[str, ...] = (".csv", ".pa
     """Fail before a long run rather than after it."""
     path = as_path("A file to write", given)
     if path.suffix.lower() not in suffixes:
-        raise SwjaxError(f"Cannot write {path}: its name must end in {' or '.join(suffixes)}.")
+        raise SwjaxError(f"Cannot write {path}: its name must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if path.suffix.lower() == ".parquet":
         import_extra("pyarrow", "files", "Writing Parquet")
     if os.path.isdir(path) or not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK)):

@@ -1,6 +1,6 @@
 """Figures. Each function draws on `ax`, or on a new figure, and returns the matplotlib Axes.
 
-They need the extra swjax[plot]. See docs/figures.md.
+They need matplotlib: `pip install ".[plot]"`. See docs/figures.md.
 """
 
 from .cells import design, information
