@@ -109,6 +109,20 @@ def test_sizes_that_vary_are_whole_gamma_variables():
     check_means(means[:, 0] * means[:, 1], 0.1)
 
 
+@pytest.mark.parametrize(
+    "inputs",
+    [{"size_cv": 0.8}, {"churn": 0.6}, {"individual_rho": 0.9}, {"effect_sd": 0.4}],
+    ids=str,
+)
+def test_power_is_the_formulas_with_many_clusters(inputs):
+    plain = sw.Trial(sw.stepped_wedge([40, 40], size=6), sw.ProportionalDecay(0.1, 0.6), sw.Continuous(0.2))
+    trial = plain.replace(**inputs)
+    # The formula for churn knows only the cell means, which are all that a cross-sectional structure uses.
+    found = sw.simulate_power(trial, working="exchangeable", replicates=8000, seed=1).power
+    assert found == pytest.approx(sw.power(trial, working="exchangeable").power, abs=0.02)
+    assert abs(found - sw.power(plain, working="exchangeable").power) > 0.025
+
+
 @pytest.mark.parametrize(("rho", "effect"), [(0.02, 0.6), (-0.2, 0.6), (0.5, 0.6), (0.9, 0.01)])
 def test_the_latent_correlation_is_exact(rho, effect):
     trial = sw.Trial(sw.Design([[0, 1], [0, 0]], 5), sw.ProportionalDecay(0.01, rho), sw.Binary(effect, 0.2))
