@@ -21,7 +21,7 @@ NULL_REPLICATES, POWER_REPLICATES = 20_000, 5_000
 TESTS = {
     "paper": sw.Analysis,
     "small": sw.Analysis.small_sample,
-    "random": lambda **f: sw.Analysis(test="randomisation", **f),
+    "random": lambda **f: sw.Analysis(test="randomisation", permutations=199, **f),
 }
 
 
