@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import dense
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import optimize
 
 import swjax as sw
 from swjax import core
+from swjax.core.fitting.problem import region_of
 from swjax.core.fitting.tuned import fit_tuned
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -121,3 +123,14 @@ def test_the_tuned_path_has_the_small_sample_test_of_the_engine():
         assert found.status == expected.status
         assert_allclose(found.effect_errors, expected.effect_errors, atol=1e-8)
     assert any(held) and not all(held)
+
+
+@pytest.mark.parametrize(
+    "fixed", [(0.8, np.nan, 0.3), (0.05, np.nan, 0.3), (np.nan, 0.3, np.nan), (0.9, np.nan, np.nan)]
+)
+def test_a_fit_with_held_parameters_starts_in_the_valid_region(fixed):
+    structure, groups = core.STRUCTURES["block_exchangeable"], core.complete_groups(outcomes(0), SCHEDULE)
+    start = np.asarray(region_of(structure, groups, fixed=fixed).start(jnp.zeros(())))
+    person, period = np.indices((SIZE, PERIODS)).reshape(2, -1)
+    assert_allclose(np.where(np.isnan(fixed), np.nan, start), fixed)
+    assert np.linalg.eigvalsh(dense.correlation_matrix(structure.name, start, person, period)).min() > 9e-4

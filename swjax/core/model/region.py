@@ -70,14 +70,25 @@ class Region(NamedTuple):
         """The second-stage estimate for this root of the equations."""
         return self.pull_inside(jnp.where(self.nonnegative, self.without_negatives(root), root))
 
+    def _anchor(self, parameters: Array) -> Array:
+        """A valid point that has the held values: the free ones are as near 0 as they can be.
+
+        One that lies below held parameters alone rises to meet them instead, since 0 may not be valid then.
+        """
+        values = []
+        for k, value in enumerate(parameters):
+            above = [~self._free(high) for low, high in self.structure.ordered if low == k]
+            capped = reduce(jnp.logical_and, above, jnp.asarray(bool(above)))
+            values.append(jnp.where(self._free(k), capped.astype(value.dtype), value))
+        return self.without_negatives(jnp.stack(values))
+
     def pull_inside(self, parameters: Array) -> Array:
         """Shrink the free correlations towards independence, just enough to be valid."""
         levels, rates = parameters[: self.levels], parameters[self.levels :]
         anchor, margins = jnp.zeros_like(levels), self.margins(parameters)
         at_anchor: list[Any] = [1] * len(margins)
         if self.fixed is not None:
-            nearest = self.without_negatives(jnp.where(jnp.isnan(self.fixed), 0, parameters))
-            anchor = nearest[: self.levels]
+            anchor = self._anchor(parameters)[: self.levels]
             at_anchor = self.margins(jnp.concatenate([anchor, rates]))
         rooms = [jnp.maximum(most - SMALLEST_MARGIN, _TINY) for most in at_anchor]
         scales = [room / jnp.maximum(most - m, room) for m, most, room in zip(margins, at_anchor, rooms, strict=True)]
