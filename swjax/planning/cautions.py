@@ -21,6 +21,8 @@ _WIDENING_WORTH_A_NOTE, _WIDENING_WORTH_A_WARNING = 1.04, 1.1
 """The small-sample interval, divided by the one with equal sizes."""
 _WIDTH_WORTH_A_WARNING = 0.8
 """The planned interval, divided by the small-sample one."""
+_POWER_WORTH_A_WARNING = 0.5
+"""A lower power already tells the user not to run this trial."""
 _ENOUGH_CLUSTERS = 100
 _ERROR_WORTH_A_WARNING = 0.95
 _MANY_CLUSTERS = 20
@@ -143,7 +145,8 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
         f"freedom here, and power {safer.prediction.power:.1%}."
     )
     too_narrow = half_width(planned.forecast) < _WIDTH_WORTH_A_WARNING * needed
-    return [Caution(text, serious=too_narrow and widening > _WIDENING_WORTH_A_WARNING)]
+    promising = planned.prediction.power > _POWER_WORTH_A_WARNING
+    return [Caution(text, serious=too_narrow and promising and widening > _WIDENING_WORTH_A_WARNING)]
 
 
 def cautions(planned: PlannedTrial, *, sizes: bool = True) -> list[Caution]:

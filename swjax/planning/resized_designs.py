@@ -42,7 +42,8 @@ class ResizedDesigns:
         self.copies = math.gcd(*self._kinds.counts.tolist())
         self.clusters_per_copy = self.design.clusters // self.copies
         self.most_copies = max(MOST_CLUSTERS // self.clusters_per_copy, self.copies)
-        self._sized, self._worst = (lru_cache(_REMEMBERED)(method) for method in (self._sized, self._worst))  # type: ignore[method-assign]
+        self._sized = lru_cache(_REMEMBERED)(self._with_size)
+        self._worst = lru_cache(_REMEMBERED)(self._find_worst)
 
     @cached_property
     def fewest_copies(self) -> int:
@@ -69,7 +70,7 @@ class ResizedDesigns:
         """Which of the design's clusters each new one is like."""
         return np.repeat(self._kinds.first, self._counts(copies))
 
-    def _sized(self, size: int | None) -> PlannedTrial:
+    def _with_size(self, size: int | None) -> PlannedTrial:
         design = self.design if size is None else with_size(self.design, size)
         return self.planned.about(replace(self.planned.trial, design=design))
 
@@ -85,7 +86,7 @@ class ResizedDesigns:
         sizes = design.size[rows] if np.ndim(design.size) else design.size
         return replace(trial, design=replace(design, schedule=design.schedule[rows], size=sizes))
 
-    def _worst(self, copies: int, size: int | None) -> tuple[PlannedTrial | None, float]:
+    def _find_worst(self, copies: int, size: int | None) -> tuple[PlannedTrial | None, float]:
         """The trial at its worst inputs, and its merit. A size that the assumptions do not allow has neither."""
         try:
             resized = self._resized(copies, size)

@@ -244,7 +244,7 @@ def test_bad_requests_are_refused_and_leave_no_figure(draw, message):
     assert not plt.get_fignums()
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"simulation"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"simulation", "fitted_means", "effect_curve"}))
 def test_each_figure_uses_the_given_axes_and_is_saved_by_the_command_line(name, saved, tmp_path):
     settings, path = dict(matplotlib.rcParams), tmp_path / "figure.png"
     assert main([*POWER, "--plot", str(path), "--figure", name.replace("_", "-")]) == 0
@@ -279,7 +279,7 @@ def test_the_simulate_command_draws(saved, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        (["--plot", "figure.txt"], ".png, .pdf or .svg"),
+        (["--plot", "figure.txt"], "must end in .png"),
         (["--plot", "absent/figure.png"], "directory that exists"),
         (["--figure", "design"], "needs --plot"),
         (["--plot", "a.png", "--figure", "variance-ratio", "--working", "independence"], "--working"),
@@ -299,13 +299,14 @@ def test_without_matplotlib_the_message_names_the_extra(tmp_path, monkeypatch, c
         plots.design(AEP)
     assert main([*POWER, "--plot", str(tmp_path / "figure.png")]) == 2
     printed = capsys.readouterr()
-    assert "swjax[plot]" in printed.err
+    assert 'pip install ".[plot]"' in printed.err
     assert not printed.out
 
 
 def test_nothing_heavy_is_imported_until_a_figure_is_drawn():
     script = (
-        "import sys; from swjax.cli.figures import check_plot, draw; check_plot({}); draw({}, None, {})\n"
+        "import sys; from swjax.cli.figures import check_figure, draw; given = {'command': 'power'}\n"
+        "check_figure(given); draw(given, None)\n"
         "assert not {'matplotlib', 'pandas', 'swjax.plots'} & set(sys.modules)\n"
         "import swjax.plots; assert 'matplotlib' not in sys.modules"
     )

@@ -158,4 +158,4 @@ def _fixed_point(update: Callable[[Array], tuple[Array, Array]], start: tuple[Ar
         return jax.lax.cond(moving, advance, lambda same: same, carry)
 
     predictor, parameters, change = jax.lax.fori_loop(0, _MOST_PASSES, iterate, (*start, size))
-    return predictor, jnp.where((change <= epsilon**0.3 * size)[None], parameters, jnp.nan)
+    return jnp.where((change <= epsilon**0.3 * size)[None, None], predictor, jnp.nan), parameters
