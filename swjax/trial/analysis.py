@@ -178,7 +178,9 @@ def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
     given = {name: value for name, value in keywords.items() if value is not None}
     if str(given.get("test")) in ("t", "z"):  # These belonged to the test that is being replaced.
         given = {"permutations": None} | ({"dof": None} if given["test"] == "z" else {}) | given
-    return dataclasses.replace(analysis or Analysis(), **given)
+    if analysis is None:
+        return Analysis(**given)
+    return dataclasses.replace(analysis, **given) if given else analysis
 
 
 def _optional_whole(name: str, value: Any, most: int) -> int | None:

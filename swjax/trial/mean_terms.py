@@ -101,6 +101,8 @@ def true_share(analysis: Analysis, schedule: Floats, ramp: tuple[float, ...] | N
 
     A constant effect has no true value under a ramp. It is then held against the average over exposure times.
     """
+    if not ramp and not isinstance(analysis.estimand, tuple):
+        return 1.0
     weights = _exposure_weights(analysis, int(exposure_times(schedule).max()))
     shares = np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
     # Rounded, so that a difference between equal effects is exactly 0.
