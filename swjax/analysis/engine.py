@@ -16,7 +16,7 @@ from ..core.fitting.problem import Estimate, Estimator, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
-from ..core.model.families import GAUSSIAN
+from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
 from ..core.model.structures import INDEPENDENCE
@@ -61,6 +61,10 @@ class Engine:
     def with_estimator(self, **fields: Any) -> Self:
         return replace(self, estimator=replace(self.estimator, **fields))
 
+    def under_independence(self, family: Family) -> Self:
+        ordinary = self.with_estimator(structure=INDEPENDENCE, family=family, method=METHODS["qls"], fixed=None)
+        return replace(ordinary, max_iterations=MAX_ITERATIONS)
+
     @cached_property
     def _jackknife_work(self) -> float:
         """Roughly the multiplications in one pass without each cluster in turn."""
@@ -97,10 +101,7 @@ class Engine:
         family = self.estimator.family
         if family == GAUSSIAN or (self.mean.columns.shape[-1] == 1 and self.mean.time_basis is None):
             return False
-        ordinary = self.with_estimator(
-            structure=INDEPENDENCE, family=find_family(family.name, None), method=METHODS["qls"], fixed=None
-        )
-        return bool(replace(ordinary, max_iterations=MAX_ITERATIONS).state.status == Status.SEPARATION)
+        return bool(self.under_independence(find_family(family.name, None)).state.status == Status.SEPARATION)
 
     def _compile_conclusion(self) -> None:
         with jax.enable_x64(True):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from ..support.progress import progress_bar
 from ..trial.allocations import Allocations, Sequences, choose_allocations, find_sequences, smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, Analysis
 from .cell_tables import check_memory
+from .engine import Engine
 from .estimates import Estimates
 from .terms import Terms
 
@@ -25,6 +26,7 @@ _share_as_extreme = numpy_kernel(share_as_extreme, work="small")
 
 _NUMBERS_PER_PASS = 4_000_000
 _MOST_STEPS = 14
+_EARLY_PASSES = 6  # Enough to find the correlation roughly, before an iteration without a root starts to wander.
 _PRECISION = 1e-5  # Of an end of the interval, as a share of the first step.
 
 
@@ -51,6 +53,25 @@ class _NoFitError(SwjaxError):
     """The model has no fit under some trial effect."""
 
 
+def _null_estimate(engine: Engine) -> Estimate:
+    """Any estimate keeps the test exact, if it does not depend on the allocation. So each fit starts afresh.
+
+    Under a wrong effect, the equations of a binary or count outcome may have no root. Ordinary regression has one.
+    """
+    state = engine.state
+    if state.status <= Status.BOUNDARY:
+        return state.estimate
+    ordinary = engine.under_independence(engine.estimator.family).state
+    early = replace(engine, max_iterations=_EARLY_PASSES).state.estimate
+    if ordinary.status > Status.BOUNDARY or not np.isfinite(early.gamma).all():
+        status = Status(int(state.status))
+        raise _NoFitError(
+            "The randomisation test needs the fit without the treatment, which failed. "
+            f"{status.message} {status.remedy}"
+        )
+    return early._replace(theta=ordinary.estimate.theta)
+
+
 @dataclass
 class _NullFits:
     """Fits without treatment, each with a trial effect as its offset."""
@@ -58,7 +79,6 @@ class _NullFits:
     estimates: Estimates
     sequences: Sequences
     allocations: Allocations
-    starts: dict[float, Estimate] = field(default_factory=dict)
     found: dict[float, np.ndarray] = field(default_factory=dict)
 
     def statistics(self, effect: float) -> np.ndarray:
@@ -73,19 +93,7 @@ class _NullFits:
         # Columns of zeros drop out of a fit, and let it share the compilation of the full one.
         columns = mean.columns * (np.arange(mean.columns.shape[3]) >= len(unit))
         engine = self.estimates.engine.with_mean(columns=columns, offset=mean.offset + effect * treatment)
-        # At 0 the fit starts afresh, so that nothing in it depends on the allocation.
-        nearest = min(self.starts, key=lambda other: abs(other - effect), default=None)
-        state = engine.run(None if nearest is None or effect == 0 else self.starts[nearest])
-        if state.status > Status.BOUNDARY and nearest is not None:
-            state = engine.run()
-        if state.status > Status.BOUNDARY:
-            status = Status(int(state.status))
-            raise _NoFitError(
-                f"The randomisation test needs the fit without the treatment, which failed. {status.message} "
-                f"{status.remedy}"
-            )
-        self.starts[effect] = state.estimate
-        return engine.call(cell_scores, state.estimate)
+        return engine.call(cell_scores, _null_estimate(engine))
 
     def _over_allocations(self, scores: Any) -> np.ndarray:
         weights, rows = self.estimates.terms.mean.weights, np.vstack([self.sequences.observed, self.allocations.rows])

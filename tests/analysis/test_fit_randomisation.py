@@ -118,3 +118,11 @@ def test_lanes_give_each_replicates_own_p_value(x64):
     found = jax.jit(randomisation_p_value)(scores, sequences, np.ones(1), observed, allocations, False)
     expected = [np.mean([size(k, steps) >= size(k, observed[:, k]) for steps in allocations]) for k in range(3)]
     assert np.asarray(found) == approx(expected)
+
+
+def test_the_interval_is_found_where_the_fit_under_a_wrong_effect_does_not_converge():
+    options = {"outcome": "events", "trials": "n", "family": "binomial", "correlation": "nested_exchangeable"}
+    fit = sw.fit(data_path("trials/antenatal_care.csv"), analysis=RANDOMISATION, **options)
+    wald = fit.using(test="t")
+    assert fit.interval[0] < 0 < fit.effect < fit.interval[1] and fit.p_value > 0.05
+    assert np.ptp(fit.interval) == approx(np.ptp(wald.interval), rel=0.5)
