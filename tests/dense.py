@@ -59,6 +59,12 @@ def _without_negative_components(structure, values):
     return values
 
 
+def _without_null_directions(matrix):
+    """An eigenvalue of 0 becomes 1, so that a direction of leverage 1 is left unadjusted."""
+    right, left = linalg.null_space(matrix, 1e-9), linalg.null_space(matrix.T, 1e-9)
+    return matrix + right @ np.linalg.solve(left.T @ right, left.T) if right.size else matrix
+
+
 def exposure_columns(data, pool_after=np.inf):
     """The treatment at each exposure time, for periods that are numbered by the calendar."""
     start = data["period"].where(data["treatment"] > 0).groupby(data["cluster"]).transform("min")
@@ -122,7 +128,7 @@ def fit(
         step = bread @ sum(c.weighted @ c.e for c in clusters)
         theta, before = theta + step, gamma
         for c in clusters:
-            c.rest = np.eye(len(c.y)) - c.d @ bread @ c.weighted
+            c.rest = _without_null_directions(np.eye(len(c.y)) - c.d @ bread @ c.weighted)
             c.r, c.adjusted = c.e / c.sd, (np.linalg.solve(c.rest, c.e) if method == "maqls" else c.e) / c.sd
         if len(alpha) and iteration > 2:
             if iteration == 3 and "exponential" in structure:  # A root of the gradient need not be the minimum.

@@ -3,6 +3,7 @@
 import json
 import pickle
 
+import dense
 import numpy as np
 import pandas as pd
 import pytest
@@ -128,13 +129,15 @@ def test_an_effect_that_rests_on_one_cluster_is_flagged():
         sw.fit(data[data["cluster"] <= 2], correlation="independence", test="z")
 
 
-def test_mathematics_by_maqls_has_sane_standard_errors():
+def test_mathematics_by_maqls_agrees_with_the_dense_implementation_despite_a_leverage_of_one():
     with pytest.warns(
         sw.SwjaxWarning, match="unevenly spaced|too narrow|Cluster 12 has leverage 1: it alone informs period 17"
     ):
         fit = sw.fit(data_path("trials/mathematics.csv"))
     assert fit.converged
-    assert 1 < fit.standard_errors.min(axis=None) < fit.standard_errors.max(axis=None) < 20
+    expected = dense.fit(pd.read_csv(data_path("trials/mathematics.csv")), "proportional_decay")
+    assert_allclose(fit.coefficients, expected.coefficients, atol=1e-6)
+    assert_allclose(fit.standard_errors, pd.DataFrame(expected.errors), atol=1e-6)
 
 
 @pytest.mark.parametrize("link", ["logit", "log", "identity"])
