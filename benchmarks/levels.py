@@ -53,8 +53,24 @@ def summarise(table: pd.DataFrame) -> None:
     for (kind, sizes), rows in table.groupby([kinds, "sizes"], sort=False):
         levels = (span(rows[f"{name}_level"]) for name in TESTS)
         print_row(kind, sizes, str(len(rows)), *levels, *(span(rows[f"{name}_power"], 0) for name in TESTS))
-    print("\nThe small-sample test outside 3% to 6%, or its power over 3.5 points from the formula's 80%:")
-    print(table[~table["small_level"].between(3, 6) | ((table["small_power"] - 80).abs() > 3.5)].round(2).to_string())
+    gaps = (table["small_power"] - 80).groupby(table["outcome"])
+    print("\nSimulated minus predicted power of the small-sample test:", gaps.apply(span).to_dict())
+    print(table[(table["small_power"] - 80).abs() > 3.5].round(2).to_string())
+
+
+def explain_misses(table: pd.DataFrame) -> None:
+    """Where the small-sample test is outside 3% to 6%, the same trials are fitted with their true correlation."""
+    print_header(
+        "scenario", "small-sample", "with the true correlation", "and BC1 in place of the average", "randomisation"
+    )
+    for number, row in table[~table["small_level"].between(3, 6)].iterrows():
+        scenario = Scenario(*row[list(Scenario._fields)])
+        true = MODELS[scenario.model] | {"working": None, "fixed": scenario.trial.correlation.parameters}
+        known = sw.simulate_power(
+            scenario.trial, analysis=TESTS["small"](**true), replicates=NULL_REPLICATES, seed=number
+        )
+        levels = row["small_level"], 100 * known.power, 100 * known.rejection_rate("bc1"), row["random_level"]
+        print_row(", ".join(map(str, scenario)), *(f"{level:.1f}" for level in levels))
 
 
 def warned(trial: sw.Trial) -> tuple[float, float, float]:
@@ -89,8 +105,9 @@ def main() -> None:
         rows.append(study(number, scenario))
         if output:
             pd.DataFrame(rows).to_csv(output, index=False)
-    summarise(pd.DataFrame(rows))
-    print()
+    for part in (summarise, explain_misses):
+        part(pd.DataFrame(rows))
+        print()
     check_warning()
 
 
