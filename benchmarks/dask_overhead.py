@@ -1,12 +1,13 @@
 """The CPU time of Dask's client and scheduler against that of its workers: python benchmarks/dask_overhead.py
 
 The scheduler runs in this process, so the process's CPU time is that of both. A Dask cluster also uses some CPU
-while it has no work, for its heartbeats, and that share is measured apart.
+while it has no work, for its heartbeats and monitors, and that share is measured apart.
 """
 
 import argparse
 import time
 
+import dask
 import numpy as np
 from distributed import Client, LocalCluster
 from measure import print_header, print_machine, print_row
@@ -16,6 +17,12 @@ import swjax as sw
 from swjax.support.bridge import processors
 
 IDLE_SECONDS = 10
+WITHOUT_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+}
 
 
 def clocks(client: Client) -> np.ndarray:
@@ -27,7 +34,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=20)
     parser.add_argument("--replicates", type=int, default=100_000)
+    parser.add_argument("--without-monitoring", action="store_true", help="turn down Dask's profiler and monitors")
     arguments = parser.parse_args()
+    dask.config.set(WITHOUT_MONITORING if arguments.without_monitoring else {})
     trials = [typical().replace(effect=effect) for effect in np.linspace(0, 0.3, arguments.scenarios)]
     print_machine()
     options = {"n_workers": processors(), "threads_per_worker": 1, "memory_limit": None, "dashboard_address": None}
