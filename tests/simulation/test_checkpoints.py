@@ -142,6 +142,19 @@ def test_a_new_field_changes_no_fingerprint_until_it_is_used():
     assert of(sw.Continuous(0.325)) == of(Grown(0.325)) == "2ae6e1bc899b99ba" != of(Grown(0.325, skew=1))
 
 
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_a_variance_that_decides_which_fits_fail_has_its_own_fingerprint(tmp_path):
+    """With two clusters the sandwiches are 0, so every fit fails unless the variance is model-based."""
+    trial = dataclasses.replace(aep(), design=sw.stepped_wedge([1, 1], size=30))
+    run = {"replicates": 200, "seed": 1, "test": "z"}
+    analyses = {"model": sw.Analysis(variance="mb"), "sandwich": sw.Analysis()}
+    first, again = (sw.sweep([trial], analyses=analyses, checkpoint=tmp_path, **run) for _ in range(2))
+    assert first["failures"][0] < 100 < first["failures"][1]
+    assert_frame_equal(again, first, check_exact=True)
+    with pytest.raises(sw.SwjaxError, match="other scenarios"):
+        sw.sweep([trial], variance="mb", checkpoint=tmp_path, **run)
+
+
 def test_a_finished_checkpoint_of_format_1_gives_its_stored_numbers(tmp_path, calls):
     """The fixture stands for users' files. Never regenerate it."""
     folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")

@@ -19,7 +19,7 @@ _FIELDS = {
     "design": {"schedule", "size", "dropout", "churn", "size_cv"},
     "correlation": {"structure", "tau", "rho", "between_period", "within_individual"},
     "outcome": {"family", "link", "effect", "control_mean", "sd", "dispersion"},
-    "analysis": {"working", "method", "test", "dof", "alpha"},
+    "analysis": {"working", "method", "variance", "test", "dof", "alpha"},
 }
 
 

@@ -25,8 +25,6 @@ def described(simulation: Simulation) -> dict[str, Any]:
     parts = {part: getattr(simulation.trial, part) for part in ("design", "correlation", "outcome")}
     parts["analysis"] = simulation.analysis
     description = {name: _without_defaults(part) for name, part in parts.items()}
-    if not simulation.estimates_dof:  # All variances are counted.
-        description["analysis"].pop("variance", None)
     return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}
 
 
