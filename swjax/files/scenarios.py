@@ -39,9 +39,14 @@ class Scenario(NamedTuple):
 
 def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
     """Cells such as "5 5 5", "5;5;5" or "5,5,5". Where a comma could be a decimal mark, it is one."""
-    steps, lists = table.find("steps") == column, []
+    steps, ramp, lists = table.find("steps") == column, table.find("ramp") == column, []
     for row, text in enumerate(table.text(column)):
         text = (text or "").strip("[]() ")
+        if ramp and table.decimal != "," and re.fullmatch(r"\d+,\d+", text):
+            raise SwjaxError(
+                f"Column {column!r} has {text!r} in {table.row_name(row)}, which could be two shares or one. For two, "
+                f"write {text.replace(',', ' ')!r}. For one, give decimal=','."
+            )
         items = re.split(r",\s+|[\s;|]+", text)
         if len(items) == 1 and (steps or text.count(",") > 1 or re.search(r"\.\d*,", text)):
             items = text.split(",")

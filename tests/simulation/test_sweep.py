@@ -57,6 +57,12 @@ def test_a_table_as_people_save_it(tmp_path, text, encoding):
     assert [scenario.trial for scenario in read_scenarios(written(tmp_path, text, encoding))] == [aep()]
 
 
+def test_a_ramp_of_two_shares_is_not_read_as_one_decimal():
+    with pytest.raises(sw.SwjaxError, match="write '0 1'"):
+        read_scenarios(AEP_ROW | {"ramp": "0,1"})
+    assert read_scenarios(AEP_ROW | {"ramp": "0 1"})[0].trial.outcome.ramp == (0, 1)
+
+
 def test_rows_may_differ_in_design_structure_and_family(tmp_path):
     (tmp_path / "schedule.csv").write_text("0,1,1\n0,0,1\n0,NA,0.5\n")
     text = (
