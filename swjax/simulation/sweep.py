@@ -60,7 +60,7 @@ def _rows_of(number: int, scenario: Scenario, analyses: NamedAnalyses, settings:
     if isinstance(scenario.trial, SwjaxError):
         raise scenario.trial
     own, rows = dict(scenario.analysis), []
-    for field in [*own, *(SMALL_SAMPLE if own.get("small_sample") else ())]:
+    for field in [*own, *(SMALL_SAMPLE if "small_sample" in own else ())]:
         if len({getattr(analysis, field, None) for _, analysis in analyses}) > 1:
             raise SwjaxError(f"The row sets {field}, in which the sweep's analyses differ. Remove that column.")
     for name, analysis in analyses:

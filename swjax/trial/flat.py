@@ -161,6 +161,9 @@ def trial_from_values(given: Mapping[str, Any]) -> Trial:
 def analysis_from_values(given: Mapping[str, Any], base: Analysis | None = None) -> Analysis:
     """The analysis fields among `given`, laid over `base`. None is a value not given."""
     values = {name: given[name] for name in ANALYSIS_FIELDS if given.get(name) is not None}
-    if values.pop("small_sample", False):
+    small_sample = values.pop("small_sample", None)
+    if small_sample:
         values = SMALL_SAMPLE | values
+    elif small_sample is False and base is not None and base.to_dict().items() >= SMALL_SAMPLE.items():
+        base = dataclasses.replace(base, **{name: getattr(Analysis(), name) for name in SMALL_SAMPLE})
     return overridden(base, **values)

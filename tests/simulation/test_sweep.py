@@ -109,6 +109,7 @@ def test_every_field_of_the_analysis_is_a_column(tmp_path):
     rows = [AEP_ROW | {"small_sample": True}, AEP_ROW | {"small_sample": False, "method": "qls"}]
     expected = [sw.simulate_power(aep(), analysis=a, **RUN).power for a in (SMALL, sw.Analysis(method="qls"))]
     assert sw.sweep(rows, **RUN)["power"].tolist() == expected
+    assert sw.sweep(rows, analysis=SMALL, **RUN)["power"].tolist() == expected
     with pytest.raises(sw.SwjaxError, match="sets method, in which the sweep's analyses differ"):
         sw.sweep(rows, methods=("qls", "maqls"), **RUN)
 
