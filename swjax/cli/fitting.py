@@ -15,9 +15,9 @@ _FILE = ("encoding", "decimal", "sheet")
 _MAY_BE_WIDE = ("outcome", "treatment", "trials")
 _SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
 _FOR_READING_ALONE = ("missing", "crossover", "treated", "control", "period_bins")
-_FOR_BOTH = ("covariates", "trials")
+_FOR_BOTH = ("covariates", "categorical", "trials")
 _FOR_FITTING = (
-    *("categorical", "modifiers", "person_time", "people", "outcome_sd", "strata"),
+    *("modifiers", "person_time", "people", "outcome_sd", "strata"),
     *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
 )
 
