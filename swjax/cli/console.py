@@ -8,7 +8,7 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, SwjaxWarning
 from .messages import in_flags
 
 
@@ -25,7 +25,8 @@ class Console:
     def __init__(self) -> None:
         self.flags: Collection[str] = ()
         """Those of the command that is running."""
-        self._warnings: list[str] = []
+        self._warnings: dict[str, bool] = {}
+        """Each one that was shown, and whether it is swjax's own."""
 
     def write(self, text: str) -> None:
         """Exactly this text, at once."""
@@ -53,16 +54,16 @@ class Console:
     def warn(self, message: object) -> None:
         """Once, although a figure or a page may ask the same question again."""
         if str(message) not in self._warnings:
-            self._warnings.append(str(message))
+            self._warnings[str(message)] = isinstance(message, SwjaxWarning)
             self.say(f"warning: {message}")
 
     @contextmanager
     def noting(self) -> Iterator[list[str]]:
-        """A list that holds, after the block, the warnings that the block gave."""
+        """A list that holds, after the block, swjax's own warnings from the block."""
         noted: list[str] = []
         before = len(self._warnings)
         yield noted
-        noted += [in_flags(text, self.flags) for text in self._warnings[before:]]
+        noted += [in_flags(text, self.flags) for text, own in list(self._warnings.items())[before:] if own]
 
     def _encodable(self, text: str, stream: Any) -> str:
         encoding = getattr(stream, "encoding", None) or "utf-8"

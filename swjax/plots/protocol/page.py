@@ -126,7 +126,9 @@ def protocol(
     simulation = given(replicates=replicates, seed=seed)
     with warnings.catch_warnings(record=True, action="always", category=SwjaxWarning) as caught:
         findings = _calculate(trial, analysis, search, simulation)
-    cautions = tuple(dict.fromkeys(str(each.message) for each in caught))
+    cautions = tuple(dict.fromkeys(str(each.message) for each in caught if each.category is SwjaxWarning))
+    for other in (each for each in caught if each.category is not SwjaxWarning):
+        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     for caution in cautions:
         warn(caution)
     script = python_script(trial, analysis, search | simulation | given(title=title))
