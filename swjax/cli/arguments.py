@@ -52,10 +52,12 @@ def _add_formula(group: Any) -> None:
 def _add_simulation(parser: argparse.ArgumentParser, *, saved: bool = True) -> Any:
     group = parser.add_argument_group("simulation")
     group.add_argument("--replicates", type=whole_number, metavar="N", help="simulated trials (default 10000)")
-    group.add_argument("--seed", type=whole_number, metavar="N", help="default 0")
+    group.add_argument("--seed", type=whole_number, metavar="N", help="the same seed gives the same trials (default 0)")
     group.add_argument("--dtype", metavar="NAME", help="float64 (the default), or float32 for some GPUs")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    group.add_argument("--no-progress", dest="progress", action="store_false", help="never show a progress bar")
+    group.add_argument(
+        "--no-progress", dest="progress", action="store_false", help="hide the progress bar of the replicates"
+    )
     if saved:
         group.add_argument("--checkpoint", metavar="DIR", help="save finished work here, and resume from it")
         group.add_argument("--estimates", metavar="FILE", help="write every replicate's estimates (.csv or .parquet)")
@@ -65,9 +67,15 @@ def _add_simulation(parser: argparse.ArgumentParser, *, saved: bool = True) -> A
 def _add_search(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("search")
     group.add_argument("--power", type=number, metavar="X", help="the target (default 0.8)")
-    group.add_argument("--solve-for", choices=("size", "clusters", "effect"), help="default size")
-    group.add_argument("--proportions", choices=("exact", "nearest"), help="of clusters among sequences; default exact")
-    group.add_argument("--attrition", type=number, metavar="X", help="inflate the answer by 1 / (1 - X)")
+    group.add_argument("--solve-for", choices=("size", "clusters", "effect"), help="what to find (default size)")
+    group.add_argument(
+        "--proportions",
+        choices=("exact", "nearest"),
+        help="keep the sequences' shares of the clusters exactly (the default), or as nearly as possible",
+    )
+    group.add_argument(
+        "--attrition", type=number, metavar="X", help="allow for losing this share: the answer grows by 1 / (1 - X)"
+    )
     group.add_argument("--simulate", action="store_true", help="judge by simulated power, not by the formula")
 
 
@@ -93,7 +101,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     }.items():
         group.add_argument(flag(name), metavar="COLUMN", help=text)
     for name, text in {
-        "covariates": "to adjust for",
+        "covariates": "the columns to adjust for",
         "categorical": "covariates whose numbers are codes",
         "modifiers": "covariates that interact with treatment",
     }.items():
@@ -117,8 +125,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--seed", type=whole_number, metavar="N", help="for the randomisation test's allocations")
     group.add_argument("--compare", action="store_true", help="fit every correlation structure, and compare them")
     group.add_argument("--zeta", type=number, metavar="X", help="the cap on leverage in BC3 (default 0.75)")
-    group.add_argument("--estimate-dispersion", action="store_true", help="for a binary or count outcome too")
-    group.add_argument("--max-iterations", type=whole_number, metavar="N", help="default 200")
+    group.add_argument(
+        "--estimate-dispersion", action="store_true", help="estimate the dispersion of a binary or count outcome"
+    )
+    group.add_argument("--max-iterations", type=whole_number, metavar="N", help="give up after this many (default 200)")
     group.add_argument(
         "--no-jackknife", dest="jackknife", action="store_false", help="skip the correlations' intervals"
     )
@@ -169,7 +179,9 @@ def build_parser() -> argparse.ArgumentParser:
     sweep = command("sweep", "simulate a table of scenarios", "scenarios.csv --output results.csv")
     _add_file(sweep, "one scenario a row, in columns named like the flags of swjax power")
     sweep.add_argument("--output", "-o", metavar="FILE", help="a .csv or .parquet file; without it, CSV is printed")
-    _add_analysis(sweep).add_argument("--methods", type=names, metavar="A,B", help="several, such as qls,maqls")
+    _add_analysis(sweep).add_argument(
+        "--methods", type=names, metavar="A,B", help="fit each scenario by several methods, such as qls,maqls"
+    )
     _add_simulation(sweep)
 
     fit = command("fit", "analyse a trial's data", "trial.csv --outcome score")

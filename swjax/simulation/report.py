@@ -56,7 +56,7 @@ def _test_text(result: "SimulatedPower") -> str:
     if planned == RANDOMISATION:
         listed, possible = result._simulation.allocations, count_allocations(result._simulation.sequences.observed)
         compared = f"all {listed:,}" if listed == possible else f"{listed - 1:,} sampled"
-        dealt = "the clusters are dealt to the sequences anew in each trial"
+        dealt = "the clusters are randomised again in each trial"
         return f"two-sided randomisation test on {compared} allocations, alpha = {alpha:g}; {dealt}"
     if not isinstance(planned.dof, str):
         return str(result._predicted.planned.test)

@@ -114,7 +114,7 @@ class Checkpoint:
                 np.savez(file, **arrays)  # type: ignore[arg-type]
         except SwjaxError as error:
             raise SwjaxError(
-                f"{error} What was saved before is kept: mend this, and run the same simulation again to resume."
+                f"{error} What was saved before is kept. Fix this, and run the same simulation again to resume."
             ) from None
 
 
