@@ -8,6 +8,8 @@ from pytest import approx
 
 import swjax as sw
 from swjax.analysis.engine import Engine
+from swjax.cli import fitting
+from swjax.cli.arguments import parse
 
 TRIAL = data_path("inputs/trial.csv")
 
@@ -32,6 +34,13 @@ def test_labels_dates_and_a_comma_in_a_name(as_json):
     data.rename(columns={"y": "score, total"}).to_csv("kept.csv", index=False)
     flags = """--outcome 'score, total' --treated new --control '"old, usual"' --period-bins month"""
     assert as_json(f"fit kept.csv --no-jackknife {flags}")["effect"] == approx(5.259, abs=5e-4)
+
+
+@pytest.mark.usefixtures("scratch_folder")
+def test_categorical_codes_stay_as_written_beside_missing_codes():
+    pd.read_csv(TRIAL).assign(ward=["1.1", "1.10", "2"] * 144).to_csv("kept.csv", index=False)
+    given = parse(["fit", "kept.csv", "--covariates", "ward", "--categorical", "ward", "--missing", "999"])
+    assert fitting._data_and_options(given)[0]["ward"].nunique() == 3
 
 
 def test_the_effect_is_printed_before_the_jackknife_runs(command, monkeypatch):
