@@ -32,12 +32,22 @@ def _alternatives(estimates: Estimates) -> str:
     return _SIMPLER.get(estimates.structure.name, "independence")
 
 
-def _starting_margins(problem: Problem) -> list[Array]:
-    return problem.region.margins(problem.region.start(jnp.zeros(())))
+def _start_and_margins(problem: Problem) -> tuple[Array, list[Array]]:
+    start = problem.region.start(jnp.zeros(()))
+    return start, problem.region.margins(start)
 
 
 def check_fixed_values(engine: Engine, analysis: Analysis) -> None:
-    if analysis.fixed and not np.min(engine.call(_starting_margins)) > 0:
+    if not analysis.fixed:
+        return
+    (start, margins), fixed = engine.call(_start_and_margins), engine.estimator.fixed
+    if "rho" in analysis.fixed and not np.isclose(start[-1], fixed[-1], rtol=1e-9, atol=0):
+        raise SwjaxError(
+            f"rho cannot be held at {analysis.fixed['rho']:.10g}: from one period to the next it leaves a correlation "
+            f"of {fixed[-1]:.10g}, and the limit is {start[-1]:.10g}. Change it in fixed=. With period_times=, rho "
+            "is per unit of time, and not per period."
+        )
+    if not np.min(margins) > 0:
         raise SwjaxError(
             f"With {assignments(analysis.fixed)}, {structure_title(engine.estimator.structure)} is not a valid "
             "correlation for clusters of these sizes. Change the values in fixed=."

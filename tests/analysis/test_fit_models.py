@@ -175,6 +175,7 @@ def test_structures_are_ranked_by_their_cic():
         (DATA, {"analysis": sw.Analysis(fixed={"between_period": 0})}, "has tau and rho"),
         (DATA, {"analysis": sw.Analysis(fixed={"tau": -0.5})}, "not a valid correlation for clusters of these sizes"),
         (DATA, {"analysis": sw.Analysis(fixed={"rho": 0}), "period_times": [0, 1, 3, 4]}, "fixed above 0"),
+        (DATA, {"analysis": sw.Analysis(fixed={"rho": 0.5}), "period_times": [0, 90, 180, 270]}, "per unit of time"),
         (DATA.assign(treatment=DATA["period"] > 2), {"analysis": sw.Analysis(trend=3)}, "trend can mimic"),
         (DATA.assign(x=DATA["period"]), {"analysis": sw.Analysis(trend=1), "covariates": "x"}, "'x' is constant"),
         (DATA.assign(x=DATA["treatment"] * DATA.index), {"modifiers": "x"}, "'treatment:x' cannot be estimated"),
