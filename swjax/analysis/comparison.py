@@ -47,13 +47,14 @@ def compare_structures(
     if options.get("correlation") is not None:
         raise SwjaxError("A comparison fits several structures, so leave out correlation=.")
     analysis = overridden(analysis)
-    chosen = [fitted_structure("Each of structures", each) for each in as_list(structures or list(STRUCTURES))]
+    given = as_list(structures or list(STRUCTURES))
+    chosen = [fitted_structure("Each of structures", each) for each in given]
     if unused := set(analysis.fixed or ()).difference(*(structure.parameters for structure in chosen)):
         raise SwjaxError(f"fixed= gives {min(unused)}, which none of these structures has.")
     rows, failures, messages = {}, {}, []
-    for structure in with_progress(chosen, len(chosen), "structures"):
+    for working, structure in with_progress(zip(given, chosen, strict=True), len(chosen), "structures"):
         try:
-            found, raised = _fit_quietly(data, structure, analysis, options)
+            found, raised = _fit_quietly(data, structure, replace(analysis, working=working), options)
         except SwjaxError as error:
             failures[structure.name] = error
             # Unless they were asked for, it is no surprise that cohort structures do not suit cross-sectional data.
@@ -74,10 +75,9 @@ def compare_structures(
 
 def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: dict[str, Any]) -> tuple[Fit, list[str]]:
     fixed = {name: value for name, value in (analysis.fixed or {}).items() if name in structure.parameters}
-    working: Any = structure.name
     with warnings.catch_warnings(record=True) as raised:
         warnings.simplefilter("always", SwjaxWarning)
-        found = fit(data, analysis=replace(analysis, working=working, fixed=fixed), **options)
+        found = fit(data, analysis=replace(analysis, fixed=fixed), **options)
     if found.correlation.structure != structure:
         raise SwjaxError("Means without their SDs allow only independence.")
     return found, [str(warning.message) for warning in raised if warning.category is SwjaxWarning]

@@ -163,6 +163,8 @@ def test_structures_are_ranked_by_their_cic():
         assert f"{fit.cic:.4g}" in comparison_report(frame)
     with pytest.warns(sw.SwjaxWarning, match="leaves out proportional decay"):
         assert len(sw.compare_structures(CROSS_SECTIONAL, ["proportional_decay", "independence"])) == 1
+    with pytest.warns(sw.SwjaxWarning, match="tau = 0.3 are not used"):
+        sw.compare_structures(CROSS_SECTIONAL, [sw.Exchangeable(0.3)], variance="bc2")
     with pytest.raises(sw.SwjaxError, match="score"):
         sw.compare_structures(CROSS_SECTIONAL, outcome="score")
 
