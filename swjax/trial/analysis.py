@@ -252,7 +252,7 @@ def _check_together(analysis: Analysis) -> None:
             "estimand='average', or leave it out."
         )
     for name, value in (analysis.fixed or {}).items():
-        if value < 0 and (analysis.nonnegative or reml):
+        if value < 0 and (analysis.nonnegative or (reml and name != "rho")):
             raise SwjaxError(
                 f"{name} is fixed at {value:g}, but this analysis allows no negative value. Fix it at 0 or more."
             )

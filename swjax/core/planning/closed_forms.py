@@ -221,7 +221,6 @@ class EqualVarianceLine(NamedTuple):
 
 
 def equal_variance_line(periods: Number, size: Number, tau: Number, rho: Number) -> EqualVarianceLine:
-    # With x = height / (1 + (N - 1) tau), a ratio of 1 is (T - 1) x^2 + b x + c = 0.
     """The block exchangeable correlations at which `variance_ratio` is 1.
 
     Args:
@@ -238,6 +237,7 @@ def equal_variance_line(periods: Number, size: Number, tau: Number, rho: Number)
         >>> print(f"{core.equal_variance_line(4, 22, 0.03, 0.5).heights[1]:.4f}")
         0.7649
     """
+    # With x = height / (1 + (N - 1) tau), a ratio of 1 is (T - 1) x^2 + b x + c = 0.
     uncorrelated = variance_ratio(periods, size, tau, rho, 0.0, 0.0)
     b = uncorrelated * (periods - 1) / 2 - (periods - 2)
     discriminant = jnp.asarray(b**2 - 4 * (periods - 1) * (uncorrelated - 1))
