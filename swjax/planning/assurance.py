@@ -11,7 +11,7 @@ from ..support.report import Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
-from .cautions import allocation_cautions, bias_cautions, warn_of
+from .cautions import allocation_cautions, bias_cautions, model_based_cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import forecasts_at, powers_at, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
@@ -113,7 +113,7 @@ def assurance(
     if np.any(opposite) and not both_tails:
         powers = np.where(opposite, powers_at(replace(planned, both_tails=True), found) - powers, powers)
     warn_of(bias_cautions(planned, found.effect, true_effects_at(planned, points), found.variance))
-    warn_of(allocation_cautions(planned))
+    warn_of(allocation_cautions(planned) + model_based_cautions(planned, found))
     return Assurance(powers, points, planned)
 
 

@@ -87,9 +87,19 @@ def allocation_cautions(planned: PlannedTrial, clusters: int | None = None) -> l
     return [] if (design.measured == design.measured[0]).all() else [Caution(inexact, serious=False)]
 
 
-def _model_based_cautions(planned: PlannedTrial) -> list[Caution]:
-    ratio = planned.forecast.error_ratio
-    if planned.setting.variance != "mb" or ratio is None or ratio > _ERROR_WORTH_A_WARNING:
+def model_based_cautions(planned: PlannedTrial, found: Forecast) -> list[Caution]:
+    """For the point at which the model-based error is furthest below the true one."""
+    analysis = planned.analysis
+    if analysis.variance != "mb" or planned.setting.working is None or analysis.working == planned.trial.correlation:
+        return []
+    if analysis.method != "reml":
+        text = (
+            "If the working correlation or the model for the mean is wrong, the model-based variance of a GEE is not "
+            "valid, and the test may reject a true null hypothesis too often. This power is that of a sandwich "
+            "variance. Use variance='bc1', or simulate the analysis."
+        )
+        return [Caution(text)]
+    if found.error_ratio is None or (ratio := np.min(found.error_ratio)) > _ERROR_WORTH_A_WARNING:
         return []
     text = (
         f"The model-based standard error is only {ratio:.0%} of the true one, because the model is wrong. The test "
@@ -154,7 +164,7 @@ def cautions(planned: PlannedTrial, *, sizes: bool = True) -> list[Caution]:
     return [
         *bias_cautions(planned, found.effect, planned.true_share * planned.trial.outcome.effect, found.variance),
         *allocation_cautions(planned),
-        *_model_based_cautions(planned),
+        *model_based_cautions(planned, found),
         *_leverage_cautions(planned),
         *(_size_cautions(planned) if sizes else []),
     ]

@@ -15,7 +15,7 @@ from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import allocation_cautions, bias_cautions, warn_of
+from .cautions import allocation_cautions, bias_cautions, model_based_cautions, warn_of
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
 from .workload import MOST_POINTS, planning_verb
@@ -36,6 +36,7 @@ def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str,
     shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
     found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points))
     found = found._replace(variance=found.variance * shrinking)
+    warn_of(model_based_cautions(planned, found))
     columns |= {"power": powers_at(planned, found, columns.get("clusters")), "variance": found.variance}
     if planned.estimates_other_value:
         columns |= {"expected_effect": found.effect, "true_effect": true_effects_at(planned, points)}

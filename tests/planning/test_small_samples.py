@@ -34,6 +34,9 @@ def test_the_formula_against_the_dense_plan():
 def test_the_released_variances_are_all_planned_as_the_true_one():
     powers = {sw.power(aep(), analysis=sw.Analysis(variance=name, method="qls")).power for name in core.VARIANCES}
     assert powers == {sw.power(aep()).power}
+    for verb, inputs in ((sw.power, {}), (sw.power_grid, {"tau": [0.03]}), (sw.assurance, {"tau": [0.03]})):
+        with pytest.warns(sw.SwjaxWarning, match="model-based variance of a GEE is not valid"):
+            verb(aep(), analysis=sw.Analysis(variance="mb", working="exchangeable"), **inputs)
 
 
 def test_derivatives_pass_through_the_degrees_of_freedom():
