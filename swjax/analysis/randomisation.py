@@ -16,6 +16,7 @@ from ..support.errors import SwjaxError
 from ..support.progress import progress_bar
 from ..trial.allocations import Allocations, Sequences, choose_allocations, find_sequences, smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, Analysis
+from ..trial.wording import randomised_difference_notes
 from .cell_tables import check_memory
 from .engine import Engine
 from .estimates import Estimates
@@ -172,7 +173,7 @@ def randomisation_test(estimates: Estimates, analysis: Analysis, design: Randomi
         "exact": sequences.inexact is None,
     }
     warnings = _cautions(sequences, allocations, smallest, alpha, bounded=math.isfinite(upper - lower))
-    return Randomised(p_value, (lower, upper), warnings, details)
+    return Randomised(p_value, (lower, upper), warnings + randomised_difference_notes(terms.mean), details)
 
 
 def _cautions(

@@ -12,6 +12,7 @@ from ..trial.allocations import smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, overridden
 from ..trial.arrays import cluster_kinds
 from ..trial.design import Design, mean_size, sequence_rows
+from ..trial.wording import randomised_difference_notes
 from .identification import essential_cluster
 from .planned_trial import PlannedTrial
 
@@ -84,7 +85,8 @@ def allocation_cautions(planned: PlannedTrial, clusters: int | None = None) -> l
         )
         return [Caution(text)]
     inexact = "The measured periods differ between sequences, so the randomisation test is not exact."
-    return [] if (design.measured == design.measured[0]).all() else [Caution(inexact, serious=False)]
+    notes = [] if (design.measured == design.measured[0]).all() else [Caution(inexact, serious=False)]
+    return notes + [Caution(text) for text in randomised_difference_notes(planned.terms)]
 
 
 def model_based_cautions(planned: PlannedTrial, found: Forecast) -> list[Caution]:

@@ -11,6 +11,17 @@ def trend_text(analysis: Analysis) -> str:
     return _TRENDS.get(analysis.trend, smooth)
 
 
+def randomised_difference_notes(terms: MeanTerms) -> list[str]:
+    """What the randomisation test cannot do for an estimand whose weights sum to 0."""
+    if not terms.exposures or terms.exposure_weights.sum() > 0.5:
+        return []
+    return [
+        "The randomisation test is exact only if the treatment changes nothing. For a difference between exposure "
+        "times, an effect that they share counts as noise, so the test can lose much power and its interval can be "
+        "much too wide. Use Analysis.small_sample() for this estimand."
+    ]
+
+
 def estimand_text(analysis: Analysis, terms: MeanTerms) -> str:
     """For an estimand that is not "constant"."""
     estimand, pooled, weights = analysis.estimand, analysis.pool_after, terms.exposure_weights

@@ -95,6 +95,12 @@ def test_too_few_allocations_are_reported():
         sw.fit(TWO_ARMS, analysis=sw.Analysis(test="randomisation", permutations=9), correlation="exchangeable")
 
 
+def test_a_difference_between_exposure_times_draws_a_warning():
+    analysis = sw.Analysis(test="randomisation", estimand=(-1, 1), alpha=0.1)
+    with pytest.warns(sw.SwjaxWarning, match="an effect that they share counts as noise"):
+        sw.fit(messy_trial(1, "gaussian"), analysis=analysis, strata="urban")
+
+
 def test_transition_periods_make_the_test_inexact():
     data = sample("cross_sectional")
     first_treated = data["period"].where(data["treatment"] == 1).groupby(data["cluster"]).transform("min")
