@@ -93,11 +93,11 @@ def plan(trial, working=None, *, estimate=None, weights=None, degree=None, cells
     contrast = np.r_[np.zeros(len(theta) - len(weights or [1])), weights or [1]]
     variance = sum(contrast @ bread @ c.weighted @ c.covariance @ c.weighted.T @ bread @ contrast for c in clusters)
     fit = SimpleNamespace(effect=contrast @ theta, variance=variance, values=values, clusters=clusters)
-    return SimpleNamespace(**vars(fit), contrast=contrast, bread=bread)
+    return SimpleNamespace(**vars(fit), contrast=contrast, bread=bread, working=working)
 
 
 def sandwich(fit, power):
-    """The mean of a sandwich under the working model, its degrees of freedom, and what a wrong mean adds to it."""
+    """The mean of a sandwich under the working and the true model, its dof, and what a wrong mean adds to it."""
     rows = []
     for c in fit.clusters:
         rest = np.eye(len(c.e)) - c.d @ fit.bread @ c.weighted
@@ -106,13 +106,16 @@ def sandwich(fit, power):
     terms = linalg.block_diag(*rows)
     g = terms @ (v - d @ fit.bread @ d.T) @ terms.T
     misfit = np.sum((terms @ np.concatenate([c.e for c in fit.clusters])) ** 2)
-    return SimpleNamespace(mean=np.trace(g), dof=np.trace(g) ** 2 / np.sum(g**2), misfit=misfit)
+    of_outcomes = terms - terms @ d @ fit.bread @ np.hstack([c.weighted for c in fit.clusters])
+    true_mean = np.trace(of_outcomes @ linalg.block_diag(*(c.covariance for c in fit.clusters)) @ of_outcomes.T)
+    return SimpleNamespace(mean=np.trace(g), true_mean=true_mean, dof=np.trace(g) ** 2 / np.sum(g**2), misfit=misfit)
 
 
 def small_sample_power(fit):
     """The mean of the BC1 and BC2 errors, on the degrees of freedom of BC1."""
     bc1, bc2 = sandwich(fit, 0.5), sandwich(fit, 1)
-    ratio = np.mean([(each.mean / bc1.mean + each.misfit / fit.variance) ** 0.5 for each in (bc1, bc2)])
+    shares = [each.mean / bc1.mean if fit.working is None else each.true_mean / fit.variance for each in (bc1, bc2)]
+    ratio = np.mean(np.sqrt(np.array(shares) + np.array([bc1.misfit, bc2.misfit]) / fit.variance))
     return stats.t.cdf(abs(fit.effect) / fit.variance**0.5 - ratio * stats.t.isf(0.025, bc1.dof), bc1.dof)
 
 

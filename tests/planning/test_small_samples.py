@@ -22,6 +22,14 @@ def unequal(copies=1, **inputs):
     return sw.Trial(design, sw.NestedExchangeable(0.02, 0.01), sw.Continuous(0.7)).replace(**inputs)
 
 
+def test_a_wrong_correlation_makes_the_sandwiches_too_small():
+    trial, working = unequal(), sw.Exchangeable(0.015)
+    expected = dense_plans.plan(trial, working)
+    assert dense_plans.sandwich(expected, 0.5).true_mean < 0.95 * expected.variance
+    found = sw.power(trial, analysis=SMALL, working=working)
+    assert found.power == approx(dense_plans.small_sample_power(expected), rel=1e-9)
+
+
 def test_the_formula_against_the_dense_plan():
     expected, result = dense_plans.plan(unequal()), sw.power(unequal(), analysis=SMALL)
     assert result.dof == approx(dense_plans.sandwich(expected, 0.5).dof, rel=1e-9)

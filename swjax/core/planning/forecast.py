@@ -7,11 +7,11 @@ from jax import Array
 
 from ..fitting.sandwich import VARIANCES, dof_index, influences
 from ..numerics.lanes import over_rows, weighted_sum
-from ..numerics.linalg import matvec
+from ..numerics.linalg import congruence, matmul, matvec, transpose
 from .cluster_means import covariance_of_means, quadratic_forms
 from .expected_fit import ExpectedFit, Model, Setting, expected_fit
 from .mixed_model import expected_dof, limiting_dispersion
-from .small_samples import planned_sandwiches, sandwiches_over_sizes
+from .small_samples import mean_under_truth, planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
 
 _SANDWICHES = VARIANCES[1:]
@@ -38,6 +38,12 @@ def _variances(setting: Setting, fit: ExpectedFit, contrast: Array) -> tuple[Arr
     return model_based, weighted_sum(fit.groups.weight, quadratic_forms(on_means, covariances))
 
 
+def _score_covariances(fit: ExpectedFit) -> Array:
+    """The true covariance of each U_i: (I, p, p)."""
+    weighted = over_rows(lambda slopes, means: matmul(transpose(slopes), means), fit.slopes, fit.precision.means)
+    return over_rows(congruence, weighted, covariance_of_means(fit.groups, fit.precision, fit.truth, fit.scale))
+
+
 def effect_and_variance(setting: Setting, trial: TrialArrays, model: Model) -> tuple[Array, Array]:
     fit = expected_fit(setting, trial, model)
     return fit.effect, trial.dispersion * _variances(setting, fit, model.contrast)[1]
@@ -55,15 +61,20 @@ def forecast(setting: Setting, trial: TrialArrays, model: Model) -> Forecast:
     if setting.variance is None and fit.residual is None:
         return Forecast(fit.effect, variance)
 
-    if trial.plan.size_cv is None and not setting.fractions:
+    if over_known_sizes := trial.plan.size_cv is None and not setting.fractions:
         weights, moments = planned_sandwiches(fit.information, model.contrast)
     else:
         weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))
     bc1, bc2 = _SANDWICHES.index("bc1"), _SANDWICHES.index("bc2")
     # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
     misfit = [weighted_sum(fit.groups.weight, terms**2) / variance for terms in influences(fit.information, weights)]
+    # Under the true correlation BC1 is right on average, and BC2 is too large. Under another, both can be too small.
+    means = [1, moments.trace[bc2] / moments.trace[bc1]]
+    if setting.working is not None and over_known_sizes:
+        meats = _score_covariances(fit)
+        means = [mean_under_truth(fit.information, meats, weights[k]) / true for k in (bc1, bc2)]
     ratio = None if fit.residual is None else jnp.sqrt(1 + misfit[bc1])
-    if setting.variance == "average":  # BC1 is right on average, and BC2 is too large.
-        ratio = (jnp.sqrt(1 + misfit[bc1]) + jnp.sqrt(moments.trace[bc2] / moments.trace[bc1] + misfit[bc2])) / 2
+    if setting.variance == "average":
+        ratio = (jnp.sqrt(means[0] + misfit[bc1]) + jnp.sqrt(means[1] + misfit[bc2])) / 2
     dof = moments.dof[dof_index(str(setting.variance)) - 1] if setting.estimates_dof else None
     return Forecast(fit.effect, variance, dof, ratio)

@@ -10,7 +10,7 @@ from ..fitting.information import Information, from_matrices, observed_inverse
 from ..fitting.leverage import exact_powers
 from ..fitting.sandwich import DEFAULT_ZETA, Moments, moments, score_weights
 from ..numerics.lanes import weighted_sum
-from ..numerics.linalg import inner, outer, transpose
+from ..numerics.linalg import inner, matvec, outer, transpose
 
 
 class Sandwiches(NamedTuple):
@@ -24,6 +24,17 @@ class Sandwiches(NamedTuple):
 def planned_sandwiches(information: Information, contrast: Array) -> Sandwiches:
     weights = score_weights(information, contrast, exact_powers(information, contrast), DEFAULT_ZETA)
     return Sandwiches(weights, jax.vmap(lambda a: moments(information, a))(weights))
+
+
+def mean_under_truth(information: Information, meats: Array, weights: Array) -> Array:
+    """The mean of sum (a_i' U_i)^2 at the fit, when the scores at the true coefficients have the covariances `meats`.
+
+    Fitting takes b_i' sum U_j from each term, where b_i = O^-1 O_i a_i.
+    """
+    taken, weight = information.solve(information.times(weights)), information.weight
+    own = jnp.sum(jax.vmap(matvec)(meats, weights) * (weights - 2 * taken), axis=1)
+    pooled = jnp.sum(jax.vmap(matvec, (None, 0))(weighted_sum(weight, meats), taken) * taken, axis=1)
+    return weighted_sum(weight, own + pooled)
 
 
 def sandwiches_over_sizes(information: Information, contrast: Array, kinds: int) -> Sandwiches:
