@@ -95,6 +95,7 @@ def test_heart_health_now():
         fit = sw.fit(path, correlation=structure, **options)
         assert fit.converged
         assert (fit.effect, fit.standard_error) == pytest.approx(peer, rel=0.05)
+    assert (fit.effect, fit.correlation.rho) == pytest.approx((0.0635, 0.976), abs=5e-4)
 
 
 @pytest.mark.parametrize(

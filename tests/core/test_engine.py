@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from array_trials import quick_jit
 from cases import CORRELATIONS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -26,7 +27,6 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 SCHEDULE = sw.stepped_wedge([3, 3, 2], size=1).schedule
 DECAY = core.STRUCTURES["proportional_decay"]
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 general_fit = quick_jit(lambda groups, adjust: core.fit_groups(groups, adjust=adjust, zeta=0.2))
 tuned_fit = quick_jit(lambda data, adjust: core.fit_cohorts(data, adjust=adjust, zeta=0.2))
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from array_trials import quick_jit
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -20,7 +21,6 @@ pytestmark = pytest.mark.usefixtures("x64")
 SCHEDULE = sw.stepped_wedge([3, 3, 2], size=1).schedule
 SIZE, PERIODS = 6, 4
 EXCHANGEABLE = core.STRUCTURES["exchangeable"]
-quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def outcomes(seed, shared=0.6):
