@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
-from swjax.support import cache
+from swjax.support import cache, mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
 
@@ -54,6 +54,13 @@ def shared_compilations(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
     compilation_cache.reset_cache()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compilations():
+    """Between modules, so that swjax never has to do this inside a test that counts compilations."""
+    if mappings.share_of_limit() > 0.35:
+        jax.clear_caches()
 
 
 @pytest.fixture

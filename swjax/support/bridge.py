@@ -11,6 +11,7 @@ from typing import Any, Literal
 import jax
 
 from ..core.numerics.lanes import stored
+from .mappings import make_room
 
 Work = Literal["ordinary", "small", "lanes", "solver"]
 
@@ -70,6 +71,7 @@ def _jitted(function: Callable[..., Any], static: int, work: Work, platform: str
 def jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
     """`jax.jit` for a function whose first `static` arguments are static. Threads share one compilation."""
     with _compiling:
+        make_room()
         return _jitted(function, static, work, platform)
 
 
