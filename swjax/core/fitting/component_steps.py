@@ -31,15 +31,18 @@ class Chart(NamedTuple):
         rates, size = jnp.where(self.is_rate, values, 0), self.box.region.extent.size[None]
         return jnp.where(self.is_rate, 2 * jnp.arctanh(rates / (1 + self.margin)), jnp.log1p(size * (values - rates)))
 
+    def _sum_of_ratios(self, values: Array) -> Array:
+        return jnp.where(self.is_ratio, jnp.sum(jnp.where(self.is_ratio, values, 0), axis=0, keepdims=True), 0)
+
     def place(self, parameters: Array) -> Array:
         point = self.box.point(parameters)
         point = jnp.where(point < self.box.low, self.box.low, point)
-        return self._stretched(point / (1 - self.is_ratio * jnp.sum(point * self.is_ratio, axis=0, keepdims=True)))
+        return self._stretched(point / (1 - self._sum_of_ratios(point)))
 
     def _point(self, place: Array) -> Array:
         levels = jnp.expm1(place) / self.box.region.extent.size[None]
         values = jnp.where(self.is_rate, (1 + self.margin) * jnp.tanh(place / 2), levels)
-        return values / (1 + self.is_ratio * jnp.sum(values * self.is_ratio, axis=0, keepdims=True))
+        return values / (1 + self._sum_of_ratios(values))
 
     def parameters(self, place: Array) -> Array:
         return self.box.parameters(self._point(place))
@@ -99,5 +102,5 @@ def chart_at(box: ComponentBox, parameters: Array) -> Chart:
     region = box.region
     is_rate = pad_axes(jnp.arange(len(parameters)) >= region.levels, parameters.ndim)
     tau = jax.lax.stop_gradient(parameters[:1])
-    margin = (1 - tau) / jnp.maximum(region.extent.size[None] * tau, 1 - tau) * (region.structure.decay_limit == 1)
+    margin = (1 - tau) / jnp.maximum(region.extent.size[None] * tau, 1 - tau) * float(region.structure.decay_limit == 1)
     return Chart(box, is_rate, ~is_rate & box.free & (box.high == 1), margin)

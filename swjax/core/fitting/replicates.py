@@ -95,7 +95,8 @@ def map_replicates(function: Callable[..., Any], problem: Problem, state: State,
         return function(problem, state, *labels)
     varying, rebuild = _split(problem, replicates)
     blocks = jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], -1, lanes), -2, 0), (varying, state, *labels)
+        lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], replicates // lanes, lanes), -2, 0),
+        (varying, state, *labels),
     )
     found = jax.lax.map(lambda block: function(rebuild(block[0]), *block[1:]), blocks)
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), found)
