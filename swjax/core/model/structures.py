@@ -38,7 +38,7 @@ class Extent(NamedTuple):
 
 
 class ScalarState(NamedTuple):
-    """A cross-sectional structure with A = noise Id and B = period Id + lasting F(rate)."""
+    """A cross-sectional structure with A = noise Id and B = period Id + lasting F(rate). Without decay, rate is 1."""
 
     noise: Array
     period: Array

@@ -4,6 +4,7 @@ from ...model.cells import Cells
 from ...model.groups import Groups
 from ...model.structures import Structure
 from .innovations import InnovationInverse
+from .intercept import InterceptInverse
 from .interface import Inverse
 from .scalar_state import StateInverse
 from .woodbury import GroupInverse
@@ -20,4 +21,6 @@ def inverse_for(structure: Structure, data: Groups | Cells) -> Inverse:
     if isinstance(data, Groups):
         return GroupInverse(structure, data)
     assert fits_cells(structure)
-    return InnovationInverse(structure, data) if structure.autoregressive else StateInverse(structure, data)
+    if structure.autoregressive:
+        return InnovationInverse(structure, data)
+    return StateInverse(structure, data) if structure.decay_rates else InterceptInverse(structure, data)

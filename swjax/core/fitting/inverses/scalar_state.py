@@ -70,18 +70,21 @@ class _Trace(NamedTuple):
     """(T,): the sums of W over the pairs of periods at each distance."""
 
 
-class StateInverse(CellInverse):
-    def _state(self, parameters: Array) -> ScalarState:
+class CrossSectionalInverse(CellInverse):
+    def state(self, parameters: Array) -> ScalarState:
         assert self.structure.state is not None
         return self.structure.state(parameters)
 
-    def _row_weight(self) -> Array:
+    @property
+    def row_weight(self) -> Array:
         """The weight of each row of the counts."""
         weight = self.cells.weight
         return weight.sum(axis=0, keepdims=True) if len(self.cells.counts) == 1 else weight
 
+
+class StateInverse(CrossSectionalInverse):
     def precision(self, parameters: Array) -> MeanPrecision:
-        inverted = _inverted(self._state(parameters), self.cells.counts)
+        inverted = _inverted(self.state(parameters), self.cells.counts)
         period = pad_axes(jnp.arange(len(inverted.gain))[None], inverted.gain.ndim)
 
         def row(products: Array, step: tuple[Array, _Inverted]) -> tuple[Array, Array]:
@@ -103,7 +106,7 @@ class StateInverse(CellInverse):
         means = stored(jnp.stack([transpose(residuals.mean), transpose(residuals.mean + moved)], axis=1))
 
         def form(parameters: Array) -> Array:
-            state = self._state(parameters)
+            state = self.state(parameters)
 
             def step(carry: tuple[Array, ...], cell: tuple[Array, Array]) -> tuple[tuple[Array, ...], None]:
                 (variance, predicted, total), (count, seen) = carry, cell
@@ -122,14 +125,14 @@ class StateInverse(CellInverse):
         return form
 
     def log_determinant(self, parameters: Array) -> Array:
-        state, counts = self._state(parameters), transpose(self.cells.counts)
+        state, counts = self.state(parameters), transpose(self.cells.counts)
         precision, seen = _filtered(state, counts).precision, counts > 0
         means = jnp.log(jnp.where(seen, counts, 1) / jnp.where(seen, precision, 1))
         terms = jnp.maximum(counts - 1, 0) * jnp.log(state.noise)[None, None] + means
-        return weighted_sum(self._row_weight(), stored(terms).sum(axis=0))
+        return weighted_sum(self.row_weight, stored(terms).sum(axis=0))
 
     def trace_coefficients(self, parameters: Array) -> _Trace:
-        state, counts, weight = self._state(parameters), self.cells.counts, self._row_weight()
+        state, counts, weight = self.state(parameters), self.cells.counts, self.row_weight
         inverted = _inverted(state, counts)
 
         def add(carry: tuple[Array, Array], now: _Inverted) -> tuple[tuple[Array, Array], None]:
@@ -146,7 +149,7 @@ class StateInverse(CellInverse):
         return _Trace(spare / state.noise + sampling, jnp.concatenate([same[None], 2 * apart]))
 
     def trace(self, coefficients: _Trace, parameters: Array) -> Array:
-        state, by_lag = self._state(parameters), coefficients.by_lag
+        state, by_lag = self.state(parameters), coefficients.by_lag
         decay = ar1(state.rate, pad_axes(jnp.arange(len(by_lag)), by_lag.ndim + 1))[:, 0]
         lasting = stored(jnp.sum(by_lag * stored(decay), axis=0))
         return state.noise * coefficients.noise + state.period * by_lag[0] + state.lasting * lasting
