@@ -66,7 +66,7 @@ def cold(folders: dict[str, Path], repeats: int) -> None:
         return timer(lambda: python(*arguments, home=home, folder=folders[side]))
 
     for name, flags in {"the typical trial": TYPICAL_FLAGS, "small binary cohorts": SMALL_BINARY_FLAGS}.items():
-        command = ("-m", "swjax", "simulate", *flags)
+        command = ("-m", "swjax", "simulate", *flags, "--no-progress")
         with tempfile.TemporaryDirectory() as home:
             again = process("ours", *command, home=home)
             again()

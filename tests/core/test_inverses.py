@@ -22,7 +22,7 @@ pytestmark = pytest.mark.usefixtures("x64")
     ("name", "binary", "transition", "linear", "series"),
     [
         ("exponential_decay", True, 1, False, True),
-        ("nested_exchangeable", False, 0, True, False),
+        ("nested_exchangeable", False, 1, True, False),
         ("proportional_decay", True, 1, False, True),
         ("proportional_decay", False, 0, True, True),
     ],

@@ -112,7 +112,7 @@ def series_powers(information: Information, contrast: Array, tolerance: ArrayLik
     units = jnp.sqrt(jnp.sum(information.total * identity(information.total), axis=0))[None]
 
     def size(term: Array) -> Array:
-        return stored(jnp.abs(term * units)).max(axis=(0, 1))
+        return stored(stored(jnp.sum(stored(term * units) ** 2, axis=(0, 1))) ** 0.5)
 
     small = tolerance * size(first)
 

@@ -94,7 +94,7 @@ def extent(structure: Structure, groups: Groups) -> Extent:
     cells = groups.sum_by_cluster(groups.counts.sum(axis=1))
     people = groups.sum_by_cluster(groups.counts.max(axis=2).sum(axis=1)) if structure.cohort else cells.max(axis=1)
     periods = jnp.sum(cells > 0, axis=1).astype(cells.dtype)
-    return Extent(*(jnp.max(jnp.where(in_use, each, 0), axis=0) for each in (people, periods)))
+    return Extent(*(stored(jnp.max(jnp.where(in_use, each, 0), axis=0)) for each in (people, periods)))
 
 
 _NUMBERS_PER_PASS = 2**17  # As fits a CPU's cache.

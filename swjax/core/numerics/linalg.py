@@ -57,7 +57,9 @@ def inverse(matrix: Array) -> Array:
     def sweep(k: Array, swept: Array) -> Array:
         at_pivot = index == k
         row, off_pivot = stored(jnp.where(at_pivot, -1, swept[k])), (~at_pivot).astype(swept.dtype)
-        return swept * stored(outer(off_pivot, off_pivot)) - outer(row, stored(row / swept[k, k][None]))
+        # The matrix is symmetric. Read in its own order it would be updated in place, which stops lanes vectorising.
+        same = transpose(swept) if swept.ndim > 2 else swept
+        return same * stored(outer(off_pivot, off_pivot)) - outer(row, stored(row / swept[k, k][None]))
 
     return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)
 
