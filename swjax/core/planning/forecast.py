@@ -69,7 +69,7 @@ def forecast(setting: Setting, trial: TrialArrays, model: Model) -> Forecast:
     # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
     misfit = [weighted_sum(fit.groups.weight, terms**2) / variance for terms in influences(fit.information, weights)]
     # Under the true correlation BC1 is right on average, and BC2 is too large. Under another, both can be too small.
-    means = [1, moments.trace[bc2] / moments.trace[bc1]]
+    means: list[Array | int] = [1, moments.trace[bc2] / moments.trace[bc1]]
     if setting.working is not None and over_known_sizes:
         meats = _score_covariances(fit)
         means = [mean_under_truth(fit.information, meats, weights[k]) / true for k in (bc1, bc2)]
