@@ -107,7 +107,9 @@ class SimulatedPower(Result):
         wanted = overridden(self._analysis, variance=variance, test=test, dof=dof)
         simulation = simulation_of(own.trial, wanted, own.replicates, own.seed, own.dtype)
         key = simulation.tests[0].key(wanted.variance)
-        if key in self._findings.counts.rejections:
+        # A fit that failed for want of a sandwich may still have its model-based test.
+        fails_less = self.failures and simulation.analysis.variance == "mb" != own.analysis.variance
+        if key in self._findings.counts.rejections and not fails_less:
             return self._findings.counts, key
         if randomised:  # The same trials, with their clusters dealt as they were.
             dealt = replace(simulation.analysis, test="randomisation", permutations=own.analysis.permutations)

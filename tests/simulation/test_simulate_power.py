@@ -86,6 +86,9 @@ def test_two_clusters_need_no_sandwich():
     each = result.estimates()
     assert result.failures < 20
     assert result.power == approx(np.mean(each["effect"].abs() > stats.norm.isf(0.025) * each["se_mb"]), abs=0.01)
+    with pytest.warns(sw.SwjaxWarning, match="failed"):
+        by_sandwich = sw.simulate_power(trial, test="z", replicates=2000)
+    assert by_sandwich.rejection_rate("mb") == result.power
 
 
 def test_a_longer_run_extends_a_shorter_one():
