@@ -99,6 +99,9 @@ def general_engine(repeats: int) -> None:
         f"The typical trial: {n} against the paper's": simulation(n, typical(), SOME, a) for n, a in tests.items()
     }
     against_base(simulation("The typical trial", typical(), SOME), others, repeats)
+    null = typical().replace(effect=0)
+    randomised = simulation("no effect", null, SOME, tests["the randomisation test (1,000 allocations)"])
+    against_base(simulation("no effect", null, SOME), {"The same with no effect": randomised}, repeats)
     few, many = (simulation(f"N = {size}", typical(size=size), SOME) for size in (50, 5000))
     against_base(few, {"The typical trial: N = 5,000 against N = 50": many}, repeats)
 

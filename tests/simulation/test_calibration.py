@@ -75,3 +75,11 @@ def test_reml_with_satterthwaites_rule():
         assert result.coverage() == pytest.approx(0.95, abs=0.01)
         assert result.to_dict()["dof"] == pytest.approx(sw.power(trial, analysis=analysis).dof, rel=0.15)
         assert result.failures == 0
+
+
+def test_cells_of_thousands_converge():
+    """Their first-stage correlation is far below the usual start."""
+    trial = sw.Trial(sw.stepped_wedge([1] * 11, size=5000), sw.ExponentialDecay(0.03, 0.8), sw.Binary(0.25, 0.3))
+    found = sw.simulate_power(trial, replicates=1000, seed=1)
+    assert found.failures == found.on_boundary == 0
+    assert abs(found.bias["tau"]) < 0.001

@@ -20,6 +20,7 @@ from .status import Status
 
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
+_LARGE_CELL = 300
 
 
 class State(NamedTuple):
@@ -51,8 +52,16 @@ def starting_estimate(problem: Problem) -> Estimate:
         basis = transpose(mean.time_basis)
         time = matvec(inverse(matmul(basis, mean.time_basis)), matvec(basis, time))
     theta = jnp.concatenate([time, jnp.zeros((mean.columns.shape[3], *level.shape), level.dtype)])
-    alpha = problem.region.start(level)
-    return Estimate(theta, alpha, alpha, jnp.ones_like(level))
+    gamma = problem.region.start(level)
+    return Estimate(theta, _first_stage_start(problem.region, gamma), gamma, jnp.ones_like(level))
+
+
+def _first_stage_start(region: Region, gamma: Array) -> Array:
+    """The first-stage correlations shrink as cells grow. From far above them, Newton's steps lead astray."""
+    if region.structure.cohort or region.fixed is not None:
+        return gamma
+    share = jnp.minimum(_LARGE_CELL / region.extent.size, 1)
+    return jnp.concatenate([gamma[: region.levels] * share[None], gamma[region.levels :]])
 
 
 def fresh_memory(problem: Problem, estimate: Estimate) -> Memory:
