@@ -20,7 +20,8 @@ from .status import Status
 
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
-_LARGE_CELL = 300
+_LARGE_CELL = 500
+_CELL_OF_THE_START = 300  # The size for which a structure's own start suits the first stage.
 
 
 class State(NamedTuple):
@@ -60,7 +61,7 @@ def _first_stage_start(region: Region, gamma: Array) -> Array:
     """The first-stage correlations shrink as cells grow. From far above them, Newton's steps lead astray."""
     if region.structure.cohort or region.fixed is not None:
         return gamma
-    share = jnp.minimum(_LARGE_CELL / region.extent.size, 1)
+    share = jnp.where(region.extent.size > _LARGE_CELL, _CELL_OF_THE_START / region.extent.size, 1)
     return jnp.concatenate([gamma[: region.levels] * share[None], gamma[region.levels :]])
 
 
