@@ -1,4 +1,4 @@
-"""Programs and files from swjax 0.1.0 keep working. Today's code may add to what was recorded, but not change it."""
+"""Programs and files from each release keep working. Today's code may add to what was recorded, but not change it."""
 
 import json
 import pickle
@@ -6,11 +6,14 @@ import pickle
 import pytest
 from cases import REFERENCE
 from pytest import approx
-from release import program
+from release import program, program_0_2
 
 import swjax as sw
 
 RECORDED = json.loads((REFERENCE / "release" / "recorded.json").read_text())
+RECORDED_0_2 = json.loads((REFERENCE / "release-0.2" / "recorded.json").read_text())
+
+each_release = pytest.mark.parametrize("recorded", [RECORDED, RECORDED_0_2], ids=["0.1", "0.2"])
 
 
 def changes(then, now, path=""):
@@ -58,9 +61,15 @@ def results():
     return program.results()
 
 
-def test_names_parameters_and_attributes(results):
-    surface, broken = program.surface(results), []
-    for name, then in RECORDED["surface"].items():
+@pytest.fixture(scope="module")
+def results_0_2():
+    return program_0_2.results()
+
+
+@each_release
+def test_names_parameters_and_attributes(recorded, results, results_0_2):
+    surface, broken = program.surface(results | results_0_2), []
+    for name, then in recorded["surface"].items():
         now = surface[name]
         broken += [f"{name}({each})" for each in broken_calls(then.get("parameters", []), now.get("parameters", []))]
         for member, parameters in then.get("members", {}).items():
@@ -71,9 +80,10 @@ def test_names_parameters_and_attributes(results):
     assert not broken
 
 
-def test_flags():
+@each_release
+def test_flags(recorded):
     today = program.flags()
-    for command, flags in RECORDED["flags"].items():
+    for command, flags in recorded["flags"].items():
         for flag, then in flags.items():
             now = today[command][flag]
             assert now["takes a value"] == then["takes a value"], (command, flag)
@@ -108,3 +118,32 @@ def test_pickled_trials_open_and_work():
     assert trials == program.trials_to_pickle()
     assert [sw.power(trial).power for trial in trials] == approx(RECORDED["pickled powers"])
     assert sw.simulate_power(trials[0], replicates=2000, seed=1).power == RECORDED["verbs"]["simulate_power"]["power"]
+
+
+def changes_since_0_2(then, now):
+    return list(changes(then, program_0_2.without_warning_texts(program.plain(now))))
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_answers_of_the_options_of_0_2(results_0_2):
+    assert not changes_since_0_2(RECORDED_0_2["verbs"], program_0_2.verb_answers(results_0_2))
+    assert not changes_since_0_2(RECORDED_0_2["core"], program_0_2.core_answers())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("name", program_0_2.COMMANDS)
+def test_json_of_the_flags_of_0_2(name):
+    assert not changes_since_0_2(RECORDED_0_2["commands"][name], program_0_2.command_answer(name))
+
+
+def test_a_method_that_a_user_enters_in_the_table_is_an_analysis():
+    assert not changes_since_0_2(RECORDED_0_2["own method"], program_0_2.own_method())
+
+
+def test_pickled_analyses_open_and_work():
+    analyses = pickle.loads((REFERENCE / "release-0.2" / "analyses.pickle").read_bytes())
+    assert analyses == program_0_2.analyses_to_pickle()
+    assert sw.power(program.aep(), analysis=analyses[0]).power == approx(
+        RECORDED_0_2["verbs"]["simulate_power"]["predicted"]
+    )

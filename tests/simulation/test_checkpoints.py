@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import io
 import itertools
 import json
 import os
@@ -15,6 +16,7 @@ import pandas as pd
 import pytest
 from cases import REFERENCE, aep, core_trial
 from pandas.testing import assert_frame_equal
+from release.program_0_2 import stored_sweep
 from scipy import stats
 
 import swjax as sw
@@ -192,3 +194,26 @@ def test_a_variance_that_format_1_did_not_count_is_simulated_again(tmp_path):
     with pytest.warns(sw.SwjaxWarning, match="lack the estimates or the variance"):
         table = sw.sweep([aep(), BINARY], checkpoint=folder, **run)
     assert_frame_equal(table, sw.sweep([aep(), BINARY], **run), check_exact=True)
+
+
+def read_as_written(table):
+    return pd.read_csv(io.StringIO(table.to_csv(index=False)))
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_a_finished_checkpoint_of_format_2_gives_its_stored_numbers_and_columns(tmp_path, calls):
+    """The fixture stands for users' files. Never regenerate it."""
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-2", tmp_path / "checkpoint")
+    table = stored_sweep("finished", checkpoint=folder, estimates=tmp_path / "each.csv")
+    assert not calls
+    expected, estimates = (pd.read_csv(folder / name) for name in ("expected.csv", "estimates.csv"))
+    assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-6)
+    each = pd.read_csv(tmp_path / "each.csv").query("replicate <= 2").reset_index(drop=True)
+    assert_frame_equal(each[estimates.columns], estimates)
+
+
+def test_an_unfinished_checkpoint_of_format_2_resumes(tmp_path, calls):
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-2-unfinished", tmp_path / "checkpoint")
+    table, expected = stored_sweep("unfinished", checkpoint=folder), pd.read_csv(folder / "expected.csv")
+    assert sorted(calls) == [(0, 1024), (1024, 2048), (2048, 2148)]
+    assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-4)
