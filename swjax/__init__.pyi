@@ -26,8 +26,8 @@ from .planning.sensitivity import Sensitivity as Sensitivity
 from .planning.sensitivity import sensitivity as sensitivity
 from .planning.worst_case import WorstCase as WorstCase
 from .planning.worst_case import worst_case as worst_case
-from .plots.protocol.page import Protocol as Protocol
-from .plots.protocol.page import protocol as protocol
+from .protocol_page.page import Protocol as Protocol
+from .protocol_page.page import protocol as protocol
 from .simulation.result import SimulatedPower as SimulatedPower
 from .simulation.simulated_data import simulate as simulate
 from .simulation.simulated_power import simulate_power as simulate_power

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..core.fitting.problem import Estimator
+from ..core.fitting.problem import Equations
 from ..core.model.components import variance_components
 from ..core.model.structures import Structure
 from ..support.bridge import numpy_kernel
@@ -17,12 +17,12 @@ def has_negative_variance(structure: Structure, values: np.ndarray) -> bool:
     return bool((levels < 0).any()) or any(values[lower] > values[higher] for lower, higher in structure.ordered)
 
 
-def is_nonnegative(estimator: Estimator, parameter: str) -> bool:
+def is_nonnegative(estimator: Equations, parameter: str) -> bool:
     """A mixed model has no negative variance, but it may have a negative decay rate."""
     return bool(estimator.nonnegative) or (estimator.method.likelihood is not None and parameter != "rho")
 
 
-def components_at_zero(estimator: Estimator, values: np.ndarray) -> list[str]:
+def components_at_zero(estimator: Equations, values: np.ndarray) -> list[str]:
     """The names of those that the estimator holds at 0. One that the fixed parameters settle does not count."""
 
     def named(parameters: np.ndarray) -> dict[str, float]:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from ..core.fitting.joint_test import joint_test
+from ..core.hypothesis_tests.joint_test import joint_test
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis
 from .contrast import above_zero, contrast_row, p_text

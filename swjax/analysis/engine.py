@@ -12,7 +12,7 @@ from jax import Array
 
 from ..core.fitting.iteration import MAX_ITERATIONS, State, begin, default_tolerance, starting_estimate
 from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Estimate, Estimator, Problem
+from ..core.fitting.problem import Equations, Estimate, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
@@ -36,7 +36,7 @@ def _iterate(problem: Problem, start: Estimate, fresh: Array, *settings: Array) 
     return fixed_point(problem, select(fresh, starting_estimate(problem), start), *settings)
 
 
-def estimates_correlation(estimator: Estimator) -> bool:
+def estimates_correlation(estimator: Equations) -> bool:
     """Whether any parameter of the correlation is free."""
     return bool(estimator.structure.parameters) and (estimator.fixed is None or bool(np.isnan(estimator.fixed).any()))
 
@@ -50,7 +50,7 @@ class Refits(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Engine:
-    estimator: Estimator
+    estimator: Equations
     groups: Groups
     mean: MeanModel
     max_iterations: int

@@ -10,8 +10,8 @@ import pandas as pd
 from ..core.fitting.sandwich import VARIANCES, dof_index, jackknife_errors, named_errors
 from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
+from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.structures import Structure
-from ..core.planning.wald import critical_value
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError, warn
 from ..trial.analysis import ESTIMATED_DOF, Analysis

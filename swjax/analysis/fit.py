@@ -15,6 +15,7 @@ from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, 
 from ..trial.correlations import StructureLike, fitted_structure
 from ..trial.inference import estimator_for
 from ..trial.outcomes import find_family
+from .data_description import describe_data
 from .diagnostics import cautions, check_fixed_values, check_usable, separation_error
 from .engine import Engine
 from .estimates import Estimates, wald_test
@@ -22,7 +23,6 @@ from .inference import infer
 from .model_checks import check_model
 from .options import check_person_time, checked_seed, for_means_alone, in_lag_units, structure_to_fit
 from .randomisation import Randomisation, check_randomisable
-from .reading import describe_reading
 from .reduction import reduce_to_groups, time_lags
 from .result import Fit
 from .terms import find_terms, term_warnings, with_modifiers
@@ -165,8 +165,8 @@ def fit(
         inference = infer(estimates, analysis, design)
 
     warnings += [*term_warnings(records, terms), *cautions(records, estimates)]
-    reading = describe_reading(records)
-    result = Fit(reading.counts, (*inference.warnings, *warnings), reading, estimates, inference, design)
+    described = describe_data(records)
+    result = Fit(described.counts, (*inference.warnings, *warnings), described, estimates, inference, design)
     for warning in result.warnings:
         warn(warning)
     return result

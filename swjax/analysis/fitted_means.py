@@ -10,7 +10,7 @@ from ..core.fitting.equations import marginal_mean
 from ..core.fitting.problem import Problem
 from ..core.model.families import GAUSSIAN
 from ..core.model.mean import predictors
-from ..trial.allocations import find_sequences
+from ..numpy_maths.allocations import find_sequences
 from .result import Fit
 
 
@@ -40,7 +40,7 @@ def _cell_totals(problem: Problem, theta: Array) -> list[Array]:
 
 
 def fitted_means(fit: Fit) -> FittedMeans:
-    estimates, reading = fit._estimates, fit._reading
+    estimates, described = fit._estimates, fit._described
     engine, schedule = estimates.engine, estimates.terms.schedule
     *totals, weight = engine.call(_cell_totals, engine.state.estimate.theta)
     means = [total / np.where(weight > 0, weight, np.nan) for total in totals]
@@ -50,5 +50,5 @@ def fitted_means(fit: Fit) -> FittedMeans:
     sequences = find_sequences(schedule[:, :, None], ~np.isnan(schedule))
     rank = np.argsort(np.argsort(-sequences.columns.sum(axis=(1, 2)), kind="stable"))
     quantity = {"gaussian": "Mean outcome", "binomial": "Proportion", "poisson": "Mean count"}[family.name]
-    quantity = "Events per unit of person-time" if reading.timed else quantity
-    return FittedMeans(observed, fitted, weight, schedule, rank[sequences.observed], reading.period_labels, quantity)
+    quantity = "Events per unit of person-time" if described.timed else quantity
+    return FittedMeans(observed, fitted, weight, schedule, rank[sequences.observed], described.period_labels, quantity)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.fitting.problem import Estimator
+from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
 from ..files.records.rows import Records
 from ..support.errors import SwjaxError
@@ -16,7 +16,7 @@ from .terms import Terms
 _COLLINEAR = 1e-10
 
 
-def check_model(records: Records, terms: Terms, estimator: Estimator) -> None:
+def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
     people = cell_table(records, people_by_row(records))
     if estimates_correlation(estimator):
         check_estimable(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..core.fitting.problem import Estimator
+from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.structures import Structure
 from ..support.checks import check_whole
@@ -67,7 +67,7 @@ def checked_seed(analysis: Analysis, strata: Any, seed: int | None) -> int:
     return 0 if seed is None else check_whole("seed", seed, 0)
 
 
-def in_lag_units(estimator: Estimator, lags: np.ndarray, time_unit: float) -> Estimator:
+def in_lag_units(estimator: Equations, lags: np.ndarray, time_unit: float) -> Equations:
     """A fixed rho is per unit of time, and the core's is per typical gap between periods."""
     if estimator.fixed is None or not estimator.structure.decay_rates or lags.dtype.kind != "f":
         return estimator

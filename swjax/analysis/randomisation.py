@@ -9,12 +9,12 @@ import numpy as np
 from scipy import optimize
 
 from ..core.fitting.problem import Estimate
-from ..core.fitting.randomisation import cell_scores, score_statistics, share_as_extreme, tie_tolerance
 from ..core.fitting.status import Status
+from ..core.hypothesis_tests.randomisation import cell_scores, score_statistics, share_as_extreme, tie_tolerance
+from ..numpy_maths.allocations import Allocations, Sequences, choose_allocations, find_sequences, smallest_p_value
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from ..support.progress import progress_bar
-from ..trial.allocations import Allocations, Sequences, choose_allocations, find_sequences, smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, Analysis
 from ..trial.wording import randomised_difference_notes
 from .cell_tables import check_memory

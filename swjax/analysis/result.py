@@ -14,11 +14,11 @@ from ..support.report import Result
 from ..trial.analysis import Dof, TestName, VarianceName, overridden
 from ..trial.correlations import Correlation
 from .contrast import Contrast, contrast_row, finite_or_none
+from .data_description import DataDescription, DataRead
 from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
 from .estimates import Estimates
 from .inference import Inference, checked_contrast, effect_ratio, infer
 from .randomisation import Randomisation
-from .reading import DataRead, Reading
 from .summary import correlation_notes, report_blocks
 from .terms import named_weights
 
@@ -42,7 +42,7 @@ class Fit(Result):
 
     data: DataRead
     warnings: tuple[str, ...]
-    _reading: Reading
+    _described: DataDescription
     _estimates: Estimates
     _inference: Inference
     _randomisation: Randomisation
@@ -230,4 +230,4 @@ class Fit(Result):
 
 def report_parts(fit: Fit, jackknife: bool) -> Iterator[str]:
     """The summary, block by block. The effect comes before the jackknife runs."""
-    return report_blocks(fit._reading, fit._estimates, fit._inference, fit.warnings, jackknife)
+    return report_blocks(fit._described, fit._estimates, fit._inference, fit.warnings, jackknife)

@@ -13,20 +13,20 @@ from ..trial.analysis import Analysis
 from ..trial.correlations import structure_title
 from ..trial.wording import estimand_text, trend_text
 from .contrast import error_text, estimate_text, interval_text, p_number
+from .data_description import DataDescription
 from .diagnostics import held_at_zero
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
 from .engine import estimates_correlation
 from .estimates import Estimates
 from .inference import Inference, effect_ratio
-from .reading import Reading
 
 
 def report_blocks(
-    reading: Reading, estimates: Estimates, inference: Inference, warnings: Sequence[str], jackknife: bool
+    described: DataDescription, estimates: Estimates, inference: Inference, warnings: Sequence[str], jackknife: bool
 ) -> Iterator[str]:
     """Each block is made when it is asked for, so the effect can be shown before the jackknife runs."""
     analysis = inference.analysis
-    yield _effect(reading, estimates, inference)
+    yield _effect(described, estimates, inference)
     for warning in warnings:
         yield textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ")
     if estimates.terms.mean.exposures:
@@ -41,7 +41,7 @@ def report_blocks(
     yield _coefficients(estimates)
 
 
-def _effect(reading: Reading, estimates: Estimates, inference: Inference) -> str:
+def _effect(described: DataDescription, estimates: Estimates, inference: Inference) -> str:
     analysis, effect, family = inference.analysis, inference.effect, estimates.engine.estimator.family
     lines = []
     if inference.small_sample is not None:
@@ -59,7 +59,7 @@ def _effect(reading: Reading, estimates: Estimates, inference: Inference) -> str
         ("inference", f"{error_text(effect)}; {test}"),
         ("model", f"{model}; {method}, {'converged' if estimates.converged else 'DID NOT CONVERGE'}"),
     ]
-    return labelled(f"Effect {estimate_text(effect)}", lines + reading.lines)
+    return labelled(f"Effect {estimate_text(effect)}", lines + described.lines)
 
 
 def _estimand(estimates: Estimates, analysis: Analysis) -> str:

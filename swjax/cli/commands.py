@@ -9,7 +9,7 @@ import swjax as sw
 from ..files.writing import csv_text, write_table
 from ..support.errors import SwjaxError, import_extra
 from ..support.report import Result, labelled
-from ..trial.flat import analysis_from_values
+from ..trial.from_fields import analysis_from_values
 from .console import Console
 from .figures import check_figure, draw
 from .fitting import fit
@@ -36,14 +36,14 @@ def _show(given: Given, console: Console, result: Result, schedule: Rows) -> Non
 def _write_page(given: Given, result: Any, schedule: Rows, cautions: list[str], null: Any = None) -> None:
     if "report" not in given:
         return
-    from ..plots.protocol.findings import findings_of
-    from ..plots.protocol.page import Protocol
-    from ..plots.protocol.script import shell_command
+    from ..protocol_page.contents import contents_of
+    from ..protocol_page.page import Protocol
+    from ..protocol_page.script import shell_command
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
-    findings = findings_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
-    findings = findings._replace(cautions=tuple(cautions), schedule=schedule)
-    Protocol(findings, shell_command(given["arguments"])).save(given["report"])
+    contents = contents_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
+    contents = contents._replace(cautions=tuple(cautions), schedule=schedule)
+    Protocol(contents, shell_command(given["arguments"])).save(given["report"])
 
 
 @contextmanager

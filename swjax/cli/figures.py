@@ -5,7 +5,7 @@ from typing import Any
 
 from ..files.writing import atomic_file
 from ..support.errors import SwjaxError, warn
-from ..trial.flat import analysis_from_values
+from ..trial.from_fields import analysis_from_values
 from .given import Given, picked
 
 _OF_A_TRIAL = ("power-curve", "design", "power-contour", "design-effect", "variance-ratio", "information")

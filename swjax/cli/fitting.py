@@ -5,7 +5,7 @@ from typing import Any
 import swjax as sw
 
 from ..support.errors import SwjaxError, warn
-from ..trial.flat import analysis_from_values
+from ..trial.from_fields import analysis_from_values
 from .console import Console
 from .figures import draw
 from .given import Given, picked, refuse

@@ -5,7 +5,7 @@ from typing import Any
 from ..files.writing import check_destination, check_distinct
 from ..support.errors import SwjaxError, import_extra
 from ..trial.fields import ALIASES, ALL_FIELDS
-from ..trial.flat import trial_from_values
+from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, input_range
 from .messages import flag
 

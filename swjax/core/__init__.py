@@ -12,6 +12,7 @@ from .fitting.solver import fit_groups
 from .fitting.status import Status
 from .fitting.tuned import fit_cohorts
 from .fitting.tuned_statistics import cohort_statistics
+from .hypothesis_tests.wald import critical_value, student_cdf, wald_power
 from .model.families import FAMILIES, Family
 from .model.groups import Groups, complete_groups
 from .model.mean import MeanModel
@@ -29,7 +30,6 @@ from .planning.closed_forms import (
 )
 from .planning.plan import Plan, make_plan
 from .planning.variance import Working, effect_variance
-from .planning.wald import critical_value, student_cdf, wald_power
 
 __all__ = [
     "FAMILIES",

@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..support.errors import SwjaxError, check_choice, nearest, warn
 from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name
-from ..trial.flat import trial_from_values
+from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, check_trial
 from .schedules import read_design_files
 from .tables.sources import read_table

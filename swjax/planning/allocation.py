@@ -114,11 +114,11 @@ def optimal_allocation(
     starting_power = at_worst(planned).prediction.power
     starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares, design.clusters)])
     for _ in range(_MOST_ROUNDS):
-        counts, merit = climb(planned, starts, scenarios, minimum)
+        counts, rank = climb(planned, starts, scenarios, minimum)
         allocated = replace(design, schedule=np.repeat(design.sequences, counts, axis=0))
-        best = planned.about(replace(planned.trial, design=allocated))
+        best = planned.with_trial(replace(planned.trial, design=allocated))
         worst, least = least_favourable(best)
-        if not ranges or least == 0 or least >= merit * (1 - 1e-8):
+        if not ranges or least == 0 or least >= rank * (1 - 1e-8):
             break
         # The winner's true worst case lies between the scenarios: add it, and compare again.
         scenarios = {name: np.append(values, worst[name]) for name, values in scenarios.items()}

@@ -12,15 +12,15 @@ import optax
 from jax import Array
 from numpy.typing import NDArray
 
-from ..core.planning.expected_fit import Setting
+from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.forecast import effect_and_variance
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
 from ..trial.mean_terms import exposure_times
 from .identification import reduced_forecasts
-from .kernels import Inputs
+from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
-from .varied_inputs import Points, merits, point_count, subset, with_lanes
+from .varied_inputs import Points, point_count, power_ranks, subset, with_lanes
 from .workload import check_work, operations
 
 Counts = NDArray[np.int64]
@@ -31,7 +31,7 @@ _MOST_CANDIDATES = 10_000
 _OPERATIONS_PER_ROUND = 2e9
 
 
-def _descend(setting: Setting, inputs: Inputs, floor: Array) -> Array:
+def _descend(options: ForecastOptions, inputs: ForecastArrays, floor: Array) -> Array:
     """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / effect^2."""
     sequences = len(inputs.trial.plan.weight)
 
@@ -39,7 +39,7 @@ def _descend(setting: Setting, inputs: Inputs, floor: Array) -> Array:
         return floor + (1 - sequences * floor) * jax.nn.softmax(logits)
 
     def loss(logits: Array) -> Array:
-        effects, variances = effect_and_variance(setting, *inputs.with_plan(weight=shares(logits)[:, None]))
+        effects, variances = effect_and_variance(options, *inputs.with_plan(weight=shares(logits)[:, None]))
         return jax.nn.logsumexp(_SHARPNESS * jnp.log(variances / jnp.where(effects == 0, 1, effects) ** 2)) / _SHARPNESS
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS), b2=0.99)
@@ -58,7 +58,7 @@ _descent = numpy_kernel(_descend, static=1, work="lanes")
 def best_shares(planned: PlannedTrial, scenarios: Points, floor: float) -> Floats:
     inputs = with_lanes(planned, scenarios)
     check_work(inputs, 3 * _STEPS * point_count(scenarios))  # A gradient costs about three values.
-    return _descent(planned.setting, inputs, floor)
+    return _descent(planned.forecast_options, inputs, floor)
 
 
 def rounded(shares: Floats, clusters: int) -> Counts:
@@ -93,15 +93,15 @@ def _promising_rivals(counts: Counts, minimum: int, judge: Callable[[Counts], Fl
     return np.vstack([counts, counts + single, counts + several])
 
 
-def _worst_merits(planned: PlannedTrial, candidates: Counts, scenarios: Points) -> Floats:
+def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -> Floats:
     each = point_count(scenarios)
 
-    def block(at: Any) -> Inputs:
+    def block(at: Any) -> ForecastArrays:
         return with_lanes(planned, subset(scenarios, at % each)).with_plan(weight=candidates[at // each].T * 1.0)
 
     found, identified = reduced_forecasts(planned, len(candidates) * each, block)
     with np.errstate(all="ignore"):
-        ranks = merits(planned, found._replace(effect=np.where(found.effect == 0, 1.0, found.effect)))  # type: ignore[arg-type]
+        ranks = power_ranks(planned, found._replace(effect=np.where(found.effect == 0, 1.0, found.effect)))  # type: ignore[arg-type]
     worst = np.where(identified & np.isfinite(ranks), ranks, -np.inf).reshape(-1, each).min(axis=1)
     if planned.analysis.estimand != "average":
         return worst
@@ -111,18 +111,18 @@ def _worst_merits(planned: PlannedTrial, candidates: Counts, scenarios: Points) 
 
 
 def climb(planned: PlannedTrial, starts: Counts, scenarios: Points, minimum: int) -> tuple[Counts, float]:
-    """The best allocation that moves from the best start reach, and its merit in the worst scenario."""
+    """The best allocation that moves from the best start reach, and its rank in the worst scenario."""
 
     def judge(candidates: Counts) -> Floats:
-        return _worst_merits(planned, candidates, scenarios)
+        return _worst_ranks(planned, candidates, scenarios)
 
     found = judge(starts)
-    best, merit = starts[found.argmax()], found.max()
+    best, rank = starts[found.argmax()], found.max()
     sequences = len(best)
     costly = operations(planned.inputs, sequences**2 * point_count(scenarios)) > _OPERATIONS_PER_ROUND
     while True:
         rivals = _promising_rivals(best, minimum, judge) if costly and best.max() > minimum else _rivals(best, minimum)
         found = judge(rivals)
-        if not found.max() > merit * (1 + 1e-12 * np.sign(merit)):
-            return best, float(merit)
-        best, merit = rivals[found.argmax()], found.max()
+        if not found.max() > rank * (1 + 1e-12 * np.sign(rank)):
+            return best, float(rank)
+        best, rank = rivals[found.argmax()], found.max()

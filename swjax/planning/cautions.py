@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.hypothesis_tests.wald import critical_value
 from ..core.planning.forecast import Forecast
-from ..core.planning.wald import critical_value
+from ..numpy_maths.allocations import smallest_p_value
 from ..support.errors import SwjaxError, warn
-from ..trial.allocations import smallest_p_value
 from ..trial.analysis import DEFAULT_PERMUTATIONS, overridden
 from ..trial.arrays import cluster_kinds
 from ..trial.design import Design, mean_size, sequence_rows
@@ -92,7 +92,11 @@ def allocation_cautions(planned: PlannedTrial, clusters: int | None = None) -> l
 def model_based_cautions(planned: PlannedTrial, found: Forecast) -> list[Caution]:
     """For the point at which the model-based error is furthest below the true one."""
     analysis = planned.analysis
-    if analysis.variance != "mb" or planned.setting.working is None or analysis.working == planned.trial.correlation:
+    if (
+        analysis.variance != "mb"
+        or planned.forecast_options.working is None
+        or analysis.working == planned.trial.correlation
+    ):
         return []
     if analysis.method != "reml":
         text = (
@@ -130,7 +134,7 @@ def _has_few_unequal_clusters(design: Design) -> bool:
 def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     """A rule that counts the clusters gives too many degrees of freedom when a few carry most of the information."""
     analysis, design, test = planned.analysis, planned.trial.design, planned.test
-    counted = analysis.test == "t" and test.rule and not planned.setting.estimates_dof
+    counted = analysis.test == "t" and test.rule and not planned.forecast_options.estimates_dof
     mixed_model = analysis.method == "reml" and analysis.variance == "mb"
     if not counted or mixed_model or not _has_few_unequal_clusters(design):
         return []

@@ -58,7 +58,7 @@ def detectable_effect(
     check_something_to_detect(planned)
 
     def at(size: float) -> PlannedTrial:
-        return planned.about(trial.replace(effect=sign * size))
+        return planned.with_trial(trial.replace(effect=sign * size))
 
     def shortfall(size: float) -> float:
         return at(size).prediction.power - target

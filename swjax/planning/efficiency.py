@@ -96,7 +96,7 @@ def relative_efficiency(
         trial.design.cell_sizes,
     )
     sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
-    return planned.about(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
+    return planned.with_trial(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
 
 
 @planning_verb

@@ -9,7 +9,7 @@ from ..core.planning.forecast import Forecast
 from ..trial.arrays import cluster_kinds
 from ..trial.design import sequence_rows
 from . import kernels
-from .kernels import Inputs
+from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 from .varied_inputs import in_blocks, lanes_for
 
@@ -44,7 +44,7 @@ def essential_cluster(planned: PlannedTrial) -> int | None:
     return None if identified.all() else int(sequences.first[lone[identified.argmin()]])
 
 
-def _without_redundant_columns(inputs: Inputs) -> tuple[Inputs, Any]:
+def _without_redundant_columns(inputs: ForecastArrays) -> tuple[ForecastArrays, Any]:
     plan: Any = inputs.trial.plan
     model: Any = inputs.model
     present = (plan.size > 0) & (plan.weight > 0)[:, None]
@@ -55,7 +55,9 @@ def _without_redundant_columns(inputs: Inputs) -> tuple[Inputs, Any]:
     return inputs._replace(model=model), identified
 
 
-def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], Inputs]) -> tuple[Forecast, Any]:
+def reduced_forecasts(
+    planned: PlannedTrial, count: int, block: Callable[[Any], ForecastArrays]
+) -> tuple[Forecast, Any]:
     """The forecast of each of `count` designs, and whether it identifies the estimand.
 
     `block(indices)` gives the inputs of some designs, one in each lane.
@@ -63,6 +65,6 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
 
     def evaluate(indices: Any) -> Any:
         inputs, identified = _without_redundant_columns(block(indices))
-        return kernels.forecasts(planned.setting, inputs), identified
+        return kernels.forecasts(planned.forecast_options, inputs), identified
 
     return in_blocks(evaluate, count, lanes_for(block(np.zeros(1, int)), count))

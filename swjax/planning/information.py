@@ -14,7 +14,7 @@ from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .identification import reduced_forecasts
-from .kernels import Inputs
+from .kernels import ForecastArrays
 from .planned_trial import plan_trial
 from .varied_inputs import with_lanes
 from .workload import planning_verb
@@ -99,7 +99,7 @@ def information_content(
     # A part is a (kind, period) pair in which -1 means all.
     parts = np.indices((kinds + 1, periods + 1)).reshape(2, -1) - 1
 
-    def without(indices: Any) -> Inputs:
+    def without(indices: Any) -> ForecastArrays:
         """The cluster that loses cells moves to a row of its own."""
         kind, period = parts[:, indices]
         kept = (np.arange(periods)[:, None] != period) & (period >= 0)
@@ -116,7 +116,7 @@ def information_content(
             entry=chosen(inputs.trial.plan.entry),
         )
         model = changed.model._replace(design=chosen(inputs.model.design))
-        return Inputs(changed.trial._replace(shares=chosen(inputs.trial.shares)), model)
+        return ForecastArrays(changed.trial._replace(shares=chosen(inputs.trial.shares)), model)
 
     found, identified = reduced_forecasts(planned, parts.shape[1], without)
     variances = np.where(identified, found.variance, np.inf)

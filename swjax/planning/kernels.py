@@ -6,33 +6,33 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.planning.expected_fit import Model, Setting
+from ..core.hypothesis_tests.wald import critical_value, wald_power
+from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast, forecast
 from ..core.planning.truth import TrialArrays
 from ..core.planning.validity import validity
-from ..core.planning.wald import critical_value, wald_power
 from ..support.bridge import numpy_kernel
 
 
-class Inputs(NamedTuple):
+class ForecastArrays(NamedTuple):
     trial: TrialArrays
-    model: Model
+    model: WorkingModel
 
-    def with_plan(self, **fields: Any) -> "Inputs":
+    def with_plan(self, **fields: Any) -> "ForecastArrays":
         return self._replace(trial=self.trial._replace(plan=self.trial.plan._replace(**fields)))
 
 
-def _forecast(setting: Setting, inputs: Inputs) -> Forecast:
-    return forecast(setting, *inputs)
+def _forecast(options: ForecastOptions, inputs: ForecastArrays) -> Forecast:
+    return forecast(options, *inputs)
 
 
-def _forecast_and_validity(setting: Setting, inputs: Inputs) -> tuple[Forecast, Array]:
+def _forecast_and_validity(options: ForecastOptions, inputs: ForecastArrays) -> tuple[Forecast, Array]:
     trial, given = inputs.trial, inputs.model.parameters
-    valid = validity(setting.structure, setting.family, trial).holds
+    valid = validity(options.structure, options.family, trial).holds
     valid &= jnp.all((trial.plan.size == 0) | (trial.plan.size >= 1), axis=(0, 1))
-    if setting.working is not None and given is not None:
-        valid &= validity(setting.working, setting.family, trial._replace(correlation=given)).margin > 0
-    return forecast(setting, *inputs), valid
+    if options.working is not None and given is not None:
+        valid &= validity(options.working, options.family, trial._replace(correlation=given)).margin > 0
+    return forecast(options, *inputs), valid
 
 
 def _power(both_tails: bool, found: Forecast, critical: Array) -> Array:
@@ -41,9 +41,11 @@ def _power(both_tails: bool, found: Forecast, critical: Array) -> Array:
     return wald_power(found.effect, found.variance, critical, found.dof, both_tails=both_tails)
 
 
-def _power_gradient(setting: Setting, both_tails: bool, inputs: Inputs, alpha: Array, dof: Any, critical: Array) -> Any:
+def _power_gradient(
+    options: ForecastOptions, both_tails: bool, inputs: ForecastArrays, alpha: Array, dof: Any, critical: Array
+) -> Any:
     def power(trial: TrialArrays) -> Array:
-        found = forecast(setting, trial, inputs.model)
+        found = forecast(options, trial, inputs.model)
         if found.dof is None:
             return _power(both_tails, found._replace(dof=dof), critical)
         return _power(both_tails, found, critical_value(alpha, found.dof))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..core.planning.expected_fit import Model, Setting
+from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast
 from ..support.errors import SwjaxError
 from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
@@ -17,7 +17,7 @@ from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial, check_trial, trial_arrays
 from . import assumptions, kernels
 from .assumptions import Ranges
-from .kernels import Inputs
+from .kernels import ForecastArrays
 from .workload import numbers_per_point
 
 
@@ -52,7 +52,7 @@ class PlannedTrial:
             working = assumptions.fitted_working(self.trial, self.analysis)
             object.__setattr__(self, "analysis", overridden(self.analysis, working=working))
 
-    def about(self, trial: Trial) -> "PlannedTrial":
+    def with_trial(self, trial: Trial) -> "PlannedTrial":
         return replace(self, trial=trial)
 
     @property
@@ -78,13 +78,13 @@ class PlannedTrial:
         return self.share != 1 or self.true_share != 1
 
     @cached_property
-    def setting(self) -> Setting:
+    def forecast_options(self) -> ForecastOptions:
         trial, analysis, truth = self.trial, self.analysis, self.trial.correlation.structure
         working = assumptions.working_structure(trial, analysis, self.varied, mean_fits=self.share is not None)
         reml, estimates_dof = analysis.method == "reml", analysis.dof in ESTIMATED_DOF
         # The released variances are all planned as the true one. REML's own is wrong under a wrong structure.
         differs = analysis.variance == "average" or (reml and analysis.variance == "mb" and working is not None)
-        return Setting(
+        return ForecastOptions(
             truth,
             trial.outcome.family,
             working,
@@ -101,18 +101,18 @@ class PlannedTrial:
 
         The variance then falls exactly as one over the number of clusters.
         """
-        return self.setting.variance is None and self.share is not None
+        return self.forecast_options.variance is None and self.share is not None
 
     @cached_property
-    def inputs(self) -> Inputs:
+    def inputs(self) -> ForecastArrays:
         arrays: Any = trial_arrays(self.trial)
         if "effect_sd" in self.varied:
             arrays = arrays._replace(effect_variation=np.array(effect_variation(self.trial.outcome)))
-        given, fixed = assumptions.working_values(self.trial, self.analysis, self.setting.working)
+        given, fixed = assumptions.working_values(self.trial, self.analysis, self.forecast_options.working)
         share = None if self.share is None else np.asarray(self.share)
         nonnegative = np.asarray(self.analysis.nonnegative)
         model = assumptions.design_matrix(self.terms), self.terms.contrast(), share, given, nonnegative, fixed
-        inputs = Inputs(arrays, Model._make(model))
+        inputs = ForecastArrays(arrays, WorkingModel._make(model))
         return inputs if self.counts is None else inputs.with_plan(weight=np.array(self.counts, float))
 
     @property
@@ -131,18 +131,18 @@ class PlannedTrial:
         """The test with so many clusters, under a rule that only counts them."""
         return planned_test(self.analysis, clusters=clusters, **self._counted_terms)
 
-    def forecast_for(self, inputs: Inputs) -> Forecast:
+    def forecast_for(self, inputs: ForecastArrays) -> Forecast:
         numbers_per_point(inputs)
-        return self.checked(kernels.one_forecast(self.setting, inputs))
+        return self.checked(kernels.one_forecast(self.forecast_options, inputs))
 
     def checked(self, found: Forecast) -> Forecast:
         if all(np.isfinite(part).all() for part in found if part is not None) and np.all(found.variance > 0):
             return found
-        if self.setting.working is not None and self.inputs.model.parameters is None:
+        if self.forecast_options.working is not None and self.inputs.model.parameters is None:
             design = self.trial.design
             repeated = bool(design.measured.sum(axis=1).max() > 1)
             pairs = {"same_period": design.cell_sizes.max() > 1, "across_periods": repeated, "same_person": repeated}
-            check_estimable(self.setting.working, **pairs)
+            check_estimable(self.forecast_options.working, **pairs)
         raise SwjaxError(
             "The variance of the effect could not be computed: the inputs are too close to the edge of their valid "
             "region. Move the correlations away from 1, or the means away from their limits."
@@ -158,7 +158,7 @@ class PlannedTrial:
 
     @cached_property
     def test(self) -> WaldTest:
-        dof: Any = self.forecast.dof if self.setting.estimates_dof else None
+        dof: Any = self.forecast.dof if self.forecast_options.estimates_dof else None
         return planned_test(self.analysis, clusters=self.clusters, estimated_dof=dof, **self._counted_terms)
 
     def power_of(self, found: Forecast, test: WaldTest) -> float:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
 from ..support.errors import SwjaxError
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
@@ -14,7 +15,6 @@ from ..trial.design import Design, mean_size
 from ..trial.trial import Trial
 from .cautions import least_p_value
 from .planned_trial import PlannedTrial
-from .searches import earliest, first_to_reach, highest, smallest
 from .varied_inputs import at_point
 from .worst_case import least_favourable
 
@@ -61,7 +61,7 @@ class ResizedDesigns:
     @property
     def _is_monotone(self) -> bool:
         """Whether more people are sure to give more power. A wrong model can give them a harmful weight."""
-        return self.planned.is_plain and self.planned.setting.working is None
+        return self.planned.is_plain and self.planned.forecast_options.working is None
 
     def _counts(self, copies: int) -> Any:
         return self._kinds.counts // self.copies * copies
@@ -72,7 +72,7 @@ class ResizedDesigns:
 
     def _with_size(self, size: int | None) -> PlannedTrial:
         design = self.design if size is None else with_size(self.design, size)
-        return self.planned.about(replace(self.planned.trial, design=design))
+        return self.planned.with_trial(replace(self.planned.trial, design=design))
 
     def _resized(self, copies: int, size: int | None) -> PlannedTrial:
         """The plan keeps its shape, so nothing is compiled."""
@@ -87,15 +87,15 @@ class ResizedDesigns:
         return replace(trial, design=replace(design, schedule=design.schedule[rows], size=sizes))
 
     def _find_worst(self, copies: int, size: int | None) -> tuple[PlannedTrial | None, float]:
-        """The trial at its worst inputs, and its merit. A size that the assumptions do not allow has neither."""
+        """The trial at its worst inputs, and its rank. A size that the assumptions do not allow has neither."""
         try:
             resized = self._resized(copies, size)
-            point, merit = least_favourable(resized)
+            point, rank = least_favourable(resized)
         except SwjaxError:
             if size is None:
                 raise
             return None, -math.inf
-        return at_point(resized, point), merit
+        return at_point(resized, point), rank
 
     def _comparable(self, copies: int) -> int:
         """A number of copies whose variance need only be scaled. Then only a new size costs an evaluation."""
@@ -103,7 +103,7 @@ class ResizedDesigns:
 
     def power(self, copies: int, size: int | None) -> float:
         base, planned = self._comparable(copies), self.planned
-        test = None if planned.setting.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
+        test = None if planned.forecast_options.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
         worst, _ = self._worst(base, size)
         if worst is None:
             return -math.inf

@@ -148,7 +148,7 @@ def coarse_step_notes(designs: ResizedDesigns) -> list[str]:
 
 
 def analysed_power(designs: ResizedDesigns, copies: int, size: int | None) -> Power:
-    return power_of(at_worst(designs.planned.about(designs.trial(copies, size))))
+    return power_of(at_worst(designs.planned.with_trial(designs.trial(copies, size))))
 
 
 @planning_verb

@@ -185,7 +185,7 @@ def sensitivity(
         inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))
     numbers_per_point(inputs)
     dof = None if wald.dof is None else float(wald.dof)
-    slopes = kernels.power_gradient(moving.setting, planned.both_tails, inputs, wald.alpha, dof, wald.critical)
+    slopes = kernels.power_gradient(moving.forecast_options, planned.both_tails, inputs, wald.alpha, dof, wald.critical)
 
     named = _by_name(trial, slopes)
     steps = {name: _plausible_change(name, value) for name, (value, _) in named.items()}

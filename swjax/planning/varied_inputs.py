@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.hypothesis_tests.wald import critical_value
 from ..core.planning.forecast import Forecast
-from ..core.planning.wald import critical_value
 from ..support.bridge import worker_threads
 from ..support.checks import Floats, check_range
 from ..support.errors import SwjaxError
@@ -18,7 +18,7 @@ from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.design import mean_size
 from ..trial.trial import Trial, input_range
 from . import kernels
-from .kernels import Inputs
+from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 from .workload import check_work, numbers_per_point
 
@@ -71,7 +71,7 @@ def _with_rows(rows: Any, names: tuple[str, ...], points: Points) -> Any:
     return np.stack(np.broadcast_arrays(*(points.get(name, row) for name, row in zip(names, rows, strict=True))))
 
 
-def with_lanes(planned: PlannedTrial, points: Points) -> Inputs:
+def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
     """The inputs with a last axis: of the points where they vary, and of length 1 elsewhere."""
     inputs, design = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], planned.inputs), planned.trial.design
     inputs = inputs.with_plan(**{name: points[name] for name in ("dropout", "churn", "size_cv") if name in points})
@@ -86,7 +86,7 @@ def with_lanes(planned: PlannedTrial, points: Points) -> Inputs:
     if "control_mean" in points:
         arrays = arrays._replace(control_mean=_trend(planned.trial)[:, None] + points["control_mean"])
     arrays = arrays._replace(
-        correlation=_with_rows(arrays.correlation, planned.setting.structure.parameters, points),
+        correlation=_with_rows(arrays.correlation, planned.forecast_options.structure.parameters, points),
         effect=points.get("effect", arrays.effect),
         dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
         effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
@@ -108,7 +108,7 @@ def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def lanes_for(inputs: Inputs, count: int) -> int:
+def lanes_for(inputs: ForecastArrays, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
     check_work(inputs, count)
     return min(_MOST_LANES, 2 ** max((_NUMBERS_PER_CALL // numbers_per_point(inputs)).bit_length() - 1, 0))
@@ -126,7 +126,7 @@ def evaluate(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
     """The forecast at each point, and whether the point is valid."""
 
     def block(at: Any) -> Any:
-        return kernels.forecasts_and_validity(planned.setting, with_lanes(planned, subset(points, at)))
+        return kernels.forecasts_and_validity(planned.forecast_options, with_lanes(planned, subset(points, at)))
 
     count = point_count(points)
     return in_blocks(block, count, lanes_for(with_lanes(planned, subset(points, [0])), count))
@@ -169,7 +169,7 @@ def powers_at(planned: PlannedTrial, found: Forecast, clusters: Any = None) -> F
     return _powers(planned.both_tails, *_with_dof(planned, found, clusters))
 
 
-def merits(planned: PlannedTrial, found: Forecast) -> Floats:
+def power_ranks(planned: PlannedTrial, found: Forecast) -> Floats:
     """Numbers that rank the points as power does, even where it rounds to 1."""
     shift: Any = np.abs(found.effect) / np.sqrt(found.variance)
     if planned.is_plain:

@@ -14,14 +14,14 @@ Lines = list[tuple[str, str]]
 
 
 def _model(planned: PlannedTrial) -> str:
-    analysis, working = planned.analysis, planned.setting.working
+    analysis, working = planned.analysis, planned.forecast_options.working
     method = {"reml": "mixed model (REML)", "qls": "GEE (QLS)"}.get(analysis.method, "GEE")
     text = f"{method} with {trend_text(analysis)} and "
     if working is None or (analysis.working is None and not analysis.fixed):
         text += "the true correlation structure"
     else:
         assumed = str(analysis.working) if isinstance(analysis.working, Correlation) else structure_title(working)
-        error = "a model-based" if planned.setting.variance == "mb" else "a sandwich"
+        error = "a model-based" if planned.forecast_options.variance == "mb" else "a sandwich"
         text += f"{error} variance; working correlation {assumed}"
     if analysis.fixed:
         text += f", with {assignments(analysis.fixed)} held"
@@ -57,7 +57,7 @@ def assumption_lines(planned: PlannedTrial) -> Lines:
 
 
 def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
-    analysis, working = planned.analysis, planned.setting.working
+    analysis, working = planned.analysis, planned.forecast_options.working
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else {}
     fields = analysis.to_dict()
     others = [name for name in changed_fields(analysis) if name not in ("working", "dof", "fixed")]

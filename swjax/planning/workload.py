@@ -8,7 +8,7 @@ from typing import ParamSpec, TypeVar
 from ..core.planning.plan import SIZES_PER_KIND
 from ..support.errors import SwjaxError, check_choice
 from ..support.progress import progress_bar
-from .kernels import Inputs
+from .kernels import ForecastArrays
 
 MOST_POINTS = 50_000_000
 
@@ -34,7 +34,7 @@ def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answ
     return call
 
 
-def numbers_per_point(inputs: Inputs) -> int:
+def numbers_per_point(inputs: ForecastArrays) -> int:
     """The size of the largest array behind one variance. Too large a plan is refused."""
     plan = inputs.trial.plan
     kinds, periods, parameters = inputs.model.design.shape[:3]
@@ -48,12 +48,12 @@ def numbers_per_point(inputs: Inputs) -> int:
     return numbers
 
 
-def operations(inputs: Inputs, variances: int) -> int:
+def operations(inputs: ForecastArrays, variances: int) -> int:
     """Roughly how many multiplications so many variances take."""
     return variances * numbers_per_point(inputs) * inputs.model.design.shape[2]
 
 
-def check_work(inputs: Inputs, variances: int) -> None:
+def check_work(inputs: ForecastArrays, variances: int) -> None:
     if operations(inputs, variances) > _MOST_OPERATIONS:
         kinds, periods = inputs.trial.plan.size.shape[:2]
         raise SwjaxError(

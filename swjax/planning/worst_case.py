@@ -16,7 +16,7 @@ from ..trial.trial import Trial, input_range
 from .assumptions import Ranges
 from .planned_trial import PlannedTrial, plan_trial
 from .power import Power, power_lines, power_of
-from .varied_inputs import at_point, crossed, forecasts_at, merits, subset, varying
+from .varied_inputs import at_point, crossed, forecasts_at, power_ranks, subset, varying
 from .wording import range_lines, range_lists
 from .workload import planning_verb
 
@@ -71,19 +71,19 @@ def spread_over(ranges: Ranges, points: int, least: int) -> dict[str, Any]:
 
 
 def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
-    """The varied inputs at which power is least, and the merit there.
+    """The varied inputs at which power is least, and the rank there.
 
     The minimum is often inside the range of rho, and need not be the only one. So a grid covers the whole box,
     and finer grids then close in on its best point.
     """
     ranges = planned.varied
     if not ranges:
-        return {}, merits(planned, planned.forecast).item()
+        return {}, power_ranks(planned, planned.forecast).item()
     window, budget = ranges, _FIRST_POINTS
     while True:
         axes = spread_over(window, budget, least=5)
         points = crossed(axes)
-        found = merits(planned, forecasts_at(planned, points))
+        found = power_ranks(planned, forecasts_at(planned, points))
         best = {name: float(value) for name, value in subset(points, found.argmin()).items()}
         reach = {name: 1.5 * (axis[1] - axis[0]) for name, axis in axes.items()}
         if all(reach[name] <= _RESOLUTION * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()):

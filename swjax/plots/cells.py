@@ -5,13 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..numpy_maths.rows import distinct_rows
 from ..planning.information import information_content
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
-from ..trial.design import Design, distinct_rows
+from ..trial.design import Design
 from ..trial.mean_terms import exposure_times
 from ..trial.trial import Trial
 from . import canvas as canvas

@@ -210,7 +210,7 @@ def variance_ratio(
     count = resolution(planned, 2 * _POINTS)
     defaults = {
         "between_period": default_values(planned, "tau", count),
-        "within_individual": default_values(planned.about(rival), "within_individual", count),
+        "within_individual": default_values(planned.with_trial(rival), "within_individual", count),
     }
     inputs = {name: values for name, values in given.items() if values is not None}
     # No test is involved, and z asks for no degrees of freedom.

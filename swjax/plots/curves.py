@@ -157,7 +157,7 @@ def design_effect(
         )
 
     def at(rho: float) -> float:
-        return design_effect_of(planned.about(trial.replace(rho=rho)))
+        return design_effect_of(planned.with_trial(trial.replace(rho=rho)))
 
     own_rho = trial.correlation.parameters["rho"]
     found = {own_rho: at(own_rho)}

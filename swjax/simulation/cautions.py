@@ -3,7 +3,7 @@
 from scipy.special import bdtrc
 
 from .. import __version__
-from ..trial.allocations import smallest_p_value
+from ..numpy_maths.allocations import smallest_p_value
 from .report import failure_text, rate_name
 from .result import SimulatedPower
 from .running.leverage import indispensable_clusters

@@ -29,7 +29,7 @@ def _difference(fitted: PlannedTrial) -> str:
     trial, differences = fitted.trial, []
     if unfitted := unfitted_input(trial, {}):
         differences.append(f"has no parameter for {unfitted}")
-    if fitted.setting.followed:
+    if fitted.forecast_options.followed:
         differences.append("knows who stays in the open cohort")
     return " and ".join(differences)
 

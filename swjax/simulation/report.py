@@ -4,9 +4,9 @@ import math
 from typing import TYPE_CHECKING
 
 from ..core.fitting.status import Status
+from ..numpy_maths.allocations import count_allocations
 from ..planning.wording import estimand_lines
 from ..support.report import assignments, labelled, table
-from ..trial.allocations import count_allocations
 from ..trial.correlations import structure_title
 from ..trial.inference import WaldTest
 from ..trial.trial import describe

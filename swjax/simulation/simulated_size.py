@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from ..numpy_maths.searches import smallest
 from ..planning.planned_trial import PlannedTrial
 from ..planning.sample_size import SizedTrial, solve, start_search
-from ..planning.searches import smallest
 from ..support.errors import SwjaxError, warn
 from ..support.report import labelled, table
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden

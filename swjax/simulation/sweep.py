@@ -15,7 +15,7 @@ from ..support.errors import SwjaxError, check_choice, warn
 from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
 from ..trial.fields import ALL_FIELDS
-from ..trial.flat import analysis_from_values
+from ..trial.from_fields import analysis_from_values
 from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower

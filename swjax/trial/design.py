@@ -2,33 +2,16 @@
 
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..numpy_maths.rows import DistinctRows, distinct_rows
 from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range
 from ..support.errors import SwjaxError
 
 MOST_PERIODS = 200
-
-
-class DistinctRows(NamedTuple):
-    """In order of first appearance."""
-
-    first: NDArray[np.intp]
-    """Where each distinct row first appears."""
-    counts: NDArray[np.intp]
-    which: NDArray[np.intp]
-    """For each row, the distinct row that it equals."""
-
-
-def distinct_rows(rows: NDArray[Any]) -> DistinctRows:
-    _, first, which, counts = np.unique(
-        np.nan_to_num(rows, nan=-1), axis=0, return_index=True, return_inverse=True, return_counts=True
-    )
-    order = np.argsort(first)
-    return DistinctRows(first[order], counts[order], np.argsort(order)[which.ravel()])
 
 
 def contrasts_treatment(schedule: Floats, present: NDArray[np.bool_]) -> NDArray[np.bool_]:

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Estimator
+from ..core.fitting.problem import Equations
 from ..core.fitting.solver import fixed_values
+from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.structures import Structure
-from ..core.planning.wald import critical_value
 from ..support.errors import SwjaxError
 from .analysis import ESTIMATED_DOF, Analysis
 from .correlations import structure_title
@@ -44,8 +44,8 @@ class WaldTest(NamedTuple):
         return f"two-sided t test on {dof} degrees of freedom{rule}, alpha = {self.alpha:g}"
 
 
-def estimator_for(analysis: Analysis, structure: Structure, family: Family, **settings: Any) -> Estimator:
-    """The analysis as the core takes it. `settings` are further fields of `Estimator`."""
+def estimator_for(analysis: Analysis, structure: Structure, family: Family, **settings: Any) -> Equations:
+    """The analysis as the core takes it. `settings` are further fields of `Equations`."""
     if analysis.method == "reml" and family != GAUSSIAN:
         raise SwjaxError(
             f"REML is for continuous outcomes, and this one is {family.name}. Use method='maqls', which fits a "
@@ -58,7 +58,7 @@ def estimator_for(analysis: Analysis, structure: Structure, family: Family, **se
     if analysis.dof == "kenward-roger":
         _check_linear(analysis, structure)
         method = replace(method, options=True)
-    return Estimator(structure, family, method, analysis.nonnegative, held, **settings)
+    return Equations(structure, family, method, analysis.nonnegative, held, **settings)
 
 
 def _check_linear(analysis: Analysis, structure: Structure) -> None:

@@ -11,7 +11,7 @@ from cases import data_path, messy_trial, sample
 from pytest import approx
 
 import swjax as sw
-from swjax.core.fitting.randomisation import randomisation_p_value, scores_with_trend
+from swjax.core.hypothesis_tests.randomisation import randomisation_p_value, scores_with_trend
 
 RANDOMISATION = sw.Analysis(test="randomisation")
 TWO_ARMS = data_path("inputs/two_large_clusters.csv")

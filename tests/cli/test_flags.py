@@ -11,7 +11,7 @@ import swjax as sw
 from swjax.cli.arguments import parse
 from swjax.cli.messages import flag, in_flags
 from swjax.trial.fields import ALL_FIELDS, ANALYSIS_FIELDS
-from swjax.trial.flat import analysis_from_values
+from swjax.trial.from_fields import analysis_from_values
 
 COMMANDS = [["power"], ["size"], ["simulate"], ["sweep", "file"], ["fit", "file"]]
 EVERY_FIELD = (

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.problem import Estimator, Problem
+from swjax.core.fitting.problem import Equations, Problem
 from swjax.core.fitting.replicates import fit_replicates
 from swjax.core.fitting.tuned_statistics import CohortStatistics, three_sums
 from swjax.core.model.mean import constant_effect
@@ -73,7 +73,7 @@ def test_replicates_in_lanes_equal_single_fits():
     population = population_of(sw.Trial(design, CORRELATIONS["proportional_decay"], sw.Continuous(0.4)))
     key, estimator = (
         np.array([1, 2], np.uint32),
-        Estimator(DECAY, core.FAMILIES["gaussian", "identity"], core.METHODS["maqls"]),
+        Equations(DECAY, core.FAMILIES["gaussian", "identity"], core.METHODS["maqls"]),
     )
 
     def together():

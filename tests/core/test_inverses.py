@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.problem import Estimator, Problem
+from swjax.core.fitting.problem import Equations, Problem
 from swjax.core.fitting.replicates import fit_replicates
 from swjax.core.model.cells import Cells
 
@@ -39,7 +39,7 @@ def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, seri
     if transition and structure.cohort:
         cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
     mean = core.MeanModel(np.nan_to_num(schedule)[:, None, :, None], contrast, basis)
-    estimator = Estimator(structure, family, core.METHODS["maqls"], leverage_series=series, inner_steps=2)
+    estimator = Equations(structure, family, core.METHODS["maqls"], leverage_series=series, inner_steps=2)
     problem = Problem(estimator, cells, jax.tree.map(lambda array: array[..., None], mean))
     found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=2))(problem)
 
@@ -61,7 +61,7 @@ def test_the_series_say_when_a_leverage_is_too_high():
     counts = np.ones((4, 3, 2)) * np.array([[20, 20], [20, 20], [20, 20], [20, 20_000]])[:, None]
     cells = Cells(counts, np.random.default_rng(0).normal(size=counts.shape), counts - 1, np.ones((4, 1)))
     gaussian, independence = core.FAMILIES["gaussian", "identity"], core.STRUCTURES["independence"]
-    estimator = Estimator(independence, gaussian, core.METHODS["qls"], leverage_series=True)
+    estimator = Equations(independence, gaussian, core.METHODS["qls"], leverage_series=True)
     mean = core.MeanModel(jnp.asarray(schedule[:, None, :, None] * 1.0), np.eye(4)[-1, :, None])
     counts[0, :, 1] = 20_000
     found = quick_jit(partial(fit_replicates, tolerance=1e-6, lanes=2))(Problem(estimator, cells, mean))

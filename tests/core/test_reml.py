@@ -13,7 +13,7 @@ from scipy import linalg, optimize
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.problem import Estimator, Problem
+from swjax.core.fitting.problem import Equations, Problem
 from swjax.core.fitting.replicates import solve_replicates
 from swjax.core.fitting.solution import conclude_effect
 
@@ -38,7 +38,7 @@ def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):
         cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
     mean = core.MeanModel(np.nan_to_num(SCHEDULE)[:, None, :, None, None], np.eye(3)[:, 2:], BASIS[..., None])
     method, held = replace(REML, options=adjusted), np.array(fixed, float)
-    estimator = Estimator(core.STRUCTURES[name], GAUSSIAN, method, nonnegative, held, inner_steps=2)
+    estimator = Equations(core.STRUCTURES[name], GAUSSIAN, method, nonnegative, held, inner_steps=2)
     return jax.device_get(_fit(Problem(estimator, cells, mean)))
 
 

@@ -103,7 +103,7 @@ def test_the_core_needs_no_implicit_promotion(dtype, x64):
     inputs = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, planned.inputs)
 
     def answers(trial, model):
-        found = forecast(planned.setting, trial, model)
+        found = forecast(planned.forecast_options, trial, model)
         tau, rho = trial.correlation[:2]
         plan = core.make_plan(trial.plan.schedule, 9, dropout=0.1)
         return [

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
-from swjax.planning.searches import first_to_reach, highest, smallest
+from swjax.numpy_maths.searches import first_to_reach, highest, smallest
 
 
 def with_steps(trial, steps):

@@ -16,10 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-
-import swjax as sw
 from release import program
 from release.program import AEP, DATA, aep, binary, plain
+
+import swjax as sw
 from swjax import core
 
 SMALL_SAMPLE = sw.Analysis.small_sample()

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 import swjax as sw
 from swjax.files.scenarios import read_scenarios
 from swjax.simulation import sweep as sweep_module
-from swjax.trial.flat import analysis_from_values
+from swjax.trial.from_fields import analysis_from_values
 
 RUN = {"replicates": 500, "seed": 7}
 SMALL = sw.Analysis.small_sample()

@@ -11,7 +11,7 @@ from ..numerics.lanes import weighted_sum
 from ..numerics.linalg import diagonal, identity, masked_inverse, matvec
 
 
-class Information(NamedTuple):
+class ClusterInformation(NamedTuple):
     own: Array
     """O_i = D_i' V_i^-1 D_i, (I, p, p)."""
     total: Array
@@ -35,9 +35,9 @@ def observed_inverse(information: Array) -> Array:
     return masked_inverse(information, diagonal(information) > 0)
 
 
-def from_matrices(own: Array, score: Array, weight: Array) -> Information:
+def from_matrices(own: Array, score: Array, weight: Array) -> ClusterInformation:
     total = weighted_sum(weight, own)
-    return Information(own, total, observed_inverse(total), score, weight, lambda v: jax.vmap(matvec)(own, v))
+    return ClusterInformation(own, total, observed_inverse(total), score, weight, lambda v: jax.vmap(matvec)(own, v))
 
 
 def without_cluster(total: Array, own: Array, weight: Array) -> Array:

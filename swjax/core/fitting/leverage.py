@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..numerics.lanes import stored
 from ..numerics.linalg import cholesky, congruence, identity, inverse, matmul, matvec, transpose
-from .information import Information, without_cluster
+from .information import ClusterInformation, without_cluster
 
 _ROOT_ITERATIONS = 24  # Enough for an eigenvalue of 1e-8, which grows fourfold each time.
 _CENTRE = 0.2  # The series are about this leverage, near the middle of those in ordinary trials.
@@ -35,7 +35,7 @@ def unit_leverage_tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
-def matrix_adjustment(information: Information) -> Array:
+def matrix_adjustment(information: ClusterInformation) -> Array:
     """(O - O_i)^-1 U_i, since (Id - H_i)^-1 e_i = e_i + D_i (O - O_i)^-1 U_i.
 
     Directions of leverage 1 are left unadjusted. With the ridge inverse X = (O - O_i + eps O)^-1, N = eps X O
@@ -53,11 +53,11 @@ def matrix_adjustment(information: Information) -> Array:
     return jax.vmap(shift)(information.own, information.score, information.weight)
 
 
-def _own_share(information: Information, vectors: Array) -> Array:
+def _own_share(information: ClusterInformation, vectors: Array) -> Array:
     return jnp.minimum(information.weight, 1)[:, None] * information.times(vectors)
 
 
-def refined_adjustment(information: Information, shifts: Array) -> Array:
+def refined_adjustment(information: ClusterInformation, shifts: Array) -> Array:
     """One step towards `matrix_adjustment`, which solves shift = O^-1 (U_i + O_i shift)."""
     return (information.solve(information.score + _own_share(information, shifts)) - _CENTRE * shifts) / (1 - _CENTRE)
 
@@ -88,7 +88,7 @@ def _inverse_powers(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     return root, full
 
 
-def exact_powers(information: Information, contrast: Array) -> Powers:
+def exact_powers(information: ClusterInformation, contrast: Array) -> Powers:
     """Principal powers, with a generalised inverse where the leverage is 1."""
     total, weight = information.total, information.weight
     _, whiten = cholesky(without_cluster(total, total, jnp.zeros_like(weight[0])))
@@ -106,7 +106,7 @@ def exact_powers(information: Information, contrast: Array) -> Powers:
     return Powers(root, full, reliance, jnp.ones(reliance.shape[1:], bool))
 
 
-def series_powers(information: Information, contrast: Array, tolerance: ArrayLike) -> Powers:
+def series_powers(information: ClusterInformation, contrast: Array, tolerance: ArrayLike) -> Powers:
     """The binomial series in (H_i - centre) / (1 - centre)."""
     first = jnp.broadcast_to(matvec(information.bread, contrast)[None], information.score.shape)
     units = jnp.sqrt(jnp.sum(information.total * identity(information.total), axis=0))[None]

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .equations import residual_dof
-from .information import Information
+from .information import ClusterInformation
 from .leverage import matrix_adjustment, refined_adjustment
 from .problem import Estimate, Memory, Method, Problem
 from .reml import restricted_likelihood, restricted_update
@@ -13,7 +13,7 @@ from .stages import stage_one_step, stage_two, stage_two_steps
 _SERIES_STEPS = 2
 
 
-def _shifts(information: Information, carried: Array | None) -> Array:
+def _shifts(information: ClusterInformation, carried: Array | None) -> Array:
     if carried is None:
         return matrix_adjustment(information)
     for _ in range(_SERIES_STEPS):
@@ -22,7 +22,7 @@ def _shifts(information: Information, carried: Array | None) -> Array:
 
 
 def quasi_least_squares(
-    problem: Problem, estimate: Estimate, information: Information, memory: Memory
+    problem: Problem, estimate: Estimate, information: ClusterInformation, memory: Memory
 ) -> tuple[Estimate, Memory]:
     """The method's option says whether the residuals take the matrix adjustment."""
     estimator, region, (theta, alpha, gamma, _) = problem.estimator, problem.region, estimate

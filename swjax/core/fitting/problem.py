@@ -16,7 +16,7 @@ from ..model.mean import MeanModel, predictors
 from ..model.region import Region
 from ..model.structures import Structure
 from ..numerics.lanes import pad_axes
-from .information import Information
+from .information import ClusterInformation
 from .inverses import Inverse, inverse_for
 from .inverses.interface import ResidualSums
 from .sandwich import DEFAULT_ZETA
@@ -57,7 +57,7 @@ class Likelihood(NamedTuple):
     """Its degrees of freedom for a contrast."""
 
 
-Update = Callable[["Problem", Estimate, Information, Memory], tuple[Estimate, Memory]]
+Update = Callable[["Problem", Estimate, ClusterInformation, Memory], tuple[Estimate, Memory]]
 
 
 @jax.tree_util.register_dataclass
@@ -79,12 +79,14 @@ class Method:
 
     update: Update = field(metadata=_STATIC)
     options: Any = None
-    likelihood: Callable[["Problem", Estimate, Information], Likelihood] | None = field(default=None, metadata=_STATIC)
+    likelihood: Callable[["Problem", Estimate, ClusterInformation], Likelihood] | None = field(
+        default=None, metadata=_STATIC
+    )
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Estimator:
+class Equations:
     """Pass it to `jit` as an ordinary argument: only its structure, family and shortcuts are static."""
 
     structure: Structure = field(metadata=_STATIC)
@@ -103,7 +105,7 @@ class Estimator:
 
 
 class Problem(NamedTuple):
-    estimator: Estimator
+    estimator: Equations
     data: Groups | Cells
     mean: MeanModel
 
@@ -121,10 +123,10 @@ class Problem(NamedTuple):
         region = region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
         return region._replace(mixed=self.estimator.method.likelihood is not None)
 
-    def information(self, theta: Array, parameters: Array) -> Information:
+    def information(self, theta: Array, parameters: Array) -> ClusterInformation:
         return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
 
-    def period_information(self, estimate: Estimate) -> Information:
+    def period_information(self, estimate: Estimate) -> ClusterInformation:
         """As if each period had an effect and there were no columns: O_i is (T, T), and U_i is (T,)."""
         offset, periods = predictors(self.mean, estimate.theta), len(self.groups.lags)
         theta = jnp.zeros((periods, *estimate.theta.shape[1:]), offset.dtype)
@@ -136,7 +138,7 @@ class Problem(NamedTuple):
             shifts = jnp.zeros((len(self.data.weight), *theta.shape), theta.dtype)
         return self.inverse.residual_sums(self.estimator.family, self.mean, theta, shifts)
 
-    def likelihood(self, estimate: Estimate, information: Information) -> Likelihood | None:
+    def likelihood(self, estimate: Estimate, information: ClusterInformation) -> Likelihood | None:
         likelihood = self.estimator.method.likelihood
         return None if likelihood is None else likelihood(self, estimate, information)
 

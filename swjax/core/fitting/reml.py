@@ -21,7 +21,7 @@ from ..numerics.lanes import derivatives, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
 from .component_steps import chart_at
 from .equations import residual_dof
-from .information import Information
+from .information import ClusterInformation
 from .problem import Estimate, Likelihood, Memory, Problem
 
 
@@ -57,7 +57,11 @@ class _Deviance(NamedTuple):
 
 
 def _deviance(
-    problem: Problem, theta: Array, information: Information, parameters_at: Callable[[Array], Array], point: Array
+    problem: Problem,
+    theta: Array,
+    information: ClusterInformation,
+    parameters_at: Callable[[Array], Array],
+    point: Array,
 ) -> _Deviance:
     """At coefficients that solve their equations, and in the coordinates that `parameters_at` takes."""
     if problem.estimator.family != GAUSSIAN:
@@ -87,7 +91,7 @@ def _deviance(
 
 
 def restricted_update(
-    problem: Problem, estimate: Estimate, information: Information, memory: Memory
+    problem: Problem, estimate: Estimate, information: ClusterInformation, memory: Memory
 ) -> tuple[Estimate, Memory]:
     """One Newton step on the deviance, which keeps every variance component at 0 or above."""
     chart = chart_at(component_box(problem.region), estimate.gamma)
@@ -102,7 +106,7 @@ def restricted_update(
     return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory
 
 
-def restricted_likelihood(problem: Problem, estimate: Estimate, information: Information) -> Likelihood:
+def restricted_likelihood(problem: Problem, estimate: Estimate, information: ClusterInformation) -> Likelihood:
     """The method's option chooses Kenward and Roger's rule in place of Satterthwaite's.
 
     Both take the log of a contrast's variance, and give it the variance 2 / dof by the delta method. Satterthwaite's

@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 
 from ..numerics.lanes import stored, weighted_sum
 from ..numerics.linalg import inner, matvec, outer, transpose
-from .information import Information
+from .information import ClusterInformation
 from .leverage import Powers
 
 VARIANCES = ("mb", "bc0", "bc1", "bc2", "bc3")
@@ -37,14 +37,14 @@ def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
     return jax.lax.rsqrt(1 - jnp.minimum(leverage, zeta))
 
 
-def score_weights(information: Information, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
+def score_weights(information: ClusterInformation, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
     """The a_i of BC0 to BC3: (4, I, p)."""
     plain = jnp.broadcast_to(matvec(information.bread, contrast)[None], powers.root.shape)
     leverage = stored(jnp.sum(information.own * information.bread[None], axis=2))
     return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(leverage, zeta)])
 
 
-def influences(information: Information, weights: Array) -> Array:
+def influences(information: ClusterInformation, weights: Array) -> Array:
     """a_i' U_i for each sandwich: (4, I)."""
     return stored(jnp.sum(stored(weights) * information.score[None], axis=2))
 
@@ -68,7 +68,7 @@ def low_rank_moments(weight: Array, own: Array, shared: Array, shared_squares: A
     return Moments(weighted_sum(weight, own - shared), weighted_sum(weight, own * (own - 2 * shared)) + shared_squares)
 
 
-def moments(information: Information, weights: Array) -> Moments:
+def moments(information: ClusterInformation, weights: Array) -> Moments:
     """G_ij = [i = j] a_i' O_i a_i - a_i' O_i O^-1 O_j a_j, for one sandwich's a_i, (I, p)."""
     pulled = information.times(weights)
     solved = information.solve(pulled)

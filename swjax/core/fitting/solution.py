@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ..numerics.lanes import weighted_sum
 from ..numerics.linalg import matmul, matvec
-from .information import Information
+from .information import ClusterInformation
 from .iteration import State
 from .leverage import exact_powers, series_powers
 from .problem import Problem
@@ -77,7 +77,7 @@ class EffectFit(NamedTuple):
     """False where a leverage was too near 1 for its series. Fit such a trial again without the series."""
 
 
-def _final_information(problem: Problem, state: State) -> Information:
+def _final_information(problem: Problem, state: State) -> ClusterInformation:
     return problem.information(state.estimate.theta, state.estimate.gamma)
 
 

@@ -17,7 +17,7 @@ from ..model.structures import PROPORTIONAL_DECAY, Structure
 from ..numerics.linalg import inverse, matmul, matvec
 from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished, update
 from .methods import METHODS
-from .problem import Estimate, Estimator, Method, Problem
+from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
 
@@ -115,7 +115,7 @@ def fit_groups(
     check_mean(mean, groups)
     method, held = method or replace(METHODS["maqls"], options=adjust), fixed_values(structure, fixed)
     held_values = None if held is None else jnp.asarray(held, dtype)
-    estimator = Estimator(
+    estimator = Equations(
         structure,
         family,
         method,

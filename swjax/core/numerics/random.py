@@ -17,7 +17,7 @@ from .lanes import pad_axes, stored
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = 0x1BD11BDA
-_TWIG_FACTORS = (0x9E3779B1, 0x85EBCA6B)
+_QUICK_FACTORS = (0x9E3779B1, 0x85EBCA6B)
 # So many attempts all fail with a chance below 1e-12.
 _GAMMA_ATTEMPTS, _BINOMIAL_ATTEMPTS = 10, 24
 _SMALL_MEAN, _SMALL_COUNTS = 10, 32
@@ -48,9 +48,9 @@ class Stream(NamedTuple):
         words = threefry(self.key, jnp.asarray(number, jnp.uint32), jnp.uint32(0))
         return self._replace(key=stored(jnp.stack(words)))
 
-    def twig(self, number: ArrayLike) -> "Stream":
-        """As `branch`, at almost no cost. It needs a key that is already scrambled, so only a branch has twigs."""
-        return self._replace(key=self.key * jnp.array(_TWIG_FACTORS, jnp.uint32) + jnp.asarray(number, jnp.uint32))
+    def quick_branch(self, number: ArrayLike) -> "Stream":
+        """As `branch`, at almost no cost. It needs a key that is already scrambled, so call it on a branch."""
+        return self._replace(key=self.key * jnp.array(_QUICK_FACTORS, jnp.uint32) + jnp.asarray(number, jnp.uint32))
 
     def with_lanes(self, shared: ArrayLike) -> Array:
         """An array that all replicates share, shaped to meet their lanes."""
@@ -173,7 +173,7 @@ def _stirling_error(x: Array) -> Array:
 def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
     """At a cost that is free of `trials`: Hormann's (1993) transformed rejection, and inversion for small means.
 
-    Both arguments have lanes, and the stream must have twigs. Counts are measured from the mode, so that
+    Both arguments have lanes, and the stream must be a branch. Counts are measured from the mode, so that
     float32 is precise enough.
     """
     shape, n = stream.shape_of(chance), trials.astype(jnp.float32)
@@ -183,7 +183,9 @@ def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
     at_mode = stored(_stirling_error(mode + 1) + _stirling_error(n - mode + 1))
 
     def attempt(number: Array) -> Array:
-        place, height = ((word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in stream.twig(number + 1).bits(shape))
+        place, height = (
+            (word.astype(jnp.float32) + 0.5) * 2.0**-32 for word in stream.quick_branch(number + 1).bits(shape)
+        )
         below, above, b = mode + 1, n - mode + 1, 1.15 + 2.53 * spread
         a, steepness = -0.0873 + 0.0248 * b + 0.01 * p, 1 / jnp.minimum(place, 1 - place)
         step = jnp.floor((2 * a * steepness + b) * (place - 0.5) + (n * p - mode + 0.5))
@@ -194,6 +196,6 @@ def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
         accepted = (step > -below) & (step < above) & (height * hat <= jnp.exp(log_ratio))
         return jnp.where(accepted, mode + step, -1)
 
-    small = _binomial_by_inversion(stored(uniform(stream.twig(0), shape, jnp.float32)), n, p)
+    small = _binomial_by_inversion(stored(uniform(stream.quick_branch(0), shape, jnp.float32)), n, p)
     drawn = _first_accepted(stream, attempt, jnp.where(n * p < _SMALL_MEAN, small, -1), _BINOMIAL_ATTEMPTS)
     return stored(jnp.where(chance > 0.5, trials - drawn, drawn))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.information import Information, from_matrices
+from ..fitting.information import ClusterInformation, from_matrices
 from ..fitting.precision import Precision, invert
 from ..fitting.problem import region_of
 from ..model.families import GAUSSIAN, Family
@@ -24,7 +24,7 @@ _FEWEST_PASSES = 4  # The derivatives need some, even where the first pass ends 
 _MOST_PASSES = 60
 
 
-class Setting(NamedTuple):
+class ForecastOptions(NamedTuple):
     """What a compilation depends on, besides shapes."""
 
     structure: Structure
@@ -42,7 +42,7 @@ class Setting(NamedTuple):
     """Whether the working correlation is estimated by REML, and not by quasi-least squares."""
 
 
-class Model(NamedTuple):
+class WorkingModel(NamedTuple):
     """What the analysis assumes."""
 
     design: Array
@@ -68,7 +68,7 @@ class ExpectedFit(NamedTuple):
     precision: Precision
     slopes: Array
     """D_i over the outcome's SD, (I, T, p)."""
-    information: Information
+    information: ClusterInformation
     """Its scores are the expected ones."""
     residual: Array | None = None
     """(I, T): the true mean less the fitted one, over the fitted SD."""
@@ -87,12 +87,12 @@ def about_the_fit(truth: Covariance, residual: Array | None, dispersion: Array) 
     return truth._replace(extra=misfit if truth.extra is None else truth.extra + misfit)
 
 
-def expected_fit(setting: Setting, trial: TrialArrays, model: Model) -> ExpectedFit:
-    plan, family = trial.plan, setting.family
-    groups, churn = expected_groups(plan, setting.followed), None if setting.followed else plan.churn
-    extra = None if trial.effect_variation is None else for_each_size(plan, effect_covariance(setting.structure, trial))
-    truth = Covariance(with_churn(setting.structure, churn).blocks(trial.correlation, groups.lags), extra)
-    structure = with_churn(setting.working or setting.structure, churn)
+def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingModel) -> ExpectedFit:
+    plan, family = trial.plan, options.family
+    groups, churn = expected_groups(plan, options.followed), None if options.followed else plan.churn
+    extra = None if trial.effect_variation is None else for_each_size(plan, effect_covariance(options.structure, trial))
+    truth = Covariance(with_churn(options.structure, churn).blocks(trial.correlation, groups.lags), extra)
+    structure = with_churn(options.working or options.structure, churn)
     design, measured = for_each_size(plan, model.design), for_each_size(plan, plan.size > 0)
 
     def in_range(predictor: Array) -> Array:
@@ -107,15 +107,15 @@ def expected_fit(setting: Setting, trial: TrialArrays, model: Model) -> Expected
         return slope * inverse_sd, (true_mean - mean) * inverse_sd, jnp.sqrt(family.variance(true_mean)) * inverse_sd
 
     def working_parameters(residual: Array | None) -> Array:
-        if setting.working is None or model.parameters is not None:
+        if options.working is None or model.parameters is not None:
             return trial.correlation if model.parameters is None else model.parameters
         region = region_of(structure, groups, False if model.nonnegative is None else model.nonnegative, model.fixed)
-        return limiting_parameters(region, groups, about_the_fit(truth, residual, trial.dispersion), reml=setting.reml)
+        return limiting_parameters(region, groups, about_the_fit(truth, residual, trial.dispersion), reml=options.reml)
 
     def fit_at(predictor: Array, parameters: Array) -> tuple[ExpectedFit, Array]:
         """The equations at these values, and the predictor after a scoring step from there."""
         precision = invert(groups, structure.blocks(parameters, groups.lags))
-        if setting.working is None and extra is not None:
+        if options.working is None and extra is not None:
             precision = precision._replace(means=over_rows(with_extra, precision.means, extra))
         slope, residual, scale = standardised(predictor)
         # Gaussian slopes are the same in every lane.

@@ -7,13 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.methods import METHODS
-from ..fitting.problem import Estimate, Estimator, Problem
+from ..fitting.problem import Equations, Estimate, Problem
 from ..fitting.reml import restricted_likelihood
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
 from .cluster_means import expected_form, observations
-from .expected_fit import ExpectedFit, Model, about_the_fit
+from .expected_fit import ExpectedFit, WorkingModel, about_the_fit
 
 
 def limiting_dispersion(fit: ExpectedFit, dispersion: Array) -> Array:
@@ -33,11 +33,11 @@ def _linearised(structure: Structure, centre: Array) -> Structure:
     return structure._replace(blocks=blocks) if structure.decay_rates else structure
 
 
-def expected_dof(fit: ExpectedFit, model: Model) -> Array:
+def expected_dof(fit: ExpectedFit, model: WorkingModel) -> Array:
     """Satterthwaite's rule with the expected information, which is also Kenward and Roger's for one contrast."""
     held = model.fixed if model.parameters is None else model.parameters
     with_expected_information = replace(METHODS["reml"], options=True)
-    estimator = Estimator(_linearised(fit.structure, fit.parameters), GAUSSIAN, with_expected_information, False, held)
+    estimator = Equations(_linearised(fit.structure, fit.parameters), GAUSSIAN, with_expected_information, False, held)
     columns = fit.groups.per_bundle(fit.slopes)[:, None]
     mean = MeanModel(columns[:, :, :, 1:], model.contrast, fit.slopes[0, :, :1])
     # The rule reads no outcomes. They only have to leave a positive sum of squares.

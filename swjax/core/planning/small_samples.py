@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.information import Information, from_matrices, observed_inverse
+from ..fitting.information import ClusterInformation, from_matrices, observed_inverse
 from ..fitting.leverage import exact_powers
 from ..fitting.sandwich import DEFAULT_ZETA, Moments, moments, score_weights
 from ..numerics.lanes import weighted_sum
@@ -21,12 +21,12 @@ class Sandwiches(NamedTuple):
     moments: Moments
 
 
-def planned_sandwiches(information: Information, contrast: Array) -> Sandwiches:
+def planned_sandwiches(information: ClusterInformation, contrast: Array) -> Sandwiches:
     weights = score_weights(information, contrast, exact_powers(information, contrast), DEFAULT_ZETA)
     return Sandwiches(weights, jax.vmap(lambda a: moments(information, a))(weights))
 
 
-def mean_under_truth(information: Information, meats: Array, weights: Array) -> Array:
+def mean_under_truth(information: ClusterInformation, meats: Array, weights: Array) -> Array:
     """The mean of sum (a_i' U_i)^2 at the fit, when the scores at the true coefficients have the covariances `meats`.
 
     Fitting takes b_i' sum U_j from each term, where b_i = O^-1 O_i a_i.
@@ -37,7 +37,7 @@ def mean_under_truth(information: Information, meats: Array, weights: Array) -> 
     return weighted_sum(weight, own + pooled)
 
 
-def sandwiches_over_sizes(information: Information, contrast: Array, kinds: int) -> Sandwiches:
+def sandwiches_over_sizes(information: ClusterInformation, contrast: Array, kinds: int) -> Sandwiches:
     """When the rows are the possible sizes of a few kinds of cluster, the moments are averages over those sizes.
 
     A cluster's leverage is the one that it has when all other clusters bring their average information. This also

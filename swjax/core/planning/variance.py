@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 from ..model.families import GAUSSIAN, Family
 from ..model.structures import Structure
 from ..numerics.lanes import pad_axes
-from .expected_fit import Model, Setting
+from .expected_fit import ForecastOptions, WorkingModel
 from .forecast import effect_and_variance
 from .plan import Plan
 from .truth import TrialArrays
@@ -83,8 +83,8 @@ def effect_variance(
     contrast = pad_axes(jnp.eye(design.shape[2], dtype=dtype)[-1], lane_axes + 1)
     given = None if working is None or working.parameters is None else jnp.asarray(working.parameters, dtype)
     _, variance = effect_and_variance(
-        Setting(structure, family, None if working is None else working.structure),
+        ForecastOptions(structure, family, None if working is None else working.structure),
         TrialArrays(plan, correlation, effect, by_period, one),
-        Model(design, contrast, one, given),
+        WorkingModel(design, contrast, one, given),
     )
     return jnp.multiply(dispersion, variance)

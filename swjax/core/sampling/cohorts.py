@@ -16,7 +16,7 @@ from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import cholesky, diagonal, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
 from .population import Population
-from .summaries import Moments, as_cells, as_groups, shifted
+from .summaries import SampleSums, as_cells, as_groups, shifted
 from .trials import needs_groups
 
 
@@ -64,7 +64,7 @@ def draw_tuned_trials(stream: Stream, population: Population, working: Structure
     share, pooled = others / jnp.maximum(others.sum(), 1), matmul(root, transpose(root))
     if needs_groups(population, working):
         scatter = share[:, :, None] * pooled[None]
-        return as_groups(stream, population, Moments(counts[:, None], mean[:, None], scatter[:, None]))
+        return as_groups(stream, population, SampleSums(counts[:, None], mean[:, None], scatter[:, None]))
     squares, adjacent = share * diagonal(pooled)[None], share * diagonal(jnp.roll(pooled, 1, axis=1))[None]
     earlier = shifted(mean), shifted(squares), adjacent.at[:, 0].set(0)
-    return as_cells(stream, population, Moments(counts, mean, squares, earlier if working.cohort else None))
+    return as_cells(stream, population, SampleSums(counts, mean, squares, earlier if working.cohort else None))

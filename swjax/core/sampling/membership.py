@@ -41,15 +41,15 @@ def draw_order(stream: Stream, population: Population) -> Array:
 def draw_members(stream: Stream, population: Population, order: Array | None = None) -> Members:
     size, each = stream.with_lanes(population.size), (len(population.size), 1)
     if order is None and population.dealt:
-        order = draw_order(stream.twig(0), population)
+        order = draw_order(stream.quick_branch(0), population)
     if order is not None:
         size = jnp.moveaxis(population.size[order], -1, 1)
     if population.size_cv is not None:
         shape = stream.with_lanes(jnp.full(each, population.size_cv**-2, jnp.float32))
-        size = jnp.clip(jnp.round(size * gamma(stream.twig(1), shape) / shape), 1, population.largest_size)
+        size = jnp.clip(jnp.round(size * gamma(stream.quick_branch(1), shape) / shape), 1, population.largest_size)
     core = None
     if population.churn is not None:
         # Rounded at random, so that the expected overlap of two periods is the stated one.
-        core = jnp.ceil((1 - population.churn) * size[:, :1] - uniform(stream.twig(2), each, size.dtype))
+        core = jnp.ceil((1 - population.churn) * size[:, :1] - uniform(stream.quick_branch(2), each, size.dtype))
         core = jnp.maximum(core, 0)
     return Members(stored(jnp.where(stream.with_lanes(population.measured), size, 0)), core)

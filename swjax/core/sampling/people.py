@@ -12,7 +12,7 @@ from ..numerics.linalg import outer
 from ..numerics.random import Stream, normal, uniform
 from .membership import Members
 from .population import Population, correlated, draw_averages
-from .summaries import Moments, shifted
+from .summaries import SampleSums, shifted
 
 _LONGEST_SCANNED_TABLE = 64
 
@@ -58,21 +58,21 @@ def _over_people(
     stream: Stream, population: Population, members: Members, add: Callable[[Any, Person], Any], totals: Any
 ) -> Any:
     """Draw the people in turn, and `add` each to the totals."""
-    shape, average = population.size.shape, draw_averages(stream.twig(0), population)
-    noises, lots, leavings = (stream.twig(number) for number in (1, 2, 3))
+    shape, average = population.size.shape, draw_averages(stream.quick_branch(0), population)
+    noises, lots, leavings = (stream.quick_branch(number) for number in (1, 2, 3))
 
     def next_person(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
         owed, totals = carry
-        noise = normal(noises.twig(number), shape, average.dtype)
+        noise = normal(noises.quick_branch(number), shape, average.dtype)
         if population.ceiling is not None:
             # Given their average, people's deviations sum to zero: `owed` is what the rest have to make up.
             rest = stream.with_lanes(jnp.maximum(population.ceiling[:, None] - number, 1).astype(noise.dtype))
             noise = stored(owed / rest + jnp.sqrt(1 - 1 / rest) * noise)
             owed -= noise
-        value = _outcome(lots.twig(number), population, average + correlated(stream, population.own, noise))
+        value = _outcome(lots.quick_branch(number), population, average + correlated(stream, population.own, noise))
         seen = members.expected(stream, number)
         if population.retention is not None:
-            lot = stored(uniform(leavings.twig(number), (shape[0], 1), population.retention.dtype))
+            lot = stored(uniform(leavings.quick_branch(number), (shape[0], 1), population.retention.dtype))
             seen &= lot <= stream.with_lanes(population.retention)
         return owed, add(totals, Person(number, stored(value), stored(seen)))
 
@@ -91,7 +91,7 @@ def draw_people(stream: Stream, population: Population, members: Members) -> tup
     return _over_people(stream, population, members, add, (jnp.zeros(shape, origin.dtype), jnp.zeros(shape, bool)))
 
 
-def sum_people_by_cell(stream: Stream, population: Population, members: Members, *, paired: bool) -> Moments:
+def sum_people_by_cell(stream: Stream, population: Population, members: Members, *, paired: bool) -> SampleSums:
     """The people of `draw_people`, summed as they come. `paired` adds the sums with their previous outcomes."""
     zeros = jnp.zeros(population.size.shape + stream.replicates.shape, population.size.dtype)
 
@@ -106,14 +106,14 @@ def sum_people_by_cell(stream: Stream, population: Population, members: Members,
     counts, total, squares, *pairs = _over_people(stream, population, members, add, [zeros] * (6 if paired else 3))
     counts = members.size if population.retention is None else counts
     mean = total / jnp.maximum(counts, 1)
-    moments = Moments(counts, mean, squares - total * mean)
+    sums = SampleSums(counts, mean, squares - total * mean)
     if not paired:
-        return moments
+        return sums
     before = pairs[0] / jnp.maximum(counts, 1)
-    return moments._replace(earlier=(before, pairs[1] - pairs[0] * before, pairs[2] - total * before))
+    return sums._replace(earlier=(before, pairs[1] - pairs[0] * before, pairs[2] - total * before))
 
 
-def sum_people_by_pattern(stream: Stream, population: Population, members: Members) -> Moments:
+def sum_people_by_pattern(stream: Stream, population: Population, members: Members) -> SampleSums:
     """As `sum_people_by_cell`, by the bundles of `bundle_masks`: (I, bundles, T), with whole scatter matrices."""
     (clusters, periods), dtype = population.size.shape, population.size.dtype
     lasting = 1 if population.retention is None else periods
@@ -137,4 +137,4 @@ def sum_people_by_pattern(stream: Stream, population: Population, members: Membe
     counts, total, products = _over_people(stream, population, members, add, start)
     counts = members.size[:, None] if bundles.size == 1 else counts
     mean = total / jnp.maximum(counts, 1)
-    return Moments(counts, mean, products - total[:, :, :, None] * mean[:, :, None])
+    return SampleSums(counts, mean, products - total[:, :, :, None] * mean[:, :, None])

@@ -8,7 +8,7 @@ from ..numerics.lanes import stored
 from ..numerics.linalg import matmul, transpose
 from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
 from .population import Population, correlated, draw_averages
-from .summaries import Moments, shifted
+from .summaries import SampleSums, shifted
 
 
 def _gaussian_means(stream: Stream, population: Population, size: Array) -> Array:
@@ -16,45 +16,45 @@ def _gaussian_means(stream: Stream, population: Population, size: Array) -> Arra
     share = 1 / jnp.maximum(size.max(axis=1, keepdims=True) if population.cohort else size, 1)
     if population.ceiling is not None:
         share = jnp.maximum(share - 1 / stream.with_lanes(population.ceiling[:, None]), 0)
-    noise = correlated(stream, population.own, normal(stream.twig(1), population.size.shape, size.dtype))
-    return draw_averages(stream.twig(0), population) + jnp.sqrt(share) * noise
+    noise = correlated(stream, population.own, normal(stream.quick_branch(1), population.size.shape, size.dtype))
+    return draw_averages(stream.quick_branch(0), population) + jnp.sqrt(share) * noise
 
 
 def _scatter_roots(stream: Stream, population: Population, size: Array) -> Array:
     """(I, T, T): each cohort's scatter matrix is Wishart, and is this times its transpose."""
     dof = jnp.maximum(size.max(axis=1) - 1, 0).astype(jnp.float32)
-    unit = bartlett_factor(stream.twig(2), dof, size.shape[1])
+    unit = bartlett_factor(stream.quick_branch(2), dof, size.shape[1])
     return jax.vmap(matmul)(stream.with_lanes(population.own).astype(unit.dtype), unit).astype(size.dtype)
 
 
-def gaussian_cells(stream: Stream, population: Population, size: Array, *, paired: bool) -> Moments:
+def gaussian_cells(stream: Stream, population: Population, size: Array, *, paired: bool) -> SampleSums:
     """For a cross-sectional trial, or for cohorts that keep all their members."""
     mean = stored(_gaussian_means(stream, population, size))
     if not population.cohort:
-        unit = chi_square(stream.twig(2), jnp.maximum(size - 1, 0).astype(jnp.float32))
-        return Moments(size, mean, stream.with_lanes(population.own**2) * unit)
+        unit = chi_square(stream.quick_branch(2), jnp.maximum(size - 1, 0).astype(jnp.float32))
+        return SampleSums(size, mean, stream.with_lanes(population.own**2) * unit)
     roots = _scatter_roots(stream, population, size)
     squares = stored(jnp.sum(roots * roots, axis=2))
     if not paired:
-        return Moments(size, mean, squares)
+        return SampleSums(size, mean, squares)
     products = jnp.sum(roots[:, 1:] * roots[:, :-1], axis=2)
     products = jnp.concatenate([jnp.zeros_like(products[:, :1]), stored(products)], axis=1)
-    return Moments(size, mean, squares, (shifted(mean), shifted(squares), products))
+    return SampleSums(size, mean, squares, (shifted(mean), shifted(squares), products))
 
 
-def gaussian_bundles(stream: Stream, population: Population, size: Array) -> Moments:
+def gaussian_bundles(stream: Stream, population: Population, size: Array) -> SampleSums:
     """The cohorts of `gaussian_cells`, with their whole scatter matrices."""
     scatter = jax.vmap(lambda root: matmul(root, transpose(root)))(_scatter_roots(stream, population, size))
-    return Moments(size[:, None], _gaussian_means(stream, population, size)[:, None], scatter[:, None])
+    return SampleSums(size[:, None], _gaussian_means(stream, population, size)[:, None], scatter[:, None])
 
 
-def discrete_cells(stream: Stream, population: Population, size: Array) -> Moments:
+def discrete_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
     """For a cross-sectional trial without a ceiling, whose people are independent given the random effect.
 
     Of those who exceed one threshold, the number who exceed the next is binomial.
     """
     assert population.thresholds is not None
-    effect, counting = draw_averages(stream.twig(0), population), stream.twig(1)
+    effect, counting = draw_averages(stream.quick_branch(0), population), stream.quick_branch(1)
     thresholds = jnp.asarray(population.thresholds, effect.dtype)
     scale = stream.with_lanes(0.5**0.5 / population.own).astype(effect.dtype)
 
@@ -64,7 +64,9 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Momen
     def next_threshold(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         people, reached, total, squares = carry
         chance = chance_above(number)
-        people = binomial(counting.twig(number), people, jnp.where(chance < reached, chance / reached, reached > 0))
+        people = binomial(
+            counting.quick_branch(number), people, jnp.where(chance < reached, chance / reached, reached > 0)
+        )
         return people, chance, total + people, squares + (2 * number + 1).astype(size.dtype) * people
 
     if population.floor is not None and population.span is not None:
@@ -77,4 +79,4 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Momen
             next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
         )
     mean = total / jnp.maximum(size, 1)
-    return Moments(size, mean, squares - total * mean)
+    return SampleSums(size, mean, squares - total * mean)

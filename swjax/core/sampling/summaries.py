@@ -13,7 +13,7 @@ from ..planning.plan import leaving_patterns
 from .population import Population
 
 
-class Moments(NamedTuple):
+class SampleSums(NamedTuple):
     """Of the outcome less the population's origin, by cell (I, T) or by bundle (I, bundles, T)."""
 
     counts: Array
@@ -33,17 +33,17 @@ def _weight(stream: Stream, population: Population) -> Array:
     return stream.with_lanes(population.present.astype(population.size.dtype))
 
 
-def as_cells(stream: Stream, population: Population, moments: Moments) -> Cells:
-    origin, seen, earlier = stream.with_lanes(population.origin), moments.counts > 0, None
-    if moments.earlier is not None:
+def as_cells(stream: Stream, population: Population, sums: SampleSums) -> Cells:
+    origin, seen, earlier = stream.with_lanes(population.origin), sums.counts > 0, None
+    if sums.earlier is not None:
         gap = None if population.gap is None else stream.with_lanes(population.gap)
-        paired, (mean, *sums) = seen if gap is None else seen & (gap > 0), moments.earlier
-        mean, squares, products = (jnp.where(paired, part, 0) for part in (shifted(origin) + mean, *sums))
+        paired, (mean, *spreads) = seen if gap is None else seen & (gap > 0), sums.earlier
+        mean, squares, products = (jnp.where(paired, part, 0) for part in (shifted(origin) + mean, *spreads))
         earlier = Earlier(mean, squares, products, gap)
     return Cells(
-        counts=moments.counts[:1] if population.alike else moments.counts,
-        mean=jnp.where(seen, origin + moments.mean, 0),
-        squares=jnp.where(seen, moments.squares, 0),
+        counts=sums.counts[:1] if population.alike else sums.counts,
+        mean=jnp.where(seen, origin + sums.mean, 0),
+        squares=jnp.where(seen, sums.squares, 0),
         earlier=earlier,
         weight=_weight(stream, population),
     )
@@ -59,14 +59,14 @@ def bundle_masks(population: Population) -> Array:
     return masks
 
 
-def as_groups(stream: Stream, population: Population, moments: Moments) -> Groups:
+def as_groups(stream: Stream, population: Population, sums: SampleSums) -> Groups:
     masks, clusters = bundle_masks(population), len(population.size)
     _, bundles, periods = masks.shape
     cluster = jnp.repeat(jnp.arange(clusters), bundles)
     pattern = jnp.zeros(clusters, cluster.dtype) if population.pattern is None else population.pattern
     counts, mean, scatter = (
         array.reshape(-1, 1, *array.shape[2:])
-        for array in (moments.counts, stream.with_lanes(population.origin[:, None]) + moments.mean, moments.squares)
+        for array in (sums.counts, stream.with_lanes(population.origin[:, None]) + sums.mean, sums.squares)
     )
     return Groups(
         counts=counts[:1] if population.alike else counts,

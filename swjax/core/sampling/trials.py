@@ -13,7 +13,7 @@ from .membership import Members, draw_members
 from .people import sum_people_by_cell, sum_people_by_pattern
 from .population import Population
 from .statistics import discrete_cells, gaussian_bundles, gaussian_cells
-from .summaries import Moments, as_cells, as_groups
+from .summaries import SampleSums, as_cells, as_groups
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -26,7 +26,7 @@ def needs_groups(population: Population, working: Structure) -> bool:
 def recruit(stream: Stream, population: Population, order: Array | None = None) -> tuple[Stream, Members]:
     """The members of the clusters, and the stream that their outcomes come from."""
     stream = stream._replace(fixed_length=population.fixed_length).branch(0)
-    return stream.twig(1), draw_members(stream.twig(0), population, order)
+    return stream.quick_branch(1), draw_members(stream.quick_branch(0), population, order)
 
 
 def draw_trials(
@@ -38,7 +38,7 @@ def draw_trials(
     """
     grouped = needs_groups(population, working)
 
-    def draw(replicates: Array, order: Array | None) -> Moments:
+    def draw(replicates: Array, order: Array | None) -> SampleSums:
         own, members = recruit(stream._replace(replicates=replicates), population, order)
         if grouped and population.by_person:
             return sum_people_by_pattern(own, population, members)
@@ -51,11 +51,11 @@ def draw_trials(
         return discrete_cells(own, population, members.size)
 
     if population.fixed_length or stream.replicates.size <= _LANES or stream.replicates.size % _LANES:
-        moments = draw(stream.replicates, order)
+        sums = draw(stream.replicates, order)
     else:
         blocks = jax.tree.map(_in_blocks, (stream.replicates, order))
-        moments = jax.tree.map(_joined, jax.lax.map(lambda block: draw(*block), blocks))
-    return (as_groups if grouped else as_cells)(stream, population, moments)
+        sums = jax.tree.map(_joined, jax.lax.map(lambda block: draw(*block), blocks))
+    return (as_groups if grouped else as_cells)(stream, population, sums)
 
 
 def _in_blocks(laned: Array) -> Array:

@@ -55,7 +55,7 @@ def names_found(row: Iterable[Any], expected: Sequence[Any]) -> int:
     return len({name_key(cell) for cell in row} & {name_key(name) for name in expected})
 
 
-def promise(rows: Iterable[Iterable[Any]], expected: Sequence[Any]) -> int | None:
+def header_score(rows: Iterable[Iterable[Any]], expected: Sequence[Any]) -> int | None:
     """How much some rows look like the table that is wanted: by its names, or else by holding any number."""
     if expected:
         return max((names_found(row, expected) for row in rows), default=None)

@@ -17,7 +17,7 @@ import pandas as pd
 from ...support.errors import SwjaxError
 from .choosing import choose
 from .delimited import read_delimited
-from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, promise, table_from_grid
+from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, header_score, table_from_grid
 from .r_objects import read_r
 from .spreadsheets import read_workbook
 from .table import Table
@@ -156,6 +156,6 @@ def _read_archive(content: bytes, expected: Sequence[Any], encoding: str | None,
             return None
         frame = member.cells if isinstance(member, Grid) else member.frame
         names = [] if isinstance(member, Grid) else [frame.columns]
-        return promise([*names, *frame.head(ROWS_SEARCHED_FOR_HEADER).values], expected)
+        return header_score([*names, *frame.head(ROWS_SEARCHED_FOR_HEADER).values], expected)
 
     return read(choose("file", names, found, expected, sheet))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ...support.errors import import_extra
 from .choosing import choose
-from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, promise
+from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, header_score
 
 
 def read_workbook(content: bytes, expected: Sequence[Any], sheet: str | None) -> Grid:
@@ -17,7 +17,7 @@ def read_workbook(content: bytes, expected: Sequence[Any], sheet: str | None) ->
     import_extra("openpyxl" if engine == "openpyxl" else "python_calamine", "files", "Reading a workbook")
 
     def found(name: str) -> int | None:
-        return promise(_worksheet(book, name, ROWS_SEARCHED_FOR_HEADER).values, expected)
+        return header_score(_worksheet(book, name, ROWS_SEARCHED_FOR_HEADER).values, expected)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read

@@ -9,12 +9,12 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from ...core.model.structures import PROPORTIONAL_DECAY
+from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps
+from ...numpy_maths.latent import latent_correlations
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
 from ...trial.outcomes import Outcome, variance_scale
 from ...trial.trial import Trial
-from .gaussians import Gaussians, ObstacleError, gaps
-from .latent import latent_correlations
 
 _NEGLECTED_TAIL = 1e-14
 _MOST_THRESHOLDS = 4096

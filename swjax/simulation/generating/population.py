@@ -13,16 +13,17 @@ from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, peri
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
 from ...core.sampling.population import Population
+from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
+from ...numpy_maths.rows import distinct_rows
 from ...support.bridge import numpy_kernel
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
 from ...trial.arrays import cluster_kinds
 from ...trial.consistency import assessment
-from ...trial.design import Design, distinct_rows, sequence_rows
+from ...trial.design import Design, sequence_rows
 from ...trial.mean_terms import effect_shares
 from ...trial.outcomes import effect_variation, variance_scale
 from ...trial.trial import Trial, check_trial, trial_arrays
-from .gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
 from .generators import generators
 
 _NEGLECTED_SIZES = 1e-9

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from ...core.fitting.sandwich import VARIANCES, dof_index
-from ...core.planning.wald import critical_value
+from ...core.hypothesis_tests.wald import critical_value
 from ...support.checks import Floats
 from ...trial.analysis import ESTIMATED_DOF, Analysis
 from ...trial.design import Design

@@ -9,7 +9,7 @@ import numpy as np
 from ...core.fitting.sandwich import dof_index
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
-from ...trial.allocations import choose_allocations
+from ...numpy_maths.allocations import choose_allocations
 from ...trial.inference import estimator_for
 from ...trial.outcomes import variance_scale
 from ...trial.trial import trial_arrays

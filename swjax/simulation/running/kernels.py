@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...core.fitting.iteration import State
-from ...core.fitting.problem import Estimator, Problem
-from ...core.fitting.randomisation import randomisation_p_value, scores_with_trend
+from ...core.fitting.problem import Equations, Problem
 from ...core.fitting.replicates import fit_replicates, map_replicates, solve_replicates
 from ...core.fitting.solution import EffectFit
 from ...core.fitting.status import Status
 from ...core.fitting.tuned import fit_tuned
+from ...core.hypothesis_tests.randomisation import randomisation_p_value, scores_with_trend
 from ...core.model.groups import Groups
 from ...core.model.mean import MeanModel
 from ...core.numerics.random import Stream
@@ -54,7 +54,7 @@ class GeneralInputs(NamedTuple):
     population: Population
     tuned_correlation: Any
     """The true tau and rho, if the trials are to be those that the tuned path draws."""
-    estimator: Estimator
+    estimator: Equations
     mean: MeanModel
     """With a row for each cluster."""
     dof_of: Any

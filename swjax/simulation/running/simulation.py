@@ -7,9 +7,9 @@ from typing import Any, Literal
 from ... import __version__
 from ...core.fitting.sandwich import VARIANCES, dof_index
 from ...core.model.structures import PROPORTIONAL_DECAY, STRUCTURES, Structure
+from ...numpy_maths.allocations import Sequences, count_allocations, find_sequences
 from ...support.checks import check_whole
 from ...support.errors import check_choice
-from ...trial.allocations import Sequences, count_allocations, find_sequences
 from ...trial.analysis import DEFAULT_SIMULATED_PERMUTATIONS, ESTIMATED_DOF, Analysis
 from ...trial.consistency import check_estimable, check_working
 from ...trial.correlations import fitted_structure

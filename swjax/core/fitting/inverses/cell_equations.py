@@ -18,7 +18,7 @@ from ...model.structures import Structure
 from ...numerics.lanes import stored, weighted_sum
 from ...numerics.linalg import matmul, outer, transpose
 from ..equations import inverse_sd, marginal_mean
-from ..information import Information, observed_inverse
+from ..information import ClusterInformation, observed_inverse
 from .interface import ResidualSums
 
 
@@ -49,7 +49,7 @@ class CellInverse(ABC):
         scale = stored(inverse_sd(family, stored(fitted), counts))
         return self.cells.standardised(fitted, scale), stored(slope * scale)
 
-    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> Information:
+    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> ClusterInformation:
         (residuals, slope), precision = self.linearised(family, mean, theta), self.precision(parameters)
         weight, columns = self.cells.weight, mean.columns[:, 0]
 
@@ -60,7 +60,7 @@ class CellInverse(ABC):
         cross = stored(jax.vmap(weighted, 2, 2)(columns))
         corner = jnp.sum(columns[:, :, :, None] * cross[:, :, None], axis=1)
         total = _assembled(mean, *(weighted_sum(weight, block) for block in (time, cross, corner)))
-        return Information(
+        return ClusterInformation(
             own=jax.vmap(lambda *blocks: _assembled(mean, *blocks))(time, cross, corner),
             total=total,
             bread=observed_inverse(total),

@@ -7,7 +7,7 @@ from jax import Array
 
 from ...model.families import Family
 from ...model.mean import MeanModel
-from ..information import Information
+from ..information import ClusterInformation
 
 
 class ResidualSums(NamedTuple):
@@ -22,7 +22,7 @@ class ResidualSums(NamedTuple):
 class Inverse(Protocol):
     """A structure's R^-1 on one data set."""
 
-    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> Information: ...
+    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> ClusterInformation: ...
 
     def residual_sums(self, family: Family, mean: MeanModel, theta: Array, shifts: Array) -> ResidualSums: ...
 

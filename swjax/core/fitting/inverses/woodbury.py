@@ -13,7 +13,7 @@ from ...model.structures import Blocks, Structure
 from ...numerics.lanes import over_rows, weighted_sum
 from ...numerics.linalg import diagonal, outer
 from ..equations import bundle_mean, inverse_sd, standardised
-from ..information import Information, from_matrices
+from ..information import ClusterInformation, from_matrices
 from ..precision import Precision, gram_matrices, invert, log_determinant, residual_form, trace, trace_coefficients
 from .interface import ResidualSums
 
@@ -25,7 +25,7 @@ class GroupInverse(NamedTuple):
     def precision(self, parameters: Array) -> Precision:
         return invert(self.groups, self.structure.blocks(parameters, self.groups.lags))
 
-    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> Information:
+    def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> ClusterInformation:
         gram = gram_matrices(
             self.groups,
             self.precision(parameters),

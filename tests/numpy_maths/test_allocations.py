@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swjax.trial.allocations import choose_allocations, count_allocations, find_sequences, smallest_p_value
+from swjax.numpy_maths.allocations import choose_allocations, count_allocations, find_sequences, smallest_p_value
 
 OBSERVED, STRATA = np.array([0, 1, 1, 2, 0, 2, 2]), np.array([0, 0, 0, 0, 1, 1, 1])
 

@@ -5,9 +5,9 @@ import shlex
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from ...trial.analysis import Analysis
-from ...trial.correlations import Correlation
-from ...trial.trial import Trial
+from ..trial.analysis import Analysis
+from ..trial.correlations import Correlation
+from ..trial.trial import Trial
 
 _LINE_LENGTH = 80
 

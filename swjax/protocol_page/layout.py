@@ -6,13 +6,13 @@ from collections.abc import Callable, Iterator
 from html import escape
 from typing import Any
 
-from ...support.errors import SwjaxError
-from ...support.markup import element, html_table, report_as_html
-from .. import canvas
-from ..cells import design
-from ..contours import power_contour
-from ..curves import power_curve
-from .findings import Findings
+from ..plots import canvas
+from ..plots.cells import design
+from ..plots.contours import power_contour
+from ..plots.curves import power_curve
+from ..support.errors import SwjaxError
+from ..support.markup import element, html_table, report_as_html
+from .contents import PageContents
 from .paragraph import CITATION, paragraphs
 from .sensitivity_tables import NOT_POSSIBLE, sensitivity_tables
 
@@ -56,58 +56,58 @@ def _figure(caption: str, draw: Callable[..., Any], *arguments: Any, **options: 
     return f'<figure><img alt="{escape(caption)}" src="{source}">{element("figcaption", caption)}</figure>'
 
 
-def _design(findings: Findings) -> Iterator[str]:
+def _design(contents: PageContents) -> Iterator[str]:
     yield _figure(
-        "The schedule. Each row is a sequence of clusters.", design, findings.recruited, analysis=findings.analysis
+        "The schedule. Each row is a sequence of clusters.", design, contents.recruited, analysis=contents.analysis
     )
-    if findings.schedule:
+    if contents.schedule:
         caption = element("figcaption", "The schedule as it was read from its file.")
-        yield f'<figure class="schedule">{caption}{html_table(findings.schedule)}</figure>'
+        yield f'<figure class="schedule">{caption}{html_table(contents.schedule)}</figure>'
 
 
-def _power(findings: Findings) -> Iterator[str]:
-    trial, over = findings.predicted.trial, findings.solved_for or "size"
+def _power(contents: PageContents) -> Iterator[str]:
+    trial, over = contents.predicted.trial, contents.solved_for or "size"
     against = {"size": "the cluster size", "clusters": "the number of clusters", "effect": "the effect"}[over]
-    caption = f"Predicted power against {against}{', after attrition' if findings.attrition else ''}."
-    yield _figure(caption, power_curve, trial, over, target=findings.target, **findings.options)
-    yield f"<figure>{report_as_html(findings.predicted.summary())}</figure>"
+    caption = f"Predicted power against {against}{', after attrition' if contents.attrition else ''}."
+    yield _figure(caption, power_curve, trial, over, target=contents.target, **contents.options)
+    yield f"<figure>{report_as_html(contents.predicted.summary())}</figure>"
 
 
-def _sensitivity(findings: Findings) -> Iterator[str]:
-    for caption, rows in sensitivity_tables(findings):
+def _sensitivity(contents: PageContents) -> Iterator[str]:
+    for caption, rows in sensitivity_tables(contents):
         gaps = any(NOT_POSSIBLE in row for row in rows)
         note = " A dash marks values that are not possible in this trial." if gaps else ""
         yield f"<figure>{element('figcaption', f'{caption}.{note}')}{html_table(rows, numbers=True)}</figure>"
-    trial = findings.predicted.trial
+    trial = contents.predicted.trial
     if len(trial.correlation.parameters) > 1:
         caption = "Predicted power over the correlations."
-        yield _figure(caption, power_contour, trial, target=findings.target, **findings.options)
+        yield _figure(caption, power_contour, trial, target=contents.target, **contents.options)
 
 
-def _simulation(findings: Findings) -> Iterator[str]:
+def _simulation(contents: PageContents) -> Iterator[str]:
     rows = [
         [
             "Power" if run.trial.outcome.effect else "Type I error",
             *(f"{run.power:.2%}", f"{run.mc_error:.2%}", f"{run.predicted:.2%}"),
             *(f"{run.replicates:,}", f"{run.failures:,}", str(run.to_dict()["seed"])),
         ]
-        for run in findings.simulations
+        for run in contents.simulations
     ]
     if rows:
         heading = ["", "simulated", "Monte Carlo error", "predicted", "trials", "failed fits", "seed"]
         yield f"<figure>{html_table([heading, *rows], numbers=True)}</figure>"
 
 
-def page_html(findings: Findings, title: str, reproduction: str) -> str:
+def page_html(contents: PageContents, title: str, reproduction: str) -> str:
     canvas.require_matplotlib()
-    has_effect = bool(findings.predicted.trial.outcome.effect)
+    has_effect = bool(contents.predicted.trial.outcome.effect)
     sections = {
-        "Sample size": [element("p", text) for text in paragraphs(findings)],
-        "Cautions": [element("p", text) for text in findings.cautions],
-        "Design": _design(findings),
-        "Power": _power(findings) if has_effect else (),
-        "Sensitivity to the correlations": _sensitivity(findings) if has_effect else (),
-        "Simulation": _simulation(findings),
+        "Sample size": [element("p", text) for text in paragraphs(contents)],
+        "Cautions": [element("p", text) for text in contents.cautions],
+        "Design": _design(contents),
+        "Power": _power(contents) if has_effect else (),
+        "Sensitivity to the correlations": _sensitivity(contents) if has_effect else (),
+        "Simulation": _simulation(contents),
         "To reproduce this page": [element("pre", reproduction)],
         "Reference": [element("p", CITATION)],
     }

@@ -2,9 +2,9 @@
 
 from collections.abc import Iterator
 
-from ...planning.power import power
-from ...support.errors import SwjaxError
-from .findings import Findings
+from ..planning.power import power
+from ..support.errors import SwjaxError
+from .contents import PageContents
 from .wording import input_name, number
 
 NOT_POSSIBLE = "-"
@@ -13,13 +13,13 @@ _TAU_IF_NONE = (0, 0.01, 0.02, 0.05)
 _OTHER_VALUES = (0.2, 0.5, 0.8, 0.95)
 
 
-def _cell(findings: Findings, tau: float, **others: float) -> str:
-    trial = findings.predicted.trial
+def _cell(contents: PageContents, tau: float, **others: float) -> str:
+    trial = contents.predicted.trial
     assumed = trial.correlation.parameters
     if "between_period" in assumed:  # It cannot sensibly stay as it is while tau moves, so its share of tau does.
         others["between_period"] = tau * others.pop("share", _share(assumed))
     try:
-        return f"{power(trial.replace(tau=tau, **others), **findings.options).power:.1%}"
+        return f"{power(trial.replace(tau=tau, **others), **contents.options).power:.1%}"
     except SwjaxError:
         return NOT_POSSIBLE
 
@@ -36,9 +36,9 @@ def _marked(value: float, assumed: float) -> str:
     return number(value) + (" (assumed)" if value == assumed else "")
 
 
-def sensitivity_tables(findings: Findings) -> Iterator[tuple[str, list[list[str]]]]:
+def sensitivity_tables(contents: PageContents) -> Iterator[tuple[str, list[list[str]]]]:
     """A caption and rows: tau down the side, and each other parameter in turn across the top."""
-    others = dict(findings.predicted.trial.correlation.parameters)
+    others = dict(contents.predicted.trial.correlation.parameters)
     if not others:
         return
     if "between_period" in others:
@@ -48,10 +48,10 @@ def sensitivity_tables(findings: Findings) -> Iterator[tuple[str, list[list[str]
     taus = _around(own, tuple(own * times for times in _MULTIPLES_OF_TAU) if own > 0 else _TAU_IF_NONE)
     caption = f"Predicted power by the {input_name('tau')} (ICC)"
     if not others:
-        yield caption, [["ICC", "power"], *([_marked(tau, own), _cell(findings, tau)] for tau in taus)]
+        yield caption, [["ICC", "power"], *([_marked(tau, own), _cell(contents, tau)] for tau in taus)]
     for name, assumed in others.items():
         values = _around(assumed, _OTHER_VALUES)
-        rows = [[_marked(tau, own), *(_cell(findings, tau, **{name: value}) for value in values)] for tau in taus]
+        rows = [[_marked(tau, own), *(_cell(contents, tau, **{name: value}) for value in values)] for tau in taus]
         across = "between-period correlation as a share of it" if name == "share" else input_name(name)
         heading = ["ICC", *(_marked(value, assumed) for value in values)]
         yield f"{caption} and, in the columns, the {across}", [heading, *rows]

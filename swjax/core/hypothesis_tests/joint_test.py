@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.information import ClusterInformation
+from ..fitting.leverage import exact_powers
+from ..fitting.problem import Estimate, Problem
+from ..fitting.sandwich import Moments, influences
 from ..numerics.linalg import cholesky, congruence, inner, matmul, matvec, transpose
-from .information import Information
-from .leverage import exact_powers
-from .problem import Estimate, Problem
-from .sandwich import Moments, influences
 
 
-def _pooled_moments(information: Information, weights: Array) -> Moments:
+def _pooled_moments(information: ClusterInformation, weights: Array) -> Moments:
     """`sandwich.moments` for the sum of q variances, whose G has a q x q block for each pair of clusters."""
     pulled = jax.vmap(information.times)(weights)
     solved = jax.vmap(information.solve)(pulled)

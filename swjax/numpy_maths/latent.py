@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.checks import Floats
+from ..support.checks import Floats
 
 _TERMS = (32, 256, 2048)
 _LARGEST = 0.995

@@ -3,15 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ...planning.power import Power, power
-from ...planning.sample_size import SampleSize
-from ...simulation.result import SimulatedPower
-from ...simulation.simulated_size import SimulatedSampleSize
-from ...trial.analysis import Analysis
-from ...trial.trial import Trial
+from ..planning.power import Power, power
+from ..planning.sample_size import SampleSize
+from ..simulation.result import SimulatedPower
+from ..simulation.simulated_size import SimulatedSampleSize
+from ..trial.analysis import Analysis
+from ..trial.trial import Trial
 
 
-class Findings(NamedTuple):
+class PageContents(NamedTuple):
     analysis: Analysis
     recruited: Trial
     predicted: Power
@@ -37,7 +37,9 @@ class Findings(NamedTuple):
         return {"analysis": self.analysis, "both_tails": self.both_tails}
 
 
-def findings_of(result: Any, analysis: Analysis, *, solved_for: str | None, null: SimulatedPower | None) -> Findings:
+def contents_of(
+    result: Any, analysis: Analysis, *, solved_for: str | None, null: SimulatedPower | None
+) -> PageContents:
     """`null` is a simulation of the same trial without its effect."""
     asked = result.to_dict()
     simulations: tuple[SimulatedPower, ...] = ()
@@ -49,7 +51,7 @@ def findings_of(result: Any, analysis: Analysis, *, solved_for: str | None, null
     if not isinstance(predicted, Power):
         predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
     worst = {name: getattr(predicted.trial.design, name) for name in ("dropout", "churn", "size_cv")}
-    return Findings(
+    return PageContents(
         analysis,
         result.trial.replace(**worst),
         predicted,

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Iterator
 
-from ... import __version__
-from ...support.report import counted
-from ..canvas import percent
+from .. import __version__
+from ..plots.canvas import percent
+from ..support.report import counted
 from .analysis_plan import analysis_sentences
 from .assumptions import correlation_sentence, design_sentences, outcome_sentences, people_sentences
-from .findings import Findings
+from .contents import PageContents
 from .wording import input_name, listed, number
 
 CITATION = (
@@ -17,12 +17,12 @@ CITATION = (
 )
 
 
-def _predicted(findings: Findings) -> Iterator[str]:
-    predicted, trial = findings.predicted, findings.predicted.trial
-    if findings.attrition:
-        lost = "clusters" if findings.solved_for == "clusters" else "people"
+def _predicted(contents: PageContents) -> Iterator[str]:
+    predicted, trial = contents.predicted, contents.predicted.trial
+    if contents.attrition:
+        lost = "clusters" if contents.solved_for == "clusters" else "people"
         yield (
-            f"These numbers allow for the loss of {percent(findings.attrition)} of the {lost}: the power is for "
+            f"These numbers allow for the loss of {percent(contents.attrition)} of the {lost}: the power is for "
             f"{counted(trial.design.clusters, 'cluster')} with {trial.people:,.0f} people in total."
         )
     tested = "effect"
@@ -32,20 +32,20 @@ def _predicted(findings: Findings) -> Iterator[str]:
             f"The estimate of this analysis tends to {number(predicted.expected_effect)}, although the true value "
             f"is {number(predicted.true_effect)}."
         )
-    directions = "in either direction" if findings.both_tails else f"in the direction of the {tested}"
+    directions = "in either direction" if contents.both_tails else f"in the direction of the {tested}"
     yield f"Under these assumptions, the predicted power is {predicted.power:.1%}, counting rejections {directions}."
-    if findings.analysis.test == "randomisation":
+    if contents.analysis.test == "randomisation":
         yield "That prediction is approximate, because it is the power of the corresponding t test."
-    if findings.ranges:
+    if contents.ranges:
         ranges = listed(
             f"the {input_name(name)} from {number(low)} to {number(high)}"
-            for name, (low, high) in findings.ranges.items()
+            for name, (low, high) in contents.ranges.items()
         )
         yield f"This is the least power over {ranges}; the values stated above are the least favourable ones."
 
 
-def _simulated(findings: Findings) -> Iterator[str]:
-    for run in findings.simulations:
+def _simulated(contents: PageContents) -> Iterator[str]:
+    for run in contents.simulations:
         rate = "the power" if run.trial.outcome.effect else "the type I error"
         kind = "" if run.trial.outcome.effect else " without an effect"
         failed = f" The {run.failures:,} fits that failed count as not rejecting." if run.failures else ""
@@ -55,22 +55,22 @@ def _simulated(findings: Findings) -> Iterator[str]:
         )
 
 
-def _choice(findings: Findings) -> Iterator[str]:
-    if findings.solved_for == "effect":
+def _choice(contents: PageContents) -> Iterator[str]:
+    if contents.solved_for == "effect":
         yield "The effect is the smallest that this trial detects with that power."
-    elif findings.target is not None:
-        chosen = "number of clusters" if findings.solved_for == "clusters" else "cluster size"
-        within = ", for this allocation to the sequences," if findings.solved_for == "clusters" else ""
-        kind = "simulated" if findings.sized_by_simulation else "predicted"
-        before = "Before that allowance, the" if findings.attrition else "The"
+    elif contents.target is not None:
+        chosen = "number of clusters" if contents.solved_for == "clusters" else "cluster size"
+        within = ", for this allocation to the sequences," if contents.solved_for == "clusters" else ""
+        kind = "simulated" if contents.sized_by_simulation else "predicted"
+        before = "Before that allowance, the" if contents.attrition else "The"
         yield (
             f"{before} {chosen} is the smallest{within} whose {kind} power reaches the target of "
-            f"{percent(findings.target)}."
+            f"{percent(contents.target)}."
         )
 
 
-def paragraphs(findings: Findings) -> list[str]:
-    recruited, assumed = findings.recruited, findings.predicted.trial
+def paragraphs(contents: PageContents) -> list[str]:
+    recruited, assumed = contents.recruited, contents.predicted.trial
     parts = [
         [
             *design_sentences(recruited.design),
@@ -78,11 +78,11 @@ def paragraphs(findings: Findings) -> list[str]:
             *outcome_sentences(assumed.outcome),
             correlation_sentence(assumed.correlation),
         ],
-        analysis_sentences(assumed, findings.analysis, findings.predicted.dof),
+        analysis_sentences(assumed, contents.analysis, contents.predicted.dof),
         [
-            *(_predicted(findings) if assumed.outcome.effect else ()),
-            *_simulated(findings),
-            *_choice(findings),
+            *(_predicted(contents) if assumed.outcome.effect else ()),
+            *_simulated(contents),
+            *_choice(contents),
             f"The calculations were made with swjax {__version__}, which implements and extends the method of "
             "Li (2020).",
         ],

@@ -4,13 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...support.bridge import numpy_kernel
-from ...support.report import counted
-from ...trial.correlations import Correlation, structure_title
-from ...trial.design import Design
-from ...trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
-from ...trial.trial import Trial
-from ..canvas import percent
+from ..plots.canvas import percent
+from ..support.bridge import numpy_kernel
+from ..support.report import counted
+from ..trial.correlations import Correlation, structure_title
+from ..trial.design import Design
+from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
+from ..trial.trial import Trial
 from .wording import named_values, number, numbers
 
 _MOST_LISTED = 12

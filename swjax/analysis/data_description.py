@@ -19,7 +19,7 @@ class DataRead(NamedTuple):
     """By reason."""
 
 
-class Reading(NamedTuple):
+class DataDescription(NamedTuple):
     counts: DataRead
     lines: list[tuple[str, str]]
     """For `support.report.labelled`."""
@@ -28,7 +28,7 @@ class Reading(NamedTuple):
     """Whether counts came with their person-time."""
 
 
-def describe_reading(records: Records) -> Reading:
+def describe_data(records: Records) -> DataDescription:
     by_row = people_by_row(records)
     observations = len(records.outcome) if by_row is None else int(by_row.sum())
     people = records.individuals if records.person is None else int(records.person.max()) + 1
@@ -42,4 +42,6 @@ def describe_reading(records: Records) -> Reading:
         ("data", f"{clusters:,} clusters, {counted(periods, 'period')}, {who}{observations:,} observations"),
         ("rows", f"{records.rows_read:,} read, " + (f"dropped {dropped}" if dropped else "none dropped")),
     ]
-    return Reading(counts, lines + records_overview(records), records.period_labels, records.person_time is not None)
+    return DataDescription(
+        counts, lines + records_overview(records), records.period_labels, records.person_time is not None
+    )

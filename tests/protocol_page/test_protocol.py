@@ -11,7 +11,7 @@ from cases import AEP_FLAGS, aep
 
 import swjax as sw
 from swjax.cli import main
-from swjax.plots.protocol.sensitivity_tables import sensitivity_tables
+from swjax.protocol_page.sensitivity_tables import sensitivity_tables
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -128,7 +128,7 @@ def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
     def trial(icc, cac):
         return sw.Trial(aep().design, sw.NestedExchangeable.from_icc(icc, cac), aep().outcome)
 
-    ((_, (heading, *rows)),) = sensitivity_tables(sw.protocol(trial(0.04, 0.75))._findings)
+    ((_, (heading, *rows)),) = sensitivity_tables(sw.protocol(trial(0.04, 0.75))._contents)
     assert heading == ["ICC", "0.2", "0.5", "0.75 (assumed)", "0.8", "0.95"]
     assert rows[3] == ["0.08", *(f"{sw.power(trial(0.08, cac)).power:.1%}" for cac in (0.2, 0.5, 0.75, 0.8, 0.95))]
 

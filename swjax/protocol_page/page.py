@@ -6,16 +6,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ...files.writing import FilePath, atomic_file, check_destination
-from ...planning.power import power as predicted_power
-from ...planning.sample_size import sample_size
-from ...simulation.simulated_power import simulate_power
-from ...support.errors import SwjaxError, SwjaxWarning, warn
-from ...support.markup import element
-from ...support.progress import progress_bar
-from ...trial.analysis import Analysis, overridden
-from ...trial.trial import Trial
-from .findings import Findings, findings_of
+from ..files.writing import FilePath, atomic_file, check_destination
+from ..planning.power import power as predicted_power
+from ..planning.sample_size import sample_size
+from ..simulation.simulated_power import simulate_power
+from ..support.errors import SwjaxError, SwjaxWarning, warn
+from ..support.markup import element
+from ..support.progress import progress_bar
+from ..trial.analysis import Analysis, overridden
+from ..trial.trial import Trial
+from .contents import PageContents, contents_of
 from .layout import page_html
 from .paragraph import CITATION, paragraphs
 from .script import python_script
@@ -35,14 +35,14 @@ class Protocol:
         True
     """
 
-    _findings: Findings
+    _contents: PageContents
     _reproduction: str
     _title: str = _TITLE
 
     @property
     def text(self) -> str:
         """The sample size statement and its reference, as plain text."""
-        return "\n\n".join([*paragraphs(self._findings), CITATION])
+        return "\n\n".join([*paragraphs(self._contents), CITATION])
 
     def save(self, path: FilePath) -> None:
         """Write the whole page as one HTML file, which needs no other file and no network.
@@ -53,7 +53,7 @@ class Protocol:
         destination = check_destination(path, (".html", ".htm"))
         # The plan's own warnings are on the page. Those about other values in its figures would mislead.
         with warnings.catch_warnings(action="ignore", category=SwjaxWarning), progress_bar(None, "drawing"):
-            html = page_html(self._findings, self._title, self._reproduction)
+            html = page_html(self._contents, self._title, self._reproduction)
         with atomic_file(destination) as file:
             file.write(html.encode(errors="backslashreplace"))
 
@@ -64,16 +64,16 @@ class Protocol:
         return "\n".join(element("p", paragraph) for paragraph in self.text.split("\n\n"))
 
 
-def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulation: dict[str, Any]) -> Findings:
+def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulation: dict[str, Any]) -> PageContents:
     if search and "power" not in search:
         raise SwjaxError(f"{next(iter(search))}= is for sizing the trial. Give the target too, such as power=0.8.")
     if simulation and "replicates" not in simulation:
         raise SwjaxError("seed= is for a simulation. Ask for one, such as with replicates=10_000.")
     result = sample_size(trial, analysis=analysis, **search) if search else predicted_power(trial, analysis=analysis)
-    findings = findings_of(result, analysis, solved_for=search.get("solve_for", "size") if search else None, null=None)
-    analysed = findings.predicted.trial
+    contents = contents_of(result, analysis, solved_for=search.get("solve_for", "size") if search else None, null=None)
+    analysed = contents.predicted.trial
     trials = dict.fromkeys([analysed, analysed.replace(effect=0.0)]) if simulation else {}
-    return findings._replace(
+    return contents._replace(
         simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
     )
 
@@ -125,11 +125,11 @@ def protocol(
     search = given(power=power, solve_for=solve_for, attrition=attrition)
     simulation = given(replicates=replicates, seed=seed)
     with warnings.catch_warnings(record=True, action="always", category=SwjaxWarning) as caught:
-        findings = _calculate(trial, analysis, search, simulation)
+        contents = _calculate(trial, analysis, search, simulation)
     cautions = tuple(dict.fromkeys(str(each.message) for each in caught if each.category is SwjaxWarning))
     for other in (each for each in caught if each.category is not SwjaxWarning):
         warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
     for caution in cautions:
         warn(caution)
     script = python_script(trial, analysis, search | simulation | given(title=title))
-    return Protocol(findings._replace(cautions=cautions), script, title or _TITLE)
+    return Protocol(contents._replace(cautions=cautions), script, title or _TITLE)

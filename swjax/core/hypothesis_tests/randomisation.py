@@ -17,10 +17,10 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
+from ..fitting.problem import Estimate, Problem
 from ..model.mean import predictors
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import cholesky, congruence, diagonal, identity, inverse, matmul, matvec, transpose
-from .problem import Estimate, Problem
 
 _CLUSTERS_PER_PASS = 16
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...support.checks import Floats
-from ...trial.design import distinct_rows
+from ..support.checks import Floats
+from .rows import distinct_rows
 
 _ROUNDING = 1e-11
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from ...trial.analysis import Analysis
-from ...trial.correlations import Correlation, fitted_structure, structure_title
-from ...trial.trial import Trial
-from ..canvas import percent
+from ..plots.canvas import percent
+from ..trial.analysis import Analysis
+from ..trial.correlations import Correlation, fitted_structure, structure_title
+from ..trial.trial import Trial
 from .wording import named_values, number, numbers
 
 _METHODS = {
