@@ -46,3 +46,12 @@ def as_cells(y, schedule, cohort):
     now, then = y - mean[:, None], before - earlier_mean[:, None]
     earlier = Earlier(earlier_mean, np.nansum(then**2, 1), np.nansum(now * then, 1), None if measured.all() else gap)
     return Cells(counts, mean, np.nansum(now**2, 1), np.ones(len(y)), earlier if cohort else None)
+
+
+def dof_of(name):
+    return {variance: variance == name for variance in core.VARIANCES}
+
+
+def stacked_errors(fit):
+    """Those of a simulation's fit, in the order of `Solution.effect_errors`."""
+    return np.stack([fit.errors[name] for name in core.VARIANCES])

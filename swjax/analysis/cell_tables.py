@@ -1,19 +1,8 @@
-"""Rows as tables of clusters by periods, within a limit on memory."""
+"""Rows as tables of clusters by periods."""
 
 import numpy as np
 
 from ..files.records.rows import Records
-from ..support.errors import SwjaxError
-
-MOST_GIGABYTES = 8
-
-
-def check_memory(numbers: float) -> None:
-    if (gigabytes := 8 * float(numbers) / 1e9) > MOST_GIGABYTES:
-        raise SwjaxError(
-            f"This fit would need about {gigabytes:,.0f} GB of memory, and the limit is {MOST_GIGABYTES} GB. Check "
-            "that period= and cluster= name the right columns, or merge periods."
-        )
 
 
 def cell_table(records: Records, values: np.ndarray | None = None) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The same data under several working correlations."""
 
 import textwrap
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -10,17 +9,17 @@ import pandas as pd
 
 from ..core.model.structures import STRUCTURES, Structure
 from ..files.records.columns import as_list
-from ..support.errors import SwjaxError, SwjaxWarning, warn
+from ..support.errors import NoEstimateError, SwjaxError, noting, warn
 from ..support.progress import with_progress
-from ..support.report import assignments, table
+from ..support.report import assignments, keeping_warnings, table
 from ..trial.analysis import Analysis, overridden
-from ..trial.correlations import StructureLike, fitted_structure, structure_title
+from ..trial.correlations import StructureLike, fitted_structure
 from .contrast import contrast_row, p_number
-from .diagnostics import NoEstimateError
 from .fit import fit
 from .result import Fit
 
 
+@keeping_warnings
 def compare_structures(
     data: Any, structures: Sequence[StructureLike] | None = None, *, analysis: Analysis | None = None, **options: Any
 ) -> pd.DataFrame:
@@ -51,36 +50,37 @@ def compare_structures(
     chosen = [fitted_structure("Each of structures", each) for each in given]
     if unused := set(analysis.fixed or ()).difference(*(structure.parameters for structure in chosen)):
         raise SwjaxError(f"fixed= gives {min(unused)}, which none of these structures has.")
-    rows, failures, messages = {}, {}, []
+    fits, failures, messages = {}, {}, []
     for working, structure in with_progress(zip(given, chosen, strict=True), len(chosen), "structures"):
         try:
-            found, raised = _fit_quietly(data, structure, replace(analysis, working=working), options)
+            found = _fit_quietly(data, structure, replace(analysis, working=working), options)
         except SwjaxError as error:
             failures[structure.name] = error
             # Unless they were asked for, it is no surprise that cohort structures do not suit cross-sectional data.
             if structures or "individual" in options or not structure.cohort or isinstance(error, NoEstimateError):
-                messages.append(f"The comparison leaves out {structure_title(structure)}. {error}")
+                messages.append(f"The comparison leaves out {structure}. {error}")
             continue
-        rows[structure.name] = _row(found)
-        messages += [f"Under {structure_title(structure)}: {m}" if m in found.warnings else m for m in raised]
-    if not rows:
+        fits[structure] = found
+    if not fits:
         raise list(failures.values())[-1]
-    for message in dict.fromkeys(messages):
-        warn(message)
+    shared = set.intersection(*(set(found.warnings) for found in fits.values())) if len(fits) > 1 else set()
+    for structure, found in fits.items():
+        warn(*(caution if caution in shared else f"Under {structure}: {caution}" for caution in found.warnings))
+    warn(*messages)
+    rows = {structure.name: _row(found) for structure, found in fits.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("structure")
     frame = frame.sort_values(["converged", "cic"], ascending=[False, True])
     frame.attrs["not_fitted"] = {name: str(error) for name, error in failures.items()}
     return frame
 
 
-def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: dict[str, Any]) -> tuple[Fit, list[str]]:
+def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: dict[str, Any]) -> Fit:
     fixed = {name: value for name, value in (analysis.fixed or {}).items() if name in structure.parameters}
-    with warnings.catch_warnings(record=True) as raised:
-        warnings.simplefilter("always", SwjaxWarning)
+    with noting(quiet=True):
         found = fit(data, analysis=replace(analysis, fixed=fixed), **options)
     if found.correlation.structure != structure:
         raise SwjaxError("Means without their SDs allow only independence.")
-    return found, [str(warning.message) for warning in raised if warning.category is SwjaxWarning]
+    return found
 
 
 def _row(found: Fit) -> dict[str, Any]:
@@ -88,7 +88,11 @@ def _row(found: Fit) -> dict[str, Any]:
         "cic": found.cic,
         **contrast_row(found._inference.effect),
         "correlation": assignments(found.correlation.parameters),
-        **({"log_likelihood": found._estimates.mixed_model["log_likelihood"]} if found.method == "reml" else {}),
+        **(
+            {"log_likelihood": found._estimates.mixed_model["log_likelihood"]}
+            if found._estimates.estimator.mixed
+            else {}
+        ),
         "converged": found.converged,
         "on_boundary": found.on_boundary,
         "warnings": len(found.warnings),
@@ -111,4 +115,8 @@ def comparison_report(frame: pd.DataFrame) -> str:
         textwrap.fill(f"Not fitted: {name.replace('_', ' ')}. {reason}", 110, subsequent_indent="  ")
         for name, reason in frame.attrs["not_fitted"].items()
     ]
-    return "\n\n".join([f"Working correlations, with the smallest CIC first\n{table([heading, *rows])}", *missing])
+    title, cautions = (
+        "Working correlations, with the smallest CIC first",
+        map("Warning: {}".format, frame.attrs["warnings"]),
+    )
+    return "\n\n".join([f"{title}\n{table([heading, *rows])}", *missing, *cautions])

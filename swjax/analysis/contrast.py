@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
+from ..hypothesis_tests.wald import Test
 from ..support.report import Result, labelled
-from ..trial.inference import WaldTest
+from ..trial.analysis import Analysis, resolve
 
-_TINY = float(np.finfo(float).tiny)
 _SMALLEST_SHOWN = 1e-15
 
 
@@ -21,7 +20,7 @@ class Contrast(Result):
         effect: The estimate, on the scale of the link.
         standard_error: Its standard error, by the fit's variance.
         interval: The lower and the upper end of its confidence interval.
-        p_value: The two-sided p-value.
+        p_value: The two-sided p-value of the hypothesis that it is 0.
         dof: The degrees of freedom of the t test, or None for the z test.
 
     Examples:
@@ -36,8 +35,8 @@ class Contrast(Result):
     standard_error: float
     interval: tuple[float, float]
     p_value: float
-    _variance: str
-    _test: WaldTest
+    _analysis: Analysis
+    _test: Test
 
     @property
     def dof(self) -> float | None:
@@ -45,29 +44,17 @@ class Contrast(Result):
 
     def summary(self) -> str:
         """The estimate with its interval and p-value, and how they were found."""
-        return labelled(f"Contrast {estimate_text(self)}", [("inference", f"{error_text(self)}; {self._test}")])
+        return labelled(f"Contrast {estimate_text(self)}", [inference_line(self, str(self._test))])
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, ready for JSON. An end of the interval that is infinite is None."""
+    def _values(self) -> dict[str, Any]:
         return {
             "effect": self.effect,
             "standard_error": self.standard_error,
             "interval": finite_or_none(self.interval),
             "p_value": self.p_value,
-            "variance": self._variance,
+            "variance": self._analysis.variance,
             **self._test.to_dict(),
         }
-
-
-def wald_contrast(effect: float, error: float, variance: str, test: WaldTest) -> Contrast:
-    half, statistic = test.critical * error, -abs(effect) / max(error, _TINY**0.25)
-    tail = special.ndtr(statistic) if test.dof is None else special.stdtr(test.dof, statistic)
-    return Contrast(effect, error, (effect - half, effect + half), above_zero(2 * tail), variance, test)
-
-
-def above_zero(p_value: float) -> float:
-    """A p-value can underflow, but it is never 0."""
-    return max(float(p_value), _TINY)
 
 
 def finite_or_none(values: Any) -> list[float | None]:
@@ -89,15 +76,17 @@ def p_text(p_value: float) -> str:
     return f"p {'' if p_value < _SMALLEST_SHOWN else '= '}{p_number(p_value)}"
 
 
-def interval_text(estimate: float, interval: Any, alpha: float) -> str:
-    return f"{estimate:.4g} ({100 * (1 - alpha):g}% interval {interval[0]:.4g} to {interval[1]:.4g})"
+def level_text(test: Test) -> str:
+    return f"{100 * (1 - test.hypothesis.two_sided_alpha):g}%"
+
+
+def interval_text(estimate: float, interval: Any, test: Test) -> str:
+    return f"{estimate:.4g} ({level_text(test)} interval {interval[0]:.4g} to {interval[1]:.4g})"
 
 
 def estimate_text(contrast: Contrast) -> str:
-    return f"{interval_text(contrast.effect, contrast.interval, contrast._test.alpha)}, {p_text(contrast.p_value)}"
+    return f"{interval_text(contrast.effect, contrast.interval, contrast._test)}, {p_text(contrast.p_value)}"
 
 
-def error_text(contrast: Contrast) -> str:
-    name = "average of BC1 and BC2" if contrast._variance == "average" else contrast._variance.upper()
-    name += " (adjusted)" * (contrast._test.rule.lower() == "kenward-roger")
-    return f"{name} standard error {contrast.standard_error:.4g}"
+def inference_line(contrast: Contrast, test: str) -> tuple[str, str]:
+    return "inference", f"{resolve(contrast._analysis).estimator.error_label} {contrast.standard_error:.4g}; {test}"

@@ -1,5 +1,7 @@
 """Saying what went wrong with a fit, and what to try."""
 
+from collections.abc import Iterator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,12 +9,10 @@ from jax import Array
 from ..core.fitting.problem import Problem
 from ..core.fitting.status import Status
 from ..files.records.rows import Records
-from ..support.errors import SwjaxError
+from ..support.errors import Caution, NoEstimateError, SwjaxError
 from ..support.report import assignments
 from ..trial.analysis import Analysis
-from ..trial.correlations import structure_title
 from .cell_tables import outcome_totals, people_by_row
-from .components import components_at_zero
 from .engine import Engine
 from .estimates import SOME_RELIANCE, Estimates
 
@@ -22,10 +22,6 @@ _SIMPLER = {
     "exponential_decay": "nested_exchangeable or exchangeable",
     "nested_exchangeable": "exchangeable",
 }
-
-
-class NoEstimateError(SwjaxError):
-    """The data suit the model, but its equations have no usable solution."""
 
 
 def _alternatives(estimates: Estimates) -> str:
@@ -49,7 +45,7 @@ def check_fixed_values(engine: Engine, analysis: Analysis) -> None:
         )
     if not np.min(margins) > 0:
         raise SwjaxError(
-            f"With {assignments(analysis.fixed)}, {structure_title(engine.estimator.structure)} is not a valid "
+            f"With {assignments(analysis.fixed)}, {engine.estimator.structure} is not a valid "
             "correlation for clusters of these sizes. Change the values in fixed=."
         )
 
@@ -96,33 +92,26 @@ def check_usable(records: Records, estimates: Estimates) -> None:
         )
 
 
-def held_at_zero(estimates: Estimates) -> list[str]:
-    """The components that would have been negative. The analysis asks for this, so it is no cause for a warning."""
-    if estimates.solution.status != Status.BOUNDARY:
-        return []
-    return components_at_zero(estimates.engine.estimator, np.asarray(estimates.solution.correlation))
-
-
-def cautions(records: Records, estimates: Estimates) -> list[str]:
-    solution, notes = estimates.solution, []
+def cautions(records: Records, estimates: Estimates) -> Iterator[Caution]:
+    solution, simpler = estimates.solution, f"correlation= {_alternatives(estimates)}"
     if solution.status == Status.NOT_CONVERGED:
-        notes.append(
-            f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates. Try a "
-            f"larger max_iterations=, method='qls', or correlation= {_alternatives(estimates)}."
+        yield Caution(
+            f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates.",
+            f"Try a larger max_iterations=, method='qls', or {simpler}.",
         )
-    if solution.status == Status.BOUNDARY and not held_at_zero(estimates):
-        notes.append(
-            f"The {structure_title(estimates.structure)} estimate stopped at the boundary of its valid region "
+    # An analysis that holds a component at 0 asks for that, so it is no cause for a warning.
+    if solution.status == Status.BOUNDARY and not estimates.held_at_zero:
+        yield Caution(
+            f"The {estimates.structure} estimate stopped at the boundary of its valid region "
             f"({assignments(estimates.correlation.parameters)}), as is common when the ICC is small. The effect is "
-            "still consistent, but do not plan a trial on these correlations. Compare with correlation= "
-            f"{_alternatives(estimates)}."
+            "still consistent, but do not plan a trial on these correlations.",
+            f"Compare with {simpler}.",
         )
     if np.max(solution.reliance) > SOME_RELIANCE:
-        notes.append(_leverage_warning(records, estimates))
-    return notes
+        yield _leverage_caution(records, estimates)
 
 
-def _leverage_warning(records: Records, estimates: Estimates) -> str:
+def _leverage_caution(records: Records, estimates: Estimates) -> Caution:
     terms, reliance = estimates.terms, np.asarray(estimates.solution.reliance) > SOME_RELIANCE
     clusters = [repr(records.cluster_labels[i]) for i in np.flatnonzero(reliance.any(axis=1))]
     affected = [terms.titles[k] for k in np.flatnonzero(reliance.any(axis=0))]
@@ -132,8 +121,9 @@ def _leverage_warning(records: Records, estimates: Estimates) -> str:
     remedy = "merge or drop the periods or covariate levels that only one cluster has"
     if terms.mean.exposures and reliance[:, terms.treatment].any():
         remedy = "let the longest exposure times share one effect with pool_after="
-    return (
+    return Caution(
         f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}. The "
         "matrix adjustment, BC1 and BC2 skip that direction (a generalised inverse), and the sandwich standard "
-        f"errors of those coefficients are too small. {effect}. To avoid this, {remedy}."
+        f"errors of those coefficients are too small. {effect}.",
+        f"To avoid this, {remedy}.",
     )

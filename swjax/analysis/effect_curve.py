@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from ..core.hypothesis_tests.joint_test import joint_test
+from ..hypothesis_tests.wald import above_zero
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis
-from .contrast import above_zero, contrast_row, p_text
+from .contrast import contrast_row, p_text
 from .estimates import Estimates
 from .terms import Terms
 

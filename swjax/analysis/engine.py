@@ -16,12 +16,14 @@ from ..core.fitting.problem import Equations, Estimate, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
+from ..core.hypothesis_tests.randomisation import CellScores, cell_scores
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
 from ..core.model.structures import INDEPENDENCE
 from ..core.numerics.lanes import select
 from ..support.bridge import Work, numpy_kernel, worker_threads
+from ..support.errors import NoEstimateError
 from ..support.progress import with_progress
 from ..trial.outcomes import find_family
 
@@ -29,6 +31,7 @@ _SMALL_WORK = 3e6
 _JACKKNIFE_WORK = 4e8
 _JACKKNIFE_SETS = 20
 _JACKKNIFE_TOLERANCE = 1e-5
+_EARLY_PASSES = 6  # Enough to find the correlation roughly, before an iteration without a root starts to wander.
 
 
 def _iterate(problem: Problem, start: Estimate, fresh: Array, *settings: Array) -> State:
@@ -102,6 +105,29 @@ class Engine:
         if family == GAUSSIAN or (self.mean.columns.shape[-1] == 1 and self.mean.time_basis is None):
             return False
         return bool(self.under_independence(find_family(family.name, None)).state.status == Status.SEPARATION)
+
+    def null_scores(self, coefficients: np.ndarray) -> CellScores:
+        """Of the fit without treatment, with these coefficients of the treatment columns in its offset.
+
+        Any estimate keeps a randomisation test exact, if it does not depend on the allocation. So each starts afresh.
+        """
+        columns: Any = self.mean.columns
+        offset = self.mean.offset + columns[..., : len(coefficients)] @ coefficients
+        # Columns of zeros drop out of a fit, and let it share the compilation of the full one.
+        null = self.with_mean(columns=columns * (np.arange(columns.shape[3]) >= len(coefficients)), offset=offset)
+        estimate, status = null.state.estimate, Status(int(null.state.status))
+        if (
+            status > Status.BOUNDARY
+        ):  # Under a wrong effect the equations may have no root. Ordinary regression has one.
+            ordinary = null.under_independence(self.estimator.family).state
+            estimate = replace(null, max_iterations=_EARLY_PASSES).state.estimate._replace(
+                theta=ordinary.estimate.theta
+            )
+            if ordinary.status > Status.BOUNDARY or not np.isfinite(estimate.gamma).all():
+                raise NoEstimateError(
+                    f"The test needs the fit without the treatment, which failed. {status.message} {status.remedy}"
+                )
+        return null.call(cell_scores, estimate)
 
     def _compile_conclusion(self) -> None:
         with jax.enable_x64(True):

@@ -7,35 +7,34 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES, dof_index, jackknife_errors, named_errors
+from ..core.fitting.sandwich import VARIANCES, by_name, jackknife_errors
 from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
 from ..core.hypothesis_tests.wald import critical_value
+from ..core.model.components import variance_components
 from ..core.model.structures import Structure
+from ..estimators.estimator import Estimator
+from ..estimators.standard_errors import STANDARD_ERRORS
+from ..hypothesis_tests.wald import Fitted, Test
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError, warn
-from ..trial.analysis import ESTIMATED_DOF, Analysis
+from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import CORRELATIONS, Correlation
-from ..trial.inference import WaldTest, estimator_for, planned_test
-from .components import has_negative_variance, is_nonnegative
-from .contrast import Contrast, contrast_row, wald_contrast
+from .contrast import Contrast, contrast_row
 from .engine import Engine, Refits, estimates_correlation
 from .terms import Terms
 
 SOME_RELIANCE = 1e-6
+_NEARLY_ZERO = 2e-6  # With true times, the core keeps a decay rate just above 0.
+_components = numpy_kernel(variance_components, static=1, work="small")
 
 _jackknife_errors = numpy_kernel(jackknife_errors, work="small")
 
 
-def wald_test(analysis: Analysis, terms: Terms, estimated_dof: float | None) -> WaldTest:
-    clusters, periods = terms.schedule.shape
-    return planned_test(
-        analysis, clusters=clusters, periods=periods, parameters=len(terms.labels), estimated_dof=estimated_dof
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class Estimates:
+    estimator: Estimator
+    """The one that was fitted. Another analysis of the fit may differ in its standard error."""
     engine: Engine
     terms: Terms
     level: float
@@ -44,6 +43,12 @@ class Estimates:
     """The typical gap between periods, when their true times were given."""
     means_alone: int | None
     """The number of rows, if they are means without SDs and the dispersion is estimated from them."""
+    strata: np.ndarray | None
+    seed: int
+
+    @property
+    def fitted(self) -> Fitted:
+        return Fitted(self.terms.mean, self.strata, self.seed, bool(self.terms.modifiers), self.engine.null_scores)
 
     @property
     def structure(self) -> Structure:
@@ -67,34 +72,54 @@ class Estimates:
     @cached_property
     def without_negatives(self) -> Self:
         """The fit under `nonnegative=True`."""
-        values = np.asarray(self.solution.correlation)
-        if (values >= 0).all() and not has_negative_variance(self.structure, values):
+        bounded = replace(self.estimator, nonnegative=True, fixed={})
+        if not bounded.forbids(self.structure, self.solution.correlation.tolist()):
             return self
-        return replace(self, engine=self.engine.with_estimator(nonnegative=True))
+        return replace(self, estimator=bounded, engine=self.engine.with_estimator(nonnegative=True))
 
     def for_analysis(self, analysis: Analysis) -> Self:
         """Kenward and Roger's rule is part of the estimator, since it changes the model-based covariance."""
-        method = estimator_for(analysis, self.structure, self.engine.estimator.family).method
-        same = method == self.engine.estimator.method
-        return self if same else replace(self, engine=self.engine.with_estimator(method=method))
+        adjusted = resolve(analysis).estimator.equations(self.structure, self.engine.estimator.family).kenward_roger
+        same = adjusted == self.engine.estimator.kenward_roger
+        return self if same else replace(self, engine=self.engine.with_estimator(kenward_roger=adjusted))
+
+    @property
+    def held_at_zero(self) -> list[str]:
+        """The components that would have been negative. One that the fixed parameters settle does not count."""
+        structure, fixed, lowest = self.structure, self.engine.estimator.fixed, self.estimator.lowest
+
+        def named(parameters: Any) -> dict[str, float]:
+            shares = {} if lowest(is_rate=False) else _components(structure, parameters, 1.0)
+            found = {f"{name.replace('_', '-')} variance": share for name, share in shares.items()}
+            return found | (
+                {"decay rate": parameters[-1]} if structure.decay_rates and not lowest(is_rate=True) else {}
+            )
+
+        if self.solution.status != Status.BOUNDARY:
+            return []
+        settled = named(np.full(len(structure.parameters), np.nan) if fixed is None else fixed)
+        found = named(self.solution.correlation)
+        return [name for name, share in found.items() if share < _NEARLY_ZERO and np.isnan(settled[name])]
 
     @property
     def mixed_model(self) -> dict[str, Any]:
-        """What REML gives beside the correlations, and None for each under another method."""
+        """What a mixed model gives beside the correlations, and None for each under another method."""
         solution: Any = self.solution
         if solution.components is None:
             return {"variance_components": None, "log_likelihood": None}
         components = {name: float(value) for name, value in solution.components.items()}
         return {"variance_components": components, "log_likelihood": float(solution.log_likelihood)}
 
-    def contrast(self, weights: np.ndarray, analysis: Analysis) -> Contrast:
-        """By the Wald test, even if the analysis has the randomisation test."""
-        covariances, dof = np.asarray(self.solution.covariances), None
-        errors: Any = np.sqrt(np.maximum(covariances @ weights @ weights, 0))
-        if analysis.dof in ESTIMATED_DOF:
-            dof = float(self._dof(weights)[dof_index(analysis.variance)])
-        effect, error = float(weights @ self.solution.coefficients), float(named_errors(errors)[analysis.variance])
-        return wald_contrast(effect, error, analysis.variance, wald_test(analysis, self.terms, dof))
+    def contrast(self, weights: np.ndarray, analysis: Analysis, *, is_effect: bool = False) -> Contrast:
+        """By the Wald test, even if the analysis resamples. Its hypothesis is about the effect alone."""
+        (estimator, test), dof = resolve(analysis), None
+        errors = by_name(np.sqrt(np.maximum(np.asarray(self.solution.covariances) @ weights @ weights, 0)))
+        if estimator.dof_rule:
+            dof = float(by_name(self._dof(weights))[estimator.error.parts[0]])
+        effect, error = float(weights @ self.solution.coefficients), float(estimator.error.among(errors))
+        test = self.terms.sized(test.wald if is_effect else test.of_zero, dof)
+        p_value, interval, *_ = test.verdict(effect, error)
+        return Contrast(effect, error, interval, p_value, analysis, test)
 
     def _dof(self, weights: np.ndarray) -> Any:
         solution: Any = self.solution
@@ -121,10 +146,8 @@ class Estimates:
         return pd.DataFrame(np.sqrt(variances).T, self.terms.labels, list(VARIANCES))
 
     def covariance(self, variance: str) -> np.ndarray:
-        named = dict(zip(VARIANCES, np.asarray(self.solution.covariances), strict=True))
-        if variance != "average":
-            return named[variance]
-        pooled, errors = named["bc1"] + named["bc2"], named_errors(self.standard_errors.to_numpy().T)["average"]
+        named, error = by_name(np.asarray(self.solution.covariances)), STANDARD_ERRORS[variance]
+        pooled, errors = error.among(named), error.among(self.standard_errors).to_numpy()
         scale = errors / np.sqrt(np.maximum(np.diag(pooled), np.finfo(float).tiny))
         return pooled * np.outer(scale, scale)
 
@@ -138,7 +161,7 @@ class Estimates:
     def correlation(self) -> Correlation:
         return CORRELATIONS[self.structure.name](*self.per_unit_time(self.solution.correlation))
 
-    def correlation_intervals(self, alpha: float, *, exact: bool = False) -> pd.DataFrame:
+    def correlation_intervals(self, test: Test, *, exact: bool = False) -> pd.DataFrame:
         names, estimates = list(self.structure.parameters), self.per_unit_time(self.solution.correlation)
         clusters = len(self.terms.schedule)
         found, attempted = Refits(np.tile(self.solution.correlation, (clusters, 1)), clusters)
@@ -149,7 +172,7 @@ class Estimates:
         if len(found) < attempted:
             warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
         errors = _jackknife_errors(self.per_unit_time(found) - estimates)
-        half = critical_value(alpha, len(found) - 1) * errors
-        lowest = [0 if is_nonnegative(self.engine.estimator, name) else -1 for name in names]
+        half = critical_value(test.hypothesis.two_sided_alpha, len(found) - 1) * errors
+        lowest = [self.estimator.lowest(is_rate=name == "rho") for name in names]
         ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, 1)}
         return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)

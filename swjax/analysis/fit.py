@@ -11,23 +11,23 @@ from ..files.records.rows import read_records
 from ..support.checks import SHARE, check_number, check_whole
 from ..support.errors import warn
 from ..support.progress import progress_bar
-from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..support.report import keeping_warnings
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
-from ..trial.inference import estimator_for
 from ..trial.outcomes import find_family
 from .data_description import describe_data
 from .diagnostics import cautions, check_fixed_values, check_usable, separation_error
 from .engine import Engine
-from .estimates import Estimates, wald_test
+from .estimates import Estimates
 from .inference import infer
 from .model_checks import check_model
 from .options import check_person_time, checked_seed, for_means_alone, in_lag_units, structure_to_fit
-from .randomisation import Randomisation, check_randomisable
 from .reduction import reduce_to_groups, time_lags
 from .result import Fit
 from .terms import find_terms, term_warnings, with_modifiers
 
 
+@keeping_warnings
 def fit(
     data: Any,
     *,
@@ -104,17 +104,15 @@ def fit(
     analysis = overridden(
         analysis, working=correlation, method=method, variance=variance, test=test, dof=dof, alpha=alpha
     )
-    distribution, warnings = find_family(family, link), []
-    seed = checked_seed(analysis, strata, seed)
+    distribution, seed = find_family(family, link), checked_seed(analysis, strata, seed)
     # A proportion gives its own SD.
     if means_alone := people is not None and outcome_sd is None and distribution.name != "binomial":
-        analysis, warning = for_means_alone(analysis, distribution)
-        warnings.append(warning)
+        analysis = for_means_alone(analysis, distribution)
     structure = structure_to_fit(analysis, aggregated=trials is not None or people is not None)
     check_person_time(person_time, distribution)
     max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)
-    estimator = estimator_for(
-        analysis,
+    estimator, chosen_test = resolve(analysis)
+    equations = estimator.equations(
         structure,
         distribution,
         estimate_dispersion=bool(estimate_dispersion) or distribution == GAUSSIAN,
@@ -146,27 +144,22 @@ def fit(
     )
     records, modifier_names = with_modifiers(records, modifiers)
     terms = find_terms(records, analysis, modifier_names)
-    check_model(records, terms, estimator)
-    wald_test(analysis, terms, estimated_dof=1)  # Too few clusters for the test is an error before the work.
-    if analysis.test == "randomisation":
-        check_randomisable(terms)
+    check_model(records, terms, equations)
+    terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.
 
     lags, time_unit = time_lags(records)
     groups, mean, level = reduce_to_groups(records, terms, lags, distribution)
-    engine = Engine(in_lag_units(estimator, lags, time_unit), groups, mean, max_iterations)
-    rows = len(records.outcome) if means_alone and estimator.estimate_dispersion else None
-    estimates = Estimates(engine, terms, level, None if records.times is None else time_unit, rows)
+    engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, max_iterations)
+    rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
+    estimates = Estimates(
+        estimator, engine, terms, level, None if records.times is None else time_unit, rows, records.strata, seed
+    )
     with progress_bar(None, "fitting"):
         check_fixed_values(engine, analysis)
         if engine.finds_separation():
             raise separation_error(records, estimates, under_any_link=True)
         check_usable(records, estimates)
-        design = Randomisation(records.strata, seed)
-        inference = infer(estimates, analysis, design)
-
-    warnings += [*term_warnings(records, terms), *cautions(records, estimates)]
+        inference = infer(estimates, analysis)
+    warn(*inference.cautions, *term_warnings(records, terms), *cautions(records, estimates))
     described = describe_data(records)
-    result = Fit(described.counts, (*inference.warnings, *warnings), described, estimates, inference, design)
-    for warning in result.warnings:
-        warn(warning)
-    return result
+    return Fit(described.counts, described, estimates, inference)

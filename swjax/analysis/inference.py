@@ -5,62 +5,60 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis
+from ..hypothesis_tests.wald import Test, Verdict
+from ..support.errors import Caution, SwjaxError
+from ..trial.analysis import Analysis, resolve
 from ..trial.outcomes import RATIO_NAMES
 from .contrast import Contrast
 from .estimates import Estimates
-from .randomisation import Randomisation, Randomised, randomisation_test
-from .small_sample import narrow_interval_warning, small_sample_alternative
+from .small_sample import narrow_interval_caution, small_sample_alternative
 
 
 class Inference(NamedTuple):
     analysis: Analysis
     effect: Contrast
-    randomised: Randomised | None
+    test: Test
+    verdict: Verdict
     small_sample: Contrast | None
     """What the small-sample analysis gives, if the effect's own interval is much narrower."""
 
     @property
-    def warnings(self) -> list[str]:
-        narrow = [] if self.small_sample is None else [narrow_interval_warning(self.small_sample)]
-        return narrow + (self.randomised.warnings if self.randomised else [])
+    def cautions(self) -> tuple[Caution, ...]:
+        return (narrow_interval_caution(self.small_sample),) if self.small_sample else self.verdict.cautions
 
     def to_dict(self) -> dict[str, Any]:
-        randomised = {"test": "randomisation", "dof": None} if self.randomised else {}
-        return (
-            self.effect.to_dict()
-            | randomised
-            | {
-                "randomisation": self.randomised.details if self.randomised else None,
-                "small_sample": self.small_sample.to_dict() if self.small_sample else None,
-            }
-        )
+        return self.effect._values() | {
+            "test": self.test.name,
+            "dof": None if self.test.resamples else self.test.dof,
+            "randomisation": self.verdict.details,
+            "small_sample": self.small_sample and self.small_sample._values(),
+        }
 
 
-def infer(estimates: Estimates, analysis: Analysis, design: Randomisation) -> Inference:
-    effect = checked_contrast(estimates, estimates.terms.contrast, analysis)
-    if analysis.test != "randomisation":
-        return Inference(analysis, effect, None, small_sample_alternative(estimates, analysis, effect))
-    randomised = randomisation_test(estimates, analysis, design)
-    return Inference(
-        analysis, replace(effect, interval=randomised.interval, p_value=randomised.p_value), randomised, None
-    )
+def infer(estimates: Estimates, analysis: Analysis) -> Inference:
+    wald = checked_contrast(estimates, estimates.terms.contrast, analysis, is_effect=True)
+    test = replace(resolve(analysis).test, dof=wald.dof)
+    verdict = test.verdict(wald.effect, wald.standard_error, estimates.fitted)
+    effect = replace(wald, interval=verdict.interval, p_value=verdict.p_value)
+    return Inference(analysis, effect, test, verdict, small_sample_alternative(estimates, analysis, effect))
 
 
-def checked_contrast(estimates: Estimates, weights: np.ndarray, analysis: Analysis) -> Contrast:
+def checked_contrast(
+    estimates: Estimates, weights: np.ndarray, analysis: Analysis, is_effect: bool = False
+) -> Contrast:
     """Refuse a variance that the data cannot give."""
-    if analysis.variance == "mb" and estimates.means_alone is not None:
+    model_based = resolve(analysis).estimator.error.model_based
+    if model_based and estimates.means_alone is not None:
         raise SwjaxError(
             "Means without their SDs do not show how much people vary, so the model-based variance is not valid. "
             "Use a sandwich variance, such as variance='bc1'."
         )
-    if analysis.variance != "mb" and estimates.reliance(weights) > 0.99:
+    if not model_based and estimates.reliance(weights) > 0.99:
         raise SwjaxError(
             "The effect rests on clusters of leverage 1, which leave no residuals for a sandwich variance. "
             "Use variance='mb', or more clusters."
         )
-    return estimates.contrast(weights, analysis)
+    return estimates.contrast(weights, analysis, is_effect=is_effect)
 
 
 def effect_ratio(estimates: Estimates, inference: Inference) -> dict[str, Any] | None:

@@ -7,13 +7,12 @@ import numpy as np
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
 from ..files.records.rows import Records
+from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
 from ..trial.consistency import check_estimable
 from .cell_tables import cell_table, people_by_row
 from .engine import estimates_correlation
 from .terms import Terms
-
-_COLLINEAR = 1e-10
 
 
 def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
@@ -54,18 +53,17 @@ def _check_columns(records: Records, terms: Terms, family: Family) -> None:
     treated = np.einsum("it,itk->k", cell_table(records), terms.mean.columns**2)
     levels = np.r_[treated, np.einsum("ij,ij->j", by_row, by_row)]
     spreads = np.r_[treated, by_row.var(axis=0) * len(by_row)]
-    left = _products_without_trend(records, terms, by_row)
+    left, kept, _ = rank_of(_products_without_trend(records, terms, by_row), squares=spreads + 1e-14 * levels)
     for k, name in enumerate(terms.labels[terms.treatment.start :]):
-        if left[k, k] <= _COLLINEAR * spreads[k] + 1e-24 * levels[k]:
+        if not kept[k]:
             raise SwjaxError(_collinear(name, is_treatment=k < len(treated)))
-        if left[k, k] <= _COLLINEAR * levels[k]:
+        if left[k] <= NEGLIGIBLE * levels[k]:
             raise SwjaxError(
                 f"Covariate {name!r} varies too little for its size to be fitted accurately. Subtract a typical "
                 "value from it."
             )
-        left = left - np.outer(left[k], left[k] / left[k, k])
     within_rows = records.outcome_sd is not None and records.outcome_sd.any()
-    if family == GAUSSIAN and not within_rows and (np.ptp(records.outcome) == 0 or left[-1, -1] <= 1e-13 * levels[-1]):
+    if family == GAUSSIAN and not within_rows and (np.ptp(records.outcome) == 0 or left[-1] <= 1e-13 * levels[-1]):
         raise SwjaxError(
             "The periods, treatment and covariates explain the outcome exactly, so no variance is left to estimate. "
             "Check that outcome= names the right column."

@@ -11,8 +11,8 @@ from ..core.model.structures import Structure
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import assignments
-from ..trial.analysis import Analysis
-from ..trial.correlations import Correlation, fitted_structure, structure_title
+from ..trial.analysis import Analysis, resolve
+from ..trial.correlations import Correlation, fitted_structure
 
 
 def structure_to_fit(analysis: Analysis, *, aggregated: bool) -> Structure:
@@ -20,7 +20,7 @@ def structure_to_fit(analysis: Analysis, *, aggregated: bool) -> Structure:
     structure = fitted_structure("correlation", working or "proportional_decay")
     if aggregated and structure.cohort:
         raise SwjaxError(
-            f"Aggregated data do not follow people, so {structure_title(structure)} cannot be fitted. Choose "
+            f"Aggregated data do not follow people, so {structure} cannot be fitted. Choose "
             "correlation= exponential_decay, nested_exchangeable, exchangeable or independence."
         )
     given = working.parameters if isinstance(working, Correlation) else {}
@@ -32,22 +32,22 @@ def structure_to_fit(analysis: Analysis, *, aggregated: bool) -> Structure:
     return structure
 
 
-def for_means_alone(analysis: Analysis, family: Family) -> tuple[Analysis, str]:
-    """The analysis that cell means allow without their SDs, and a warning that says what they do not."""
+def for_means_alone(analysis: Analysis, family: Family) -> Analysis:
+    """The analysis that cell means allow without their SDs, with a warning that says what they do not."""
     remedy = "give the SDs with outcome_sd=" if family == GAUSSIAN else "give a row for each person"
-    if analysis.method == "reml" or analysis.fixed:
+    if resolve(analysis).estimator.mixed or analysis.fixed:
         raise SwjaxError(
-            "Means without their SDs do not show how much people vary, so they allow neither REML nor a fixed "
-            f"correlation. Leave out method='reml' and fixed=, or {remedy}."
+            "Means without their SDs do not show how much people vary, so they allow neither a mixed model nor a "
+            f"fixed correlation. Leave out method= and fixed=, or {remedy}."
         )
     asked = fitted_structure("correlation", analysis.working or "independence")
-    instead = f", and not with {structure_title(asked)}" if asked.parameters else ""
-    warning = (
+    instead = f", and not with {asked}" if asked.parameters else ""
+    warn(
         "Means without their SDs do not show how much people vary, so the correlation cannot be estimated. They are "
         f"fitted under independence, with each mean weighted by its people{instead}. The effect and its sandwich "
         f"standard errors are valid, but do not use the model-based one. To estimate the correlation, {remedy}."
     )
-    return replace(analysis, working="independence"), warning
+    return replace(analysis, working="independence")
 
 
 def check_person_time(person_time: Any, family: Family) -> None:
@@ -56,7 +56,7 @@ def check_person_time(person_time: Any, family: Family) -> None:
 
 
 def checked_seed(analysis: Analysis, strata: Any, seed: int | None) -> int:
-    if analysis.test != "randomisation":
+    if not resolve(analysis).test.resamples:
         if strata is not None:
             raise SwjaxError(
                 "strata= says how the clusters were randomised, which only test='randomisation' uses. To adjust for "

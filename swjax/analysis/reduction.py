@@ -10,7 +10,9 @@ from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
 from ..files.records.rows import Records
-from .cell_tables import check_memory, outcome_totals, people_by_row
+from ..numpy_maths.rounding import rounded_up
+from ..support.checks import check_memory
+from .cell_tables import outcome_totals, people_by_row
 from .terms import Terms
 
 
@@ -121,12 +123,6 @@ def _cross_sectional_stack(records: Records, level: float, *, binary: bool) -> _
     return _Stack(count, mean, scatter, design, cluster[_one_of_each(group)], np.zeros(shape[0], int), masks)
 
 
-def _rounded_up(number: int) -> int:
-    """To four leading bits, so that data sets of similar shape share a compilation."""
-    unit = 2 ** max(int(number).bit_length() - 4, 3)
-    return -(-number // unit) * unit
-
-
 def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
     periods, clusters = len(lags), stack.cluster.max() + 1
     slot = _number_combinations([stack.cluster, stack.pattern])
@@ -137,7 +133,7 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
     bundle = _number_combinations([slot, rank // width])
     example = _one_of_each(bundle)
     used, patterns = len(example), len(stack.masks)
-    bundles = used if used == clusters else _rounded_up(used)
+    bundles = used if used == clusters else rounded_up(used, 4)
     # The factors are for second derivatives of T x T matrices, and for the sandwich's p x p ones.
     check_memory(
         ((bundles if bundles > clusters else 0) + patterns + 2 * clusters) * periods**2 * 16
@@ -159,7 +155,7 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
         spread(stack.design),
         np.pad(stack.cluster[example], (0, bundles - used), mode="edge"),
         np.pad(stack.pattern[example], (0, bundles - used), mode="edge"),
-        np.pad(stack.masks, [(0, 0 if patterns == 1 else _rounded_up(patterns) - patterns), (0, 0)]),
+        np.pad(stack.masks, [(0, 0 if patterns == 1 else rounded_up(patterns, 4) - patterns), (0, 0)]),
         np.ones(clusters),
         lags,
     )

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, get_args
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..core.fitting.criterion import correlation_information
 from ..core.fitting.status import Status
+from ..estimators.standard_errors import STANDARD_ERRORS
 from ..support.errors import check_choice, warn
 from ..support.report import Result
 from ..trial.analysis import Dof, TestName, VarianceName, overridden
@@ -18,7 +19,6 @@ from .data_description import DataDescription, DataRead
 from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
 from .estimates import Estimates
 from .inference import Inference, checked_contrast, effect_ratio, infer
-from .randomisation import Randomisation
 from .summary import correlation_notes, report_blocks
 from .terms import named_weights
 
@@ -41,11 +41,9 @@ class Fit(Result):
     """
 
     data: DataRead
-    warnings: tuple[str, ...]
     _described: DataDescription
     _estimates: Estimates
     _inference: Inference
-    _randomisation: Randomisation
 
     @property
     def effect(self) -> float:
@@ -59,12 +57,12 @@ class Fit(Result):
 
     @property
     def interval(self) -> tuple[float, float]:
-        """The effects that the chosen test does not reject."""
+        """The effects that the chosen test does not reject, when it is two-sided."""
         return self._inference.effect.interval
 
     @property
     def p_value(self) -> float:
-        """The two-sided p-value of the chosen test."""
+        """The p-value of the chosen test and hypothesis."""
         return self._inference.effect.p_value
 
     @property
@@ -80,7 +78,7 @@ class Fit(Result):
     @property
     def dof(self) -> float | None:
         """The degrees of freedom of the t test. The other tests have None."""
-        return None if self._inference.randomised else self._inference.effect.dof
+        return None if self._inference.test.resamples else self._inference.test.dof
 
     @property
     def coefficients(self) -> pd.Series:
@@ -94,7 +92,7 @@ class Fit(Result):
 
     def covariance(self, variance: VarianceName | None = None) -> pd.DataFrame:
         """The coefficients' covariance. For "average" it is BC1 plus BC2, scaled to the average standard errors."""
-        check_choice("variance", variance or self.variance, get_args(VarianceName))
+        check_choice("variance", variance or self.variance, STANDARD_ERRORS)
         labels = self._estimates.terms.labels
         return pd.DataFrame(self._estimates.covariance(variance or self.variance), labels, labels)
 
@@ -105,7 +103,7 @@ class Fit(Result):
 
     @property
     def first_stage(self) -> dict[str, float]:
-        """The first-stage estimates of quasi-least squares, which are not consistent. REML has one stage."""
+        """The first-stage estimates of quasi-least squares, which are not consistent. A likelihood has one stage."""
         values = self._estimates.per_unit_time(self._estimates.solution.first_stage).tolist()
         return dict(zip(self._estimates.structure.parameters, values, strict=True))
 
@@ -148,12 +146,10 @@ class Fit(Result):
         if analysis == self._inference.analysis:
             return self
         estimates = self._estimates.for_analysis(analysis)
-        inference = infer(estimates, analysis, self._randomisation)
-        for warning in inference.warnings:
-            if warning not in self.warnings:
-                warn(warning)
-        lasting = (warning for warning in self.warnings if warning not in self._inference.warnings)
-        return replace(self, warnings=(*inference.warnings, *lasting), _estimates=estimates, _inference=inference)
+        inference = infer(estimates, analysis)
+        warn(*(caution for caution in inference.cautions if caution not in self.warnings))
+        lasting = (warning for warning in self.warnings if warning not in self._inference.cautions)
+        return replace(self, warnings=(*inference.cautions, *lasting), _estimates=estimates, _inference=inference)
 
     def contrast(self, weights: Mapping[Any, float]) -> Contrast:
         """A weighted sum of coefficients, such as the effect in a subgroup.
@@ -162,7 +158,7 @@ class Fit(Result):
             weights: A weight for each coefficient that takes part, by its name in `coefficients`.
 
         Returns:
-            The estimate, with the fit's variance and degrees of freedom. It always has a t or z test.
+            The estimate, with the fit's variance and degrees of freedom. It has a two-sided t or z test of 0.
         """
         vector = named_weights(self._estimates.terms, weights)
         return checked_contrast(self._estimates, vector, self._inference.analysis)
@@ -181,7 +177,7 @@ class Fit(Result):
         Where that would take minutes, 20 sets of clusters are left out in turn instead. `exact=True` leaves out
         each cluster, however long that takes.
         """
-        return self._estimates.correlation_intervals(self._inference.analysis.alpha, exact=exact)
+        return self._estimates.correlation_intervals(self._inference.test, exact=exact)
 
     def summary(
         self,
@@ -198,13 +194,12 @@ class Fit(Result):
     def to_frame(self) -> pd.DataFrame:
         """One row a coefficient, with its interval, its p-value and all five standard errors."""
         frame = self._estimates.coefficient_table(self._inference.analysis)
-        if self._inference.randomised and not self._estimates.terms.mean.exposures:
+        if not self._estimates.terms.mean.exposures:
             frame.iloc[self._estimates.terms.treatment] = list(contrast_row(self._inference.effect).values())
         errors = self.standard_errors
         return frame.assign(**{name: np.asarray(errors[name]) for name in errors.columns})
 
-    def to_dict(self) -> dict[str, Any]:
-        """Plain Python values, ready for JSON."""
+    def _values(self) -> dict[str, Any]:
         estimates, analysis, ratio = self._estimates, self._inference.analysis, self.ratio
         family, names = estimates.engine.estimator.family, list(map(str, estimates.terms.labels))
         return {
@@ -223,7 +218,6 @@ class Fit(Result):
             "converged": self.converged,
             "on_boundary": self.on_boundary,
             "data": self.data._asdict(),
-            "warnings": list(self.warnings),
             "notes": correlation_notes(estimates),
         }
 

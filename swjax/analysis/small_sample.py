@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ..trial.analysis import ESTIMATED_DOF, Analysis
-from .components import has_negative_variance
+from ..core.model.structures import nonnegative_parts
+from ..support.errors import Caution
+from ..trial.analysis import SMALL_SAMPLE, Analysis, overridden, resolve
 from .contrast import Contrast, estimate_text
 from .estimates import Estimates
 
 _NARROW_SHARE = 0.8
+_HYPOTHESIS = ("alpha", "alternative", "margin")
 
 
 def is_too_narrow(width: Any, small_sample_width: Any) -> Any:
@@ -19,28 +21,30 @@ def is_too_narrow(width: Any, small_sample_width: Any) -> Any:
 
 def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: Contrast) -> Contrast | None:
     """The small-sample result, if the default interval and the chosen one are both much narrower than its own."""
-    has_own_remedy = analysis.test == "randomisation" or (analysis.variance == "mb" and analysis.dof in ESTIMATED_DOF)
+    estimator, test = resolve(analysis)
+    has_own_remedy = test.resamples or (estimator.trusts_model and estimator.dof_rule)
     if has_own_remedy or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
-    weights, small_sample = estimates.terms.contrast, Analysis.small_sample(alpha=analysis.alpha)
-    width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(weights, Analysis(alpha=analysis.alpha)).interval))
+    weights, paper = estimates.terms.contrast, Analysis(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
+    width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(weights, paper).interval))
 
     def if_much_wider(fitted: Estimates) -> Contrast | None:
-        careful = fitted.contrast(weights, small_sample) if fitted.converged else None
+        careful = (
+            fitted.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True) if fitted.converged else None
+        )
         return careful if careful and is_too_narrow(width, np.ptp(careful.interval)) else None
 
     # A negative variance gives large clusters too much weight. A negative decay rate does not, and it may be true.
     # So the precision that is lost by holding that rate at 0 is no reason to warn.
-    if has_negative_variance(estimates.structure, np.asarray(estimates.solution.correlation)) or if_much_wider(
-        estimates
-    ):
+    parts = nonnegative_parts(estimates.structure, estimates.solution.correlation)
+    if any(value < 0 and not is_rate for value, is_rate in parts) or if_much_wider(estimates):
         return if_much_wider(estimates.without_negatives)
     return None
 
 
-def narrow_interval_warning(alternative: Contrast) -> str:
-    return (
+def narrow_interval_caution(alternative: Contrast) -> Caution:
+    return Caution(
         "The interval is probably much too narrow, and the p-value too small, as happens when clusters are few or "
-        f"of very unequal size. The small-sample analysis gives an effect of {estimate_text(alternative)}. To run "
-        "it, use Analysis.small_sample()."
+        f"of very unequal size. The small-sample analysis gives an effect of {estimate_text(alternative)}.",
+        "To run it, use Analysis.small_sample().",
     )

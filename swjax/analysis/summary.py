@@ -1,20 +1,17 @@
 """The blocks of a fit's printed report."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..support.report import assignments, labelled, table
 from ..trial.analysis import Analysis
-from ..trial.correlations import structure_title
-from ..trial.wording import estimand_text, trend_text
-from .contrast import error_text, estimate_text, interval_text, p_number
+from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
 from .data_description import DataDescription
-from .diagnostics import held_at_zero
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
 from .engine import estimates_correlation
 from .estimates import Estimates
@@ -28,13 +25,13 @@ def report_blocks(
     analysis = inference.analysis
     yield _effect(described, estimates, inference)
     for warning in warnings:
-        yield textwrap.fill(f"Warning: {warning}", 110, subsequent_indent="  ")
+        yield f"Warning: {warning}"
     if estimates.terms.mean.exposures:
-        yield _curve(estimates, analysis)
+        yield _curve(estimates, analysis, inference.test)
     if estimates.terms.modifiers:
         yield _modifiers(estimates, analysis)
-    yield _correlation(estimates, analysis, jackknife)
-    if analysis.method == "reml":
+    yield _correlation(estimates, inference.test, jackknife)
+    if estimates.estimator.mixed:
         yield _mixed_model(estimates.mixed_model)
     for note in correlation_notes(estimates):
         yield f"Note: {note}"
@@ -42,29 +39,25 @@ def report_blocks(
 
 
 def _effect(described: DataDescription, estimates: Estimates, inference: Inference) -> str:
-    analysis, effect, family = inference.analysis, inference.effect, estimates.engine.estimator.family
+    effect, family = inference.effect, estimates.engine.estimator.family
     lines = []
     if inference.small_sample is not None:
         lines.append(("TOO NARROW", f"Analysis.small_sample() gives {estimate_text(inference.small_sample)}"))
     if ratio := effect_ratio(estimates, inference):
-        lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], analysis.alpha)))
-    if estimand := _estimand(estimates, analysis):
-        lines.append(("estimand", estimand))
-    test = f"{inference.randomised}, alpha = {analysis.alpha:g}" if inference.randomised else effect._test
-    model = f"{family.name}, {family.link_name} link, dispersion {estimates.solution.dispersion:.4g}"
-    if analysis.trend != "period":
-        model += f", {trend_text(analysis)}"
-    method = analysis.method.upper() + (", non-negative" if analysis.nonnegative else "")
+        lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], inference.test)))
+    outcome = f"{family.name}, {family.link_name} link, dispersion {estimates.solution.dispersion:.4g}"
     lines += [
-        ("inference", f"{error_text(effect)}; {test}"),
-        ("model", f"{model}; {method}, {'converged' if estimates.converged else 'DID NOT CONVERGE'}"),
+        ("estimand", _estimand(estimates)),
+        inference_line(effect, inference.verdict.text),
+        ("analysis", estimates.estimator.describe(str(estimates.structure))),
+        ("model", f"{outcome}; {'converged' if estimates.converged else 'DID NOT CONVERGE'}"),
     ]
     return labelled(f"Effect {estimate_text(effect)}", lines + described.lines)
 
 
-def _estimand(estimates: Estimates, analysis: Analysis) -> str:
+def _estimand(estimates: Estimates) -> str:
     terms = estimates.terms
-    text = estimand_text(analysis, terms.mean) if terms.mean.exposures else ""
+    text = estimates.estimator.mean.estimand_text(terms.mean)
     if not terms.modifiers:
         return text
     return f"{f'{text};' if text else 'the effect'} where {assignments(dict.fromkeys(terms.modifiers, 0))}"
@@ -80,9 +73,9 @@ def _numbers(frame: pd.DataFrame, headings: list[str]) -> str:
     return table([["", *headings], *rows])
 
 
-def _curve(estimates: Estimates, analysis: Analysis) -> str:
+def _curve(estimates: Estimates, analysis: Analysis, test: Test) -> str:
     curve = effect_curve(estimates, analysis).rename(index="time {}".format)
-    text = f"Effect by exposure time, with {100 * (1 - analysis.alpha):g}% Wald intervals\n"
+    text = f"Effect by exposure time, with {level_text(test)} Wald intervals\n"
     text += _numbers(curve, ["effect", "SE", "lower", "upper", "p", "clusters"])
     if can_test_constancy(estimates):
         text += f"\n\nTest that the effect is constant: {constant_effect_test(estimates)}"
@@ -94,31 +87,31 @@ def _modifiers(estimates: Estimates, analysis: Analysis) -> str:
     return "How the modifiers change the effect\n" + _numbers(products, ["estimate", "SE", "lower", "upper", "p"])
 
 
-def _correlation(estimates: Estimates, analysis: Analysis, jackknife: bool) -> str:
+def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> str:
     structure = estimates.structure
     asides = ["rho is per unit of time"] if estimates.time_unit is not None and structure.decay_rates else []
-    if analysis.fixed:
-        asides.append(f"{' and '.join(analysis.fixed)} fixed")
+    if estimates.estimator.fixed:
+        asides.append(f"{' and '.join(estimates.estimator.fixed)} fixed")
     aside = f" ({'; '.join(asides)})" if asides else ""
     plain = f"Correlation: {estimates.correlation}{aside}"
     if not (jackknife and estimates_correlation(estimates.engine.estimator) and estimates.converged):
         return plain
     try:
-        intervals = estimates.correlation_intervals(analysis.alpha)
+        intervals = estimates.correlation_intervals(test)
     except SwjaxError as error:
         return f"{plain}\n  {error}"
     attempted, converged = estimates.engine.refits.attempted, intervals["refits"].iloc[0]
     left_out = "one cluster" if attempted == len(estimates.terms.schedule) else f"one of {attempted} sets of clusters"
     failed = f"; {attempted - converged} refits failed" if converged < attempted else ""
     return (
-        f"Correlation: {structure_title(structure)}{aside}, with {100 * (1 - analysis.alpha):g}% jackknife intervals "
+        f"Correlation: {structure}{aside}, with {level_text(test)} jackknife intervals "
         f"({left_out} left out{failed})\n{_numbers(intervals, ['estimate', 'SE', 'lower', 'upper'])}"
     )
 
 
 def correlation_notes(estimates: Estimates) -> list[str]:
     return [
-        f"The {name} is held at 0, since this analysis allows no negative value." for name in held_at_zero(estimates)
+        f"The {name} is held at 0, since this analysis allows no negative value." for name in estimates.held_at_zero
     ]
 
 

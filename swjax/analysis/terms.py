@@ -7,14 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..estimators.mean_terms import MeanTerms
 from ..files.records.rows import Records
 from ..files.tables.cells import listing
-from ..support.checks import check_number
+from ..hypothesis_tests.wald import Test
+from ..numpy_maths.exposure import exposure_times
+from ..support.checks import check_memory, check_number
 from ..support.errors import SwjaxError, nearest
-from ..trial.analysis import Analysis
+from ..trial.analysis import Analysis, resolve
 from ..trial.design import contrasts_treatment
-from ..trial.mean_terms import MeanTerms, exposure_times, mean_terms
-from .cell_tables import check_memory
 
 
 class Terms(NamedTuple):
@@ -42,6 +43,9 @@ class Terms(NamedTuple):
     @property
     def contrast(self) -> np.ndarray:
         return self.mean.contrast(len(self.labels) - self.treatment.stop)
+
+    def sized(self, test: Test, estimated_dof: float | None) -> Test:
+        return test.sized(len(self.schedule), self.schedule.shape[1], len(self.labels), estimated_dof)
 
     @property
     def constant(self) -> np.ndarray:
@@ -78,7 +82,7 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
     if records.exposure is not None:
         exposure[records.cluster, records.period] = records.exposure
     times = records.calendar if records.times is None else records.times
-    mean = mean_terms(analysis, schedule, times=times, exposure=exposure)
+    mean = resolve(analysis).estimator.mean.terms(schedule, times=times, exposure=exposure)
 
     pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
     treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] or ["treatment"]

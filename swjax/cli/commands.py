@@ -7,7 +7,7 @@ from typing import Any
 import swjax as sw
 
 from ..files.writing import csv_text, write_table
-from ..support.errors import SwjaxError, import_extra
+from ..support.errors import SwjaxError, import_extra, noting
 from ..support.report import Result, labelled
 from ..trial.from_fields import analysis_from_values
 from .console import Console
@@ -17,7 +17,7 @@ from .given import Given, Rows, check_files, picked, read_ranges, read_trial, re
 
 _SIMULATION = ("replicates", "seed", "dtype", "progress")
 _MOST_NULL_REPLICATES = 100_000
-"""The run without an effect, for a protocol page, has no checkpoint. This many give its level to 0.07%."""
+"""The run at the margin, for a protocol page, has no checkpoint. This many give its level to 0.07%."""
 
 
 def _options(given: Given, *names: str) -> Given:
@@ -25,6 +25,7 @@ def _options(given: Given, *names: str) -> Given:
 
 
 def _show(given: Given, console: Console, result: Result, schedule: Rows) -> None:
+    result = console.with_cautions(result)
     if "json" in given:
         console.json(result.to_dict())
         return
@@ -33,7 +34,7 @@ def _show(given: Given, console: Console, result: Result, schedule: Rows) -> Non
         console.report("\n" + labelled(f"Read from {given['schedule']}", schedule))
 
 
-def _write_page(given: Given, result: Any, schedule: Rows, cautions: list[str], null: Any = None) -> None:
+def _write_page(given: Given, console: Console, result: Any, schedule: Rows, null: Any = None) -> None:
     if "report" not in given:
         return
     from ..protocol_page.contents import contents_of
@@ -42,7 +43,7 @@ def _write_page(given: Given, result: Any, schedule: Rows, cautions: list[str], 
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
     contents = contents_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
-    contents = contents._replace(cautions=tuple(cautions), schedule=schedule)
+    contents = contents._replace(cautions=console.spelt(console.cautions), schedule=schedule)
     Protocol(contents, shell_command(given["arguments"])).save(given["report"])
 
 
@@ -62,15 +63,14 @@ def _client(given: Given) -> Iterator[Any]:
 
 def power(given: Given, console: Console) -> None:
     (trial, schedule), options = read_trial(given), _options(given, "both_tails")
-    with console.noting() as cautions:
-        if "range" in given:
-            refuse(given, ("sensitivity",), "is for one trial, and cannot be used with --range")
-            result: sw.Power = sw.worst_case(trial, **read_ranges(given, trial), **options)
-        else:
-            result = sw.power(trial, **options)
+    if "range" in given:
+        refuse(given, ("sensitivity",), "is for one trial, and cannot be used with --range")
+        result: sw.Power = sw.worst_case(trial, **read_ranges(given, trial), **options)
+    else:
+        result = sw.power(trial, **options)
     _show(given, console, sw.sensitivity(trial, **options) if "sensitivity" in given else result, schedule)
+    _write_page(given, console, result, schedule)
     draw(given, trial)
-    _write_page(given, result, schedule, cautions)
 
 
 def _sized(given: Given, trial: sw.Trial) -> Any:
@@ -94,15 +94,14 @@ def size(given: Given, console: Console) -> None:
     if solve_for == "size" and "sizes" not in given:
         unknown = {"size": [1.0]}
     elif solve_for == "effect" and "treated_mean" not in given:
-        unknown = {"effect": 0.0}
+        unknown = {"effect": given.get("margin", 0.0)}
     trial, schedule = read_trial(unknown | given)
-    with console.noting() as cautions:
-        result = _sized(given, trial)
+    result = _sized(given, trial)
     if solve_for == "effect" and "json" not in given:
         console.report(f"Detectable effect {result.trial.outcome.effect:.4g}")
     _show(given, console, result, schedule)
+    _write_page(given, console, result, schedule)
     draw(given, result.trial)
-    _write_page(given, result, schedule, cautions)
 
 
 def simulate(given: Given, console: Console) -> None:
@@ -110,15 +109,15 @@ def simulate(given: Given, console: Console) -> None:
     if "save_data" in given:
         write_table(sw.simulate(trial, seed=given.get("seed", 0)), given["save_data"], keep_old=True)
     with _client(given) as client:
-        with console.noting() as cautions:
-            result = sw.simulate_power(trial, client=client, **options, **picked(given, "checkpoint", "estimates"))
+        result = sw.simulate_power(trial, client=client, **options, **picked(given, "checkpoint", "estimates"))
         _show(given, console, result, schedule)
-        with console.noting() as null_cautions:
-            if "report" in given and trial.outcome.effect:
-                options["replicates"] = min(result.replicates, _MOST_NULL_REPLICATES)
-                null = sw.simulate_power(trial.replace(effect=0.0), client=client, **options)
+        if "report" in given and not result._is_null:
+            options["replicates"] = min(result.replicates, _MOST_NULL_REPLICATES)
+            null = sw.simulate_power(
+                trial.replace(effect=result._predicted.planned.null_effect), client=client, **options
+            )
+    _write_page(given, console, result, schedule, null)
     draw(given, result)
-    _write_page(given, result, schedule, cautions + null_cautions, null)
 
 
 def sweep(given: Given, console: Console) -> None:
@@ -129,7 +128,7 @@ def sweep(given: Given, console: Console) -> None:
     with _client(given) as client:
         table = sw.sweep(given["file"], client=client, **options)
     if "json" in given:
-        console.json(table.to_dict("records"))
+        console.records(table, "warnings")
     elif "output" in given:
         console.write(f"Wrote {len(table):,} rows to {given['output']}\n")
     else:
@@ -141,4 +140,5 @@ def run(given: Given, console: Console) -> None:
     check_figure(given)
     check_files(given)
     commands = {"power": power, "size": size, "simulate": simulate, "sweep": sweep, "fit": fit}
-    commands[given["command"]](given, console)
+    with noting() as console.cautions:
+        commands[given["command"]](given, console)

@@ -3,13 +3,17 @@
 import json
 import math
 import os
+import re
 import sys
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
-from ..support.errors import SwjaxError, SwjaxWarning
+from ..support.errors import SwjaxError
 from .messages import in_flags
+
+_OF_ONE_SCENARIO = re.compile(r"Scenario \d|These scenarios need")
 
 
 def _finite(value: Any) -> Any:
@@ -25,8 +29,9 @@ class Console:
     def __init__(self) -> None:
         self.flags: Collection[str] = ()
         """Those of the command that is running."""
-        self._warnings: dict[str, bool] = {}
-        """Each one that was shown, and whether it is swjax's own."""
+        self.cautions: Collection[str] = ()
+        """swjax's own warnings so far."""
+        self._shown: set[str] = set()
 
     def write(self, text: str) -> None:
         """Exactly this text, at once."""
@@ -52,18 +57,24 @@ class Console:
             print(f"swjax: {self._encodable(line, sys.stderr)}", file=sys.stderr, flush=True)
 
     def warn(self, message: object) -> None:
-        """Once, although a figure or a page may ask the same question again."""
-        if str(message) not in self._warnings:
-            self._warnings[str(message)] = isinstance(message, SwjaxWarning)
+        if str(message) not in self._shown:
+            self._shown.add(str(message))
             self.say(f"warning: {message}")
 
-    @contextmanager
-    def noting(self) -> Iterator[list[str]]:
-        """A list that holds, after the block, swjax's own warnings from the block."""
-        noted: list[str] = []
-        before = len(self._warnings)
-        yield noted
-        noted += [in_flags(text, self.flags) for text, own in list(self._warnings.items())[before:] if own]
+    def spelt(self, cautions: Iterable[str]) -> tuple[str, ...]:
+        return tuple(in_flags(caution, self.flags) for caution in cautions)
+
+    def with_cautions(self, result: Any) -> Any:
+        """The result with all that the command has warned of, such as its files, and with flags for keywords."""
+        return replace(result, warnings=self.spelt(self.cautions))
+
+    def records(self, table: Any, column: str) -> None:
+        """A table as JSON. Every row gets the command's cautions in this column, but not those of other rows."""
+        common = [caution for caution in self.cautions if not _OF_ONE_SCENARIO.match(caution)]
+        rows = table.to_dict("records")
+        for row in rows if common or column in table else ():
+            row[column] = " ".join(self.spelt(filter(None, [row.get(column), *common])))
+        self.json(rows)
 
     def _encodable(self, text: str, stream: Any) -> str:
         encoding = getattr(stream, "encoding", None) or "utf-8"

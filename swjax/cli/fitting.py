@@ -54,7 +54,7 @@ def _compare(given: Given, console: Console) -> None:
     data, options = _data_and_options(given)
     table = sw.compare_structures(data, **options)
     if "json" in given:
-        console.json(table.reset_index().to_dict("records"))
+        console.records(table.reset_index(), "cautions")
     else:
         console.report(comparison_report(table))
 
@@ -73,7 +73,7 @@ def fit(given: Given, console: Console) -> None:
     if "compare" in given:
         return _compare(given, console)
     data, options = _data_and_options(given)
-    result, jackknife = sw.fit(data, **options), given.get("jackknife", True)
+    result, jackknife = console.with_cautions(sw.fit(data, **options)), given.get("jackknife", True)
     if "json" in given:
         console.json(result.to_dict() | {"correlation_intervals": _intervals(result) if jackknife else None})
     else:  # The effect is printed while the jackknife has yet to run.

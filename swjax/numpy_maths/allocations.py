@@ -1,8 +1,8 @@
 """A trial's sequences, and the ways in which a randomisation could have dealt the clusters to them."""
 
 import math
-from itertools import combinations
-from typing import NamedTuple
+from itertools import accumulate, combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from ..support.errors import SwjaxError
 
 Codes = NDArray[np.int32]
 
+COUNTLESS = 2**53
 _MOST_ENTRIES = 5e8
 
 
@@ -71,19 +72,20 @@ def _members(observed: Codes, strata: NDArray[np.integer] | None) -> list[NDArra
     return [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
 
 
-def count_allocations(observed: Codes, strata: NDArray[np.integer] | None = None) -> int:
-    """How many allocations give each sequence as many clusters of each stratum as the observed one does."""
+def allocation_table(observed: Codes, strata: NDArray[np.integer] | None = None, counts: Any = None) -> Any:
+    """The clusters of each stratum in each sequence. With `counts`, each entry of `observed` stands for so many."""
+    table = np.zeros((1 if strata is None else strata.max() + 1, observed.max() + 1), int)
+    np.add.at(table, (0 * observed if strata is None else strata, observed), 1 if counts is None else counts)
+    return table
+
+
+def count_allocations(table: Any) -> int:
+    """How many allocations have this table, up to `COUNTLESS`."""
+    if sum(math.lgamma(row.sum() + 1) - sum(map(math.lgamma, row + 1)) for row in table) > math.log(COUNTLESS):
+        return COUNTLESS
     return math.prod(
-        math.factorial(len(members)) // math.prod(map(math.factorial, np.bincount(observed[members]).tolist()))
-        for members in _members(observed, strata)
+        math.comb(total, n) for row in table.tolist() for total, n in zip(accumulate(row), row, strict=True)
     )
-
-
-def smallest_p_value(observed: Codes, permutations: int, strata: NDArray[np.integer] | None = None) -> float:
-    """The least that the test can give. With two equal arms, each allocation ties with its mirror image."""
-    possible = count_allocations(observed, strata)
-    mirrored = observed.max() == 1 and all(observed[members].mean() == 0.5 for members in _members(observed, strata))
-    return max((1 + mirrored) / possible, 1 / (permutations + 1))
 
 
 def _arrangements(codes: Codes) -> Codes:
@@ -99,17 +101,17 @@ def _arrangements(codes: Codes) -> Codes:
 
 
 def choose_allocations(
-    observed: Codes, permutations: int, random: np.random.Generator, strata: NDArray[np.integer] | None = None
+    observed: Codes, permutations: int, seed: int, strata: NDArray[np.integer] | None = None
 ) -> Allocations:
     """All allocations if there are at most `permutations`, and otherwise that many independent draws."""
-    possible = count_allocations(observed, strata)
+    possible = count_allocations(allocation_table(observed, strata))
     sampled, number = possible > permutations, min(possible, permutations)
     if number * len(observed) > _MOST_ENTRIES:
         raise SwjaxError(
             f"{number:,} allocations of {len(observed):,} clusters would take too much memory. Use at most "
             f"permutations={int(_MOST_ENTRIES / len(observed))}."
         )
-    rows, combined = np.tile(observed.astype(np.int32), (number, 1)), 1
+    rows, combined, random = np.tile(observed.astype(np.int32), (number, 1)), 1, np.random.default_rng(seed)
     for members in _members(observed, strata):
         if sampled:
             rows[:, members] = random.permuted(rows[:, members], axis=1)

@@ -14,7 +14,7 @@ from ..trial.trial import Trial
 from .allocation_search import best_shares, climb, rounded
 from .assumptions import Ranges
 from .planned_trial import plan_trial
-from .power import Power, power_lines, power_of
+from .power import Power, check_side, power_lines, power_of
 from .varied_inputs import crossed
 from .wording import range_lines, range_lists
 from .workload import planning_verb
@@ -55,12 +55,12 @@ class Allocation(Result):
         counts = ", ".join(map(str, self.clusters_per_sequence))
         title = f"Clusters per sequence {counts} give power {self.power:.1%} (from {self.starting_power:.1%})"
         shares = ("best shares", ", ".join(f"{share:.3f}" for share in self.shares))
-        return labelled(title, [shares, *range_lines(self._ranges), *power_lines(self.analysed)])
+        return labelled(title, [shares, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines])
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         found = {"clusters_per_sequence": list(self.clusters_per_sequence), "shares": list(self.shares)}
         asked = {"starting_power": self.starting_power, "ranges": range_lists(self._ranges)}
-        return found | self.analysed.to_dict() | asked | {"trial": self.trial.to_dict()}
+        return found | self.analysed._values() | asked | {"trial": self.trial.to_dict()}
 
 
 @planning_verb
@@ -84,11 +84,7 @@ def optimal_allocation(
         trial: The trial, with one size for all clusters.
         minimum: The fewest clusters that a sequence may have.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **ranges: Ranges of inputs, as in `worst_case`. It is then the worst power that is raised.
 
     Returns:
@@ -101,9 +97,9 @@ def optimal_allocation(
         >>> sorted(sw.optimal_allocation(trial, minimum=1).clusters_per_sequence)
         [3, 6, 6]
     """
-    planned = over_ranges(
-        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
-    )
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = over_ranges(planned, ranges)
+    check_side(planned)
     design, start = trial.design, np.array(trial.design.clusters_per_sequence)
     if np.ndim(design.size):
         raise SwjaxError("optimal_allocation needs one size for all clusters. Give the mean size, with size_cv=.")
@@ -111,7 +107,7 @@ def optimal_allocation(
 
     scenarios = crossed(spread_over(planned.varied, 25, least=2))
     shares = best_shares(planned, scenarios, minimum / design.clusters)
-    starting_power = at_worst(planned).prediction.power
+    starting_power = at_worst(planned).power
     starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares, design.clusters)])
     for _ in range(_MOST_ROUNDS):
         counts, rank = climb(planned, starts, scenarios, minimum)

@@ -13,14 +13,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from ..core.planning.expected_fit import ForecastOptions
-from ..core.planning.forecast import effect_and_variance
+from ..core.planning.forecast import forecast
+from ..numpy_maths.exposure import exposure_times
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
-from ..trial.mean_terms import exposure_times
-from .identification import reduced_forecasts
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
-from .varied_inputs import Points, point_count, power_ranks, subset, with_lanes
+from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset, with_lanes
 from .workload import check_work, operations
 
 Counts = NDArray[np.int64]
@@ -31,16 +30,17 @@ _MOST_CANDIDATES = 10_000
 _OPERATIONS_PER_ROUND = 2e9
 
 
-def _descend(options: ForecastOptions, inputs: ForecastArrays, floor: Array) -> Array:
-    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / effect^2."""
+def _descend(options: ForecastOptions, inputs: ForecastArrays, margin: Array, floor: Array) -> Array:
+    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / distance^2."""
     sequences = len(inputs.trial.plan.weight)
 
     def shares(logits: Array) -> Array:
         return floor + (1 - sequences * floor) * jax.nn.softmax(logits)
 
     def loss(logits: Array) -> Array:
-        effects, variances = effect_and_variance(options, *inputs.with_plan(weight=shares(logits)[:, None]))
-        return jax.nn.logsumexp(_SHARPNESS * jnp.log(variances / jnp.where(effects == 0, 1, effects) ** 2)) / _SHARPNESS
+        found = forecast(options, *inputs.with_plan(weight=shares(logits)[:, None]))
+        distances = jnp.where(found.effect == margin, 1, found.effect - margin)
+        return jax.nn.logsumexp(_SHARPNESS * jnp.log(found.variance / distances**2)) / _SHARPNESS
 
     optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS), b2=0.99)
 
@@ -58,7 +58,7 @@ _descent = numpy_kernel(_descend, static=1, work="lanes")
 def best_shares(planned: PlannedTrial, scenarios: Points, floor: float) -> Floats:
     inputs = with_lanes(planned, scenarios)
     check_work(inputs, 3 * _STEPS * point_count(scenarios))  # A gradient costs about three values.
-    return _descent(planned.forecast_options, inputs, floor)
+    return _descent(planned.forecast_options._replace(error=None), inputs, planned.hypothesis.margin, floor)
 
 
 def rounded(shares: Floats, clusters: int) -> Counts:
@@ -100,8 +100,10 @@ def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -
         return with_lanes(planned, subset(scenarios, at % each)).with_plan(weight=candidates[at // each].T * 1.0)
 
     found, identified = reduced_forecasts(planned, len(candidates) * each, block)
+    side, margin, _ = planned.hypothesis
+    effect: Any = np.where(found.effect == margin, margin + (side or 1), found.effect)
     with np.errstate(all="ignore"):
-        ranks = power_ranks(planned, found._replace(effect=np.where(found.effect == 0, 1.0, found.effect)))  # type: ignore[arg-type]
+        ranks = power_ranks(planned, found._replace(effect=effect))
     worst = np.where(identified & np.isfinite(ranks), ranks, -np.inf).reshape(-1, each).min(axis=1)
     if planned.analysis.estimand != "average":
         return worst

@@ -9,16 +9,15 @@ import numpy as np
 from ..core.fitting.problem import region_of
 from ..core.model.structures import SEPARATE_DECAY, Structure
 from ..core.planning.plan import expected_groups
+from ..estimators.mean_terms import MeanTerms
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..support.report import assignments
-from ..trial.analysis import ESTIMATED_DOF, Analysis
+from ..trial.analysis import Analysis, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import assessment, check_working
-from ..trial.correlations import Correlation, fitted_structure, structure_title
-from ..trial.inference import estimator_for
-from ..trial.mean_terms import MeanTerms, mean_terms, true_share
+from ..trial.correlations import Correlation, fitted_structure
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial, trial_arrays
 
@@ -36,26 +35,15 @@ def plan_schedule(trial: Trial) -> Floats:
     return trial.design.schedule[cluster_kinds(trial.design).first]
 
 
-def design_matrix(terms: MeanTerms) -> Floats:
-    """X for each row of the plan: (I, T, p)."""
-    kinds, periods, _ = terms.columns.shape
-    time = np.eye(periods) if terms.time_basis is None else terms.time_basis
-    return np.concatenate([np.broadcast_to(time, (kinds, *time.shape)), terms.columns], axis=2)
-
-
-def plan_terms(trial: Trial, analysis: Analysis) -> MeanTerms:
-    return mean_terms(analysis, plan_schedule(trial))
-
-
 def estimated_share(trial: Trial, analysis: Analysis, terms: MeanTerms, varied: Ranges) -> float | None:
     """The share of the full effect that the analysis estimates, if the true means are sure to fit its model."""
     schedule, outcome = plan_schedule(trial), trial.outcome
     if terms.time_basis is not None and (np.ptp(outcome.control_mean) or "control_mean" in varied):
         return None
     if outcome.ramp is None:
-        return true_share(analysis, schedule, None)
+        return resolve(analysis).estimator.mean.true_share(schedule, None)
     measured = ~np.isnan(schedule)
-    design, shares = design_matrix(terms)[measured], np.asarray(trial_arrays(trial).shares)[measured]
+    design, shares = terms.design()[measured], np.asarray(trial_arrays(trial).shares)[measured]
     coefficients = np.linalg.lstsq(design, shares, rcond=None)[0]
     fits = np.abs(design @ coefficients - shares).max() < 1e-10
     return round(float(terms.contrast() @ coefficients), 12) if fits else None
@@ -68,27 +56,19 @@ def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
     return "individual_rho" if trial.correlation.structure is SEPARATE_DECAY else None
 
 
-def _forbids(analysis: Analysis, structure: Structure, values: Any) -> bool:
-    """Whether the values have a negative variance component or decay rate that the analysis does not allow."""
-    if not (analysis.nonnegative or analysis.method == "reml"):
-        return False
-    bounded = values[: len(values) - (0 if analysis.nonnegative else structure.decay_rates)]
-    return any(value < 0 for value in bounded) or any(values[low] > values[high] for low, high in structure.ordered)
-
-
 def _is_constrained(trial: Trial, analysis: Analysis, varied: Ranges) -> bool:
     """Whether the analysis may keep its estimates from reaching the true correlation."""
     ends = [varied.get(name, [value]) for name, value in trial.correlation.parameters.items()]
-    corners = itertools.product(*ends)
-    return bool(analysis.fixed) or any(_forbids(analysis, trial.correlation.structure, at) for at in corners)
+    corners, estimator = itertools.product(*ends), resolve(analysis).estimator
+    return bool(analysis.fixed) or any(estimator.forbids(trial.correlation.structure, at) for at in corners)
 
 
 def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_fits: bool) -> Structure | None:
     """None where the analysis ends at the true covariance, so that its variance is that of least squares."""
     truth, working, unfitted = trial.correlation.structure, analysis.working, unfitted_input(trial, varied)
-    constrained = _is_constrained(trial, analysis, varied)
+    constrained, estimator = _is_constrained(trial, analysis, varied), resolve(analysis).estimator
     if working is None and unfitted:
-        if constrained or (analysis.method == "reml" and analysis.variance == "mb" and analysis.dof in ESTIMATED_DOF):
+        if constrained or (estimator.trusts_model and estimator.dof_rule):
             raise SwjaxError(
                 f"This analysis needs a correlation structure that can be estimated, and {unfitted}= is part of "
                 f"none. Name the structure that will be fitted, such as working={truth.name!r}."
@@ -112,26 +92,26 @@ def fitted_working(trial: Trial, analysis: Analysis) -> str:
 
 def working_values(trial: Trial, analysis: Analysis, structure: Structure | None) -> tuple[Any, Any]:
     """The working correlation if it is given whole, and otherwise the parameters that are held. Either may be None."""
-    estimator = estimator_for(analysis, structure or trial.correlation.structure, trial.outcome.family)
+    fixed = resolve(analysis).estimator.equations(structure or trial.correlation.structure, trial.outcome.family).fixed
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else None
-    if structure is None or (given is None and estimator.fixed is None):
+    if structure is None or (given is None and fixed is None):
         return None, None
     arrays, held = trial_arrays(trial), {**(given or {}), **(analysis.fixed or {})}
-    values = _starting_values(structure, arrays.plan, estimator.fixed) if given is None else np.array([*held.values()])
+    values = _starting_values(structure, arrays.plan, fixed) if given is None else np.array([*held.values()])
     _check_values(trial, analysis, structure, values, held)
-    return (None, estimator.fixed) if given is None else (values, None)
+    return (None, fixed) if given is None else (values, None)
 
 
 def _check_values(
     trial: Trial, analysis: Analysis, structure: Structure, values: Any, held: Mapping[str, float]
 ) -> None:
-    described = f"The working correlation ({structure_title(structure)}, {assignments(held)})"
+    described = f"The working correlation ({structure}, {assignments(held)})"
     if not assessment(structure, trial.outcome.family, trial_arrays(trial)._replace(correlation=values)).margin > 0:
         raise SwjaxError(
             f"{described} is not positive definite for clusters of this size. Change its values, or give only the "
             "structure's name."
         )
-    if isinstance(analysis.working, Correlation) and _forbids(analysis, structure, values):
+    if isinstance(analysis.working, Correlation) and resolve(analysis).estimator.forbids(structure, values):
         raise SwjaxError(
             f"{described} has a negative variance component or decay rate, and this analysis allows none. Change "
             "its values, or give only the structure's name."

@@ -11,7 +11,7 @@ from ..support.report import Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
-from .cautions import allocation_cautions, bias_cautions, model_based_cautions, warn_of
+from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import forecasts_at, powers_at, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
@@ -52,9 +52,10 @@ class Assurance(Result):
 
         title = f"Assurance {self.power:.1%} (Monte Carlo error {self.mc_error:.2%}, {len(self.powers):,} draws)"
         drawn = [(f"{name} drawn", middle(values, ".4g")) for name, values in self.draws.items()]
-        return labelled(title, [("power", middle(self.powers, ".1%")), *drawn, *assumption_lines(self._planned)])
+        lines = [("power", middle(self.powers, ".1%")), *drawn, *assumption_lines(self._planned)]
+        return labelled(title, lines + self._caution_lines)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         numbers = {"power": self.power, "mc_error": self.mc_error, "draws": len(self.powers)}
         return numbers | {"uncertain": list(self.draws)} | assumption_values(self._planned)
 
@@ -75,18 +76,14 @@ def assurance(
 ) -> Assurance:
     """Power averaged over draws of the uncertain inputs.
 
-    Detecting an effect that was drawn with the other sign than the trial's is no success, unless `both_tails` is set.
+    Detecting an effect that was drawn on the other side of the margin is no success, unless `both_tails` is set.
 
     Args:
         trial: The trial, which gives the inputs that are not uncertain.
         draws: How many values to draw from each distribution.
         seed: The seed of those draws.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **inputs: For each uncertain input of `Trial.replace`: a tuple (low, high) for a uniform distribution, a
             frozen SciPy distribution, or a list of draws. Lists are paired by position.
 
@@ -109,11 +106,12 @@ def assurance(
     planned = varying(planned, points)
     found = forecasts_at(planned, points)
     powers = powers_at(planned, found)
-    opposite = points.get("effect", 0) * trial.outcome.effect < 0
-    if np.any(opposite) and not both_tails:
+    true, (side, margin, _) = true_effects_at(planned, points), planned.hypothesis
+    opposite = (true - margin) * (planned.true_effect - margin) < 0
+    if np.any(opposite) and not (both_tails or side):
         powers = np.where(opposite, powers_at(replace(planned, both_tails=True), found) - powers, powers)
-    warn_of(bias_cautions(planned, found.effect, true_effects_at(planned, points), found.variance))
-    warn_of(allocation_cautions(planned) + model_based_cautions(planned, found))
+    warn(*side_cautions(planned), *bias_cautions(planned, found.effect, true, found.variance))
+    warn(*analysis_cautions(planned, found))
     return Assurance(powers, points, planned)
 
 

@@ -38,11 +38,7 @@ def cheapest_design(
         power: The power to reach.
         proportions: As in `sample_size`.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.
 
     Returns:
@@ -56,9 +52,8 @@ def cheapest_design(
         >>> found.clusters, found.size
         (15, 22)
     """
-    planned = over_ranges(
-        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
-    )
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = over_ranges(planned, ranges)
     designs, target = start_search(planned, power, proportions)
     per_cluster = check_number("cost_per_cluster", cost_per_cluster, POSITIVE._replace(includes_low=True))
     per_measurement = check_number("cost_per_measurement", cost_per_measurement, POSITIVE)

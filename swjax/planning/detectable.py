@@ -1,13 +1,15 @@
 """The smallest effect that a trial can detect."""
 
+import math
+
 import numpy as np
 
 from ..core.model.families import GAUSSIAN
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import cautions, warn_of
+from .cautions import cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .power import check_something_to_detect, check_target
 from .workload import planning_verb
@@ -29,17 +31,13 @@ def detectable_effect(
     both_tails: bool = False,
     working: StructureLike | None = None,
 ) -> float:
-    """The effect nearest 0 that the trial detects with a given power.
+    """The effect nearest the margin that the trial detects with a given power.
 
     Args:
-        trial: The trial. Only the sign of its effect is used.
+        trial: The trial. Its effect only says on which side of the margin a two-sided test looks.
         power: The power to reach.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
         The effect, on the scale of the link. Under a ramp, it is the full effect.
@@ -54,21 +52,23 @@ def detectable_effect(
     from scipy.optimize import brentq
 
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    target, sign = check_target(planned, power), -1.0 if trial.outcome.effect < 0 else 1.0
+    target, null = check_target(planned, power), planned.null_effect
     check_something_to_detect(planned)
+    warn(*side_cautions(planned))
+    sign = math.copysign(1, planned.hypothesis.side * planned.true_share or trial.outcome.effect - null or 1)
 
     def at(size: float) -> PlannedTrial:
-        return planned.with_trial(trial.replace(effect=sign * size))
+        return planned.with_trial(trial.replace(effect=null + sign * size))
 
     def shortfall(size: float) -> float:
-        return at(size).prediction.power - target
+        return at(size).power - target
 
     if shortfall(0) >= 0:
         raise SwjaxError(
-            f"With no effect at all, this analysis already rejects in {shortfall(0) + target:.0%} of trials, because "
-            "its model is wrong. If the control means do not follow its trend, use trend='period'."
+            f"With an effect of {null:.4g}, this analysis already rejects in {shortfall(0) + target:.0%} of trials, "
+            "because its model is wrong. If the control means do not follow its trend, use trend='period'."
         )
-    # The variance can change with the effect, so power may peak and fall: walk out from 0.
+    # The variance can change with the effect, so power may peak and fall: walk out from the margin.
     step = at(0).variance ** 0.5 / 2
     misfit, furthest = planned.share is None, step * _MOST_STANDARD_ERRORS
     below, most, obstacle = 0.0, (-np.inf, 0.0), "larger effects have no more power"
@@ -82,12 +82,12 @@ def detectable_effect(
             continue
         if gap >= 0:
             size = float(brentq(shortfall, below, below + step, xtol=1e-13 * step))
-            warn_of(cautions(at(size), sizes=False))
-            return sign * size
+            warn(*cautions(at(size)))
+            return null + sign * size
         if below > furthest if misfit else gap < most[0] and trial.outcome.family != GAUSSIAN:
             break
         below, most, step = below + step, max(most, (gap, below + step)), step * _GROWTH
     raise SwjaxError(
         f"No effect of this sign has power {100 * target:g}%, so the trial needs more clusters or people. Power "
-        f"reaches about {most[0] + target:.1%} at an effect of {sign * most[1]:.3g}, and {obstacle.rstrip('.')}."
+        f"reaches about {most[0] + target:.1%} at an effect of {null + sign * most[1]:.3g}, and {obstacle.rstrip('.')}."
     )

@@ -40,11 +40,7 @@ def design_effect(
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
         The design effect.
@@ -75,11 +71,7 @@ def relative_efficiency(
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
         The relative efficiency. It is usually below 1.
@@ -91,10 +83,8 @@ def relative_efficiency(
         >>> round(sw.relative_efficiency(trial.replace(size_cv=0.6)), 2)
         0.92
     """
-    planned, cells = (
-        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working),
-        trial.design.cell_sizes,
-    )
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    cells = trial.design.cell_sizes
     sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
     return planned.with_trial(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
 
@@ -115,11 +105,7 @@ def variance_limit(
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
         The limit. It is 0 where a large enough size gives any precision.

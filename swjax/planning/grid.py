@@ -10,19 +10,19 @@ import numpy as np
 import pandas as pd
 
 from ..support.checks import Floats, as_floats, check_whole
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import allocation_cautions, bias_cautions, model_based_cautions, warn_of
+from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
 from .workload import MOST_POINTS, planning_verb
 
 
-def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str, Any]:
-    """The columns of `power_grid`."""
+def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats], *, holes: bool = False) -> dict[str, Any]:
+    """The columns of `power_grid`. With `holes`, an invalid point is NaN and no error."""
     planned = varying(planned, {name: values for name, values in axes.items() if name != "clusters"})
     columns: dict[str, Any] = crossed(axes)
     points, count = dict(columns), point_count(columns)
@@ -34,9 +34,9 @@ def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats]) -> dict[str,
             planned = replace(planned, varied=planned.varied | {"clusters": (fewest, axes["clusters"].max())})
     # This shortcut spares a compilation.
     shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
-    found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points))
+    found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points, holes=holes))
     found = found._replace(variance=found.variance * shrinking)
-    warn_of(model_based_cautions(planned, found))
+    warn(*analysis_cautions(planned, found, int(min(axes.get("clusters", [planned.clusters])))))
     columns |= {"power": powers_at(planned, found, columns.get("clusters")), "variance": found.variance}
     if planned.estimates_other_value:
         columns |= {"expected_effect": found.effect, "true_effect": true_effects_at(planned, points)}
@@ -60,11 +60,7 @@ def power_grid(
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **inputs: A list of values for any input of `Trial.replace`, or for `clusters`. The clusters keep the
             design's proportions, even where that means fractions of a cluster. Unequal sizes keep their ratios
             about each `size`, and control means keep their trend about each `control_mean`.
@@ -89,6 +85,6 @@ def power_grid(
         raise SwjaxError(f"The grid has {count:,} points, and the limit is {MOST_POINTS:,}. Use fewer values.")
     columns = grid_columns(planned, axes)
     if "true_effect" in columns:
-        warn_of(bias_cautions(planned, *(columns[name] for name in ("expected_effect", "true_effect", "variance"))))
-    warn_of(allocation_cautions(planned, int(min(axes["clusters"])) if "clusters" in axes else None))
+        warn(*bias_cautions(planned, *(columns[name] for name in ("expected_effect", "true_effect", "variance"))))
+    warn(*() if "effect" in axes else side_cautions(planned))
     return pd.DataFrame(columns)

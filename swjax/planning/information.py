@@ -13,10 +13,9 @@ from ..trial.analysis import Analysis
 from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .identification import reduced_forecasts
 from .kernels import ForecastArrays
 from .planned_trial import plan_trial
-from .varied_inputs import with_lanes
+from .varied_inputs import reduced_forecasts, with_lanes
 from .workload import planning_verb
 
 
@@ -49,9 +48,9 @@ class Information(Result):
         header = ["period", *map(str, range(1, len(self.periods) + 1)), "whole cluster"]
         footer = ["whole period", *(f"{value:.3f}" for value in self.periods), ""]
         title = "Variance of the effect without each part, divided by the variance with it (one cluster of each kind)"
-        return f"{title}\n{table([header, *rows, footer])}"
+        return "\n\n".join([f"{title}\n{table([header, *rows, footer])}", *self.warnings])
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("cells", "clusters", "periods")}
 
     def to_frame(self) -> pd.DataFrame:

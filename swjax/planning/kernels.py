@@ -6,11 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.hypothesis_tests.wald import critical_value, wald_power
+from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..core.hypothesis_tests.wald import power_at
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast, forecast
 from ..core.planning.truth import TrialArrays
 from ..core.planning.validity import validity
+from ..hypothesis_tests.wald import Test
 from ..support.bridge import numpy_kernel
 
 
@@ -35,20 +37,22 @@ def _forecast_and_validity(options: ForecastOptions, inputs: ForecastArrays) -> 
     return forecast(options, *inputs), valid
 
 
-def _power(both_tails: bool, found: Forecast, critical: Array) -> Array:
+def _power(both_tails: bool, hypothesis: Hypothesis, found: Forecast, critical: Array) -> Array:
     """`found.dof` holds the test's degrees of freedom, whatever their rule."""
     critical = critical if found.error_ratio is None else critical * found.error_ratio
-    return wald_power(found.effect, found.variance, critical, found.dof, both_tails=both_tails)
+    return power_at(hypothesis.distance(found.effect) / jnp.sqrt(found.variance), critical, found.dof, both_tails)
 
 
 def _power_gradient(
-    options: ForecastOptions, both_tails: bool, inputs: ForecastArrays, alpha: Array, dof: Any, critical: Array
+    options: ForecastOptions, both_tails: bool, test: type[Test], inputs: ForecastArrays, hypothesis: Any, fixed: Any
 ) -> Any:
+    """`fixed` holds the degrees of freedom and the critical value, which serve unless the test estimates them."""
+
     def power(trial: TrialArrays) -> Array:
         found = forecast(options, trial, inputs.model)
         if found.dof is None:
-            return _power(both_tails, found._replace(dof=dof), critical)
-        return _power(both_tails, found, critical_value(alpha, found.dof))
+            return _power(both_tails, hypothesis, found._replace(dof=fixed[0]), fixed[1])
+        return _power(both_tails, hypothesis, found, test.critical_value(hypothesis.two_sided_alpha, found.dof))
 
     return jax.grad(power, allow_int=True)(inputs.trial)
 
@@ -58,4 +62,4 @@ forecasts = numpy_kernel(_forecast, static=1, work="lanes")
 forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="lanes")
 power = numpy_kernel(_power, static=1, work="small")
 powers = numpy_kernel(_power, static=1, work="lanes")
-power_gradient = numpy_kernel(_power_gradient, static=2, work="small")
+power_gradient = numpy_kernel(_power_gradient, static=3, work="small")

@@ -2,33 +2,25 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ..core.hypothesis_tests.hypothesis import Hypothesis
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast
+from ..estimators.estimator import Estimator
+from ..estimators.mean_terms import MeanTerms
+from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
-from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
-from ..trial.consistency import check_estimable
-from ..trial.inference import WaldTest, counted_terms, planned_test, spent_dof
-from ..trial.mean_terms import MeanTerms, true_share
+from ..trial.analysis import Analysis, overridden, resolve
+from ..trial.consistency import check_design_estimable
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial, check_trial, trial_arrays
 from . import assumptions, kernels
 from .assumptions import Ranges
 from .kernels import ForecastArrays
 from .workload import numbers_per_point
-
-
-class Prediction(NamedTuple):
-    power: float
-    variance: float
-    expected_effect: float
-    """The value that the estimate tends to."""
-    true_effect: float
-    """The true value of the estimand."""
-    test: WaldTest
 
 
 @dataclass(frozen=True)
@@ -48,6 +40,8 @@ class PlannedTrial:
         if not isinstance(self.both_tails, bool | np.bool_):
             raise SwjaxError(f"both_tails must be True or False, not {self.both_tails!r}.")
         object.__setattr__(self, "both_tails", bool(self.both_tails))
+        if self.both_tails and self.hypothesis.side:
+            raise SwjaxError("A one-sided test rejects in one tail alone. Leave out both_tails=, or alternative=.")
         if self.as_fitted:
             working = assumptions.fitted_working(self.trial, self.analysis)
             object.__setattr__(self, "analysis", overridden(self.analysis, working=working))
@@ -56,12 +50,20 @@ class PlannedTrial:
         return replace(self, trial=trial)
 
     @property
+    def estimator(self) -> Estimator:
+        return resolve(self.analysis).estimator
+
+    @property
+    def hypothesis(self) -> Hypothesis:
+        return resolve(self.analysis).test.hypothesis
+
+    @property
     def clusters(self) -> int:
         return self.trial.design.clusters if self.counts is None else sum(self.counts)
 
     @cached_property
     def terms(self) -> MeanTerms:
-        return assumptions.plan_terms(self.trial, self.analysis)
+        return self.estimator.mean.terms(assumptions.plan_schedule(self.trial))
 
     @cached_property
     def share(self) -> float | None:
@@ -70,7 +72,22 @@ class PlannedTrial:
 
     @cached_property
     def true_share(self) -> float:
-        return true_share(self.analysis, assumptions.plan_schedule(self.trial), self.trial.outcome.ramp)
+        return self.estimator.mean.true_share(assumptions.plan_schedule(self.trial), self.trial.outcome.ramp)
+
+    @property
+    def true_effect(self) -> float:
+        """The true value of the estimand."""
+        return self.true_share * self.trial.outcome.effect
+
+    @property
+    def null_effect(self) -> float:
+        """The outcome's `effect` at which the estimand is the margin."""
+        if (margin := self.hypothesis.margin) and not self.true_share:
+            raise SwjaxError(
+                f"The estimand is 0 in this trial, whatever the effect, so it cannot reach the margin, {margin:g}. "
+                "Give the outcome a ramp= under which it is not 0, or change estimand=."
+            )
+        return margin and margin / self.true_share
 
     @property
     def estimates_other_value(self) -> bool:
@@ -79,21 +96,18 @@ class PlannedTrial:
 
     @cached_property
     def forecast_options(self) -> ForecastOptions:
-        trial, analysis, truth = self.trial, self.analysis, self.trial.correlation.structure
-        working = assumptions.working_structure(trial, analysis, self.varied, mean_fits=self.share is not None)
-        reml, estimates_dof = analysis.method == "reml", analysis.dof in ESTIMATED_DOF
-        # The released variances are all planned as the true one. REML's own is wrong under a wrong structure.
-        differs = analysis.variance == "average" or (reml and analysis.variance == "mb" and working is not None)
-        return ForecastOptions(
+        trial, estimator, truth = self.trial, self.estimator, self.trial.correlation.structure
+        working = assumptions.working_structure(trial, self.analysis, self.varied, mean_fits=self.share is not None)
+        options = ForecastOptions(
             truth,
             trial.outcome.family,
             working,
             followed=self.as_fitted and truth.cohort and trial.design.churn > 0,
-            variance=analysis.variance if differs or estimates_dof else None,
-            estimates_dof=estimates_dof,
+            error=estimator.error_forecast(structure_differs=working is not None, mean_fits=self.share is not None),
+            estimates_dof=estimator.dof_rule is not None,
             fractions="clusters" in self.varied,
-            reml=reml and working is not None,
         )
+        return options if working is None else options._replace(limit=estimator.limit)
 
     @property
     def is_plain(self) -> bool:
@@ -101,7 +115,7 @@ class PlannedTrial:
 
         The variance then falls exactly as one over the number of clusters.
         """
-        return self.forecast_options.variance is None and self.share is not None
+        return self.forecast_options.error is None
 
     @cached_property
     def inputs(self) -> ForecastArrays:
@@ -111,25 +125,16 @@ class PlannedTrial:
         given, fixed = assumptions.working_values(self.trial, self.analysis, self.forecast_options.working)
         share = None if self.share is None else np.asarray(self.share)
         nonnegative = np.asarray(self.analysis.nonnegative)
-        model = assumptions.design_matrix(self.terms), self.terms.contrast(), share, given, nonnegative, fixed
+        model = self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed
         inputs = ForecastArrays(arrays, WorkingModel._make(model))
         return inputs if self.counts is None else inputs.with_plan(weight=np.array(self.counts, float))
 
     @property
-    def _counted_terms(self) -> dict[str, int]:
-        return counted_terms(self.trial.design, self.terms)
-
-    @property
     def fewest_clusters(self) -> int:
-        """That leave the test a degree of freedom."""
-        dof = self.analysis.dof
-        if self.analysis.test == "z" or not isinstance(dof, str | None):
-            return 2
-        return spent_dof(None if dof in ESTIMATED_DOF else dof, **self._counted_terms)[1] + 1
+        return resolve(self.analysis).test.fewest_clusters(*self.terms.counted)
 
-    def test_for(self, clusters: int) -> WaldTest:
-        """The test with so many clusters, under a rule that only counts them."""
-        return planned_test(self.analysis, clusters=clusters, **self._counted_terms)
+    def test_for(self, clusters: Any, estimated_dof: Any = None) -> Test:
+        return resolve(self.analysis).test.sized(clusters, *self.terms.counted, estimated_dof)
 
     def forecast_for(self, inputs: ForecastArrays) -> Forecast:
         numbers_per_point(inputs)
@@ -139,10 +144,7 @@ class PlannedTrial:
         if all(np.isfinite(part).all() for part in found if part is not None) and np.all(found.variance > 0):
             return found
         if self.forecast_options.working is not None and self.inputs.model.parameters is None:
-            design = self.trial.design
-            repeated = bool(design.measured.sum(axis=1).max() > 1)
-            pairs = {"same_period": design.cell_sizes.max() > 1, "across_periods": repeated, "same_person": repeated}
-            check_estimable(self.forecast_options.working, **pairs)
+            check_design_estimable(self.trial.design, self.forecast_options.working)
         raise SwjaxError(
             "The variance of the effect could not be computed: the inputs are too close to the edge of their valid "
             "region. Move the correlations away from 1, or the means away from their limits."
@@ -157,19 +159,23 @@ class PlannedTrial:
         return float(self.forecast.variance)
 
     @cached_property
-    def test(self) -> WaldTest:
-        dof: Any = self.forecast.dof if self.forecast_options.estimates_dof else None
-        return planned_test(self.analysis, clusters=self.clusters, estimated_dof=dof, **self._counted_terms)
+    def test(self) -> Test:
+        dof: Any = self.forecast.dof if self.estimator.dof_rule else None
+        return self.test_for(self.clusters, dof and float(dof))
 
-    def power_of(self, found: Forecast, test: WaldTest) -> float:
-        numbers = (None if part is None else float(part) for part in found._replace(dof=test.dof))  # type: ignore[arg-type]
-        return float(kernels.power(self.both_tails, Forecast._make(numbers), test.critical))
+    @property
+    def expected_effect(self) -> float:
+        """The value that the estimate tends to."""
+        return float(self.forecast.effect)
+
+    def power_of(self, found: Forecast, test: Test) -> float:
+        numbers = (None if part is None else float(part) for part in found._replace(dof=test.dof))
+        return float(kernels.power(self.both_tails, test.hypothesis, Forecast._make(numbers), test.critical))
 
     @cached_property
-    def prediction(self) -> Prediction:
-        test, found = self.test, self.forecast
-        true_effect = self.true_share * self.trial.outcome.effect
-        return Prediction(self.power_of(found, test), self.variance, float(found.effect), true_effect, test)
+    def power(self) -> float:
+        test = self.test  # Too few clusters are an error before any work.
+        return self.power_of(self.forecast, test)
 
 
 def plan_trial(trial: Trial, analysis: Analysis | None, both_tails: bool = False, **keywords: Any) -> PlannedTrial:

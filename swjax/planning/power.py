@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from ..support.checks import PROBABILITY, check_number
-from ..support.errors import SwjaxError
-from ..support.report import Result, labelled
+from ..support.errors import SwjaxError, warn
+from ..support.report import Lines, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import Caution, cautions, warn_of
+from .cautions import cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
-from .wording import Lines, assumption_lines, assumption_values
+from .wording import assumption_lines, assumption_values
 from .workload import planning_verb
 
 
@@ -33,7 +33,6 @@ class Power(Result):
     variance: float
     """The variance of the estimated effect."""
     _planned: PlannedTrial
-    _cautions: tuple[Caution, ...]
 
     @property
     def trial(self) -> Trial:
@@ -53,17 +52,17 @@ class Power(Result):
     @property
     def expected_effect(self) -> float:
         """The value that the estimate tends to. The power is that of detecting this value."""
-        return self._planned.prediction.expected_effect
+        return self._planned.expected_effect
 
     @property
     def true_effect(self) -> float:
         """The true value of the estimand. For a constant effect under a ramp, the average over exposure times."""
-        return self._planned.prediction.true_effect
+        return self._planned.true_effect
 
     def summary(self) -> str:
-        return labelled(f"Power {self.power:.1%}", power_lines(self))
+        return labelled(f"Power {self.power:.1%}", power_lines(self) + self._caution_lines)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         numbers = {"power": self.power, "variance": self.variance, "standard_error": self.standard_error}
         if self._planned.estimates_other_value:
             numbers |= {"expected_effect": self.expected_effect, "true_effect": self.true_effect}
@@ -72,18 +71,19 @@ class Power(Result):
 
 def power_of(planned: PlannedTrial) -> Power:
     """It warns of what needs a second look."""
-    return Power(planned.prediction.power, planned.variance, planned, tuple(warn_of(cautions(planned))))
+    power, found = planned.power, cautions(planned)
+    warn(*found)
+    return Power(power, planned.variance, planned, warnings=tuple(found))
 
 
 def power_lines(result: Power) -> Lines:
     """The lines below the title of a report."""
     lines = assumption_lines(result._planned)
     if result._planned.estimates_other_value:
-        averaged = result._planned.analysis.estimand == "constant" and result.trial.outcome.ramp
+        averaged = result._planned.estimator.mean.constant and result.trial.outcome.ramp
         true = f"the true {'average over exposure times' if averaged else 'value'} is {result.true_effect:.4g}"
         lines.append(("estimate", f"tends to {result.expected_effect:.4g}; {true}"))
-    lines.append(("precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}"))
-    return lines + [("caution", caution.text) for caution in result._cautions]
+    return [*lines, ("precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}")]
 
 
 @planning_verb
@@ -97,14 +97,14 @@ def power(
     both_tails: bool = False,
     working: StructureLike | None = None,
 ) -> Power:
-    """The predicted power of the two-sided test of the effect.
+    """The predicted power of the test of the effect.
 
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed. The default is the analysis of Li (2020).
-        alpha: The two-sided significance level, 0.05 by default. Like `test`, `dof` and `working`, it overrides
+        alpha: The significance level, 0.05 by default. Like `test`, `dof` and `working`, it overrides
             that field of `analysis`.
-        test: "t" (the default), "z" or "randomisation". The last is approximated by the t test.
+        test: As in `Analysis`. A test that resamples is approximated by the t test.
         dof: The degrees of freedom: a number, or a rule such as "I-2" (the default) or "satterthwaite".
         both_tails: Whether to count rejections in the direction opposite to the effect too.
         working: The correlation that the analysis assumes, if it is not the true one. A structure's name stands for
@@ -130,8 +130,14 @@ def check_target(planned: PlannedTrial, target: float) -> float:
     return target
 
 
+def check_side(planned: PlannedTrial) -> None:
+    """Refuse a search for power on the wrong side of the margin."""
+    for caution in side_cautions(planned):
+        raise SwjaxError(caution)
+
+
 def check_something_to_detect(planned: PlannedTrial) -> None:
-    if planned.share == 0:
+    if planned.share == 0 == planned.hypothesis.margin:
         raise SwjaxError(
             "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "
             "outcome a ramp= under which it is not 0, or change estimand=."

@@ -9,11 +9,11 @@ import numpy as np
 
 from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
 from ..support.errors import SwjaxError
+from ..trial.analysis import resolve
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
-from ..trial.design import Design, mean_size
+from ..trial.design import Design, mean_size, sequence_rows
 from ..trial.trial import Trial
-from .cautions import least_p_value
 from .planned_trial import PlannedTrial
 from .varied_inputs import at_point
 from .worst_case import least_favourable
@@ -48,13 +48,11 @@ class ResizedDesigns:
     @cached_property
     def fewest_copies(self) -> int:
         """That let the test reject, and leave every kind of cluster a place."""
-        analysis = self.planned.analysis
         fewest = math.ceil(max(self.planned.fewest_clusters, len(self._kinds.counts)) / self.clusters_per_copy)
-        if analysis.test != "randomisation":
-            return fewest
+        test, sequence = resolve(self.planned.analysis).test, sequence_rows(self.design).which[self._kinds.first]
 
         def can_reject(copies: int) -> bool:
-            return least_p_value(self._resized(copies, None)) <= analysis.alpha
+            return test.can_reject(np.bincount(sequence, self._counts(copies)))
 
         return smallest(can_reject, fewest, self.most_copies) or fewest
 

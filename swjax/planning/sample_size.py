@@ -15,7 +15,7 @@ from ..trial.design import mean_size
 from ..trial.trial import Trial
 from .assumptions import Ranges
 from .planned_trial import PlannedTrial, plan_trial
-from .power import Power, check_something_to_detect, check_target, power_lines, power_of
+from .power import Power, check_side, check_something_to_detect, check_target, power_lines, power_of
 from .resized_designs import LARGEST_SIZE, NearestDesigns, ResizedDesigns
 from .wording import range_lines, range_lists
 from .workload import planning_verb
@@ -79,14 +79,14 @@ class SampleSize(SizedTrial):
             )
         if self.cost is not None:
             lines.append(("cost", f"{self.cost:,.10g}"))
-        lines += [("note", note) for note in self._notes]
-        return labelled(f"{title} (target {100 * self.target:g}%)", [*lines, *power_lines(self.analysed)])
+        lines += [("note", note) for note in self._notes] + power_lines(self.analysed) + self._caution_lines
+        return labelled(f"{title} (target {100 * self.target:g}%)", lines)
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         found = {"size": self.size, "clusters": self.clusters, "people": self.trial.people}
         asked = {"target": self.target, "attrition": self.attrition, "ranges": range_lists(self._ranges)}
         cost = {} if self.cost is None else {"cost": self.cost}
-        return found | self.analysed.to_dict() | asked | cost | {"trial": self.trial.to_dict()}
+        return found | self.analysed._values() | asked | cost | {"trial": self.trial.to_dict()}
 
 
 def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple[ResizedDesigns, float]:
@@ -94,9 +94,15 @@ def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple
     check_choice("proportions", proportions, _DESIGNS)
     if "size" in planned.varied:
         raise SwjaxError("size cannot be a range here, since it is being chosen. Set it in the design.")
-    if planned.trial.outcome.effect == 0 and "effect" not in planned.varied:
-        raise SwjaxError("The effect is 0, so no trial has more power than alpha. Give the effect to be detected.")
     check_something_to_detect(planned)
+    check_side(planned)
+    # Under a wrong model for the mean, an estimand of 0 can still have power.
+    tested = planned.true_effect or (0 if planned.share is not None else planned.trial.outcome.effect)
+    if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
+        raise SwjaxError(
+            f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "
+            "effect to be detected."
+        )
     return _DESIGNS[proportions](planned), check_target(planned, power)
 
 
@@ -178,11 +184,7 @@ def sample_size(
         proportions: "exact" keeps the ratios between the sequences' numbers of clusters. "nearest" allows any
             number of clusters.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.
 
     Returns:
@@ -197,9 +199,8 @@ def sample_size(
         >>> sw.sample_size(trial, power=0.9, solve_for="clusters").clusters
         21
     """
-    planned = over_ranges(
-        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
-    )
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = over_ranges(planned, ranges)
     designs, target = start_search(planned, power, proportions)
     attrition = check_number("attrition", attrition, SHARE)
     copies, size = solve(designs, target, solve_for)

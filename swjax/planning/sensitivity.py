@@ -8,39 +8,22 @@ import numpy as np
 import pandas as pd
 
 from ..support.checks import POSITIVE, Floats, check_number
-from ..support.errors import SwjaxError, check_choice
+from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Result, labelled, table
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import TrialArrays, cluster_kinds
 from ..trial.consistency import has_lasting_intercept
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
+from ..trial.fields import input_name
 from ..trial.outcomes import Continuous, Count
 from ..trial.trial import Trial, trial_arrays
 from . import kernels
-from .cautions import cautions, warn_of
+from .cautions import cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import varying
 from .wording import assumption_lines, assumption_values
 from .workload import numbers_per_point, planning_verb
-
-_WORDS = {
-    "tau": "the within-period ICC",
-    "rho": "the correlation kept from one period to the next",
-    "individual_rho": "the correlation that a person keeps from one period to the next",
-    "between_period": "the correlation between periods",
-    "within_individual": "the correlation within a person",
-    "effect": "the size of the effect",
-    "sd": "the outcome's standard deviation",
-    "effect_sd": "the variation of the effect between clusters",
-    "effect_correlation": "the correlation of a cluster's effect with its intercept",
-    "dispersion": "the overdispersion",
-    "control_mean": "the mean under control",
-    "size": "the number of people in each cluster",
-    "dropout": "the dropout rate",
-    "churn": "the turnover of the cohort",
-    "size_cv": "the variation in cluster size",
-}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -63,12 +46,12 @@ class Sensitivity(Result):
     control_mean_by_period: Floats
     changes: dict[str, float]
     """The error in each input by which they are ranked."""
-    _values: dict[str, float]
+    _inputs: dict[str, float]
     _planned: PlannedTrial
 
     def to_frame(self) -> pd.DataFrame:
         """One row an input, the most influential first."""
-        frame = pd.DataFrame({"value": self._values, "derivative": self.gradient, "change": self.changes})
+        frame = pd.DataFrame({"value": self._inputs, "derivative": self.gradient, "change": self.changes})
         frame["power_change"] = frame["derivative"] * frame["change"]
         ranked = frame.sort_values("power_change", key=np.abs, ascending=False, kind="stable")
         return ranked.rename_axis("input").reset_index()
@@ -77,22 +60,15 @@ class Sensitivity(Result):
         rows = self.to_frame().to_numpy().tolist()
         name, _, _, change, shift = rows[0]
         verdict = (
-            f"Power is {self.power:.1%}. It depends most on {name}, {_WORDS.get(name, name)}: if that is {change:.3g} "
-            f"higher, power {'rises' if shift > 0 else 'falls'} by about {abs(100 * shift):.1f} points."
+            f"Power is {self.power:.1%}. It depends most on {name}, the {input_name(name)}: if that is "
+            f"{change:.3g} higher, power {'rises' if shift > 0 else 'falls'} by about {abs(100 * shift):.1f} points."
         )
         cells = [[n, f"{v:.4g}", f"{d:+.4g}", f"{c:.3g}", f"{100 * s:+.1f}"] for n, v, d, c, s in rows]
-        return "\n\n".join(
-            [
-                verdict,
-                table([["input", "value", "derivative", "if higher by", "points of power"], *cells]),
-                labelled(
-                    "These are slopes at the trial below; worst_case covers whole ranges.",
-                    assumption_lines(self._planned),
-                ),
-            ]
-        )
+        slopes = table([["input", "value", "derivative", "if higher by", "points of power"], *cells])
+        title = "These are slopes at the trial below; worst_case covers whole ranges."
+        return "\n\n".join([verdict, slopes, labelled(title, assumption_lines(self._planned) + self._caution_lines)])
 
-    def to_dict(self) -> dict[str, Any]:
+    def _values(self) -> dict[str, Any]:
         return {
             "power": self.power,
             "gradient": self.gradient,
@@ -149,19 +125,15 @@ def sensitivity(
 ) -> Sensitivity:
     """The derivative of power in every continuous input.
 
-    At an effect of 0, the derivative in the effect is the one towards positive effects.
+    At the margin of a two-sided test, the derivative in the effect is the one towards larger effects.
 
     Args:
         trial: The trial at which the derivatives are taken.
         changes: A plausible error in some inputs. The report ranks the inputs by what such an error would do. The
-            defaults are half of an ICC (at least 0.01), 0.1 in other correlations, 0.05 in dropout, and a tenth of
-            the rest.
+            defaults are half of an ICC (at least 0.01), 0.1 in other correlations, 0.05 in dropout, a tenth of the
+            effect's distance from the margin, and a tenth of the rest.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
         A `Sensitivity`.
@@ -174,8 +146,8 @@ def sensitivity(
         0.011
     """
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    power, wald = planned.prediction.power, planned.test
-    warn_of(cautions(planned, sizes=False))
+    power, wald = planned.power, planned.test
+    warn(*cautions(planned))
     # A change in one period's mean takes the means off a smooth trend.
     moving = planned
     if planned.analysis.trend != "period":
@@ -184,11 +156,11 @@ def sensitivity(
     if trial.correlation.structure.cohort:
         inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))
     numbers_per_point(inputs)
-    dof = None if wald.dof is None else float(wald.dof)
-    slopes = kernels.power_gradient(moving.forecast_options, planned.both_tails, inputs, wald.alpha, dof, wald.critical)
-
+    fixed = None if wald.dof is None else float(wald.dof), wald.critical
+    slopes = kernels.power_gradient(moving.forecast_options, both_tails, type(wald), inputs, wald.hypothesis, fixed)
     named = _by_name(trial, slopes)
     steps = {name: _plausible_change(name, value) for name, (value, _) in named.items()}
+    steps["effect"] = abs(trial.outcome.effect - (planned.true_share and planned.null_effect)) / 10
     if not isinstance(changes, Mapping | None):
         raise SwjaxError(f"changes must map names to errors, such as {{'tau': 0.02}}, not {changes!r:.60}.")
     for name, change in (changes or {}).items():

@@ -2,13 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..core.hypothesis_tests.wald import critical_value
 from ..core.planning.forecast import Forecast
+from ..hypothesis_tests.wald import Test
+from ..numpy_maths.rank import rank_of
+from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import worker_threads
 from ..support.checks import Floats, check_range
 from ..support.errors import SwjaxError
@@ -38,12 +41,7 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
     if "individual_rho" in values and "individual_rho" not in trial.correlation.parameters:
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
-    for name in values.keys() & {
-        "dropout",
-        "churn",
-        "size_cv",
-        "effect_correlation",
-    }:  # Not every trial can have these.
+    for name in values.keys() & {"dropout", "churn", "size_cv", "effect_correlation"}:  # Not every trial has these.
         trial.replace(**{name: np.median(values[name]) or max(varied[name], key=abs)})
     return replace(planned, trial=trial, varied=varied)
 
@@ -111,7 +109,7 @@ def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
 def lanes_for(inputs: ForecastArrays, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
     check_work(inputs, count)
-    return min(_MOST_LANES, 2 ** max((_NUMBERS_PER_CALL // numbers_per_point(inputs)).bit_length() - 1, 0))
+    return power_of_two(_NUMBERS_PER_CALL / numbers_per_point(inputs), 1, _MOST_LANES)
 
 
 def point_count(points: Points) -> int:
@@ -122,19 +120,16 @@ def subset(points: Points, indices: Any) -> dict[str, Any]:
     return {name: values[indices] for name, values in points.items()}
 
 
-def evaluate(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
-    """The forecast at each point, and whether the point is valid."""
+def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False) -> Forecast:
+    """An invalid point is an error that names it, or with `holes` has a variance of NaN."""
 
     def block(at: Any) -> Any:
         return kernels.forecasts_and_validity(planned.forecast_options, with_lanes(planned, subset(points, at)))
 
     count = point_count(points)
-    return in_blocks(block, count, lanes_for(with_lanes(planned, subset(points, [0])), count))
-
-
-def forecasts_at(planned: PlannedTrial, points: Points) -> Forecast:
-    """An invalid point is an error that names it."""
-    found, valid = evaluate(planned, points)
+    found, valid = in_blocks(block, count, lanes_for(with_lanes(planned, subset(points, [0])), count))
+    if holes:
+        return found._replace(variance=np.where(valid & (found.variance > 0), found.variance, np.nan))
     for index in np.flatnonzero(~(valid & np.isfinite(found.variance)))[:1]:
         point = {name: value for name, value in subset(points, index).items() if name != "clusters"}
         try:
@@ -144,41 +139,53 @@ def forecasts_at(planned: PlannedTrial, points: Points) -> Forecast:
     return planned.checked(found)
 
 
+def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], ForecastArrays]) -> tuple[Any, Any]:
+    """The forecasts of designs that have lost clusters or cells, and whether each still identifies the estimand.
+
+    `block(indices)` gives the inputs of some of the `count` designs, one in each lane.
+    """
+
+    def evaluate(indices: Any) -> Any:
+        trial, model = block(indices)
+        seen: Any = np.moveaxis(
+            np.asarray(model.design) * ((trial.plan.size > 0) & (trial.plan.weight > 0)[:, None])[:, :, None], -1, 0
+        )
+        cells = seen.reshape(len(seen), -1, seen.shape[-1])
+        _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
+        model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
+        return kernels.forecasts(planned.forecast_options, ForecastArrays(trial, model)), identified[:, 0]
+
+    return in_blocks(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
+
+
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
     return planned.true_share * points.get("effect", planned.trial.outcome.effect)
 
 
 def _with_dof(planned: PlannedTrial, found: Forecast, clusters: Any) -> tuple[Any, Any]:
     """The forecast with the test's degrees of freedom whatever their rule, and the critical values."""
-    if found.dof is not None:
-        return found, critical_value(planned.analysis.alpha, found.dof)
     totals, which = np.unique(planned.clusters if clusters is None else clusters, return_inverse=True)
-    tests = [planned.test_for(int(total)) for total in totals]
-    dof: Any = None if planned.analysis.test == "z" else np.array([test.dof for test in tests])[which]
-    return found._replace(dof=dof), np.array([test.critical for test in tests])[which]
-
-
-def _powers(both_tails: bool, found: Any, critical: Any) -> Floats:
-    count = len(found.variance)
-    columns = jax.tree.map(lambda column: np.broadcast_to(np.asarray(column, float), count), (found, critical))
-    return in_blocks(lambda at: kernels.powers(both_tails, *jax.tree.map(lambda c: c[at], columns)), count, 4096)
+    test = planned.test_for(totals, found.dof)
+    dof, critical = (test.dof[which], test.critical[which]) if test.counts_clusters else (test.dof, test.critical)
+    return found._replace(dof=dof), critical
 
 
 def powers_at(planned: PlannedTrial, found: Forecast, clusters: Any = None) -> Floats:
     """The power at each point. `clusters` gives each point's number of clusters, if that varies."""
-    return _powers(planned.both_tails, *_with_dof(planned, found, clusters))
+    count, power = len(found.variance), partial(kernels.powers, planned.both_tails, planned.hypothesis)
+    columns = jax.tree.map(lambda c: np.broadcast_to(np.asarray(c, float), count), _with_dof(planned, found, clusters))
+    return in_blocks(lambda at: power(*jax.tree.map(lambda column: column[at], columns)), count, 4096)
 
 
 def power_ranks(planned: PlannedTrial, found: Forecast) -> Floats:
     """Numbers that rank the points as power does, even where it rounds to 1."""
-    shift: Any = np.abs(found.effect) / np.sqrt(found.variance)
+    shift = planned.hypothesis.distance(found.effect) / np.sqrt(found.variance)
     if planned.is_plain:
         return shift
-    tested, critical = _with_dof(planned, jax.tree.map(np.atleast_1d, found), None)
-    critical = critical * (1 if tested.error_ratio is None else tested.error_ratio)
-    power = _powers(planned.both_tails, tested._replace(error_ratio=None), critical)
+    tested, critical = _with_dof(planned, found, None)
+    power = powers_at(planned, jax.tree.map(np.atleast_1d, found))
     # Near 1, the distance to the critical value, on the scale of the test's distribution, takes over.
-    missed = _powers(False, Forecast(0.0, np.ones_like(power), tested.dof), shift - critical)  # type: ignore[arg-type]
+    missed = Test.tail(shift - critical * (1 if found.error_ratio is None else found.error_ratio), tested.dof)
     return np.where(power < _NEARLY_CERTAIN, power, np.where(missed > 1e-300, -np.log10(missed + 1e-300), 300 + shift))
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Callable
 from functools import wraps
 from inspect import signature
-from typing import ParamSpec, TypeVar
 
 from ..core.planning.plan import SIZES_PER_KIND
 from ..support.errors import SwjaxError, check_choice
 from ..support.progress import progress_bar
+from ..support.report import Answer, Arguments, keeping_warnings
 from .kernels import ForecastArrays
 
 MOST_POINTS = 50_000_000
@@ -15,15 +15,13 @@ MOST_POINTS = 50_000_000
 _MOST_NUMBERS = 100_000_000
 _MOST_OPERATIONS = 1e12
 
-Arguments = ParamSpec("Arguments")
-Answer = TypeVar("Answer")
-
 
 def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
     """On a terminal, show how long a slow call has been running. An unknown keyword gets the list of known ones."""
     parameters = signature(verb).parameters
     takes_inputs = any(parameter.kind == parameter.VAR_KEYWORD for parameter in parameters.values())
 
+    @keeping_warnings
     @wraps(verb)
     def call(*arguments: Arguments.args, **keywords: Arguments.kwargs) -> Answer:
         for name in () if takes_inputs else keywords:

@@ -43,10 +43,10 @@ class WorstCase(Power):
 
     def summary(self) -> str:
         title = f"Worst-case power {self.power:.1%}, at {assignments(self.inputs)}"
-        return labelled(title, [*range_lines(self._ranges), *power_lines(self)])
+        return labelled(title, [*range_lines(self._ranges), *power_lines(self), *self._caution_lines])
 
-    def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {"inputs": self.inputs, "ranges": range_lists(self._ranges)}
+    def _values(self) -> dict[str, Any]:
+        return super()._values() | {"inputs": self.inputs, "ranges": range_lists(self._ranges)}
 
 
 def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial:
@@ -58,8 +58,13 @@ def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial
             raise SwjaxError(f"{name} must be a range (low, high), not {value!r:.60}.")
         if name.endswith("rho") and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
             ends = np.where(np.abs(ends) == 1, ends * PROPORTIONAL_DECAY.decay_limit, ends)
-        if name == "effect" and ends[0] <= 0 <= ends[1]:
-            raise SwjaxError("The range of effect includes 0, where no trial has power. Keep it to one side of 0.")
+        side, margin, _ = planned.hypothesis
+        gaps = (planned.true_share or 1) * ends - margin
+        if name == "effect" and (min(side * gaps) <= 0 if side else gaps[0] * gaps[1] <= 0):
+            raise SwjaxError(
+                f"The range of effect includes {planned.null_effect:g}, or values on the wrong side of it, where no "
+                "trial has power. Keep it to the side of the margin on which the effect is to be shown."
+            )
         ranges[name] = ends
     return varying(planned, ranges)
 
@@ -116,11 +121,7 @@ def worst_case(
     Args:
         trial: The design, the true correlation and the outcome.
         analysis: How the trial will be analysed.
-        alpha: As in `power`.
-        test: As in `power`.
-        dof: As in `power`.
-        both_tails: As in `power`.
-        working: As in `power`.
+        alpha, test, dof, both_tails, working: As in `power`.
         **ranges: A pair (low, high) for each uncertain input of `Trial.replace`.
 
     Returns:
@@ -133,9 +134,8 @@ def worst_case(
         >>> round(sw.worst_case(trial, tau=(0.03, 0.06), rho=(0, 1)).power, 3)
         0.658
     """
-    planned = over_ranges(
-        plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working), ranges
-    )
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = over_ranges(planned, ranges)
     if not ranges:
         raise SwjaxError("worst_case needs at least one range, such as rho=(0, 0.9).")
     worst, _ = least_favourable(planned)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..numpy_maths.exposure import exposure_times
 from ..numpy_maths.rows import distinct_rows
 from ..planning.information import information_content
 from ..support.checks import Floats
@@ -13,7 +14,6 @@ from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import Design
-from ..trial.mean_terms import exposure_times
 from ..trial.trial import Trial
 from . import canvas as canvas
 

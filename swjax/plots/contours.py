@@ -13,7 +13,7 @@ from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, Dof, TestName
-from ..trial.correlations import BlockExchangeable, StructureLike, structure_title
+from ..trial.correlations import BlockExchangeable, StructureLike
 from ..trial.trial import Trial
 from . import canvas as canvas
 from .grid import Grid, resolution, tabulate, trimmed
@@ -124,11 +124,7 @@ def power_contour(
         target: The power at which to draw a dashed line, or None.
         ax: The Axes to draw on. The default is a new figure.
         analysis: How the trial will be analysed.
-        alpha: As in `swjax.power`.
-        test: As in `swjax.power`.
-        dof: As in `swjax.power`.
-        both_tails: As in `swjax.power`.
-        working: As in `swjax.power`.
+        alpha, test, dof, both_tails, working: As in `swjax.power`.
         **inputs: Values for either input, in place of its default range.
 
     Returns:
@@ -203,7 +199,7 @@ def variance_ratio(
     if structure.name != PROPORTIONAL_DECAY.name:
         raise SwjaxError(
             "The variance ratio compares proportional decay with block exchangeable alternatives, "
-            f"but this trial's correlation is {structure_title(structure)}. Give it proportional decay."
+            f"but this trial's correlation is {structure}. Give it proportional decay."
         )
     rival = replace(trial, correlation=BlockExchangeable(trial.correlation.parameters["tau"], 0, 0))
     given = {"between_period": between_period, "within_individual": within_individual}

@@ -12,7 +12,7 @@ from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, Dof, TestName
-from ..trial.correlations import StructureLike, structure_title
+from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from . import canvas as canvas
 from .grid import Grid, resolution, tabulate, trimmed
@@ -74,11 +74,7 @@ def power_curve(
         target: The power at which to draw a dashed line, or None.
         ax: The Axes to draw on. The default is a new figure.
         analysis: How the trial will be analysed.
-        alpha: As in `swjax.power`.
-        test: As in `swjax.power`.
-        dof: As in `swjax.power`.
-        both_tails: As in `swjax.power`.
-        working: As in `swjax.power`.
+        alpha, test, dof, both_tails, working: As in `swjax.power`.
         **inputs: Values for the input `over` replace its default range. Values for one other input give one
             curve each.
 
@@ -114,6 +110,8 @@ def power_curve(
     if target is not None:
         label = f"Target: {canvas.percent(target)}"
         handles.append(ax.axhline(target, color=canvas.GREY, linewidth=1, linestyle=(0, (4, 3)), label=label))
+    if over == "effect" and planned.true_share and (null := planned.null_effect):
+        handles.append(ax.axvline(null, color=canvas.GREY, linewidth=1, linestyle=":", label=f"Margin: {null:.3g}"))
     if point := own_point(trial, {over: values}):
         handles.append(canvas.mark_trial(ax, point[0], own_power, f"{own_power:.1%}"))
     ax.set(xlabel=axis_label(trial, over), ylabel="Power", ylim=(0, 1))
@@ -152,7 +150,7 @@ def design_effect(
     planned = plan_trial(trial, analysis, working=working)
     if "rho" not in trial.correlation.parameters:
         raise SwjaxError(
-            f"The design effect is drawn against decay, and {structure_title(trial.correlation.structure)} "
+            f"The design effect is drawn against decay, and {trial.correlation.structure} "
             "correlation has none. Use proportional decay or exponential decay."
         )
 

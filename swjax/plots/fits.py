@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..analysis import fitted_means as cells
-from ..analysis.contrast import p_text
+from ..analysis.contrast import level_text, p_text
 from ..analysis.result import Fit
 from ..support.errors import SwjaxError
 from . import canvas as canvas
@@ -97,10 +97,13 @@ def effect_curve(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     curve, record = fit.effect_curve(), fit.to_dict()
     ax = canvas.axes(ax)
     reach = [curve["effect"] - curve["lower"], curve["upper"] - curve["effect"]]
-    label = f"Effect, with its {canvas.percent(1 - record['alpha'])} interval"
+    label = f"Effect, with its {level_text(fit._inference.test)} interval"
     points = ax.errorbar(curve.index, curve["effect"], reach, fmt="o-", color=canvas.BLUE, capsize=3, label=label)
     estimand = ax.axhline(fit.effect, color=canvas.VERMILION, linestyle="--", label=f"Estimand: {fit.effect:.3g}")
     ax.axhline(0, color=canvas.GREY, linewidth=0.8)
+    handles = [points, estimand]
+    if margin := record["margin"]:
+        handles.append(ax.axhline(margin, color=canvas.GREY, linestyle=":", label=f"Margin: {margin:.3g}"))
     if test := record["constant_effect_test"]:
         title = f"Test that the effect is constant: {p_text(test['p_value'])}"
         ax.set_title(title, loc="right", fontsize="small", color=canvas.GREY)
@@ -108,5 +111,5 @@ def effect_curve(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     ax.set(xlabel="Exposure time (periods since treatment began)", ylabel=f"Effect{scale}")
     canvas.whole_ticks(ax.xaxis)
     canvas.light_frame(ax)
-    canvas.legend_below(ax, [points, estimand], columns=2)
+    canvas.legend_below(ax, handles, columns=len(handles))
     return ax

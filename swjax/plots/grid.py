@@ -2,16 +2,13 @@
 
 import math
 from collections.abc import Collection, Mapping
-from typing import Any
 
 import numpy as np
 
 from ..planning.grid import grid_columns
 from ..planning.planned_trial import PlannedTrial
-from ..planning.varied_inputs import crossed, evaluate, varying
 from ..planning.workload import numbers_per_point
 from ..support.checks import Floats
-from ..support.errors import SwjaxError
 
 Grid = Mapping[str, Floats]
 
@@ -26,36 +23,11 @@ def resolution(planned: PlannedTrial, most: int) -> int:
     return min(max(affordable, _FEWEST_POINTS), most)
 
 
-def _validity(planned: PlannedTrial, grid: Grid) -> Any:
-    varied = {name: values for name, values in grid.items() if name != "clusters"}
-    points = crossed(varied)
-    # A point that is inside the region only by rounding has no usable variance.
-    points |= {name: points[name] * (1 + 1e-9) for name in points.keys() & _CORRELATIONS}
-    found, valid = evaluate(varying(planned, varied), points)
-    valid &= np.isfinite(found.variance)
-    shape = [len(values) if name in varied else 1 for name, values in grid.items()]
-    return np.broadcast_to(valid.reshape(shape), [len(values) for values in grid.values()])
-
-
 def tabulate(planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True) -> Floats:
     """An array with an axis for each input. An invalid point is NaN, or without `holes` an error."""
-
-    def values_on(part: Grid) -> Floats:
-        return grid_columns(planned, part)[column]
-
-    try:
-        return values_on(grid).reshape([len(values) for values in grid.values()])
-    except SwjaxError:
-        if not holes:
-            raise
-    valid = _validity(planned, grid)
-    table = np.full(valid.shape, np.nan)
-    *outer, inner = grid
-    for row in np.ndindex(valid.shape[:-1]):
-        if valid[row].any():
-            fixed = {name: grid[name][[index]] for name, index in zip(outer, row, strict=True)}
-            table[row][valid[row]] = values_on(fixed | {inner: grid[inner][valid[row]]})
-    return table
+    # A point that is inside the region only by rounding has no usable variance.
+    nudged = {name: values * (1 + 1e-12 * (name in _CORRELATIONS)) for name, values in grid.items()}
+    return grid_columns(planned, nudged, holes=holes)[column].reshape([len(values) for values in grid.values()])
 
 
 def trimmed(grid: Grid, table: Floats, given: Collection[str]) -> tuple[dict[str, Floats], Floats]:

@@ -1,5 +1,6 @@
 """A trial's inputs as axes: their labels, their values in the trial, and the ranges drawn by default."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -99,7 +100,9 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
         case "clusters":
             return min(planned.fewest_clusters, planned.clusters), max(reach * value, 5 * reach)
         case "effect":
-            return 0, reach * (value or getattr(outcome, "sd", 1) / 2)
+            null, side = planned.true_share and planned.null_effect, planned.hypothesis.side
+            span = abs(value - null) or getattr(outcome, "sd", 1) / 2
+            return null, null + reach * math.copysign(span, side * planned.true_share or value - null)
         case "tau":
             return 0, min(max(2 * value, 0.05), _HIGHEST_CORRELATION)
         case "between_period":

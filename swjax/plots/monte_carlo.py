@@ -1,16 +1,19 @@
 """Simulated rejection rates against the predicted ones."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ..simulation.result import SimulatedPower, planned_rates
+from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..hypothesis_tests.wald import SIDES
+from ..simulation.result import SimulatedPower
 from ..simulation.simulated_power import simulate_power
 from ..support.checks import Floats
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import counted
-from ..trial.analysis import ESTIMATED_DOF, Analysis, overridden
+from ..trial.analysis import Analysis, overridden
 from . import canvas as canvas
 
 if TYPE_CHECKING:
@@ -19,7 +22,6 @@ if TYPE_CHECKING:
 _BAND: dict[str, Any] = {"color": "#DDDDDD", "linewidth": 0, "label": "95% Monte Carlo band"}
 _COLUMNS = ("scenario", "method", "effect", "replicates", "predicted", "power", "failures")
 _MOST_LABELLED = 10
-_TICKS = {"mb": "Model-based", "average": "Average", "randomisation": "Randomisation"}
 
 
 def _band(predicted: Any, replicates: Any) -> Floats:
@@ -35,19 +37,11 @@ def _note_failures(ax: "Axes", failures: int, replicates: int) -> None:
         ax.set_title(note, loc="right", fontsize="small", color=canvas.GREY)
 
 
-def _test_label(report: dict[str, Any]) -> str:
-    if report["test"] != "t":
-        return "Variance estimator, in a z test" if report["test"] == "z" else "Test"
-    rule = report["analysis"]["dof"]
-    dof = f"{rule.title()}'s" if rule in ESTIMATED_DOF else f"{report['dof']:g}"
-    return f"Variance estimator, in a t test on {dof} degrees of freedom"
-
-
 def _one_trial(result: SimulatedPower, ax: "Axes | None") -> "Axes":
     # The prediction is for the planned test, so other tests do not belong beside it.
-    report = result.to_dict()
-    variances, rates = zip(*planned_rates(result).items(), strict=True)
-    places, null = np.arange(len(variances)), report["true_effect"] == 0
+    planned = result._simulation.tests[0]
+    test, found, null = planned.test, result._rates(planned), result._is_null
+    variances, rates, places = list(found), [rate for rate, _ in found.values()], np.arange(len(found))
     chosen = variances.index(result.variance) if len(variances) > 1 else 0
 
     ax = canvas.axes(ax)
@@ -59,8 +53,9 @@ def _one_trial(result: SimulatedPower, ax: "Axes | None") -> "Axes":
     dots = ax.plot(places, rates, "o", color=canvas.BLUE, markersize=7, label=label)
     label = f"Planned analysis: {result.power:.1%}"
     dots += ax.plot(chosen, result.power, "D", color=canvas.VERMILION, markersize=9, label=label)
-    ax.set_xticks(places, [_TICKS.get(name, name.upper()) for name in variances])
-    ax.set(xlabel=_test_label(report), ylabel="Type I error" if null else "Power")
+    ax.set_xticks(places, [name.capitalize() if len(name) > 3 else name.upper() for name in variances])
+    manner = f"Variance estimator, in a {test.sides} {test.name} test{replace(test, dof=result._dof_of(test)).freedom}"
+    ax.set(xlabel=manner if planned.variances else "Test", ylabel="Type I error" if null else "Power")
     ax.margins(x=0.12, y=0.15)
     bottom, top = ax.get_ylim()
     ax.set_ylim(max(bottom, -0.002), min(top, 1.002))
@@ -90,7 +85,9 @@ def _check_table(table: pd.DataFrame) -> None:
 def _scenarios(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
     """Differences, so that type I errors near 5% and powers near 80% can share an axis."""
     _check_table(table)
-    predicted, null = table["predicted"].to_numpy(float), table.get("true_effect", table["effect"]).to_numpy() == 0
+    sides = table["alternative"].map(SIDES) if "alternative" in table else 0
+    null = Hypothesis(sides, table.get("margin", 0)).holds_at(table.get("true_effect", table["effect"])).to_numpy()
+    predicted = table["predicted"].to_numpy(float)
     gaps = 100 * (table["power"].to_numpy(float) - predicted)
     low, high = 100 * (_band(predicted, table["replicates"].to_numpy()) - predicted)
     (method, methods), scenario = pd.factorize(_series(table)), table["scenario"].to_numpy()

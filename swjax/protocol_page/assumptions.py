@@ -7,7 +7,7 @@ import numpy as np
 from ..plots.canvas import percent
 from ..support.bridge import numpy_kernel
 from ..support.report import counted
-from ..trial.correlations import Correlation, structure_title
+from ..trial.correlations import Correlation
 from ..trial.design import Design
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
 from ..trial.trial import Trial
@@ -73,7 +73,7 @@ def people_sentences(trial: Trial) -> Iterator[str]:
         )
 
 
-def outcome_sentences(outcome: Outcome) -> Iterator[str]:
+def outcome_sentences(outcome: Outcome, margin: float) -> Iterator[str]:
     control = numbers(outcome.control_mean) + (" in successive periods" if np.ndim(outcome.control_mean) else "")
     if isinstance(outcome, Continuous):
         yield f"The outcome is continuous, with a total standard deviation of {number(outcome.sd)}."
@@ -86,7 +86,8 @@ def outcome_sentences(outcome: Outcome) -> Iterator[str]:
         )
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
-    yield f"The effect to be detected is {_effect(outcome)}." if outcome.effect else "The intervention has no effect."
+    verb = "is assumed to be" if margin or not outcome.effect else "to be detected is"
+    yield f"The effect {verb} {effect_text(outcome, outcome.effect)}."
     if outcome.ramp is not None:
         yield (
             f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
@@ -99,19 +100,20 @@ def outcome_sentences(outcome: Outcome) -> Iterator[str]:
         )
 
 
-def _effect(outcome: Outcome) -> str:
+def effect_text(outcome: Outcome, effect: float) -> str:
     ratio = RATIO_NAMES.get((outcome.family.name, outcome.link))
     if ratio is None:
-        return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(outcome.effect)}"
-    text = f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(outcome.effect))}"
+        return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(effect)}"
+    text = f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(effect))}"
     if np.ndim(outcome.control_mean):
         return text
-    treated = float(_treated_mean(outcome.family, outcome.control_mean, outcome.effect))
+    treated = float(_treated_mean(outcome.family, outcome.control_mean, effect))
     return f"{text}, which is a change from {number(outcome.control_mean)} to {number(treated)}"
 
 
 def correlation_sentence(correlation: Correlation) -> str:
     if not correlation.parameters:
         return "Outcomes are assumed to be independent."
-    title = structure_title(correlation.structure)
-    return f"The correlation structure is assumed to be {title}: {named_values(correlation.parameters)}."
+    return (
+        f"The correlation structure is assumed to be {correlation.structure}: {named_values(correlation.parameters)}."
+    )

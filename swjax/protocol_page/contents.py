@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from ..planning.planned_trial import PlannedTrial
 from ..planning.power import Power, power
 from ..planning.sample_size import SampleSize
 from ..simulation.result import SimulatedPower
@@ -12,7 +13,6 @@ from ..trial.trial import Trial
 
 
 class PageContents(NamedTuple):
-    analysis: Analysis
     recruited: Trial
     predicted: Power
     """Of what is left after attrition, at the worst inputs if there are ranges."""
@@ -28,19 +28,24 @@ class PageContents(NamedTuple):
     """What was read from a schedule file."""
 
     @property
-    def both_tails(self) -> bool:
-        return self.predicted.to_dict()["both_tails"]
+    def planned(self) -> PlannedTrial:
+        return self.predicted._planned
+
+    @property
+    def has_power(self) -> bool:
+        """Whether the alternative is true, so that a rejection is no error."""
+        return not self.planned.hypothesis.holds_at(self.planned.true_effect)
 
     @property
     def options(self) -> dict[str, Any]:
         """The arguments of `power` that give the prediction."""
-        return {"analysis": self.analysis, "both_tails": self.both_tails}
+        return {"analysis": self.planned.analysis, "both_tails": self.planned.both_tails}
 
 
 def contents_of(
     result: Any, analysis: Analysis, *, solved_for: str | None, null: SimulatedPower | None
 ) -> PageContents:
-    """`null` is a simulation of the same trial without its effect."""
+    """`null` is a simulation of the same trial with its effect at the margin."""
     asked = result.to_dict()
     simulations: tuple[SimulatedPower, ...] = ()
     if isinstance(result, SimulatedSampleSize):
@@ -52,7 +57,6 @@ def contents_of(
         predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
     worst = {name: getattr(predicted.trial.design, name) for name in ("dropout", "churn", "size_cv")}
     return PageContents(
-        analysis,
         result.trial.replace(**worst),
         predicted,
         solved_for,

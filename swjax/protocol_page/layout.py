@@ -3,6 +3,7 @@
 import base64
 import io
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from html import escape
 from typing import Any
 
@@ -58,7 +59,10 @@ def _figure(caption: str, draw: Callable[..., Any], *arguments: Any, **options: 
 
 def _design(contents: PageContents) -> Iterator[str]:
     yield _figure(
-        "The schedule. Each row is a sequence of clusters.", design, contents.recruited, analysis=contents.analysis
+        "The schedule. Each row is a sequence of clusters.",
+        design,
+        contents.recruited,
+        analysis=contents.planned.analysis,
     )
     if contents.schedule:
         caption = element("figcaption", "The schedule as it was read from its file.")
@@ -70,7 +74,7 @@ def _power(contents: PageContents) -> Iterator[str]:
     against = {"size": "the cluster size", "clusters": "the number of clusters", "effect": "the effect"}[over]
     caption = f"Predicted power against {against}{', after attrition' if contents.attrition else ''}."
     yield _figure(caption, power_curve, trial, over, target=contents.target, **contents.options)
-    yield f"<figure>{report_as_html(contents.predicted.summary())}</figure>"
+    yield f"<figure>{report_as_html(replace(contents.predicted, warnings=()).summary())}</figure>"
 
 
 def _sensitivity(contents: PageContents) -> Iterator[str]:
@@ -87,7 +91,7 @@ def _sensitivity(contents: PageContents) -> Iterator[str]:
 def _simulation(contents: PageContents) -> Iterator[str]:
     rows = [
         [
-            "Power" if run.trial.outcome.effect else "Type I error",
+            run._rate_name.capitalize().replace(" i ", " I "),
             *(f"{run.power:.2%}", f"{run.mc_error:.2%}", f"{run.predicted:.2%}"),
             *(f"{run.replicates:,}", f"{run.failures:,}", str(run.to_dict()["seed"])),
         ]
@@ -100,13 +104,12 @@ def _simulation(contents: PageContents) -> Iterator[str]:
 
 def page_html(contents: PageContents, title: str, reproduction: str) -> str:
     canvas.require_matplotlib()
-    has_effect = bool(contents.predicted.trial.outcome.effect)
     sections = {
         "Sample size": [element("p", text) for text in paragraphs(contents)],
         "Cautions": [element("p", text) for text in contents.cautions],
         "Design": _design(contents),
-        "Power": _power(contents) if has_effect else (),
-        "Sensitivity to the correlations": _sensitivity(contents) if has_effect else (),
+        "Power": _power(contents) if contents.has_power else (),
+        "Sensitivity to the correlations": _sensitivity(contents) if contents.has_power else (),
         "Simulation": _simulation(contents),
         "To reproduce this page": [element("pre", reproduction)],
         "Reference": [element("p", CITATION)],

@@ -1,6 +1,5 @@
 """A page for a study protocol."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -10,7 +9,7 @@ from ..files.writing import FilePath, atomic_file, check_destination
 from ..planning.power import power as predicted_power
 from ..planning.sample_size import sample_size
 from ..simulation.simulated_power import simulate_power
-from ..support.errors import SwjaxError, SwjaxWarning, warn
+from ..support.errors import SwjaxError, noting
 from ..support.markup import element
 from ..support.progress import progress_bar
 from ..trial.analysis import Analysis, overridden
@@ -40,6 +39,11 @@ class Protocol:
     _title: str = _TITLE
 
     @property
+    def warnings(self) -> tuple[str, ...]:
+        """The cautions on the page."""
+        return self._contents.cautions
+
+    @property
     def text(self) -> str:
         """The sample size statement and its reference, as plain text."""
         return "\n\n".join([*paragraphs(self._contents), CITATION])
@@ -52,7 +56,7 @@ class Protocol:
         """
         destination = check_destination(path, (".html", ".htm"))
         # The plan's own warnings are on the page. Those about other values in its figures would mislead.
-        with warnings.catch_warnings(action="ignore", category=SwjaxWarning), progress_bar(None, "drawing"):
+        with noting(quiet=True), progress_bar(None, "drawing"):
             html = page_html(self._contents, self._title, self._reproduction)
         with atomic_file(destination) as file:
             file.write(html.encode(errors="backslashreplace"))
@@ -72,7 +76,7 @@ def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulat
     result = sample_size(trial, analysis=analysis, **search) if search else predicted_power(trial, analysis=analysis)
     contents = contents_of(result, analysis, solved_for=search.get("solve_for", "size") if search else None, null=None)
     analysed = contents.predicted.trial
-    trials = dict.fromkeys([analysed, analysed.replace(effect=0.0)]) if simulation else {}
+    trials = dict.fromkeys([analysed, analysed.replace(effect=contents.planned.null_effect)]) if simulation else {}
     return contents._replace(
         simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
     )
@@ -124,12 +128,7 @@ def protocol(
     analysis = overridden(analysis)
     search = given(power=power, solve_for=solve_for, attrition=attrition)
     simulation = given(replicates=replicates, seed=seed)
-    with warnings.catch_warnings(record=True, action="always", category=SwjaxWarning) as caught:
+    with noting() as cautions:
         contents = _calculate(trial, analysis, search, simulation)
-    cautions = tuple(dict.fromkeys(str(each.message) for each in caught if each.category is SwjaxWarning))
-    for other in (each for each in caught if each.category is not SwjaxWarning):
-        warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
-    for caution in cautions:
-        warn(caution)
     script = python_script(trial, analysis, search | simulation | given(title=title))
-    return Protocol(contents._replace(cautions=cautions), script, title or _TITLE)
+    return Protocol(contents._replace(cautions=tuple(cautions)), script, title or _TITLE)

@@ -6,10 +6,11 @@ from collections.abc import Iterator
 from .. import __version__
 from ..plots.canvas import percent
 from ..support.report import counted
+from ..trial.fields import input_name
 from .analysis_plan import analysis_sentences
 from .assumptions import correlation_sentence, design_sentences, outcome_sentences, people_sentences
 from .contents import PageContents
-from .wording import input_name, listed, number
+from .wording import listed, number
 
 CITATION = (
     "Li F (2020). Design and analysis considerations for cohort stepped wedge cluster randomized trials with a decay "
@@ -18,7 +19,7 @@ CITATION = (
 
 
 def _predicted(contents: PageContents) -> Iterator[str]:
-    predicted, trial = contents.predicted, contents.predicted.trial
+    predicted, planned, trial = contents.predicted, contents.planned, contents.predicted.trial
     if contents.attrition:
         lost = "clusters" if contents.solved_for == "clusters" else "people"
         yield (
@@ -32,9 +33,10 @@ def _predicted(contents: PageContents) -> Iterator[str]:
             f"The estimate of this analysis tends to {number(predicted.expected_effect)}, although the true value "
             f"is {number(predicted.true_effect)}."
         )
-    directions = "in either direction" if contents.both_tails else f"in the direction of the {tested}"
-    yield f"Under these assumptions, the predicted power is {predicted.power:.1%}, counting rejections {directions}."
-    if contents.analysis.test == "randomisation":
+    directions = "in either direction" if planned.both_tails else f"in the direction of the {tested}"
+    counting = "" if planned.hypothesis.side else f", counting rejections {directions}"
+    yield f"Under these assumptions, the predicted power is {predicted.power:.1%}{counting}."
+    if planned.test.resamples:
         yield "That prediction is approximate, because it is the power of the corresponding t test."
     if contents.ranges:
         ranges = listed(
@@ -46,18 +48,18 @@ def _predicted(contents: PageContents) -> Iterator[str]:
 
 def _simulated(contents: PageContents) -> Iterator[str]:
     for run in contents.simulations:
-        rate = "the power" if run.trial.outcome.effect else "the type I error"
-        kind = "" if run.trial.outcome.effect else " without an effect"
+        at_margin = math.isclose(run._simulation.true_effect, contents.planned.hypothesis.margin)
+        kind = (" with an effect at the margin" if run.trial.outcome.effect else " without an effect") * at_margin
         failed = f" The {run.failures:,} fits that failed count as not rejecting." if run.failures else ""
         yield (
-            f"In {run.replicates:,} simulated trials{kind}, {rate} was {run.power:.1%} (Monte Carlo standard error "
-            f"{run.mc_error:.2%}).{failed}"
+            f"In {run.replicates:,} simulated trials{kind}, the {run._rate_name} was {run.power:.1%} "
+            f"(Monte Carlo standard error {run.mc_error:.2%}).{failed}"
         )
 
 
 def _choice(contents: PageContents) -> Iterator[str]:
     if contents.solved_for == "effect":
-        yield "The effect is the smallest that this trial detects with that power."
+        yield "The effect is the nearest to the null hypothesis that this trial detects with that power."
     elif contents.target is not None:
         chosen = "number of clusters" if contents.solved_for == "clusters" else "cluster size"
         within = ", for this allocation to the sequences," if contents.solved_for == "clusters" else ""
@@ -75,12 +77,12 @@ def paragraphs(contents: PageContents) -> list[str]:
         [
             *design_sentences(recruited.design),
             *people_sentences(recruited),
-            *outcome_sentences(assumed.outcome),
+            *outcome_sentences(assumed.outcome, contents.planned.hypothesis.margin),
             correlation_sentence(assumed.correlation),
         ],
-        analysis_sentences(assumed, contents.analysis, contents.predicted.dof),
+        analysis_sentences(contents.planned),
         [
-            *(_predicted(contents) if assumed.outcome.effect else ()),
+            *(_predicted(contents) if contents.has_power else ()),
             *_simulated(contents),
             *_choice(contents),
             f"The calculations were made with swjax {__version__}, which implements and extends the method of "

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 from ..planning.power import power
 from ..support.errors import SwjaxError
+from ..trial.fields import input_name
 from .contents import PageContents
-from .wording import input_name, number
+from .wording import number
 
 NOT_POSSIBLE = "-"
 _MULTIPLES_OF_TAU = (0.5, 1, 1.5, 2)

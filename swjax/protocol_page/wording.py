@@ -5,22 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-_INPUTS = {
-    "tau": "within-period intracluster correlation",
-    "rho": "autocorrelation from one period to the next",
-    "individual_rho": "individual autocorrelation from one period to the next",
-    "between_period": "between-period intracluster correlation",
-    "within_individual": "correlation between one person's outcomes",
-    "size": "cluster size",
-    "size_cv": "coefficient of variation of the cluster sizes",
-    "sd": "standard deviation",
-    "effect_sd": "standard deviation of the effect",
-    "effect_correlation": "correlation of the effect with the cluster's intercept",
-}
-
-
-def input_name(name: str) -> str:
-    return _INPUTS.get(name, name.replace("_", " "))
+from ..trial.fields import input_name
 
 
 def number(value: float) -> str:

@@ -1,12 +1,13 @@
 """What the formula predicts for the analysis that a simulation really runs."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..planning.assumptions import unfitted_input
 from ..planning.planned_trial import PlannedTrial
-from ..support.errors import SwjaxError
+from ..support.errors import Caution, SwjaxError
 from ..trial.analysis import Analysis
 from ..trial.correlations import Correlation
 from ..trial.trial import Trial
@@ -17,12 +18,12 @@ _GAP_WORTH_A_WARNING = 0.01
 class Predicted(NamedTuple):
     planned: PlannedTrial
     rejection_rate: float
-    """Where the true effect is 0 this counts both tails. If the estimate tends to 0, it is alpha."""
+    """Under the null hypothesis this counts every rejection. If the estimate tends to the margin, it is alpha."""
     effect: float
     """The value that the estimate tends to."""
     note: str = ""
     """How the simulated analysis differs from the one that `power` assumes, if it does."""
-    caution: str = ""
+    cautions: tuple[Caution, ...] = ()
 
 
 def _difference(fitted: PlannedTrial) -> str:
@@ -39,26 +40,26 @@ def _note(fitted: PlannedTrial, formula: PlannedTrial) -> str:
         return ""
     note = f"is for the simulated analysis, which {difference}"
     with suppress(SwjaxError):  # The usual formula does not cover every analysis.
-        if round(usual := formula.prediction.power, 3) != round(fitted.prediction.power, 3):
+        if round(usual := formula.power, 3) != round(fitted.power, 3):
             note += f"; the usual formula of power gives {usual:.1%}"
     return note
 
 
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
     fitted = PlannedTrial(trial, analysis, as_fitted=True)
-    if fitted.share is not None and fitted.share * trial.outcome.effect == 0:
+    hypothesis = fitted.hypothesis
+    if fitted.share is not None and math.isclose(fitted.share * trial.outcome.effect, hypothesis.margin):
         _ = fitted.inputs  # This checks any fixed values, and needs no variance to be compiled.
-        return Predicted(fitted, analysis.alpha, 0.0)
-    if fitted.true_share * trial.outcome.effect == 0:
-        fitted = replace(fitted, both_tails=True)
-    found, formula = fitted.prediction, PlannedTrial(trial, analysis, fitted.both_tails)
+        return Predicted(fitted, hypothesis.alpha, hypothesis.margin)
+    fitted = replace(fitted, both_tails=not hypothesis.side and hypothesis.holds_at(fitted.true_effect))
+    formula = PlannedTrial(trial, analysis, fitted.both_tails)
     if not (isinstance(analysis.working, Correlation) and analysis.working.parameters):
-        return Predicted(fitted, found.power, found.expected_effect, _note(fitted, formula))
-    given, caution = formula.prediction.power, ""
-    if abs(found.power - given) > _GAP_WORTH_A_WARNING:
-        caution = (
-            f"The prediction, {given:.1%}, fixes the working correlation as given, but the simulated analysis "
-            f"estimates it. To predict that analysis ({found.power:.1%}), pass working={fitted.analysis.working!r}. "
-            "To simulate an analysis that holds the values, give them as fixed=."
-        )
-    return Predicted(fitted, given, found.expected_effect, caution=caution)
+        return Predicted(fitted, fitted.power, fitted.expected_effect, _note(fitted, formula))
+    caution = Caution(
+        f"The prediction, {formula.power:.1%}, fixes the working correlation as given, but the simulated analysis "
+        "estimates it.",
+        f"To predict that analysis ({fitted.power:.1%}), pass working={fitted.analysis.working!r}. To simulate an "
+        "analysis that holds the values, give them as fixed=.",
+    )
+    differs = abs(fitted.power - formula.power) > _GAP_WORTH_A_WARNING
+    return Predicted(fitted, formula.power, fitted.expected_effect, cautions=(caution,) * differs)

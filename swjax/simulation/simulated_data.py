@@ -12,6 +12,7 @@ from ..core.numerics.random import Stream
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
 from ..core.sampling.trials import recruit
+from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from ..trial.trial import Trial, check_trial, trial_arrays
@@ -62,7 +63,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
             "simulate_power needs no table."
         )
     # A person's outcomes do not depend on how many follow, so sizes can share a compilation.
-    most = max(64, 2 ** (largest - 1).bit_length())
+    most = power_of_two(2 * largest - 1, 64, 2 * _MOST_ROWS)
     outcomes, seen = _draw_people(key, dataclasses.replace(population, most_people=most, by_person=True, alike=False))
     cluster, member, period = np.nonzero(seen.swapaxes(0, 1))
     y = outcomes[member, cluster, period]
@@ -73,12 +74,5 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     individual = pd.factorize(cluster * largest + member)[0] if population.cohort else np.arange(len(y))
     schedule = np.asarray(population.schedule)
     treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
-    return pd.DataFrame(
-        {
-            "cluster": cluster + 1,
-            "individual": individual + 1,
-            "period": period + 1,
-            "treatment": treatment,
-            "y": y,
-        }
-    )
+    numbers = {"cluster": cluster + 1, "individual": individual + 1, "period": period + 1}
+    return pd.DataFrame({**numbers, "treatment": treatment, "y": y})

@@ -4,15 +4,16 @@ from typing import Any
 
 from ..files.writing import FilePath, check_destination, check_distinct, write_table
 from ..support.errors import warn
+from ..support.report import keeping_warnings
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower
-from .running.inputs import check_runnable
 from .running.runner import run_simulations
 from .running.simulation import Precision, checked_settings, simulation_of
+from .running.steps import check_runnable
 
 
 def simulated(trial: Trial, analysis: Analysis, settings: tuple[int, int, str], **running: Any) -> SimulatedPower:
@@ -29,6 +30,7 @@ def simulated(trial: Trial, analysis: Analysis, settings: tuple[int, int, str], 
     return SimulatedPower(analysis, simulation, findings, predicted[0])
 
 
+@keeping_warnings
 def simulate_power(
     trial: Trial,
     *,
@@ -54,12 +56,7 @@ def simulate_power(
         analysis: The planned analysis. Its test gives `power`, and the other variances and tests are counted too.
         replicates: How many trials to simulate.
         seed: The same seed gives the same trials, within one version of swjax.
-        method: Overrides this field of `analysis`.
-        working: Overrides this field of `analysis`.
-        variance: Overrides this field of `analysis`.
-        test: Overrides this field of `analysis`.
-        dof: Overrides this field of `analysis`.
-        alpha: Overrides this field of `analysis`.
+        method, working, variance, test, dof, alpha: These override the fields of `analysis`.
         dtype: "float32" is for GPUs whose float64 is slow.
         client: A Dask client. Without one, all local devices are used.
         checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
@@ -83,8 +80,7 @@ def simulate_power(
     running = {"client": client, "checkpoint": checkpoint, "progress": progress}
     settings = checked_settings(replicates, seed, dtype)
     result = simulated(trial, analysis, settings, keep_estimates=estimates is not None, **running)
-    if caution := cautions(result):
-        warn(caution)
+    warn(*cautions(result))
     if estimates is not None:
         write_table(result.estimates(), estimates)
     return result

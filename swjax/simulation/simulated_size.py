@@ -10,7 +10,7 @@ from ..numpy_maths.searches import smallest
 from ..planning.planned_trial import PlannedTrial
 from ..planning.sample_size import SizedTrial, solve, start_search
 from ..support.errors import SwjaxError, warn
-from ..support.report import labelled, table
+from ..support.report import keeping_warnings, labelled, table
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
@@ -40,7 +40,7 @@ class SimulatedSampleSize(SizedTrial):
     simulation: SimulatedPower
     """The simulation of the design that was found."""
     null_simulation: SimulatedPower
-    """The simulation of the same design with no effect."""
+    """The simulation of the same design when the effect is the margin."""
     target: float
     _tried: tuple[SimulatedPower, ...]
 
@@ -56,7 +56,7 @@ class SimulatedSampleSize(SizedTrial):
 
     @property
     def type_one_error(self) -> float:
-        """The rejection rate of the same design with no effect."""
+        """The rejection rate of the same design when the effect is the margin."""
         return self.null_simulation.power
 
     def to_frame(self) -> pd.DataFrame:
@@ -73,27 +73,22 @@ class SimulatedSampleSize(SizedTrial):
             f"{self.clusters:,} clusters of size {self.size:,.10g} give simulated power {self.power:.1%} "
             f"(Monte Carlo error {self.mc_error:.2%}, target {100 * self.target:g}%)"
         )
-        size = (
-            "type I error",
-            f"{self.type_one_error:.2%} (Monte Carlo error {self.null_simulation.mc_error:.2%})",
-        )
+        level = f"{self.type_one_error:.2%} (Monte Carlo error {self.null_simulation.mc_error:.2%})"
+        lines = [("type I error", level), *assumptions(self.simulation), *self._caution_lines]
         rows = [
             [f"{clusters:,.0f}", f"{people:,.10g}", f"{power:.1%}", f"{error:.2%}", f"{predicted:.1%}"]
             for clusters, people, power, error, predicted, _ in self.to_frame().to_numpy()
         ]
         tried = table([["clusters", "size", "simulated", "error", "predicted"], *rows])
-        return f"{labelled(title, [size, *assumptions(self.simulation)])}\n\nDesigns tried\n{tried}"
+        return f"{labelled(title, lines)}\n\nDesigns tried\n{tried}"
 
-    def to_dict(self) -> dict[str, Any]:
-        """Everything in the report, as plain Python values that are ready for JSON."""
+    def _values(self) -> dict[str, Any]:
         found = {name: getattr(self, name) for name in ("size", "clusters", "target", "type_one_error")}
-        extra = {
-            "type_one_mc_error": self.null_simulation.mc_error,
-            "tried": self.to_frame().to_dict("records"),
-        }
-        return found | extra | self.simulation.to_dict()
+        extra = {"type_one_mc_error": self.null_simulation.mc_error, "tried": self.to_frame().to_dict("records")}
+        return found | extra | self.simulation._values()
 
 
+@keeping_warnings
 def simulate_sample_size(
     trial: Trial,
     *,
@@ -125,12 +120,7 @@ def simulate_sample_size(
         proportions: As in `sample_size`.
         replicates: How many trials to simulate for each design that is tried.
         seed: The same seed gives the same trials, within one version of swjax.
-        method: Overrides this field of `analysis`.
-        working: Overrides this field of `analysis`.
-        variance: Overrides this field of `analysis`.
-        test: Overrides this field of `analysis`.
-        dof: Overrides this field of `analysis`.
-        alpha: Overrides this field of `analysis`.
+        method, working, variance, test, dof, alpha: These override the fields of `analysis`.
         dtype: "float32" is for GPUs whose float64 is slow.
         client: A Dask client. Without one, all local devices are used.
         progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
@@ -148,7 +138,7 @@ def simulate_sample_size(
     analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
     settings = checked_settings(replicates, seed, dtype)
     designs, target = start_search(PlannedTrial(trial, analysis, as_fitted=True), power, proportions)
-    copies, size = solve(designs, target, solve_for)
+    (copies, size), null_effect = solve(designs, target, solve_for), designs.planned.null_effect
     tried: dict[int, SimulatedPower] = {}
     run = partial(simulated, analysis=analysis, settings=settings, client=client, progress=progress)
 
@@ -165,9 +155,8 @@ def simulate_sample_size(
             f"Simulated power is only {tried[high].power:.1%} with {last.clusters} clusters of size "
             f"{mean_size(last):g}, far more than the formula asks. Add clusters, or change the analysis."
         )
-    null = run(tried[found].trial.replace(effect=0.0))
-    if caution := cautions(tried[found]) or cautions(null):
-        warn(caution)
+    null = run(tried[found].trial.replace(effect=null_effect))
+    warn(*cautions(tried[found]) or cautions(null))
     return SimulatedSampleSize(
         tried[found].trial, tried[found], null, target, tuple(tried[number] for number in sorted(tried))
     )

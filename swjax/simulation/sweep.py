@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,9 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ..core.fitting.methods import METHODS
+from ..estimators.estimator import ESTIMATORS
 from ..files.scenarios import Scenario, read_scenarios
 from ..files.writing import FilePath, check_destination, check_distinct, write_table
 from ..support.errors import SwjaxError, check_choice, warn
+from ..support.report import keeping_warnings
 from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
 from ..trial.fields import ALL_FIELDS
@@ -19,9 +22,9 @@ from ..trial.from_fields import analysis_from_values
 from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower
-from .running.inputs import check_runnable
 from .running.runner import run_simulations
 from .running.simulation import Precision, Simulation, checked_settings, simulation_of
+from .running.steps import check_runnable
 from .sweep_table import Labels, sweep_table
 
 Found = TypeVar("Found")
@@ -48,7 +51,7 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     if methods is not None:
         methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [str(methods)]
         for method in methods or [""]:
-            check_choice("Each of methods", method, METHODS)
+            check_choice("Each of methods", method, ESTIMATORS | METHODS)
     return [
         (name, overridden(each, method=method, **keywords))
         for name, each in ([(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)])
@@ -91,14 +94,11 @@ def _for_every(scenarios: list[Scenario], find: Callable[[int], Found]) -> list[
 
 def _warn_of(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> None:
     names = [", analysis ".join(map(str, row.place.values())) for row in rows]
-    found = [(name, caution) for name, result in zip(names, results, strict=True) if (caution := cautions(result))]
+    found = [(name, caution) for name, result in zip(names, results, strict=True) for caution in result.warnings]
     for name, caution in found[:_MESSAGES_SHOWN]:
         warn(f"Scenario {name}: {caution}")
     if others := list(dict.fromkeys(name for name, _ in found[_MESSAGES_SHOWN:])):
-        warn(
-            f"These scenarios need a second look too: {'; '.join(others)}. See their columns coverage and failures, "
-            "or simulate one of them alone for its full warning."
-        )
+        warn(f"These scenarios need a second look too: {'; '.join(others)}. See the column warnings.")
 
 
 def _all_estimates(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> pd.DataFrame:
@@ -109,6 +109,7 @@ def _all_estimates(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> p
     return pd.concat(frames, names=names).reset_index(names)
 
 
+@keeping_warnings
 def sweep(
     scenarios: Any,
     *,
@@ -145,11 +146,7 @@ def sweep(
         methods: Fits each analysis by each of these methods.
         client: A Dask client. Without one, all local devices are used.
         checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
-        working: Overrides this field of each analysis.
-        variance: Overrides this field of each analysis.
-        test: Overrides this field of each analysis.
-        dof: Overrides this field of each analysis.
-        alpha: Overrides this field of each analysis.
+        working, variance, test, dof, alpha: These override the fields of each analysis.
         dtype: "float32" is for GPUs whose float64 is slow.
         output: A .csv or .parquet file for the table.
         estimates: A .csv or .parquet file for every replicate's estimates.
@@ -206,6 +203,7 @@ def sweep(
         SimulatedPower(row.analysis, row.simulation, found, predicted)
         for row, found, predicted in zip(rows, findings, predictions, strict=True)
     ]
+    results = [replace(result, warnings=tuple(cautions(result))) for result in results]
     table = sweep_table([(row.place, row.labels, result) for row, result in zip(rows, results, strict=True)])
     if output is not None:
         write_table(table, output)

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES
-from ..trial.analysis import ESTIMATED_DOF, Analysis, changed_fields
+from ..hypothesis_tests.wald import NormalTest
+from ..trial.analysis import Analysis, changed_fields, resolve
 from ..trial.design import mean_size
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial
@@ -55,16 +56,14 @@ def _rare_fields(analysis: Analysis) -> dict[str, Any]:
     """As text where the field may be a word or a number, since a column of Parquet has one type."""
     fields = {name: _as_cell(value) for name, value in analysis.to_dict().items() if name not in _PLAN}
     texts = {name: str(fields[name]) for name in ("estimand", "trend")}
-    return fields | texts | {"dof_rule": analysis.dof if analysis.dof in ESTIMATED_DOF else None}
+    return fields | texts | {"dof_rule": resolve(analysis).estimator.dof_rule}
 
 
 def _unused_columns(result: SimulatedPower) -> set[str]:
     trial, analysis = result.trial, result._analysis
     unused = {name for name, value in _rare_inputs(trial).items() if not value}
-    unused |= _rare_fields(analysis).keys() - {
-        *changed_fields(analysis),
-        *["dof_rule"] * (analysis.dof in ESTIMATED_DOF),
-    }
+    used = {"dof_rule": resolve(analysis).estimator.dof_rule, "warnings": result.warnings}
+    unused |= {*_rare_fields(analysis), *used} - {*changed_fields(analysis), *filter(used.get, used)}
     return unused | set(_TARGETS) if unused >= {"ramp", "estimand", "trend"} else unused
 
 
@@ -75,10 +74,10 @@ def _findings(result: SimulatedPower) -> dict[str, Any]:
     if not counts.usable:
         return row
     row["coverage"] = result.coverage()
-    wald = next(test for test in tests if test.variances)
-    for test in dict.fromkeys([next(test for test in tests if test.name == "z"), wald]):
-        for variance in (name for name in VARIANCES if name in test.variances):
-            row[f"power_{test.name}_{variance}"] = counts.rejections[test.key(variance)] / result.replicates
+    for each in dict.fromkeys(
+        [next(t for t in tests if type(t.test) is NormalTest), next(t for t in tests if t.variances)]
+    ):
+        row |= {f"power_{each.test.name}_{v}": rates[0] for v, rates in result._rates(each).items() if v in VARIANCES}
     for statistic in ("mean", "bias", "sd"):
         row |= {f"{statistic}_{name}": value for name, value in getattr(result, statistic).items()}
     return row
@@ -92,6 +91,7 @@ def sweep_table(rows: Sequence[tuple[dict[str, Any], Labels, SimulatedPower]]) -
     unused = set.intersection(*(_unused_columns(result) for *_, result in rows))
     records = []
     for place, labels, result in rows:
-        own = {name: value for name, value in (_inputs(result.trial) | _findings(result)).items() if name not in unused}
+        found = _inputs(result.trial) | _findings(result) | {"warnings": " ".join(result.warnings)}
+        own = {name: value for name, value in found.items() if name not in unused}
         records.append(place | {f"input_{name}" if name in own | place else name: cell for name, cell in labels} | own)
     return pd.DataFrame(records)

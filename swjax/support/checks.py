@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from .errors import SwjaxError
 
 Floats = NDArray[np.float64]
+MOST_GIGABYTES = 8
 
 
 class Range(NamedTuple):
@@ -79,3 +80,11 @@ def check_whole(name: str, value: Any, least: int, most: float = math.inf) -> in
         limit = f" and at most {most:,}" if most < math.inf else ""
         raise SwjaxError(f"{name} must be a whole number, at least {least}{limit}, not {value}.")
     return whole
+
+
+def check_memory(numbers: float) -> None:
+    if (gigabytes := 8 * float(numbers) / 1e9) > MOST_GIGABYTES:
+        raise SwjaxError(
+            f"This fit would need about {gigabytes:,.0f} GB of memory, and the limit is {MOST_GIGABYTES} GB. Check "
+            "that period= and cluster= name the right columns, or merge periods."
+        )

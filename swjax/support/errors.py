@@ -5,8 +5,11 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
+from typing import Self
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
@@ -22,6 +25,10 @@ class SwjaxError(ValueError):
         ...     print(error)
         alpha must be above 0 and below 1, not 5. Give a proportion, not a percentage.
     """
+
+
+class NoEstimateError(SwjaxError):
+    """The data suit the model, but its equations have no usable solution."""
 
 
 class MissingExtraError(SwjaxError, ImportError):
@@ -41,12 +48,48 @@ class SwjaxWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
-    """Warn at the first line outside swjax, so that the user sees their own call."""
+class Caution(str):
+    """Why a result needs a second look, and what to do. As text it is both.
+
+    Write an option as its keyword, such as `variance='bc1'`. The command line spells that as its flag.
+    """
+
+    finding: str
+    remedy: str
+
+    def __new__(cls, finding: str, remedy: str = "") -> Self:
+        caution = super().__new__(cls, f"{finding} {remedy}".strip())
+        caution.finding, caution.remedy = finding, remedy
+        return caution
+
+
+_listeners: ContextVar[tuple[dict[str, None], ...]] = ContextVar("listeners", default=())
+_quiet = ContextVar("quiet", default=False)
+
+
+@contextmanager
+def noting(*, quiet: bool = False) -> Iterator[dict[str, None]]:
+    """Collect the cautions of a block, each once and in order. If `quiet`, they go nowhere else."""
+    noted: dict[str, None] = {}
+    tokens = _listeners.set((noted,) if quiet else (*_listeners.get(), noted)), _quiet.set(quiet or _quiet.get())
+    try:
+        yield noted
+    finally:
+        _listeners.reset(tokens[0])
+        _quiet.reset(tokens[1])
+
+
+def warn(*cautions: str) -> None:
+    """The one way out for a caution. It reaches whoever is `noting`, and warns at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, SwjaxWarning, stacklevel=level)
+    for caution in cautions:
+        silent = _quiet.get() or any(caution in noted for noted in _listeners.get())
+        for noted in _listeners.get():
+            noted[caution] = None
+        if not silent:
+            warnings.warn(caution, SwjaxWarning, stacklevel=level)
 
 
 def nearest(name: object, known: Iterable[str]) -> str:

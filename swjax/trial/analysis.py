@@ -3,20 +3,18 @@
 import dataclasses
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Self, get_args
+from functools import lru_cache
+from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
 from ..core.fitting.methods import METHODS
-from ..support.checks import (
-    CLOSED_CORRELATION,
-    FINITE,
-    PROBABILITY,
-    Range,
-    check_number,
-    check_range,
-    check_whole,
-)
+from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..estimators.estimator import ESTIMATED_DOF, ESTIMATORS, Estimator
+from ..estimators.mean_terms import MeanChoice
+from ..estimators.standard_errors import STANDARD_ERRORS
+from ..hypothesis_tests.wald import COUNTING_RULES, SIDES, TESTS, Test
+from ..support.checks import CLOSED_CORRELATION, FINITE, PROBABILITY, Range, check_number, check_range, check_whole
 from ..support.errors import SwjaxError, check_choice, warn
 from .correlations import Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
@@ -24,22 +22,15 @@ from .design import MOST_PERIODS
 MethodName = Literal["maqls", "qls", "reml"]
 VarianceName = Literal["mb", "bc0", "bc1", "bc2", "bc3", "average"]
 TestName = Literal["t", "z", "randomisation", "randomization"]
+Alternative = Literal["two-sided", "greater", "less"]
 Dof = float | Literal["I-2", "I-(T+1)", "I-p", "satterthwaite", "kenward-roger"] | None
 Estimand = Literal["constant", "average"] | int | Sequence[float]
 Trend = Literal["period", "none", "linear", "quadratic"] | int
 
-ESTIMATED_DOF = ("satterthwaite", "kenward-roger")
-"""The rules whose degrees of freedom depend on the fit, and not on counts alone."""
-
-DEFAULT_PERMUTATIONS = 9_999
-"""For one fit. The Monte Carlo error of a p-value of 0.05 is then 0.002."""
-
-DEFAULT_SIMULATED_PERMUTATIONS = 999
-"""For each replicate of a simulation. The test is exact with any number."""
-
 _DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
+_ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
 _DOF_SPELLINGS = {
-    **{rule.lower(): rule for rule in ("I-2", "I-(T+1)", "I-p", *ESTIMATED_DOF)},
+    **{rule.lower(): rule for rule in (*COUNTING_RULES, *ESTIMATED_DOF)},
     "i-t-1": "I-(T+1)",
     "kenwardroger": "kenward-roger",
 }
@@ -85,7 +76,10 @@ class Analysis:
         test: The Wald test with the "t" or "z" distribution, or the "randomisation" test.
         dof: The degrees of freedom of the t test: a number, or a rule. The default is the number of clusters
             minus 2.
-        alpha: The two-sided significance level.
+        alpha: The significance level. It is one-sided if the alternative is.
+        alternative: "two-sided", or whether the effect is to be shown "greater" or "less" than the margin. A
+            one-sided test has the two-sided interval at twice alpha.
+        margin: The effect under the null hypothesis, on the scale of the link.
         permutations: How many allocations the randomisation test samples. If there are no more than this, it
             uses all of them. The default is 9,999 in `fit`, and 999 for each simulated trial.
         estimand: "constant" fits one effect. The others fit an effect for each exposure time, and report their
@@ -108,16 +102,20 @@ class Analysis:
     test: TestName = "t"
     dof: Dof = None
     alpha: float = 0.05
+    alternative: Alternative = "two-sided"
+    margin: float = 0.0
     permutations: int | None = None
     estimand: Estimand = "constant"
     pool_after: int | None = None
     trend: Trend = "period"
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        check_choice("variance", self.variance, get_args(VarianceName))
-        test = "randomisation" if str(self.test) == "randomization" else self.test
-        check_choice("test", test, get_args(TestName)[:-1])
+        test = str(self.test).replace("randomiz", "randomis")
+        alternative = str(self.alternative).replace("_", "-")
+        check_choice("method", self.method, ESTIMATORS | METHODS)
+        check_choice("variance", self.variance, STANDARD_ERRORS)
+        check_choice("test", test, TESTS)
+        check_choice("alternative", alternative, SIDES)
         if not isinstance(self.nonnegative, bool | np.bool_):
             raise SwjaxError(f"nonnegative must be True or False, not {self.nonnegative!r:.60}.")
         checked = {
@@ -126,7 +124,9 @@ class Analysis:
             "fixed": _checked_fixed(self.fixed),
             "test": test,
             "dof": _checked_dof(self.dof, test),
-            "alpha": check_number("alpha", self.alpha, PROBABILITY),
+            "alpha": check_number("alpha", self.alpha, _ONE_SIDED_ALPHA if SIDES[alternative] else PROBABILITY),
+            "alternative": alternative,
+            "margin": check_number("margin", self.margin),
             "permutations": _optional_whole("permutations", self.permutations, 1_000_000),
             "estimand": _checked_estimand(self.estimand),
             "pool_after": _optional_whole("pool_after", self.pool_after, MOST_PERIODS),
@@ -135,6 +135,7 @@ class Analysis:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         _check_together(self)
+        resolve(self)
 
     @classmethod
     def small_sample(cls, **fields: Any) -> Self:
@@ -166,6 +167,27 @@ class Analysis:
         return f"Analysis({', '.join(f'{name}={getattr(self, name)!r}' for name in changed_fields(self))})"
 
 
+class Resolved(NamedTuple):
+    estimator: Estimator
+    test: Test
+
+
+@lru_cache(maxsize=256)
+def resolve(analysis: Analysis) -> Resolved:
+    """The two parts that an analysis stands for. Ask them, and compare no name of a method, a variance or a test."""
+    hypothesis = Hypothesis(SIDES[analysis.alternative], analysis.margin, analysis.alpha)
+    test = TESTS[analysis.test](hypothesis, analysis.dof, analysis.permutations)
+    estimator = ESTIMATORS.get(analysis.method, Estimator)(
+        analysis.method,
+        MeanChoice(analysis.estimand, analysis.pool_after, analysis.trend),
+        STANDARD_ERRORS[analysis.variance],
+        test.rule if test.estimates_dof else None,
+        analysis.nonnegative,
+        analysis.fixed or _Fixed({}),
+    )
+    return Resolved(estimator, test)
+
+
 def changed_fields(analysis: Analysis) -> list[str]:
     """The names of the fields that differ from their defaults."""
     return [field.name for field in dataclasses.fields(analysis) if getattr(analysis, field.name) != field.default]
@@ -176,8 +198,8 @@ def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
     if not isinstance(analysis, Analysis | None):
         raise SwjaxError(f"analysis must be such as Analysis(test='z'), not {analysis!r:.60}.")
     given = {name: value for name, value in keywords.items() if value is not None}
-    if str(given.get("test")) in ("t", "z"):  # These belonged to the test that is being replaced.
-        given = {"permutations": None} | ({"dof": None} if given["test"] == "z" else {}) | given
+    if kind := TESTS.get(str(given.get("test"))):  # The other options belonged to the test that is being replaced.
+        given = {name: None for name in ("dof", "permutations") if name not in kind.options} | given
     if analysis is None:
         return Analysis(**given)
     return dataclasses.replace(analysis, **given) if given else analysis
@@ -210,8 +232,8 @@ def _checked_fixed(fixed: Any) -> _Fixed | None:
 def _checked_dof(dof: Any, test: str) -> Any:
     if dof is None:
         return None
-    if test == "z":
-        warn("The z test has no degrees of freedom, so dof= is ignored.")
+    if "dof" not in TESTS[test].options:
+        warn(f"The {test} test has no degrees of freedom, so dof= is ignored.")
         return None
     if not isinstance(dof, str):
         number = check_number("dof (the degrees of freedom)", dof, _DOF_RANGE)
@@ -236,23 +258,10 @@ def _checked_estimand(estimand: Any) -> Any:
 
 
 def _check_together(analysis: Analysis) -> None:
-    model_based, reml = analysis.variance == "mb", analysis.method == "reml"
-    if analysis.dof == "kenward-roger" and not (reml and model_based):
-        raise SwjaxError("The Kenward-Roger rule is for a mixed model. Use it with method='reml' and variance='mb'.")
-    if analysis.dof == "satterthwaite" and model_based and not reml:
-        raise SwjaxError(
-            "The model-based variance has Satterthwaite's degrees of freedom only under method='reml'. Use that "
-            "method, or a sandwich variance such as variance='average'."
-        )
-    if analysis.permutations is not None and analysis.test != "randomisation":
+    if analysis.permutations is not None and "permutations" not in TESTS[analysis.test].options:
         raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
     if analysis.pool_after is not None and analysis.estimand == "constant":
         raise SwjaxError(
             "pool_after= pools the effects of exposure times, but a constant effect is one already. Add "
             "estimand='average', or leave it out."
         )
-    for name, value in (analysis.fixed or {}).items():
-        if value < 0 and (analysis.nonnegative or (reml and name != "rho")):
-            raise SwjaxError(
-                f"{name} is fixed at {value:g}, but this analysis allows no negative value. Fix it at 0 or more."
-            )

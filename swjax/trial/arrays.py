@@ -6,11 +6,11 @@ import numpy as np
 
 from ..core.planning.plan import Plan
 from ..core.planning.truth import TrialArrays
+from ..numpy_maths.exposure import effect_shares
 from ..numpy_maths.rows import DistinctRows, distinct_rows
 from ..support.checks import Floats
 from .correlations import Correlation
 from .design import Design, sequence_rows
-from .mean_terms import effect_shares
 from .outcomes import Outcome, effect_variation, variance_scale
 
 

@@ -57,9 +57,7 @@ def stepped_wedge(
         periods_per_step: The periods from one step to the next.
         transition: The periods after a cluster crosses that are not measured. They do not lengthen the trial. To
             lengthen it, add a last step of 0 clusters.
-        dropout: As in `Design`.
-        churn: As in `Design`.
-        size_cv: As in `Design`.
+        dropout, churn, size_cv: As in `Design`.
 
     Returns:
         A `Design`.
@@ -94,9 +92,7 @@ def parallel(
         size: The people in a cluster-period, as in `Design`.
         periods: The periods in which the second arm is treated.
         baseline: Earlier periods, in which both arms are in control.
-        dropout: As in `Design`.
-        churn: As in `Design`.
-        size_cv: As in `Design`.
+        dropout, churn, size_cv: As in `Design`.
 
     Returns:
         A `Design`.
@@ -128,9 +124,7 @@ def crossover(
         clusters_per_sequence: One number for both sequences, or two numbers.
         size: The people in a cluster-period, as in `Design`.
         periods: The number of periods.
-        dropout: As in `Design`.
-        churn: As in `Design`.
-        size_cv: As in `Design`.
+        dropout, churn, size_cv: As in `Design`.
 
     Returns:
         A `Design`.
@@ -164,9 +158,7 @@ def staircase(
         before: The periods that are measured in control.
         after: The periods that are measured under treatment.
         transition: The periods between those, which are not measured.
-        dropout: As in `Design`.
-        churn: As in `Design`.
-        size_cv: As in `Design`.
+        dropout, churn, size_cv: As in `Design`.
 
     Returns:
         A `Design`.

@@ -7,7 +7,7 @@ from ..core.planning.validity import Validity, validity
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from .arrays import TrialArrays, cluster_kinds
-from .correlations import Correlation, structure_title
+from .correlations import Correlation
 from .design import Design
 from .outcomes import Outcome, effect_variation
 
@@ -15,15 +15,14 @@ assessment = numpy_kernel(validity, static=2, work="small")
 
 
 def check_sampling(design: Design, structure: Structure) -> None:
-    name = structure_title(structure)
     if structure.cohort and np.ndim(design.size) == 2:
         raise SwjaxError(
-            f"Sizes were given by cell, but {name} follows one cohort through every period. Give one size for "
+            f"Sizes were given by cell, but {structure} follows one cohort through every period. Give one size for "
             "each cluster (with dropout= or churn= if members change), or use a cross-sectional structure."
         )
     if not structure.cohort and (design.dropout or 0 < design.churn < 1):
         raise SwjaxError(
-            f"dropout and churn describe a cohort, but under {name} every period has new people. Use "
+            f"dropout and churn describe a cohort, but under {structure} every period has new people. Use "
             "proportional decay or block exchangeable, or give the size of each cell."
         )
 
@@ -39,7 +38,7 @@ def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
     if not has_lasting_intercept(structure):
         raise SwjaxError(
             f"effect_correlation is a correlation with a cluster's lasting random intercept, and under "
-            f"{structure_title(structure)} there is none. Leave it out, or use an exchangeable, nested exchangeable "
+            f"{structure} there is none. Leave it out, or use an exchangeable, nested exchangeable "
             "or block exchangeable correlation."
         )
     if not 0 <= values.get("between_period", values["tau"]) <= values["tau"]:
@@ -52,26 +51,32 @@ def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
 def check_working(truth: Structure, working: Structure) -> None:
     if working.cohort and not truth.cohort:
         raise SwjaxError(
-            f"The working structure, {structure_title(working)}, follows people over time, but under "
-            f"{structure_title(truth)} nobody is measured twice. Choose a cross-sectional working structure."
+            f"The working structure, {working}, follows people over time, but under "
+            f"{truth} nobody is measured twice. Choose a cross-sectional working structure."
         )
 
 
 def check_estimable(structure: Structure, *, same_period: bool, across_periods: bool, same_person: bool) -> None:
     """Whether the data hold the pairs of outcomes from which each correlation is estimated."""
-    name = structure_title(structure)
     if structure.cohort and not same_person:
         raise SwjaxError(
-            f"Nobody is measured in two periods, so the cohort structure {name} cannot be estimated. Use a "
+            f"Nobody is measured in two periods, so the cohort structure {structure} cannot be estimated. Use a "
             "cross-sectional one: exponential_decay, nested_exchangeable or exchangeable."
         )
     if len(structure.parameters) > 1 and not across_periods:
-        raise SwjaxError(f"No cluster is measured in two periods, so {name} cannot be estimated. Use exchangeable.")
+        raise SwjaxError(
+            f"No cluster is measured in two periods, so {structure} cannot be estimated. Use exchangeable."
+        )
     if structure.parameters and not (same_period or (across_periods and len(structure.parameters) == 1)):
         raise SwjaxError(
-            f"No cluster has two people in one period, so tau cannot be estimated under {name}. Analyse with "
+            f"No cluster has two people in one period, so tau cannot be estimated under {structure}. Analyse with "
             "exchangeable or independence, or, if each row sums up several people, give their number as trials=."
         )
+
+
+def check_design_estimable(design: Design, structure: Structure) -> None:
+    repeated, pairs = design.measured.sum(axis=1).max() > 1, design.cell_sizes.max() > 1
+    check_estimable(structure, same_period=pairs, across_periods=repeated, same_person=repeated and design.churn < 1)
 
 
 def check_values(design: Design, correlation: Correlation, outcome: Outcome, arrays: TrialArrays) -> None:

@@ -35,8 +35,7 @@ class Correlation:
         return {"structure": self.structure.name, **self.parameters}
 
     def __str__(self) -> str:
-        name = structure_title(self.structure)
-        return f"{name}, {assignments(self.parameters)}" if self.parameters else name
+        return f"{self.structure}, {assignments(self.parameters)}" if self.parameters else str(self.structure)
 
 
 def _autocorrelation(name: str, value: float) -> float:
@@ -206,10 +205,6 @@ StructureName = Literal[
     "independence",
 ]
 StructureLike = StructureName | Correlation | type[Correlation]
-
-
-def structure_title(structure: Structure) -> str:
-    return structure.name.replace("_", " ")
 
 
 def fitted_structure(option: str, given: StructureLike) -> Structure:

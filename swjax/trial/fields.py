@@ -4,6 +4,9 @@ import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+from ..estimators.estimator import ESTIMATORS
+from ..estimators.standard_errors import STANDARD_ERRORS
+from ..hypothesis_tests.wald import TESTS
 from ..support.errors import SwjaxError
 from .correlations import CORRELATIONS
 
@@ -63,11 +66,11 @@ FIELDS = {
     },
     "correlation": {
         "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default"),
-        "tau": Field("number", "within-period intracluster correlation (ICC)"),
-        "rho": Field("number", "correlation kept from one period to the next"),
-        "individual_rho": Field("number", "a person's own rho, if it differs"),
-        "between_period": Field("number", "correlation of two people in different periods"),
-        "within_individual": Field("number", "correlation of one person's outcomes"),
+        "tau": Field("number", "within-period intracluster correlation"),
+        "rho": Field("number", "autocorrelation from one period to the next"),
+        "individual_rho": Field("number", "individual autocorrelation from one period to the next"),
+        "between_period": Field("number", "between-period intracluster correlation"),
+        "within_individual": Field("number", "correlation between one person's outcomes"),
         "cac": Field("number", "cluster autocorrelation, in place of rho or between_period"),
         "iac": Field("number", "individual autocorrelation, with cac"),
     },
@@ -80,7 +83,7 @@ FIELDS = {
         "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
         "dispersion": Field("number", "variance over mean of a count (default 1)"),
         "ramp": Field("numbers", "share of the effect at exposure times 1, 2, ..., such as 0.3,0.7,1"),
-        "effect_sd": Field("number", "SD of a gaussian outcome's effect from cluster to cluster"),
+        "effect_sd": Field("number", "standard deviation of the effect between clusters"),
         "effect_correlation": Field("number", "correlation of a cluster's effect with its lasting intercept"),
     },
 }
@@ -88,22 +91,23 @@ ALL_FIELDS = {name: field for fields in FIELDS.values() for name, field in field
 ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
 
 
+_METHODS = [f"{name} ({kind.titles[name]})" for name, kind in ESTIMATORS.items()]
 ANALYSIS_FIELDS = {
     "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
     "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
-    "method": Field("word", "maqls (matrix-adjusted quasi-least squares, the default), qls, or reml (a mixed model)"),
+    "method": Field("word", f"{', '.join(_METHODS)}; the default is maqls"),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
-    "variance": Field(
-        "word", "mb (model-based), bc0 (sandwich), bc1 (the default), bc2 or bc3 (bias-corrected), or average"
-    ),
-    "test": Field("word", "t (the default), z or randomisation"),
+    "variance": Field("word", f"the standard error: {', '.join(STANDARD_ERRORS)}; the default is bc1"),
+    "test": Field("word", f"{', '.join(TESTS)}; the first is the default"),
     "dof": Field(
         "text",
         "degrees of freedom: a number, I-2 (the default), 'I-(T+1)', I-p, satterthwaite or kenward-roger",
         _number_or_word,
     ),
-    "alpha": Field("number", "two-sided significance level (default 0.05)"),
+    "alpha": Field("number", "significance level (default 0.05); one-sided if the alternative is"),
+    "alternative": Field("word", "two-sided (the default), or whether the effect is greater or less than the margin"),
+    "margin": Field("number", "the effect under the null hypothesis, on the link scale (default 0)"),
     "permutations": Field("number", "allocations that the randomisation test samples"),
     "estimand": Field(
         "text", "constant (the default), average, an exposure time, or weights such as 0,0.5,0.5", _estimand
@@ -112,3 +116,10 @@ ANALYSIS_FIELDS = {
     "trend": Field("text", "period (the default), none, linear, quadratic or a polynomial's degree", _number_or_word),
 }
 """The fields of `Analysis`, and the switch for `Analysis.small_sample`."""
+
+
+def input_name(name: str) -> str:
+    """An input as a sentence names it, after "the"."""
+    if name in FIELDS["correlation"] or name in ("size_cv", "effect_sd", "effect_correlation"):
+        return ALL_FIELDS[name].help
+    return {"size": "cluster size", "sd": "standard deviation"}.get(name, name.replace("_", " "))

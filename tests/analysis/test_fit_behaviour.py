@@ -13,7 +13,8 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.analysis import cell_tables, engine
+from swjax.analysis import engine
+from swjax.support import checks
 
 DATA, BINARY = sample("unequal"), sample("cohort_binary")
 CLUSTERS = DATA["cluster"].nunique()
@@ -182,6 +183,6 @@ def test_models_that_the_data_cannot_support(data, options, message):
 
 
 def test_too_large_a_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(cell_tables, "MOST_GIGABYTES", 1e-5)
+    monkeypatch.setattr(checks, "MOST_GIGABYTES", 1e-5)
     with pytest.raises(sw.SwjaxError, match="GB of memory"):
         sw.fit(DATA)

@@ -11,7 +11,7 @@ from cases import data_path, messy_trial, sample
 from pytest import approx
 
 import swjax as sw
-from swjax.core.hypothesis_tests.randomisation import randomisation_p_value, scores_with_trend
+from swjax.core.hypothesis_tests.randomisation import Rerandomisation, scores_with_trend
 
 RANDOMISATION = sw.Analysis(test="randomisation")
 TWO_ARMS = data_path("inputs/two_large_clusters.csv")
@@ -113,17 +113,18 @@ def test_lanes_give_each_replicates_own_p_value(x64):
     random = np.random.default_rng(0)
     root, score = random.normal(size=(8, 4, 4, 3)), random.normal(size=(8, 4, 3))
     precision, allocations = np.einsum("itsl,iusl->itul", root, root), np.array(allocations_within_strata())
-    observed, sequences = allocations[:3].T, schedule([0, 1, 2])[:, :, None]
+    sequences = schedule([0, 1, 2])[:, :, None]
 
-    def size(lane, steps):
+    def statistic(lane, steps):
         design = np.concatenate([np.broadcast_to(np.eye(4), (8, 4, 4)), sequences[steps]], axis=2)
         bread = np.linalg.inv(np.einsum("itp,its,isq->pq", design, precision[..., lane], design))
-        return abs(bread[-1] @ np.einsum("itp,it->p", design, score[..., lane])) / bread[-1, -1] ** 0.5
+        return bread[-1] @ np.einsum("itp,it->p", design, score[..., lane]) / bread[-1, -1] ** 0.5
 
-    scores = scores_with_trend(precision, score, None)
-    found = jax.jit(randomisation_p_value)(scores, sequences, np.ones(1), observed, allocations, False)
-    expected = [np.mean([size(k, steps) >= size(k, observed[:, k]) for steps in allocations]) for k in range(3)]
-    assert np.asarray(found) == approx(expected)
+    test = Rerandomisation(allocations, None, None, sequences, np.ones(1), None, np.array([-1.0, 0]))
+    found = jax.jit(Rerandomisation.shares)(test, scores_with_trend(precision, score, None), np.arange(3))
+    every = np.array([[statistic(k, steps) for steps in allocations] for k in range(3)])
+    own = every.diagonal()[:, None]
+    assert np.asarray(found) == approx(np.mean([every <= own, abs(every) >= abs(own)], axis=2))
 
 
 def test_the_interval_is_found_where_the_fit_under_a_wrong_effect_does_not_converge():

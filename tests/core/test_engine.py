@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import quick_jit
+from array_trials import dof_of, quick_jit, stacked_errors
 from cases import CORRELATIONS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -80,7 +80,7 @@ def test_replicates_in_lanes_equal_single_fits():
         stream = Stream(key, jnp.arange(6, dtype=jnp.uint32))
         groups = draw_trials(stream, jax.tree.map(jnp.asarray, population), core.STRUCTURES["block_exchangeable"])
         return groups, fit_replicates(
-            Problem(estimator, groups, constant_effect(groups.design)), tolerance=1e-10, lanes=2, dof_of=2
+            Problem(estimator, groups, constant_effect(groups.design)), tolerance=1e-10, lanes=2, dof_of=dof_of("bc1")
         )
 
     groups, solutions = quick_jit(together)()
@@ -88,7 +88,7 @@ def test_replicates_in_lanes_equal_single_fits():
     for replicate in range(6):
         one = jax.tree.map(lambda a, r=replicate: a[..., r % a.shape[-1]], groups)
         expected = single(one._replace(cluster=groups.cluster, pattern=groups.pattern))
-        assert_allclose(solutions.effect_errors[:, replicate], expected.effect_errors, atol=1e-9)
+        assert_allclose(stacked_errors(solutions)[:, replicate], expected.effect_errors, atol=1e-9)
         assert_allclose(solutions.effect[replicate], expected.effect, atol=1e-9)
         assert_allclose(solutions.dof[replicate], expected.effect_dof[2], atol=1e-7)
 

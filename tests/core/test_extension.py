@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import quick_jit
+from array_trials import dof_of, quick_jit, stacked_errors
 from numpy.testing import assert_allclose
 from scipy import optimize
 
@@ -107,7 +107,7 @@ def test_each_status_has_a_message_and_a_remedy_of_its_own():
 
 def test_the_tuned_path_has_the_small_sample_test_of_the_engine():
     general = quick_jit(partial(core.fit_groups, nonnegative=True))
-    tuned = quick_jit(lambda data, dof_of: fit_tuned(data, nonnegative=True, dof_of=dof_of))
+    tuned = quick_jit(lambda data, flags: fit_tuned(data, nonnegative=True, dof_of=flags))
     held = []
     for seed in range(6):
         y, sizes = outcomes(seed, shared=0.15), np.array([60.0, 6, 6, 9, 6, 20, 6, 6])
@@ -118,10 +118,10 @@ def test_the_tuned_path_has_the_small_sample_test_of_the_engine():
         expected = general(groups._replace(mean=shrunk[:, None], scatter=groups.scatter * spread))
         held.append(bool(expected.correlation.min() == 0))
         for variance in (1, 2, 3):
-            found = tuned(data, variance)
+            found = tuned(data, dof_of(core.VARIANCES[variance]))
             assert_allclose(found.dof, expected.effect_dof[variance], atol=1e-7)
         assert found.status == expected.status
-        assert_allclose(found.effect_errors, expected.effect_errors, atol=1e-8)
+        assert_allclose(stacked_errors(found), expected.effect_errors, atol=1e-8)
     assert any(held) and not all(held)
 
 

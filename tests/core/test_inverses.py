@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import PERIODS, as_cells, as_people, draw, quick_jit
+from array_trials import PERIODS, as_cells, as_people, dof_of, draw, quick_jit, stacked_errors
 from numpy.testing import assert_allclose
 
 import swjax as sw
@@ -41,7 +41,7 @@ def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, seri
     mean = core.MeanModel(np.nan_to_num(schedule)[:, None, :, None], contrast, basis)
     estimator = Equations(structure, family, core.METHODS["maqls"], leverage_series=series, inner_steps=2)
     problem = Problem(estimator, cells, jax.tree.map(lambda array: array[..., None], mean))
-    found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=2))(problem)
+    found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=dof_of("bc1")))(problem)
 
     @quick_jit
     def by_person(groups):
@@ -51,8 +51,9 @@ def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, seri
     for replicate, y in enumerate(trials):
         expected = by_person(as_people(y, schedule))
         assert found.status[replicate] == expected.status <= core.Status.BOUNDARY
-        for field in ("effect", "effect_errors", "correlation"):
+        for field in ("effect", "correlation"):
             assert_allclose(getattr(found, field)[..., replicate], getattr(expected, field), atol=1e-8)
+        assert_allclose(stacked_errors(found)[:, replicate], expected.effect_errors, atol=1e-8)
         assert_allclose(found.dof[replicate], expected.effect_dof[2], atol=1e-6)
 
 
@@ -64,5 +65,7 @@ def test_the_series_say_when_a_leverage_is_too_high():
     estimator = Equations(independence, gaussian, core.METHODS["qls"], leverage_series=True)
     mean = core.MeanModel(jnp.asarray(schedule[:, None, :, None] * 1.0), np.eye(4)[-1, :, None])
     counts[0, :, 1] = 20_000
-    found = quick_jit(partial(fit_replicates, tolerance=1e-6, lanes=2))(Problem(estimator, cells, mean))
+    found = quick_jit(partial(fit_replicates, tolerance=1e-6, lanes=2, dof_of=dof_of("mb")))(
+        Problem(estimator, cells, mean)
+    )
     assert found.settled.tolist() == [True, False]

@@ -1,13 +1,12 @@
 """REML on cells and lanes, against a likelihood that is written out with a matrix for each cluster."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import dense
 import jax
 import numpy as np
 import pytest
-from array_trials import PERIODS, as_cells, draw, quick_jit
+from array_trials import PERIODS, as_cells, dof_of, draw, quick_jit
 from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
@@ -28,7 +27,7 @@ GAUSSIAN, REML, FREE = core.FAMILIES["gaussian", "identity"], core.METHODS["reml
 def _fit(problem):
     state = solve_replicates(problem, tolerance=1e-10, lanes=2)
     information = problem.information(state.estimate.theta, state.estimate.gamma)
-    return conclude_effect(problem, state, 0, 1e-10), problem.likelihood(state.estimate, information).value
+    return conclude_effect(problem, state, dof_of("mb"), 1e-10), problem.likelihood(state.estimate, information).value
 
 
 def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):
@@ -37,8 +36,10 @@ def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):
     if cells.earlier is not None:
         cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
     mean = core.MeanModel(np.nan_to_num(SCHEDULE)[:, None, :, None, None], np.eye(3)[:, 2:], BASIS[..., None])
-    method, held = replace(REML, options=adjusted), np.array(fixed, float)
-    estimator = Equations(core.STRUCTURES[name], GAUSSIAN, method, nonnegative, held, inner_steps=2)
+    held = np.array(fixed, float)
+    estimator = Equations(
+        core.STRUCTURES[name], GAUSSIAN, REML, nonnegative, held, kenward_roger=adjusted, inner_steps=2
+    )
     return jax.device_get(_fit(Problem(estimator, cells, mean)))
 
 
@@ -78,7 +79,7 @@ def test_the_maximum_and_satterthwaites_rule(name):
     expected = dense_fit(name, y, values)
     assert found.status[0] == core.Status.CONVERGED
     assert_allclose([found.effect[0], -2 * likelihood[0]], [expected.effect, expected.deviance], atol=1e-8)
-    assert_allclose(found.effect_errors[0, 0] ** 2, expected.covariance[2, 2], atol=1e-10)
+    assert_allclose(found.errors["mb"][0] ** 2, expected.covariance[2, 2], atol=1e-10)
 
     def slope(at):
         return differences(lambda point: dense_fit(name, y, point[:2], point[2]).deviance, at)
@@ -93,7 +94,7 @@ def test_the_maximum_and_satterthwaites_rule(name):
 def test_kenward_and_rogers_rule_needs_a_fixed_rate():
     name = "proportional_decay"
     outcomes, cells = trials(name)
-    assert np.isnan(fit(name, cells, adjusted=True)[0].effect_errors[0]).all()
+    assert np.isnan(fit(name, cells, adjusted=True)[0].errors["mb"]).all()
     found = fit(name, cells, (FREE, 0.5), adjusted=True)[0]
     at = dense_fit(name, outcomes[0], found.correlation[:, 0])
     own, both = (dense_fit(name, outcomes[0], (tau, 0.5)).matrix for tau in (0, 0.5))
@@ -104,7 +105,7 @@ def test_kenward_and_rogers_rule_needs_a_fixed_rate():
     bias = np.einsum("kl,klpq", w, [[solved.T @ a @ projection @ b @ solved for a in parts] for b in parts])
     moves = np.array([(phi @ solved.T @ part @ solved @ phi)[2, 2] for part in parts])
     assert found.correlation[1, 0] == 0.5
-    assert found.effect_errors[0, 0] ** 2 == pytest.approx((phi + 2 * phi @ bias @ phi)[2, 2], rel=1e-8)
+    assert found.errors["mb"][0] ** 2 == pytest.approx((phi + 2 * phi @ bias @ phi)[2, 2], rel=1e-8)
     assert found.dof[0] == pytest.approx(2 * phi[2, 2] ** 2 / (moves @ w @ moves), rel=1e-8)
 
 

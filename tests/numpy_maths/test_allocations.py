@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swjax.numpy_maths.allocations import choose_allocations, count_allocations, find_sequences, smallest_p_value
+from swjax.numpy_maths.allocations import allocation_table, choose_allocations, count_allocations, find_sequences
 
 OBSERVED, STRATA = np.array([0, 1, 1, 2, 0, 2, 2]), np.array([0, 0, 0, 0, 1, 1, 1])
 
@@ -19,20 +19,21 @@ def sequences_of(*rows):
 @pytest.mark.parametrize("strata", [None, STRATA])
 def test_few_allocations_are_listed_once_each_and_many_are_drawn_uniformly(strata):
     orders = [list(o) for o in permutations(range(7)) if strata is None or (strata[list(o)] == strata).all()]
-    expected, random = np.unique(OBSERVED[orders], axis=0), np.random.default_rng(1)
-    listed = choose_allocations(OBSERVED, len(expected), random, strata)
-    assert not listed.sampled and listed.possible == count_allocations(OBSERVED, strata) == len(listed.rows)
+    expected = np.unique(OBSERVED[orders], axis=0)
+    listed = choose_allocations(OBSERVED, len(expected), 1, strata)
+    assert not listed.sampled and listed.possible == count_allocations(allocation_table(OBSERVED, strata)) == len(
+        listed.rows
+    )
     assert np.array_equal(np.unique(listed.rows, axis=0), expected)
 
-    draws = [choose_allocations(OBSERVED, 30, random, strata) for _ in range(200)]
+    draws = [choose_allocations(OBSERVED, 30, seed, strata) for seed in range(200)]
     drawn, counts = np.unique(np.concatenate([d.rows for d in draws]), axis=0, return_counts=True)
     assert draws[0].sampled and np.array_equal(drawn, expected) and stats.chisquare(counts).pvalue > 0.01
 
 
-def test_the_smallest_p_value():
-    assert smallest_p_value(np.repeat([0, 1], 3), 999) == 2 / 20
-    assert smallest_p_value(np.repeat([0, 1], [3, 2]), 999) == 1 / 10
-    assert smallest_p_value(np.arange(8), 999) == 1 / 1000
+def test_allocations_are_counted_until_they_are_countless():
+    assert count_allocations(np.array([[3, 3]])) == 20 and count_allocations(np.array([[1, 2, 0], [2, 2, 1]])) == 90
+    assert count_allocations(np.array([[500_000, 500_000]])) == 2**53
 
 
 def test_stray_gaps_leave_the_test_exact_and_planned_ones_do_not():

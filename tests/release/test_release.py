@@ -71,7 +71,9 @@ def test_names_parameters_and_attributes(recorded, results, results_0_2):
     surface, broken = program.surface(results | results_0_2), []
     for name, then in recorded["surface"].items():
         now = surface[name]
-        broken += [f"{name}({each})" for each in broken_calls(then.get("parameters", []), now.get("parameters", []))]
+        called = then.get("parameters", [])
+        if not any(each.startswith("_") for each, _, _ in called):  # No program can make a result from private parts.
+            broken += [f"{name}({each})" for each in broken_calls(called, now.get("parameters", []))]
         for member, parameters in then.get("members", {}).items():
             if member not in now["members"]:
                 broken.append(f"{name}.{member}")

@@ -10,7 +10,7 @@ from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
-from swjax.simulation.running import calls, inputs
+from swjax.simulation.running import calls, steps
 from swjax.simulation.running.shapes import cpu_shape
 from swjax.simulation.running.simulation import simulation_of
 
@@ -116,11 +116,11 @@ def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again():
     simulation = simulation_of(
         sw.Trial(design, sw.Exchangeable(0.01), sw.Continuous(0)), sw.Analysis(), 256, 0, "float64"
     )
-    assert inputs.inputs_of(simulation, False).estimator.leverage_series
+    assert steps.steps_of(simulation, False).fitter.equations.leverage_series
     device, replicates = jax.devices()[0], np.arange(256, dtype=np.uint32)
     quick = calls._run(simulation, replicates, cpu_shape(simulation), device, exact_leverage=False)[0]
     found = calls.estimates_of(simulation, 0, 256, cpu_shape(simulation), device)
     assert 0 < np.sum(~quick.settled) < 256
     shape = cpu_shape(simulation)._replace(size=16, lanes=16)
     exact = [calls._run(simulation, part, shape, device, exact_leverage=True)[0] for part in np.split(replicates, 16)]
-    assert found["se_bc2"] == approx(np.concatenate([part.effect_errors[3] for part in exact]), rel=1e-3)
+    assert found["se_bc2"] == approx(np.concatenate([part.errors["bc2"] for part in exact]), rel=1e-3)

@@ -19,6 +19,7 @@ from swjax.simulation.generating.population import population_of
 from swjax.support.bridge import numpy_kernel
 
 REPLICATES = np.arange(20_000, dtype=np.uint32)
+ORDERS = np.random.default_rng(0).permuted(np.repeat(np.arange(3)[:, None], len(REPLICATES), axis=1), axis=0)
 KEY = np.array([0, 1], np.uint32)
 GAPS = [[0, np.nan, 1, 1], [0, 0, np.nan, 1], [np.nan, 0, 0, 0]]
 DECAY, BLOCK, NESTED = (STRUCTURES[n] for n in ("proportional_decay", "block_exchangeable", "nested_exchangeable"))
@@ -68,15 +69,15 @@ def test_sums_drawn_at_once_agree_in_distribution_with_people(correlation, outco
     population = population_of(sw.Trial(sw.Design(GAPS, sizes), correlation, outcome), dealt=True)
     assert not population.by_person
     working = DECAY if population.cohort else NESTED
-    people = draw(working, dataclasses.replace(population, by_person=True), REPLICATES + len(REPLICATES))
-    check_same_law(features(draw(working, population, REPLICATES)), features(people))
+    people = draw(working, dataclasses.replace(population, by_person=True), REPLICATES + len(REPLICATES), ORDERS)
+    check_same_law(features(draw(working, population, REPLICATES, ORDERS)), features(people))
 
 
 def test_exchangeable_binary_cells_keep_their_correlation_however_large():
     """An error of 1e-6 in a correlation would double the variance of the contrast."""
     size, means = 10**6, np.array([0.1, 0.4, 0.6, 0.8])
     trial = sw.Trial(sw.Design(GAPS, [size, 5, 30]), sw.Exchangeable(0.1), sw.Binary(0, means))
-    cells = draw(NESTED, population_of(trial, dealt=True), REPLICATES)
+    cells = draw(NESTED, population_of(trial, dealt=True), REPLICATES, ORDERS)
     first, _, third, _ = (cells.mean[0].T[cells.counts[0, 0] == size] - means).T / np.sqrt(means * (1 - means))[:, None]
     assert first.var() == pytest.approx(0.1, rel=0.08)
     assert np.mean((first - third) ** 2) == pytest.approx(2 * 0.9 / size, rel=0.08)
@@ -103,7 +104,7 @@ def test_scatter_matrices_agree_in_distribution_with_people(sizes):
 @numpy_kernel
 def _tuned(schedule, sizes):
     stream = Stream(jnp.asarray(KEY), jnp.asarray(REPLICATES))
-    return cohorts.draw_cohort_statistics(stream, schedule, sizes, 4, jnp.array([0.2, 0.6]), 0.5)
+    return cohorts.TunedGenerator(schedule, sizes, 4, jnp.array([0.2, 0.6]), 0.5).draw(stream, DECAY)
 
 
 def test_cells_are_the_sums_of_the_people_who_stayed():
@@ -145,21 +146,18 @@ def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
 )
 def test_draws_do_not_depend_on_chunks_padding_or_the_form_of_loops(trial):
     working = trial.correlation.structure
-    plain = draw_few(working, population_of(trial, dealt=True), REPLICATES[:16])
-    other = draw_few(working, population_of(trial, dealt=True, clusters=5, fixed_length=True), REPLICATES[12:16])
+    plain = draw_few(working, population_of(trial, dealt=True), REPLICATES[:16], ORDERS[:, :16])
+    order = np.vstack([ORDERS[:, 12:16], [[3] * 4, [4] * 4]])
+    other = draw_few(working, population_of(trial, dealt=True, clusters=5, fixed_length=True), REPLICATES[12:16], order)
     assert_array_equal(other.weight[:, 0], [1, 1, 1, 0, 0])
     assert not other.counts[3:].any()
     for name in ("counts", "mean", "squares"):
         assert_allclose(getattr(other, name)[:3], getattr(plain, name)[..., 12:], atol=1e-12)
 
 
-def test_every_order_of_the_clusters_is_dealt_equally_often():
+def test_each_row_gets_the_cluster_that_it_is_dealt():
     trial = sw.Trial(sw.Design(GAPS, [60, 5, 30]), sw.ExponentialDecay(0.1, 0.7), sw.Binary(0.5, 0.3))
     population = population_of(trial, dealt=True)
-    counts = draw(NESTED, population, REPLICATES).counts
+    counts = draw(NESTED, population, REPLICATES, ORDERS).counts
     assert_array_equal((counts > 0).all(axis=2), ~np.isnan(GAPS))
-    orders, times = np.unique(counts[:, 3], axis=1, return_counts=True)
-    assert_array_equal(np.sort(orders, axis=0).T, [[5, 30, 60]] * 6)
-    assert stats.chisquare(times).pvalue > 0.001
-    given = draw_few(NESTED, population, REPLICATES[:2], np.array([[2, 0], [0, 2], [1, 1]]))
-    assert_array_equal(given.counts[:, 3], [[30, 60], [60, 30], [5, 5]])
+    assert_array_equal(counts[:, 3], np.array([60, 5, 30])[ORDERS])

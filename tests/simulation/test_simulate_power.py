@@ -11,7 +11,7 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.simulation.running.counted_tests import beyond_critical
+from swjax.trial.analysis import resolve
 
 RARE = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.04))
 
@@ -63,7 +63,8 @@ def test_bounds_on_the_critical_value_decide_as_the_value_does():
     random = np.random.default_rng(0)
     dof = np.concatenate([np.exp(random.uniform(-1, 12, 4000)), [1, 2, 512, np.inf]])
     statistics = stats.t.isf(0.005, dof) * np.exp(random.normal(0, [[1e-6], [1e-3], [1]], (3, len(dof))))
-    assert np.array_equal(beyond_critical(statistics, 0.01, dof), statistics > stats.t.isf(0.005, dof))
+    test = resolve(sw.Analysis.small_sample(alpha=0.01)).test
+    assert np.array_equal(test.beyond_critical(statistics, dof), statistics > stats.t.isf(0.005, dof))
 
 
 def test_estimates_are_written_by_the_run_itself(tmp_path, calls):

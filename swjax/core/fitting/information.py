@@ -25,6 +25,11 @@ class ClusterInformation(NamedTuple):
     times: Callable[[Array], Array]
     """O_i v_i for vectors (I, p), which may cost less than forming O_i."""
 
+    @property
+    def step(self) -> Array:
+        """The scoring step of the coefficients."""
+        return matvec(self.bread, weighted_sum(self.weight, self.score))
+
     def solve(self, vectors: Array) -> Array:
         """O^-1 v_i for vectors (I, p)."""
         return jax.vmap(matvec, (None, 0))(self.bread, vectors)

@@ -97,7 +97,7 @@ def _damping(problem: Problem, theta: Array, move: Array) -> Array:
 def update(problem: Problem, estimate: Estimate, memory: Memory) -> tuple[Estimate, Memory, Array]:
     """The next estimate and memory, and the full scoring step of the linear predictors. A fit is a fixed point."""
     theta, information = estimate.theta, problem.information(estimate.theta, estimate.gamma)
-    step = matvec(information.bread, weighted_sum(information.weight, information.score))
+    step = information.step
     move = predictors(problem.mean._replace(offset=None), step)
     theta += step if problem.estimator.family == GAUSSIAN else step * _damping(problem, theta, move)[None]
     # The scores after the step sum to zero, which the matrix adjustment needs where a leverage is 1.

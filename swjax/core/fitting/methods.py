@@ -43,9 +43,10 @@ def quasi_least_squares(
     return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
 
 
+RESTRICTED_LIKELIHOOD = Method(restricted_update, False, restricted_likelihood)
 METHODS = {
     "maqls": Method(quasi_least_squares, True),
     "qls": Method(quasi_least_squares, False),
-    "reml": Method(restricted_update, False, restricted_likelihood),
+    "reml": RESTRICTED_LIKELIHOOD,
 }
 """By name."""

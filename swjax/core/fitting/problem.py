@@ -98,6 +98,8 @@ class Equations:
     estimate_dispersion: ArrayLike | None = None
     """By default it is estimated for Gaussian outcomes, and is 1 for others."""
     zeta: ArrayLike = DEFAULT_ZETA
+    kenward_roger: ArrayLike = False
+    """Whether a mixed model takes Kenward and Roger's covariance and degrees of freedom, and not Satterthwaite's."""
     leverage_series: bool = field(default=False, metadata=_STATIC)
     """Whether series replace an inverse for each cluster. Such a fit says whether they settled."""
     inner_steps: int | None = field(default=None, metadata=_STATIC)

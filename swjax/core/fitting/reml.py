@@ -107,14 +107,14 @@ def restricted_update(
 
 
 def restricted_likelihood(problem: Problem, estimate: Estimate, information: ClusterInformation) -> Likelihood:
-    """The method's option chooses Kenward and Roger's rule in place of Satterthwaite's.
+    """With Satterthwaite's rule, or Kenward and Roger's.
 
     Both take the log of a contrast's variance, and give it the variance 2 / dof by the delta method. Satterthwaite's
     uses the observed information, and leaves out a component at its boundary, as lmerTest does. Kenward and Roger's
     uses the expected information, keeps that component, and corrects the covariance, as pbkrtest does. It needs a
     covariance that is linear in its free parameters, and gives NaN otherwise.
     """
-    box, bread, adjusted = component_box(problem.region), information.bread, problem.estimator.method.options
+    box, bread, adjusted = component_box(problem.region), information.bread, problem.estimator.kenward_roger
     point = box.point(estimate.gamma)
     deviance = _deviance(problem, estimate.theta, information, box.parameters, point)
     dof, determinants, _, total = deviance

@@ -1,9 +1,9 @@
 """The solver on many replicates, without lanes that wait for a slow one."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +11,13 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
-from ..model.groups import check_shapes
-from ..model.mean import check_mean
+from ..model.cells import Cells
+from ..model.groups import Groups, check_shapes
+from ..model.mean import MeanModel, check_mean
+from ..model.structures import Structure
 from ..numerics.lanes import select, stored
 from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, starting_estimate, unfinished
-from .problem import Problem
+from .problem import Equations, Problem
 from .solution import EffectFit, conclude_effect
 
 
@@ -102,7 +104,32 @@ def map_replicates(function: Callable[..., Any], problem: Problem, state: State,
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), found)
 
 
-def fit_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, dof_of: ArrayLike = 0) -> EffectFit:
-    """The effect and its errors in each replicate. `dof_of` is a position in `VARIANCES`."""
+def replicate_tolerance(like: Array) -> float:
+    """The last step's size. The error left is a tenth of that or less, and far below any Monte Carlo error."""
+    return 1e-5 if like.dtype == jnp.float64 else 1e-4
+
+
+def fit_replicates(problem: Problem, dof_of: Mapping[str, ArrayLike], *, tolerance: ArrayLike, lanes: int) -> EffectFit:
+    """The effect and its errors in each replicate."""
     state = solve_replicates(problem, tolerance=tolerance, lanes=lanes)
     return map_replicates(lambda part, end: conclude_effect(part, end, dof_of, tolerance), problem, state, lanes)
+
+
+class Fitter(NamedTuple):
+    """The second step of a simulation."""
+
+    equations: Equations
+    mean: MeanModel
+    """With a row for each cluster, and without lanes."""
+    dof_of: Mapping[str, ArrayLike]
+
+    @property
+    def structure(self) -> Structure:
+        return self.equations.structure
+
+    def problem(self, data: Cells | Groups) -> Problem:
+        mean = self.mean._replace(columns=self.mean.columns[data.cluster]) if isinstance(data, Groups) else self.mean
+        return Problem(self.equations, data, jax.tree.map(lambda array: array[..., None], mean))
+
+    def fit(self, data: Cells | Groups, lanes: int) -> EffectFit:
+        return fit_replicates(self.problem(data), self.dof_of, tolerance=replicate_tolerance(data.mean), lanes=lanes)

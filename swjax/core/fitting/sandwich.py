@@ -4,7 +4,9 @@ Each estimates the variance of c' theta by sum (a_i' U_i)^2. They differ in a_i,
 with k = 0, 1/2 and 1 for BC0, BC1 and BC2.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +18,32 @@ from ..numerics.linalg import inner, matvec, outer, transpose
 from .information import ClusterInformation
 from .leverage import Powers
 
-VARIANCES = ("mb", "bc0", "bc1", "bc2", "bc3")
+MODEL_BASED = "mb"
+SANDWICHES = ("bc0", "bc1", "bc2", "bc3")
+VARIANCES = (MODEL_BASED, *SANDWICHES)
 """Model-based, Liang-Zeger, Kauermann-Carroll, Mancl-DeRouen and Fay-Graubard."""
-
+AVERAGED = ("bc1", "bc2")
+"""The standard error called "average" is the mean of these. It has the degrees of freedom of the first."""
 DEFAULT_ZETA = 0.75
 
 
-def named_errors(errors: Array) -> dict[str, Array]:
-    """The standard errors of `VARIANCES` by name, with "average", the mean of BC1 and BC2."""
-    named = dict(zip(VARIANCES, errors, strict=True))
-    return named | {"average": (named["bc1"] + named["bc2"]) / 2}
+def by_name(stacked: Any) -> dict[str, Any]:
+    """From a first axis of all `VARIANCES`, or of the sandwiches alone."""
+    return dict(zip(VARIANCES[-len(stacked) :], stacked, strict=True))
 
 
-def dof_index(variance: str) -> int:
-    """Which of `VARIANCES` gives this variance its degrees of freedom."""
-    return VARIANCES.index("bc1" if variance == "average" else variance)
+def mean_of(errors: Mapping[str, Any], names: tuple[str, ...]) -> Any:
+    return sum(errors[name] for name in names) / len(names)
+
+
+def with_average(errors: Mapping[str, Any]) -> dict[str, Any]:
+    return {**errors, "average": mean_of(errors, AVERAGED)}
+
+
+def chosen(flags: Mapping[str, ArrayLike], values: Mapping[str, Any]) -> Array:
+    """The value whose flag is true, or else the first. Flags are arrays, so a new choice compiles nothing."""
+    first, *others = values
+    return reduce(lambda value, name: jnp.where(flags[name], values[name], value), others, values[first])
 
 
 def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
@@ -38,7 +51,7 @@ def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
 
 
 def score_weights(information: ClusterInformation, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
-    """The a_i of BC0 to BC3: (4, I, p)."""
+    """The a_i of the `SANDWICHES`: (4, I, p)."""
     plain = jnp.broadcast_to(matvec(information.bread, contrast)[None], powers.root.shape)
     leverage = stored(jnp.sum(information.own * information.bread[None], axis=2))
     return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(leverage, zeta)])

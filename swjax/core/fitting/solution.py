@@ -1,5 +1,6 @@
 """What a fit gives at the end of its iteration."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import jax
@@ -13,7 +14,7 @@ from .information import ClusterInformation
 from .iteration import State
 from .leverage import exact_powers, series_powers
 from .problem import Problem
-from .sandwich import influences, moments, named_errors, score_weights
+from .sandwich import MODEL_BASED, by_name, chosen, influences, moments, score_weights, with_average
 
 
 class Solution(NamedTuple):
@@ -58,22 +59,20 @@ class Solution(NamedTuple):
     @property
     def standard_errors(self) -> dict[str, Array]:
         """The effect's, by name: those of `VARIANCES`, and "average"."""
-        return named_errors(jnp.moveaxis(self.effect_errors, -1, 0))
+        return with_average(by_name(jnp.moveaxis(self.effect_errors, -1, 0)))
 
 
 class EffectFit(NamedTuple):
     """What a simulation keeps of a fit."""
 
     effect: Array
-    effect_errors: Array
-    """(5,), in the order of `VARIANCES`."""
+    errors: dict[str, Array]
+    """Its standard errors."""
     dof: Array
     """Satterthwaite's, for the one variance that was asked for."""
     correlation: Array
     status: Array
-    reliance: Array
-    """The share of the effect's variance that rests on clusters of leverage 1."""
-    settled: Array
+    settled: Array | None = None
     """False where a leverage was too near 1 for its series. Fit such a trial again without the series."""
 
 
@@ -121,8 +120,8 @@ def conclude(problem: Problem, state: State) -> Solution:
     )
 
 
-def conclude_effect(problem: Problem, state: State, dof_of: ArrayLike, tolerance: ArrayLike) -> EffectFit:
-    """`conclude` for the effect alone, on lanes. `dof_of` is a position in `VARIANCES`."""
+def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLike], tolerance: ArrayLike) -> EffectFit:
+    """`conclude` for the effect alone, on lanes. `dof_of` flags the variance whose degrees of freedom are wanted."""
     estimator, contrast, information = problem.estimator, problem.mean.contrast, _final_information(problem, state)
     if estimator.leverage_series:
         powers = series_powers(information, contrast, tolerance)
@@ -131,15 +130,14 @@ def conclude_effect(problem: Problem, state: State, dof_of: ArrayLike, tolerance
     weights = score_weights(information, contrast, powers, estimator.zeta)
     robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
     likelihood = problem.likelihood(state.estimate, information)
-    solved = matvec(likelihood.covariance, contrast) if likelihood else weights[0, 0]
+    solved = matvec(likelihood.covariance if likelihood else information.bread, contrast)
     model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * solved, axis=0)
-    dof = moments(information, weights[jnp.maximum(dof_of, 1) - 1]).dof
+    dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
-        effect_errors=jnp.sqrt(jnp.concatenate([model_based[None], robust])),
-        dof=jnp.where(dof_of == 0, likelihood.dof(contrast) if likelihood else jnp.inf, dof),
+        errors={MODEL_BASED: jnp.sqrt(model_based), **by_name(jnp.sqrt(robust))},
+        dof=jnp.where(dof_of[MODEL_BASED], likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=state.estimate.gamma,
         status=state.status,
-        reliance=weighted_sum(information.weight, powers.reliance),
         settled=powers.settled,
     )

@@ -16,7 +16,7 @@ from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
 from ..numerics.linalg import inverse, matmul, matvec
 from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished, update
-from .methods import METHODS
+from .methods import METHODS, RESTRICTED_LIKELIHOOD
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
@@ -115,15 +115,10 @@ def fit_groups(
     check_mean(mean, groups)
     method, held = method or replace(METHODS["maqls"], options=adjust), fixed_values(structure, fixed)
     held_values = None if held is None else jnp.asarray(held, dtype)
-    estimator = Equations(
-        structure,
-        family,
-        method,
-        jnp.asarray(nonnegative, bool),
-        held_values,
-        estimate_dispersion,
-        jnp.asarray(zeta, dtype),
-    )
+    estimator = Equations(structure, family, method, jnp.asarray(nonnegative, bool), held_values, estimate_dispersion)
+    # Programs ask for Kenward and Roger's rule by giving REML the option True.
+    adjusted = method.options if method.likelihood is RESTRICTED_LIKELIHOOD.likelihood else False
+    estimator = replace(estimator, zeta=jnp.asarray(zeta, dtype), kenward_roger=adjusted)
     problem = jax.tree.map(jnp.asarray, Problem(estimator, groups, mean))
     state = fixed_point(
         problem,

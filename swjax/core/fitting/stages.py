@@ -11,9 +11,8 @@ from jax import Array
 from ..model.region import Region
 from ..numerics.lanes import derivatives
 from ..numerics.linalg import transpose
+from ..numerics.roots import follow_to_root
 from .inverses import Inverse
-
-_MOST_NEWTON_STEPS = 60
 
 
 def stage_one_step(region: Region, objective: Callable[[Array], Array], alpha: Array, previous: Array) -> Array:
@@ -32,7 +31,7 @@ def stage_two(region: Region, inverse: Inverse, alpha: Array) -> Array:
     if region.structure.decay_rates == 0:  # The equations are linear.
         return stage_two_steps(region, inverse, alpha, alpha, jnp.zeros_like(alpha), 1)[0]
     _, slopes = derivatives(inverse.trace_coefficients, alpha)
-    return newton_root(partial(_stage_two_step, region, inverse), slopes, alpha)
+    return follow_to_root(partial(_stage_two_step, region, inverse, slopes), alpha)
 
 
 def stage_two_steps(
@@ -53,21 +52,3 @@ def stage_two_steps(
 def _stage_two_step(region: Region, inverse: Inverse, slopes: Any, gamma: Array, previous: Array) -> Array:
     value, jacobian = derivatives(lambda at: -jax.vmap(inverse.trace, (0, None))(slopes, at), gamma)
     return region.newton_step(gamma, value, transpose(jacobian), previous, pole=False)
-
-
-def newton_root(step: Callable[[Any, Array, Array], Array], data: Any, start: Array) -> Array:
-    """Follow `step(data, point, previous_step)` to a root, which is differentiable in the data."""
-    fixed = jax.lax.stop_gradient(data)
-    tolerance = jnp.finfo(start.dtype).eps ** 0.5  # Newton's error is the square of its last step.
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        point, previous, active, iteration = carry
-        move = step(fixed, point, previous)
-        moving = active & (jnp.abs(move).max(axis=0) > tolerance)
-        return jnp.where(active[None], point + move, point), move, moving, iteration + 1
-
-    begin: Any = (jax.lax.stop_gradient(start), jnp.zeros_like(start), jnp.ones(start.shape[1:], bool), 0)
-    ended = jax.lax.while_loop(lambda c: c[2].any() & (c[3] < _MOST_NEWTON_STEPS), iterate, begin)
-    root = jax.lax.stop_gradient(ended[0])
-    # At a root the Newton step is zero, and its derivative is the root's.
-    return root + step(data, root, jnp.zeros_like(root))

@@ -4,6 +4,7 @@ It solves the same equations as the general engine without a matrix. Every quadr
 sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
 """
 
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -13,15 +14,18 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..model.region import Region
-from ..model.structures import PROPORTIONAL_DECAY, Extent, period_lags
+from ..model.structures import PROPORTIONAL_DECAY, Extent, Structure, period_lags
 from ..numerics.lanes import select, stored
 from ..numerics.linalg import inner, matmul, transpose
+from .inverses.innovations import mean_precision
 from .iteration import MAX_ITERATIONS, default_tolerance, judge
 from .leverage import unit_leverage_tolerance
-from .sandwich import DEFAULT_ZETA, fay_graubard_scale, low_rank_moments
+from .sandwich import DEFAULT_ZETA, MODEL_BASED, VARIANCES, chosen, fay_graubard_scale, low_rank_moments
 from .solution import EffectFit
 from .status import Status
 from .tuned_statistics import CohortStatistics, Sums, apply_decay_form, decay_form, dot, three_sums, total
+
+_Flags = Mapping[str, ArrayLike]
 
 
 class EffectEstimate(NamedTuple):
@@ -41,7 +45,7 @@ class _Centred(NamedTuple):
 
 
 def _weights(size: Array, tau: Array) -> Array:
-    return size / (1 + jnp.maximum(size - 1, 0) * tau[None])
+    return mean_precision(size, tau[None])
 
 
 def _average(vectors: Array, weight: Array) -> Array:
@@ -65,9 +69,13 @@ class _MeanFit(NamedTuple):
     """u_i / Q."""
     inflation: Array
     """1 / (1 - h_i), and 0 at a leverage of 1."""
-    reliance: Array
     between: Sums
     """Of N_i e_i and e~_i."""
+
+    @property
+    def inflations(self) -> dict[str, Array]:
+        """What each sandwich multiplies a squared influence by."""
+        return {"bc0": jnp.ones_like(self.inflation), "bc1": self.inflation, "bc2": self.inflation**2}
 
 
 def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: ArrayLike) -> _MeanFit:
@@ -86,7 +94,7 @@ def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: Ar
         lambda xx, xy, yy: stored(scale * (yy - (effect[None] + shifted) * xy + effect[None] * shifted * xx)),
         *sums,
     )
-    return _MeanFit(effect, information, influence, inflation, total(jnp.where(regular, 0, xx)) / information, between)
+    return _MeanFit(effect, information, influence, inflation, between)
 
 
 def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
@@ -131,12 +139,12 @@ def _fay_graubard_variance(data: CohortStatistics, weight: Array, rho: Array, fi
     return total(influence**2)
 
 
-def _satterthwaite_dof(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, dof_of: ArrayLike) -> Array:
+def _satterthwaite_dof(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, dof_of: _Flags) -> Array:
     """For BC0, BC1 or BC2. The low-rank part of G is m_i m_j (w_i w_j x_i' F^-1 x_j / W + q_i q_j / Q)."""
     x = stored(_centre(data.schedule, weight))
     lever = stored(apply_decay_form(x, data.periods, rho))
     own, share = weight * dot(x, lever), weight / total(weight)[None]
-    scale = stored(jnp.where(dof_of == 1, 1, jnp.where(dof_of == 2, fit.inflation, fit.inflation**2)))  # m_i^2
+    scale = stored(chosen(dof_of, fit.inflations))  # m_i^2
     part = stored(own / fit.information[None])
     periods = matmul(x * stored(scale * weight * share)[None], transpose(lever))
     mixed = stored(jnp.sum(x * stored(scale * weight * part)[None], axis=1, keepdims=True))
@@ -157,11 +165,11 @@ def fit_tuned(
     *,
     adjust: ArrayLike = True,
     nonnegative: ArrayLike = False,
-    dof_of: ArrayLike | None = None,
+    dof_of: _Flags | None = None,
     zeta: ArrayLike = DEFAULT_ZETA,
     tolerance: ArrayLike | None = None,
 ) -> EffectFit:
-    """`dof_of` is the position of BC0, BC1 or BC2 in `VARIANCES`. None skips the degrees of freedom."""
+    """`dof_of` flags BC0, BC1 or BC2. None skips the degrees of freedom."""
     periods, size = data.periods.astype(data.means.dtype), data.size
     tolerance = default_tolerance(data.means) if tolerance is None else tolerance
     region = Region(PROPORTIONAL_DECAY, period_lags(len(data.means)), Extent(size.max(axis=0), periods), nonnegative)
@@ -198,16 +206,30 @@ def fit_tuned(
     fit = _fit_mean(sums, size, _weights(size, tau), rho, adjust)
     squares = data.within.every + total(fit.between.every)
     dispersion = squares / (size.sum(axis=0) * periods - periods - 1)
-    variances = [
-        dispersion * (1 - rho**2) / fit.information,
-        *(total(fit.influence**2 * fit.inflation**power) for power in range(3)),
-        _fay_graubard_variance(data, _weights(size, tau), rho, fit, zeta),
-    ]
+    variances = {
+        MODEL_BASED: dispersion * (1 - rho**2) / fit.information,
+        **{name: total(fit.influence**2 * inflation) for name, inflation in fit.inflations.items()},
+        "bc3": _fay_graubard_variance(data, _weights(size, tau), rho, fit, zeta),
+    }
     dof = jnp.full_like(tau, jnp.inf)
     if dof_of is not None:
         dof = _satterthwaite_dof(data, _weights(size, tau), rho, fit, dof_of)
-    settled = jnp.ones(tau.shape, bool)
-    return EffectFit(fit.effect, jnp.sqrt(jnp.stack(variances)), dof, gamma, status, fit.reliance, settled)
+    return EffectFit(fit.effect, jax.tree.map(jnp.sqrt, variances), dof, gamma, status)
+
+
+class TunedFitter(NamedTuple):
+    """The second step of a simulation on the tuned path. These are the options of `fit_tuned`."""
+
+    adjust: ArrayLike
+    nonnegative: ArrayLike
+    dof_of: _Flags | None
+
+    @property
+    def structure(self) -> Structure:
+        return PROPORTIONAL_DECAY
+
+    def fit(self, data: CohortStatistics, lanes: int) -> EffectFit:
+        return fit_tuned(data, tolerance=1e-7 if data.means.dtype == jnp.float64 else 1e-4, **self._asdict())
 
 
 def fit_cohorts(
@@ -238,4 +260,4 @@ def fit_cohorts(
         1
     """
     fit = fit_tuned(data, adjust=adjust, zeta=zeta, tolerance=tolerance)
-    return EffectEstimate(fit.effect, fit.effect_errors, fit.correlation, fit.status)
+    return EffectEstimate(fit.effect, jnp.stack([fit.errors[name] for name in VARIANCES]), fit.correlation, fit.status)

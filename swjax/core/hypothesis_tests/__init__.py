@@ -1,1 +1,1 @@
-"""The Wald test and its power, the randomisation test, and the test of several contrasts."""
+"""Hypotheses, the Wald test and its power, the randomisation test, and the test of several contrasts."""

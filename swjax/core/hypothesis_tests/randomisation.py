@@ -9,7 +9,7 @@ and N_i as in `CellScores`, and O the information on the terms that were fitted,
 Each sum takes one entry a cluster from a table of clusters by sequences, so one fit serves every allocation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,18 @@ from jax import Array
 from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
+from ..fitting.iteration import State
 from ..fitting.problem import Estimate, Problem
+from ..fitting.replicates import map_replicates, replicate_tolerance, solve_replicates
+from ..fitting.status import Status
 from ..model.mean import predictors
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import cholesky, congruence, diagonal, identity, inverse, matmul, matvec, transpose
+from ..numerics.random import Stream
+from .hypothesis import towards
 
 _CLUSTERS_PER_PASS = 16
+_ALLOCATION_BRANCH = 2  # The generators use the first two.
 
 
 class CellScores(NamedTuple):
@@ -114,30 +120,70 @@ def tie_tolerance(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
-def share_as_extreme(observed: Array, statistics: Array, sampled: ArrayLike) -> Array:
-    """The two-sided p-value. Sampled allocations are joined by the observed one; a full list holds it already."""
-    threshold = jnp.abs(observed) - tie_tolerance(observed) * (1 + jnp.abs(observed))
+def share_as_extreme(side: ArrayLike, observed: Array, statistics: Array, sampled: ArrayLike) -> Array:
+    """The p-value. Sampled allocations are joined by the observed one; a full list holds it already."""
+    threshold = towards(side, observed) - tie_tolerance(observed) * (1 + jnp.abs(observed))
     extra = jnp.asarray(sampled).astype(observed.dtype)
-    extreme = jnp.sum(jnp.abs(statistics) >= threshold).astype(observed.dtype)
+    extreme = jnp.sum(towards(side, statistics) >= threshold).astype(observed.dtype)
     return jnp.where(jnp.isfinite(observed + statistics.sum()), (extreme + extra) / (len(statistics) + extra), jnp.nan)
 
 
-def randomisation_p_value(
-    scores: CellScores, sequences: Array, contrast: Array, observed: Array, allocations: Array, sampled: ArrayLike
-) -> Array:
-    """The p-value of the `observed` allocation (I,), or NaN where the scores are not finite.
+class Rerandomisation(NamedTuple):
+    """The third step of a simulation. Each replicate takes one of P allocations as its own, so any list is exact."""
 
-    `scores` may carry lanes, and then `observed` may too. The other arguments never do: all lanes share them.
-    """
-    if scores.score.ndim == 2:
-        rows = jnp.concatenate([observed[None].astype(allocations.dtype), allocations])
-        statistics = score_statistics(scores, sequences, contrast, rows)
-        return share_as_extreme(statistics[0], statistics[1:], sampled)
+    allocations: Any
+    """(P, I): each cluster's sequence."""
+    clusters: Any
+    """(P, I): the cluster that each row of the schedule is dealt."""
+    rows: Any
+    """(P, I): each cluster's row of the schedule."""
+    sequences: Any
+    """(S, T, k): each sequence's treatment columns."""
+    weights: Any
+    """(k,): their weights in the effect."""
+    offsets: Any
+    """(2, I, T): what the margin adds to the predictor, and what the true effect adds."""
+    sides: Any
+    """(2,): those of the tests of these two effects."""
 
-    # Lane by lane, the allocations are the long axis, and one lane's sums stay in the cache.
-    def in_lane(lane: Array) -> Array:
-        own, allocated = jax.tree.map(lambda array: jnp.take(array, lane, axis=-1, mode="clip"), laned)
-        return randomisation_p_value(own, sequences, contrast, allocated, allocations, sampled)
+    def _own(self, stream: Stream) -> Array:
+        return stream.branch(_ALLOCATION_BRANCH).bits(())[0] % jnp.uint32(len(self.allocations))
 
-    laned = scores, pad_axes(observed, 2)
-    return jax.lax.map(in_lane, jnp.arange(max(array.shape[-1] for array in jax.tree.leaves(laned))))
+    def order(self, stream: Stream) -> Array:
+        """The cluster that each row is dealt in each replicate."""
+        return self.clusters[self._own(stream)].T
+
+    def shares(self, scores: CellScores, own: Array) -> Array:
+        """(2, lanes): the p-value on each side, where each lane's allocation is the one numbered `own`."""
+
+        # Lane by lane, the allocations are the long axis, and one lane's sums stay in the cache.
+        def in_lane(lane: Array) -> Array:
+            part = jax.tree.map(lambda array: jnp.take(array, lane, axis=-1, mode="clip"), scores)
+            statistics = score_statistics(part, self.sequences, self.weights, self.allocations)
+            return jax.vmap(lambda side: share_as_extreme(side, statistics[own[lane]], statistics, False))(self.sides)
+
+        return jax.lax.map(in_lane, jnp.arange(len(own))).T
+
+    def p_values(self, stream: Stream, problem: Problem, lanes: int) -> Array:
+        """(2, replicates): of the margin, and of the true effect. NaN where the fit without treatment fails."""
+        mean, dtype = problem.mean, self.offsets.dtype
+        untreated = mean._replace(columns=mean.columns[:, :, :, :0], contrast=mean.contrast[: mean.time_parameters])
+
+        def tested(part: Problem, state: State, own: Array) -> Array:
+            information, rows = part.period_information(state.estimate), self.rows[own].T
+            present = part.data.weight[:, None]
+            precision = jnp.take_along_axis(information.own * present[:, None], rows[:, None, None], axis=0)
+            score = jnp.take_along_axis(information.score * present, rows[:, None], axis=0)
+            found = self.shares(scores_with_trend(precision, score, mean.time_basis), own)
+            return jnp.where((state.status <= int(Status.BOUNDARY))[None], found, jnp.nan)
+
+        def test_at(which: Array, p_values: Array) -> Array:
+            offset = self.offsets[which][problem.groups.cluster][:, None, :, None]
+            null = problem._replace(mean=untreated._replace(offset=offset))
+            state = solve_replicates(null, tolerance=replicate_tolerance(offset), lanes=lanes)
+            found = map_replicates(tested, null, state, lanes, self._own(stream))
+            return jnp.where(jnp.arange(2)[:, None] >= which, found, p_values)
+
+        # Where the true effect is the margin, one fit serves both tests.
+        fits = 1 + jnp.any(self.offsets[0] != self.offsets[1])
+        return jax.lax.fori_loop(0, fits, test_at, jnp.zeros((2, len(stream.replicates)), dtype))

@@ -131,13 +131,12 @@ def wald_power(
         >>> print(f"{core.wald_power(0.3, 0.01, core.critical_value(0.05)):.3f}")
         0.851
     """
-    shift = jnp.abs(effect) / jnp.sqrt(variance)
+    return power_at(jnp.abs(effect) / jnp.sqrt(variance), critical, dof, both_tails)
+
+
+def power_at(shift: Array, critical: ArrayLike, dof: Any, both_tails: bool) -> Array:
+    """`shift` is the distance from the margin in standard errors, which is negative on the wrong side."""
     tails = jnp.stack([shift - critical, -shift - critical][: 1 + both_tails])
     if dof is None:
         return ndtr(tails).sum(axis=0)
     return student_cdf(tails, jnp.broadcast_to(jnp.asarray(dof, tails.dtype), tails.shape)).sum(axis=0)
-
-
-def p_value(statistic: ArrayLike, dof: Any = None) -> Array:
-    """Two-sided. It is the test's size, were the observed statistic its critical value."""
-    return wald_power(0.0, 1.0, jnp.abs(statistic), dof, both_tails=True)

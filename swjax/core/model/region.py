@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import pad_axes
-from .structures import Extent, Structure
+from .structures import Extent, Structure, nonnegative_parts
 
 SMALLEST_MARGIN = 1e-3
 """The boundary is drawn where an eigenvalue of R falls to this, so that R can still be inverted."""
@@ -104,13 +104,13 @@ class Region(NamedTuple):
 
     def held_at_zero(self, parameters: Array) -> Array:
         """Whether a variance component or a decay rate that cannot be negative is at 0."""
-        touching = [self._free(k) & (value <= 0) for k, value in enumerate(parameters)]
-        touching[self.levels :] = [flag & self.nonnegative for flag in touching[self.levels :]]
-        for low, high in self.structure.ordered:
-            touching.append((self._free(low) | self._free(high)) & (parameters[high] <= parameters[low]))
-        return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool)) & (
-            self.mixed or self.nonnegative
-        )
+        fixed = jnp.full_like(parameters, jnp.nan) if self.fixed is None else self.fixed
+        parts = zip(*(nonnegative_parts(self.structure, at) for at in (parameters, fixed)), strict=True)
+        touching = [
+            jnp.isnan(settled) & (value <= 0) & (self.nonnegative if is_rate else self.mixed or self.nonnegative)
+            for (value, is_rate), (settled, _) in parts
+        ]
+        return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool))
 
     def shorten(self, parameters: Array, step: Array) -> Array:
         """Cut a step so that no eigenvalue of R more than halves: the objective has a pole at 0."""
@@ -140,11 +140,10 @@ class Region(NamedTuple):
         """
         count = len(parameters)
         rows = [[*curvature[i], -slope[i]] for i in range(count)]
-        if self.fixed is not None:  # A held parameter's equation is that its step is 0.
-            rows = [
-                [jnp.where(self._free(i), entry, float(i == j)) for j, entry in enumerate(row)]
-                for i, row in enumerate(rows)
-            ]
+        if self.fixed is not None:  # A held parameter's equation is that its step ends at its value.
+            for i, row in enumerate(rows):
+                held: list[Any] = [*(float(i == j) for j in range(count)), self.fixed[i] - parameters[i]]
+                rows[i] = [jnp.where(self._free(i), *entries) for entries in zip(row, held, strict=True)]
         for k in range(count):
             pivot = jnp.abs(rows[k][k]) + jnp.finfo(slope.dtype).eps ** 2
             rows[k] = [entry / pivot for entry in rows[k]]

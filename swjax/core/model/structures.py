@@ -4,7 +4,7 @@ A cluster's correlation is R = Id_N (x) A + J_N (x) B: any two people share B, a
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -79,6 +79,19 @@ class Structure(NamedTuple):
     """The same blocks as a scalar state, if they are one. A simulation then inverts them faster."""
     autoregressive: bool = False
     """Whether it is proportional decay, which a simulation also inverts faster."""
+
+    def __str__(self) -> str:
+        return self.name.replace("_", " ")
+
+
+def nonnegative_parts(structure: Structure, parameters: Any) -> list[tuple[Any, bool]]:
+    """The numbers that are all at least 0 where no variance component or decay rate is negative.
+
+    Each comes with whether it is a decay rate. The parameters may be any sequence, and NaN spreads to its parts.
+    """
+    levels = len(structure.parameters) - structure.decay_rates
+    differences = [(parameters[higher] - parameters[lower], False) for lower, higher in structure.ordered]
+    return [(value, k >= levels) for k, value in enumerate(parameters)] + differences
 
 
 def period_lags(periods: int) -> Array:

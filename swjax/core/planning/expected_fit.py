@@ -1,7 +1,7 @@
 """What an analysis gives when it is fitted to the expected groups of a planned trial."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,15 +13,13 @@ from ..fitting.problem import region_of
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
 from ..model.structures import Structure
-from ..numerics.lanes import lanes_of, over_rows, weighted_sum
+from ..numerics.lanes import lanes_of, over_rows
 from ..numerics.linalg import matmul, matvec, outer, transpose
+from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, with_extra
-from .limits import limiting_parameters
+from .limits import Limit, quasi_least_squares_limit
 from .plan import expected_groups, for_each_size, with_churn
 from .truth import TrialArrays, effect_covariance, true_predictor
-
-_FEWEST_PASSES = 4  # The derivatives need some, even where the first pass ends at the fixed point.
-_MOST_PASSES = 60
 
 
 class ForecastOptions(NamedTuple):
@@ -33,13 +31,16 @@ class ForecastOptions(NamedTuple):
     """None where the analysis uses the true covariance."""
     followed: bool = False
     """Whether the analysis of an open cohort knows who stays. Otherwise it is one of cluster-period means."""
-    variance: str | None = None
-    """The variance estimate of the test, where its mean or its degrees of freedom are wanted."""
+    limit: Limit = quasi_least_squares_limit
+    """What the estimates of the working correlation tend to."""
+    error: Callable[..., Any] | None = None
+    """`error(options, fit, trial, model, variances)` gives the `dof` and the `error_ratio` of a `Forecast`.
+
+    None for a standard error that is right on average.
+    """
     estimates_dof: bool = False
     fractions: bool = False
     """Whether a row of the plan may stand for less than one cluster."""
-    reml: bool = False
-    """Whether the working correlation is estimated by REML, and not by quasi-least squares."""
 
 
 class WorkingModel(NamedTuple):
@@ -98,7 +99,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     def in_range(predictor: Array) -> Array:
         return jnp.where(measured, predictor, family.link(jnp.asarray(0.5, predictor.dtype)))
 
-    true = in_range(for_each_size(plan, true_predictor(family, trial)))
+    true, lane_axes = in_range(for_each_size(plan, true_predictor(family, trial))), groups.weight.ndim - 1
 
     def standardised(predictor: Array) -> tuple[Array, Array, Array]:
         """The slope of the mean, the misfit of the mean, and the true SD. Each is over the SD at this predictor."""
@@ -110,52 +111,38 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         if options.working is None or model.parameters is not None:
             return trial.correlation if model.parameters is None else model.parameters
         region = region_of(structure, groups, False if model.nonnegative is None else model.nonnegative, model.fixed)
-        return limiting_parameters(region, groups, about_the_fit(truth, residual, trial.dispersion), reml=options.reml)
+        residuals = about_the_fit(truth, residual, trial.dispersion)
+        start = region.start(jnp.zeros(lanes_of((residuals, region.extent), lane_axes), true.dtype))
+        return options.limit(region, groups, residuals, start) if len(start) else start
 
-    def fit_at(predictor: Array, parameters: Array) -> tuple[ExpectedFit, Array]:
-        """The equations at these values, and the predictor after a scoring step from there."""
+    def fit_at(predictor: Array, effect: Array) -> ExpectedFit:
+        slope, *misfit = standardised(predictor)
+        residual, scale = misfit if model.share is None else (None, None)
+        parameters = working_parameters(residual)
         precision = invert(groups, structure.blocks(parameters, groups.lags))
         if options.working is None and extra is not None:
             precision = precision._replace(means=over_rows(with_extra, precision.means, extra))
-        slope, residual, scale = standardised(predictor)
         # Gaussian slopes are the same in every lane.
         slopes = design if family == GAUSSIAN else design * slope[:, :, None]
         weighted = over_rows(lambda d, w: matmul(transpose(d), w), slopes, precision.means)
         own = over_rows(matmul, weighted, slopes)
-        score = over_rows(matvec, weighted, residual) if model.share is None else jnp.zeros_like(own[:, 0])
+        score = jnp.zeros_like(own[:, 0]) if residual is None else over_rows(matvec, weighted, residual)
         information = from_matrices(own, score, groups.weight)
-        parts = groups, truth, structure, parameters, precision, slopes, information
-        if model.share is not None:
-            return ExpectedFit(model.share * trial.effect, *parts), true
-        response = over_rows(matvec, weighted, predictor * slope + residual)
-        theta = matvec(information.bread, weighted_sum(groups.weight, response))
-        fit = ExpectedFit(jnp.sum(model.contrast * theta, axis=0), *parts, residual, scale)
-        return fit, in_range(jnp.sum(design * theta[None, None], axis=2))
+        return ExpectedFit(
+            effect, groups, truth, structure, parameters, precision, slopes, information, residual, scale
+        )
 
     if model.share is not None:
-        return fit_at(true, working_parameters(None))[0]
-    lanes = lanes_of((trial, model), groups.weight.ndim - 1)
+        return fit_at(true, model.share * trial.effect)
 
-    def update(predictor: Array) -> tuple[Array, Array]:
-        parameters = working_parameters(standardised(predictor)[1])
-        return fit_at(predictor, parameters)[1], jnp.broadcast_to(parameters, (len(parameters), *lanes))
+    def fit_of(theta: Array) -> ExpectedFit:
+        return fit_at(in_range(jnp.sum(design * theta[None, None], axis=2)), jnp.sum(model.contrast * theta, axis=0))
 
-    start = jnp.broadcast_to(true, true.shape[:2] + lanes), jnp.zeros((len(structure.parameters), *lanes), true.dtype)
-    return fit_at(*_fixed_point(update, start))[0]
-
-
-def _fixed_point(update: Callable[[Array], tuple[Array, Array]], start: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The predictor and the parameters, or NaN in a lane that does not settle."""
-    epsilon, size = jnp.finfo(start[0].dtype).eps.item(), jnp.abs(jax.lax.stop_gradient(start[0])).max(axis=(0, 1))
-
-    def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        predictor, parameters = update(carry[0])
-        return predictor, parameters, jnp.abs(jax.lax.stop_gradient(predictor - carry[0])).max(axis=(0, 1))
-
-    # A loop of fixed length, unlike a while loop, can be differentiated in reverse.
-    def iterate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        moving = (k < _FEWEST_PASSES) | jnp.any(carry[2] > epsilon**0.7 * size)
-        return jax.lax.cond(moving, advance, lambda same: same, carry)
-
-    predictor, parameters, change = jax.lax.fori_loop(0, _MOST_PASSES, iterate, (*start, size))
-    return jnp.where((change <= epsilon**0.3 * size)[None, None], predictor, jnp.nan), parameters
+    # From least squares on the scale of the link, in units that make the steps comparable with 1.
+    seen = jnp.swapaxes(design * measured[:, :, None], 1, 2)
+    start = from_matrices(over_rows(matmul, seen, design), over_rows(matvec, seen, true), groups.weight).step
+    unit = jax.lax.stop_gradient(jnp.abs(true).max(axis=(0, 1)) + jnp.sqrt(trial.dispersion))[None]
+    start = jnp.broadcast_to(start / unit, (len(start), *lanes_of((trial, model), lane_axes)))
+    fit = fit_of(unit * follow_to_root(lambda at, _: fit_of(unit * at).information.step / unit, start, digits=0.7))
+    settled = jnp.abs(fit.information.step / unit).max(axis=0) < jnp.finfo(true.dtype).eps ** 0.3
+    return fit._replace(effect=jnp.where(settled, fit.effect, jnp.nan))

@@ -1,25 +1,29 @@
 """What a mixed model's own standard error and degrees of freedom tend to."""
 
-from dataclasses import replace
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.methods import METHODS
+from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
 from ..fitting.reml import restricted_likelihood
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
 from .cluster_means import expected_form, observations
-from .expected_fit import ExpectedFit, WorkingModel, about_the_fit
+from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit
+from .forecast import Variances
+from .truth import TrialArrays
 
 
-def limiting_dispersion(fit: ExpectedFit, dispersion: Array) -> Array:
-    """The value that the estimate of the total variance tends to."""
-    residuals = about_the_fit(fit.truth, fit.residual, dispersion)
-    return dispersion * expected_form(fit.groups, fit.precision, residuals) / observations(fit.groups)
+def model_based_error(
+    options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
+) -> tuple[Array | None, Array | None]:
+    """Its degrees of freedom, and its ratio to the true error."""
+    residuals = about_the_fit(fit.truth, fit.residual, trial.dispersion)
+    dispersion_ratio = expected_form(fit.groups, fit.precision, residuals) / observations(fit.groups)
+    ratio = jnp.sqrt(dispersion_ratio * variances.model_based / variances.true)
+    return _expected_dof(fit, model) if options.estimates_dof else None, None if options.working is None else ratio
 
 
 def _linearised(structure: Structure, centre: Array) -> Structure:
@@ -33,11 +37,11 @@ def _linearised(structure: Structure, centre: Array) -> Structure:
     return structure._replace(blocks=blocks) if structure.decay_rates else structure
 
 
-def expected_dof(fit: ExpectedFit, model: WorkingModel) -> Array:
+def _expected_dof(fit: ExpectedFit, model: WorkingModel) -> Array:
     """Satterthwaite's rule with the expected information, which is also Kenward and Roger's for one contrast."""
     held = model.fixed if model.parameters is None else model.parameters
-    with_expected_information = replace(METHODS["reml"], options=True)
-    estimator = Equations(_linearised(fit.structure, fit.parameters), GAUSSIAN, with_expected_information, False, held)
+    structure = _linearised(fit.structure, fit.parameters)
+    estimator = Equations(structure, GAUSSIAN, RESTRICTED_LIKELIHOOD, fixed=held, kenward_roger=True)
     columns = fit.groups.per_bundle(fit.slopes)[:, None]
     mean = MeanModel(columns[:, :, :, 1:], model.contrast, fit.slopes[0, :, :1])
     # The rule reads no outcomes. They only have to leave a positive sum of squares.

@@ -54,9 +54,7 @@ def make_plan(
         schedule: Clusters by periods, with NaN for the cells that are not measured.
         size: People in a cell: one number, one for each cluster, or one for each cell.
         weight: How many clusters each row stands for. The default is 1.
-        dropout: As in `swjax.Design`.
-        churn: As in `swjax.Design`.
-        size_cv: As in `swjax.Design`.
+        dropout, churn, size_cv: As in `swjax.Design`.
 
     Returns:
         A `Plan`.

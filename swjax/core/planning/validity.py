@@ -11,7 +11,6 @@ from ..fitting.problem import region_of
 from ..model.families import Family
 from ..model.structures import Structure
 from ..numerics.linalg import identity
-from ..sampling.frechet import frechet_bounds
 from .plan import expected_groups
 from .truth import TrialArrays, true_predictor
 
@@ -34,6 +33,13 @@ class Validity(NamedTuple):
     def holds(self) -> Array:
         possible = jnp.all(self.nearest_possible == self.correlations[None], axis=(0, 1, 2, 3))
         return (self.margin > 0) & self.means_in_range.all(axis=(0, 1)) & possible
+
+
+def frechet_bounds(means: Array) -> tuple[Array, Array]:
+    """The least and the greatest correlation between binary outcomes, for each pair of `means` (T,)."""
+    log_odds = jnp.log(means) - jnp.log1p(-means)
+    lower = -jnp.exp(-jnp.abs(log_odds[:, None] + log_odds[None]) / 2)
+    return lower, jnp.exp(-jnp.abs(log_odds[:, None] - log_odds[None]) / 2)
 
 
 def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validity:

@@ -11,7 +11,7 @@ from ..model.families import GAUSSIAN, Family
 from ..model.structures import Structure
 from ..numerics.lanes import pad_axes
 from .expected_fit import ForecastOptions, WorkingModel
-from .forecast import effect_and_variance
+from .forecast import forecast
 from .plan import Plan
 from .truth import TrialArrays
 
@@ -82,9 +82,9 @@ def effect_variance(
     design = _periods_and_treatment(plan.schedule)
     contrast = pad_axes(jnp.eye(design.shape[2], dtype=dtype)[-1], lane_axes + 1)
     given = None if working is None or working.parameters is None else jnp.asarray(working.parameters, dtype)
-    _, variance = effect_and_variance(
+    found = forecast(
         ForecastOptions(structure, family, None if working is None else working.structure),
         TrialArrays(plan, correlation, effect, by_period, one),
         WorkingModel(design, contrast, one, given),
     )
-    return jnp.multiply(dispersion, variance)
+    return jnp.multiply(dispersion, found.variance)

@@ -4,6 +4,8 @@ When Gaussian cohorts are complete, a fit depends on the clusters' scatter matri
 tuned path's pooled scatter, shared out among the clusters, gives every analysis the very same trials.
 """
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -16,8 +18,7 @@ from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import cholesky, diagonal, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
 from .population import Population
-from .summaries import SampleSums, as_cells, as_groups, shifted
-from .trials import needs_groups
+from .summaries import SampleSums, as_cells, as_groups, needs_groups, shifted
 
 
 def padded_periods(periods: int) -> int:
@@ -41,17 +42,21 @@ def draw_cohort_noise(
     return pad_axes(spread[None], noise.ndim) * correlate(noise), jnp.sqrt(1 - tau) * correlate(wishart)
 
 
-def draw_cohort_statistics(
-    stream: Stream, schedule: Array, size: Array, periods: Array, correlation: Array, effect: Array
-) -> CohortStatistics:
-    """Exact sufficient statistics for a schedule (I, T) and an outcome of variance 1, whatever the sizes.
+class TunedGenerator(NamedTuple):
+    """The first step of a simulation on the tuned path, for an outcome of variance 1."""
 
-    Period effects are left at zero: they shift their own estimates and nothing else.
-    """
-    noise, root = draw_cohort_noise(stream, size, schedule.shape[1], periods, correlation)
-    schedule = stored(pad_axes(schedule.T, noise.ndim))
-    means = stored(effect * schedule + noise)
-    return CohortStatistics(schedule, pad_axes(size, noise.ndim - 1), means, periods, pooled_sums(root, periods))
+    schedule: Array
+    size: Array
+    periods: Array
+    correlation: Array
+    effect: Array
+
+    def draw(self, stream: Stream, working: Structure, order: None = None) -> CohortStatistics:
+        """Exact sufficient statistics. Period effects are left at zero: they shift their own estimates alone."""
+        noise, root = draw_cohort_noise(stream, self.size, self.schedule.shape[1], self.periods, self.correlation)
+        schedule, size = stored(pad_axes(self.schedule.T, noise.ndim)), pad_axes(self.size, noise.ndim - 1)
+        means = stored(self.effect * schedule + noise)
+        return CohortStatistics(schedule, size, means, self.periods, pooled_sums(root, self.periods))
 
 
 def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells | Groups:

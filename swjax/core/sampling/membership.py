@@ -32,16 +32,8 @@ class Members(NamedTuple):
         return jnp.where(person < core, self.size > 0, visits)
 
 
-def draw_order(stream: Stream, population: Population) -> Array:
-    """(I,): the cluster that each row is dealt. Padding stays in place."""
-    lots = stream.bits(population.present.shape)[0] >> 1
-    return jnp.argsort(jnp.where(stream.with_lanes(population.present), lots, jnp.uint32(2**31)), axis=0, stable=True)
-
-
 def draw_members(stream: Stream, population: Population, order: Array | None = None) -> Members:
     size, each = stream.with_lanes(population.size), (len(population.size), 1)
-    if order is None and population.dealt:
-        order = draw_order(stream.quick_branch(0), population)
     if order is not None:
         size = jnp.moveaxis(population.size[order], -1, 1)
     if population.size_cv is not None:

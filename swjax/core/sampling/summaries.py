@@ -5,9 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.inverses import fits_cells
 from ..model.cells import Cells, Earlier
 from ..model.groups import Groups
-from ..model.structures import period_lags
+from ..model.structures import Structure, period_lags
 from ..numerics.random import Stream
 from ..planning.plan import leaving_patterns
 from .population import Population
@@ -27,6 +28,11 @@ class SampleSums(NamedTuple):
 def shifted(cells: Array, periods: int = 1) -> Array:
     """Each cell's value so many periods before, and 0 where there is none."""
     return jnp.pad(cells[:, :-periods], [(0, 0), (periods, 0)] + [(0, 0)] * (cells.ndim - 2))
+
+
+def needs_groups(population: Population, working: Structure) -> bool:
+    """Cells cannot describe a cohort that people join."""
+    return not fits_cells(working) or (working.cohort and population.churn is not None)
 
 
 def _weight(stream: Stream, population: Population) -> Array:

@@ -1,26 +1,23 @@
 """Drawing trials, in the form that their analysis needs."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.inverses import fits_cells
 from ..model.cells import Cells
 from ..model.groups import Groups
 from ..model.structures import Structure
 from ..numerics.random import Stream
+from .cohorts import draw_tuned_trials
 from .membership import Members, draw_members
 from .people import sum_people_by_cell, sum_people_by_pattern
 from .population import Population
 from .statistics import discrete_cells, gaussian_bundles, gaussian_cells
-from .summaries import SampleSums, as_cells, as_groups
+from .summaries import SampleSums, as_cells, as_groups, needs_groups
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
-
-
-def needs_groups(population: Population, working: Structure) -> bool:
-    """Cells cannot describe a cohort that people join."""
-    return not fits_cells(working) or (working.cohort and population.churn is not None)
 
 
 def recruit(stream: Stream, population: Population, order: Array | None = None) -> tuple[Stream, Members]:
@@ -34,7 +31,7 @@ def draw_trials(
 ) -> Cells | Groups:
     """One trial for each of the stream's replicates. The trials are the same under every working structure.
 
-    `order` (I,) gives each row its cluster, in place of the order that a dealt population would draw.
+    `order` (I,) gives each row another cluster.
     """
     grouped = needs_groups(population, working)
 
@@ -56,6 +53,19 @@ def draw_trials(
         blocks = jax.tree.map(_in_blocks, (stream.replicates, order))
         sums = jax.tree.map(_joined, jax.lax.map(lambda block: draw(*block), blocks))
     return (as_groups if grouped else as_cells)(stream, population, sums)
+
+
+class Generator(NamedTuple):
+    """The first step of a simulation."""
+
+    population: Population
+    tuned_correlation: Any
+    """The true tau and rho, if the trials are to be those that the tuned path draws."""
+
+    def draw(self, stream: Stream, working: Structure, order: Array | None = None) -> Cells | Groups:
+        if self.tuned_correlation is not None:
+            return draw_tuned_trials(stream, self.population, working, self.tuned_correlation)
+        return draw_trials(stream, self.population, working, order=order if self.population.dealt else None)
 
 
 def _in_blocks(laned: Array) -> Array:

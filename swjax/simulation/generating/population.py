@@ -13,7 +13,9 @@ from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, peri
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
 from ...core.sampling.population import Population
+from ...numpy_maths.exposure import effect_shares
 from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
+from ...numpy_maths.rounding import rounded_up
 from ...numpy_maths.rows import distinct_rows
 from ...support.bridge import numpy_kernel
 from ...support.checks import Floats
@@ -21,7 +23,6 @@ from ...support.errors import SwjaxError
 from ...trial.arrays import cluster_kinds
 from ...trial.consistency import assessment
 from ...trial.design import Design, sequence_rows
-from ...trial.mean_terms import effect_shares
 from ...trial.outcomes import effect_variation, variance_scale
 from ...trial.trial import Trial, check_trial, trial_arrays
 from .generators import generators
@@ -138,7 +139,7 @@ def population_of(
     """A Gaussian outcome is in units of its SD, and is measured from the control mean of the first period.
 
     `clusters` pads the trial with empty ones, and `fixed_length` suits an accelerator. Neither changes a draw.
-    `dealt` gives the clusters their rows of the schedule anew in each replicate.
+    `dealt` lets the clusters take other rows of the schedule in each replicate.
     """
     check_simulable(trial)
     design = trial.design
@@ -149,9 +150,7 @@ def population_of(
     fields = _padded(fields, clusters or design.clusters)
     population = Population(**fields, dealt=dealt, alike=alike, fixed_length=fixed_length)
     by_person = _needs_people(population)
-    # Few lengths, so that new sizes seldom compile anew.
-    unit = 2 ** max(int(people.max()).bit_length() - 2, 3)
-    most_people = int(-(-people.max() // unit) * unit) if by_person and fixed_length else 0
+    most_people = rounded_up(people.max(), 2) if by_person and fixed_length else 0
     return dataclasses.replace(population, by_person=by_person, most_people=most_people)
 
 
@@ -165,10 +164,6 @@ def suits_tuned_sampler(trial: Trial) -> bool:
 
 def outcome_unit(trial: Trial) -> float:
     return variance_scale(trial.outcome) ** 0.5 if trial.outcome.family == GAUSSIAN else 1.0
-
-
-def standardised_effect(trial: Trial) -> float:
-    return trial.outcome.effect / outcome_unit(trial)
 
 
 def seed_key(seed: int) -> np.ndarray:

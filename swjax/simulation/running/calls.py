@@ -7,15 +7,16 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.fitting.sandwich import named_errors
+from ...core.fitting.sandwich import with_average
 from ...core.fitting.status import Status
+from ...estimators.standard_errors import STANDARD_ERRORS
 from ...support.bridge import jitted
 from ..generating.population import outcome_unit, seed_key
 from . import kernels
 from .counts import Estimates, final_status
-from .inputs import inputs_of
 from .shapes import CallShape
 from .simulation import Simulation
+from .steps import steps_of
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
@@ -26,18 +27,15 @@ def kernel_call(
     simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, exact_leverage: bool = False
 ) -> Call:
     """The kernel and its arguments. On the tuned path the replicates are consecutive."""
-    key, inputs = seed_key(simulation.seed), inputs_of(simulation, shape.accelerated)
-    if isinstance(inputs, kernels.TunedInputs):
-        arguments = *shape, key, replicates[0], np.uint32(len(replicates)), inputs
+    key, steps = seed_key(simulation.seed), steps_of(simulation, shape.accelerated)
+    if simulation.tuned:
+        arguments = *shape, key, replicates[0], np.uint32(len(replicates)), steps
         return jitted(kernels.tuned_call, 3, "lanes", platform), arguments
     if exact_leverage:
-        inputs = inputs._replace(estimator=dataclasses.replace(inputs.estimator, leverage_series=False))
-    return jitted(kernels.general_call, 1, "solver", platform), (
-        shape.lanes,
-        key,
-        np.resize(replicates, shape.size),
-        inputs,
-    )
+        equations = dataclasses.replace(steps.fitter.equations, leverage_series=False)
+        steps = steps._replace(fitter=steps.fitter._replace(equations=equations))
+    kernel = jitted(kernels.general_call, 1, "solver", platform)
+    return kernel, (shape.lanes, key, np.resize(replicates, shape.size), steps)
 
 
 def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, exact_leverage: bool) -> Any:
@@ -66,21 +64,19 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
     first = start - start % shape.lanes if simulation.tuned else start
     fit, p_values = _settled(simulation, np.arange(first, stop, dtype=np.uint32), shape, device)
     unit = np.float64(outcome_unit(simulation.trial))
+    errors = with_average({name: error * unit for name, error in fit.errors.items()})
     estimates = {
         "status": fit.status,
         "effect": fit.effect * unit,
-        **{f"se_{name}": row for name, row in named_errors(fit.effect_errors * unit).items()},
-        **({"dof": fit.dof.astype(float)} if simulation.estimates_dof else {}),
+        **{f"se_{name}": errors[name] for name in STANDARD_ERRORS},
+        **({"dof": fit.dof.astype(float)} if simulation.test.estimates_dof else {}),
         **dict(zip(simulation.structure.parameters, fit.correlation.astype(float), strict=True)),
     }
     estimates["status"] = final_status(simulation, estimates)
     if p_values is not None:
-        estimates["p_value"], estimates["p_value_of_truth"] = _as_fractions(p_values, simulation.allocations)
+        # A p-value of exactly alpha rejects, so rounding must not move it.
+        listed = len(steps_of(simulation, shape.accelerated).test.allocations)
+        estimates["p_value"], estimates["p_value_of_truth"] = np.round(p_values.astype(float) * listed) / listed
         untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
         estimates["status"][untested] = Status.NOT_CONVERGED
     return {name: row[start - first :] for name, row in estimates.items()}
-
-
-def _as_fractions(p_values: np.ndarray, allocations: int) -> np.ndarray:
-    """A p-value of exactly alpha rejects, so rounding must not move it."""
-    return np.round(p_values.astype(float) * allocations) / allocations

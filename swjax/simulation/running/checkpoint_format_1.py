@@ -7,7 +7,8 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Any
 
-from ...core.fitting.sandwich import VARIANCES, named_errors
+from ...core.fitting.sandwich import VARIANCES, by_name, with_average
+from ...numpy_maths.rounding import power_of_two, rounded_up
 from .batches import Findings, Span
 from .counts import STATUS_NAMES, Counts, final_status
 from .fingerprints import described, digest
@@ -26,22 +27,17 @@ _FIELDS = {
 def _chunk_size(simulation: Simulation) -> int:
     design = simulation.trial.design
     if simulation.tuned:
-        unit, periods = 2 ** max(design.clusters.bit_length() - 3, 3), design.periods + (1 - design.periods) % 3
-        fitting, least, most = 2**22 // ((max(24, -(-design.clusters // unit) * unit) + periods) * periods), 64, 16384
-    else:
-        numbers = design.clusters * (design.periods + 2) ** 2 * (design.periods if design.dropout else 1)
-        fitting, least, most = 2**20 // numbers, 2, 1024
-    return min(max(2 ** max(fitting.bit_length() - 1, 0), least), most)
+        periods = design.periods + (1 - design.periods) % 3
+        return power_of_two(2**22 // ((max(24, rounded_up(design.clusters, 3)) + periods) * periods), 64, 16384)
+    numbers = design.clusters * (design.periods + 2) ** 2 * (design.periods if design.dropout else 1)
+    return power_of_two(2**20 // numbers, 2, 1024)
 
 
 def fingerprint(simulation: Simulation) -> str:
     """It is empty for a simulation that swjax 0.1.0 could not run."""
     analysis, description = simulation.analysis, described(simulation)
-    if (
-        analysis.test == "randomisation"
-        or simulation.estimates_dof
-        or any(description[part].keys() - known for part, known in _FIELDS.items())
-    ):
+    unknown = any(description[part].keys() - known for part, known in _FIELDS.items())
+    if unknown or simulation.test.resamples or simulation.test.estimates_dof:
         return ""
     trial = {
         part: {name: value for name, value in getattr(simulation.trial, part).to_dict().items() if name in known}
@@ -49,7 +45,7 @@ def fingerprint(simulation: Simulation) -> str:
         if part != "analysis"
     }
     settings = analysis.working, analysis.method, simulation.replicates, simulation.seed, simulation.dtype
-    return digest([trial, *settings, _chunk_size(simulation), [[analysis.alpha, t.dof] for t in simulation.tests]])
+    return digest([trial, *settings, _chunk_size(simulation), [[analysis.alpha, t.test.dof] for t in simulation.tests]])
 
 
 def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, Any]) -> tuple[Span, Findings]:
@@ -72,7 +68,7 @@ def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, Any]) ->
         return span, Findings(counts, None)
     estimates: dict[str, Any] = (
         {name: stored[name] for name in ("status", "effect")}
-        | {f"se_{name}": row for name, row in named_errors(stored["effect_errors"]).items()}
+        | {f"se_{name}": row for name, row in with_average(by_name(stored["effect_errors"])).items()}
         | dict(zip(parameters, stored["correlation"], strict=True))
     )
     return span, Findings(counts, estimates | {"status": final_status(simulation, estimates)})

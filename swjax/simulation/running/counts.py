@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ... import __version__
-from ...core.fitting.sandwich import VARIANCES
+from ...core.fitting.sandwich import MODEL_BASED, VARIANCES
 from ...core.fitting.status import Status
 from ...support.checks import Floats
-from .counted_tests import RANDOMISATION, beyond_critical
 from .simulation import Simulation
 
 Estimates = dict[str, np.ndarray]
@@ -54,12 +53,12 @@ class Counts(NamedTuple):
 
 def _is_sound(estimates: Estimates, variance: str) -> np.ndarray:
     error = estimates[f"se_{variance}"]
-    return (error > _SMALLEST_SANDWICH * estimates["se_mb"]) & (error < np.inf)
+    return (error > _SMALLEST_SANDWICH * estimates[f"se_{MODEL_BASED}"]) & (error < np.inf)
 
 
 def final_status(simulation: Simulation, estimates: Estimates) -> np.ndarray:
     """A fit that lacks a standard error that its analysis needs has failed, however its iteration ended."""
-    needed = VARIANCES[:1] if simulation.analysis.variance == "mb" else VARIANCES
+    needed = [MODEL_BASED] if simulation.estimator.error.model_based else VARIANCES
     sound = np.logical_and.reduce([_is_sound(estimates, variance) for variance in needed])
     return np.where(sound | (estimates["status"] > int(Status.BOUNDARY)), estimates["status"], int(Status.SINGULAR))
 
@@ -81,18 +80,20 @@ def _sum(values: Floats, usable: np.ndarray) -> Fraction:
 
 def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
     """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
-    alpha, rejections, coverings = simulation.analysis.alpha, {}, {}
-    distances = np.abs([estimates["effect"], estimates["effect"] - simulation.true_effect])
-    if RANDOMISATION in simulation.tests:
-        rejections[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value"] <= alpha))
-        coverings[str(RANDOMISATION)] = np.count_nonzero(usable & (estimates["p_value_of_truth"] > alpha))
-    for variance in dict.fromkeys(variance for test in simulation.tests for variance in test.variances):
+    hypothesis, rejections, coverings = simulation.test.hypothesis, {}, {}
+    distances = np.array(
+        [hypothesis.distance(estimates["effect"]), np.abs(estimates["effect"] - simulation.true_effect)]
+    )
+    if simulation.test.resamples:
+        covers = estimates["p_value_of_truth"] > hypothesis.two_sided_alpha
+        rejections[simulation.test.key] = np.count_nonzero(usable & (estimates["p_value"] <= hypothesis.alpha))
+        coverings[simulation.test.key] = np.count_nonzero(usable & covers)
+    for variance in dict.fromkeys(variance for each in simulation.tests for variance in each.variances):
         sound, error = usable & _is_sound(estimates, variance), estimates[f"se_{variance}"]
         statistics = distances / (error if sound.all() else np.where(sound, error, np.nan))
-        for test in (test for test in simulation.tests if variance in test.variances):
-            dof = estimates["dof"] if isinstance(test.dof, str) else test.dof
-            rejected, missed = map(np.count_nonzero, beyond_critical(statistics, alpha, dof))
-            rejections[test.key(variance)], coverings[test.key(variance)] = rejected, np.count_nonzero(sound) - missed
+        for each in (each for each in simulation.tests if variance in each.variances):
+            rejected, missed = map(np.count_nonzero, each.test.beyond_critical(statistics, estimates.get("dof")))
+            rejections[each.key(variance)], coverings[each.key(variance)] = rejected, np.count_nonzero(sound) - missed
     return [{name: int(number) for name, number in counts.items()} for counts in (rejections, coverings)]
 
 
@@ -102,7 +103,7 @@ def count(simulation: Simulation, estimates: Estimates) -> Counts:
     spread = {name: estimates[name] for name in simulation.structure.parameters}
     spread["effect"] = estimates["effect"] - simulation.true_effect
     others = {f"se_{name}": estimates[f"se_{name}"] for name in VARIANCES}
-    if simulation.estimates_dof:
+    if simulation.test.estimates_dof:
         others["inverse_dof"] = 1 / estimates["dof"]
     return Counts._make(
         [

@@ -5,12 +5,13 @@ from contextlib import closing, nullcontext, suppress
 from queue import Empty, SimpleQueue
 from typing import Any
 
+from ... import __version__
+from ...estimators.standard_errors import STANDARD_ERRORS
 from ...files.writing import FilePath
 from ...support.errors import warn
 from ...support.progress import progress_bar
 from .batches import Batch, Findings, Span, WorkQueue, combined
 from .checkpoint import Checkpoint, Saved
-from .counted_tests import ALL_VARIANCES
 from .dask_cluster import DaskWorkers, check_client
 from .local import LocalWorkers, local_workers
 from .simulation import Simulation, other_versions
@@ -102,7 +103,7 @@ def run_simulations(
     simulations: Sequence[Simulation],
     *,
     keep_estimates: bool = False,
-    variances: Collection[str] = ALL_VARIANCES,
+    variances: Collection[str] = tuple(STANDARD_ERRORS),
     client: Any = None,
     checkpoint: FilePath | None = None,
     progress: bool | None = None,
@@ -131,4 +132,12 @@ def run_simulations(
             for span, findings in batch:
                 totals[span.simulation].add(span, findings)
                 advance(span.replicates)
-    return [totals[simulation].whole() for simulation in simulations]
+    found = [totals[simulation].whole() for simulation in simulations]
+    for simulation, ((*_, versions), _) in zip(simulations, found, strict=True):
+        if __version__ in versions and (others := other_versions(simulation, versions)):
+            warn(
+                f"The checkpoint was begun by swjax {others}, which may draw other trials from a seed. Its replicates "
+                "and the new ones are a valid sample together, but a new run with this seed will differ by Monte "
+                "Carlo error."
+            )
+    return found

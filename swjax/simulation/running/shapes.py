@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from ...core.fitting.inverses import fits_cells
 from ...core.sampling.cohorts import padded_periods
+from ...numpy_maths.rounding import power_of_two, rounded_up
 from ...support.errors import SwjaxError
 from .simulation import Simulation
 
@@ -23,16 +24,10 @@ class CallShape(NamedTuple):
     accelerated: bool = False
 
 
-def _power_of_two(number: float, least: int, most: int) -> int:
-    """The largest one up to `number`, within limits."""
-    return min(max(2 ** max(int(number).bit_length() - 1, 0), least), most)
-
-
 def padded_shape(simulation: Simulation) -> tuple[int, int]:
     """The clusters and periods of the kernel's arrays. Clusters of weight 0 fill them up."""
     design = simulation.trial.design
-    unit = 2 ** max(design.clusters.bit_length() - 3, 3)
-    rounded = -(-design.clusters // unit) * unit
+    rounded = rounded_up(design.clusters, 3)
     if simulation.tuned:
         return max(24, rounded), padded_periods(design.periods)
     return next((clusters for clusters in (12, 20, 32) if clusters >= design.clusters), rounded), design.periods
@@ -68,15 +63,15 @@ def cpu_shape(simulation: Simulation) -> CallShape:
     """As many lanes as fit the cache, and enough replicates to share the last passes of a slow one."""
     numbers = _numbers_per_replicate(simulation)
     if simulation.tuned:
-        return CallShape(_power_of_two(2**22 / numbers, 64, 16384), _power_of_two(2**16 / numbers, 16, 64))
-    size = _power_of_two(2**22 / numbers, 2, 1024)
-    return CallShape(size, min(size, _power_of_two(2**17 / numbers, 16, 64)))
+        return CallShape(power_of_two(2**22 / numbers, 64, 16384), power_of_two(2**16 / numbers, 16, 64))
+    size = power_of_two(2**22 / numbers, 2, 1024)
+    return CallShape(size, min(size, power_of_two(2**17 / numbers, 16, 64)))
 
 
 def accelerator_shape(simulation: Simulation, memory: int) -> CallShape:
     """All of a call's replicates are worked on at once: enough to fill the device, if its memory allows."""
     room = min(memory / _BYTES_PER_NUMBER, _NUMBERS_TO_FILL_AN_ACCELERATOR) / _numbers_per_replicate(simulation)
-    size = _power_of_two(min(room, max(2 * simulation.replicates - 1, 1024)), 2, 2**20)
+    size = power_of_two(min(room, max(2 * simulation.replicates - 1, 1024)), 2, 2**20)
     return CallShape(size, size, accelerated=True)
 
 
@@ -88,10 +83,10 @@ def call_shape(simulation: Simulation, device: Any) -> CallShape:
 
 def workload(simulation: Simulation) -> Hashable:
     """Simulations with the same workload take about the same time for a replicate, and mostly share a kernel."""
-    trial, analysis = simulation.trial, simulation.analysis
+    trial, test = simulation.trial, simulation.test
     if simulation.tuned:
         return padded_shape(simulation)
     people = int(trial.design.cell_sizes.max()).bit_length()
     truth = trial.outcome.family, trial.correlation.structure, bool(trial.design.dropout), people
-    fit = simulation.structure, analysis.method == "reml", analysis.test == "randomisation", analysis.permutations
+    fit = simulation.structure, simulation.estimator.method.update, test.resamples, test.permutations
     return padded_shape(simulation), _numbers_per_replicate(simulation), truth, fit

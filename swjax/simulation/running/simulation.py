@@ -5,19 +5,18 @@ from functools import cached_property
 from typing import Any, Literal
 
 from ... import __version__
-from ...core.fitting.sandwich import VARIANCES, dof_index
 from ...core.model.structures import PROPORTIONAL_DECAY, STRUCTURES, Structure
-from ...numpy_maths.allocations import Sequences, count_allocations, find_sequences
+from ...estimators.estimator import Estimator
+from ...estimators.mean_terms import MeanTerms
+from ...hypothesis_tests.wald import Test
 from ...support.checks import check_whole
 from ...support.errors import check_choice
-from ...trial.analysis import DEFAULT_SIMULATED_PERMUTATIONS, ESTIMATED_DOF, Analysis
-from ...trial.consistency import check_estimable, check_working
+from ...trial.analysis import Analysis, resolve
+from ...trial.consistency import check_design_estimable, check_working
 from ...trial.correlations import fitted_structure
-from ...trial.mean_terms import MeanTerms, mean_terms, true_share
 from ...trial.trial import Trial
 from ..generating.population import check_simulable, suits_tuned_sampler
 from .counted_tests import CountedTest, tests_to_count
-from .leverage import indispensable_clusters
 
 Precision = Literal["float64", "float32"]
 
@@ -39,46 +38,33 @@ class Simulation:
         return STRUCTURES[str(self.analysis.working)]
 
     @cached_property
+    def estimator(self) -> Estimator:
+        return resolve(self.analysis).estimator
+
+    @cached_property
+    def test(self) -> Test:
+        return resolve(self.analysis).test.for_simulation()
+
+    @cached_property
     def terms(self) -> MeanTerms:
-        return mean_terms(self.analysis, self.trial.design.schedule)
+        return self.estimator.mean.terms(self.trial.design.schedule)
 
     @cached_property
     def tests(self) -> tuple[CountedTest, ...]:
         """The planned test comes first."""
-        return tests_to_count(self.analysis, self.trial.design, self.terms)
+        return tests_to_count(self.estimator, self.test, self.trial.design.clusters, *self.terms.counted)
 
     @cached_property
     def true_effect(self) -> float:
         """The estimand's true value."""
         outcome = self.trial.outcome
-        return outcome.effect * true_share(self.analysis, self.trial.design.schedule, outcome.ramp)
-
-    @property
-    def estimates_dof(self) -> bool:
-        """Whether each replicate has degrees of freedom of its own. They belong to the analysis's variance."""
-        return self.analysis.dof in ESTIMATED_DOF
-
-    @cached_property
-    def sequences(self) -> Sequences:
-        return find_sequences(self.terms.columns, self.trial.design.measured)
-
-    @property
-    def permutations(self) -> int:
-        return self.analysis.permutations or DEFAULT_SIMULATED_PERMUTATIONS
-
-    @cached_property
-    def allocations(self) -> int:
-        """How many the randomisation test compares, with a replicate's own."""
-        return min(count_allocations(self.sequences.observed), self.permutations + 1)
+        return outcome.effect * self.estimator.mean.true_share(self.trial.design.schedule, outcome.ramp)
 
     @cached_property
     def tuned(self) -> bool:
         """Whether the tuned path can both draw the trials and fit them."""
-        analysis = self.analysis
-        mean = analysis.estimand == "constant" and analysis.trend == "period"
-        method = self.structure is PROPORTIONAL_DECAY and analysis.method in ("maqls", "qls") and not analysis.fixed
-        test = analysis.test != "randomisation" and analysis.variance != "bc3"
-        return mean and method and test and suits_tuned_sampler(self.trial)
+        fits = self.structure is PROPORTIONAL_DECAY and self.estimator.tuned_fitter() is not None
+        return fits and not self.test.resamples and suits_tuned_sampler(self.trial)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker finds the cached values again, which is cheaper for the client than sending them."""
@@ -104,12 +90,10 @@ def checked_settings(replicates: int, seed: int, dtype: Any) -> tuple[int, int, 
 def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, dtype: str) -> Simulation:
     """Analyses that differ in the variance alone mostly get the same simulation."""
     check_simulable(trial)
-    truth, design = trial.correlation.structure, trial.design
+    truth = trial.correlation.structure
     structure = truth if analysis.working is None else fitted_structure("working", analysis.working)
     check_working(truth, structure)
-    repeated = design.measured.sum(axis=1).max() > 1
-    followed = repeated and design.churn < 1
-    check_estimable(structure, same_period=design.cell_sizes.max() > 1, across_periods=repeated, same_person=followed)
+    check_design_estimable(trial.design, structure)
     fitted = replace(analysis, working=structure.name, variance=_deciding_variance(trial, analysis))  # type: ignore[arg-type]
     simulation = Simulation(trial, fitted, replicates, seed, dtype)
     _ = simulation.tests  # This checks the estimand and the degrees of freedom.
@@ -117,9 +101,10 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
 
 
 def _deciding_variance(trial: Trial, analysis: Analysis) -> str:
-    """BC1, unless the planned variance changes what is counted."""
-    if analysis.dof in ESTIMATED_DOF:
-        return VARIANCES[dof_index(analysis.variance)]
-    if analysis.variance == "mb" and indispensable_clusters(trial.design, mean_terms(analysis, trial.design.schedule)):
-        return "mb"  # The sandwiches may be 0, and a fit that does not need them has not failed.
-    return "bc1"
+    """The default, unless the planned variance changes what is counted."""
+    estimator = resolve(analysis).estimator
+    error, terms = estimator.error, estimator.mean.terms(trial.design.schedule)
+    # Where the effect rests on one cluster the sandwiches may be 0, and a fit that does not need them has not failed.
+    return (
+        error.parts[0] if estimator.dof_rule or (error.model_based and len(terms.lone_rows()[1])) else Analysis.variance
+    )

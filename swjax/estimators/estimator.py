@@ -1,0 +1,151 @@
+"""What planning, `fit`, simulation and the reports ask of an estimator. The answers here are those of a GEE."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..core.fitting.methods import METHODS
+from ..core.fitting.problem import Equations, Method
+from ..core.fitting.solver import fixed_values
+from ..core.fitting.tuned import TunedFitter
+from ..core.model.families import Family
+from ..core.model.structures import Structure, nonnegative_parts
+from ..core.planning.forecast import SandwichError
+from ..core.planning.limits import quasi_least_squares_limit
+from ..support.errors import Caution, SwjaxError
+from ..support.report import assignments
+from .mean_terms import MeanChoice
+from .standard_errors import StandardError
+
+ESTIMATED_DOF = ("satterthwaite", "kenward-roger")
+"""The rules whose degrees of freedom depend on the fit, and not on counts alone."""
+ESTIMATORS: dict[str, type["Estimator"]] = {}
+"""By the name that `Analysis` takes as `method`."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """This class itself serves a method that a user enters in `core.METHODS`."""
+
+    name: str
+    mean: MeanChoice
+    error: StandardError
+    dof_rule: str | None
+    """One of `ESTIMATED_DOF`, if the test takes its degrees of freedom from the fit."""
+    nonnegative: bool
+    fixed: Mapping[str, float]
+
+    titles: ClassVar[dict[str, str]] = {}
+    """Each name that a subclass answers to, and what it stands for."""
+    model: ClassVar[str] = "GEE"
+    model_title: ClassVar[str] = "generalised estimating equations (GEE)"
+    mixed: ClassVar[bool] = False
+    """Whether it is a mixed model. Its variance components are never negative, and its own error is to be trusted."""
+    limit = staticmethod(quasi_least_squares_limit)
+    """What its estimates tend to under a wrong structure."""
+
+    def __init_subclass__(cls) -> None:
+        ESTIMATORS.update(dict.fromkeys(vars(cls).get("titles", ()), cls))
+
+    def __post_init__(self) -> None:
+        if self.dof_rule is not None:
+            self.check_dof_rule()
+        for name, value in self.fixed.items():
+            if value < self.lowest(is_rate=name == "rho"):
+                raise SwjaxError(
+                    f"{name} is fixed at {value:g}, but this analysis allows no negative value. Fix it at 0 or more."
+                )
+
+    def check_dof_rule(self) -> None:
+        if self.dof_rule != "satterthwaite":
+            raise SwjaxError(
+                "The Kenward-Roger rule is for a mixed model. Use it with method='reml' and variance='mb'."
+            )
+        if self.error.model_based:
+            raise SwjaxError(
+                "The model-based variance has Satterthwaite's degrees of freedom only under method='reml'. Use that "
+                "method, or a sandwich variance such as variance='average'."
+            )
+
+    def lowest(self, *, is_rate: bool) -> int:
+        """The least value that it allows a decay rate, or else a correlation."""
+        return 0 if self.nonnegative or (self.mixed and not is_rate) else -1
+
+    def forbids(self, structure: Structure, values: Sequence[float]) -> bool:
+        """Whether these parameters make something negative that it keeps at 0 or above."""
+        return any(value < self.lowest(is_rate=rate) == 0 for value, rate in nonnegative_parts(structure, values))
+
+    @property
+    def trusts_model(self) -> bool:
+        """Whether its test has a mixed model's own standard error."""
+        return self.mixed and self.error.model_based
+
+    @property
+    def adjusts_error(self) -> bool:
+        """Whether its rule for the degrees of freedom changes the model-based error, which no other test can share."""
+        return False
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.name]
+
+    def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
+        """As the core takes it. `settings` are further fields of `Equations`."""
+        for name, value in self.fixed.items():
+            if name not in structure.parameters:
+                raise SwjaxError(
+                    f"fixed= gives {name}, but the working structure, {structure}, has "
+                    f"{' and '.join(structure.parameters) or 'no parameters'}. Change fixed=, or the structure."
+                )
+            if abs(value) == 1 and (name != "rho" or structure.decay_limit < 1):
+                raise SwjaxError(f"Under {structure}, {name} cannot be fixed at {value:g}. Keep it between -1 and 1.")
+        held: Any = np.array(fixed_values(structure, self.fixed)) if self.fixed else None
+        if self.fixed and self.forbids(structure, held):
+            raise SwjaxError(
+                "between_period is fixed above another correlation, which makes a variance component negative, and "
+                "this analysis allows none. Fix between_period at no more than tau and within_individual."
+            )
+        return Equations(structure, family, self.method, self.nonnegative, held, **settings)
+
+    def tuned_fitter(self) -> TunedFitter | None:
+        """How the tuned path fits it to complete Gaussian cohorts under proportional decay, if it can."""
+        return None
+
+    def error_forecast(self, *, structure_differs: bool, mean_fits: bool) -> Any:
+        """`ForecastOptions.error`. A GEE's model-based error is planned as a sandwich."""
+        unbiased = mean_fits and self.dof_rule is None and len(self.error.parts) == 1
+        return None if unbiased else SandwichError(self.error.parts)
+
+    def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
+        """For a plan whose working structure or mean may be wrong. `error_ratio` is that of its `Forecast`."""
+        finding = (
+            "If the working correlation or the model for the mean is wrong, the model-based variance of a GEE is not "
+            "valid, and the test may reject a true null hypothesis too often. This is the power of a sandwich."
+        )
+        return [Caution(finding, "Use variance='bc1', or simulate the analysis.")] * self.error.model_based
+
+    def leverage_cautions(self, clusters: Sequence[Any]) -> list[Caution]:
+        """For the clusters without any one of which the effect cannot be estimated."""
+        finding = (
+            f"Cluster {', '.join(map(str, clusters[:5]))} has leverage 1: the effect cannot be estimated without it. "
+            "No residual shows that cluster's error, so the sandwich standard errors are too small, and the test "
+            "rejects a true null hypothesis too often."
+        )
+        remedy = "Use variance='mb', or put at least two clusters in its sequence."
+        return [Caution(finding, remedy)] if len(clusters) and not self.error.model_based else []
+
+    @property
+    def title(self) -> str:
+        return f"{self.titles[self.name]} ({self.name.upper()})" if self.name in self.titles else self.name
+
+    @property
+    def error_label(self) -> str:
+        return f"{self.error.label}{' (adjusted)' * self.adjusts_error} standard error"
+
+    def describe(self, correlation: str) -> str:
+        """For a report, with some words for its working correlation."""
+        held = f", with {assignments(self.fixed)} held" if self.fixed else ""
+        bounded = "; no negative variance component" * self.nonnegative
+        return f"{self.model} ({self.name.upper()}) with {self.mean.trend_text} and {correlation}{held}{bounded}"

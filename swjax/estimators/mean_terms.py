@@ -1,0 +1,180 @@
+"""The terms of the mean that an analysis fits to a schedule: the trend in time, and the treatment columns."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..numpy_maths.exposure import exposure_times
+from ..numpy_maths.rank import rank_of
+from ..numpy_maths.rows import distinct_rows
+from ..support.checks import Floats
+from ..support.errors import SwjaxError
+
+_DEGREES = {"none": 0, "linear": 1, "quadratic": 2}
+_TRENDS = {"period": "period effects", "none": "no time trend", 0: "no time trend"}
+
+
+class MeanTerms(NamedTuple):
+    measured: NDArray[np.bool_]
+    """(I, T)."""
+    time_basis: Floats | None
+    """(T, m), whose first column is 1. None stands for an effect for each period."""
+    time_names: list[str] | None
+    columns: Floats
+    """(I, T, k): the treatment, or its share at each exposure time. 0 where the cell is not measured."""
+    weights: Floats
+    """(k,): the effect is this weighted sum of the columns' coefficients."""
+    exposures: tuple[int, ...]
+    """Each column's exposure time (the first one, if it pools several). Empty for a constant effect."""
+    exposure_weights: Floats
+    """The estimand's weights on exposure times 1, 2, ... Empty for a constant effect."""
+    unidentified: tuple[int, ...] = ()
+    """Exposure times whose own effects cannot be told from the trend, although the estimand can."""
+
+    @property
+    def time_parameters(self) -> int:
+        return self.columns.shape[1] if self.time_basis is None else self.time_basis.shape[1]
+
+    @property
+    def unit_effect(self) -> Floats:
+        """(k,): coefficients whose effect is 1. An average moves them all alike, and a difference along its weights."""
+        direction = np.ones_like(self.weights) if self.weights.sum() > 0.5 else self.weights
+        return direction / (self.weights @ direction)
+
+    def contrast(self, covariates: int = 0) -> Floats:
+        """For coefficients in the order time, treatment columns, covariates."""
+        return np.concatenate([np.zeros(self.time_parameters), self.weights, np.zeros(covariates)])
+
+    def design(self) -> Floats:
+        """X for each row of the schedule: (I, T, p)."""
+        rows, periods, _ = self.columns.shape
+        time = np.eye(periods) if self.time_basis is None else self.time_basis
+        return np.concatenate([np.broadcast_to(time, (rows, *time.shape)), self.columns], axis=2)
+
+    @property
+    def counted(self) -> tuple[int, int]:
+        """The periods and the parameters, as the rules for degrees of freedom count them."""
+        periods = int(self.measured.any(axis=0).sum())
+        return periods, (periods if self.time_basis is None else self.time_parameters) + len(self.weights)
+
+    def lone_rows(self, counts: Any = None) -> tuple[Any, Any]:
+        """The rows without which some coefficient is not identified, and those without which the effect is not.
+
+        With `counts`, each row stands for so many clusters, and loses one of them.
+        """
+        cells = np.where(self.measured[:, :, None], self.columns, np.nan)
+        first, _, which = distinct_rows(cells.reshape(len(cells), -1))
+        lone = first[np.bincount(which, counts) == 1]
+        if not len(lone):
+            return lone, lone
+        seen = self._replace(columns=self.columns[first]).design() * self.measured[first, :, None]
+        rank = rank_of(np.tensordot((lone[:, None] != first) * 1.0, seen.swapaxes(1, 2) @ seen, 1), self.contrast())
+        return lone[rank.kept.sum(axis=1) < seen.any(axis=(0, 1)).sum()], lone[~rank.identified[:, 0]]
+
+
+class MeanChoice(NamedTuple):
+    """The fields of `Analysis` that describe the mean."""
+
+    estimand: Any = "constant"
+    pool_after: int | None = None
+    trend: Any = "period"
+
+    @property
+    def constant(self) -> bool:
+        return self.estimand == "constant"
+
+    @property
+    def trend_text(self) -> str:
+        smooth = f"a {self.trend} trend" if isinstance(self.trend, str) else f"a trend of degree {self.trend}"
+        return _TRENDS.get(self.trend, smooth)
+
+    def estimand_text(self, terms: MeanTerms) -> str:
+        """Empty for a constant effect."""
+        weights = terms.exposure_weights
+        if self.estimand == "average":
+            text = f"the average effect over exposure times 1 to {len(weights)}"
+        elif isinstance(self.estimand, int):
+            text = f"the effect at exposure time {self.estimand}"
+        else:
+            text = f"the effects at exposure times 1, 2, ... with weights {', '.join(f'{w:.3g}' for w in weights)}"
+        pooled = f"; times from {self.pool_after} on share one effect" if self.pool_after else ""
+        return "" if self.constant else text + pooled
+
+    def terms(self, schedule: Floats, *, times: Any = None, exposure: Any = None) -> MeanTerms:
+        """For a schedule with NaN in the cells that are not measured, and optionally the periods' true times."""
+        measured, treatment = ~np.isnan(schedule), np.nan_to_num(schedule)
+        times = np.arange(schedule.shape[1]) if times is None else times
+        basis, names = _time_basis(self.trend, np.asarray(times, float), int(measured.any(axis=0).sum()))
+        terms = MeanTerms(measured, basis, names, treatment[:, :, None], np.ones(1), (), np.zeros(0))
+        if self.constant:
+            return terms
+        exposure = np.where(treatment > 0, exposure_times(schedule) if exposure is None else exposure, 0)
+        by_time = self._exposure_weights(int(exposure.max()))
+        last = self.pool_after or max(len(by_time), exposure.max())
+        pooled, own_column = np.minimum(exposure, last), np.minimum(np.arange(1, len(by_time) + 1), last)
+        levels = np.unique(pooled[pooled > 0])
+        if len(missing := np.flatnonzero((by_time != 0) & ~np.isin(own_column, levels)) + 1):
+            seen = _listed(exposure[exposure > 0])
+            raise _not_identified(missing, f"is never measured (the measured ones are {seen})")
+        weights = by_time @ (own_column[:, None] == levels)
+        if np.allclose(weights, 0):
+            raise SwjaxError(
+                f"The estimand compares exposure times that pool_after={last} gives one effect, so it is always 0. "
+                "Raise pool_after=, or change the weights."
+            )
+        terms = terms._replace(columns=treatment[:, :, None] * (pooled[:, :, None] == levels), weights=weights)
+        cells, time = terms.design()[measured], terms.time_parameters
+        rank = rank_of(cells.T @ cells, [terms.contrast(), *np.eye(cells.shape[1])[time:]])
+        unidentified = levels[~rank.identified[1:]]
+        if not rank.identified[0]:
+            raise _not_identified(unidentified, "is measured only in periods that have nothing to compare it with")
+        kept = rank.kept[time:]  # The estimand does not depend on which of the redundant columns go.
+        exposures = tuple(levels[kept].tolist()), by_time, tuple(unidentified.tolist())
+        return MeanTerms(measured, basis, names, terms.columns[:, :, kept], weights[kept], *exposures)
+
+    def true_share(self, schedule: Floats, ramp: tuple[float, ...] | None) -> float:
+        """The estimand's true value, as a share of the full effect.
+
+        A constant effect has no true value under a ramp. It is then held against the average over exposure times.
+        """
+        if not ramp and not isinstance(self.estimand, tuple):
+            return 1.0
+        weights = self._exposure_weights(int(exposure_times(schedule).max()))
+        shares = np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
+        # Rounded, so that a difference between equal effects is exactly 0.
+        return round(float(weights @ shares), 12)
+
+    def _exposure_weights(self, longest: int) -> Floats:
+        if isinstance(self.estimand, str):
+            return np.full(longest, 1 / longest)
+        return np.eye(self.estimand)[-1] if isinstance(self.estimand, int) else np.array(self.estimand, float)
+
+
+def _time_basis(trend: Any, times: Floats, measured: int) -> tuple[Floats | None, list[str] | None]:
+    if trend == "period":
+        return None, None
+    degree = _DEGREES[trend] if isinstance(trend, str) else trend
+    if degree >= measured:
+        raise SwjaxError(
+            f"A trend of degree {degree} needs at least {degree + 1} measured periods, but there are {measured}. "
+            "Use a lower degree, or trend='period'."
+        )
+    elapsed = times - times[0]
+    if degree <= 2:
+        return elapsed[:, None] ** np.arange(degree + 1), ["intercept", "time", "time^2"][: degree + 1]
+    # Higher powers of time are nearly collinear, and Legendre's polynomials span the same curves.
+    basis = np.polynomial.legendre.legvander(2 * elapsed / elapsed[-1] - 1, degree)
+    return basis, ["intercept", *(f"polynomial {k}" for k in range(1, degree + 1))]
+
+
+def _listed(times: Any) -> str:
+    return ", ".join(map(str, np.unique(times)))
+
+
+def _not_identified(times: Any, reason: str) -> SwjaxError:
+    which = f"Exposure time {_listed(times)}" if len(times) == 1 else f"Each of the exposure times {_listed(times)}"
+    return SwjaxError(
+        f"This design cannot identify the estimand. {which} {reason}. Give estimand= weights that leave out such "
+        "times, or let later times share one effect with pool_after=."
+    )

@@ -1,0 +1,21 @@
+"""The estimators of Li (2020)."""
+
+from typing import ClassVar
+
+from ..core.fitting.methods import quasi_least_squares
+from ..core.fitting.tuned import TunedFitter
+from .estimator import Estimator
+from .mean_terms import MeanChoice
+
+
+class QuasiLeastSquares(Estimator):
+    titles: ClassVar = {"maqls": "matrix-adjusted quasi-least squares", "qls": "quasi-least squares"}
+
+    def tuned_fitter(self) -> TunedFitter | None:
+        dof_of = self.error.dof_flags if self.dof_rule else None
+        plain = self.mean == MeanChoice() and not self.fixed and self.method.update is quasi_least_squares
+        return (
+            TunedFitter(self.method.options, self.nonnegative, dof_of)
+            if plain and not (dof_of and dof_of["bc3"])
+            else None
+        )

@@ -1,0 +1,190 @@
+"""The randomisation test. Its statistic is in the core, and its interval holds the effects that it does not reject."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+
+from ..core.hypothesis_tests.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
+from ..estimators.mean_terms import MeanTerms
+from ..numpy_maths.allocations import COUNTLESS, allocation_table, choose_allocations, count_allocations, find_sequences
+from ..numpy_maths.rounding import padded
+from ..support.bridge import numpy_kernel
+from ..support.checks import check_memory
+from ..support.errors import Caution, NoEstimateError, SwjaxError
+from ..support.progress import progress_bar
+from .wald import Fitted, Test, Verdict
+
+_statistics = numpy_kernel(score_statistics)
+_share_as_extreme = numpy_kernel(share_as_extreme, work="small")
+_PERMUTATIONS = 9_999  # For one fit. The Monte Carlo error of a p-value of 0.05 is then 0.002.
+_SIMULATED_PERMUTATIONS = 999  # The test is exact with any number.
+_NUMBERS_PER_PASS = 4_000_000
+_MOST_STEPS = 14
+_PRECISION = 1e-5  # Of an end of the interval, as a share of the first step.
+
+
+class RandomisationTest(Test):
+    name, options, resamples = "randomisation", ("dof", "permutations"), True
+
+    @property
+    def wald(self) -> Test:
+        return Test(self.hypothesis, self.rule, dof=self.dof)
+
+    @property
+    def key(self) -> str:
+        return self.name
+
+    @property
+    def _most(self) -> int:
+        return self.permutations or _PERMUTATIONS
+
+    def for_simulation(self) -> Self:
+        return replace(self, permutations=self.permutations or _SIMULATED_PERMUTATIONS)
+
+    def _least_p_value(self, table: Any) -> float:
+        """With two equal arms, each allocation ties with its mirror image on the other side."""
+        mirrored = not self.hypothesis.side and table.shape[1] == 2 and bool((table[:, 0] == table[:, 1]).all())
+        return max((1 + mirrored) / count_allocations(table), 1 / (self._most + 1))
+
+    def can_reject(self, counts: Any) -> bool:
+        return self._least_p_value(np.array([counts], int)) <= self.hypothesis.alpha
+
+    def _cautions(self, terms: MeanTerms, least: float, inexact: str | None) -> list[Caution]:
+        found, alpha, instead = [], self.hypothesis.alpha, "Analysis.small_sample()"
+        if least > alpha:
+            finding = (
+                f"The randomisation test has too few allocations to reach alpha = {alpha:g}: its smallest p-value is "
+                f"{least:.3g}. So it never rejects, and its true power is 0."
+            )
+            more = "Raise permutations=" if least == 1 / (self._most + 1) else "Add clusters or sequences"
+            found.append(Caution(finding, f"{more}, or use {instead}."))
+        if inexact:
+            finding = f"The randomisation test is not exact for this design, because {inexact}."
+            found.append(Caution(finding, f"Simulate its type I error, or compare it with {instead}."))
+        if terms.weights.sum() < 0.5:
+            finding = (
+                "The randomisation test is exact only if the treatment changes nothing. For a difference between "
+                "exposure times, an effect that they share counts as noise, so the test can lose much power and its "
+                "interval can be much too wide."
+            )
+            found.append(Caution(finding, f"Use {instead} for this estimand."))
+        return found
+
+    def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
+        _, observed, inexact = find_sequences(terms.columns, terms.measured)
+        if not inexact and (terms.measured != terms.measured[0]).any():
+            inexact = "the periods that are measured differ between the rows of the schedule"
+        return self._cautions(terms, self._least_p_value(allocation_table(observed, counts=counts)), inexact)
+
+    def verdict(self, effect: float, error: float, fitted: Fitted | None = None) -> Verdict:
+        assert fitted is not None
+        if fitted.has_modifiers:
+            raise SwjaxError(
+                "The randomisation test asks whether the treatment affects anybody, but with modifiers= the effect is "
+                "that of one subgroup. Use Analysis.small_sample(), or test each subgroup's rows by themselves."
+            )
+        terms, (side, margin, alpha) = fitted.terms, self.hypothesis
+        columns, observed, inexact = find_sequences(terms.columns, terms.measured)
+        rows, sampled, possible = choose_allocations(observed, self._most, fitted.seed, fitted.strata)
+        table = allocation_table(observed, fitted.strata)
+
+        @cache
+        def statistics(null: float) -> np.ndarray:
+            """Under the observed allocation, and then under the listed ones."""
+            return _in_passes(
+                fitted.null_scores(null * terms.unit_effect), columns, terms.weights, np.vstack([observed, rows])
+            )
+
+        def excess(null: float) -> float:
+            """Above 0 where this effect is rejected. Unlike the p-value it is continuous, so a root is quick."""
+            sizes = np.abs(statistics(null))
+            counted = sizes if sampled else sizes[1:]
+            others = counted[np.abs(counted - sizes[0]) > tie_tolerance(sizes[0])]
+            may_exceed = math.floor(self.hypothesis.two_sided_alpha * len(counted) + 1e-9) - len(counted) + len(others)
+            return -1.0 if may_exceed < 0 else float(sizes[0] - np.sort(others)[-1 - may_exceed])
+
+        with progress_bar(None, "randomisation test"):
+            p_value = float(_share_as_extreme(side, statistics(margin)[0], statistics(margin)[1:], sampled))
+            lower, upper = (_interval_end(excess, effect, step * error, margin) for step in (-2.5, 2.5))
+        cautions = self._cautions(terms, least := self._least_p_value(table), inexact)
+        if least <= alpha and math.isinf(upper - lower):
+            finding = (
+                "The randomisation interval is open on one side or both: no effect in that direction could be both "
+                "fitted and rejected. The p-value stands."
+            )
+            cautions.append(Caution(finding, "Analysis.small_sample() gives a finite interval."))
+        details = {
+            "allocations": len(rows),
+            "possible": possible if possible < COUNTLESS else None,
+            "strata": len(table),
+            "seed": fitted.seed if sampled else None,
+            "exact": inexact is None,
+        }
+        which = f"{len(rows):,} random allocations (seed {fitted.seed})" if sampled else f"all {possible:,} allocations"
+        text = self.worded(f" over {which}" + f", within {len(table)} strata" * (len(table) > 1))
+        return Verdict(p_value, (lower, upper), text, details, tuple(cautions))
+
+    def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
+        columns, observed, _ = find_sequences(terms.columns, terms.measured)
+        # A replicate's own allocation is one of the list, so the list is longer by one.
+        allocations = choose_allocations(observed, self._most + 1, seed).rows
+        dealt = np.tile(np.arange(clusters, dtype=np.int32), (len(allocations), 1))
+        dealt[:, np.argsort(observed, kind="stable")] = np.argsort(allocations, axis=1, kind="stable")
+        treatment = padded(terms.columns @ terms.unit_effect, clusters)
+        return Rerandomisation(
+            allocations=padded(allocations, *dealt.shape),
+            clusters=dealt,
+            rows=np.argsort(dealt, axis=1).astype(np.int32),
+            sequences=columns,
+            weights=terms.weights,
+            offsets=np.multiply.outer([self.hypothesis.margin / unit, true_effect / unit], treatment),
+            sides=np.array([self.hypothesis.side, 0.0]),
+        )
+
+    def __str__(self) -> str:
+        return f"randomisation test; its power is approximate, and is that of a {self.wald}"
+
+    def simulated_text(self, terms: MeanTerms) -> str:
+        possible = count_allocations(allocation_table(find_sequences(terms.columns, terms.measured).observed))
+        compared = f"all {possible:,}" if possible <= self._most + 1 else f"{self._most:,} sampled"
+        dealt = (
+            "the clusters are randomised again in each trial; the prediction is that of a t test, and is approximate"
+        )
+        return f"{self.worded(f' on {compared} allocations')}; {dealt}"
+
+    def promised_text(self, error_title: str) -> str:
+        return f", over at most {self.permutations:,} allocations" if self.permutations else ""
+
+
+def _in_passes(scores: Any, columns: Any, weights: Any, allocations: Any) -> np.ndarray:
+    (count, clusters), entries = allocations.shape, len(weights) * (1 + len(weights) + len(scores.fitted_score))
+    check_memory(3 * clusters * len(columns) * entries)
+    passes = math.ceil(count * entries / _NUMBERS_PER_PASS)
+    equal_parts = np.resize(allocations, (passes, math.ceil(count / passes), clusters))
+    return np.concatenate([_statistics(scores, columns, weights, part) for part in equal_parts])[:count]
+
+
+def _interval_end(excess: Callable[[float], float], inside: float, step: float, margin: float) -> float:
+    """The first rejected effect on the way out from `inside`, or infinity if none is found."""
+    from scipy.optimize import brentq
+
+    tolerance = abs(step) * _PRECISION
+    # The margin has been tested already. Stopping there makes the interval agree with a two-sided p-value.
+    if (inside - margin) * step < 0 and excess(margin) <= 0:
+        inside = margin
+    for _ in range(_MOST_STEPS):
+        outside = margin if (inside - margin) * (inside + step - margin) < 0 else inside + step
+        try:
+            if excess(outside) <= 0:
+                inside, step = outside, step * 1.5
+            elif excess(inside) <= 0:
+                return brentq(excess, inside, outside, xtol=tolerance)
+            else:
+                break
+        except NoEstimateError:  # Under some links, too large an effect takes the means out of their range.
+            step /= 3
+    return math.copysign(math.inf, step)
