@@ -1,6 +1,5 @@
 """The same data under several working correlations."""
 
-import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -111,10 +110,7 @@ def comparison_report(frame: pd.DataFrame) -> str:
         for name, row in frame.iterrows()
     ]
     heading = ["", "CIC", "effect", "SE", "lower", "upper", "p", "correlation"]
-    missing = [
-        textwrap.fill(f"Not fitted: {name.replace('_', ' ')}. {reason}", 110, subsequent_indent="  ")
-        for name, reason in frame.attrs["not_fitted"].items()
-    ]
+    missing = [f"Not fitted: {name.replace('_', ' ')}. {reason}" for name, reason in frame.attrs["not_fitted"].items()]
     title, cautions = (
         "Working correlations, with the smallest CIC first",
         map("Warning: {}".format, frame.attrs["warnings"]),

@@ -24,10 +24,6 @@ _SIMPLER = {
 }
 
 
-def _alternatives(estimates: Estimates) -> str:
-    return _SIMPLER.get(estimates.structure.name, "independence")
-
-
 def _start_and_margins(problem: Problem) -> tuple[Array, list[Array]]:
     start = problem.region.start(jnp.zeros(()))
     return start, problem.region.margins(start)
@@ -88,12 +84,12 @@ def check_usable(records: Records, estimates: Estimates) -> None:
     if solution.status == Status.SINGULAR or not (np.isfinite(variances).all() and solution.dispersion > 0):
         raise NoEstimateError(
             f"The fit did not converge: its equations became singular after {solution.iterations} iterations. Try "
-            f"method='qls', fewer covariates, or correlation= {_alternatives(estimates)}."
+            f"method='qls', fewer covariates, or correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}."
         )
 
 
 def cautions(records: Records, estimates: Estimates) -> Iterator[Caution]:
-    solution, simpler = estimates.solution, f"correlation= {_alternatives(estimates)}"
+    solution, simpler = estimates.solution, f"correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}"
     if solution.status == Status.NOT_CONVERGED:
         yield Caution(
             f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates.",

@@ -122,9 +122,8 @@ class Estimates:
         return Contrast(effect, error, interval, p_value, analysis, test)
 
     def _dof(self, weights: np.ndarray) -> Any:
-        solution: Any = self.solution
         if np.count_nonzero(weights) == 1:
-            return solution.coefficient_dof[:, np.flatnonzero(weights)[0]]
+            return np.asarray(self.solution.coefficient_dof)[:, np.flatnonzero(weights)[0]]
         return self._solution_for(weights).effect_dof
 
     def _solution_for(self, weights: np.ndarray) -> Solution:

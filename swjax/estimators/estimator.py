@@ -52,6 +52,11 @@ class Estimator:
     def __post_init__(self) -> None:
         if self.dof_rule is not None:
             self.check_dof_rule()
+        if self.mean.pool_after and self.mean.constant:
+            raise SwjaxError(
+                "pool_after= pools the effects of exposure times, but a constant effect is one already. Add "
+                "estimand='average', or leave it out."
+            )
         for name, value in self.fixed.items():
             if value < self.lowest(is_rate=name == "rho"):
                 raise SwjaxError(

@@ -56,15 +56,9 @@ class Information(Result):
     def to_frame(self) -> pd.DataFrame:
         """One row a measured cell."""
         cluster, period = np.nonzero(self.trial.design.measured)
-        return pd.DataFrame(
-            {
-                "cluster": cluster + 1,
-                "period": period + 1,
-                "cell_information": self.cells[cluster, period],
-                "cluster_information": self.clusters[cluster],
-                "period_information": self.periods[period],
-            }
-        )
+        parts = {"cell": self.cells[cluster, period], "cluster": self.clusters[cluster], "period": self.periods[period]}
+        columns = {f"{name}_information": values for name, values in parts.items()}
+        return pd.DataFrame({"cluster": cluster + 1, "period": period + 1, **columns})
 
 
 @planning_verb
@@ -90,11 +84,8 @@ def information_content(
     """
     planned = plan_trial(trial, analysis, working=working)
     inputs, identical = with_lanes(planned, {}), identical_clusters(trial.design)
-    first, kinds, periods = (
-        cluster_kinds(trial.design).which[identical.first],
-        len(identical.first),
-        trial.design.periods,
-    )
+    first = cluster_kinds(trial.design).which[identical.first]
+    kinds, periods = len(first), trial.design.periods
     # A part is a (kind, period) pair in which -1 means all.
     parts = np.indices((kinds + 1, periods + 1)).reshape(2, -1) - 1
 

@@ -24,10 +24,6 @@ class ForecastArrays(NamedTuple):
         return self._replace(trial=self.trial._replace(plan=self.trial.plan._replace(**fields)))
 
 
-def _forecast(options: ForecastOptions, inputs: ForecastArrays) -> Forecast:
-    return forecast(options, *inputs)
-
-
 def _forecast_and_validity(options: ForecastOptions, inputs: ForecastArrays) -> tuple[Forecast, Array]:
     trial, given = inputs.trial, inputs.model.parameters
     valid = validity(options.structure, options.family, trial).holds
@@ -57,8 +53,8 @@ def _power_gradient(
     return jax.grad(power, allow_int=True)(inputs.trial)
 
 
-one_forecast = numpy_kernel(_forecast, static=1, work="small")
-forecasts = numpy_kernel(_forecast, static=1, work="lanes")
+one_forecast = numpy_kernel(forecast, static=1, work="small")
+forecasts = numpy_kernel(forecast, static=1, work="lanes")
 forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="lanes")
 power = numpy_kernel(_power, static=1, work="small")
 powers = numpy_kernel(_power, static=1, work="lanes")

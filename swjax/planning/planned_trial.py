@@ -138,7 +138,7 @@ class PlannedTrial:
 
     def forecast_for(self, inputs: ForecastArrays) -> Forecast:
         numbers_per_point(inputs)
-        return self.checked(kernels.one_forecast(self.forecast_options, inputs))
+        return self.checked(kernels.one_forecast(self.forecast_options, *inputs))
 
     def checked(self, found: Forecast) -> Forecast:
         if all(np.isfinite(part).all() for part in found if part is not None) and np.all(found.variance > 0):

@@ -12,7 +12,7 @@ from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .cautions import cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
-from .wording import assumption_lines, assumption_values
+from .wording import assumption_lines, assumption_values, estimate_text
 from .workload import planning_verb
 
 
@@ -78,12 +78,9 @@ def power_of(planned: PlannedTrial) -> Power:
 
 def power_lines(result: Power) -> Lines:
     """The lines below the title of a report."""
-    lines = assumption_lines(result._planned)
-    if result._planned.estimates_other_value:
-        averaged = result._planned.estimator.mean.constant and result.trial.outcome.ramp
-        true = f"the true {'average over exposure times' if averaged else 'value'} is {result.true_effect:.4g}"
-        lines.append(("estimate", f"tends to {result.expected_effect:.4g}; {true}"))
-    return [*lines, ("precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}")]
+    estimate = "estimate", estimate_text(result._planned, result.expected_effect)
+    precision = "precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}"
+    return [*assumption_lines(result._planned), estimate, precision]
 
 
 @planning_verb

@@ -69,13 +69,9 @@ class Sensitivity(Result):
         return "\n\n".join([verdict, slopes, labelled(title, assumption_lines(self._planned) + self._caution_lines)])
 
     def _values(self) -> dict[str, Any]:
-        return {
-            "power": self.power,
-            "gradient": self.gradient,
-            "size_by_cluster": self.size_by_cluster.tolist(),
-            "control_mean_by_period": self.control_mean_by_period.tolist(),
-            "changes": self.changes,
-        } | assumption_values(self._planned)
+        split = {name: getattr(self, name).tolist() for name in ("size_by_cluster", "control_mean_by_period")}
+        found = {"power": self.power, "gradient": self.gradient, **split, "changes": self.changes}
+        return found | assumption_values(self._planned)
 
 
 def _plausible_change(name: str, value: float) -> float:

@@ -153,7 +153,7 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
         cells = seen.reshape(len(seen), -1, seen.shape[-1])
         _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
         model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
-        return kernels.forecasts(planned.forecast_options, ForecastArrays(trial, model)), identified[:, 0]
+        return kernels.forecasts(planned.forecast_options, trial, model), identified[:, 0]
 
     return in_blocks(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
 

@@ -31,6 +31,12 @@ def assumption_lines(planned: PlannedTrial) -> Lines:
     ]
 
 
+def estimate_text(planned: PlannedTrial, expected: float) -> str:
+    averaged = planned.estimator.mean.constant and planned.trial.outcome.ramp
+    true = f"the true {'average over exposure times' if averaged else 'value'} is {planned.true_effect:.4g}"
+    return f"tends to {expected:.4g}; {true}" * planned.estimates_other_value
+
+
 def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
     analysis, working = planned.analysis, planned.forecast_options.working
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else {}

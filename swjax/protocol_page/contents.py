@@ -56,13 +56,6 @@ def contents_of(
     if not isinstance(predicted, Power):
         predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
     worst = {name: getattr(predicted.trial.design, name) for name in ("dropout", "churn", "size_cv")}
-    return PageContents(
-        result.trial.replace(**worst),
-        predicted,
-        solved_for,
-        asked.get("target"),
-        asked.get("attrition", 0.0),
-        asked.get("ranges", {}),
-        isinstance(result, SimulatedSampleSize),
-        simulations,
-    )
+    search = solved_for, asked.get("target"), asked.get("attrition", 0.0), asked.get("ranges", {})
+    by_simulation = isinstance(result, SimulatedSampleSize)
+    return PageContents(result.trial.replace(**worst), predicted, *search, by_simulation, simulations)

@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 from ..core.fitting.status import Status
+from ..planning.wording import estimate_text
 from ..support.report import Lines, labelled, table
 from ..trial.trial import describe
 from .rates import SimulatedRates
@@ -19,14 +20,6 @@ def failure_text(result: SimulatedRates) -> str:
     return f"{number}; a failed fit counts as not rejecting, and is left out of coverage and means"
 
 
-def _effect_text(result: SimulatedRates) -> str:
-    true, expected = result._simulation.true_effect, result._predicted.effect
-    if math.isclose(true, expected, rel_tol=1e-6, abs_tol=1e-9 * abs(result.trial.outcome.effect)):
-        return ""
-    average = result.trial.outcome.ramp and result._simulation.estimator.mean.constant
-    return f"the estimate tends to {expected:.4g}, but the true {'average ' if average else ''}effect is {true:.4g}"
-
-
 def assumptions(result: SimulatedRates) -> Lines:
     simulation, planned = result._simulation, result._predicted.planned
     estimator, test = planned.estimator, simulation.tests[0].test
@@ -39,7 +32,7 @@ def assumptions(result: SimulatedRates) -> Lines:
             estimator.describe(str(simulation.structure)) + f"; {estimator.error_label}" * (not test.resamples),
         ),
         ("estimand", estimator.mean.estimand_text(simulation.terms)),
-        ("effect", _effect_text(result)),
+        ("estimate", estimate_text(planned, result._predicted.effect)),
         ("test", replace(test, dof=result._dof_of(test)).simulated_text(simulation.terms)),
         ("prediction", result._predicted.note),
         ("replicates", f"{result.replicates:,} (seed {simulation.seed}); {kept}"),

@@ -30,11 +30,8 @@ def _as_cell(value: Any) -> Any:
 
 def _rare_inputs(trial: Trial) -> dict[str, Any]:
     variation = dict(zip(("effect_sd", "effect_correlation"), effect_variation(trial.outcome), strict=True))
-    return {
-        "churn": trial.design.churn,
-        "size_cv": trial.design.size_cv,
-        "ramp": _as_cell(trial.outcome.ramp),
-    } | variation
+    sampling = {name: getattr(trial.design, name) for name in ("churn", "size_cv")}
+    return {**sampling, "ramp": _as_cell(trial.outcome.ramp), **variation}
 
 
 def _inputs(trial: Trial) -> dict[str, Any]:

@@ -134,7 +134,8 @@ class Analysis:
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-        _check_together(self)
+        if self.permutations is not None and "permutations" not in TESTS[test].options:
+            raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
         resolve(self)
 
     @classmethod
@@ -255,13 +256,3 @@ def _checked_estimand(estimand: Any) -> Any:
             f"difference between them), but {weights.tolist()!r:.60} sums to {weights.sum():.8g}."
         )
     return tuple(weights.tolist())
-
-
-def _check_together(analysis: Analysis) -> None:
-    if analysis.permutations is not None and "permutations" not in TESTS[analysis.test].options:
-        raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
-    if analysis.pool_after is not None and analysis.estimand == "constant":
-        raise SwjaxError(
-            "pool_after= pools the effects of exposure times, but a constant effect is one already. Add "
-            "estimand='average', or leave it out."
-        )

@@ -187,15 +187,8 @@ class Independence(Correlation):
     _structure = structures.INDEPENDENCE
 
 
-CORRELATIONS: dict[str, Any] = {
-    "proportional_decay": ProportionalDecay,
-    "block_exchangeable": BlockExchangeable,
-    "exponential_decay": ExponentialDecay,
-    "nested_exchangeable": NestedExchangeable,
-    "exchangeable": Exchangeable,
-    "independence": Independence,
-}
-
+_KINDS = ProportionalDecay, BlockExchangeable, ExponentialDecay, NestedExchangeable, Exchangeable, Independence
+CORRELATIONS: dict[str, Any] = dict(zip(STRUCTURES, _KINDS, strict=True))
 StructureName = Literal[
     "proportional_decay",
     "block_exchangeable",

@@ -148,13 +148,12 @@ def trial_from_values(given: Mapping[str, Any]) -> Trial:
     parts = _design(values), _correlation(values), _outcome(values)
     for name in values.left:
         part = next(part for part, fields in FIELDS.items() if name in fields)
-        chosen = {
-            "design": "this design",
-            "correlation": f"the correlation ({parts[1]})",
-            "outcome": f"the outcome ({parts[2]})",
-        }
-        option = {"design": "design", "correlation": "correlation", "outcome": "family"}[part]
-        raise SwjaxError(f"{name}= has no part in {chosen[part]}. Remove it, or check {option}=.")
+        chosen, option = {
+            "design": ("this design", "design"),
+            "correlation": (f"the correlation ({parts[1]})", "correlation"),
+            "outcome": (f"the outcome ({parts[2]})", "family"),
+        }[part]
+        raise SwjaxError(f"{name}= has no part in {chosen}. Remove it, or check {option}=.")
     return Trial(*parts)
 
 

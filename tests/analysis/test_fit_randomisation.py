@@ -11,7 +11,7 @@ from cases import data_path, messy_trial, sample
 from pytest import approx
 
 import swjax as sw
-from swjax.core.hypothesis_tests.randomisation import Rerandomisation, scores_with_trend
+from swjax.core.hypothesis_tests.randomisation import CellScores, Rerandomisation
 
 RANDOMISATION = sw.Analysis(test="randomisation")
 TWO_ARMS = data_path("inputs/two_large_clusters.csv")
@@ -121,7 +121,8 @@ def test_lanes_give_each_replicates_own_p_value(x64):
         return bread[-1] @ np.einsum("itp,it->p", design, score[..., lane]) / bread[-1, -1] ** 0.5
 
     test = Rerandomisation(allocations, None, None, sequences, np.ones(1), None, np.array([-1.0, 0]))
-    found = jax.jit(Rerandomisation.shares)(test, scores_with_trend(precision, score, None), np.arange(3))
+    scores = CellScores(precision, score, precision, precision.sum(axis=0), score.sum(axis=0))
+    found = jax.jit(Rerandomisation.shares)(test, scores, np.arange(3))
     every = np.array([[statistic(k, steps) for steps in allocations] for k in range(3)])
     own = every.diagonal()[:, None]
     assert np.asarray(found) == approx(np.mean([every <= own, abs(every) >= abs(own)], axis=2))

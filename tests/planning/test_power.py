@@ -142,7 +142,7 @@ def test_size_and_other_values_cost_no_compilation(compilations):
     compilations.clear()
     huge = sw.power(aep(size=1_000_000, tau=0.05, rho=-0.3, effect=2, sd=3), alpha=0.1, dof=4)
     assert not compilations
-    sw.power(sw.Trial(sw.stepped_wedge([1, 2], size=5, baseline=9), aep().correlation, aep().outcome))
+    sw.power(sw.Trial(sw.stepped_wedge([2, 2], size=5, baseline=9), aep().correlation, aep().outcome))
     assert compilations, "A new shape must compile, or the check above could not fail."
     assert huge.variance == approx(9 * core.standard_variance(15, 4, 1e6, 0.05, -0.3), rel=1e-12)
 

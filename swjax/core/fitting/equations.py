@@ -36,7 +36,10 @@ def standardised(
     return jnp.concatenate([slopes, (outcome - mean)[None]]) * inverse_sd(family, mean, count)[None]
 
 
+def observations(groups: Groups) -> Array:
+    return weighted_sum(groups.bundle_weight, groups.counts.sum(axis=(1, 2)))
+
+
 def residual_dof(groups: Groups, total: Array) -> Array:
     """Observations - p. A coefficient that no observation informs does not count."""
-    observations = weighted_sum(groups.bundle_weight, groups.counts.sum(axis=(1, 2)))
-    return observations - jnp.sum(diagonal(total) > 0, axis=0).astype(total.dtype)
+    return observations(groups) - jnp.sum(diagonal(total) > 0, axis=0).astype(total.dtype)

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 from ..model.cells import Cells
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups, extent
-from ..model.mean import MeanModel, predictors
+from ..model.mean import MeanModel
 from ..model.region import Region
 from ..model.structures import Structure
 from ..numerics.lanes import pad_axes
@@ -127,13 +127,6 @@ class Problem(NamedTuple):
 
     def information(self, theta: Array, parameters: Array) -> ClusterInformation:
         return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
-
-    def period_information(self, estimate: Estimate) -> ClusterInformation:
-        """As if each period had an effect and there were no columns: O_i is (T, T), and U_i is (T,)."""
-        offset, periods = predictors(self.mean, estimate.theta), len(self.groups.lags)
-        theta = jnp.zeros((periods, *estimate.theta.shape[1:]), offset.dtype)
-        by_period = MeanModel(self.mean.columns[:, :, :, :0], theta, None, offset)
-        return self._replace(mean=by_period).information(theta, estimate.gamma)
 
     def residual_sums(self, theta: Array, shifts: Array | None = None) -> ResidualSums:
         if shifts is None:

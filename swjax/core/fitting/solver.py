@@ -14,8 +14,18 @@ from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
-from ..numerics.linalg import inverse, matmul, matvec
-from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished, update
+from ..numerics.roots import solve_linear
+from .iteration import (
+    MAX_ITERATIONS,
+    State,
+    advance,
+    begin,
+    default_tolerance,
+    fresh_memory,
+    starting_estimate,
+    unfinished,
+    update,
+)
 from .methods import METHODS, RESTRICTED_LIKELIHOOD
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
@@ -33,23 +43,18 @@ def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterati
 def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     """The implicit function theorem on x = update(x, data): dx = (Id - d update / dx)^-1 d update."""
     problem, state = primals[0], fixed_point(*primals)
-    point, unravel = ravel_pytree(state.estimate)
-    memory = state.memory._replace(alpha_step=jnp.zeros_like(state.memory.alpha_step))
+    # In units of the outcome's SD the system is close to the identity.
+    gaussian, ones = problem.estimator.family == GAUSSIAN, jax.tree.map(jnp.ones_like, state.estimate)
+    variance = state.estimate.dispersion if gaussian else ones.dispersion
+    units, unravel = ravel_pytree(ones._replace(theta=ones.theta * jnp.sqrt(variance), dispersion=variance))
+    point, memory = ravel_pytree(state.estimate)[0] / units, fresh_memory(problem, state.estimate)
 
-    def updated(at: Array, given: Problem) -> Array:
-        return ravel_pytree(update(given, unravel(at), memory)[0])[0]
+    def change(at: Array, given: Problem) -> Array:
+        return ravel_pytree(update(given, unravel(at * units), memory)[0])[0] / units - at
 
-    # In units of the outcome's SD the system is close to the identity, so its normal equations are safe.
-    gaussian = problem.estimator.family == GAUSSIAN
-    spread = jnp.sqrt(state.estimate.dispersion) if gaussian else jnp.ones((), point.dtype)
-    ones = jax.tree.map(jnp.ones_like, state.estimate)
-    units = ravel_pytree(ones._replace(theta=ones.theta * spread, dispersion=spread**2))[0]
-    system = jnp.eye(len(point), dtype=point.dtype) - jax.jacfwd(updated)(point, problem)
-    system = system * units[None] / units[:, None]
-    solve = matmul(inverse(matmul(system.T, system)), system.T)
-    _, pushed = jax.jvp(partial(updated, point), (problem,), (tangents[0],))
-    still = jax.tree.map(jax.custom_derivatives.zero_from_primal, state)
-    return state, still._replace(estimate=unravel(units * matvec(solve, pushed / units)))
+    pushed = jax.jvp(partial(change, point), (problem,), (tangents[0],))[1]
+    moved = solve_linear(jax.linearize(lambda at: change(at, problem), point)[1], -pushed)
+    return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=unravel(units * moved))
 
 
 def fixed_values(structure: Structure, fixed: Mapping[str, ArrayLike] | None) -> list[ArrayLike] | None:

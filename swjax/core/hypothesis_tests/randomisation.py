@@ -14,16 +14,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.scipy.linalg import block_diag
 from jax.typing import ArrayLike
 
 from ..fitting.iteration import State
 from ..fitting.problem import Estimate, Problem
 from ..fitting.replicates import map_replicates, replicate_tolerance, solve_replicates
 from ..fitting.status import Status
-from ..model.mean import predictors
+from ..model.mean import MeanModel, predictors
 from ..numerics.lanes import over_rows, pad_axes
-from ..numerics.linalg import cholesky, congruence, diagonal, identity, inverse, matmul, matvec, transpose
+from ..numerics.linalg import cholesky, diagonal, identity, inverse, matvec, transpose
 from ..numerics.random import Stream
 from .hypothesis import towards
 
@@ -46,30 +45,32 @@ class CellScores(NamedTuple):
     """(m,). It is 0 but for the tolerance of the fit, and is projected out so that ties stay ties."""
 
 
-def scores_with_trend(precision: Array, score: Array, time_basis: Array | None) -> CellScores:
-    """For a model without covariates. `time_basis` is (T, m), or None for an effect for each period."""
-    if time_basis is None:
-        return CellScores(precision, score, precision, precision.sum(axis=0), score.sum(axis=0))
-    cross, basis = over_rows(lambda own: matmul(own, time_basis), precision), transpose(time_basis)
-    return CellScores(precision, score, cross, matmul(basis, cross.sum(axis=0)), matvec(basis, score.sum(axis=0)))
+def _with_trend(own: Array, score: Array, mean: MeanModel) -> CellScores:
+    """From each cluster's information and score for its cell columns, and then for the mean's own columns."""
+    periods, basis = mean.columns.shape[2], mean.time_basis
+
+    def fitted(rows: Array) -> Array:
+        """From a first axis of those columns to one of the terms that were fitted."""
+        if basis is None:
+            return rows
+        time = jnp.sum(jnp.expand_dims(basis, range(2, rows.ndim - basis.ndim + 3)) * rows[:periods, None], axis=0)
+        return jnp.concatenate([time, rows[periods:]])
+
+    cross = over_rows(lambda rows: transpose(fitted(transpose(rows))), own)
+    totals = fitted(cross.sum(axis=0)), fitted(score.sum(axis=0))
+    return CellScores(own[:, :periods, :periods], score[:, :periods], cross[:, :periods], *totals)
 
 
-def cell_scores(problem: Problem, estimate: Estimate) -> CellScores:
-    """For a model with any covariates, without lanes. Columns of zeros count as left out."""
-    mean, (periods, columns), dtype = problem.mean, problem.mean.columns.shape[2:], estimate.theta.dtype
-    by_period = mean._replace(time_basis=None, offset=predictors(mean, estimate.theta))
-    own, total, _, score, *_ = problem._replace(mean=by_period).information(
-        jnp.zeros(periods + columns, dtype), estimate.gamma
-    )
-    time = jnp.eye(periods, dtype=dtype) if mean.time_basis is None else mean.time_basis
-    fitted = block_diag(time, jnp.eye(columns, dtype=dtype))
-    return CellScores(
-        own[:, :periods, :periods],
-        score[:, :periods],
-        over_rows(lambda rows: matmul(rows, fitted), own[:, :periods]),
-        congruence(fitted.T, total),
-        matvec(fitted.T, score.sum(axis=0)),
-    )
+def cell_scores(problem: Problem, estimate: Estimate, rows: Array | None = None) -> CellScores:
+    """Columns of zeros count as left out. With `rows` (I, lanes), each cluster's scores are in that row of the data."""
+    mean, (periods, columns) = problem.mean, problem.mean.columns.shape[2:4]
+    by_period = problem._replace(mean=mean._replace(time_basis=None, offset=predictors(mean, estimate.theta)))
+    theta = jnp.zeros((periods + columns, *estimate.theta.shape[1:]), estimate.theta.dtype)
+    own, _, _, score, weight, _ = by_period.information(theta, estimate.gamma)
+    own, score = own * weight[:, None, None], score * weight[:, None]
+    if rows is not None:
+        own, score = jnp.take_along_axis(own, rows[:, None, None], 0), jnp.take_along_axis(score, rows[:, None], 0)
+    return _with_trend(own, score, mean)
 
 
 def _table(scores: CellScores, sequences: Array) -> Array:
@@ -170,11 +171,7 @@ class Rerandomisation(NamedTuple):
         untreated = mean._replace(columns=mean.columns[:, :, :, :0], contrast=mean.contrast[: mean.time_parameters])
 
         def tested(part: Problem, state: State, own: Array) -> Array:
-            information, rows = part.period_information(state.estimate), self.rows[own].T
-            present = part.data.weight[:, None]
-            precision = jnp.take_along_axis(information.own * present[:, None], rows[:, None, None], axis=0)
-            score = jnp.take_along_axis(information.score * present, rows[:, None], axis=0)
-            found = self.shares(scores_with_trend(precision, score, mean.time_basis), own)
+            found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own)
             return jnp.where((state.status <= int(Status.BOUNDARY))[None], found, jnp.nan)
 
         def test_at(which: Array, p_values: Array) -> Array:

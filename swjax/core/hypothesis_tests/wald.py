@@ -11,9 +11,9 @@ from jax.scipy.special import betainc, betaln, ndtr, ndtri
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import pad_axes
+from ..numerics.roots import follow_to_root
 
 _GAUSS_LEGENDRE = np.polynomial.legendre.leggauss(64)
-_NEWTON_STEPS = 10
 
 
 @jax.custom_jvp
@@ -75,14 +75,12 @@ student_cdf.defjvps(
 def _student_quantile(tail: Array, dof: Array) -> Array:
     """The t above which lies this much. The log of the tail is concave in log t, so Newton's steps are safe."""
 
-    def improve(t: Array, tail: Array, dof: Array) -> Array:
-        found = student_cdf(-t, dof)
-        return t * jnp.exp(jnp.log(found / tail) * found / (t * _density(t, dof)))
+    def step(logs: Array, _: Array) -> Array:
+        t = jnp.exp(logs)
+        found = student_cdf(-t, dof[None])
+        return jnp.log(found / tail[None]) * found / (t * _density(t, dof[None]))
 
-    fixed = jax.lax.stop_gradient((tail, dof))
-    root = jax.lax.fori_loop(0, _NEWTON_STEPS, lambda _, t: improve(t, *fixed), -ndtri(fixed[0]))
-    # At a root the Newton step is zero, and its derivative is the root's.
-    return improve(root, tail, dof)
+    return jnp.exp(follow_to_root(step, jnp.log(-ndtri(tail))[None]))[0]
 
 
 def critical_value(alpha: Any, dof: Any = None) -> Any:

@@ -251,14 +251,9 @@ NESTED_EXCHANGEABLE = Structure(
     start=(0.02, 0.01), cohort=False, ordered=((1, 0),), state=_nested_state,
 )  # fmt: skip
 EXCHANGEABLE = Structure(
-    "exchangeable",
-    ("tau",),
-    _exchangeable,
-    _exchangeable_margins,
-    start=(0.01,),
-    cohort=False,
-    state=_exchangeable_state,
-)
+    "exchangeable", ("tau",), _exchangeable, _exchangeable_margins,
+    start=(0.01,), cohort=False, state=_exchangeable_state,
+)  # fmt: skip
 INDEPENDENCE = Structure(
     "independence", (), _independence, _no_margins, start=(), cohort=False, state=_independent_state
 )
@@ -269,15 +264,6 @@ SEPARATE_DECAY = Structure(
 )  # fmt: skip
 """Proportional decay in which a person's own deviation has its own rate. It can be the truth, but is not fitted."""
 
-STRUCTURES = {
-    structure.name: structure
-    for structure in (
-        PROPORTIONAL_DECAY,
-        BLOCK_EXCHANGEABLE,
-        EXPONENTIAL_DECAY,
-        NESTED_EXCHANGEABLE,
-        EXCHANGEABLE,
-        INDEPENDENCE,
-    )
-}
+_FITTED = PROPORTIONAL_DECAY, BLOCK_EXCHANGEABLE, EXPONENTIAL_DECAY, NESTED_EXCHANGEABLE, EXCHANGEABLE, INDEPENDENCE
+STRUCTURES = {structure.name: structure for structure in _FITTED}
 """The structures that can be fitted, by name."""

@@ -106,9 +106,7 @@ def stepped_design_effect(steps: Number, step_length: Number, size: Number, tau:
     Args:
         steps: The number of steps, S.
         step_length: The periods in each step, c.
-        size: The people in a cohort.
-        tau: The within-period ICC.
-        rho: The correlation that is kept from one period to the next.
+        size, tau, rho: As in `stepped_wedge_variance`.
 
     Returns:
         The variance, divided by that of an individually randomised trial that measures as many people once.
@@ -128,9 +126,7 @@ def standard_variance(clusters: Number, periods: Number, size: Number, tau: Numb
     Args:
         clusters: The number of clusters.
         periods: The number of periods.
-        size: The people in a cohort.
-        tau: The within-period ICC.
-        rho: The correlation that is kept from one period to the next.
+        size, tau, rho: As in `stepped_wedge_variance`.
 
     Returns:
         The variance, for an outcome of variance 1.
@@ -194,9 +190,7 @@ def variance_ratio(periods: Number, size: Number, tau: Number, rho: Number, betw
 
     Args:
         periods: The number of periods.
-        size: The people in a cohort.
-        tau: The within-period ICC.
-        rho: The correlation that is kept from one period to the next.
+        size, tau, rho: As in `stepped_wedge_variance`.
         between: The correlation of two people in different periods.
         within: The correlation of one person's outcomes.
 
@@ -225,9 +219,7 @@ def equal_variance_line(periods: Number, size: Number, tau: Number, rho: Number)
 
     Args:
         periods: The number of periods.
-        size: The people in a cohort.
-        tau: The within-period ICC.
-        rho: The correlation that is kept from one period to the next.
+        size, tau, rho: As in `stepped_wedge_variance`.
 
     Returns:
         `heights`, the two values of (size - 1) between + within at which it is, and `exists`, whether there are any.

@@ -6,7 +6,6 @@ Everybody in a planned cluster-period has the same mean, so O_i = D_i' W_i D_i, 
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.precision import Precision, mean_covariance, trace, trace_coefficients
@@ -56,12 +55,3 @@ def expected_form(groups: Groups, precision: Precision, truth: Covariance) -> Ar
     if truth.extra is None:
         return form
     return form + weighted_sum(groups.weight, over_rows(inner, precision.means, truth.extra))
-
-
-def observations(groups: Groups) -> Array:
-    return weighted_sum(groups.bundle_weight, groups.counts.sum(axis=(1, 2)))
-
-
-def quadratic_forms(vectors: Array, matrices: Array) -> Array:
-    """v_i' M_i v_i for each cluster."""
-    return jnp.sum(vectors[:, :, None] * matrices * vectors[:, None], axis=(1, 2))

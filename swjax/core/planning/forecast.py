@@ -8,7 +8,7 @@ from jax import Array
 from ..fitting.sandwich import by_name, influences
 from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import congruence, matmul, matvec, transpose
-from .cluster_means import covariance_of_means, quadratic_forms
+from .cluster_means import covariance_of_means
 from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, expected_fit
 from .small_samples import mean_under_truth, planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
@@ -38,7 +38,8 @@ def _variances(options: ForecastOptions, fit: ExpectedFit, contrast: Array) -> V
         return Variances(model_based, model_based)
     on_means = over_rows(lambda means, slopes: matvec(means, matvec(slopes, solved)), fit.precision.means, fit.slopes)
     covariances = covariance_of_means(fit.groups, fit.precision, fit.truth, fit.scale)
-    return Variances(model_based, weighted_sum(fit.groups.weight, quadratic_forms(on_means, covariances)))
+    forms = jnp.sum(on_means[:, :, None] * covariances * on_means[:, None], axis=(1, 2))
+    return Variances(model_based, weighted_sum(fit.groups.weight, forms))
 
 
 def _score_covariances(fit: ExpectedFit) -> Array:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.component_steps import chart_at
+from ..fitting.equations import observations
 from ..fitting.inverses.woodbury import GroupInverse
 from ..fitting.stages import stage_one_step, stage_two
 from ..model.components import component_box
@@ -17,7 +18,7 @@ from ..model.groups import Groups
 from ..model.region import Region
 from ..numerics.lanes import derivatives
 from ..numerics.roots import follow_to_root
-from .cluster_means import Covariance, expected_form, observations
+from .cluster_means import Covariance, expected_form
 
 Limit = Callable[[Region, Groups, Covariance, Array], Array]
 """From a start that has all the lanes."""

@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.equations import observations
 from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
 from ..fitting.reml import restricted_likelihood
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
-from .cluster_means import expected_form, observations
+from .cluster_means import expected_form
 from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit
 from .forecast import Variances
 from .truth import TrialArrays

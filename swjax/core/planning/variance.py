@@ -30,14 +30,6 @@ class Working(NamedTuple):
     """None for the values to which its estimates converge."""
 
 
-def _periods_and_treatment(schedule: Array) -> Array:
-    clusters, periods, *lanes = schedule.shape
-    indicators = pad_axes(jnp.eye(periods, dtype=schedule.dtype), schedule.ndim)[None]
-    return jnp.concatenate(
-        [jnp.broadcast_to(indicators, (clusters, periods, periods, *lanes)), schedule[:, :, None]], 2
-    )
-
-
 def effect_variance(
     plan: Plan,
     structure: Structure,
@@ -79,7 +71,9 @@ def effect_variance(
     effect, control_mean = (pad_axes(jnp.asarray(value, dtype), lane_axes) for value in (effect, control_mean))
     by_period, one = control_mean if control_mean.ndim > effect.ndim else control_mean[None], jnp.ones_like(effect)
 
-    design = _periods_and_treatment(plan.schedule)
+    schedule, periods = plan.schedule[:, :, None], plan.schedule.shape[1]
+    indicators = pad_axes(jnp.eye(periods, dtype=dtype), lane_axes + 2)[None] + jnp.zeros_like(schedule)
+    design = jnp.concatenate([indicators, schedule], axis=2)
     contrast = pad_axes(jnp.eye(design.shape[2], dtype=dtype)[-1], lane_axes + 1)
     given = None if working is None or working.parameters is None else jnp.asarray(working.parameters, dtype)
     found = forecast(

@@ -20,21 +20,12 @@ _BATCHES_PER_THREAD = 2
 _SECONDS_BETWEEN_LOOKS = 1.0
 
 
-class _Total:
-    """One simulation's findings so far."""
-
-    def __init__(self, keep_estimates: bool) -> None:
-        self._keep_estimates = keep_estimates
-        self._parts: dict[int, Findings] = {}
-
-    def add(self, span: Span, findings: Findings) -> None:
-        if self._keep_estimates:
-            self._parts[span.start] = findings
-        else:
-            self._parts = {0: combined([*self._parts.values(), findings._replace(estimates=None)])}
-
-    def whole(self) -> Findings:
-        return combined([self._parts[start] for start in sorted(self._parts)])
+def _add(parts: dict[int, Findings], span: Span, findings: Findings, keep_estimates: bool) -> None:
+    """To one simulation's findings, by their first replicate. Without estimates, one running total is kept."""
+    if keep_estimates:
+        parts[span.start] = findings
+    else:
+        parts[0] = combined([*parts.values(), findings._replace(estimates=None)])
 
 
 def _sufficient(saved: Iterable[Saved], keep_estimates: bool, variances: Collection[str]) -> list[Saved]:
@@ -55,13 +46,13 @@ def _sufficient(saved: Iterable[Saved], keep_estimates: bool, variances: Collect
     return kept
 
 
-def _resume(saved: list[Saved], totals: dict[Simulation, _Total]) -> list[Span]:
+def _resume(saved: list[Saved], totals: dict[Simulation, dict[int, Findings]], keep_estimates: bool) -> list[Span]:
     """Add the saved spans to the totals, and return the spans that are missing."""
     reached, missing = dict.fromkeys(totals, 0), []
     for span, findings in sorted(saved, key=lambda each: (each[0].start, -each[0].stop)):
         if span.start >= reached[span.simulation]:
             missing.append(Span(span.simulation, reached[span.simulation], span.start))
-            totals[span.simulation].add(span, findings)
+            _add(totals[span.simulation], span, findings, keep_estimates)
             reached[span.simulation] = span.stop
     missing += [Span(simulation, start, simulation.replicates) for simulation, start in reached.items()]
     return [span for span in missing if span.replicates]
@@ -115,9 +106,9 @@ def run_simulations(
     """
     if client is not None:
         check_client(client)
-    totals = {simulation: _Total(keep_estimates) for simulation in simulations}
+    totals: dict[Simulation, dict[int, Findings]] = {simulation: {} for simulation in simulations}
     store = None if checkpoint is None else Checkpoint(checkpoint, list(totals))
-    missing = _resume(_sufficient(store.saved() if store else (), keep_estimates, variances), totals)
+    missing = _resume(_sufficient(store.saved() if store else (), keep_estimates, variances), totals, keep_estimates)
     for path in store.damaged if store and missing else ():
         warn(f"The checkpoint file {path} is truncated or damaged, so its replicates are being recomputed.")
     place = local_workers() if client is None else nullcontext(DaskWorkers(client, store is not None))
@@ -130,9 +121,9 @@ def run_simulations(
             if store is not None:
                 store.save(batch)
             for span, findings in batch:
-                totals[span.simulation].add(span, findings)
+                _add(totals[span.simulation], span, findings, keep_estimates)
                 advance(span.replicates)
-    found = [totals[simulation].whole() for simulation in simulations]
+    found = [combined([part for _, part in sorted(totals[simulation].items())]) for simulation in simulations]
     for simulation, ((*_, versions), _) in zip(simulations, found, strict=True):
         if __version__ in versions and (others := other_versions(simulation, versions)):
             warn(
