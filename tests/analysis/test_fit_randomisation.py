@@ -26,7 +26,7 @@ def allocations_within_strata():
     return [[*a, *b] for a, b in product(set(permutations([0, 1, 2, 0])), set(permutations([1, 2, 0, 1])))]
 
 
-@pytest.mark.filterwarnings("ignore:There are only|The randomisation test is not exact")
+@pytest.mark.filterwarnings("ignore:The randomisation test has too few|The randomisation test is not exact")
 def test_over_all_allocations_of_null_data_the_p_values_are_exactly_valid():
     data = messy_trial(1, "gaussian")
     data = data[data["cluster"].isin([0, 1, 3, 4, 6, 7])].assign(
@@ -87,11 +87,11 @@ def test_sampled_allocations_follow_the_seed_and_approach_the_full_list():
 
 
 def test_too_few_allocations_are_reported():
-    with pytest.warns(sw.SwjaxWarning, match="only 252 allocations.*cannot fall below 0.00794"):
+    with pytest.warns(sw.SwjaxWarning, match="too few allocations.*smallest p-value is 0.00794.*Add clusters"):
         fit = sw.fit(TWO_ARMS, analysis=RANDOMISATION, correlation="exchangeable", alpha=0.005)
     assert fit.interval == (-np.inf, np.inf)
     assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["interval"] == [None, None]
-    with pytest.warns(sw.SwjaxWarning, match="Only 9 allocations were sampled.*Raise permutations="):
+    with pytest.warns(sw.SwjaxWarning, match="smallest p-value is 0.1.*Raise permutations="):
         sw.fit(TWO_ARMS, analysis=sw.Analysis(test="randomisation", permutations=9), correlation="exchangeable")
 
 

@@ -30,7 +30,8 @@ def test_other_designs_structures_and_outcomes(as_json, tmp_path):
     )
     design = sw.Design([[0, 1, 1], [0, 0, 0.5], [0, None, 1]], [[5, 6, 7], [8, 9, 10], [11, 0, 12]])
     trial = sw.Trial(design, sw.NestedExchangeable(0.1, 0.08), sw.Binary.from_means(0.2, 0.3, link="log"))
-    assert found["power"] == approx(sw.power(trial, test="z").power)
+    with pytest.warns(sw.SwjaxWarning, match="Cluster 2 has leverage 1"):
+        assert found["power"] == approx(sw.power(trial, test="z").power)
     crossover = as_json(
         "power --design crossover --clusters 10 --size 9 --correlation exchangeable --tau 0.1 --effect 1"
     )

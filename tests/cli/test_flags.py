@@ -16,7 +16,8 @@ from swjax.trial.from_fields import analysis_from_values
 COMMANDS = [["power"], ["size"], ["simulate"], ["sweep", "file"], ["fit", "file"]]
 EVERY_FIELD = (
     "--working nested-exchangeable --method qls --nonnegative --fixed between_period=0 --variance bc2 --alpha 0.1 "
-    "--test randomization --permutations 99 --dof I-p --estimand -1,1 --pool-after 2 --trend 3"
+    "--test randomization --permutations 99 --dof I-p --estimand -1,1 --pool-after 2 --trend 3 "
+    "--alternative less --margin -0.1"
 )
 
 
@@ -38,6 +39,8 @@ def test_every_field_of_an_analysis_is_a_flag_of_every_command(command):
         fixed={"between_period": 0},
         variance="bc2",
         alpha=0.1,
+        alternative="less",
+        margin=-0.1,
         test="randomisation",
         permutations=99,
         dof="I-p",

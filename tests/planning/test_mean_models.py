@@ -96,7 +96,7 @@ def test_a_trend_that_the_means_do_not_follow():
         result = sw.power(trial, analysis=sw.Analysis(trend="none"), working="independence")
     # Least squares compares the mean period of the treated cells, 7 / 3, with that of the others, 2 / 3.
     assert result.expected_effect == approx(1 + 0.4 * 5 / 3)
-    with pytest.raises(sw.SwjaxError, match="With no effect at all"):
+    with pytest.raises(sw.SwjaxError, match="With an effect of 0, this analysis already rejects"):
         sw.detectable_effect(
             trial.replace(sd=0.01), power=0.06, analysis=sw.Analysis(trend="none", test="z"), working="independence"
         )

@@ -99,7 +99,7 @@ def test_unknown_sizes_have_the_average_degrees_of_freedom():
 
 def test_unequal_sizes_draw_a_caution():
     for verb in (sw.power, sw.sample_size):
-        with pytest.warns(sw.SwjaxWarning, match=r"such unequal sizes.*I - 2 = 4.*small_sample"):
+        with pytest.warns(sw.SwjaxWarning, match=r"such unequal sizes.*on 4 degrees of freedom.*small_sample"):
             assert "caution" in str(verb(unequal()))
     assert "small_sample" in str(sw.power(unequal(size=[11, 42, 20, 35, 15, 50])))
     for quiet in (aep(), core_trial(), unequal(size=[28, 30, 32] * 2), unequal(size=30)):
@@ -111,7 +111,8 @@ def test_a_cluster_that_the_effect_rests_on_is_named():
     lone, spread = (
         sw.Trial(sw.stepped_wedge(s, size=9), aep().correlation, aep().outcome) for s in ([5, 1], [1, 4, 1])
     )
-    assert "cannot be estimated without cluster 6" in str(sw.power(lone))
+    with pytest.warns(sw.SwjaxWarning, match="Cluster 6 has leverage 1"):
+        assert "cannot be estimated without it" in str(sw.power(lone))
     assert "caution" not in str(sw.power(spread))
 
 
@@ -124,7 +125,7 @@ def test_the_randomisation_test_is_planned_as_the_t_test():
 
 def test_too_few_allocations():
     trial = sw.Trial(sw.parallel(3, size=20, baseline=1), sw.NestedExchangeable(0.07, 0), sw.Continuous(3))
-    with pytest.warns(sw.SwjaxWarning, match="smallest p-value is 0.1. So its true power is 0"):
+    with pytest.warns(sw.SwjaxWarning, match="smallest p-value is 0.1. So it never rejects, and its true power is 0"):
         sw.power(trial, test="randomisation")
     assert sw.sample_size(trial, solve_for="clusters", test="randomisation").clusters == 8
     with pytest.warns(sw.SwjaxWarning, match="Raise permutations="):

@@ -60,6 +60,8 @@ def test_every_field_of_the_analysis_is_stated():
         "test": "z",
         "dof": 7,
         "alpha": 0.01,
+        "alternative": "greater",
+        "margin": 0.1,
         "estimand": "average",
         "trend": "linear",
     }

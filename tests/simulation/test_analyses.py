@@ -67,12 +67,14 @@ def test_the_randomisation_test_covers_the_true_effect():
 
 
 def test_the_randomisation_test_says_when_it_cannot_reject_or_is_not_exact():
-    with pytest.warns(sw.SwjaxWarning, match="too few allocations to reject: its smallest p-value is 0.005"):
+    with pytest.warns(
+        sw.SwjaxWarning, match="too few allocations to reach alpha = 0.001: its smallest p-value is 0.005"
+    ):
         assert sw.simulate_power(GIANTS.replace(effect=1), analysis=EXACT, alpha=0.001, replicates=64).power == 0
     schedule = GIANTS.design.schedule.copy()
     schedule[:2, 0] = np.nan
     trial = sw.Trial(sw.Design(schedule, GIANTS.design.size), GIANTS.correlation, GIANTS.outcome)
-    with pytest.warns(sw.SwjaxWarning, match="not exact here, because the periods that are measured differ"):
+    with pytest.warns(sw.SwjaxWarning, match="not exact for this design, because the periods that are measured differ"):
         sw.simulate_power(trial, analysis=EXACT, replicates=64)
 
 

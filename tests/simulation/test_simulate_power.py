@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -75,8 +76,10 @@ def test_estimates_are_written_by_the_run_itself(tmp_path, calls):
 
 def test_a_cluster_of_leverage_one_draws_a_warning_as_in_fit():
     trial = sw.Trial(sw.stepped_wedge([1, 5], size=20), aep().correlation, sw.Continuous(0))
-    with pytest.warns(sw.SwjaxWarning, match="Cluster 1 has leverage 1.*variance='mb'.*type I error is inflated"):
-        assert sw.simulate_power(trial).power > 0.2
+    with pytest.warns(sw.SwjaxWarning):
+        result = sw.simulate_power(trial)
+    assert re.search("Cluster 1 has leverage 1.*variance='mb'.*type I error is inflated", " ".join(result.warnings))
+    assert result.power > 0.2
     assert sw.simulate_power(trial, variance="mb").power < 0.065
 
 
@@ -87,8 +90,9 @@ def test_two_clusters_need_no_sandwich():
     each = result.estimates()
     assert result.failures < 20
     assert result.power == approx(np.mean(each["effect"].abs() > stats.norm.isf(0.025) * each["se_mb"]), abs=0.01)
-    with pytest.warns(sw.SwjaxWarning, match="failed"):
+    with pytest.warns(sw.SwjaxWarning, match="failed|leverage 1"):
         by_sandwich = sw.simulate_power(trial, test="z", replicates=2000)
+    assert "failed" in by_sandwich.warnings[0]
     assert by_sandwich.rejection_rate("mb") == result.power
 
 

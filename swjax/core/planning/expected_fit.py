@@ -139,7 +139,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         return fit_at(in_range(jnp.sum(design * theta[None, None], axis=2)), jnp.sum(model.contrast * theta, axis=0))
 
     # From least squares on the scale of the link, in units that make the steps comparable with 1.
-    seen = jnp.swapaxes(design * measured[:, :, None], 1, 2)
+    seen = jnp.swapaxes(jnp.where(measured[:, :, None], design, 0), 1, 2)
     start = from_matrices(over_rows(matmul, seen, design), over_rows(matvec, seen, true), groups.weight).step
     unit = jax.lax.stop_gradient(jnp.abs(true).max(axis=(0, 1)) + jnp.sqrt(trial.dispersion))[None]
     start = jnp.broadcast_to(start / unit, (len(start), *lanes_of((trial, model), lane_axes)))
