@@ -87,8 +87,12 @@ def fit(
     offset=None,
     nonnegative=False,
     fixed=None,
+    start=None,
 ):
-    """`treatment` and `offset` name columns, `degree` is the trend's, and `fixed` maps positions to values."""
+    """`treatment` and `offset` name columns, `degree` is the trend's, and `fixed` maps positions to values.
+
+    `start` holds the correlations of both stages, where the equations may have several roots.
+    """
     periods = np.sort(data["period"].unique())
     times = np.arange(len(periods)) if times is None else np.asarray(times)
     trend = np.eye(len(periods)) if degree is None else np.vander(times - times[0], degree + 1, increasing=True)
@@ -117,7 +121,7 @@ def fit(
 
     theta = np.zeros(clusters[0].x.shape[1])
     theta[: len(periods) if degree is None else 1] = to_link(data["y"].mean())
-    alpha = gamma = np.array(STARTS[structure])[free]
+    alpha, gamma = np.array(start or [STARTS[structure]] * 2)[:, free]
     for iteration in range(300):
         for c in clusters:
             mean = to_mean(c.x @ theta + c.offset)
@@ -131,12 +135,14 @@ def fit(
             c.rest = _without_null_directions(np.eye(len(c.y)) - c.d @ bread @ c.weighted)
             c.r, c.adjusted = c.e / c.sd, (np.linalg.solve(c.rest, c.e) if method == "maqls" else c.e) / c.sd
         if len(alpha) and iteration > 2:
-            if iteration == 3 and "exponential" in structure:  # A root of the gradient need not be the minimum.
+            if (
+                iteration == 3 and "exponential" in structure and not start
+            ):  # A root of the gradient need not be the minimum.
                 alpha = optimize.minimize(objective, alpha, bounds=[[(0.001, 0.5), (-0.9, 0.9)][k] for k in free]).x
             alpha = _root_of_gradient(lambda h, a: objective(a + h), alpha)
             gamma = _root_of_gradient(
                 lambda h, g, a=alpha: sum(np.trace(np.linalg.solve(matrix(a + h, c), matrix(g, c))) for c in clusters),
-                2 * alpha if structure != "exponential_decay" else alpha,
+                gamma if start else 2 * alpha if structure != "exponential_decay" else alpha,
             )
             gamma = _without_negative_components(structure, whole(gamma))[free] if nonnegative else gamma
         if iteration > 3 and np.abs(np.r_[step, gamma - before]).max() < 1e-11:
@@ -176,6 +182,13 @@ def satterthwaite(fitted, contrasts):
         terms @ residual_maker @ linalg.block_diag(*(c.v for c in fitted.clusters)) @ residual_maker.T @ terms.T
     )
     return np.trace(covariance) ** 2 / np.sum(covariance**2)
+
+
+def restricted_deviance(fitted):
+    """Of a Gaussian fit, with its dispersion profiled out."""
+    squares = sum(c.e @ np.linalg.solve(c.v, c.e) for c in fitted.clusters)
+    determinants = sum(np.linalg.slogdet(c.v)[1] for c in fitted.clusters) - np.linalg.slogdet(fitted.bread)[1]
+    return determinants + (sum(len(c.e) for c in fitted.clusters) - len(fitted.bread)) * np.log(squares)
 
 
 def cic(fitted):

@@ -8,9 +8,17 @@ from typing import Any, Self
 
 import numpy as np
 
+from ..core.hypothesis_tests.hypothesis import towards
 from ..core.hypothesis_tests.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
 from ..estimators.mean_terms import MeanTerms
-from ..numpy_maths.allocations import COUNTLESS, allocation_table, choose_allocations, count_allocations, find_sequences
+from ..numpy_maths.allocations import (
+    COUNTLESS,
+    allocation_table,
+    choose_allocations,
+    count_allocations,
+    find_sequences,
+    has_mirror_images,
+)
 from ..numpy_maths.rounding import padded
 from ..support.bridge import numpy_kernel
 from ..support.checks import check_memory
@@ -45,13 +53,14 @@ class RandomisationTest(Test):
     def for_simulation(self) -> Self:
         return replace(self, permutations=self.permutations or _SIMULATED_PERMUTATIONS)
 
-    def _least_p_value(self, table: Any) -> float:
-        """With two equal arms, each allocation ties with its mirror image on the other side."""
-        mirrored = not self.hypothesis.side and table.shape[1] == 2 and bool((table[:, 0] == table[:, 1]).all())
-        return max((1 + mirrored) / count_allocations(table), 1 / (self._most + 1))
+    def _least_p_value(self, terms: MeanTerms, columns: Any, table: Any) -> float:
+        """For sequences with these columns, and so many clusters of each stratum in each."""
+        ties = 1 + (not self.hypothesis.side and has_mirror_images(columns, table, terms.time_basis))
+        return max(ties / count_allocations(table), 1 / (self._most + 1))
 
-    def can_reject(self, counts: Any) -> bool:
-        return self._least_p_value(np.array([counts], int)) <= self.hypothesis.alpha
+    def can_reject(self, terms: MeanTerms, counts: Any) -> bool:
+        columns, observed, _ = find_sequences(terms.columns, terms.measured)
+        return self._least_p_value(terms, columns, allocation_table(observed, counts=counts)) <= self.hypothesis.alpha
 
     def _cautions(self, terms: MeanTerms, least: float, inexact: str | None) -> list[Caution]:
         found, alpha, instead = [], self.hypothesis.alpha, "Analysis.small_sample()"
@@ -75,10 +84,11 @@ class RandomisationTest(Test):
         return found
 
     def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
-        _, observed, inexact = find_sequences(terms.columns, terms.measured)
+        columns, observed, inexact = find_sequences(terms.columns, terms.measured)
         if not inexact and (terms.measured != terms.measured[0]).any():
             inexact = "the periods that are measured differ between the rows of the schedule"
-        return self._cautions(terms, self._least_p_value(allocation_table(observed, counts=counts)), inexact)
+        least = self._least_p_value(terms, columns, allocation_table(observed, counts=counts))
+        return self._cautions(terms, least, inexact)
 
     def verdict(self, effect: float, error: float, fitted: Fitted | None = None) -> Verdict:
         assert fitted is not None
@@ -103,14 +113,18 @@ class RandomisationTest(Test):
             """Above 0 where this effect is rejected. Unlike the p-value it is continuous, so a root is quick."""
             sizes = np.abs(statistics(null))
             counted = sizes if sampled else sizes[1:]
-            others = counted[np.abs(counted - sizes[0]) > tie_tolerance(sizes[0])]
+            others = counted[np.abs(counted - sizes[0]) > tie_tolerance(sizes)]
             may_exceed = math.floor(self.hypothesis.two_sided_alpha * len(counted) + 1e-9) - len(counted) + len(others)
             return -1.0 if may_exceed < 0 else float(sizes[0] - np.sort(others)[-1 - may_exceed])
 
         with progress_bar(None, "randomisation test"):
             p_value = float(_share_as_extreme(side, statistics(margin)[0], statistics(margin)[1:], sampled))
             lower, upper = (_interval_end(excess, effect, step * error, margin) for step in (-2.5, 2.5))
-        cautions = self._cautions(terms, least := self._least_p_value(table), inexact)
+        least = self._least_p_value(terms, columns, table)
+        if not sampled:  # The data show the real ties, such as those of clusters with the same outcomes.
+            listed = statistics(margin)[1:]
+            least = float(_share_as_extreme(side, listed[towards(side, listed).argmax()], listed, False))
+        cautions = self._cautions(terms, least, inexact)
         if least <= alpha and math.isinf(upper - lower):
             finding = (
                 "The randomisation interval is open on one side or both: no effect in that direction could be both "

@@ -138,8 +138,8 @@ class Test:
         """With any defaults that a simulation has of its own."""
         return self
 
-    def can_reject(self, counts: Any) -> bool:
-        """With so many clusters in each sequence."""
+    def can_reject(self, terms: MeanTerms, counts: Any) -> bool:
+        """With so many clusters in each row of the terms."""
         return True
 
     def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:

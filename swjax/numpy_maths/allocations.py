@@ -88,6 +88,19 @@ def count_allocations(table: Any) -> int:
     )
 
 
+def has_mirror_images(columns: Floats, table: Any, time_basis: Floats | None) -> bool:
+    """Whether each allocation has another whose statistic differs in its sign alone, as with two equal arms.
+
+    The sequences (S, T, k) must pair off about their mean, and the trend must be able to follow that mean.
+    """
+    mean = np.tensordot(table.sum(axis=0) / table.sum(), columns, 1)
+    if time_basis is not None and not np.allclose(time_basis @ np.linalg.lstsq(time_basis, mean)[0], mean):
+        return False
+    keys = [[(row.round(9) + 0.0).tobytes() for row in side] for side in (columns - mean, mean - columns)]
+    own, mirrored = (dict(zip(side, table.T.tolist(), strict=True)) for side in keys)
+    return own == mirrored
+
+
 def _arrangements(codes: Codes) -> Codes:
     """Every distinct order of some codes."""
     values, counts = np.unique(codes, return_counts=True)

@@ -12,7 +12,7 @@ from ..support.errors import SwjaxError
 from ..trial.analysis import resolve
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
-from ..trial.design import Design, mean_size, sequence_rows
+from ..trial.design import Design, mean_size
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
 from .varied_inputs import at_point
@@ -49,10 +49,10 @@ class ResizedDesigns:
     def fewest_copies(self) -> int:
         """That let the test reject, and leave every kind of cluster a place."""
         fewest = math.ceil(max(self.planned.fewest_clusters, len(self._kinds.counts)) / self.clusters_per_copy)
-        test, sequence = resolve(self.planned.analysis).test, sequence_rows(self.design).which[self._kinds.first]
+        test = resolve(self.planned.analysis).test
 
         def can_reject(copies: int) -> bool:
-            return test.can_reject(np.bincount(sequence, self._counts(copies)))
+            return test.can_reject(self.planned.terms, plan_counts(self.design, self._kinds, self._counts(copies)))
 
         return smallest(can_reject, fewest, self.most_copies) or fewest
 

@@ -39,7 +39,7 @@ def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, seri
     if transition and structure.cohort:
         cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
     mean = core.MeanModel(np.nan_to_num(schedule)[:, None, :, None], contrast, basis)
-    estimator = Equations(structure, family, core.METHODS["maqls"], leverage_series=series, inner_steps=2)
+    estimator = Equations(structure, family, core.METHODS["maqls"], leverage_series=series)
     problem = Problem(estimator, cells, jax.tree.map(lambda array: array[..., None], mean))
     found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=dof_of("bc1")))(problem)
 

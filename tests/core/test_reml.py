@@ -37,9 +37,7 @@ def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):
         cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
     mean = core.MeanModel(np.nan_to_num(SCHEDULE)[:, None, :, None, None], np.eye(3)[:, 2:], BASIS[..., None])
     held = np.array(fixed, float)
-    estimator = Equations(
-        core.STRUCTURES[name], GAUSSIAN, REML, nonnegative, held, kenward_roger=adjusted, inner_steps=2
-    )
+    estimator = Equations(core.STRUCTURES[name], GAUSSIAN, REML, nonnegative, held, kenward_roger=adjusted)
     return jax.device_get(_fit(Problem(estimator, cells, mean)))
 
 

@@ -45,7 +45,12 @@ def from_matrices(own: Array, score: Array, weight: Array) -> ClusterInformation
     return ClusterInformation(own, total, observed_inverse(total), score, weight, lambda v: jax.vmap(matvec)(own, v))
 
 
+def own_share(weight: Array) -> Array:
+    """How much of O_i is taken from O with one cluster. It is flat about 1, where derivatives are usually taken."""
+    return jnp.where(weight > 0.99, 1, weight)
+
+
 def without_cluster(total: Array, own: Array, weight: Array) -> Array:
     """O - O_i. A cluster of weight 0 is not in O. A period that nobody measures gets a 1 on the diagonal."""
     unmeasured = jnp.where((diagonal(total) == 0)[None], identity(total), 0)
-    return total + unmeasured - jnp.minimum(weight, 1)[None, None] * own
+    return total + unmeasured - own_share(weight)[None, None] * own

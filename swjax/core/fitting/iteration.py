@@ -20,8 +20,6 @@ from .status import Status
 
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
-_LARGE_CELL = 500
-_CELL_OF_THE_START = 300  # The size for which a structure's own start suits the first stage.
 
 
 class State(NamedTuple):
@@ -53,16 +51,8 @@ def starting_estimate(problem: Problem) -> Estimate:
         basis = transpose(mean.time_basis)
         time = matvec(inverse(matmul(basis, mean.time_basis)), matvec(basis, time))
     theta = jnp.concatenate([time, jnp.zeros((mean.columns.shape[3], *level.shape), level.dtype)])
-    gamma = problem.region.start(level)
-    return Estimate(theta, _first_stage_start(problem.region, gamma), gamma, jnp.ones_like(level))
-
-
-def _first_stage_start(region: Region, gamma: Array) -> Array:
-    """The first-stage correlations shrink as cells grow. From far above them, Newton's steps lead astray."""
-    if region.structure.cohort or region.fixed is not None:
-        return gamma
-    share = jnp.where(region.extent.size > _LARGE_CELL, _CELL_OF_THE_START / region.extent.size, 1)
-    return jnp.concatenate([gamma[: region.levels] * share[None], gamma[region.levels :]])
+    alpha = problem.region.start(level, first_stage=problem.estimator.method.likelihood is None)
+    return Estimate(theta, alpha, problem.region.start(level), jnp.ones_like(level))
 
 
 def fresh_memory(problem: Problem, estimate: Estimate) -> Memory:
@@ -127,10 +117,11 @@ def advance(problem: Problem, tolerance: ArrayLike, state: State) -> State:
         relative = move / variances if family.link_name == "identity" else move
         mean_change = _largest(groups, jnp.abs(relative))
         separated = -_largest(groups, -variances) < (1e-10 if move.dtype == jnp.float64 else 1e-6)
-    changes = [mean_change[None], new.alpha - old.alpha, new.gamma - old.gamma]
-    if problem.estimator.inner_steps is not None:  # An estimate that is held at 0 would hide a root that still moves.
-        changes.append(memory.root - state.memory.root)
-    status = judge(problem.region, new.alpha, new.gamma, jnp.concatenate(changes), tolerance)
+    region = problem.region
+    moves = [mean_change, region.distance(old.alpha, new.alpha), region.distance(old.gamma, new.gamma)]
+    # An estimate that is held at an edge would hide a root that still moves.
+    changes = jnp.concatenate([jnp.stack(moves), memory.root - state.memory.root])
+    status = judge(region, new.alpha, new.gamma, changes, tolerance)
     return State(new, memory, state.iterations + 1, jnp.where(separated, int(Status.SEPARATION), status))
 
 

@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from ..numerics.lanes import stored
 from ..numerics.linalg import cholesky, congruence, identity, inverse, matmul, matvec, transpose
-from .information import ClusterInformation, without_cluster
+from .information import ClusterInformation, own_share, without_cluster
 
 _ROOT_ITERATIONS = 24  # Enough for an eigenvalue of 1e-8, which grows fourfold each time.
 _CENTRE = 0.2  # The series are about this leverage, near the middle of those in ordinary trials.
@@ -53,13 +53,13 @@ def matrix_adjustment(information: ClusterInformation) -> Array:
     return jax.vmap(shift)(information.own, information.score, information.weight)
 
 
-def _own_share(information: ClusterInformation, vectors: Array) -> Array:
-    return jnp.minimum(information.weight, 1)[:, None] * information.times(vectors)
+def _own_part(information: ClusterInformation, vectors: Array) -> Array:
+    return own_share(information.weight)[:, None] * information.times(vectors)
 
 
 def refined_adjustment(information: ClusterInformation, shifts: Array) -> Array:
     """One step towards `matrix_adjustment`, which solves shift = O^-1 (U_i + O_i shift)."""
-    return (information.solve(information.score + _own_share(information, shifts)) - _CENTRE * shifts) / (1 - _CENTRE)
+    return (information.solve(information.score + _own_part(information, shifts)) - _CENTRE * shifts) / (1 - _CENTRE)
 
 
 def _inverse_powers(matrices: Array, vectors: Array) -> tuple[Array, Array]:
@@ -118,7 +118,7 @@ def series_powers(information: ClusterInformation, contrast: Array, tolerance: A
 
     def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         order, coefficient, term, root, full, active = carry
-        term = (information.solve(_own_share(information, term)) - _CENTRE * term) / (1 - _CENTRE)
+        term = (information.solve(_own_part(information, term)) - _CENTRE * term) / (1 - _CENTRE)
         term, coefficient = stored(jnp.where(active[None, None], term, 0)), coefficient * (1 - 0.5 / order)
         return order + 1, coefficient, term, root + coefficient * term, full + term, size(term) > small
 

@@ -8,7 +8,7 @@ from .information import ClusterInformation
 from .leverage import matrix_adjustment, refined_adjustment
 from .problem import Estimate, Memory, Method, Problem
 from .reml import restricted_likelihood, restricted_update
-from .stages import stage_one_step, stage_two, stage_two_steps
+from .stages import stage_one_step, stage_two
 
 _SERIES_STEPS = 2
 
@@ -31,15 +31,9 @@ def quasi_least_squares(
     form, squares = problem.residual_sums(theta, jnp.where(estimator.method.options, shifts, 0))
     if estimator.structure.parameters:
         alpha = stage_one_step(region, form, alpha, memory.alpha_step)
-        root, step = memory.root, memory.root_step
-        if estimator.inner_steps is None:
-            root = stage_two(region, problem.inverse, alpha)
-        else:
-            root, step = stage_two_steps(region, problem.inverse, alpha, root, step, estimator.inner_steps)
-        gamma, memory = (
-            region.admit(root),
-            memory._replace(alpha_step=alpha - estimate.alpha, root=root, root_step=step),
-        )
+        exact = estimator.exact_stage_two
+        root, step = stage_two(region, problem.inverse, alpha, memory.root, memory.root_step, exact=exact)
+        gamma, memory = region.admit(root), Memory(alpha - estimate.alpha, root, step, memory.shifts)
     return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
 
 

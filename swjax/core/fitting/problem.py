@@ -102,8 +102,8 @@ class Equations:
     """Whether a mixed model takes Kenward and Roger's covariance and degrees of freedom, and not Satterthwaite's."""
     leverage_series: bool = field(default=False, metadata=_STATIC)
     """Whether series replace an inverse for each cluster. Such a fit says whether they settled."""
-    inner_steps: int | None = field(default=None, metadata=_STATIC)
-    """Newton steps of stage two in each pass. None runs an inner loop to its root, as derivatives need."""
+    exact_stage_two: bool = field(default=False, metadata=_STATIC)
+    """Whether each pass follows stage two to its root, as derivatives need, and does not just step towards it."""
 
 
 class Problem(NamedTuple):

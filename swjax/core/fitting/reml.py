@@ -101,9 +101,7 @@ def restricted_update(
         return estimate._replace(dispersion=deviance.dispersion), memory
     # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
     gamma, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
-    # In large clusters a tiny change in gamma can matter. The root shows the error that is left, the step's square.
-    memory = memory._replace(alpha_step=step, root=memory.root + step**2)
-    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory
+    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory._replace(alpha_step=step)
 
 
 def restricted_likelihood(problem: Problem, estimate: Estimate, information: ClusterInformation) -> Likelihood:

@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from ..model.families import GAUSSIAN, Family
-from ..model.groups import Groups, check_shapes
+from ..model.groups import Groups, check_shapes, masks_agree
 from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
 from ..numerics.roots import solve_linear
@@ -30,6 +30,7 @@ from .methods import METHODS, RESTRICTED_LIKELIHOOD
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
+from .status import Status
 
 
 @jax.custom_jvp
@@ -47,13 +48,16 @@ def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     gaussian, ones = problem.estimator.family == GAUSSIAN, jax.tree.map(jnp.ones_like, state.estimate)
     variance = state.estimate.dispersion if gaussian else ones.dispersion
     units, unravel = ravel_pytree(ones._replace(theta=ones.theta * jnp.sqrt(variance), dispersion=variance))
-    point, memory = ravel_pytree(state.estimate)[0] / units, fresh_memory(problem, state.estimate)
+    point = ravel_pytree(state.estimate)[0] / units
+    memory = fresh_memory(problem, state.estimate)._replace(root=state.memory.root)
 
     def change(at: Array, given: Problem) -> Array:
+        given = given._replace(estimator=replace(given.estimator, exact_stage_two=True))
         return ravel_pytree(update(given, unravel(at * units), memory)[0])[0] / units - at
 
     pushed = jax.jvp(partial(change, point), (problem,), (tangents[0],))[1]
     moved = solve_linear(jax.linearize(lambda at: change(at, problem), point)[1], -pushed)
+    moved *= jnp.where(state.status <= int(Status.BOUNDARY), 1, jnp.nan)  # What is no solution has no derivative.
     return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=unravel(units * moved))
 
 
@@ -89,7 +93,8 @@ def fit_groups(
         adjust: True for MAQLS, and False for QLS.
         estimate_dispersion: By default it is estimated for Gaussian outcomes, and is 1 for others.
         zeta: The cap on the leverages in BC3.
-        tolerance: The size of the last step. The default is 1e-10, or 1e-4 in float32.
+        tolerance: The size of the last step, in the estimates and in the eigenvalues of R. The default is
+            1e-10, or 1e-4 in float32.
         max_iterations: The most passes.
         start: The coefficients, the first- and second-stage correlations and the dispersion to start from.
         mean: The default has an effect for each period and the columns of `groups.design`, of which the first
@@ -115,6 +120,7 @@ def fit_groups(
         raise ValueError("Give either method= or adjust=, since each says how the correlation is estimated.")
     groups = jax.tree.map(jnp.asarray, groups)
     check_shapes(groups)
+    groups = groups._replace(mean=jnp.where(masks_agree(structure, groups), groups.mean, jnp.nan))
     dtype = groups.mean.dtype
     mean = constant_effect(groups.design) if mean is None else jax.tree.map(lambda a: jnp.asarray(a, dtype), mean)
     check_mean(mean, groups)

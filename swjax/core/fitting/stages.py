@@ -14,6 +14,8 @@ from ..numerics.linalg import transpose
 from ..numerics.roots import follow_to_root
 from .inverses import Inverse
 
+_STEPS_IN_A_PASS = 2
+
 
 def stage_one_step(region: Region, objective: Callable[[Array], Array], alpha: Array, previous: Array) -> Array:
     """alpha after one damped Newton step towards the minimum of sum r' R^-1(alpha) r~."""
@@ -26,27 +28,24 @@ def stage_one_step(region: Region, objective: Callable[[Array], Array], alpha: A
     return region.pull_inside(alpha + region.shorten(alpha, step))
 
 
-def stage_two(region: Region, inverse: Inverse, alpha: Array) -> Array:
-    """The gamma that zeroes the gradient in alpha of sum tr(R^-1(alpha) R(gamma)). It may be outside the region."""
-    if region.structure.decay_rates == 0:  # The equations are linear.
-        return stage_two_steps(region, inverse, alpha, alpha, jnp.zeros_like(alpha), 1)[0]
-    _, slopes = derivatives(inverse.trace_coefficients, alpha)
-    return follow_to_root(partial(_stage_two_step, region, inverse, slopes), alpha)
-
-
-def stage_two_steps(
-    region: Region, inverse: Inverse, alpha: Array, gamma: Array, previous: Array, steps: int
+def stage_two(
+    region: Region, inverse: Inverse, alpha: Array, gamma: Array, previous: Array, *, exact: bool
 ) -> tuple[Array, Array]:
-    """gamma after so many Newton steps towards `stage_two`, and the last step."""
-    _, slopes = derivatives(inverse.trace_coefficients, alpha)
+    """gamma after Newton steps towards the root of the gradient in alpha of sum tr(R^-1(alpha) R(gamma)), and the last.
 
-    def step(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        move = _stage_two_step(region, inverse, slopes, *carry)
+    The root may be outside the region. Unless it must be `exact`, no loop ends on the data.
+    """
+    step = partial(_stage_two_step, region, inverse, derivatives(inverse.trace_coefficients, alpha)[1])
+
+    def advance(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        move = step(*carry)
         return carry[0] + move, move
 
-    if region.structure.decay_rates == 0:
-        return step(0, (alpha, previous))
-    return jax.lax.fori_loop(0, steps, step, (gamma, previous))
+    if region.structure.decay_rates == 0:  # The equations are linear.
+        return advance(0, (alpha, previous))
+    if exact:
+        return follow_to_root(step, gamma), previous
+    return jax.lax.fori_loop(0, _STEPS_IN_A_PASS, advance, (gamma, previous))
 
 
 def _stage_two_step(region: Region, inverse: Inverse, slopes: Any, gamma: Array, previous: Array) -> Array:

@@ -45,6 +45,7 @@ _EXPLANATIONS = {
     ),
     Status.SINGULAR: (
         "The equations gave a value that is not finite.",
-        "Check the data for values that are not finite and for collinear columns, or use a simpler structure.",
+        "Check the data for values that are not finite, collinear columns, and counts that disagree with their masks. "
+        "Or use a simpler structure.",
     ),
 }

@@ -116,14 +116,14 @@ def score_statistics(scores: CellScores, sequences: Array, contrast: Array, allo
     return _statistic(sums.T.reshape(*table.shape[2:], -1), contrast)
 
 
-def tie_tolerance(like: Array) -> float:
+def tie_tolerance(statistics: Any) -> Any:
     """Statistics this close are equal but for rounding, as under the two mirror images of a parallel trial."""
-    return float(jnp.finfo(like.dtype).eps) ** 0.5
+    return float(jnp.finfo(statistics.dtype).eps) ** 0.5 * abs(statistics).max()
 
 
 def share_as_extreme(side: ArrayLike, observed: Array, statistics: Array, sampled: ArrayLike) -> Array:
     """The p-value. Sampled allocations are joined by the observed one; a full list holds it already."""
-    threshold = towards(side, observed) - tie_tolerance(observed) * (1 + jnp.abs(observed))
+    threshold = towards(side, observed) - tie_tolerance(statistics)
     extra = jnp.asarray(sampled).astype(observed.dtype)
     extreme = jnp.sum(towards(side, statistics) >= threshold).astype(observed.dtype)
     return jnp.where(jnp.isfinite(observed + statistics.sum()), (extreme + extra) / (len(statistics) + extra), jnp.nan)

@@ -89,6 +89,13 @@ def check_shapes(groups: Groups) -> None:
         chex.assert_shape(groups.scatter, (bundles, size, periods, periods, *lanes))
 
 
+def masks_agree(structure: Structure, groups: Groups) -> Array:
+    """Whether nobody is counted outside their mask. A group of a cohort is counted alike in all periods within it."""
+    masks, counts = groups.of_pattern(groups.masks)[:, None], groups.counts
+    most = counts.max(axis=2, keepdims=True) if structure.cohort else counts
+    return jnp.all(counts == jnp.where(masks, most, 0))
+
+
 def extent(structure: Structure, groups: Groups) -> Extent:
     in_use = groups.weight > 0
     cells = groups.sum_by_cluster(groups.counts.sum(axis=1))

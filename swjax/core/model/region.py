@@ -3,6 +3,7 @@
 from functools import reduce
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -14,6 +15,8 @@ SMALLEST_MARGIN = 1e-3
 """The boundary is drawn where an eigenvalue of R falls to this, so that R can still be inverted."""
 
 _TINY = 1e-12
+_ROOMY = 0.5  # A start whose eigenvalues are all above this is as good as any.
+_DISTANCES = [2.0**power for power in sorted(range(-12, 9), key=abs)]
 _SMALLEST_TIMED_RATE = 1e-6
 _LONGEST_DECAY_STEP = 0.3
 _SHORTEST_DECAY_STEP = 1e-3
@@ -47,13 +50,37 @@ class Region(NamedTuple):
     def _free(self, index: int) -> Array:
         return jnp.asarray(True) if self.fixed is None else jnp.isnan(self.fixed[index])
 
-    def start(self, like: Array) -> Array:
-        """Valid parameters to start from, with the lanes and dtype of `like`."""
-        start = pad_axes(jnp.asarray(self.structure.start, like.dtype), like.ndim + 1) * jnp.ones_like(like)[None]
-        if self.fixed is None:
-            return start
-        start = jnp.where(jnp.isnan(self.fixed), start, self.fixed)
-        return self.pull_inside(start.at[self.levels :].set(jnp.clip(start[self.levels :], *self.decay_range)))
+    def start(self, like: Array, *, first_stage: bool = False) -> Array:
+        """Parameters well inside the region, with the lanes and dtype of `like`."""
+        usual = pad_axes(jnp.asarray(self.structure.start, like.dtype), like.ndim + 1) * jnp.ones_like(like)[None]
+        levels, rates = usual[: self.levels], usual[self.levels :]
+        if first_stage:  # Stage two squares an eigenvalue 1 + N tau, so the first stage has about its root.
+            levels = levels / (1 + jnp.sqrt(1 + self.extent.size[None] * levels[:1]))
+        if self.fixed is None or not len(usual):
+            return jnp.concatenate([levels, rates])
+        rates = jnp.clip(jnp.where(jnp.isnan(self.fixed), usual, self.fixed)[self.levels :], *self.decay_range)
+        edge, direction = self._edge(levels)
+
+        def tried(distance: Array) -> tuple[Array, Array]:
+            point = jnp.concatenate([edge + distance * direction, rates])
+            point = jnp.where(self.mixed or self.nonnegative, self.without_negatives(point), point)
+            return point, reduce(jnp.minimum, self.margins(point), jnp.asarray(_ROOMY, like.dtype))
+
+        points, room = jax.vmap(tried)(jnp.asarray(_DISTANCES, like.dtype))
+        return jnp.take_along_axis(points, room.argmax(axis=0)[None, None], axis=0)[0]
+
+    def _edge(self, usual: Array) -> tuple[Array, Array]:
+        """The correlations with the held values and no free variance component, and the way inwards from there."""
+        assert self.fixed is not None
+        values, capped = [], []
+        for k, value in enumerate(usual):
+            above = [~self._free(high) for low, high in self.structure.ordered if low == k]
+            # One that lies below held parameters alone rises to meet them, since 0 may not be valid then.
+            capped.append(reduce(jnp.logical_and, above, jnp.asarray(bool(above))))
+            values.append(jnp.where(self._free(k), jnp.where(capped[k], 1, jnp.zeros_like(value)), self.fixed[k]))
+        edge = self.without_negatives(jnp.stack(values))
+        inwards = [jnp.where(self._free(k), jnp.where(capped[k], -edge[k] / 2, up), 0) for k, up in enumerate(usual)]
+        return edge, jnp.stack(inwards)
 
     def without_negatives(self, parameters: Array) -> Array:
         """Clip the free parameters until no variance component or decay rate is below 0."""
@@ -70,25 +97,13 @@ class Region(NamedTuple):
         """The second-stage estimate for this root of the equations."""
         return self.pull_inside(jnp.where(self.nonnegative, self.without_negatives(root), root))
 
-    def _anchor(self, parameters: Array) -> Array:
-        """A valid point that has the held values: the free ones are as near 0 as they can be.
-
-        One that lies below held parameters alone rises to meet them instead, since 0 may not be valid then.
-        """
-        values = []
-        for k, value in enumerate(parameters):
-            above = [~self._free(high) for low, high in self.structure.ordered if low == k]
-            capped = reduce(jnp.logical_and, above, jnp.asarray(bool(above)))
-            values.append(jnp.where(self._free(k), capped.astype(value.dtype), value))
-        return self.without_negatives(jnp.stack(values))
-
     def pull_inside(self, parameters: Array) -> Array:
-        """Shrink the free correlations towards independence, just enough to be valid."""
+        """Shrink the correlations towards independence, or towards the start if some are held, until they are valid."""
         levels, rates = parameters[: self.levels], parameters[self.levels :]
         anchor, margins = jnp.zeros_like(levels), self.margins(parameters)
         at_anchor: list[Any] = [1] * len(margins)
         if self.fixed is not None:
-            anchor = self._anchor(parameters)[: self.levels]
+            anchor = self.start(parameters[0])[: self.levels]
             at_anchor = self.margins(jnp.concatenate([anchor, rates]))
         rooms = [jnp.maximum(most - SMALLEST_MARGIN, _TINY) for most in at_anchor]
         scales = [room / jnp.maximum(most - m, room) for m, most, room in zip(margins, at_anchor, rooms, strict=True)]
@@ -101,6 +116,15 @@ class Region(NamedTuple):
         for k in range(self.levels, len(parameters)):
             touching.append(self._free(k) & ((parameters[k] <= low + slack) | (parameters[k] >= high - slack)))
         return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool))
+
+    def distance(self, old: Array, new: Array) -> Array:
+        """How far a step goes, in the parameters and in the shares by which it changes the eigenvalues of R.
+
+        In a large cluster, or near the edge, a step that is tiny in the parameters can be far from the last one.
+        """
+        pairs = zip(self.margins(old), self.margins(new), strict=True)
+        shares = [jnp.abs(now - then) / jnp.maximum(10 * jnp.abs(now), 1) for then, now in pairs]
+        return reduce(jnp.maximum, shares, jnp.abs(new - old).max(axis=0, initial=0))
 
     def held_at_zero(self, parameters: Array) -> Array:
         """Whether a variance component or a decay rate that cannot be negative is at 0."""

@@ -112,8 +112,8 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
             return trial.correlation if model.parameters is None else model.parameters
         region = region_of(structure, groups, False if model.nonnegative is None else model.nonnegative, model.fixed)
         residuals = about_the_fit(truth, residual, trial.dispersion)
-        start = region.start(jnp.zeros(lanes_of((residuals, region.extent), lane_axes), true.dtype))
-        return options.limit(region, groups, residuals, start) if len(start) else start
+        like = jnp.zeros(lanes_of((residuals, region.extent), lane_axes), true.dtype)
+        return options.limit(region, groups, residuals, like) if structure.parameters else region.start(like)
 
     def fit_at(predictor: Array, effect: Array) -> ExpectedFit:
         slope, *misfit = standardised(predictor)
@@ -143,6 +143,4 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     start = from_matrices(over_rows(matmul, seen, design), over_rows(matvec, seen, true), groups.weight).step
     unit = jax.lax.stop_gradient(jnp.abs(true).max(axis=(0, 1)) + jnp.sqrt(trial.dispersion))[None]
     start = jnp.broadcast_to(start / unit, (len(start), *lanes_of((trial, model), lane_axes)))
-    fit = fit_of(unit * follow_to_root(lambda at, _: fit_of(unit * at).information.step / unit, start, digits=0.7))
-    settled = jnp.abs(fit.information.step / unit).max(axis=0) < jnp.finfo(true.dtype).eps ** 0.3
-    return fit._replace(effect=jnp.where(settled, fit.effect, jnp.nan))
+    return fit_of(unit * follow_to_root(lambda at, _: fit_of(unit * at).information.step / unit, start, digits=0.7))

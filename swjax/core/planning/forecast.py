@@ -1,11 +1,13 @@
 """All that the power of a planned analysis depends on."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.sandwich import by_name, influences
+from ..fitting.sandwich import by_name, influences, mean_of
 from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import congruence, matmul, matvec, transpose
 from .cluster_means import covariance_of_means
@@ -48,37 +50,34 @@ def _score_covariances(fit: ExpectedFit) -> Array:
     return over_rows(congruence, weighted, covariance_of_means(fit.groups, fit.precision, fit.truth, fit.scale))
 
 
+def every_sandwich(
+    options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
+) -> tuple[dict[str, Array], dict[str, Array]]:
+    """The degrees of freedom of each sandwich, and the root of its mean as a share of the true standard error."""
+    if over_known_sizes := trial.plan.size_cv is None and not options.fractions:
+        weights, moments = planned_sandwiches(fit.information, model.contrast)
+    else:
+        weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))
+    # Under the true correlation BC1 is right on average, and BC2 is too large. Under another, both can be too small.
+    means = moments.trace / by_name(moments.trace)["bc1"][None]
+    if options.working is not None and over_known_sizes:
+        means = jax.vmap(partial(mean_under_truth, fit.information, _score_covariances(fit)))(weights)
+        means /= variances.true[None]
+    # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
+    misfit = jnp.sum(fit.groups.weight[None] * influences(fit.information, weights) ** 2, axis=1)
+    return by_name(moments.dof), by_name(jnp.sqrt(means + misfit / (trial.dispersion * variances.true)[None]))
+
+
 class SandwichError(NamedTuple):
     """What the mean of these sandwich errors tends to. One alone is taken to be right on average, as BC1 is."""
 
     names: tuple[str, ...]
 
-    def __call__(
-        self, options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
-    ) -> tuple[Array | None, Array | None]:
-        if over_known_sizes := trial.plan.size_cv is None and not options.fractions:
-            weights, moments = planned_sandwiches(fit.information, model.contrast)
-        else:
-            weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))
-        dof = by_name(moments.dof)[self.names[0]] if options.estimates_dof else None
-        if len(self.names) == 1 and fit.residual is None:
-            return dof, None
-        traces, terms = by_name(moments.trace), by_name(influences(fit.information, weights))
-
-        def error(name: str) -> Array:
-            # Under the true correlation BC1 is right on average, and BC2 is larger. Under another, both can be small.
-            mean = traces[name] / traces["bc1"]
-            if len(self.names) > 1 and options.working is not None and over_known_sizes:
-                meats = _score_covariances(fit)
-                mean = mean_under_truth(fit.information, meats, by_name(weights)[name]) / variances.true
-            # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
-            return jnp.sqrt(
-                mean + weighted_sum(fit.groups.weight, terms[name] ** 2) / trial.dispersion / variances.true
-            )
-
-        return dof, jnp.stack([error(name) for name in self.names]).mean(axis=0) if len(self.names) > 1 else error(
-            "bc1"
-        )
+    def __call__(self, options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple[Array | None, Array | None]:
+        alone = len(self.names) == 1
+        dofs, ratios = every_sandwich(options._replace(working=None) if alone else options, fit, *rest)
+        ratio = (None if fit.residual is None else ratios["bc1"]) if alone else mean_of(ratios, self.names)
+        return dofs[self.names[0]] if options.estimates_dof else None, ratio
 
 
 def forecast(options: ForecastOptions, trial: TrialArrays, model: WorkingModel) -> Forecast:

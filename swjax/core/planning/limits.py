@@ -21,10 +21,10 @@ from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, expected_form
 
 Limit = Callable[[Region, Groups, Covariance, Array], Array]
-"""From a start that has all the lanes."""
+"""The last argument has the lanes and the dtype."""
 
 
-def quasi_least_squares_limit(region: Region, groups: Groups, truth: Covariance, start: Array) -> Array:
+def quasi_least_squares_limit(region: Region, groups: Groups, truth: Covariance, like: Array) -> Array:
     """Where both stages end."""
     inverse = GroupInverse(region.structure, groups)
 
@@ -32,12 +32,14 @@ def quasi_least_squares_limit(region: Region, groups: Groups, truth: Covariance,
         moved = stage_one_step(region, lambda at: expected_form(groups, inverse.precision(at), truth), alpha, previous)
         return moved - alpha
 
-    return region.admit(stage_two(region, inverse, follow_to_root(step, start)))
+    alpha, gamma = follow_to_root(step, region.start(like, first_stage=True), region.distance), region.start(like)
+    return region.admit(stage_two(region, inverse, alpha, gamma, jnp.zeros_like(gamma), exact=True)[0])
 
 
-def likelihood_limit(region: Region, groups: Groups, truth: Covariance, start: Array) -> Array:
+def likelihood_limit(region: Region, groups: Groups, truth: Covariance, like: Array) -> Array:
     """The maximum of the expected likelihood."""
-    inverse = GroupInverse(region.structure, groups)
+    inverse, region = GroupInverse(region.structure, groups), region._replace(mixed=True)
+    start = region.start(like)
 
     def step(point: Array, _: Array) -> Array:
         """The point holds the parameters, and then the last step in the coordinates of the chart."""

@@ -1,5 +1,7 @@
 """What a mixed model's own standard error and degrees of freedom tend to."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -8,12 +10,13 @@ from ..fitting.equations import observations
 from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
 from ..fitting.reml import restricted_likelihood
+from ..fitting.sandwich import MODEL_BASED
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
 from .cluster_means import expected_form
 from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit
-from .forecast import Variances
+from .forecast import Variances, every_sandwich
 from .truth import TrialArrays
 
 
@@ -25,6 +28,13 @@ def model_based_error(
     dispersion_ratio = expected_form(fit.groups, fit.precision, residuals) / observations(fit.groups)
     ratio = jnp.sqrt(dispersion_ratio * variances.model_based / variances.true)
     return _expected_dof(fit, model) if options.estimates_dof else None, None if options.working is None else ratio
+
+
+def every_error(options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+    """`every_sandwich`, with the ratio of the model-based error too."""
+    dofs, ratios = every_sandwich(options, fit, *rest)
+    ratio = model_based_error(options._replace(estimates_dof=False), fit, *rest)[1]
+    return dofs, {MODEL_BASED: jnp.ones_like(fit.effect) if ratio is None else ratio, **ratios}
 
 
 def _linearised(structure: Structure, centre: Array) -> Structure:

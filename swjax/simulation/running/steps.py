@@ -19,8 +19,6 @@ from .kernels import Steps
 from .shapes import check_size, padded_shape
 from .simulation import Simulation
 
-_INNER_STEPS = 2
-"""A fixed number of steps in each pass, so that no inner loop ends on the data."""
 _FEWEST_PARAMETERS_FOR_SERIES = 9
 _LARGEST_SHARE_FOR_SERIES = 0.4
 
@@ -47,7 +45,6 @@ def _fitter(simulation: Simulation, clusters: int) -> Fitter:
         simulation.structure,
         outcome.family,
         estimate_dispersion=outcome.family == GAUSSIAN or variance_scale(outcome) != 1,
-        inner_steps=_INNER_STEPS,
         leverage_series=bool(even) and len(terms.contrast()) >= _FEWEST_PARAMETERS_FOR_SERIES,
     )
     mean = MeanModel._make([padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])

@@ -1,0 +1,139 @@
+"""One table of options, in which every pair of values meets at least once. A new option is a new factor here."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import covertable
+import numpy as np
+
+import swjax as sw
+from swjax.core import STRUCTURES
+
+DESIGNS = {
+    "wedge": sw.stepped_wedge([3, 3, 3], size=1),
+    "transition": sw.stepped_wedge([3, 3, 3, 0], size=1, transition=1),
+    "staircase": sw.staircase([3, 3, 3], size=1, after=2),
+    "parallel": sw.parallel(5, size=1, baseline=1, periods=2),
+    "crossover": sw.crossover(5, size=1, periods=3),
+}
+VALUES = {"tau": 0.04, "rho": 0.5, "between_period": 0.025, "within_individual": 0.2}
+TRUTHS = {
+    "proportional_decay": sw.ProportionalDecay,
+    "block_exchangeable": sw.BlockExchangeable,
+    "exponential_decay": sw.ExponentialDecay,
+    "nested_exchangeable": sw.NestedExchangeable,
+    "exchangeable": sw.Exchangeable,
+    "independence": sw.Independence,
+}
+TESTS = {
+    "paper": {},
+    "z": {"test": "z", "variance": "bc2"},
+    "small_sample": {"variance": "average", "dof": "satterthwaite"},
+    "model_based": {"variance": "mb"},
+    "randomisation": {"test": "randomisation", "permutations": 199},
+}
+FACTORS = {
+    "design": list(DESIGNS),
+    "cell": [5, 100, 5000],
+    "sizes": ["equal", "unequal", "random"],
+    "members": ["complete", "dropout", "churn"],
+    "truth": list(TRUTHS),
+    "working": list(TRUTHS),
+    "family": [f"{family} {link}" for family, link in sw.core.FAMILIES],
+    "events": ["common", "rare"],
+    "method": ["maqls", "qls", "reml"],
+    "fixed": ["none", "first", "last"],
+    "nonnegative": [False, True],
+    "estimand": ["constant", "average"],
+    "trend": ["period", "linear"],
+    "test": list(TESTS),
+    "hypothesis": ["two-sided", "greater", "less"],
+}
+REFUSED = {
+    ("truth", "members"): lambda truth, members: members != "complete" and not STRUCTURES[truth].cohort,
+    ("truth", "working"): lambda truth, working: STRUCTURES[working].cohort and not STRUCTURES[truth].cohort,
+    ("method", "family"): lambda method, family: method == "reml" and not family.startswith("gaussian"),
+    ("working", "fixed"): lambda working, fixed: working == "independence" and fixed != "none",
+}
+"""The pairs of values that cannot go together."""
+
+
+class Row(NamedTuple):
+    design: str = "wedge"
+    cell: int = 5
+    sizes: str = "equal"
+    members: str = "complete"
+    truth: str = "proportional_decay"
+    working: str = "exchangeable"
+    family: str = "gaussian identity"
+    events: str = "common"
+    method: str = "maqls"
+    fixed: str = "none"
+    nonnegative: bool = False
+    estimand: str = "constant"
+    trend: str = "period"
+    test: str = "paper"
+    hypothesis: str = "two-sided"
+
+    def __str__(self):
+        return "-".join(map(str, self)).replace(" ", "_")
+
+    @property
+    def unit(self):
+        """A modest effect, on the scale of the link."""
+        return 0.1 * self.control_mean if self.family.endswith("identity") else 0.1
+
+    @property
+    def control_mean(self):
+        return {"common": 0.3, "rare": 0.04}[self.events] * {"g": 10, "b": 1, "p": 4}[self.family[0]]
+
+    @property
+    def trial(self):
+        """Its effect is on the side of the alternative."""
+        schedule, (family, link) = DESIGNS[self.design].schedule, self.family.split()
+        ratios = np.resize([0.4, 2.4, 0.8, 1.2, 0.6, 1.6, 1], len(schedule))
+        design = sw.Design(
+            schedule,
+            np.round(self.cell * ratios) if self.sizes == "unequal" else self.cell,
+            size_cv=0.4 * (self.sizes == "random"),
+            dropout=0.1 * (self.members == "dropout"),
+            churn=0.3 * (self.members == "churn"),
+        )
+        effect = self.unit * (-1 if self.hypothesis == "less" else 1)
+        if family == "gaussian":
+            outcome = sw.Continuous(effect, 2, self.control_mean)
+        else:
+            outcome = (sw.Binary if family == "binomial" else sw.Count)(effect, self.control_mean, link)
+        return sw.Trial(design, TRUTHS[self.truth](*map(VALUES.get, STRUCTURES[self.truth].parameters)), outcome)
+
+    @property
+    def analysis(self):
+        names = STRUCTURES[self.working].parameters or ("tau",)
+        held = {"none": (), "first": names[:1], "last": names[-1:]}[self.fixed]
+        mixed = {"dof": "satterthwaite"} if (self.method, self.test) == ("reml", "model_based") else {}
+        return sw.Analysis(
+            **{name: getattr(self, name) for name in ("working", "method", "nonnegative", "estimand", "trend")},
+            **TESTS[self.test] | mixed,
+            fixed={name: VALUES[name] for name in held},
+            alternative=self.hypothesis,
+            margin={"two-sided": 0, "greater": -1, "less": 2}[self.hypothesis] * self.unit,
+        )
+
+
+def _allowed(names, refuses):
+    return {"operator": "fn", "requires": list(names), "evaluate": lambda row: not refuses(*map(row.get, names))}
+
+
+ROWS = [Row(**row) for row in covertable.make(FACTORS, salt=5, constraints=[_allowed(*rule) for rule in REFUSED.items()])]
+"""Those that run. Between them they hold every pair that some trial and analysis can have."""
+REFUSED_ROWS = [
+    Row(**{first: one, second: other})
+    for (first, second), refuses in REFUSED.items()
+    for one in FACTORS[first]
+    for other in FACTORS[second]
+    if refuses(one, other)
+]
+
+
+def pairs_in(rows):
+    return {pair for row in rows for pair in combinations(row._asdict().items(), 2)}

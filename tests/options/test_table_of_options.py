@@ -1,0 +1,161 @@
+"""Every row of the table of options goes through the same checks. The README's command runs a few of them."""
+
+import dataclasses
+import re
+from itertools import combinations, product
+
+import dense
+import jax
+import numpy as np
+import pytest
+from option_table import FACTORS, REFUSED_ROWS, ROWS, Row, pairs_in
+from pytest import approx
+
+import swjax as sw
+from swjax.core.sampling.trials import Generator
+from swjax.simulation.generating.population import population_of
+from swjax.simulation.running import calls
+from swjax.simulation.running.shapes import CallShape, cpu_shape, padded_shape
+from swjax.simulation.running.simulation import Simulation, simulation_of
+from swjax.support.errors import NoEstimateError
+
+pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
+
+QUICK = np.random.default_rng(0).choice([k for k, row in enumerate(ROWS) if row.cell < 5000], 2, replace=False)
+TABLE = [pytest.param(row, id=str(row), marks=() if k in QUICK else pytest.mark.table) for k, row in enumerate(ROWS)]
+SEEDS = range(3)
+
+
+def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
+    every = {
+        pair for both in combinations(FACTORS, 2) for pair in product(*([(f, v) for v in FACTORS[f]] for f in both))
+    }
+    assert tuple(FACTORS) == Row._fields
+    assert pairs_in(ROWS + REFUSED_ROWS) == every
+    assert len(every - pairs_in(ROWS)) == len(REFUSED_ROWS)
+
+
+def fit_of(row, data):
+    family, link = row.family.split()
+    try:
+        return sw.fit(data, analysis=wald(row.analysis), family=family, link=link)
+    except NoEstimateError:
+        return None
+
+
+def wald(analysis):
+    return dataclasses.replace(analysis, test="t", permutations=None) if analysis.permutations else analysis
+
+
+def solved_by_simulation(row, seed, monkeypatch):
+    """The first replicate, drawn person by person. It is then the trial that `simulate` gives for this seed."""
+    simulation = simulation_of(row.trial, wald(row.analysis), 1, seed, "float64")
+    population = population_of(row.trial, clusters=padded_shape(simulation)[0])
+    generator, steps_of = Generator(dataclasses.replace(population, by_person=True), None), calls.steps_of
+    shared = population.by_person and row.cell < 5000 and row.test != "randomisation"
+    with monkeypatch.context() as patch:
+        patch.setattr(calls, "steps_of", lambda *given: steps_of(*given)._replace(generator=generator))
+        patch.setattr(Simulation, "tuned", False)
+        shape = cpu_shape(simulation) if shared else CallShape(2, 2)
+        return {
+            name: values[0] for name, values in calls.estimates_of(simulation, 0, 1, shape, jax.devices()[0]).items()
+        }
+
+
+def check_solver(row, fit, solved):
+    usable = fit is not None and fit.converged
+    assert (solved["status"] <= sw.core.Status.BOUNDARY) == usable
+    if usable:
+        assert solved["effect"] == approx(fit.effect, abs=2e-3 * fit.standard_error)
+        assert solved[f"se_{fit.variance}"] == approx(fit.standard_error, rel=2e-3)
+        assert solved.get("dof", fit.dof) == approx(fit.dof, rel=1e-2)
+        assert solved.get("tau") == approx(fit.correlation.parameters.get("tau"), abs=1e-4)
+
+
+def check_dense(row, fit, data):
+    """The equations for the mean at the fit's correlation, and then those that the correlation must solve."""
+    columns = dense.exposure_columns(data) if row.estimand == "average" else {"treatment": data["treatment"]}
+    data, names = data.assign(**columns), list(fit.correlation.parameters)
+    options = {
+        "treatment": list(columns),
+        "degree": 1 if row.trend == "linear" else None,
+        "nonnegative": row.nonnegative,
+    }
+
+    def dense_fit(values, **more):
+        held = {k: value for k, value in enumerate(values) if value is not None}
+        return dense.fit(data, row.working, row.method, *row.family.split(), fixed=held, **options | more)
+
+    values = list(fit.correlation.parameters.values())
+    at_fit = dense_fit(values, nonnegative=False)
+    assert fit.coefficients.to_numpy() == approx(at_fit.coefficients, abs=1e-6)
+    for name in ("bc0", "bc1", "bc2", "bc3"):
+        assert fit.standard_errors[name].to_numpy() == approx(at_fit.errors[name], rel=1e-4)
+    free = [k for k, name in enumerate(names) if name not in (row.analysis.fixed or ())]
+    if fit.on_boundary or not free:
+        return
+    if row.method == "reml":
+        for k, step in product(free, (-1e-3, 1e-3)):
+            moved = dense_fit(values + step * (np.arange(len(values)) == k), nonnegative=False)
+            assert dense.restricted_deviance(moved) > dense.restricted_deviance(at_fit)
+    else:
+        held = [None if k in free else value for k, value in enumerate(values)]
+        assert dense_fit(held, start=(list(fit.first_stage.values()), values)).correlation == approx(values, abs=1e-6)
+
+
+def check_held_values(row):
+    trial, free = row.trial, dataclasses.replace(row.analysis, working=None, fixed=None)
+    variance = sw.power(trial, analysis=free).variance
+    for name, value in trial.correlation.parameters.items():
+        held = dataclasses.replace(free, fixed={name: value})
+        assert sw.power(trial, analysis=held).variance == approx(variance, rel=1e-7), name
+
+
+def with_power(row):
+    """The row's trial, with about the most power up to 80% that an effect can give it."""
+    for target in (0.8, 0.5, 0.2):
+        try:
+            trial = row.trial.replace(effect=sw.detectable_effect(row.trial, analysis=row.analysis, power=target))
+            return trial, sw.simulate_power(trial, analysis=row.analysis, replicates=2048 if row.cell < 5000 else 1024)
+        except sw.SwjaxError:
+            continue
+    return row.trial, sw.simulate_power(row.trial, analysis=row.analysis, replicates=1024)
+
+
+def check_formula(row, trial, simulated):
+    predicted = sw.power(trial, analysis=row.analysis)
+    gap, cautions = simulated.power - predicted.power, " ".join(predicted.warnings)
+    print(f"predicted {predicted.power:.3f}, simulated {simulated.power:.3f}, failed {simulated.failures}. {cautions}")
+    if abs(gap) > 0.035 + 2 * simulated.mc_error:
+        assert re.search(f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate", cautions)
+
+
+@pytest.mark.parametrize("row", TABLE)
+def test_a_row(row, monkeypatch):
+    for seed in SEEDS:
+        data = sw.simulate(row.trial, seed=seed)
+        fit = fit_of(row, data)
+        check_solver(row, fit, solved_by_simulation(row, seed, monkeypatch))
+        if row.cell == 5 and fit is not None and fit.converged:
+            check_dense(row, fit, data)
+    check_held_values(row)
+    check_formula(row, *with_power(row))
+
+
+@pytest.mark.parametrize("row", REFUSED_ROWS, ids=str)
+def test_what_is_refused_is_refused_by_every_verb(row):
+    verbs = {
+        **dict.fromkeys((sw.power, sw.sample_size, sw.detectable_effect, sw.sensitivity, sw.design_effect), ()),
+        **dict.fromkeys((sw.optimal_allocation, sw.information_content, sw.relative_efficiency, sw.variance_limit), ()),
+        **dict.fromkeys((sw.simulate_power, sw.simulate_sample_size, sw.protocol, sw.plots.power_curve), ()),
+        **dict.fromkeys((sw.power_grid, sw.worst_case, sw.assurance), (("size", (5, 9)),)),
+        sw.cheapest_design: {"cost_per_cluster": 1, "cost_per_measurement": 1},
+        sw.sweep: {"replicates": 1, "seed": 0},
+        lambda trial, analysis: fit_of(row, sw.simulate(trial, seed=0)): (),
+    }
+    reason = (
+        "describe a cohort|nobody is measured twice|Nobody is measured in two|for continuous outcomes|no parameters"
+    )
+    for verb, options in verbs.items():
+        with pytest.raises(sw.SwjaxError, match=reason):
+            verb(row.trial, analysis=row.analysis, **dict(options))
