@@ -3,7 +3,6 @@
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from ..support.errors import SwjaxError, SwjaxWarning
 from . import process
@@ -19,13 +18,8 @@ def _run(arguments: Sequence[str] | None, console: Console) -> None:
 
     given = parse(sys.argv[1:] if arguments is None else arguments)
     console.flags = given["flags"]
-    cache = process.start_cache(wanted="no_cache" not in given) if arguments is None else None
-
-    def show_warning(message: object, *_: Any, **__: Any) -> None:
-        if not process.mend_cache(cache, str(message)):
-            console.warn(message)
-
-    warnings.showwarning = show_warning
+    if arguments is None:
+        process.start_cache(wanted="no_cache" not in given)
     run(given, console)
 
 

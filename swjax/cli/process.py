@@ -9,7 +9,6 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import NoReturn
 
 from ..support.errors import SwjaxError, warn
@@ -25,31 +24,19 @@ def collect_garbage_seldom() -> None:
     atexit.register(gc.freeze)
 
 
-def start_cache(*, wanted: bool) -> Path | None:
-    """The folder in which swjax keeps compilations, if it does. A folder that the user gave to JAX comes first."""
+def start_cache(*, wanted: bool) -> None:
     import jax
 
     from ..support.cache import cache_compilations
 
     if not wanted or os.environ.get("SWJAX_NO_CACHE", "") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)
-    elif "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    elif jax.config.jax_enable_compilation_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             with suppress(OSError):  # A home that cannot be written, as in a container, only costs time.
-                return cache_compilations()
+                cache_compilations()
         except SwjaxError as error:
             warn(f"{error} --no-cache hides this warning.")
-    return None
-
-
-def mend_cache(folder: Path | None, warning: str) -> bool:
-    """JAX never replaces an entry that a full disk or a killed process cut short, so start again without any."""
-    if folder is None or "persistent compilation cache" not in warning:
-        return False
-    with suppress(OSError):
-        for entry in folder.glob("[!.]*"):
-            entry.unlink(missing_ok=True)
-    return True
 
 
 @contextmanager

@@ -1,45 +1,54 @@
 """Keeping compilations from one process to the next."""
 
 import os
-import stat
+import warnings
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 import jax
+import jaxlib
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
-from .errors import SwjaxError
+from .cache_folder import check_private, tidy
 
-_MOST_BYTES = 500_000_000
-
-
-def _others_can_write(path: Path, *, above: bool) -> bool:
-    """Above the cache, a sticky folder such as /tmp is safe: others cannot replace what is ours in it."""
-    found = path.stat()
-    shared = found.st_mode & (stat.S_IWGRP | stat.S_IWOTH) and not (above and found.st_mode & stat.S_ISVTX)
-    return bool(shared) or found.st_uid not in (os.geteuid(), 0)
+# Each setting's default, and ours. A size limit is not among them, because it makes JAX wait for a lock.
+_SETTINGS = {
+    "jax_persistent_cache_min_compile_time_secs": (1, 0),  # A command has many short compilations.
+    "jax_persistent_cache_enable_xla_caches": ("xla_gpu_per_fusion_autotune_cache_dir", "none"),  # It has no limit.
+}
 
 
-def _check_private(folder: Path) -> None:
-    if not hasattr(os, "geteuid"):  # Windows keeps a user's cache folder private.
-        return
-    reachable = list(folder.iterdir()) if folder.stat().st_mode & (stat.S_IXGRP | stat.S_IXOTH) else []
-    for path in (folder, *folder.parents, *reachable):
-        if _others_can_write(path, above=path in folder.parents):
-            raise SwjaxError(
-                f"Compilations are not kept in {folder}, because other users can write to {path}, and JAX runs "
-                "what it finds there. Make it private (chmod go-w), or set XDG_CACHE_HOME to a folder of your own."
-            )
+@cache
+def _tidy_before_writes(folder: Path) -> None:
+    def listen(event: str, **_: object) -> None:
+        if event == "/jax/compilation_cache/cache_misses" and jax.config.jax_compilation_cache_dir == str(folder):
+            with suppress(OSError):
+                tidy(folder)
+
+    jax.monitoring.register_event_listener(listen)
+
+
+def _hide_harmless_messages() -> None:
+    # JAX compiles whatever it cannot read or write, so only time is lost.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+    # These versions log a false alarm about SIGILL for each entry that they read (jax issue 38445).
+    false_alarms = jaxlib.__version__ in ("0.9.1", "0.9.2", "0.10.0", "0.10.1")
+    if false_alarms and jax.config.jax_logging_level == "NOTSET" and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
+        jax.config.update("jax_logging_level", "CRITICAL")
+        jax.config.update("jax_logging_level", "NOTSET")  # This restores Python's log, and leaves XLA's quiet.
 
 
 def cache_compilations() -> Path:
     """Keep JAX's compilations on disk, so that the next process does not repeat them.
 
     The command line does this by itself. In Python, call it once, before the first calculation. It changes JAX's
-    cache settings for the whole process, which importing swjax never does.
+    cache settings for the whole process, which importing swjax never does. Settings that you have made stay as they
+    are. If you have given JAX a cache folder, nothing changes, and that folder is returned.
 
-    The folder is the user's own cache folder: `~/.cache/swjax` on Linux, or `swjax` in `XDG_CACHE_HOME` if that is
-    set. It holds at most 500 MB, and can be deleted at any time.
+    Otherwise the folder is the user's own cache folder: `~/.cache/swjax` on Linux, or `swjax` in `XDG_CACHE_HOME` if
+    that is set. It holds up to about 500 MB, and can be deleted at any time.
 
     Returns:
         The folder that holds the compilations.
@@ -50,17 +59,20 @@ def cache_compilations() -> Path:
 
     Examples:
         >>> import swjax as sw
-        >>> sw.cache_compilations().name
-        'compilations'
+        >>> folder = sw.cache_compilations()
     """
+    if given := jax.config.jax_compilation_cache_dir:
+        return Path(given)
     folder = (user_cache_path("swjax", appauthor=False) / "compilations").resolve()
     for path in (*reversed(folder.parents), folder):
         if not path.is_dir():
             path.mkdir(mode=0o700, exist_ok=True)
-    _check_private(folder)
+    check_private(folder)
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", _MOST_BYTES)
-    # By default JAX keeps only those that took a second, and a command has many shorter ones.
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    for name, (default, ours) in _SETTINGS.items():
+        if jax.config.values[name] == default and name.upper() not in os.environ:
+            jax.config.update(name, ours)
     compilation_cache.reset_cache()
+    _tidy_before_writes(folder)
+    _hide_harmless_messages()
     return folder

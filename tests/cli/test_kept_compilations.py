@@ -1,41 +1,60 @@
 import os
 import subprocess
 import sys
+import time
 
 import jax
 import pytest
 from cases import AEP_FLAGS
 
 from swjax.cli.process import start_cache
+from swjax.support import cache_folder
+
+on_linux = pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder with XDG_CACHE_HOME")
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder with XDG_CACHE_HOME")
-def test_a_command_reuses_its_compilations_and_mends_damaged_ones(tmp_path):
+def run_at_once(home, *flags, processes=1):
+    """Each command must give its answer and nothing else. Returns the cache's entries."""
     environment = {name: value for name, value in os.environ.items() if "CACHE" not in name}
+    options = {"env": environment | {"XDG_CACHE_HOME": str(home)}, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    arguments = [sys.executable, "-m", "swjax", "power", *AEP_FLAGS.split(), *flags]
+    children = [subprocess.Popen(arguments, **options) for _ in range(processes)]
+    ended = [(*child.communicate(), child.returncode) for child in children]
+    assert {(out[:11], err, code) for out, err, code in ended} == {(b"Power 80.5%", b"", 0)}
+    return {path: path.stat().st_mtime_ns for path in home.glob("swjax/compilations/*-cache")}
 
-    def run(*flags):
-        arguments = [sys.executable, "-m", "swjax", "power", *AEP_FLAGS.split(), *flags]
-        ended = subprocess.run(arguments, env=environment | {"XDG_CACHE_HOME": str(tmp_path)}, capture_output=True)
-        assert (ended.returncode, ended.stdout[:11], ended.stderr) == (0, b"Power 80.5%", b"")
-        return {path: path.stat() for path in tmp_path.glob("swjax/compilations/*-cache")}
 
-    assert not run("--no-cache")
-    first = run()
-    assert first
-    assert {path: found.st_mtime_ns for path, found in run().items()} == {
-        path: found.st_mtime_ns for path, found in first.items()
-    }
-    for path in first:
-        path.write_bytes(b"cut")
-    assert all(found.st_size > 3 for found in run().values())
+@on_linux
+def test_a_command_reuses_its_compilations_and_mends_only_a_damaged_one(tmp_path):
+    assert not run_at_once(tmp_path, "--no-cache")
+    first = run_at_once(tmp_path)
+    assert run_at_once(tmp_path) == first
+    damaged, _ = first.popitem()
+    damaged.write_bytes(b"cut")
+    for path, age in ((damaged, 60), (damaged.with_name(".tidied"), 61)):  # As if a minute had passed.
+        os.utime(path, (time.time() - age,) * 2)
+    assert first.items() < run_at_once(tmp_path).items()
+    assert damaged.stat().st_size > 3
+
+
+@on_linux
+@pytest.mark.long
+def test_twenty_commands_fill_one_cache_at_once(tmp_path):
+    filled = run_at_once(tmp_path, processes=20)
+    assert filled
+    assert run_at_once(tmp_path) == filled
+    assert not any(map(cache_folder._is_damaged, filled))
 
 
 def test_the_environment_can_turn_it_off_or_name_another_folder(user_cache, monkeypatch):
     monkeypatch.delenv("SWJAX_NO_CACHE", raising=False)
-    assert start_cache(wanted=True) is None
+    start_cache(wanted=True)
     assert jax.config.jax_compilation_cache_dir == os.environ["JAX_COMPILATION_CACHE_DIR"]
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    jax.config.update("jax_compilation_cache_dir", None)
     monkeypatch.setenv("SWJAX_NO_CACHE", "1")
-    assert start_cache(wanted=True) is None
+    start_cache(wanted=True)
     assert not jax.config.jax_enable_compilation_cache
+    monkeypatch.delenv("SWJAX_NO_CACHE")
+    start_cache(wanted=True)  # JAX's own switch is off now.
     assert not user_cache.exists()

@@ -1,40 +1,201 @@
+import errno
 import os
+import tempfile
+import time
+import warnings
+import zlib
+from pathlib import Path
+from types import SimpleNamespace
 
+import filelock
 import jax
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 import swjax as sw
-from swjax.support import cache
+from swjax.support import cache, cache_folder
 
-pytestmark = pytest.mark.skipif(not hasattr(os, "geteuid"), reason="needs POSIX permissions")
+grp = pytest.importorskip("grp", reason="needs POSIX permissions")
+pwd = pytest.importorskip("pwd")
 
 
-def test_small_compilations_are_kept_privately_within_the_bound(user_cache, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 12_000)
+@pytest.fixture(autouse=True)
+def default_settings(user_cache, monkeypatch):
+    for name in [name for name in os.environ if name.startswith("JAX_") and "CACHE" in name]:
+        monkeypatch.delenv(name)
+    jax.config.update("jax_compilation_cache_dir", None)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 1.0)
+    compilation_cache.reset_cache()
+
+
+@pytest.fixture
+def tidy_at_each_write(monkeypatch):
+    monkeypatch.setattr(cache_folder, "_SECONDS_TO_WRITE", 0)
+
+
+def add(constant):
+    """Each call compiles, or reads the cache."""
+    assert jax.jit(lambda x: x + constant)(1.0) == 1 + constant
+
+
+def entries(folder):
+    return {path: path.read_bytes() for path in folder.glob("*-cache")}
+
+
+def write_entry(path, contents, age, used=None):
+    path.write_bytes(contents)
+    os.utime(path, (time.time() - (age if used is None else used), time.time() - age))
+
+
+def test_small_compilations_are_kept_privately_within_the_bound(user_cache, monkeypatch, tidy_at_each_write):
+    monkeypatch.setattr(cache_folder, "_MOST_BYTES", 8_000)
     before = os.umask(0o002)
     try:
-        assert sw.cache_compilations() == user_cache
+        assert sw.cache_compilations() == sw.cache_compilations() == user_cache
     finally:
         os.umask(before)
     assert user_cache.stat().st_mode & 0o777 == 0o700
     for constant in range(12):
-        jax.jit(lambda x, constant=constant: x + constant)(1.0)
-    sizes = [path.stat().st_size for path in user_cache.glob("*-cache")]
+        add(constant)
+    sizes = [len(contents) for contents in entries(user_cache).values()]
     assert 0 < len(sizes) < 12
-    assert sum(sizes) <= 12_000
+    assert sum(sizes) <= 8_000 + max(sizes)
 
 
-@pytest.mark.parametrize("opened", [".", "..", "entry"])
+def test_the_entries_used_longest_ago_go_first(tmp_path, monkeypatch):
+    sound = zlib.compress(b"program")
+    monkeypatch.setattr(cache_folder, "_MOST_BYTES", 2 * len(sound))
+    for name, age, used in (("favourite", 900, 50), ("forgotten", 500, 500), ("new", 100, 100)):
+        write_entry(tmp_path / f"{name}-cache", sound, age, used)
+    cache_folder.tidy(tmp_path)
+    assert {path.name for path in entries(tmp_path)} == {"favourite-cache", "new-cache"}
+
+
+def test_only_what_a_dead_writer_left_is_removed(tmp_path):
+    sound = zlib.compress(b"program")
+    for name, contents, age in (("sound", sound, 99), ("cut", sound[:-1], 99), ("empty", b"", 99), ("busy", b"", 0)):
+        write_entry(tmp_path / f"{name}-cache", contents, age)
+    cache_folder.tidy(tmp_path)
+    assert {path.name for path in entries(tmp_path)} == {"sound-cache", "busy-cache"}
+
+
+def test_an_entry_that_another_python_compressed_with_zstd_is_kept(tmp_path):
+    empty_frame = bytes.fromhex("28b52ffd2000010000")
+    write_entry(tmp_path / "other-cache", empty_frame, 99)
+    cache_folder.tidy(tmp_path)
+    assert list(entries(tmp_path).values()) == [empty_frame]
+
+
+def test_a_damaged_entry_is_replaced_quietly(user_cache, tidy_at_each_write):
+    warnings.simplefilter("error")
+    sw.cache_compilations()
+    add(1)
+    (damaged,) = entries(user_cache)
+    add(2)
+    sound = entries(user_cache)
+    damaged.write_bytes(sound.pop(damaged)[:100])
+    add(1)
+    assert sound.items() < entries(user_cache).items()
+    assert damaged.stat().st_size > 100
+
+
+def test_a_held_lock_is_not_waited_for(user_cache):
+    sw.cache_compilations()
+    with filelock.FileLock(user_cache / ".lockfile"):
+        add(1)
+    assert len(entries(user_cache)) == 1
+
+
+@pytest.mark.parametrize("number", [errno.ENOSPC, errno.EROFS])
+def test_a_full_or_read_only_folder_is_still_read(user_cache, monkeypatch, tidy_at_each_write, number):
+    def refuse(*_, **__):
+        raise OSError(number, os.strerror(number))
+
+    warnings.simplefilter("error")
+    sw.cache_compilations()
+    add(1)
+    before = entries(user_cache)
+    monkeypatch.setattr(Path, "write_bytes", refuse)
+    monkeypatch.setattr(Path, "touch", refuse)
+    add(2)
+    assert entries(user_cache) == before
+    jax.config.update("jax_raise_persistent_cache_errors", True)
+    add(1)
+
+
+@pytest.mark.parametrize("users_limit", [-1, 10**6])
+def test_a_missing_record_of_use_stops_no_write(user_cache, users_limit):
+    user_cache.mkdir(0o700, parents=True)
+    write_entry(user_cache / "old-cache", zlib.compress(b"program"), 99)
+    jax.config.update("jax_compilation_cache_max_size", users_limit)
+    sw.cache_compilations()
+    add(1)
+    assert len(entries(user_cache)) == 2
+
+
+def test_the_users_own_folder_and_settings_stay(user_cache, tmp_path):
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "own"))
+    before = dict(jax.config.values)
+    assert sw.cache_compilations() == tmp_path / "own"
+    assert jax.config.values == before
+    assert not user_cache.exists()
+
+
+def test_the_users_settings_stay_without_a_folder(user_cache):
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 5.0)
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "all")
+    jax.config.update("jax_compilation_cache_max_size", 10**6)
+    before = dict(jax.config.values)
+    sw.cache_compilations()
+    assert jax.config.values == before | {"jax_compilation_cache_dir": str(user_cache)}
+
+
+@pytest.fixture
+def home(monkeypatch):
+    """Others can reach it, unlike pytest's folders, and its group has other members."""
+    monkeypatch.setattr(grp, "getgrgid", lambda _: SimpleNamespace(gr_name="staff", gr_mem=[]))
+    with tempfile.TemporaryDirectory() as name:
+        home = Path(name).resolve()
+        if not all(path.stat().st_mode & 0o001 for path in home.parents):
+            pytest.skip("needs a public temporary folder")
+        monkeypatch.setattr(cache, "user_cache_path", lambda name, **_: home / ".cache" / name)
+        folder = home / ".cache/swjax/compilations"
+        folder.mkdir(parents=True)
+        (folder / "entry").touch(0o600)
+        for path in (folder, *folder.parents[:3]):
+            path.chmod(0o755)
+        yield home
+
+
+@pytest.mark.parametrize("opened", [".", ".cache", ".cache/swjax/compilations", ".cache/swjax/compilations/entry"])
 @pytest.mark.parametrize("mode", [0o775, 0o757])
-def test_a_folder_that_others_can_write_to_is_refused(user_cache, opened, mode):
-    user_cache.mkdir(parents=True)
-    (user_cache / "entry").touch(0o600)
-    for folder in (user_cache, *user_cache.parents[:2]):
-        folder.chmod(0o755)
-    (user_cache / opened).chmod(mode)
-    with pytest.raises(sw.SwjaxError, match=f"other users can write to {(user_cache / opened).resolve()},"):
+def test_a_folder_that_others_can_write_to_is_refused(home, opened, mode):
+    (home / opened).chmod(mode)
+    with pytest.raises(sw.SwjaxError, match=f"other users can write to {home / opened},"):
         sw.cache_compilations()
-    assert jax.config.jax_compilation_cache_dir != str(user_cache)
+    assert jax.config.jax_compilation_cache_dir is None
+
+
+def test_a_private_home_shelters_the_folders_in_it(home):
+    home.chmod(0o700)
+    (home / ".cache").chmod(0o775)
+    assert home in sw.cache_compilations().parents
+
+
+@pytest.mark.parametrize(
+    ("members", "attributes", "private"),
+    [([], [], True), (["colleague"], [], False), ([], ["system.posix_acl_access"], False)],
+)
+def test_a_group_of_one_is_private(home, monkeypatch, members, attributes, private):
+    monkeypatch.setattr(pwd, "getpwuid", lambda _: SimpleNamespace(pw_name="me"))
+    monkeypatch.setattr(grp, "getgrgid", lambda _: SimpleNamespace(gr_name="me", gr_mem=members))
+    monkeypatch.setattr(os, "listxattr", lambda _: attributes, raising=False)
+    (home / ".cache").chmod(0o775)
+    if private:
+        assert home in sw.cache_compilations().parents
+    else:
+        with pytest.raises(sw.SwjaxError, match="other users can write"):
+            sw.cache_compilations()
 
 
 def test_another_users_folder_is_refused(user_cache, monkeypatch):
