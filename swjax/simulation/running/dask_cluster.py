@@ -42,7 +42,12 @@ class DaskWorkers:
     """A task costs the client and the scheduler some milliseconds, however short it is."""
 
     def __init__(self, client: Any, checkpointed: bool) -> None:
-        self._client, self._checkpointed = client, checkpointed
+        self._client = client
+        self._resume = (
+            "The finished replicates are saved: run the same simulation with the same checkpoint= to resume."
+            if checkpointed
+            else "Run the simulation again, and give a checkpoint= so that it can resume if this happens again."
+        )
         self._threads: dict[str, int] | None = None
         self._last_roll_call = -math.inf
 
@@ -59,6 +64,8 @@ class DaskWorkers:
         if future.status == "error":  # Another version on a worker that has just joined would explain it.
             self._roll_call()
         with self._reporting_a_loss():
+            if future.status == "error" and isinstance(error := future.exception(), OSError):
+                raise SwjaxError(f"A Dask worker failed: {error}. Fix this on its machine. {self._resume}") from error
             version, result = pickle.loads(future.result())
         if version != __version__:
             raise _version_error("A Dask worker", version)
@@ -85,18 +92,13 @@ class DaskWorkers:
 
     @contextmanager
     def _reporting_a_loss(self) -> Iterator[None]:
-        resume = (
-            "The finished replicates are saved: run the same simulation with the same checkpoint= to resume."
-            if self._checkpointed
-            else "Run the simulation again, and give a checkpoint= so that it can resume if this happens again."
-        )
-        lost = SwjaxError(f"The connection to the Dask scheduler was lost. {resume}")
+        lost = SwjaxError(f"The connection to the Dask scheduler was lost. {self._resume}")
         if self._client.status != "running":
             raise lost
         try:
             yield
         except _dask().KilledWorker:
-            raise SwjaxError(f"Dask workers died again and again, perhaps for lack of memory. {resume}") from None
+            raise SwjaxError(f"Dask workers died again and again, perhaps for lack of memory. {self._resume}") from None
         except Exception as error:
             if self._client.status == "running" and not isinstance(error, OSError | concurrent.futures.CancelledError):
                 raise
