@@ -31,7 +31,7 @@ def start_cache(*, wanted: bool) -> None:
 
     if not wanted or os.environ.get("SWJAX_NO_CACHE", "") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)
-    elif jax.config.jax_enable_compilation_cache and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    elif jax.config.values["jax_enable_compilation_cache"] and "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         try:
             with suppress(OSError):  # A home that cannot be written, as in a container, only costs time.
                 cache_compilations()

@@ -23,7 +23,8 @@ _SETTINGS = {
 @cache
 def _tidy_before_writes(folder: Path) -> None:
     def listen(event: str, **_: object) -> None:
-        if event == "/jax/compilation_cache/cache_misses" and jax.config.jax_compilation_cache_dir == str(folder):
+        about_to_write = event == "/jax/compilation_cache/cache_misses"
+        if about_to_write and jax.config.values["jax_compilation_cache_dir"] == str(folder):
             with suppress(OSError):
                 tidy(folder)
 
@@ -34,8 +35,8 @@ def _hide_harmless_messages() -> None:
     # JAX compiles whatever it cannot read or write, so only time is lost.
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # These versions log a false alarm about SIGILL for each entry that they read (jax issue 38445).
-    false_alarms = jaxlib.__version__ in ("0.9.1", "0.9.2", "0.10.0", "0.10.1")
-    if false_alarms and jax.config.jax_logging_level == "NOTSET" and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1":
+    default_log = jax.config.values["jax_logging_level"] == "NOTSET" and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
+    if default_log and jaxlib.__version__ in ("0.9.1", "0.9.2", "0.10.0", "0.10.1"):
         jax.config.update("jax_logging_level", "CRITICAL")
         jax.config.update("jax_logging_level", "NOTSET")  # This restores Python's log, and leaves XLA's quiet.
 
@@ -61,7 +62,7 @@ def cache_compilations() -> Path:
         >>> import swjax as sw
         >>> folder = sw.cache_compilations()
     """
-    if given := jax.config.jax_compilation_cache_dir:
+    if given := jax.config.values["jax_compilation_cache_dir"]:
         return Path(given)
     folder = (user_cache_path("swjax", appauthor=False) / "compilations").resolve()
     for path in (*reversed(folder.parents), folder):

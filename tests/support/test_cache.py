@@ -150,6 +150,20 @@ def test_the_users_settings_stay_without_a_folder(user_cache):
     assert jax.config.values == before | {"jax_compilation_cache_dir": str(user_cache)}
 
 
+@pytest.mark.parametrize(
+    ("version", "users_level", "levels"),
+    [("0.10.1", "1", ["CRITICAL", "NOTSET"]), ("0.10.1", "0", []), ("0.10.2", "1", [])],
+)
+def test_the_compilers_log_is_off_only_where_it_gives_false_alarms(monkeypatch, version, users_level, levels):
+    updates = []
+    with monkeypatch.context() as patch:
+        patch.setattr(cache.jaxlib, "__version__", version)
+        patch.setenv("TF_CPP_MIN_LOG_LEVEL", users_level)
+        patch.setattr(jax.config, "update", lambda *update: updates.append(update))
+        sw.cache_compilations()
+    assert [value for name, value in updates if name == "jax_logging_level"] == levels
+
+
 @pytest.fixture
 def home(monkeypatch):
     """Others can reach it, unlike pytest's folders, and its group has other members."""
