@@ -4,13 +4,17 @@ import csv
 import filecmp
 import itertools
 import os
+import shutil
+import stat
+import tempfile
 import uuid
+import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from ..support.errors import SwjaxError, import_extra, warn
+from ..support.errors import SwjaxError, SwjaxWarning, import_extra, warn
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,6 +22,10 @@ if TYPE_CHECKING:
 FilePath = str | os.PathLike[str]
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+class UnwrittenTableWarning(SwjaxWarning):
+    """A finished table is not where it was asked for. The command line counts this as an error."""
 
 
 def as_path(name: str, given: FilePath) -> Path:
@@ -32,22 +40,45 @@ def _move_aside(path: Path) -> None:
     warn(f"{path} already existed, so the old file was moved to {backup}.")
 
 
+def _behind_link(path: Path) -> Path:
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
+def _copy_permissions(path: Path, old: os.stat_result, draft: Path) -> None:
+    for owners in ((-1, old.st_gid), (old.st_uid, -1)):
+        with suppress(OSError, AttributeError):  # Only root may give a file away, and Windows has no chown.
+            os.chown(draft, *owners)
+    with suppress(OSError):  # Some file systems have no permissions.
+        shutil.copystat(path, draft)
+        if draft.stat().st_gid != old.st_gid:  # Another group must not gain the rights of the old one.
+            draft.chmod(stat.S_IMODE(old.st_mode) & ~stat.S_IRWXG)
+
+
 @contextmanager
 def atomic_file(path: Path, *, keep_old: bool = False) -> Iterator[BinaryIO]:
     """The file appears whole or not at all. `keep_old` moves a file with other contents aside."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    target, old = _behind_link(path), None
+    draft = target.with_name(f".{uuid.uuid4().hex}.part")
     try:
+        with suppress(FileNotFoundError):
+            old = path.stat()
+        if old and not stat.S_ISREG(old.st_mode):
+            raise OSError("it is not an ordinary file")
+        draft.touch(0o600 if old else 0o666)
         with draft.open("wb") as file:
+            if old:
+                _copy_permissions(target, old, draft)
             yield file
             file.flush()
             os.fsync(file.fileno())
-        if keep_old and path.exists() and not filecmp.cmp(draft, path, shallow=False):
-            _move_aside(path)
-        draft.replace(path)
+        if keep_old and old and not filecmp.cmp(draft, target, shallow=False):
+            _move_aside(target)
+        draft.replace(target)
     except OSError as error:
         raise SwjaxError(f"Cannot write {path}: {error.strerror or error}.") from error
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def check_destination(given: FilePath, suffixes: tuple[str, ...] = (".csv", ".parquet")) -> Path:
@@ -57,7 +88,8 @@ def check_destination(given: FilePath, suffixes: tuple[str, ...] = (".csv", ".pa
         raise SwjaxError(f"Cannot write {path}: its name must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
     if path.suffix.lower() == ".parquet":
         import_extra("pyarrow", "files", "Writing Parquet")
-    if os.path.isdir(path) or not (os.path.isdir(path.parent) and os.access(path.parent, os.W_OK)):
+    folder, special = _behind_link(path).parent, os.path.lexists(os.path.realpath(path)) and not os.path.isfile(path)
+    if special or not (os.path.isdir(folder) and os.access(folder, os.W_OK)):
         raise SwjaxError(f"Cannot write {path}: it must be a file in a directory that exists and can be written.")
     return path
 
@@ -100,3 +132,24 @@ def write_table(frame: "pd.DataFrame", destination: FilePath, *, keep_old: bool 
             frame.to_parquet(file, index=False)
         else:
             file.write(csv_text(frame).encode())
+
+
+def write_finished_table(frame: "pd.DataFrame", destination: FilePath) -> None:
+    """For the end of a long run. A failure is a warning, so that the caller can still return its result."""
+    try:
+        return write_table(frame, destination)
+    except SwjaxError as error:
+        problem = str(error)
+    except Exception as error:  # Parquet, for one, refuses a column that mixes numbers and text.
+        problem = f"Cannot write {destination}: {error}."
+    outcome = "No other folder could take the table. Fix this, and write the result again."
+    for place in (Path.cwd, Path.home, tempfile.gettempdir):
+        with suppress(OSError, RuntimeError, ValueError):
+            text = csv_text(frame).encode(errors="backslashreplace")
+            spare = Path(place(), f"{Path(destination).stem:.50}.rescued-{uuid.uuid4().hex[:8]}.csv")
+            with atomic_file(spare) as file:
+                os.chmod(file.name, 0o600)  # The folder may be more public than the one that the user chose.
+                file.write(text)
+            outcome = f"The table was saved as {spare} instead."
+            break
+    warnings.warn(f"{problem} {outcome}", UnwrittenTableWarning, stacklevel=3)
