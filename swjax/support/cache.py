@@ -7,7 +7,6 @@ from functools import cache
 from pathlib import Path
 
 import jax
-import jaxlib
 from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
@@ -36,7 +35,7 @@ def _hide_harmless_messages() -> None:
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
     # These versions log a false alarm about SIGILL for each entry that they read (jax issue 38445).
     default_log = jax.config.values["jax_logging_level"] == "NOTSET" and os.environ.get("TF_CPP_MIN_LOG_LEVEL") == "1"
-    if default_log and jaxlib.__version__ in ("0.9.1", "0.9.2", "0.10.0", "0.10.1"):
+    if default_log and (0, 8, 2) <= jax.__version_info__ < (0, 10, 2):
         jax.config.update("jax_logging_level", "CRITICAL")
         jax.config.update("jax_logging_level", "NOTSET")  # This restores Python's log, and leaves XLA's quiet.
 

@@ -61,7 +61,7 @@ def tidy(folder: Path) -> None:
     """Remove the least used entries beyond the limit, and those cut short, which JAX would never replace."""
     stamp = folder / ".tidied"
     before = stamp.stat().st_mtime if stamp.exists() else 0
-    if abs(time.time() - before) < _SECONDS_TO_WRITE:
+    if abs(time.time() - before) < _SECONDS_TO_WRITE or not os.access(folder, os.W_OK):
         return
     stamp.touch()
     now, entries, total = stamp.stat().st_mtime, {}, 0

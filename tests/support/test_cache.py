@@ -79,6 +79,16 @@ def test_only_what_a_dead_writer_left_is_removed(tmp_path):
     assert {path.name for path in entries(tmp_path)} == {"sound-cache", "busy-cache"}
 
 
+def test_damage_is_not_forgotten_while_the_folder_is_read_only(tmp_path, monkeypatch):
+    write_entry(tmp_path / "cut-cache", b"cut", 99)
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "access", lambda *_: False)
+        patch.setattr(Path, "unlink", lambda _: None)
+        cache_folder.tidy(tmp_path)
+    cache_folder.tidy(tmp_path)
+    assert not entries(tmp_path)
+
+
 def test_an_entry_that_another_python_compressed_with_zstd_is_kept(tmp_path):
     empty_frame = bytes.fromhex("28b52ffd2000010000")
     write_entry(tmp_path / "other-cache", empty_frame, 99)
@@ -152,12 +162,17 @@ def test_the_users_settings_stay_without_a_folder(user_cache):
 
 @pytest.mark.parametrize(
     ("version", "users_level", "levels"),
-    [("0.10.1", "1", ["CRITICAL", "NOTSET"]), ("0.10.1", "0", []), ("0.10.2", "1", [])],
+    [
+        ((0, 8, 2), "1", ["CRITICAL", "NOTSET"]),
+        ((0, 10, 1), "1", ["CRITICAL", "NOTSET"]),
+        ((0, 10, 1), "0", []),
+        ((0, 10, 2), "1", []),
+    ],
 )
 def test_the_compilers_log_is_off_only_where_it_gives_false_alarms(monkeypatch, version, users_level, levels):
     updates = []
     with monkeypatch.context() as patch:
-        patch.setattr(cache.jaxlib, "__version__", version)
+        patch.setattr(jax, "__version_info__", version)
         patch.setenv("TF_CPP_MIN_LOG_LEVEL", users_level)
         patch.setattr(jax.config, "update", lambda *update: updates.append(update))
         sw.cache_compilations()
