@@ -41,3 +41,8 @@ def first(value, rest=0):
 def assert_same_trial(records, expected):
     for name in ("cluster", "person", "period", "treatment", "outcome", "covariates"):
         assert_array_equal(getattr(records, name), getattr(expected, name), name)
+
+
+def least_squares_effect(records):
+    columns = np.column_stack([records.treatment, np.eye(len(records.period_labels))[records.period]])
+    return np.linalg.lstsq(columns, records.outcome)[0][0]

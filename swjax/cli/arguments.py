@@ -93,6 +93,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "outcome": "default y; in a wide file, one column for each period, such as y1,y2,y3",
         **{name: f"default {name}" for name in ("cluster", "individual", "period", "treatment")},
         "crossover": "in place of treatment: each cluster's first treated period or date",
+        "arm": "in place of treatment: each cluster's arm in a parallel trial",
         "trials": "the denominator, when the outcome counts events",
         "person_time": "the time at risk behind a count",
         "people": "the number of people, when the outcome is their mean",
@@ -114,6 +115,9 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "period_bins": "groups people's own dates into periods: week, month, quarter, year, or the periods' edges",
     }.items():
         group.add_argument(flag(name), type=names, action="extend", metavar="A,B", help=text)
+    group.add_argument(
+        "--baseline", type=whole_number, metavar="N", help="with --arm, the untreated periods (default 1)"
+    )
     group.add_argument("--period-order", metavar="A,B", help="the periods' labels in time order")
     group.add_argument("--period-times", metavar="X,X", help="their true times, or 'values' to use the labels")
 

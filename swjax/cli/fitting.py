@@ -12,9 +12,9 @@ from .given import Given, picked, refuse
 from .values import names
 
 _FILE = ("encoding", "decimal", "sheet")
-_MAY_BE_WIDE = ("outcome", "treatment", "trials")
+_MAY_BE_WIDE = ("outcome", "treatment", "trials", "person_time", "people", "outcome_sd")
 _SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
-_FOR_READING_ALONE = ("missing", "crossover", "treated", "control", "period_bins")
+_FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "control", "period_bins")
 _FOR_BOTH = ("covariates", "categorical", "trials")
 _FOR_FITTING = (
     *("modifiers", "person_time", "people", "outcome_sd", "strata"),
@@ -33,6 +33,8 @@ def _one_or_wide(given: Given, text: str) -> str | list[str]:
 
 
 def _data_and_options(given: Given) -> tuple[Any, Given]:
+    if "arm" not in given:
+        refuse(given, ("baseline",), "counts the untreated periods of a parallel trial. Name its arms with --arm")
     lists = picked(given, "covariates", "categorical", "modifiers")
     given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
     columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}

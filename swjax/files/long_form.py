@@ -8,14 +8,15 @@ import pandas as pd
 
 from ..support.errors import SwjaxError
 from .records import provenance
+from .records.arms import treatment_from_arm
 from .records.bins import PeriodBins, group_into_periods
-from .records.columns import Columns, as_list, find_column, find_columns
+from .records.columns import Columns, as_list, find_columns
 from .records.conversion import as_labels, as_periods, assembled
 from .records.crossover import treatment_from_crossover
 from .records.labels import without_totals
 from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
 from .records.missing_codes import MissingCodes, without_codes
-from .records.outcomes import read_any_outcome
+from .records.outcomes import numbers_or_words
 from .records.periods import PeriodOrder, Periods, PeriodTimes, check_period_count, order_periods
 from .records.wide import period_names, repeated
 from .tables.cells import listing
@@ -48,6 +49,8 @@ def read_data(
     treated: Labels = None,
     control: Labels = None,
     period_bins: PeriodBins = None,
+    arm: str | None = None,
+    baseline: int = 1,
 ) -> pd.DataFrame:
     """Read a trial's data as they were kept, and put them in the long form that `fit` takes.
 
@@ -65,9 +68,11 @@ def read_data(
         encoding, decimal, sheet: For files that leave these in doubt.
         missing: Codes for a missing value, such as `[999]`, or a mapping from a column to its codes.
         crossover: The column with each cluster's first treated period or date, in place of `treatment`.
-        treated, control: The label, or labels, of each condition in the treatment's column.
+        treated, control: The label, or labels, of each condition in the column of the treatment or the arm.
         period_bins: Groups people's own dates into periods: "week", "month", "quarter" or "year", or the start of
             each period and then the day after the last one ends.
+        arm, baseline: For a parallel trial, the column with each cluster's arm, in place of `treatment`, and the
+            number of periods at the start in which no cluster is treated.
 
     Returns:
         A DataFrame with the columns `cluster`, `individual` (if there is one), `period`, `treatment` and `y`, and
@@ -89,7 +94,11 @@ def read_data(
         5       B       3        1.0  6.0
     """
     given = {"outcome": outcome, "cluster": cluster, "individual": individual, "period": period}
-    given |= {"treatment": treatment, "trials": trials, "crossover": crossover}
+    given |= {"treatment": treatment, "trials": trials, "crossover": crossover, "arm": arm}
+    if arm is None and baseline != 1:
+        raise SwjaxError("baseline= counts the untreated periods of a parallel trial. Name its arms with arm=.")
+    if arm is not None and (crossover is not None or given.pop("treatment") not in (None, "treatment")):
+        raise SwjaxError("arm= gives the treatment of a parallel trial. Leave out treatment= and crossover=.")
     names = {role: as_list(value) for role, value in given.items()}
     expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
     table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
@@ -98,7 +107,7 @@ def read_data(
     table = without_codes(table, missing, labelling)
     needed = [column for listed in columns.values() for column in listed]
     table = without_totals(table, [*columns["cluster"], *columns.get("period", ())], needed)
-    forced = [find_column(table, name, "categorical") for name in as_list(categorical)]
+    forced = [table.require(name, "categorical") for name in as_list(categorical)]
 
     result, coding = _measurements(table, columns, as_list(treated), as_list(control))
     wide = len(columns["outcome"]) > 1
@@ -116,8 +125,12 @@ def read_data(
         result[provenance.TIME_COLUMN] = np.append(periods.times, np.nan)[periods.codes]
     if crossover is not None:
         result |= treatment_from_crossover(table, columns, periods, result.get("treatment"))
+    if arm is not None:
+        result["treatment"] = treatment_from_arm(
+            table, columns["arm"][0], columns["cluster"][0], result["treatment"], periods, baseline
+        )
 
-    kept = {"crossover", "trials", *(["period"] if period_bins is not None else [])}
+    kept = {"crossover", "arm", "trials", *(["period"] if period_bins is not None else [])}
     replaced = [column for role in columns.keys() - kept for column in columns[role]]
     frame = assembled(table, result, replaced, forced)
     from_file = not isinstance(source, pd.DataFrame)
@@ -128,7 +141,9 @@ def read_data(
         decimal=decimal,
         separator=table.separator,
         treatment_coding=coding,
+        treatment_source=_treatment_source(table, columns),
         period_order=periods.stated,
+        wide_periods=period_names(columns["outcome"]) if wide else [],
         named={"covariates": list(map(str, as_list(covariates))), "trials": list(map(str, names["trials"]))},
     )
     return frame
@@ -145,27 +160,31 @@ def _find_roles(table: Table, names: dict[str, list[Hashable]], covariates: list
         if len(listed) > 1 and (role not in _MAY_BE_WIDE or len(listed) != len(names["outcome"])):
             several = ", or as many as outcome= does" if role in _MAY_BE_WIDE else ""
             raise SwjaxError(f"{role}= names one column{several}, not {listing(listed)}.")
-        if not listed and role not in unneeded | {"trials", "crossover"}:
+        if not listed and role not in unneeded | {"trials", "crossover", "arm"}:
             raise SwjaxError(f"{role}= must name a column.")
         is_default = role in unneeded and listed == [role]
         if listed and not (is_default and (role == "period" or table.find(role) is None)):
             used[role] = listed
-    first, _ = find_columns(table, {role: listed[0] for role, listed in used.items()}, covariates)
-    columns = {role: [find_column(table, name, role) for name in used[role]] for role in first}
-    for role, listed in columns.items():
-        if len(set(listed)) < len(listed):
-            raise SwjaxError(f"{role}= names a column twice: {listing(listed)}.")
-    return columns
+    columns = find_columns(table, used | {"covariates": covariates})
+    return {role: columns[role] for role in used}
+
+
+def _treatment_source(table: Table, columns: Columns) -> str:
+    if "arm" in columns:
+        return "declared arm"
+    if "treatment" not in columns:
+        return "steps" if "1" in table.levels(columns["crossover"][0]).labels else ""
+    return "one column" if len(columns["treatment"]) < len(columns["outcome"]) else str(columns["treatment"][0])
 
 
 def _measurements(
     table: Table, columns: Columns, treated: list[Any], control: list[Any]
 ) -> tuple[dict[Hashable, Any], dict[str, float]]:
     """The outcome, treatment and trials, and the treatment's coding. Each column is read where it stands."""
-    read = {"y": [read_any_outcome(table, column) for column in columns["outcome"]]}
+    read = {"y": [numbers_or_words(table, column, percentages=True) for column in columns["outcome"]]}
     coding: dict[str, float] = {}
-    if "treatment" in columns:
-        shares = read_labelled_treatment(table, columns["treatment"], treated, control)
+    if conditions := columns.get("treatment") or columns.get("arm"):
+        shares = read_labelled_treatment(table, conditions, treated, control)
         read["treatment"] = list(shares.values())
         for column, values in shares.items():
             coding |= treatment_coding(table, column, values)

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from .tables.sources import read_table
 from .tables.table import Table
 
 _LABELS = ("label", "name", "scenario", "id", "note", "notes", "description", "comment")
+_ROW_NAMES = ("", "x", "...1", "unnamed:_0")  # as R and pandas write them, and then read them
 _FIELDS = ALL_FIELDS | ANALYSIS_FIELDS
 _NAMES = {name: name for name in _FIELDS} | ALIASES
 _WHOLE_SWEEP = ("methods", "analyses", "replicates", "seed", "dtype")
@@ -106,15 +108,17 @@ def _known_columns(table: Table) -> dict[str, Hashable]:
     return columns
 
 
-def _from_table(source: Any, options: dict[str, Any]) -> list[Scenario]:
+def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[Scenario]:
     table = read_table(source, expected=list(_NAMES), **options)
     columns = _known_columns(table)
     others = [column for column in table.frame.columns if column not in columns.values()]
-    if unknown := [f"{column!r}{nearest(column, _NAMES)}" for column in others if as_name(str(column)) not in _LABELS]:
+    quiet = [x for x in others if as_name(str(x)) in _LABELS + _ROW_NAMES * (x == table.frame.columns[0])]
+    if unknown := [f"{column!r}{nearest(column, _NAMES)}" for column in others if column not in quiet]:
         warn(f"These columns are copied to the results, but are not part of the scenarios: {', '.join(unknown)}")
     cells = {name: _cells(table, name, column) for name, column in columns.items()}
     carried = {str(column): _carried(table, column) for column in others}
     folder = Path() if isinstance(source, pd.DataFrame) else Path(source).parent
+    defaulted: dict[str, list[str]] = {}
 
     def scenario(row: int) -> Scenario:
         values = {name: column[row] for name, column in cells.items()}
@@ -124,13 +128,36 @@ def _from_table(source: Any, options: dict[str, Any]) -> list[Scenario]:
         paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
-            trial = trial_from_values(values | read_design_files(*paths).arrays)
+            trial = trial_from_values(values := values | read_design_files(*paths).arrays)
+            for name in filter(
+                lambda name: has_blanks and _blank_matters(name, cells[name], row, values, trial), cells
+            ):
+                defaulted.setdefault(name, []).append(table.row_name(row))
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
         return Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)))
 
-    return [scenario(row) for row in range(len(table.frame))]
+    scenarios = [scenario(row) for row in range(len(table.frame))]
+    for name, rows in defaulted.items():
+        warn(
+            f"Column {columns[name]!r} is blank in {rows[0]}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}. "
+            "A blank takes the default, and not the value of another row. Fill in the value that you mean."
+        )
+    return scenarios
+
+
+def _blank_matters(name: str, cells: list[Any], row: int, values: dict[str, Any], trial: Any) -> bool:
+    """Whether the value above a blank would suit its row too, and give another result. No SD is a neutral default."""
+    if cells[row] is not None or _FIELDS[name].kind == "file":
+        return False
+    other = next((cell for cell in cells[:row][::-1] + cells * (name == "sd") if cell is not None), None)
+    if other is None or name in ANALYSIS_FIELDS:
+        return name == "alpha" and other not in (None, 0.05)
+    try:
+        return trial_from_values(values | {name: other}) != trial
+    except SwjaxError:
+        return False
 
 
 def _carried(table: Table, column: Hashable) -> list[Any]:
@@ -142,6 +169,7 @@ def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
     """From a path, a DataFrame, Trials, or dicts. A bad row holds its error, so that all can be reported at once."""
     if isinstance(source, Trial | dict):
         source = [source]
+    has_blanks = isinstance(source, str | PathLike | pd.DataFrame)  # a dict leaves out a field on purpose
     if isinstance(source, Iterable) and not isinstance(source, str | pd.DataFrame):
         source = list(source)
         if not source:
@@ -154,4 +182,4 @@ def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
         return [Scenario(f"scenario {number}", trial, from_table=False) for number, trial in enumerate(source, 1)]
     if isinstance(source, pd.DataFrame):
         source = source.map(_as_text)
-    return _from_table(source, options)
+    return _from_table(source, options, has_blanks)

@@ -96,3 +96,18 @@ def test_compare(as_json, command):
 def test_figures_of_a_fit(command, flags, text):
     assert command(f"fit --working independence --plot fit.svg {flags}", TRIAL).code == 0
     assert text in Path("fit.svg").read_text()
+
+
+def test_the_arm_of_a_parallel_trial(as_json, command):
+    path, line = data_path("inputs/before_after_wide.csv"), "fit --outcome before,after --correlation independence"
+    assert as_json(f"{line} --arm arm", path)["effect"] == approx(0.962, abs=5e-4)
+    assert "give it as --arm." in command(f"{line} --treatment arm", path).err
+    assert as_json(f"{line} --arm arm --baseline 0", path)["effect"] == approx(0.5, abs=5e-4)
+    assert "--arm" in command(f"{line} --treatment arm --baseline 1", path).err
+
+
+def test_person_time_in_a_wide_file(as_json):
+    line = "fit --family poisson --correlation independence"
+    wide = "--outcome y1,y2,y3,y4 --person-time n1,n2,n3,n4 --crossover start"
+    found = as_json(f"{line} {wide}", data_path("inputs/events_wide.csv"))
+    assert found["effect"] == approx(as_json(f"{line} --person-time n", data_path("inputs/events.csv"))["effect"])

@@ -91,9 +91,8 @@ def test_quarters_over_a_new_year_without_any_return():
         read(frame)
 
 
-@pytest.mark.parametrize("treatment", [1 - CLEAN["treatment"], (CLEAN["cluster"] + CLEAN["period"]) % 2])
-def test_withdrawals_and_crossovers_may_return_to_control(treatment):
-    assert read(CLEAN.assign(treatment=treatment)).period_labels == [1, 2, 3, 4]
+def test_crossovers_may_return_to_control():
+    assert read(CLEAN.assign(treatment=(CLEAN["cluster"] + CLEAN["period"]) % 2)).period_labels == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from ..tables.cells import as_text, is_missing
+from ..tables.cells import NO_VALUE, as_text, is_missing
 from ..tables.grid import Grid, blank_rows, ragged_error
 from ..tables.numerals import is_number, parse_number
 from ..tables.sources import FilePath, read_file
 from ..tables.vocabulary import LABEL_HEADER, condition, names_a_time, summary_labels
+
+_NOTE = re.compile(r"[=:*]|(\w+\W+){3}\w")  # a legend or a sentence
 
 
 class Matrix(NamedTuple):
@@ -45,8 +47,6 @@ class Layout:
         labels += [i for i in columns if LABEL_HEADER.fullmatch(self.name(i))]
         remarks = [i for i in self.strangers(columns) or () if self._is_text(i)]
         columns = [i for i in columns if i not in labels + remarks]
-        if not columns:
-            raise SwjaxError("The file has labels but no periods. Check that its cells are separated alike.")
         for column in labels:
             if totals := summary_labels(self.cells(column)):
                 raise SwjaxError(f"The row {totals[0]!r} is not a cluster. Delete it.")
@@ -98,6 +98,17 @@ def read_grid(path: FilePath, encoding: str | None = None) -> Grid:
 def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empty: str) -> Layout:
     rows = np.flatnonzero(~blank_rows(grid.cells))
     cells = [[as_text(cell) for cell in row] for row in grid.cells.iloc[rows].values]
+    for number, row in zip(grid.cells.index[rows], cells, strict=True):
+        for cell in NO_VALUE.keys() & row:
+            raise SwjaxError(
+                f"The file has {cell!r} in {grid.row_word} {number}, column {row.index(cell) + 1}, {NO_VALUE[cell]}"
+            )
+    while (
+        len(cells) > 1
+        and _NOTE.search(" ".join(cells[-1]))
+        and not any(is_value(x) or (x and is_missing(x)) for x in cells[-1])
+    ):
+        rows, cells = rows[:-1], cells[:-1]
     start = first_row(cells)
     if start == len(cells):
         raise SwjaxError(if_empty)

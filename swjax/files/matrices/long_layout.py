@@ -5,29 +5,28 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
-from ..records.chronology import evident_order, readings
-from ..records.doubts import order_without_returns
-from ..records.labels import check_not_totals, warn_of_lookalikes
-from ..tables.cells import as_text, listing
-from ..tables.grid import ROWS_SEARCHED_FOR_HEADER, Grid, table_from_grid
+from ..records.chronology import readings
+from ..records.labels import warn_of_lookalikes, without_totals
+from ..records.periods import natural_order, warn_if_uneven
+from ..tables.cells import as_text
+from ..tables.choosing import ROWS_SEARCHED_FOR_HEADER
+from ..tables.grid import Grid, table_from_grid
 from ..tables.table import Table
 from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER, names_a_time
 from .layout import Matrix
 
 
 def read_long(
-    grid: Grid, value_header: re.Pattern[str], read: Callable[[Table, Hashable], np.ndarray], decimal: str | None = None
+    grid: Grid, value_header: re.Pattern[str], read: Callable[[Table, Hashable], np.ndarray]
 ) -> Matrix | None:
     """None unless the file has columns for the cluster, the period and the value."""
     head = grid.cells.head(ROWS_SEARCHED_FOR_HEADER).values
     names = next(filter(None, (_roles(row, value_header) for row in head)), None)
     if names is None:
         return None
-    table = table_from_grid(grid, names, decimal)
+    table = without_totals(table_from_grid(grid, names), names[:2])
     clusters, periods = table.levels(names[0]), table.levels(names[1])
     for name, levels in zip(names, (clusters, periods), strict=False):
-        check_not_totals(table, name, levels)
         table.reject(name, levels.codes < 0, "but each row needs its cluster and its period.")
     warn_of_lookalikes(names[0], clusters.labels)
     values = read(table, names[2])
@@ -35,16 +34,11 @@ def read_long(
     matrix[clusters.codes, periods.codes] = values
     differs = ~np.isclose(matrix[clusters.codes, periods.codes], values, rtol=0, equal_nan=True)
     table.reject(names[2], differs, "but a later row gives another value for that cluster and period. Keep one.")
-    order = _time_order(names[1], periods.labels, decimal)
-    return Matrix(matrix[:, order], [clusters.labels], [periods.labels[i] for i in order])
-
-
-def warn_of_order(schedule: Matrix) -> None:
-    if (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
-        warn(
-            f"With the periods in the order {listing(schedule.periods)}, some clusters return to control. In the "
-            f"order {listing([schedule.periods[i] for i in order])}, none does. If that is right, number them so."
-        )
+    candidates = readings(periods.labels, None)
+    order = natural_order(names[1], periods.labels, candidates, "Number them.")
+    labels = [periods.labels[i] for i in order]
+    warn_if_uneven(names[1], labels, candidates, "For a period in which no cluster is measured, add a row with NA.")
+    return Matrix(matrix[:, order], [clusters.labels], labels)
 
 
 def _roles(row: np.ndarray, value_header: re.Pattern[str]) -> list[str] | None:
@@ -57,18 +51,3 @@ def _roles(row: np.ndarray, value_header: re.Pattern[str]) -> list[str] | None:
     # A sequence or an arm holds several clusters.
     cluster = min(clusters, key=lambda name: bool(re.match("seq|step|wave|group|arm|row|index|unn", name.lower())))
     return [cluster, periods[0], values[0]]
-
-
-def _time_order(column: str, labels: list[str], decimal: str | None) -> np.ndarray:
-    candidates = readings(labels, decimal)
-    order = evident_order(labels, candidates)
-    if order is None:
-        raise SwjaxError(
-            f"The order of the periods in column {column!r} ({listing(labels)}) is not clear. Number them."
-        )
-    if any(reading.is_uneven() for reading in candidates):
-        warn(
-            f"The periods in column {column!r} ({listing([labels[i] for i in order])}) are unevenly spaced, but count "
-            "as equally spaced. For a period in which no cluster is measured, add a row with NA."
-        )
-    return order

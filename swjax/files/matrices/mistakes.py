@@ -4,8 +4,7 @@ import numpy as np
 
 from ...support.errors import SwjaxError, warn
 from ..records.chronology import evident_order, readings
-from ..records.doubts import returns_to_control
-from ..tables.cells import listing
+from ..records.sequences import returns_to_control, warn_of_order
 from ..tables.numerals import is_number
 from ..tables.vocabulary import CLUSTER_NAME, PERIOD_HEADER, names_a_time
 from .layout import Layout
@@ -68,10 +67,7 @@ def _warn_of_shuffled_periods(names: list[str], values: np.ndarray) -> None:
     """A pivot table may put P10 before P2."""
     order = evident_order(names, readings(names, None))
     if order is not None and returns_to_control(values).any() and not returns_to_control(values[:, order]).any():
-        warn(
-            f"The schedule's columns count from left to right ({listing(names)}), and clusters then return to "
-            "control. If their names give the true order, move the columns into it."
-        )
+        warn_of_order(names, order, "If their names give the true order, move the columns into it.")
 
 
 def _warn_of_a_row_of_means(values: np.ndarray) -> None:

@@ -7,12 +7,14 @@ import numpy as np
 
 from ...support.errors import SwjaxError, warn
 from ..records.measurements import read_treatment
+from ..records.sequences import check_blanks, order_without_returns, warn_if_shifted, warn_of_order
 from ..tables.cells import is_missing
+from ..tables.grid import Grid
 from ..tables.numerals import is_number, parse_number
 from ..tables.sources import FilePath
 from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, MIXED_LETTER, condition, mixed_letter
 from .layout import Layout, Matrix, find_layout, is_names, is_numbering, is_value, read_grid
-from .long_layout import read_long, warn_of_order
+from .long_layout import read_long
 from .mistakes import check_schedule
 
 _COUNT_HEADER = re.compile(r"n|count|size|weight|(n|no|num|number)?[ _.]*(of )?clusters", re.IGNORECASE)
@@ -21,16 +23,34 @@ _TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|e
 
 def read_schedule(path: FilePath) -> Matrix:
     grid = read_grid(path)
-    if long := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels="")):
-        warn_of_order(long)
-        return long
+    if (schedule := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""))) is None:
+        schedule = _read_wide(grid, path)
+    elif (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
+        warn_of_order(schedule.periods, order, "If that is right, number them so.")
+    check_blanks(schedule.values, "The schedule")
+    warn_if_shifted(schedule.values)
+    return schedule
+
+
+def _read_wide(grid: Grid, path: FilePath) -> Matrix:
     layout = find_layout(
         grid, _first_row, f"{path} holds no schedule: one row a cluster and one column a period, of 0s and 1s."
     )
     labels, columns = layout.split(_is_labels)
+    # One column of numbers above 1, or of dates, says when each cluster crosses.
+    if len(columns) < 2 and not any(all(is_missing(x) or condition(x) <= 1 for x in layout.cells(i)) for i in columns):
+        raise SwjaxError(
+            "A schedule has one column of 0s and 1s for each period, and this file has none. If it gives each "
+            "cluster's step or crossover, write out the periods, or give the clusters at each step with steps=. "
+            "Otherwise, check that its cells are separated alike."
+        )
     if layout.header is None:
         _warn_of_bare_numbering(layout.body, columns)
     values = _values(layout, columns)
+    if (empty := np.isnan(values).all(axis=1)).any() and np.nanmin(values, initial=1) == 0:
+        raise SwjaxError(
+            f"The schedule has no measured period in {layout.places[empty.argmax()]}. If that is a note, delete it."
+        )
     check_schedule(layout, labels, columns, values)
     return layout.matrix(values, labels, columns)
 

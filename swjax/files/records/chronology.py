@@ -11,17 +11,14 @@ import numpy as np
 from ..tables.cells import as_text
 from ..tables.numerals import parse_numbers
 
-_DAY_FORMATS = [
+_LAYOUTS = ["%Y %m", "%m %Y", "%Y m %m"] + [
     layout.replace("%Y", year).replace("%m", month)
-    for layout in ("%Y %m %d", "%d %m %Y", "%m %d %Y")
+    for layout in ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%m %Y", "%Y %m")
     for year in ("%Y", "%y")
     for month in ("%m", "%b", "%B")
+    if "%d" in layout or month != "%m"
 ]
-_MONTH_FORMATS = ["%Y %m", "%m %Y", "%Y m %m"] + [
-    layout.replace("%b", month)
-    for layout in ("%b %Y", "%Y %b", "%b %y", "%y %b", "%b %d", "%d %b")
-    for month in ("%b", "%B")
-]
+_WITHOUT_A_YEAR = ["%b %d %Y", "%B %d %Y", "%d %b %Y", "%d %B %Y"]
 _MONTH_DOT_YEAR = re.compile(r"\d\d?\.(19|20)\d\d")
 _DIGITS_OF_A_DATE = re.compile(r"(19|20)\d{4}(\d\d)?")  # 202401 or 20240115
 _TIME_OF_DAY = re.compile(r"[ T:]\d\d?:\d\d.*")
@@ -37,6 +34,17 @@ class Reading(NamedTuple):
         # Calendar months differ in length, and so do months of four or five whole weeks.
         tolerance = 1.25 if self.kind == "date" else 1 + 1e-6
         return bool(gaps.size and gaps.max() > tolerance * gaps.min())
+
+    def days_of_month(self, shift: int = 0) -> set[int]:
+        days = (self.positions + shift).astype("M8[D]")
+        return set((days - days.astype("M8[M]")).astype(int) + 1)
+
+    def are_month_ends(self) -> bool:
+        return self.kind == "date" and self.days_of_month(1) == {1}
+
+    def is_unbroken(self) -> bool:
+        """Whether no two neighbouring dates are more than half a year apart."""
+        return bool((np.diff(np.sort(self.positions)) < 190).all())
 
     def has_ties(self) -> bool:
         return len(np.unique(self.positions)) < len(self.positions)
@@ -74,23 +82,19 @@ def as_date(days: float) -> str:
 
 
 def _as_dates(labels: list[str]) -> list[Reading]:
-    if days := _days(labels, datetime.fromisoformat):
-        return [days]
-    if days := _days(labels, _quarter_start):
+    if days := _days(labels, datetime.fromisoformat) or _days(labels, _quarter_start):
         return [days]
     fields = [_date_fields(label) for label in labels]
-    found = [
-        # A layout without a year gets a leap year, so that 29 February exists.
-        _days(fields, _parser(layout, "" if "%y" in layout.lower() else "2000"))
-        for layout in _DAY_FORMATS + _MONTH_FORMATS
-    ]
-    return [reading for reading in found if reading]
 
+    def read(layouts: list[str], year: str = "") -> list[Reading]:
+        return list(filter(None, (_days([text + year for text in fields], datetime.strptime, x) for x in layouts)))
 
-def _parser(layout: str, year: str) -> Callable[[str], datetime]:
-    if year:
-        return lambda text: datetime.strptime(f"{text} {year}", f"{layout} %Y")
-    return lambda text: datetime.strptime(text, layout)
+    found = read(_LAYOUTS)
+    monthly = [r for r in found if r.is_unbroken() and (len(r.days_of_month()) == 1 or r.are_month_ends())]
+    if monthly and len(set(labels)) > 1:
+        # 01/12/2023 and 01/01/2024 are successive months, and not days in two Januaries. So are Dec-23 and Jan-24.
+        return [reading for reading in found if reading.is_unbroken()]
+    return found + read(_WITHOUT_A_YEAR, " 2000")  # a leap year, so that 29 February exists
 
 
 def _date_fields(label: str) -> str:
@@ -106,9 +110,9 @@ def _quarter_start(label: str) -> datetime:
     return datetime(int(match[1] or match[4]), 3 * int(match[2] or match[3]) - 2, 1)
 
 
-def _days(labels: list[str], parse: Callable[[str], datetime]) -> Reading | None:
+def _days(labels: list[str], parse: Callable[..., datetime], *layout: str) -> Reading | None:
     try:
-        dates = [parse(label) for label in labels]
+        dates = [parse(label, *layout) for label in labels]
         dates = [date.astimezone(UTC).replace(tzinfo=None) if date.tzinfo else date for date in dates]
     except (ValueError, OverflowError):
         return None

@@ -20,45 +20,25 @@ def as_list(values: Any) -> list[Any]:
     return [values] if isinstance(values, str) or not np.iterable(values) else list(values)
 
 
-def find_column(table: Table, name: Hashable, option: str) -> Hashable:
-    if not isinstance(name, Hashable):
-        wide = " For one column a period, give the list to read_data first." if option == "outcome" else ""
-        raise SwjaxError(f"{option}= takes a column's name, not a {type(name).__name__}.{wide}")
-    try:
-        return table.require(name, option)
-    except SwjaxError as error:
-        if option != "individual" or table.find(name) is not None:
-            raise
-        raise SwjaxError(
-            f"{error} If each person is measured once, choose a cross-sectional structure with correlation=."
-        ) from None
-
-
-def find_columns(
-    table: Table, roles: Mapping[str, Hashable], covariates: list[Hashable]
-) -> tuple[dict[str, Hashable], list[Hashable]]:
-    """The column of each role, and the covariates' columns."""
+def find_columns(table: Table, names: Mapping[str, list[Any]]) -> Columns:
+    """The columns that each option names. A column has one role only."""
     options: dict[Hashable, str] = {}
-    for option, name in [*roles.items(), *(("covariates", name) for name in covariates)]:
-        try:
-            column = find_column(table, name, option)
-        except SwjaxError as error:
-            if option not in ("outcome", "period", "treatment"):
-                raise
-            raise SwjaxError(f"{error}{layout_advice(table, roles)}") from None
-        if column in options:
+    for option, name in ((option, name) for option, listed in names.items() for name in listed):
+        if not isinstance(name, Hashable):
+            wide = " For one column a period, give the list to read_data first." if option == "outcome" else ""
+            raise SwjaxError(f"{option}= takes a column's name, not a {type(name).__name__}.{wide}")
+        advice = "" if table.find(name) is not None else _advice(table, option, names)
+        if (column := table.require(name, option, advice)) in options:
             raise SwjaxError(
                 f"Column {column!r} is named twice, in {options[column]}= and in {option}=. "
                 "A column can have one role only."
             )
         options[column] = option
-    columns = list(options)
-    return dict(zip(roles, columns, strict=False)), columns[len(roles) :]
+    return {option: [column for column in options if options[column] == option] for option in names}
 
 
-def find_categorical(table: Table, names: Names, covariates: list[Hashable]) -> list[Hashable]:
-    columns = [table.require(name, "categorical") for name in as_list(names)]
-    for column in columns:
-        if column not in covariates:
-            raise SwjaxError(f"Column {column!r} is in categorical=, so it must be in covariates= too.")
-    return columns
+def _advice(table: Table, option: str, names: Mapping[str, list[Any]]) -> str:
+    if option == "individual":
+        return " If each person is measured once, choose a cross-sectional structure with correlation=."
+    roles = {role: listed[0] for role, listed in names.items() if listed and role != "covariates"}
+    return layout_advice(table, roles) if option in ("outcome", "period", "treatment") else ""

@@ -8,6 +8,7 @@ import pandas as pd
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text
 from ..tables.table import Levels, Table
+from .labels import first_clash
 from .records import Records
 
 
@@ -38,38 +39,24 @@ def check_not_recorded_once(
         warn(message)
 
 
-def check_one_treatment_a_cell(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:
-    cells, distinct = pd.factorize(records.cluster * len(records.period_labels) + records.period)
-    first = np.full(len(distinct), len(cells))
-    np.minimum.at(first, cells, np.arange(len(cells)))
-    differs = records.treatment != records.treatment[first[cells]]
-    if differs.any():
-        row = differs.argmax()
-        other = first[cells[row]]
+def check_repeated_rows(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:
+    """A cluster has one condition in a period, and a person has one row."""
+
+    def cell(row: int) -> str:
+        cluster, period = records.cluster_labels[records.cluster[row]], records.period_labels[records.period[row]]
+        return f"cluster {cluster!r}, period {period!r}"
+
+    periods = len(records.period_labels)
+    if clash := first_clash(records.cluster * periods + records.period, records.treatment):
+        later, earlier = (f"{as_text(records.treatment[row])} in {table.row_name(rows[row])}" for row in clash)
         raise SwjaxError(
-            f"Column {columns['treatment']!r} varies within {_cell_name(records, row)}: it is "
-            f"{as_text(records.treatment[other])} in {table.row_name(rows[other])} and "
-            f"{as_text(records.treatment[row])} in {table.row_name(rows[row])}. "
+            f"Column {columns['treatment']!r} varies within {cell(clash[0])}: it is {earlier} and {later}. "
             "Give the condition assigned to the cluster in that period, not what each person received."
         )
-
-
-def check_one_row_a_visit(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:
-    if records.person is None:
-        return
-    visits = records.person * len(records.period_labels) + records.period
-    repeated = pd.Index(visits).duplicated()
-    if repeated.any():
-        row = repeated.argmax()
-        other = (visits == visits[row]).argmax()
-        person = as_text(table.series(columns["individual"]).iloc[rows[row]])
+    if records.person is not None and (clash := first_clash(records.person * periods + records.period, rows)):
+        person = as_text(table.series(columns["individual"]).iloc[rows[clash[0]]])
+        later, earlier = (table.row_name(rows[row]) for row in clash)
         raise SwjaxError(
-            f"Column {columns['individual']!r} has person {person!r} twice in {_cell_name(records, row)}: "
-            f"{table.row_name(rows[other])} and {table.row_name(rows[row])}. "
+            f"Column {columns['individual']!r} has person {person!r} twice in {cell(clash[0])}: {earlier} and {later}. "
             "Keep one row for each person in each period."
         )
-
-
-def _cell_name(records: Records, row: np.integer) -> str:
-    cluster, period = records.cluster_labels[records.cluster[row]], records.period_labels[records.period[row]]
-    return f"cluster {cluster!r}, period {period!r}"

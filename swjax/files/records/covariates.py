@@ -12,22 +12,19 @@ from ..tables.numerals import is_number
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import YES_OR_NO
 from .labels import sort_levels, warn_of_lookalikes
-from .limits import MAX_MEAN_PARAMETERS
 from .measurements import check_finite, finite_numbers
 
 Covariate = np.ndarray | Levels
 
+MAX_MEAN_PARAMETERS = 300  # periods + treatment + covariate columns, well above real use
 _STARTS_AS_A_NUMBER = re.compile(r"[<>~$\u20ac\u00a3(]? ?[+-]?\d")
 _MOST_NUMBERED_GROUPS = 12  # "18-24" and "25-34" are groups, but fifty values such as "71 kg" are numbers
 
 
 def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Covariate:
-    if force_categories:
-        return table.levels(column)
-    if column in table.stored_numbers:
-        levels = table.levels(column)
-        return finite_numbers(table, column) if any(map(is_number, levels.labels)) else levels
-    if isinstance(table.series(column).dtype, pd.CategoricalDtype):
+    if not force_categories and any(map(is_number, filter(None, table.beneath(column)))):
+        return finite_numbers(table, column)  # only some of its values have labels
+    if force_categories or isinstance(table.series(column).dtype, pd.CategoricalDtype):
         return table.levels(column)
 
     values, is_text = table.numbers_and_text(column)
@@ -84,14 +81,10 @@ def _check_parameter_count(widths: Mapping[Hashable, int], periods: int) -> None
     parameters = periods + 1 + sum(widths.values())
     if parameters > MAX_MEAN_PARAMETERS:
         widest = max(widths, key=widths.__getitem__)
-        cause = (
-            f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
-            if widths[widest] > 1
-            else ""
-        )
+        cause = f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
         raise SwjaxError(
             f"The model would have {parameters:,} mean parameters, and the limit is {MAX_MEAN_PARAMETERS}. "
-            f"{cause}Name fewer columns in covariates=."
+            f"{cause * (widths[widest] > 1)}Name fewer columns in covariates=."
         )
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Mapping
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,18 +10,17 @@ from ..tables.cells import as_text, listing, loose_key
 from ..tables.table import Levels, Table
 from .chronology import Reading, as_date, readings, whole_days
 from .columns import Columns
-from .doubts import order_over_new_year
-from .labels import one_value_a_cluster
+from .doubts import doubt_of_new_year
+from .labels import one_value_each
+from .missing_codes import warn_of_coded_labels
 from .periods import Periods
 from .provenance import EXPOSURE_COLUMN
 from .wide import period_names
 
 _NEVER = ("never", "none", "inf", "control")
 
-
-class _Starts(NamedTuple):
-    first: np.ndarray  # the first treated period's place in the calendar, for each value in the column
-    inside: np.ndarray  # whether that value falls in the course of a period
+# For each crossover, its first treated period's place in the calendar, and whether it falls in the course of a period.
+_Starts = tuple[np.ndarray, np.ndarray]
 
 
 def treatment_from_crossover(
@@ -31,12 +29,9 @@ def treatment_from_crossover(
     """The treatment and the exposure of each row. A treatment that was `recorded` too is kept, and must agree."""
     column, clusters = columns["crossover"][0], table.levels(columns["cluster"][0])
     placed = (clusters.codes >= 0) & (periods.codes >= 0)
-    order = order_over_new_year(periods._replace(codes=periods.codes[placed]), clusters.codes[placed])
-    if order is not None and not periods.stated:
-        raise SwjaxError(
-            f"The periods sort as {listing(periods.labels, 30)}, but the rows are in the order "
-            f"{listing([periods.labels[i] for i in order], 30)}. Give the true order with period_order=."
-        )
+    doubt = doubt_of_new_year(periods._replace(codes=periods.codes[placed]), clusters.codes[placed])
+    if doubt and not periods.stated:
+        raise SwjaxError(doubt)
     by_cell = _exposure_table(table, column, clusters, periods, _aliases(table, columns, periods))
     exposure = np.where(placed, by_cell[clusters.codes, periods.codes], np.nan)
     if recorded is None:
@@ -69,7 +64,7 @@ def _exposure_table(
     table: Table, column: Hashable, clusters: Levels, periods: Periods, aliases: Mapping[str, str]
 ) -> np.ndarray:
     """Clusters x periods: 0 under control, and 1 in the first treated period, whether it was measured or not."""
-    crossings = one_value_a_cluster(table, column, clusters)
+    crossings = one_value_each(table, column, clusters, "cluster")
     if (blank := crossings.codes < 0).all():
         raise SwjaxError(f"Column {column!r} is empty. It must give each cluster's first treated period or date.")
     if blank.any():
@@ -77,16 +72,18 @@ def _exposure_table(
             f"Column {column!r} is blank for {_those(clusters, blank)}, which therefore stay under control. "
             "If that is right, write 'never' there."
         )
+    timed = [label for label in periods.labels if not isinstance(label, str)]
+    warn_of_coded_labels(table, column, table.levels(column), np.arange(len(table.frame)), "crossover period", timed)
     values = [aliases.get(label, label) for label in crossings.labels]
     crosses = np.array([value.lower() not in _NEVER for value in values])
     starts = _starts(column, periods, [value for value in values if value.lower() not in _NEVER], table.decimal)
     first, inside = np.full(len(values), np.inf), np.zeros(len(values), bool)
-    first[crosses], inside[crosses] = starts.first, starts.inside
+    first[crosses], inside[crosses] = starts
     if (partly := crossings.spread(inside, False)).any():
         warn(
             f"In column {column!r}, the crossover of {_those(clusters, partly)} falls after the start of a period. "
-            "That period counts as control, and the next as the first treated. If that is wrong, give the start of "
-            "the first treated period."
+            "The first period with a later label counts as the first treated. If that is wrong, give the label of the "
+            "first treated period."
         )
     return np.maximum(periods.calendar - crossings.spread(first, np.inf)[:, None] + 1, 0)
 
@@ -104,10 +101,10 @@ def _starts(column: Hashable, periods: Periods, values: list[str], decimal: str 
     loose = {loose_key(label): place for label, place in places.items()}
     named = [places.get(value, loose.get(loose_key(value))) for value in values]
     if None not in named:
-        return _Starts(np.array(named, float), np.zeros(len(values), bool))
+        return np.array(named, float), np.zeros(len(values), bool)
 
     found = [_place(column, periods.calendar, *pair) for pair in _common_scales(labels, values, decimal)]
-    if found and all(np.array_equal(found[0].first, other.first) for other in found):
+    if found and all(np.array_equal(found[0][0], other[0]) for other in found):
         return found[0]
     reason = "could be read in several ways (2024-02-01 is unambiguous)" if found else "is not one of the periods"
     raise SwjaxError(
@@ -129,11 +126,19 @@ def _common_scales(periods: list[str], values: list[str], decimal: str | None) -
 
 def _place(column: Hashable, clock: np.ndarray, periods: Reading, crossings: np.ndarray) -> _Starts:
     at = periods.positions
-    if periods.kind != "date" and at[0] > 0 and (crossings <= 0).any():
+    if periods.kind in ("number", "label") and at[0] > 0 and (crossings <= 0).any():
         raise SwjaxError(
             f"Column {column!r} has {crossings.min():g}, which could mean never or from the start. "
             "Write 'never', or the first treated period."
         )
+    if periods.are_month_ends() and len(at) > 1:
+        # Such a period began on the first day of a month, so time is counted in months from there.
+        ends, months = (days.astype("M8[D]").astype("M8[M]").astype(float) for days in (at, crossings))
+        length = np.diff(ends).min()
+        late = (months - ends[0] - 1) % length
+        opens = (late == 0) & (months.astype("M8[M]") == crossings.astype("M8[D]"))
+        first, _ = _place(column, clock, Reading("month", ends), months - late + length - 1)
+        return first, ~opens & ~np.isin(crossings, at)
     gaps = np.diff(at) if len(at) > 1 else np.ones(1)
     # The tenth allows for months of different lengths.
     before = np.floor(np.maximum(at[0] - crossings, 0) / gaps.min() + 0.1)
@@ -141,4 +146,4 @@ def _place(column: Hashable, clock: np.ndarray, periods: Reading, crossings: np.
     # Months differ in length, so the start of an absent one is only near a whole number.
     absent = (np.abs(exact - exact.round()) < 0.1) & ~np.isin(exact.round(), clock)
     exact = np.where(absent, exact.round(), exact.round(9))
-    return _Starts(np.ceil(exact) - before, exact % 1 > 0)
+    return np.ceil(exact) - before, exact % 1 > 0

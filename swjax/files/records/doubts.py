@@ -10,38 +10,16 @@ from ...support.errors import warn
 from ..tables.cells import listing
 from .periods import Periods, warn_if_uneven
 from .records import Records
+from .sequences import order_without_returns, returns_to_control, warn_if_shifted, warn_of_order
 
 _FEWEST_OWN_DATES = 9
+_BASELINE = re.compile(r"(?<![a-z])(base(line)?|before|pre(test)?|bl)(?![a-z])|^\D*0+\D*$", re.IGNORECASE)
+_ARM = re.compile(r"(?<![a-z])(arm|group|alloc|random)", re.IGNORECASE)
 _PART_OF_A_YEAR = re.compile(r"(q|quarter|m|month|w|week)?[ _]?(\d\d?)", re.IGNORECASE)
 
 
-def returns_to_control(schedule: np.ndarray) -> np.ndarray:
-    """For each cluster, whether a period of control follows a treated one."""
-    return (np.maximum.accumulate(schedule > 0, axis=1) & (schedule == 0)).any(axis=1)
-
-
-def order_without_returns(schedule: np.ndarray, first_seen: np.ndarray) -> np.ndarray | None:
-    """Another order of the periods in which no cluster returns to control, if some do and there is one.
-
-    `first_seen` lists the periods as the file does, which settles ties.
-    """
-    # Read backwards, a trial that takes a treatment away has no returns, but it is in the right order.
-    if not returns_to_control(schedule).any() or not returns_to_control(schedule[:, ::-1]).any():
-        return None
-    precedes = (schedule == 0).T.astype(float) @ (schedule > 0) > 0
-    for start in first_seen:
-        order = np.roll(np.arange(len(first_seen)), -start)
-        if not np.tril(precedes[np.ix_(order, order)]).any():
-            return order
-    left, placed = first_seen, []
-    while (free := ~precedes[np.ix_(left, left)].any(axis=0)).any():
-        placed.append(left[free.argmax()])
-        left = np.delete(left, free.argmax())
-    return None if len(left) else np.array(placed)
-
-
-def order_over_new_year(periods: Periods, clusters: np.ndarray) -> np.ndarray | None:
-    """The order of the rows, if every cluster lists its periods as Q3, Q4, Q1, Q2 or as months 11, 12, 1, 2."""
+def doubt_of_new_year(periods: Periods, clusters: np.ndarray) -> str | None:
+    """A message, if every cluster lists its periods as Q3, Q4, Q1, Q2 or as months 11, 12, 1, 2."""
     parts = [_PART_OF_A_YEAR.fullmatch(str(label)) for label in periods.labels]
     if len(parts) < 3 or not all(parts) or parts[0] is None or parts[-1] is None:
         return None
@@ -53,32 +31,49 @@ def order_over_new_year(periods: Periods, clusters: np.ndarray) -> np.ndarray | 
     wraps = (cells["place"] == len(parts) - periods.codes[0]).groupby(clusters).any()
     if (steps < 0).any() or not wraps[clusters[0]]:
         return None
-    return np.roll(np.arange(len(parts)), -periods.codes[0])
+    return (
+        f"The periods sort as {listing(periods.labels, 30)}, but the rows are in the order "
+        f"{listing(np.roll(periods.labels, -periods.codes[0]).tolist(), 30)}. Give the true order with period_order=."
+    )
 
 
 def warn_of_periods(records: Records, column: Hashable, periods: Periods) -> None:
     """At most one warning, since periods in the wrong order, and people's own dates, look uneven too."""
     labels = records.period_labels
+    is_open = not periods.stated and not (periods.are_dates and all(re.search(r"\d{4}", str(x)) for x in labels))
     if not periods.stated and records.times is None and _are_own_dates(records, periods):
         warn(
             f"Column {column!r} has {len(labels)} different values, and each counts as a period. If they are "
             "people's own dates, group them by giving period_bins= to read_data. If they really are the trial's "
             "periods, say so with period_times='values'."
         )
-        return
-    if not periods.stated and not (periods.are_dates and all(re.search(r"\d{4}", str(label)) for label in labels)):
-        if (order := order_without_returns(records.schedule(), pd.unique(records.period))) is not None:
-            finding = "some clusters return to control. In the order {}, none does"
-        elif (order := order_over_new_year(periods, records.cluster)) is not None:
-            finding = "time starts with the calendar year, but the rows are in the order {}"
-        if order is not None:
-            warn(
-                f"With the periods of column {column!r} in the order {listing(labels, 30)}, "
-                f"{finding.format(listing([labels[i] for i in order], 30))}. Give the true order with period_order=."
-            )
-            return
-    if records.times is None:
-        warn_if_uneven(column, periods)
+    elif is_open and (order := order_without_returns(records.schedule(), pd.unique(records.period))) is not None:
+        warn_of_order(labels, order, f"Give the true order of column {column!r} with period_order=.")
+    elif is_open and (doubt := doubt_of_new_year(periods, records.cluster)):
+        warn(doubt)
+    elif records.times is None:
+        warn_if_uneven(column, labels, periods.spacings)
+
+
+def warn_of_treatment(records: Records, source: str) -> None:
+    """Schedules that few trials have, but that a column with another meaning gives. See `Provenance` for `source`."""
+    schedule = records.schedule()
+    stops, starts = returns_to_control(schedule).any(), returns_to_control(schedule[:, ::-1]).any()
+    has_baseline = _BASELINE.search(str(records.period_labels[0])) or source == "one column" or _ARM.search(source)
+    if stops and not starts:
+        warn(
+            "Every cluster that changes its condition goes from treated to control. Unless the trial took a treatment "
+            "away, the effect has the wrong sign. Check the order of the periods, or give treated= to read_data."
+        )
+    elif starts:
+        at_once = records.exposure is not None and (records.exposure[records.period == 0] == 1).any()
+        warn_if_shifted(schedule, from_steps=source == "steps" and bool(at_once))
+    elif has_baseline and source != "declared arm" and (schedule[:, 0] > 0).any() and schedule.shape[1] > 1:
+        warn(
+            f"No cluster changes its condition, so some are treated already in period {records.period_labels[0]!r}. "
+            "If the treatment's column holds the arm of a parallel trial, give it as arm= to read_data. If there was "
+            "no untreated period at the start, add baseline=0."
+        )
 
 
 def _are_own_dates(records: Records, periods: Periods) -> bool:

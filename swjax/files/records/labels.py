@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,6 @@ from ..tables.table import Levels, Table
 from ..tables.vocabulary import summary_labels
 
 _WHOLE_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]{0,17})\n)++")
-_SUMMARY = "which looks like a summary of other rows. Delete such rows, or else rename it."
 _ROUNDED_BY_A_SPREADSHEET = re.compile(r"^\d[.,]\d+E\+\d\d$", re.MULTILINE)
 
 
@@ -45,55 +45,60 @@ def check_identifiers(column: Hashable, labels: list[str]) -> None:
     warn_of_lookalikes(column, labels)
 
 
-def check_not_totals(table: Table, column: Hashable, levels: Levels) -> None:
-    table.reject(column, _summary_rows(levels), _SUMMARY)
-
-
-def without_totals(table: Table, labelled: Sequence[Hashable], needed: Sequence[Hashable]) -> Table:
+def without_totals(table: Table, labelled: Sequence[Hashable], needed: Sequence[Hashable] = ()) -> Table:
     """A row of totals is an error, unless it is blank in a needed column: it is then dropped like any such row."""
     for column in labelled:
-        if table.series(column).dtype.kind == "O" and (rows := _summary_rows(table.levels(column))).any():
+        if table.series(column).dtype.kind != "O":
+            continue
+        levels = table.levels(column)
+        if summaries := set(summary_labels(levels.labels)):
+            rows = levels.spread([label in summaries for label in levels.labels], False)
             complete = np.all([table.levels(other).codes >= 0 for other in needed], axis=0)
-            table.reject(column, rows & complete, _SUMMARY)
+            table.reject(
+                column,
+                rows & complete,
+                "which looks like a summary of other rows. Delete such rows, or else rename it.",
+            )
             table = table.blanked(dict.fromkeys(needed, rows))
     return table
 
 
-def _summary_rows(levels: Levels) -> np.ndarray:
-    summaries = set(summary_labels(levels.labels))
-    if not summaries:
-        return np.zeros(len(levels.codes), bool)
-    return levels.spread([label in summaries for label in levels.labels], False)
-
-
-def individual_codes(table: Table, column: Hashable) -> np.ndarray:
-    """Codes in sorted order, with -1 for missing. There can be a million, so the sort is a plain one."""
+def read_individuals(table: Table, column: Hashable) -> tuple[np.ndarray, Any]:
+    """Codes in sorted order, with -1 for missing, and their labels. There can be a million, so numbers stay numbers."""
     series = table.series(column)
     if series.dtype.kind in "iuf":
-        return pd.factorize(series, sort=True)[0]
+        return pd.factorize(series, sort=True)
     levels = table.levels(column)
     lines = "\n".join([*levels.labels, ""])
     if lines.count("\n") == len(levels.labels) and _WHOLE_NUMBERS.fullmatch(lines):
-        return levels.spread(pd.factorize(np.fromiter(map(int, levels.labels), np.int64), sort=True)[0], -1)
+        codes, numbers = pd.factorize(np.fromiter(map(int, levels.labels), np.int64), sort=True)
+        return levels.spread(codes, -1), numbers
     check_identifiers(column, levels.labels)
-    check_not_totals(table, column, levels)
-    return levels.spread(np.argsort(sorted(range(len(levels.labels)), key=levels.labels.__getitem__)), -1)
+    without_totals(table, [column])
+    return levels.reordered(sorted(range(len(levels.labels)), key=levels.labels.__getitem__))
 
 
-def one_value_a_cluster(table: Table, column: Hashable, clusters: Levels) -> Levels:
-    """A column that describes clusters, with one code a cluster. It need be filled in on one row only."""
-    levels = table.levels(column)
-    rows = np.flatnonzero((levels.codes >= 0) & (clusters.codes >= 0))
-    first = np.full(len(clusters.labels), len(levels.codes))
-    np.minimum.at(first, clusters.codes[rows], rows)
-    codes = np.append(levels.codes, -1)[first]
-    if (differs := levels.codes[rows] != codes[clusters.codes[rows]]).any():
-        row = rows[differs.argmax()]
-        cluster = clusters.codes[row]
+def first_clash(keys: np.ndarray, values: np.ndarray) -> tuple[int, int] | None:
+    """The first row whose value is not that of the earliest row with its key, and that earliest row."""
+    codes, distinct = pd.factorize(keys)
+    first = np.full(len(distinct), len(codes))
+    np.minimum.at(first, codes, np.arange(len(codes)))
+    differs = np.flatnonzero(values != values[first[codes]])
+    return (differs[0], first[codes[differs[0]]]) if differs.size else None
+
+
+def one_value_each(table: Table, column: Hashable, groups: Levels, noun: str, levels: Levels | None = None) -> Levels:
+    """A column that describes clusters or periods, with one code for each. It need be filled in on one row only."""
+    levels = levels or table.levels(column)
+    rows = np.flatnonzero((levels.codes >= 0) & (groups.codes >= 0))
+    if clash := first_clash(groups.codes[rows], levels.codes[rows]):
+        row, other = rows[list(clash)]
         raise table.cell_error(
             column,
             row,
-            f"but {levels.labels[codes[cluster]]!r} in {table.row_name(first[cluster])}, and both rows belong to "
-            f"cluster {clusters.labels[cluster]!r}. This column must have one value for each cluster.",
+            f"but {table.text(column)[other]!r} in {table.row_name(other)}, and both rows belong to "
+            f"{noun} {groups.labels[groups.codes[row]]!r}. This column must have one value for each {noun}.",
         )
+    codes = np.full(len(groups.labels), -1)
+    codes[groups.codes[rows]] = levels.codes[rows]
     return Levels(codes, levels.labels)

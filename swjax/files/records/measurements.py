@@ -1,5 +1,6 @@
 """Columns of numbers, counts, or yes and no, as checked floats with NaN for missing."""
 
+import re
 from collections.abc import Hashable, Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from ..tables.table import Table
 from ..tables.vocabulary import CONDITIONS, MIXED_LETTER, YES_OR_NO, condition, mixed_letter
 
 _NAME_THE_LABELS = " For other labels, give treated= and control= to read_data."
+_AROUND_A_WORD = re.compile(r"^\W*\d+\W+(?=[a-z])|[ _](group|arm|period|phase|condition)$")  # "1. Control group"
 
 
 def finite_numbers(table: Table, column: Hashable) -> np.ndarray:
@@ -37,11 +39,7 @@ def read_labelled_treatment(
         return {column: read_treatment(table, column) for column in columns}
     levels = {column: table.levels(column) for column in columns}
     labels = list(dict.fromkeys(label for each in levels.values() for label in each.labels))
-    beneath = {
-        label: number
-        for column in table.stored_numbers.keys() & columns
-        for label, number in zip(table.text(column), table.stored_numbers[column], strict=True)
-    }
+    beneath = {label: number for column in columns for label, number in table.beneath(column).items()}
     coding: dict[str, float] = {}
     for option, value, given in (("control", 0.0, control), ("treated", 1.0, treated)):
         for key, entry in ((loose_key(as_text(entry)), entry) for entry in given):
@@ -79,26 +77,20 @@ def read_counts(table: Table, column: Hashable, advice: str = "") -> np.ndarray:
     return values
 
 
-def from_words(table: Table, column: Hashable, words: Mapping[str, float] = YES_OR_NO) -> np.ndarray | None:
-    """None unless the column has nothing but these words."""
+def zero_or_one(table: Table, column: Hashable, advice: str, words: Mapping[str, float] = YES_OR_NO) -> np.ndarray:
+    """A label means what it says, whether it is the text of a cell or a value label over a number."""
     if table.series(column).dtype.kind in "biuf":
-        return None
-    levels = table.levels(column)
+        return table.numbers(column)
+    levels, beneath = table.levels(column), table.beneath(column)
     if letter := mixed_letter(levels.labels):
         table.reject(column, levels.codes == levels.labels.index(letter), MIXED_LETTER)
-    if not all(label.lower() in words for label in levels.labels):
-        return None
-    return levels.spread([words[label.lower()] for label in levels.labels], np.nan)
-
-
-def zero_or_one(table: Table, column: Hashable, advice: str, words: Mapping[str, float] = YES_OR_NO) -> np.ndarray:
-    # Words come first: Stata often stores No and Yes as 1 and 2.
-    if (values := from_words(table, column, words)) is not None:
-        return values
-    values, is_text = table.numbers_and_text(column)
-    if is_text.any():
-        levels = table.levels(column)
-        known = [condition(x) if x.lower() in words or x.endswith("%") else np.nan for x in levels.labels]
-        values = np.where(is_text, levels.spread(known, np.nan), values)
-        table.reject(column, is_text & np.isnan(values), f"which has no clear meaning. {advice}")
-    return values
+    meanings = np.array([condition(label, words) for label in levels.labels])
+    # Known words come first, since Stata often stores No and Yes as 1 and 2. Otherwise no word may be contradicted.
+    if beneath and (np.isnan(meanings).any() or any(label == as_text(beneath[label]) for label in levels.labels)):
+        meanings = np.array([beneath[label] for label in levels.labels])
+        for code, label in enumerate(levels.labels):
+            if words.get(_AROUND_A_WORD.sub("", label.lower()), meanings[code]) != meanings[code]:
+                problem = f"which labels the number {meanings[code]:g}, so the column has no clear meaning. {advice}"
+                table.reject(column, levels.codes == code, problem)
+    table.reject(column, levels.spread(np.isnan(meanings), False), f"which has no clear meaning. {advice}")
+    return levels.spread(meanings, np.nan)

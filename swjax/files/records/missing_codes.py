@@ -1,7 +1,7 @@
 """Numbers such as 999 and -99 that stand for a missing value."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,41 +9,50 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text
 from ..tables.numerals import parse_number, parse_numbers
-from ..tables.table import Levels, Table
+from ..tables.table import Table
+from ..tables.vocabulary import MISSING_CODES
 from .columns import as_list
 
 MissingCodes = float | str | Iterable[float | str] | Mapping[Hashable, Any] | None
 
-_POSITIVE = [
-    float(code)
-    for digits in range(2, 10)
-    for code in ("9" * digits, "8" * digits, "7" * digits, *("9" * (digits - 1) + end for end in ("8", "7", "9.9")))
-]
-_USUAL_CODES = np.array([9, -1, -7, -8, -9, *_POSITIVE, *(-code for code in _POSITIVE)])
 _UNKNOWN = re.compile(r"unknown|unk|missing|none|not (known|recorded)|[-?]+", re.IGNORECASE)
 
 
-def warn_of_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.ndarray) -> None:
-    """`values` are those of `rows`."""
-    if codes := _likely_codes(values):
-        coded = np.isin(values, codes)
-        rest = f"while its other values run from {values[~coded].min():g} to {values[~coded].max():g}"
-        _warn(table, column, [as_text(code) for code in codes], rows[coded], f"{rest}. Such a value counts as a number")
+def warn_of_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.ndarray, is_size: bool = False) -> None:
+    """`values` are those of `rows`. A size of 9 or 88 is ordinary, and so is one that is smaller than the others."""
+    codes = _likely_codes(values)
+    others = values[~np.isin(values, codes)]
+    if codes := [code for code in codes if not is_size or code >= max(99, others.min())]:
+        rest = f"while its other values run from {others.min():g} to {others.max():g}. Such a value counts as a number"
+        _warn(table, column, list(map(as_text, codes)), rows[np.isin(values, codes)], rest)
 
 
-def warn_of_coded_labels(table: Table, column: Hashable, levels: Levels, rows: np.ndarray, noun: str) -> bool:
-    numbers = parse_numbers(levels.labels, ".")
-    known = numbers[~np.isnan(numbers)]
-    suspect = np.isin(numbers, _likely_codes(known))
-    if 2 * len(known) < len(numbers):  # among names, a number stands out whatever its size
-        suspect |= np.isin(numbers, _USUAL_CODES)
-    if noun == "cluster":
-        suspect |= [bool(_UNKNOWN.fullmatch(label)) for label in levels.labels]
+def warn_of_coded_labels(
+    table: Table,
+    column: Hashable,
+    levels: tuple[np.ndarray, Any],
+    rows: np.ndarray,
+    noun: str,
+    real: Collection[Any] = (),
+) -> bool:
+    """`levels` has a code for every row of the table, and labels or numbers. The `real` numbers are above suspicion."""
+    rows, labels = rows[levels[0][rows] >= 0], levels[1]
+    codes, is_text = levels[0][rows], isinstance(labels, list)
+    numbers = parse_numbers(labels, ".") if is_text else np.asarray(labels, float)
+    used = np.bincount(codes, minlength=len(labels)) > 0
+    known = numbers[codes] if noun in ("category", "stratum") else numbers[used]  # few values, so their counts tell
+    suspect = np.isin(numbers, _likely_codes(known[~np.isnan(known)]))
+    if 2 * np.isnan(numbers).sum() > len(numbers):  # among names, a number stands out whatever its size
+        suspect |= np.isin(numbers, MISSING_CODES)
+    suspect &= ~np.isin(numbers, list(real)) | (numbers < 0)
+    if noun in ("cluster", "person"):
+        suspect |= [bool(_UNKNOWN.fullmatch(label)) for label in labels] if is_text else False
         suspect |= (numbers < 0) & (2 * (numbers < 0).sum() < len(numbers) - 1)
-    if suspect.any():
-        codes = [repr(levels.labels[i]) if np.isnan(numbers[i]) else levels.labels[i] for i in np.flatnonzero(suspect)]
-        _warn(table, column, codes, rows[suspect[levels.codes]], f"which counts as a {noun} of its own")
-    return bool(suspect.any())
+    if found := [
+        repr(labels[i]) if np.isnan(numbers[i]) else as_text(numbers[i]) for i in np.flatnonzero(suspect & used)
+    ]:
+        _warn(table, column, found, rows[suspect[codes]], f"which counts as a {noun} of its own")
+    return bool(found)
 
 
 def _warn(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, finding: str) -> None:
@@ -56,7 +65,7 @@ def _warn(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, fi
 
 def _likely_codes(values: np.ndarray) -> list[float]:
     """The usual codes that stand apart from the other values, or are far more common than any of them."""
-    usual = np.isin(values, _USUAL_CODES)
+    usual = np.isin(values, MISSING_CODES)
     if not usual.any() or usual.all():
         return []
     others, repeats = np.unique(values[~usual], return_counts=True)

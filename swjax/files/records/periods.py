@@ -16,6 +16,8 @@ from .chronology import Reading, calendar, evident_order, readings
 PeriodOrder = str | Iterable[Any] | None
 PeriodTimes = str | Mapping[Any, Any] | Iterable[Any] | None
 
+_LIST_THEM = "List them in time order with period_order=."
+
 
 class Periods(NamedTuple):
     codes: np.ndarray
@@ -45,7 +47,9 @@ def order_periods(
     levels = _merge_spellings(levels)
     levels = levels.reordered(sorted(range(len(levels.labels)), key=lambda i: natural_key(levels.labels[i])))
     labels = levels.labels
-    candidates = readings(labels, table.decimal) or _stored_reading(table, column, labels)
+    candidates = readings(labels, table.decimal)
+    if not candidates and (beneath := table.beneath(column)):
+        candidates = [Reading("number", np.array([beneath[label] for label in labels]))]
     listed = None if period_order is None else _as_list(period_order, "period_order")
     period_times = _as_times(period_times)
 
@@ -56,7 +60,7 @@ def order_periods(
         ranks = _mapped_times(labels, period_times, column)
     else:
         ranks = _category_ranks(table, column, labels, candidates)
-    order = _evident_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
+    order = natural_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
 
     levels = levels.reordered(order)
     candidates = [Reading(kind, positions[order]) for kind, positions in candidates]
@@ -75,7 +79,12 @@ def order_periods(
     if isinstance(period_times, dict):
         times = _mapped_times(levels.labels, period_times, column)
     elif isinstance(period_times, str):
-        times = _own_times(column, levels.labels, candidates)
+        if (own := _own_times(candidates)) is None:
+            raise SwjaxError(
+                f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
+                f"{listing(levels.labels)}. Give one time a period with period_times=."
+            )
+        times = own
     elif listed is not None and ranks is not None and len(period_times) == len(listed):
         times = _numbers(period_times)[ranks[order]]
     else:
@@ -92,13 +101,6 @@ def _merge_spellings(levels: Levels) -> Levels:
         return levels
     distinct, merged = np.unique(numbers, return_inverse=True)
     return Levels(levels.spread(merged, -1), [as_text(number) for number in distinct])
-
-
-def _stored_reading(table: Table, column: Hashable, labels: list[str]) -> list[Reading]:
-    if column not in table.stored_numbers:
-        return []
-    stored = dict(zip(table.text(column), table.stored_numbers[column], strict=True))
-    return [Reading("number", np.array([stored[label] for label in labels]))]
 
 
 def _as_list(values: Any, option: str) -> list[Any]:
@@ -154,7 +156,9 @@ def _category_ranks(table: Table, column: Hashable, labels: list[str], candidate
     return ranks
 
 
-def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+def natural_order(
+    column: Hashable, labels: list[str], candidates: list[Reading], remedy: str = _LIST_THEM
+) -> np.ndarray:
     if (order := evident_order(labels, candidates)) is not None:
         return order
     if any(reading.has_ties() for reading in candidates):
@@ -164,17 +168,16 @@ def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading
     else:
         reason = "they are not all numbers, dates or labels such as P1, P2"
     raise SwjaxError(
-        f"The order of the periods in column {column!r} ({listing(labels)}) is not clear: {reason}. "
-        "List them in time order with period_order=."
+        f"The order of the periods in column {column!r} ({listing(labels)}) is not clear: {reason}. {remedy}"
     )
 
 
-def warn_if_uneven(column: Hashable, periods: Periods) -> None:
-    if any(reading.is_uneven() for reading in periods.spacings):
-        own = ", or period_times='values' to use these" if periods.spacings[0].kind != "rank" else ""
+def warn_if_uneven(column: Hashable, labels: list[Any], spacings: list[Reading], remedy: str = "") -> None:
+    if spacings and all(reading.is_uneven() for reading in spacings):
+        own = "" if _own_times(spacings) is None else ", or period_times='values' to use these"
         warn(
-            f"The periods with data in column {column!r} ({listing(periods.labels)}) are unevenly "
-            f"spaced, but count as equally spaced. Give their true times with period_times={own}."
+            f"The periods with data in column {column!r} ({listing(labels)}) are unevenly spaced, but count as "
+            f"equally spaced. {remedy or f'Give their true times with period_times={own}.'}"
         )
 
 
@@ -192,17 +195,10 @@ def _mapped_times(labels: list[str], times: dict[Any, Any], column: Hashable) ->
     return _numbers(list(times.values()))[_locate(labels, list(times), column, "period_times")]
 
 
-def _own_times(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+def _own_times(candidates: list[Reading]) -> np.ndarray | None:
     # Dates count from the first period, so that readings that differ only in their origin agree.
-    times = [
-        positions - positions[0] if kind == "date" else positions for kind, positions in candidates if kind != "rank"
-    ]
-    if not times or any(not np.array_equal(times[0], other) for other in times):
-        raise SwjaxError(
-            f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
-            f"{listing(labels)}. Give one time a period with period_times=."
-        )
-    return times[0]
+    times = [at - at[0] if kind == "date" else at for kind, at in candidates if kind != "rank"]
+    return times[0] if times and all(np.array_equal(times[0], other) for other in times) else None
 
 
 def _check_times(labels: list[str], times: np.ndarray) -> None:

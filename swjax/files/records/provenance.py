@@ -12,7 +12,8 @@ import pandas as pd
 
 from ...support.errors import warn
 from ..tables.cells import as_text
-from ..tables.table import Table
+from ..tables.table import Levels, Table
+from .labels import one_value_each
 
 ATTRIBUTE = "swjax"
 EXPOSURE_COLUMN = "periods_exposed"
@@ -24,7 +25,9 @@ class Provenance(TypedDict, total=False):
     decimal: str | None
     separator: str | None
     treatment_coding: dict[str, float]
+    treatment_source: str  # "declared arm", "one column" of a wide file, "steps" that count from 1, or a column's name
     period_order: list[str]  # if the user stated it
+    wide_periods: list[str]  # in the order of a wide file's columns
     named: dict[str, list[str]]  # the columns in covariates= and trials=, which fit needs to be given too
 
 
@@ -74,13 +77,9 @@ def stated_coding(known: Provenance, coding: dict[str, float]) -> dict[str, floa
 def stored_times(table: Table, period: Hashable) -> dict[Any, float] | None:
     if TIME_COLUMN not in table.frame.columns:
         return None
-    pairs = pd.DataFrame({"period": table.text(period), "time": table.numbers(TIME_COLUMN)}).dropna().drop_duplicates()
-    table.reject(
-        TIME_COLUMN,
-        np.isin(np.arange(len(table.frame)), pairs.index[pairs["period"].duplicated()]),
-        "but an earlier row of that period has another time. Delete the column, or give period_times=.",
-    )
-    return dict(zip(pairs["period"], pairs["time"], strict=True))
+    periods, (codes, distinct) = table.levels(period), pd.factorize(table.numbers(TIME_COLUMN))
+    codes = one_value_each(table, TIME_COLUMN, periods, "period", Levels(codes, list(distinct))).codes
+    return {label: distinct[code] for label, code in zip(periods.labels, codes, strict=True) if code >= 0}
 
 
 def stored_exposure(table: Table, rows: np.ndarray, treatment: np.ndarray) -> np.ndarray | None:

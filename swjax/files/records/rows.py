@@ -1,32 +1,29 @@
 """The rows of a trial as validated arrays."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import listing, natural_key, plain_labels
+from ..tables.numerals import parse_numbers
 from ..tables.sources import FilePath, read_table
 from ..tables.table import Levels, Table
 from . import provenance
-from .columns import Names, as_list, find_categorical, find_column, find_columns
-from .consistency import check_not_recorded_once, check_one_row_a_visit, check_one_treatment_a_cell
+from .columns import Names, as_list, find_columns
+from .consistency import check_not_recorded_once, check_repeated_rows
 from .covariates import covariate_matrix, missing_rows, read_covariate
-from .doubts import warn_of_a_cluster_of_totals, warn_of_periods
-from .labels import (
-    check_identifiers,
-    individual_codes,
-    one_value_a_cluster,
-    sort_levels,
-    warn_of_lookalikes,
-    without_totals,
-)
+from .doubts import warn_of_a_cluster_of_totals, warn_of_periods, warn_of_treatment
+from .labels import check_identifiers, one_value_each, read_individuals, sort_levels, warn_of_lookalikes, without_totals
 from .measurements import read_treatment, treatment_coding
 from .missing_codes import warn_of_coded_labels, warn_of_codes
 from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, check_period_count, order_periods
 from .records import Records
+from .sequences import check_blanks
+from .wide import gather
 
 # Such a row holds no data, so it is counted but draws no warning.
 _NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}
@@ -57,44 +54,40 @@ def read_records(
 ) -> Records:
     """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
     roles = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
-    optional = {
-        "individual": individual,
-        "trials": trials,
-        "person_time": person_time,
-        "people": people,
-        "outcome_sd": outcome_sd,
-    }
-    roles |= {role: name for role, name in optional.items() if name is not None}
+    optional = {"individual": individual, "trials": trials, "person_time": person_time, "people": people}
+    roles |= {role: name for role, name in (optional | {"outcome_sd": outcome_sd}).items() if name is not None}
     check_roles(roles, family)
     covariates = as_list(covariates)
     expected = [*roles.values(), *covariates]
     table = read_table(data, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
     known = provenance.restore(table, data)
-    columns, covariate_columns = find_columns(table, roles, covariates)
-    forced = find_categorical(table, categorical, covariate_columns)
+    gather(table, roles, known.get("wide_periods", []))
+    found = find_columns(table, {role: [name] for role, name in roles.items()} | {"covariates": covariates})
+    covariate_columns, columns = found.pop("covariates"), {role: listed[0] for role, listed in found.items()}
+    forced = [table.require(name, "categorical") for name in as_list(categorical)]
+    if strays := [column for column in forced if column not in covariate_columns]:
+        raise SwjaxError(f"Column {strays[0]!r} is in categorical=, so it must be in covariates= too.")
     table = without_totals(table, [columns["cluster"], columns["period"]], [*columns.values(), *covariate_columns])
 
-    period_levels = table.levels(columns["period"])
+    labelled: dict[str, Any] = {role: table.levels(columns[role]) for role in ("cluster", "period")}
+    cluster_levels, period_levels = labelled.values()
     check_period_count(columns["period"], len(period_levels.labels))
-    cluster_levels = table.levels(columns["cluster"])
-    individuals = None if individual is None else individual_codes(table, columns["individual"])
+    if individual is not None:
+        labelled["individual"] = read_individuals(table, columns["individual"])
+    individuals = labelled.get("individual", [None])[0]
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
 
-    missing = {
-        columns["cluster"]: cluster_levels.codes < 0,
-        columns["period"]: period_levels.codes < 0,
-        columns["treatment"]: np.isnan(treated),
-        columns["outcome"]: np.isnan(measured["outcome"]),
-    }
-    if individuals is not None:
-        missing[columns["individual"]] = individuals < 0
+    missing = {columns[role]: labelled[role].codes < 0 for role in ("cluster", "period")}
+    missing |= {columns["treatment"]: np.isnan(treated), columns["outcome"]: np.isnan(measured["outcome"])}
+    missing |= {} if individuals is None else {columns["individual"]: individuals < 0}
     missing |= {columns[role]: np.isnan(values) for role, values in measured.items()}
     missing |= {column: missing_rows(values) for column, values in adjusters.items()}
     visits = None if individuals is None else _person_codes(cluster_levels.codes + 1, individuals + 1)
     observed = ~missing[columns["outcome"]] & (period_levels.codes >= 0)
     check_not_recorded_once(missing, observed, treated, period_levels, visits)
+    check_blanks(treated[observed], f"Column {columns['treatment']!r}")
     empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
     rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
     measured = {role: values[rows] for role, values in measured.items()}
@@ -107,6 +100,7 @@ def read_records(
     matrix, names, widths = covariate_matrix(table, adjusters, rows, len(periods.labels))
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
+    stratum = None if strata is None else find_columns(table, {"strata": [strata]})["strata"][0]
     records = Records(
         cluster=clusters.codes,
         person=None if individuals is None else _person_codes(clusters.codes, individuals[rows]),
@@ -124,7 +118,7 @@ def read_records(
         person_time=measured.get("person_time"),
         people=measured.get("people"),
         outcome_sd=measured.get("outcome_sd"),
-        strata=None if strata is None else _read_strata(table, strata, cluster_levels, clusters.labels),
+        strata=None if strata is None else _read_strata(table, stratum, cluster_levels, clusters.labels),
         clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
         treatment_coding=provenance.stated_coding(known, treatment_coding(table, columns["treatment"], treated)),
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
@@ -132,19 +126,36 @@ def read_records(
         calendar=periods.calendar,
         individuals=_count_people(table, counted_individual, clusters.codes, rows) if counted_individual else None,
     )
-    check_one_treatment_a_cell(records, table, columns, rows)
-    check_one_row_a_visit(records, table, columns, rows)
+    check_repeated_rows(records, table, columns, rows)
     _warn_of_dropped_rows(records)
     provenance.warn_of_unused(known, {"covariates": covariates, "trials": trials or people})
     warn_of_a_cluster_of_totals(records, columns["cluster"])
-    warn_of_coded_labels(table, columns["cluster"], clusters, rows, "cluster")
-    if periods.stated or not warn_of_coded_labels(table, columns["period"], period_levels.among(rows), rows, "period"):
+    if periods.stated or not warn_of_coded_labels(table, columns["period"], period_levels, rows, "period"):
         warn_of_periods(records, columns["period"], periods)
-    quantities = {columns[role]: measured[role] for role in ("outcome", "outcome_sd") if role in measured}
-    quantities |= {column: values[rows] for column, values in adjusters.items() if isinstance(values, np.ndarray)}
-    for column, values in quantities.items():
-        warn_of_codes(table, column, values, rows)
+    warn_of_treatment(records, known.get("treatment_source", str(columns["treatment"])))
+
+    # Every other column that is used may hold codes for missing values too.
+    whole = _whole_clusters(records)
+    warn_of_coded_labels(table, columns["cluster"], cluster_levels, rows, "cluster", whole)
+    if individuals is not None:
+        warn_of_coded_labels(table, columns["individual"], labelled["individual"], rows, "person")
+    if stratum is not None and stratum not in adjusters:
+        warn_of_coded_labels(table, stratum, table.levels(stratum), rows, "stratum", whole)
+    for role, values in measured.items():
+        warn_of_codes(table, columns[role], values, rows, is_size=role in _NOTHING_OBSERVED)
+    for column, covariate in adjusters.items():
+        if isinstance(covariate, Levels):
+            warn_of_coded_labels(table, column, covariate, rows, "category", whole)
+        else:
+            warn_of_codes(table, column, covariate[rows], rows)
     return records
+
+
+def _whole_clusters(records: Records) -> np.ndarray:
+    """The numbers of the clusters that have rows like the others, and so are not a heap of stray rows."""
+    rows, periods = np.bincount(records.cluster), np.isfinite(records.schedule()).sum(axis=1)
+    numbers = parse_numbers(list(map(str, records.cluster_labels)), ".")
+    return numbers[(4 * rows >= np.median(rows)) & (4 * periods >= 3 * np.median(periods))]
 
 
 def _warn_of_dropped_rows(records: Records) -> None:
@@ -170,9 +181,8 @@ def _describe(dropped: dict[str, int]) -> str:
     return ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
 
 
-def _read_strata(table: Table, name: Hashable, clusters: Levels, kept: list[str]) -> np.ndarray:
-    column = find_column(table, name, "strata")
-    strata = one_value_a_cluster(table, column, clusters)
+def _read_strata(table: Table, column: Hashable, clusters: Levels, kept: list[str]) -> np.ndarray:
+    strata = one_value_each(table, column, clusters, "cluster")
     codes = strata.codes[pd.Index(clusters.labels).get_indexer(pd.Index(kept))]
     if (codes < 0).any():
         raise SwjaxError(f"Column {column!r} is missing for cluster {kept[codes.argmin()]!r}. Give its stratum.")

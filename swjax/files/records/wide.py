@@ -4,9 +4,12 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from ...support.errors import SwjaxError
+from ..tables.cells import loose_key
 from ..tables.table import Table
 
 _CROSSOVER_HEADER = re.compile(r"cross|first|switch|start|step|roll", re.IGNORECASE)
@@ -29,6 +32,20 @@ def repeated(table: Table, spread: list[Hashable], periods: int) -> Table:
     frame = table.frame.drop(columns=spread).iloc[rows]
     stored = {name: values[rows] for name, values in table.stored_numbers.items()}
     return replace(table, frame=frame.reset_index(drop=True), row_labels=table.row_labels[rows], stored_numbers=stored)
+
+
+def gather(table: Table, roles: dict[str, Any], periods: list[str]) -> None:
+    """Where a role lists one column for each of a wide file's `periods`, it gets a column with each row's own."""
+    for role in ("person_time", "people", "outcome_sd"):
+        if isinstance(names := roles.get(role), list):
+            if len(names) != len(periods) or not names:
+                raise SwjaxError(f"{role}= names one column, or as many as were given in outcome= to read_data.")
+            own, values = table.levels(roles["period"]), np.full(len(table.frame), np.nan)
+            for name, period in zip(names, periods, strict=True):
+                rows = own.spread([loose_key(label) == loose_key(period) for label in own.labels], False)
+                values[rows] = table.numbers(table.require(name, role))[rows]
+            roles[role] = ", ".join(map(str, names))
+            table.frame[roles[role]] = values
 
 
 def layout_advice(table: Table, roles: Mapping[str, Hashable]) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .decoding import decode
 from .numerals import parse_number
 
 # "None" is absent on purpose: it is a real level of many covariates.
@@ -15,6 +16,13 @@ MISSING = frozenset(
     ["", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"]
     + [f".{letter}" for letter in "abcdefghijklmnopqrstuvwxyz_"]  # Stata's and SAS's special missing values
 )
+
+# What stands in a cell whose value is not to be had, and the remedy. It is an error only where it is used.
+UNCALCULATED, UNREADABLE = "#UNCALCULATED!", "#UNREADABLE!"
+NO_VALUE = {
+    UNCALCULATED: "which is a formula with no stored value. Open the workbook in a spreadsheet program, and save it.",
+    UNREADABLE: "which stands for a value that cannot be read. Save this column as plain numbers, dates or text.",
+}
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
 
@@ -31,10 +39,7 @@ def as_text(value: Any) -> str:
     if isinstance(value, str):
         return tidy(value)
     if isinstance(value, bytes):
-        try:
-            return tidy(value.decode())
-        except UnicodeDecodeError:
-            return tidy(value.decode("latin-1"))
+        return tidy(decode(value, None, "replace")[0])
     if isinstance(value, float | np.floating) and float(value).is_integer():
         return str(int(value))
     if isinstance(value, datetime.datetime):

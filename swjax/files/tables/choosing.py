@@ -1,10 +1,24 @@
 """Choosing among the tables of a workbook, an archive or an R workspace."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from ...support.errors import SwjaxError, nearest
-from .cells import listing, name_key
+from .cells import as_text, listing, name_key
+from .numerals import is_number
+
+ROWS_SEARCHED_FOR_HEADER = 100
+
+
+def names_found(row: Iterable[Any], expected: Sequence[Any]) -> int:
+    return len({name_key(cell) for cell in row} & {name_key(name) for name in expected})
+
+
+def header_score(rows: Iterable[Iterable[Any]], expected: Sequence[Any]) -> int | None:
+    """How much some rows look like the table that is wanted: by its names, or else by holding any number."""
+    if expected:
+        return max((names_found(row, expected) for row in rows), default=None)
+    return max((any(is_number(as_text(cell)) for cell in row) for row in rows), default=None)
 
 
 def choose(

@@ -15,14 +15,12 @@ _MARKS = (
 _WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
 
 
-def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
+def decode(content: bytes, encoding: str | None, errors: str = "strict") -> tuple[str, str | None]:
     """The text, and the name of the code page if it had to be guessed."""
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     known = marked or encoding or _unmarked_utf16(content)
     try:
-        return content.decode(known or "utf-8"), None
-    except LookupError as error:
-        raise unknown_encoding(encoding) from error
+        return content.decode(known or "utf-8", errors if known else "strict"), None
     except UnicodeError as error:
         if known:
             raise SwjaxError(
@@ -31,10 +29,6 @@ def decode(content: bytes, encoding: str | None) -> tuple[str, str | None]:
     # Digits and separators are the same in every code page. Valid UTF-8 is kept, so that a name has one
     # spelling in a file joined from two sources.
     return content.decode("utf-8", "surrogateescape").translate(_WINDOWS_1252), "Windows-1252"
-
-
-def unknown_encoding(encoding: str | None) -> SwjaxError:
-    return SwjaxError(f"encoding={encoding!r} is not known. Examples are utf-8 and cp1252.")
 
 
 def _unmarked_utf16(content: bytes) -> str | None:

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
+from .choosing import ROWS_SEARCHED_FOR_HEADER, names_found
 from .decoding import decode
-from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, names_found
+from .grid import Grid
 
 # In order of preference: a comma beside any of the first three is a decimal mark or part of a list.
 _SEPARATORS = ("\t", ";", "|", ",", " ")

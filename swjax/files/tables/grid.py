@@ -1,6 +1,6 @@
 """The cells of a text file or worksheet, and the table that lies among them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
@@ -9,11 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from .cells import as_text, name_key
+from .cells import as_text
+from .choosing import ROWS_SEARCHED_FOR_HEADER, names_found
 from .numerals import is_number
 from .table import Table
-
-ROWS_SEARCHED_FOR_HEADER = 100
 
 
 @dataclass(frozen=True)
@@ -26,16 +25,6 @@ class Grid:
     @property
     def row_word(self) -> str:
         return "row" if self.widths is None else "line"
-
-    def table(self, frame: pd.DataFrame, decimal: str | None) -> Table:
-        return Table(
-            frame.reset_index(drop=True),
-            frame.index,
-            self.row_word,
-            decimal,
-            self.separator,
-            self.guessed_encoding,
-        )
 
 
 def blank_rows(cells: pd.DataFrame) -> np.ndarray:
@@ -51,18 +40,7 @@ def blank_rows(cells: pd.DataFrame) -> np.ndarray:
     return blank
 
 
-def names_found(row: Iterable[Any], expected: Sequence[Any]) -> int:
-    return len({name_key(cell) for cell in row} & {name_key(name) for name in expected})
-
-
-def header_score(rows: Iterable[Iterable[Any]], expected: Sequence[Any]) -> int | None:
-    """How much some rows look like the table that is wanted: by its names, or else by holding any number."""
-    if expected:
-        return max((names_found(row, expected) for row in rows), default=None)
-    return max((any(is_number(as_text(cell)) for cell in row) for row in rows), default=None)
-
-
-def table_from_grid(grid: Grid, expected: Sequence[Any], decimal: str | None) -> Table:
+def table_from_grid(grid: Grid, expected: Sequence[Any]) -> Table:
     rows = np.flatnonzero(~blank_rows(grid.cells))
     if not rows.size:
         raise SwjaxError("The file is empty.")
@@ -71,14 +49,14 @@ def table_from_grid(grid: Grid, expected: Sequence[Any], decimal: str | None) ->
     names, body = head[header], rows[header + 1 :]
     if not body.size:
         raise SwjaxError("The file has a header but no rows of data.")
-    if grid.widths is not None:
-        if _has_row_names(grid, rows[header], body):
-            names = ["", *names[:-1]]
-        else:
-            _check_widths(grid, rows[header], body, names)
+    if grid.widths is not None and _has_row_names(grid, rows[header], body):
+        names = ["", *names[:-1]]
+    elif grid.widths is not None:
+        _check_widths(grid, rows[header], body, names)
     frame = grid.cells.iloc[body]
     kept = [i for i, name in enumerate(names) if name or not blank_rows(frame.iloc[:, [i]]).all()]
-    return grid.table(frame.iloc[:, kept].set_axis([names[i] for i in kept], axis=1), decimal)
+    frame = frame.iloc[:, kept].set_axis([names[i] for i in kept], axis=1)
+    return Table(frame.reset_index(drop=True), frame.index, grid.row_word, None, grid.separator, grid.guessed_encoding)
 
 
 def _header_position(head: list[list[str]], expected: Sequence[Any]) -> int:

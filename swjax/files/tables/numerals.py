@@ -48,28 +48,17 @@ def is_number(text: str) -> bool:
     return any(not np.isnan(parse_number(text, mark)) for mark in OTHER_MARK)
 
 
-def proof_of_mark(texts: Iterable[str], mark: str) -> str | None:
-    """A text that is a number under this decimal mark only: 0,5 proves the comma, and 1,234 nothing."""
-    for text in texts:
-        if ("." in text or "," in text) and _reads_only_with(text, mark):
-            return text
-    return None
-
-
-def _reads_only_with(text: str, mark: str) -> bool:
-    return not np.isnan(parse_number(text, mark)) and np.isnan(parse_number(text, OTHER_MARK[mark]))
-
-
 def proven_marks(texts: Sequence[str]) -> dict[str, str]:
-    """Each decimal mark that the texts prove, with its proof."""
-    joined = "\n".join(texts)
-    # Without the mark itself, only a number with two group separators could prove it.
-    proofs = {
-        mark: proof_of_mark(texts, mark)
-        for mark, other in OTHER_MARK.items()
-        if mark in joined or re.search(rf"\{other}\d\d\d\{other}", joined)
-    }
-    return {mark: proof for mark, proof in proofs.items() if proof is not None}
+    """Each decimal mark that a text proves, with that text: 0,5 proves the comma, and 1,234 nothing."""
+    joined, proofs = "\n".join(texts), {}
+    for mark, other in OTHER_MARK.items():
+        # Without the mark itself, only a number with two group separators could prove it.
+        if mark in joined or re.search(rf"\{other}\d\d\d\{other}", joined):
+            for text in (text for text in texts if "." in text or "," in text):
+                if not np.isnan(parse_number(text, mark)) and np.isnan(parse_number(text, other)):
+                    proofs[mark] = text
+                    break
+    return proofs
 
 
 def first_ambiguous(texts: Iterable[str]) -> str | None:

@@ -15,9 +15,9 @@ from typing import Any
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from .choosing import choose
+from .choosing import ROWS_SEARCHED_FOR_HEADER, choose, header_score
 from .delimited import read_delimited
-from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, header_score, table_from_grid
+from .grid import Grid, table_from_grid
 from .r_objects import read_r
 from .spreadsheets import read_workbook
 from .table import Table
@@ -57,22 +57,22 @@ def read_table(
 
     `expected` names the columns that the caller will look for, which locates the header and the worksheet.
     """
-    check_decimal(decimal)
+    if decimal not in (None, ".", ","):
+        raise SwjaxError(f"decimal= must be '.' or ',', not {decimal!r}.")
+    try:
+        b"a".decode(encoding or "utf-8", "ignore")
+    except LookupError as error:
+        raise SwjaxError(f"encoding={encoding!r} is not known. Examples are utf-8 and cp1252.") from error
     if isinstance(source, pd.DataFrame):
         table = Table(with_index_columns(source).copy(deep=False), source.index)
     else:
         names = [expected] if isinstance(expected, str) else list(expected)
         content = read_file(source, names, encoding, sheet)
-        table = table_from_grid(content, names, decimal) if isinstance(content, Grid) else content
+        table = table_from_grid(content, names) if isinstance(content, Grid) else content
     if table.frame.empty:
         raise SwjaxError("The data have no rows.")
     table.decimal = decimal
     return table
-
-
-def check_decimal(decimal: str | None) -> None:
-    if decimal not in (None, ".", ","):
-        raise SwjaxError(f"decimal= must be '.' or ',', not {decimal!r}.")
 
 
 def read_file(path: FilePath, expected: Sequence[Any], encoding: str | None, sheet: str | None) -> Grid | Table:
@@ -104,7 +104,7 @@ def _read_content(
         "a workbook": lambda: read_workbook(content, expected, sheet),
         "a zip archive": lambda: _read_archive(content, expected, encoding, sheet),
         "Parquet": lambda: read_parquet(content),
-        "Stata": lambda: read_stata(content),
+        "Stata": lambda: read_stata(content, encoding),
         "SAS": lambda: read_sas(content, encoding),
         "SPSS": lambda: read_spss(content, encoding),
         "R data": lambda: read_r(content, expected, encoding, sheet),

@@ -1,31 +1,62 @@
 """Excel and OpenDocument workbooks."""
 
 import io
+import re
 import warnings
+import zipfile
 from collections.abc import Sequence
 from typing import Any, Literal
 
 import pandas as pd
 
-from ...support.errors import import_extra
-from .choosing import choose
-from .grid import ROWS_SEARCHED_FOR_HEADER, Grid, header_score
+from ...support.errors import SwjaxError, import_extra
+from .cells import UNCALCULATED
+from .choosing import ROWS_SEARCHED_FOR_HEADER, choose, header_score
+from .grid import Grid
 
 
 def read_workbook(content: bytes, expected: Sequence[Any], sheet: str | None) -> Grid:
-    engine: Literal["openpyxl", "calamine"] = "openpyxl" if b"xl/workbook.xml" in content else "calamine"
+    if content.startswith(b"PK") and b"xl/workbook.xml" in content:
+        content = _with_uncalculated_marked(content)
+        try:
+            return _read_with("openpyxl", content, expected, sheet)  # which tells a formula's error from a blank
+        except SwjaxError:
+            raise
+        except Exception:  # calamine also reads the strict format, and ignores styles
+            pass
+    return _read_with("calamine", content, expected, sheet)
+
+
+def _read_with(
+    engine: Literal["openpyxl", "calamine"], content: bytes, expected: Sequence[Any], sheet: str | None
+) -> Grid:
     import_extra("openpyxl" if engine == "openpyxl" else "python_calamine", "files", "Reading a workbook")
 
+    def worksheet(name: str, rows: int | None = None) -> pd.DataFrame:
+        cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
+        return cells.where(cells.notna(), "#N/A")  # pandas turns a formula's error into NaN
+
     def found(name: str) -> int | None:
-        return header_score(_worksheet(book, name, ROWS_SEARCHED_FOR_HEADER).values, expected)
+        return header_score(worksheet(name, ROWS_SEARCHED_FOR_HEADER).values, expected)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read
         with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
-            cells = _worksheet(book, choose("sheet", list(map(str, book.sheet_names)), found, expected, sheet))
+            if not book.sheet_names:
+                raise ValueError("it has no worksheet")
+            cells = worksheet(choose("sheet", list(map(str, book.sheet_names)), found, expected, sheet))
     return Grid(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)))
 
 
-def _worksheet(book: pd.ExcelFile, name: str, rows: int | None = None) -> pd.DataFrame:
-    cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
-    return cells.where(cells.notna(), "#N/A")  # pandas turns a formula's error into NaN
+def _with_uncalculated_marked(content: bytes) -> bytes:
+    """A program that writes formulas stores no value, or stores 0 and asks Excel to calculate on opening."""
+    book, marked = zipfile.ZipFile(io.BytesIO(content)), io.BytesIO()
+    zero = rb"0?" if b'fullCalcOnLoad="1"' in book.read("xl/workbook.xml") else b""
+    # The type "str" is a formula whose value is empty text.
+    formula = rb'<c(?![^>]*t="str")( r="\w+")?[^>]*>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*(?:<v ?/>|<v>%b</v>)?\s*</c>' % zero
+    mark = rb'<c\1 t="inlineStr"><is><t>%b</t></is></c>' % UNCALCULATED.encode()
+    with zipfile.ZipFile(marked, "w") as copy:
+        for name in book.namelist():
+            part = book.read(name)
+            copy.writestr(name, re.sub(formula, mark, part) if name.endswith(".xml") and b"</f>" in part else part)
+    return marked.getvalue()

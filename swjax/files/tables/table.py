@@ -11,7 +11,8 @@ import pandas as pd
 
 from ...support.errors import SwjaxError, nearest, warn
 from . import numerals
-from .cells import MISSING, as_text, listing, name_key
+from .cells import MISSING, NO_VALUE, as_text, listing, name_key
+from .vocabulary import MISSING_CODES
 
 _ROWS_SEARCHED_FOR_A_MARK = 200
 
@@ -63,7 +64,7 @@ class Table:
             raise SwjaxError(f"{len(matches)} columns match {name!r}: {listing(matches)}. Give each its own name.")
         return matches[0] if matches else None
 
-    def require(self, name: Hashable, option: str) -> Hashable:
+    def require(self, name: Hashable, option: str, advice: str = "") -> Hashable:
         column = self.find(name)
         if column is not None:
             return column
@@ -74,7 +75,7 @@ class Table:
         )
         if self.guessed_encoding and not "".join(names).isascii():
             message += " If those names look garbled, give the file's code page with encoding=."
-        raise SwjaxError(message)
+        raise SwjaxError(message + advice)
 
     def series(self, column: Hashable) -> pd.Series:
         found: Any = self.require(column, "column")
@@ -93,6 +94,8 @@ class Table:
 
     def cell_error(self, column: Hashable, position: int | np.integer, problem: str) -> SwjaxError:
         value = as_text(self.series(column).iloc[int(position)])[:80]
+        if (number := numerals.parse_number(value, ".")) in MISSING_CODES and not -9 < number < 99:
+            problem += f" If it stands for a missing value, give missing=[{value}] to read_data."
         return SwjaxError(f"Column {column!r} has {value!r} in {self.row_name(position)}, {problem}")
 
     def reject(self, column: Hashable, bad: np.ndarray, problem: str) -> None:
@@ -123,6 +126,11 @@ class Table:
         """Trimmed strings, with None for missing."""
         levels = self.levels(column)
         return levels.spread(np.array(levels.labels, dtype=object), None).tolist()
+
+    def beneath(self, column: Hashable) -> dict[Any, float]:
+        """The number beneath each value label, if the column has them."""
+        stored = self.stored_numbers.get(column)
+        return {} if stored is None else dict(zip(self.text(column), stored, strict=True))
 
     def numbers(self, column: Hashable) -> np.ndarray:
         """Floats, with NaN for missing. Text is an error."""
@@ -173,12 +181,13 @@ class Table:
     def _distinct(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
         series = self.series(column)
         try:
-            if series.dtype == object:
-                return pd.factorize(series.to_numpy())
-            codes, values = pd.factorize(series)
+            codes, found = pd.factorize(series.to_numpy() if series.dtype == object else series)
         except (TypeError, NotImplementedError) as error:
             raise SwjaxError(f"Column {column!r} must hold one value a cell, not lists or tables.") from error
-        return codes, values.astype(object).to_numpy()
+        values = np.asarray(found.astype(object))
+        for mark, problem in NO_VALUE.items():
+            self.reject(column, np.append(values == mark, False)[codes], problem)
+        return codes, values
 
     def _warn_of_labelled_codes(self, column: Hashable) -> None:
         labels = self.levels(column).labels
@@ -190,16 +199,17 @@ class Table:
             )
 
     def _decimal_mark(self, column: Hashable, texts: list[str]) -> str:
+        def error(text: str, problem: str) -> SwjaxError:
+            return self.cell_error(column, self.text(column).index(text), problem)
+
         if self.decimal is not None:
             return self.decimal
         remedy = "Give the decimal mark with decimal='.' or decimal=','."
         proofs = numerals.proven_marks(texts)
         if len(proofs) == 2:
-            problem = f"but also {proofs['.']!r}. Use one decimal mark throughout."
-            raise self._text_error(column, proofs[","], problem)
+            raise error(proofs[","], f"but also {proofs['.']!r}. Use one decimal mark throughout.")
         if "," in proofs and self.separator == "," and "." in self._marks_in_use():
-            problem = f"but other columns have decimal points. {remedy}"
-            raise self._text_error(column, proofs[","], problem)
+            raise error(proofs[","], f"but other columns have decimal points. {remedy}")
         if proofs:
             return next(iter(proofs))
 
@@ -211,15 +221,11 @@ class Table:
         used = {mark for mark in ".," if any(mark in text for text in texts)}
         if len(used) == 1 and (used == marks or (used == {"."} and self.separator == ",")):
             return used.pop()
-        problem = f"where the mark could separate either decimals or thousands. {remedy}"
-        raise self._text_error(column, ambiguous, problem)
+        raise error(ambiguous, f"where the mark could separate either decimals or thousands. {remedy}")
 
     def _marks_in_use(self) -> set[str]:
         cells = self.frame.head(_ROWS_SEARCHED_FOR_A_MARK).to_numpy(object).ravel()
         return set(numerals.proven_marks([cell.strip() for cell in cells if isinstance(cell, str)]))
-
-    def _text_error(self, column: Hashable, text: str, problem: str) -> SwjaxError:
-        return self.cell_error(column, self.text(column).index(text), problem)
 
 
 def _all_text(values: np.ndarray) -> bool:

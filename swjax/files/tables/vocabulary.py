@@ -1,7 +1,7 @@
-"""The words that people write for conditions, clusters, periods and totals."""
+"""The words that people write for conditions, clusters, periods and totals, and their codes for a missing value."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from .numerals import parse_number
 
@@ -20,6 +20,13 @@ MIXED_LETTER = (
     "but other cells use another coding, so this letter could mean something else, such as a transition or not "
     "measured. Use one coding throughout, and write NA in a cell that should be left out."
 )
+
+_NINES = [
+    float(code)
+    for digits in range(2, 10)
+    for code in ("9" * digits, "8" * digits, "7" * digits, *("9" * (digits - 1) + end for end in ("8", "7", "9.9")))
+]
+MISSING_CODES = [9, -1, -7, -8, -9, *_NINES, *(-code for code in _NINES)]
 
 _CLUSTER = "cluster|site|centre|center|clinic|hospital|practice|school|ward|unit|village|community|facility"
 _ID = r"[ _.]?(id|no\.?|name|number|label|code)?"
@@ -41,11 +48,11 @@ _SUMMARY = re.compile(
 )
 
 
-def condition(cell: str, mark: str | None = None) -> float:
+def condition(cell: str, words: Mapping[str, float] = CONDITIONS) -> float:
     """The share of treatment that a word, a number or a percentage stands for, or else NaN."""
     # No share reaches 1,000, so a mark can only be decimal.
-    number = parse_number(cell.removesuffix("%").rstrip(), mark or ("," if "," in cell else "."))
-    return CONDITIONS.get(cell.lower(), number / 100 if cell.endswith("%") else number)
+    number = parse_number(cell.removesuffix("%").rstrip(), "," if "," in cell else ".")
+    return words.get(cell.lower(), number / 100 if cell.endswith("%") else number)
 
 
 def mixed_letter(labels: Iterable[str]) -> str | None:

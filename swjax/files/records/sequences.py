@@ -1,0 +1,63 @@
+"""What is implausible in a matrix of clusters x periods, whether it comes from data or from a schedule file."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...support.errors import SwjaxError, warn
+from ..tables.cells import listing
+
+
+def returns_to_control(schedule: np.ndarray) -> np.ndarray:
+    """For each cluster, whether a period of control follows a treated one."""
+    return (np.maximum.accumulate(schedule > 0, axis=1) & (schedule == 0)).any(axis=1)
+
+
+def order_without_returns(schedule: np.ndarray, first_seen: np.ndarray) -> np.ndarray | None:
+    """Another order of the periods in which no cluster returns to control, if some do and there is one.
+
+    `first_seen` lists the periods as the file does, which settles ties.
+    """
+    # Read backwards, a trial that takes a treatment away has no returns, but it is in the right order.
+    if not returns_to_control(schedule).any() or not returns_to_control(schedule[:, ::-1]).any():
+        return None
+    precedes = (schedule == 0).T.astype(float) @ (schedule > 0) > 0
+    for start in first_seen:
+        order = np.roll(np.arange(len(first_seen)), -start)
+        if not np.tril(precedes[np.ix_(order, order)]).any():
+            return order
+    left, placed = first_seen, []
+    while (free := ~precedes[np.ix_(left, left)].any(axis=0)).any():
+        placed.append(left[free.argmax()])
+        left = np.delete(left, free.argmax())
+    return None if len(left) else np.array(placed)
+
+
+def warn_of_order(labels: Sequence[Any], order: np.ndarray, remedy: str) -> None:
+    warn(
+        f"With the periods in the order {listing(labels, 30)}, some clusters return to control. In the order "
+        f"{listing([labels[i] for i in order], 30)}, none does. {remedy}"
+    )
+
+
+def check_blanks(treatment: np.ndarray, subject: str) -> None:
+    """People often mark the cells of one condition, and leave the others blank."""
+    if np.isnan(treatment).any() and len(found := np.unique(treatment[~np.isnan(treatment)])) == 1:
+        absent = "0 (control)" if found[0] else "1 (treated)"
+        raise SwjaxError(
+            f"{subject} has no {absent}, and a blank or NA is not measured. Write {absent} where it applies."
+        )
+
+
+def warn_if_shifted(schedule: np.ndarray, from_steps: bool = False) -> None:
+    """Where steps were taken for periods, the wedge lacks its baseline and ends with a step in which nobody crosses."""
+    starts = np.unique(np.where((schedule > 0).any(axis=1), (schedule > 0).argmax(axis=1), schedule.shape[1]))
+    if len(starts) < 2 or starts[0] or starts[1] == schedule.shape[1] or returns_to_control(schedule).any():
+        return
+    if from_steps or schedule.shape[1] - starts[-1] > np.diff(starts).max():
+        warn(
+            f"{(schedule[:, 0] > 0).sum()} of {len(schedule)} clusters are treated from the start, and are never "
+            "measured under control. Check that the number of a step was not taken for the number of the first treated "
+            "period: after one period of baseline, step 1 begins in period 2."
+        )
