@@ -17,7 +17,7 @@ from .records.labels import without_totals
 from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
 from .records.missing_codes import MissingCodes, without_codes
 from .records.outcomes import numbers_or_words
-from .records.periods import PeriodOrder, Periods, PeriodTimes, check_period_count, order_periods
+from .records.periods import PeriodOrder, PeriodTimes, order_periods
 from .records.wide import period_names, repeated
 from .tables.cells import listing
 from .tables.sources import FilePath, read_table
@@ -112,12 +112,11 @@ def read_data(
     result, coding = _measurements(table, columns, as_list(treated), as_list(control))
     wide = len(columns["outcome"]) > 1
     if wide:
-        if period_bins is not None:
-            raise SwjaxError("period_bins= groups a column of dates, but in a wide file each column is a period.")
         result["individual"] = np.repeat(np.arange(1, len(table.frame) + 1), len(columns["outcome"]))
-        table, periods = _wide_periods(table, columns, period_order, period_times)
-    else:
-        periods = _long_periods(table, columns["period"][0], period_order, period_times, period_bins)
+    table, column, levels = _period_levels(table, columns, period_bins)
+    if period_order is None and (wide or period_bins is not None):
+        period_order = levels.labels
+    periods = order_periods(table, column, levels, period_order, period_times)
     for role in columns.keys() & {"cluster", "individual"}:
         result[role] = as_labels(table.levels(columns[role][0]))
     result["period"] = as_periods(periods)
@@ -126,9 +125,7 @@ def read_data(
     if crossover is not None:
         result |= treatment_from_crossover(table, columns, periods, result.get("treatment"))
     if arm is not None:
-        result["treatment"] = treatment_from_arm(
-            table, columns["arm"][0], columns["cluster"][0], result["treatment"], periods, baseline
-        )
+        result["treatment"] = treatment_from_arm(table, columns, result["treatment"], periods, baseline)
 
     kept = {"crossover", "arm", "trials", *(["period"] if period_bins is not None else [])}
     replaced = [column for role in columns.keys() - kept for column in columns[role]]
@@ -143,7 +140,7 @@ def read_data(
         treatment_coding=coding,
         treatment_source=_treatment_source(table, columns),
         period_order=periods.stated,
-        wide_periods=period_names(columns["outcome"]) if wide else [],
+        wide_periods=levels.labels if wide else [],
         named={"covariates": list(map(str, as_list(covariates))), "trials": list(map(str, names["trials"]))},
     )
     return frame
@@ -184,9 +181,8 @@ def _measurements(
     read = {"y": [numbers_or_words(table, column, percentages=True) for column in columns["outcome"]]}
     coding: dict[str, float] = {}
     if conditions := columns.get("treatment") or columns.get("arm"):
-        shares = read_labelled_treatment(table, conditions, treated, control)
-        read["treatment"] = list(shares.values())
-        for column, values in shares.items():
+        read["treatment"] = read_labelled_treatment(table, conditions, treated, control)
+        for column, values in zip(conditions, read["treatment"], strict=True):
             coding |= treatment_coding(table, column, values)
     elif treated or control:
         raise SwjaxError("treated= and control= are labels in the treatment's column. Name it with treatment=.")
@@ -196,17 +192,15 @@ def _measurements(
     return {name: np.broadcast_to(np.column_stack(values), shape).flatten() for name, values in read.items()}, coding
 
 
-def _long_periods(table: Table, column: Hashable, order: PeriodOrder, times: PeriodTimes, bins: PeriodBins) -> Periods:
-    levels = table.levels(column) if bins is None else group_into_periods(table, column, bins)
-    if not levels.labels:
+def _period_levels(table: Table, columns: Columns, bins: PeriodBins) -> tuple[Table, Hashable, Levels]:
+    """The table with one row for each measurement, and the name and values of its periods."""
+    if len(columns["outcome"]) > 1:
+        if bins is not None:
+            raise SwjaxError("period_bins= groups a column of dates, but in a wide file each column is a period.")
+        labels = period_names(columns["outcome"])
+        levels = Levels(np.tile(np.arange(len(labels)), len(table.frame)), labels)
+        spread = [column for listed in columns.values() if len(listed) > 1 for column in listed]
+        return repeated(table, spread, len(labels)), "period", levels
+    if not (levels := table.levels(column := columns["period"][0])).labels:
         raise SwjaxError(f"Column {column!r} is empty. Name the column of periods with period=.")
-    check_period_count(column, len(levels.labels))
-    return order_periods(table, column, levels, levels.labels if order is None and bins is not None else order, times)
-
-
-def _wide_periods(table: Table, columns: Columns, order: PeriodOrder, times: PeriodTimes) -> tuple[Table, Periods]:
-    labels = period_names(columns["outcome"])
-    levels = Levels(np.tile(np.arange(len(labels)), len(table.frame)), labels)
-    spread = [column for listed in columns.values() if len(listed) > 1 for column in listed]
-    table = repeated(table, spread, len(labels))
-    return table, order_periods(table, "period", levels, labels if order is None else order, times)
+    return table, column, levels if bins is None else group_into_periods(table, column, levels, bins)

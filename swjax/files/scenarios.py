@@ -45,22 +45,16 @@ def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
     for row, text in enumerate(table.text(column)):
         text = (text or "").strip("[]() ")
         if ramp and table.decimal != "," and re.fullmatch(r"\d+,\d+", text):
-            raise SwjaxError(
-                f"Column {column!r} has {text!r} in {table.row_name(row)}, which could be two shares or one. For two, "
-                f"write {text.replace(',', ' ')!r}. For one, give decimal=','."
-            )
+            remedy = f"For two, write {text.replace(',', ' ')!r}. For one, give decimal=','."
+            raise table.cell_error(column, row, f"which could be two shares or one. {remedy}")
         items = re.split(r",\s+|[\s;|]+", text)
         if len(items) == 1 and (steps or text.count(",") > 1 or re.search(r"\.\d*,", text)):
             items = text.split(",")
         lists.append([(row, item) for item in items if item])
     # The items go through the table's own reading of numbers, with its decimal mark and its messages.
     rows, texts = zip(*(pair for items in lists for pair in items), strict=True) if any(lists) else ((), ())
-    cells = replace(
-        table,
-        frame=pd.DataFrame({column: texts}, dtype=object),
-        row_labels=table.row_labels[list(rows)],
-        stored_numbers={},
-    )
+    frame = pd.DataFrame({column: texts}, dtype=object)
+    cells = replace(table, frame=frame, row_labels=table.row_labels[list(rows)], stored_numbers={})
     numbers = iter(cells.numbers(column).tolist())
     return [[next(numbers) for _ in items] or None for items in lists]
 

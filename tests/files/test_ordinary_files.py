@@ -164,7 +164,7 @@ def test_schedules_that_are_valid():
 @pytest.mark.parametrize(
     ("source", "message"),
     [
-        ("schedule_formulas.xlsx", "row 3, column 3.*formula with no stored value"),
+        ("schedule_formulas.xlsx", "Row 3, column 3.*formula with no stored value"),
         ("schedule_as_steps.csv", "each cluster's step.*steps="),
         ("site,start\nA,2\nB,3\nC,3\n", "each cluster's step"),
         ("site,go live\nA,2024-01-01\nB,2024-02-01\n", "step|no schedule"),

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,12 +12,15 @@ import pandas as pd
 
 from ...support.errors import SwjaxError
 from ..tables.cells import NO_VALUE, as_text, is_missing
+from ..tables.choosing import Request
 from ..tables.grid import Grid, blank_rows, ragged_error
 from ..tables.numerals import is_number, parse_number
 from ..tables.sources import FilePath, read_file
+from ..tables.table import Table
 from ..tables.vocabulary import LABEL_HEADER, condition, names_a_time, summary_labels
 
-_NOTE = re.compile(r"[=:*]|(\w+\W+){3}\w")  # a legend or a sentence
+Reader = Callable[[Table, Hashable], np.ndarray]
+_NOTE = re.compile(r"=|^\*|^(notes?|key|legend|source) ?:", re.IGNORECASE)
 
 
 class Matrix(NamedTuple):
@@ -30,7 +33,8 @@ class Matrix(NamedTuple):
 class Layout:
     header: list[str] | None
     body: list[list[str]]
-    places: list[str]  # such as "line 3", for each row of the body
+    row_word: str
+    numbers: list[int]  # of the lines or rows of the body
 
     def name(self, column: int) -> str:
         return self.header[column] if self.header else ""
@@ -42,10 +46,11 @@ class Layout:
         """The columns of labels and of values. `is_labels` judges the first of the columns that are left."""
         used = [i for i in range(len(self.body[0])) if self.name(i) or any(self.cells(i))]
         labels, columns = [], list(range(used[0], used[-1] + 1))
-        while columns and is_labels(self, columns):
+        while columns and (is_labels(self, columns) or self._has_labels(columns)):
             labels.append(columns.pop(0))
         labels += [i for i in columns if LABEL_HEADER.fullmatch(self.name(i))]
-        remarks = [i for i in self.strangers(columns) or () if self._is_text(i)]
+        filled = {i: [cell for cell in self.cells(i) if not is_missing(cell)] for i in self.strangers(columns) or ()}
+        remarks = [i for i, cells in filled.items() if any(x[1:] for x in cells) and not any(map(is_value, cells))]
         columns = [i for i in columns if i not in labels + remarks]
         for column in labels:
             if totals := summary_labels(self.cells(column)):
@@ -54,14 +59,11 @@ class Layout:
             raise SwjaxError(f"The column {totals[0]!r} is not a period. Delete it.")
         return labels, columns
 
-    def _is_text(self, column: int) -> bool:
-        cells = [cell for cell in self.cells(column) if not is_missing(cell)]
-        return any(len(cell) > 1 for cell in cells) and not any(map(is_value, cells))
-
-    def has_blank_corner(self, columns: list[int]) -> bool:
-        """R and pandas give no name to their column of row names."""
+    def _has_labels(self, columns: list[int]) -> bool:
         cells, names = self.cells(columns[0]), [self.name(i) for i in columns]
-        return self.header is not None and not names[0] and all(names[1:]) and len(set(cells)) == len(cells)
+        # R and pandas give no name to their column of row names.
+        is_unnamed = self.header is not None and not names[0] and all(names[1:]) and len(set(cells)) == len(cells)
+        return len(columns) > 1 and bool(LABEL_HEADER.fullmatch(names[0]) or is_unnamed or is_names(cells))
 
     def strangers(self, columns: list[int]) -> list[int] | None:
         """The columns whose names are unlike the periods' names, or None if the header does not show periods."""
@@ -75,46 +77,41 @@ class Layout:
             return None
         return [i for i, is_time in zip(columns, timed, strict=True) if self.name(i) and not is_time]
 
-    def matrix(self, values: np.ndarray, labels: list[int], columns: list[int]) -> Matrix:
+    def matrix(self, labels: list[int], columns: list[int], read: Reader, subject: str) -> Matrix:
+        """The cells are read as one column of a trial's data would be."""
+        places = [f"{number}, column {i + 1}" for number in self.numbers for i in columns]
+        cells = pd.DataFrame({"cells": [row[i] for row in self.body for i in columns]}, dtype=object)
+        values = read(Table(cells, pd.Index(places), self.row_word, separator=";", subject=subject), "cells")
         names = [self.cells(i) for i in labels if self.name(i) or not is_counting(self.cells(i))]
-        return Matrix(values, names, [self.name(i) for i in columns] if self.header else [])
-
-    def cell_error(self, what: str, row: int, column: int, problem: str) -> SwjaxError:
-        name = f" ({self.name(column)})" if self.name(column) else ""
-        where = f"{self.places[row]}, column {column + 1}{name}"
-        return SwjaxError(f"The {what} file has {self.body[row][column]!r} in {where}, {problem}")
+        periods = [self.name(i) for i in columns] if self.header else []
+        return Matrix(values.reshape(len(self.body), -1), names, periods)
 
 
-def read_grid(path: FilePath, encoding: str | None = None) -> Grid:
-    content = read_file(path, (), encoding, None)
+def read_grid(path: FilePath) -> Grid:
+    content = read_file(path, Request())
     if isinstance(content, Grid):
         return content
     # Stand-in names, since stored ones such as 0 and 1 would look like a row of values.
     frame = content.frame.astype(object)
     names = [f"column {name}" if is_value(str(name)) else str(name) for name in frame.columns]
-    return Grid(pd.DataFrame([names, *frame.where(frame.notna(), "NA").values.tolist()], dtype=object))
+    cells = pd.DataFrame([names, *frame.where(frame.notna(), "NA").values.tolist()], dtype=object)
+    return Grid(cells, np.full(len(cells), len(names)))
 
 
 def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empty: str) -> Layout:
     rows = np.flatnonzero(~blank_rows(grid.cells))
     cells = [[as_text(cell) for cell in row] for row in grid.cells.iloc[rows].values]
-    for number, row in zip(grid.cells.index[rows], cells, strict=True):
-        for cell in NO_VALUE.keys() & row:
-            raise SwjaxError(
-                f"The file has {cell!r} in {grid.row_word} {number}, column {row.index(cell) + 1}, {NO_VALUE[cell]}"
-            )
-    while (
-        len(cells) > 1
-        and _NOTE.search(" ".join(cells[-1]))
-        and not any(is_value(x) or (x and is_missing(x)) for x in cells[-1])
-    ):
+    for place, row in zip(grid.cells.index[rows], cells, strict=True):
+        for mark in NO_VALUE.keys() & row:
+            raise SwjaxError(f"Row {place}, column {row.index(mark) + 1} of the file has {mark!r}, {NO_VALUE[mark]}")
+    while cells[1:] and _NOTE.search(next(filter(None, cells[-1]), "")) and not any(map(is_value, cells[-1])):
         rows, cells = rows[:-1], cells[:-1]
     start = first_row(cells)
     if start == len(cells):
         raise SwjaxError(if_empty)
     _check_widths(grid, rows[start:])
     header = _header(grid, cells[start - 1], rows[start - 1], cells[start:], rows[start]) if start else None
-    return Layout(header, cells[start:], [f"{grid.row_word} {number}" for number in grid.cells.index[rows[start:]]])
+    return Layout(header, cells[start:], grid.row_word, list(grid.cells.index[rows[start:]]))
 
 
 def is_value(cell: str) -> bool:
@@ -143,8 +140,6 @@ def is_names(cells: list[str]) -> bool:
 
 
 def _check_widths(grid: Grid, rows: np.ndarray) -> None:
-    if grid.widths is None:
-        return
     # Spaces at the end of a line are not cells.
     spaced = grid.separator == " "
     widths = (grid.cells.iloc[rows] != "").sum(axis=1).to_numpy() if spaced else grid.widths[rows]
@@ -155,7 +150,7 @@ def _check_widths(grid: Grid, rows: np.ndarray) -> None:
 
 def _header(grid: Grid, heading: list[str], row: int, body: list[list[str]], first_row: int) -> list[str] | None:
     """The last heading row aligned with the columns, or None if it is only a title."""
-    surplus = 0 if grid.widths is None else grid.widths[first_row] - grid.widths[row]
+    surplus = grid.widths[first_row] - grid.widths[row]
     first_column = [cells[0] for cells in body]
     # R's write.table gives its row names no header.
     if surplus == 1 and (is_numbering(first_column) or is_names(first_column)):

@@ -1,7 +1,6 @@
 """A schedule or sizes with one row for each cluster and period."""
 
 import re
-from collections.abc import Callable, Hashable
 
 import numpy as np
 
@@ -11,14 +10,11 @@ from ..records.periods import natural_order, warn_if_uneven
 from ..tables.cells import as_text
 from ..tables.choosing import ROWS_SEARCHED_FOR_HEADER
 from ..tables.grid import Grid, table_from_grid
-from ..tables.table import Table
 from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER, names_a_time
-from .layout import Matrix
+from .layout import Matrix, Reader
 
 
-def read_long(
-    grid: Grid, value_header: re.Pattern[str], read: Callable[[Table, Hashable], np.ndarray]
-) -> Matrix | None:
+def read_long(grid: Grid, value_header: re.Pattern[str], read: Reader) -> Matrix | None:
     """None unless the file has columns for the cluster, the period and the value."""
     head = grid.cells.head(ROWS_SEARCHED_FOR_HEADER).values
     names = next(filter(None, (_roles(row, value_header) for row in head)), None)

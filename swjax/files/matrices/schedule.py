@@ -12,7 +12,7 @@ from ..tables.cells import is_missing
 from ..tables.grid import Grid
 from ..tables.numerals import is_number, parse_number
 from ..tables.sources import FilePath
-from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, MIXED_LETTER, condition, mixed_letter
+from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, condition
 from .layout import Layout, Matrix, find_layout, is_names, is_numbering, is_value, read_grid
 from .long_layout import read_long
 from .mistakes import check_schedule
@@ -46,13 +46,13 @@ def _read_wide(grid: Grid, path: FilePath) -> Matrix:
         )
     if layout.header is None:
         _warn_of_bare_numbering(layout.body, columns)
-    values = _values(layout, columns)
-    if (empty := np.isnan(values).all(axis=1)).any() and np.nanmin(values, initial=1) == 0:
-        raise SwjaxError(
-            f"The schedule has no measured period in {layout.places[empty.argmax()]}. If that is a note, delete it."
-        )
-    check_schedule(layout, labels, columns, values)
-    return layout.matrix(values, labels, columns)
+    advice = " A blank is not measured. Only the first row may be a header: begin it with 'cluster'."
+    schedule = layout.matrix(labels, columns, partial(read_treatment, other_labels=advice), "The schedule file")
+    if (empty := np.isnan(schedule.values).all(axis=1)).any() and (schedule.values == 0).any():
+        where = f"{layout.row_word} {layout.numbers[empty.argmax()]}"
+        raise SwjaxError(f"The schedule has no measured period in {where}. If that is a note, delete it.")
+    check_schedule(layout, labels, columns, schedule.values)
+    return schedule
 
 
 def _values_in(row: list[str]) -> list[str]:
@@ -96,11 +96,8 @@ def _first_row(cells: list[list[str]]) -> int:
         if has_names and not is_missing(cells[0][-1]) and all(is_number(row[-1]) for row in cells[1:]):
             return 1
     # pandas writes two periods as ",0,1" above its index.
-    if start == 0 and cells and cells[0] == ["", "0", "1"]:
-        index = [row[0] for row in cells[1:]]
-        if is_numbering(index) or (index and is_names(index)):
-            return 1
-    return start
+    index = [row[0] for row in cells[1:]]
+    return start or int(bool(index) and cells[0] == ["", "0", "1"] and (is_numbering(index) or is_names(index)))
 
 
 def _is_labels(layout: Layout, columns: list[int]) -> bool:
@@ -111,18 +108,11 @@ def _is_labels(layout: Layout, columns: list[int]) -> bool:
             "repeat the rows, and delete that column."
         )
     # The rows of a parallel trial may be named Control and Intervention.
-    names_arms = (
+    return is_numbering(cells) or (
         len(columns) > 1
         and {CONDITIONS.get(cell.lower()) for cell in cells} == {0, 1}
         and not any(map(is_number, cells))
         and all(is_number(cell) or is_missing(cell) for i in columns[1:] for cell in layout.cells(i))
-    )
-    return bool(
-        LABEL_HEADER.fullmatch(name)
-        or layout.has_blank_corner(columns)
-        or is_numbering(cells)
-        or is_names(cells)
-        or names_arms
     )
 
 
@@ -137,23 +127,3 @@ def _warn_of_bare_numbering(body: list[list[str]], columns: list[int]) -> None:
         doubts.append("first column (0, 1) was read as a period, not as labels")
     if doubts:
         warn(f"The schedule's {', and its '.join(doubts)}. A header such as P1, P2 removes the doubt.")
-
-
-def _values(layout: Layout, columns: list[int]) -> np.ndarray:
-    cells = [row[i] for row in layout.body for i in columns]
-    meanings = {cell: condition(cell) for cell in cells}
-
-    def error(cell: str, problem: str) -> SwjaxError:
-        row, column = divmod(cells.index(cell), len(columns))
-        return layout.cell_error("schedule", row, columns[column], problem)
-
-    for cell, value in meanings.items():
-        if not (0 <= value <= 1 or is_missing(cell)):
-            raise error(
-                cell,
-                "but a cell is 0 (control), 1 (treated), a fraction, or blank or NA (not measured). Only the first "
-                "column may hold labels, and only the first row a header: begin that row with 'cluster'.",
-            )
-    if letter := mixed_letter(meanings):
-        raise error(letter, MIXED_LETTER)
-    return np.array([meanings[cell] for cell in cells]).reshape(len(layout.body), len(columns))

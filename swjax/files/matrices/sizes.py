@@ -8,7 +8,7 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..records.measurements import read_counts
 from ..tables.cells import is_missing, listing, name_key, natural_key
-from ..tables.numerals import first_ambiguous, is_number, parse_number
+from ..tables.numerals import is_number
 from ..tables.sources import FilePath
 from ..tables.vocabulary import LABEL_HEADER
 from .layout import Layout, Matrix, find_layout, is_counting, is_names, read_grid
@@ -29,20 +29,12 @@ def read_sizes(path: FilePath) -> Matrix:
     labels, columns = layout.split(_is_labels)
     if len(named := [i for i in columns if _SIZE_HEADER.fullmatch(layout.name(i))]) == 1:
         columns = named
-    values = np.array([[_size(layout, row, column) for column in columns] for row in range(len(layout.body))])
-    sizes = layout.matrix(values, labels, columns)
-    if len(values) == 1:  # the clusters lie side by side
-        return Matrix(values.T, [sizes.periods] if sizes.periods else [], [])
+    if not columns:
+        raise SwjaxError("The sizes file has labels but no sizes. Check that its cells are separated alike.")
+    sizes = layout.matrix(labels, columns, read_counts, "The sizes file")
+    if len(sizes.values) == 1:  # the clusters lie side by side
+        return Matrix(sizes.values.T, [sizes.periods] if sizes.periods else [], [])
     return sizes
-
-
-def _size(layout: Layout, row: int, column: int) -> float:
-    cell = layout.body[row][column]
-    size = parse_number(cell, "," if "," in cell else ".")
-    ambiguous = first_ambiguous([cell]) and "e" not in cell.lower()
-    if not is_missing(cell) and (ambiguous or not (size >= 0 and size.is_integer())):
-        raise layout.cell_error("sizes", row, column, "but a size is a whole number, without separators.")
-    return size
 
 
 def _first_row(cells: list[list[str]]) -> int:
@@ -57,16 +49,15 @@ def _first_row(cells: list[list[str]]) -> int:
 
 def _is_labels(layout: Layout, columns: list[int]) -> bool:
     name, cells = layout.name(columns[0]), layout.cells(columns[0])
-    if len(columns) == 1 or _SIZE_HEADER.fullmatch(name):
-        return False
-    return bool(
-        LABEL_HEADER.fullmatch(name)
-        or layout.has_blank_corner(columns)
-        or is_names(cells)
-        or all(cell.isalpha() and not is_missing(cell) for cell in cells)
-        or (len(cells) > 2 and is_counting(cells))
-        or any(_SIZE_HEADER.fullmatch(layout.name(i)) for i in columns)
-        or (columns[0] in (layout.strangers(columns) or ()) and name.lower().endswith(("id", "code", "no")))
+    return (
+        len(columns) > 1
+        and not _SIZE_HEADER.fullmatch(name)
+        and (
+            all(cell.isalpha() and not is_missing(cell) for cell in cells)
+            or (len(cells) > 2 and is_counting(cells))
+            or any(_SIZE_HEADER.fullmatch(layout.name(i)) for i in columns)
+            or (columns[0] in (layout.strangers(columns) or ()) and name.lower().endswith(("id", "code", "no")))
+        )
     )
 
 
@@ -94,7 +85,7 @@ def in_order_of(schedule: Matrix | None, sizes: Matrix) -> np.ndarray:
     if set(_keys(ours)) == set(_keys(theirs)) and (places := _places(ours, theirs)):
         return values[places]
     if shared((ours, theirs))[0] and not (is_counting(ours) and is_counting(theirs)):
-        raise _mismatch(ours, theirs)
+        raise SwjaxError(f"The sizes file {_mismatch(ours, theirs)}. List each cluster once in each file.")
     if not (is_counting(theirs) or (is_counting(ours) and theirs == sorted(theirs, key=natural_key))):
         warn(
             f"The schedule's clusters ({listing(ours, 3)}) have other labels than the sizes ({listing(theirs, 3)}), "
@@ -114,15 +105,13 @@ def _places(wanted: list[str], labels: list[str]) -> list[int] | None:
     return [places[key] for key in _keys(wanted)] if len(places) == len(labels) else None
 
 
-def _mismatch(ours: list[str], theirs: list[str]) -> SwjaxError:
+def _mismatch(ours: list[str], theirs: list[str]) -> str:
     def absent(labels: list[str], others: list[str]) -> list[str]:
         known = set(_keys(others))
         return [label for label, key in zip(labels, _keys(labels), strict=True) if key not in known]
 
     if lacking := absent(ours, theirs):
-        problem = f"has no row for the schedule's {listing(lacking)}"
-    elif spare := absent(theirs, ours):
-        problem = f"has {listing(spare)}, which the schedule does not have"
-    else:
-        problem = f"has {next(label for label in theirs if theirs.count(label) > 1)!r} more than once"
-    return SwjaxError(f"The sizes file {problem}. Sizes are matched by label, so list each cluster once in each file.")
+        return f"has no row for the schedule's {listing(lacking)}"
+    if spare := absent(theirs, ours):
+        return f"has {listing(spare)}, which the schedule does not have"
+    return f"has {max(theirs, key=theirs.count)!r} more than once"

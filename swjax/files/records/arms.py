@@ -1,6 +1,5 @@
 """The treatment in a parallel trial, from each cluster's arm."""
 
-from collections.abc import Hashable
 from contextlib import suppress
 
 import numpy as np
@@ -10,20 +9,19 @@ from ...support.checks import check_whole
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text
 from ..tables.table import Levels, Table
+from .columns import Columns
 from .labels import one_value_each
 from .measurements import read_treatment
 from .periods import Periods
 
 
-def treatment_from_arm(
-    table: Table, column: Hashable, cluster: Hashable, arms: np.ndarray, periods: Periods, baseline: int
-) -> np.ndarray:
+def treatment_from_arm(table: Table, columns: Columns, arms: np.ndarray, periods: Periods, baseline: int) -> np.ndarray:
     """`arms` is the column, read as a treatment. A period that the user listed counts even if it has no data."""
-    labels = list(map(as_text, periods.labels))
+    column, labels = columns["arm"][0], list(map(as_text, periods.labels))
     places = np.array([(periods.stated or labels).index(label) for label in labels])
     if check_whole("baseline", baseline, 0) > places[-1]:
         raise SwjaxError(f"baseline={baseline} leaves no period under treatment. Give the number of untreated periods.")
-    clusters, (codes, shares) = table.levels(cluster), pd.factorize(arms)
+    clusters, (codes, shares) = table.levels(columns["cluster"][0]), pd.factorize(arms)
     by_cluster = one_value_each(table, column, clusters, "cluster", Levels(codes, list(shares))).spread(shares, np.nan)
     arms = clusters.spread(by_cluster, np.nan)
     treatment = arms * np.append(places >= baseline, np.nan)[periods.codes]

@@ -18,9 +18,8 @@ PeriodBins = Literal["week", "month", "quarter", "year"] | Iterable[Any] | None
 _CALENDAR = {"week": "W", "month": "M", "quarter": "Q", "year": "Y"}
 
 
-def group_into_periods(table: Table, column: Hashable, bins: PeriodBins) -> Levels:
+def group_into_periods(table: Table, column: Hashable, levels: Levels, bins: PeriodBins) -> Levels:
     """Each period is labelled by its start."""
-    levels = table.levels(column)
     entries = whole_days(bins.split(",") if isinstance(bins, str) else as_list(bins))
     unit = _CALENDAR.get(entries[0].lower()) if len(entries) == 1 else None
     kind = "date" if unit else _edges(entries).kind

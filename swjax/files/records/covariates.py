@@ -12,7 +12,7 @@ from ..tables.numerals import is_number
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import YES_OR_NO
 from .labels import sort_levels, warn_of_lookalikes
-from .measurements import check_finite, finite_numbers
+from .measurements import finite_numbers
 
 Covariate = np.ndarray | Levels
 
@@ -29,7 +29,7 @@ def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Co
 
     values, is_text = table.numbers_and_text(column)
     if not is_text.any():
-        return check_finite(table, column, values)
+        return finite_numbers(table, column, values)
     levels, numbers = table.levels(column), values[~np.isnan(values)]
     remedy = "If the column holds categories, name it in categorical=."
     if len(numbers) >= is_text.sum() or 2 * len(np.unique(numbers)) > len(levels.labels):
@@ -37,31 +37,26 @@ def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Co
     numbered = sum(bool(_STARTS_AS_A_NUMBER.match(label)) for label in levels.labels)
     if table.series(column).dtype.kind in "mM" or numbered > max(_MOST_NUMBERED_GROUPS, len(levels.labels) / 2):
         table.reject(column, is_text, f"which is not a plain number. Convert dates and remove units. {remedy}")
-    return _merge_yes_and_no(levels)
-
-
-def _merge_yes_and_no(levels: Levels) -> Levels:
     words = [label.lower() for label in levels.labels]
-    if len(set(words)) == len(words) or not set(words) <= YES_OR_NO.keys():
-        return levels
-    distinct, merged = np.unique(words, return_inverse=True)
-    return Levels(levels.spread(merged, -1), distinct.tolist())
-
-
-def missing_rows(covariate: Covariate) -> np.ndarray:
-    return covariate.codes < 0 if isinstance(covariate, Levels) else np.isnan(covariate)
+    return levels.merged(words) if len(set(words)) < len(words) and set(words) <= YES_OR_NO.keys() else levels
 
 
 def covariate_matrix(
     table: Table, covariates: Mapping[Hashable, Covariate], rows: np.ndarray, periods: int
 ) -> tuple[np.ndarray, list[str], list[int]]:
-    """The matrix, the names of its columns, and how many of them each covariate has."""
+    """The matrix, the names of its columns, and the place of the covariate that each comes from."""
     kept = {
         column: values.among(rows) if isinstance(values, Levels) else values[rows]
         for column, values in covariates.items()
     }
     widths = {column: len(v.labels) - 1 if isinstance(v, Levels) else 1 for column, v in kept.items()}
-    _check_parameter_count(widths, periods)
+    if (parameters := periods + 1 + sum(widths.values())) > MAX_MEAN_PARAMETERS:
+        widest = max(widths, key=widths.__getitem__)
+        cause = f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
+        raise SwjaxError(
+            f"The model would have {parameters:,} mean parameters, and the limit is {MAX_MEAN_PARAMETERS}. "
+            f"{cause * (widths[widest] > 1)}Name fewer columns in covariates=."
+        )
 
     matrix = np.zeros((len(rows), sum(widths.values())))
     names: list[str] = []
@@ -74,26 +69,14 @@ def covariate_matrix(
         else:
             matrix[:, len(names)] = values
             names.append(str(column))
-    return matrix, names, list(widths.values())
-
-
-def _check_parameter_count(widths: Mapping[Hashable, int], periods: int) -> None:
-    parameters = periods + 1 + sum(widths.values())
-    if parameters > MAX_MEAN_PARAMETERS:
-        widest = max(widths, key=widths.__getitem__)
-        cause = f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
-        raise SwjaxError(
-            f"The model would have {parameters:,} mean parameters, and the limit is {MAX_MEAN_PARAMETERS}. "
-            f"{cause * (widths[widest] > 1)}Name fewer columns in covariates=."
-        )
+    return matrix, names, [place for place, width in enumerate(widths.values()) for _ in range(width)]
 
 
 def _in_category_order(table: Table, column: Hashable, levels: Levels) -> Levels:
     if len(levels.labels) == 1:
         raise SwjaxError(f"Column {column!r} is {levels.labels[0]!r} in every row used. Remove it from covariates=.")
     warn_of_lookalikes(column, levels.labels)
-    dtype = table.series(column).dtype
-    if not isinstance(dtype, pd.CategoricalDtype):
+    if not isinstance(dtype := table.series(column).dtype, pd.CategoricalDtype):
         return sort_levels(levels)
     places = {as_text(category): place for place, category in enumerate(dtype.categories.tolist())}
     return levels.reordered(np.argsort([places[label] for label in levels.labels]))

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -63,16 +63,16 @@ def without_totals(table: Table, labelled: Sequence[Hashable], needed: Sequence[
     return table
 
 
-def read_individuals(table: Table, column: Hashable) -> tuple[np.ndarray, Any]:
+def read_individuals(table: Table, column: Hashable) -> Levels:
     """Codes in sorted order, with -1 for missing, and their labels. There can be a million, so numbers stay numbers."""
     series = table.series(column)
     if series.dtype.kind in "iuf":
-        return pd.factorize(series, sort=True)
+        return Levels(*cast(Any, pd.factorize(series, sort=True)))
     levels = table.levels(column)
     lines = "\n".join([*levels.labels, ""])
     if lines.count("\n") == len(levels.labels) and _WHOLE_NUMBERS.fullmatch(lines):
         codes, numbers = pd.factorize(np.fromiter(map(int, levels.labels), np.int64), sort=True)
-        return levels.spread(codes, -1), numbers
+        return Levels(levels.spread(codes, -1), cast(Any, numbers))
     check_identifiers(column, levels.labels)
     without_totals(table, [column])
     return levels.reordered(sorted(range(len(levels.labels)), key=levels.labels.__getitem__))

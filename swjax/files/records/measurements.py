@@ -15,11 +15,9 @@ _NAME_THE_LABELS = " For other labels, give treated= and control= to read_data."
 _AROUND_A_WORD = re.compile(r"^\W*\d+\W+(?=[a-z])|[ _](group|arm|period|phase|condition)$")  # "1. Control group"
 
 
-def finite_numbers(table: Table, column: Hashable) -> np.ndarray:
-    return check_finite(table, column, table.numbers(column))
-
-
-def check_finite(table: Table, column: Hashable, values: np.ndarray) -> np.ndarray:
+def finite_numbers(table: Table, column: Hashable, values: np.ndarray | None = None) -> np.ndarray:
+    """`values` are the column's numbers, if they have been read already."""
+    values = table.numbers(column) if values is None else values
     table.reject(column, np.isinf(values), "which is not finite. Correct it, or write NA if it is missing.")
     return values
 
@@ -33,10 +31,10 @@ def read_treatment(table: Table, column: Hashable, other_labels: str = _NAME_THE
 
 def read_labelled_treatment(
     table: Table, columns: list[Hashable], treated: list[Any], control: list[Any]
-) -> dict[Hashable, np.ndarray]:
+) -> list[np.ndarray]:
     """If the labels of only one condition are given, the one label that is left is the other's."""
     if not (treated or control):
-        return {column: read_treatment(table, column) for column in columns}
+        return [read_treatment(table, column) for column in columns]
     levels = {column: table.levels(column) for column in columns}
     labels = list(dict.fromkeys(label for each in levels.values() for label in each.labels))
     beneath = {label: number for column in columns for label, number in table.beneath(column).items()}
@@ -51,16 +49,10 @@ def read_labelled_treatment(
     rest = [label for label in labels if label not in coding]
     if not (treated and control) and len(set(map(loose_key, rest))) == 1:
         coding |= dict.fromkeys(rest, 0.0 if treated else 1.0)
-    values = {}
+    problem = f"which is in neither treated= nor control=. Name each of {listing(rest)} in one of them, or in missing=."
     for column, each in levels.items():
-        values[column] = each.spread([coding.get(label, np.nan) for label in each.labels], np.nan)
-        table.reject(
-            column,
-            np.isnan(values[column]) & (each.codes >= 0),
-            f"which is in neither treated= nor control=. Name each of {listing(rest)} in one of them, or in "
-            "missing= to leave its rows out.",
-        )
-    return values
+        table.reject(column, each.spread([label not in coding for label in each.labels], False), problem)
+    return [each.spread([coding[label] for label in each.labels], np.nan) for each in levels.values()]
 
 
 def treatment_coding(table: Table, column: Hashable, values: np.ndarray) -> dict[str, float]:

@@ -9,7 +9,7 @@ import numpy as np
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import as_text
 from ..tables.numerals import parse_number, parse_numbers
-from ..tables.table import Table
+from ..tables.table import Levels, Table
 from ..tables.vocabulary import MISSING_CODES
 from .columns import as_list
 
@@ -28,19 +28,14 @@ def warn_of_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.n
 
 
 def warn_of_coded_labels(
-    table: Table,
-    column: Hashable,
-    levels: tuple[np.ndarray, Any],
-    rows: np.ndarray,
-    noun: str,
-    real: Collection[Any] = (),
+    table: Table, column: Hashable, levels: Levels, rows: np.ndarray, noun: str, real: Collection[Any] = ()
 ) -> bool:
-    """`levels` has a code for every row of the table, and labels or numbers. The `real` numbers are above suspicion."""
-    rows, labels = rows[levels[0][rows] >= 0], levels[1]
-    codes, is_text = levels[0][rows], isinstance(labels, list)
+    """The labels may be an array of numbers. The `real` numbers are above suspicion."""
+    rows, labels = rows[levels.codes[rows] >= 0], levels.labels
+    codes, is_text = levels.codes[rows], isinstance(labels, list)
     numbers = parse_numbers(labels, ".") if is_text else np.asarray(labels, float)
     used = np.bincount(codes, minlength=len(labels)) > 0
-    known = numbers[codes] if noun in ("category", "stratum") else numbers[used]  # few values, so their counts tell
+    known = numbers[codes] if noun == "category" else numbers[used]  # few values, so their counts tell
     suspect = np.isin(numbers, _likely_codes(known[~np.isnan(known)]))
     if 2 * np.isnan(numbers).sum() > len(numbers):  # among names, a number stands out whatever its size
         suspect |= np.isin(numbers, MISSING_CODES)
@@ -48,11 +43,10 @@ def warn_of_coded_labels(
     if noun in ("cluster", "person"):
         suspect |= [bool(_UNKNOWN.fullmatch(label)) for label in labels] if is_text else False
         suspect |= (numbers < 0) & (2 * (numbers < 0).sum() < len(numbers) - 1)
-    if found := [
-        repr(labels[i]) if np.isnan(numbers[i]) else as_text(numbers[i]) for i in np.flatnonzero(suspect & used)
-    ]:
-        _warn(table, column, found, rows[suspect[codes]], f"which counts as a {noun} of its own")
-    return bool(found)
+    found = np.flatnonzero(suspect & used)
+    if shown := [repr(labels[i]) if np.isnan(numbers[i]) else as_text(numbers[i]) for i in found]:
+        _warn(table, column, shown, rows[suspect[codes]], f"which counts as a {noun} of its own")
+    return bool(shown)
 
 
 def _warn(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, finding: str) -> None:

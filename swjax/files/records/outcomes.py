@@ -8,7 +8,7 @@ import numpy as np
 from ...support.errors import SwjaxError, check_choice
 from ..tables.table import Table
 from ..tables.vocabulary import YES_OR_NO
-from .measurements import check_finite, finite_numbers, read_counts, zero_or_one
+from .measurements import finite_numbers, read_counts, zero_or_one
 
 _MEANS = "If each row is a mean of several people, name the column of their number with people=."
 
@@ -86,4 +86,4 @@ def numbers_or_words(table: Table, column: Hashable, percentages: bool = False) 
         labels = table.levels(column).labels
         if all(x.lower() in YES_OR_NO or (percentages and is_text.any() and x.endswith("%")) for x in labels):
             return zero_or_one(table, column, "Correct it. If it stands for a missing value, name it in missing=.")
-    return finite_numbers(table, column) if is_text.any() else check_finite(table, column, values)
+    return finite_numbers(table, column, None if is_text.any() else values)

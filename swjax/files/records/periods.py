@@ -32,75 +32,51 @@ class Periods(NamedTuple):
         return bool(self.spacings) and self.spacings[0].kind == "date"
 
 
-def check_period_count(column: Hashable, count: int) -> None:
-    if count > MOST_PERIODS:
-        raise SwjaxError(
-            f"Column {column!r} has {count:,} different values, and the limit is {MOST_PERIODS} periods. "
-            "Is it an identifier? period= names the column of trial periods. If it holds each person's own date, "
-            "group the dates by giving period_bins= to read_data."
-        )
-
-
 def order_periods(
     table: Table, column: Hashable, levels: Levels, period_order: PeriodOrder, period_times: PeriodTimes
 ) -> Periods:
-    levels = _merge_spellings(levels)
+    if len(levels.labels) > MOST_PERIODS:
+        raise SwjaxError(
+            f"Column {column!r} has {len(levels.labels):,} different values, and the limit is {MOST_PERIODS} periods. "
+            "Is it an identifier? period= names the column of trial periods. If it holds each person's own date, "
+            "group the dates by giving period_bins= to read_data."
+        )
+    # 1, 01 and 1.0 are one period. 2024.1 and 2024.10 may not be, and 1.000 may be a thousand.
+    numbers = [np.nan if ".000" in label else parse_number(label, ".") for label in levels.labels]
+    if all(number.is_integer() for number in numbers) and len(set(numbers)) < len(numbers):
+        levels = levels.merged(numbers)
     levels = levels.reordered(sorted(range(len(levels.labels)), key=lambda i: natural_key(levels.labels[i])))
-    labels = levels.labels
-    candidates = readings(labels, table.decimal)
+    labels, candidates = levels.labels, readings(levels.labels, table.decimal)
     if not candidates and (beneath := table.beneath(column)):
         candidates = [Reading("number", np.array([beneath[label] for label in labels]))]
     listed = None if period_order is None else _as_list(period_order, "period_order")
-    period_times = _as_times(period_times)
+    given, times = _as_times(period_times), None
+    if isinstance(given, dict):
+        times = _numbers(list(given.values()))[_locate(labels, list(given), column, "period_times")]
 
-    ranks: np.ndarray | None
-    if listed is not None:
-        ranks = _locate(labels, listed, column, "period_order")
-    elif isinstance(period_times, dict):
-        ranks = _mapped_times(labels, period_times, column)
-    else:
-        ranks = _category_ranks(table, column, labels, candidates)
+    ranks = times if listed is None else _locate(labels, listed, column, "period_order")
+    ranks = _category_ranks(table, column, labels, candidates) if ranks is None else ranks
     order = natural_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
-
-    levels = levels.reordered(order)
-    candidates = [Reading(kind, positions[order]) for kind, positions in candidates]
-    has_readings = bool(candidates)
-    candidates = [reading for reading in candidates if (np.diff(reading.positions) > 0).all()]
-    by_rank = [] if ranks is None or isinstance(period_times, dict) else [Reading("rank", ranks[order])]
-    spacings = candidates or by_rank
-    stated = levels.labels if isinstance(period_times, dict) or (has_readings and not candidates) else []
+    codes, labels = levels.reordered(order)
+    rising = [Reading(kind, at[order]) for kind, at in candidates if (np.diff(at[order]) > 0).all()]
+    spacings = rising or ([] if ranks is None or times is not None else [Reading("rank", ranks[order])])
+    stated = labels if times is not None or (candidates and not rising) else []
     if listed is not None and ranks is not None:
-        found = dict(zip(ranks[order].tolist(), levels.labels, strict=True))
+        found = dict(zip(ranks[order].tolist(), labels, strict=True))
         stated = [found.get(place, as_text(entry)) for place, entry in enumerate(listed)]
-    periods = Periods(levels.codes, plain_labels(levels.labels), None, spacings, calendar(spacings, len(order)), stated)
-    if period_times is None:
-        return periods
 
-    if isinstance(period_times, dict):
-        times = _mapped_times(levels.labels, period_times, column)
-    elif isinstance(period_times, str):
-        if (own := _own_times(candidates)) is None:
-            raise SwjaxError(
-                f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
-                f"{listing(levels.labels)}. Give one time a period with period_times=."
-            )
-        times = own
-    elif listed is not None and ranks is not None and len(period_times) == len(listed):
-        times = _numbers(period_times)[ranks[order]]
-    else:
-        times = _numbers(period_times)
-    _check_times(levels.labels, times)
-    return periods._replace(times=times)
-
-
-def _merge_spellings(levels: Levels) -> Levels:
-    """1, 01 and 1.0 are one period. 2024.1 and 2024.10 may not be, so they stay apart."""
-    # 1.000 may be a thousand.
-    numbers = [np.nan if ".000" in label else parse_number(label, ".") for label in levels.labels]
-    if not all(number.is_integer() for number in numbers) or len(set(numbers)) == len(numbers):
-        return levels
-    distinct, merged = np.unique(numbers, return_inverse=True)
-    return Levels(levels.spread(merged, -1), [as_text(number) for number in distinct])
+    if times is not None:
+        times = times[order]
+    elif isinstance(given, list):
+        times = _numbers(given)[ranks[order] if listed and ranks is not None and len(given) == len(listed) else ...]
+    elif given and (times := _own_times(rising)) is None:
+        raise SwjaxError(
+            f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
+            f"{listing(labels)}. Give one time a period with period_times=."
+        )
+    if times is not None:
+        _check_times(labels, times)
+    return Periods(codes, plain_labels(labels), times, spacings, calendar(spacings, len(order)), stated)
 
 
 def _as_list(values: Any, option: str) -> list[Any]:
@@ -115,10 +91,8 @@ def _as_times(times: PeriodTimes) -> str | dict[Any, Any] | list[Any] | None:
     if times is None or (isinstance(times, str) and times == "values"):
         return times
     # A Series with the default index is a sequence; with any other, the index holds the labels.
-    if isinstance(times, pd.Series) and list(times.index) != list(range(len(times))):
-        return times.to_dict()
-    if isinstance(times, Mapping):
-        return dict(times)
+    if isinstance(times, Mapping) or (isinstance(times, pd.Series) and list(times.index) != list(range(len(times)))):
+        return dict(times.items())
     entries = _as_list(times, "period_times")
     if entries and all(isinstance(entry, str) and "=" in entry for entry in entries):
         return dict(entry.rsplit("=", 1) for entry in entries)
@@ -189,10 +163,6 @@ def _numbers(times: list[Any]) -> np.ndarray:
             f"{times[np.isfinite(numbers).argmin()]!r} is not a finite number."
         )
     return numbers
-
-
-def _mapped_times(labels: list[str], times: dict[Any, Any], column: Hashable) -> np.ndarray:
-    return _numbers(list(times.values()))[_locate(labels, list(times), column, "period_times")]
 
 
 def _own_times(candidates: list[Reading]) -> np.ndarray | None:

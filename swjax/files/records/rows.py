@@ -1,7 +1,8 @@
 """The rows of a trial as validated arrays."""
 
 from collections.abc import Hashable
-from typing import Any
+from contextlib import suppress
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,13 @@ from ..tables.table import Levels, Table
 from . import provenance
 from .columns import Names, as_list, find_columns
 from .consistency import check_not_recorded_once, check_repeated_rows
-from .covariates import covariate_matrix, missing_rows, read_covariate
+from .covariates import covariate_matrix, read_covariate
 from .doubts import warn_of_a_cluster_of_totals, warn_of_periods, warn_of_treatment
 from .labels import check_identifiers, one_value_each, read_individuals, sort_levels, warn_of_lookalikes, without_totals
 from .measurements import read_treatment, treatment_coding
 from .missing_codes import warn_of_coded_labels, warn_of_codes
 from .outcomes import check_roles, read_outcomes
-from .periods import PeriodOrder, PeriodTimes, check_period_count, order_periods
+from .periods import PeriodOrder, PeriodTimes, order_periods
 from .records import Records
 from .sequences import check_blanks
 from .wide import gather
@@ -69,45 +70,39 @@ def read_records(
         raise SwjaxError(f"Column {strays[0]!r} is in categorical=, so it must be in covariates= too.")
     table = without_totals(table, [columns["cluster"], columns["period"]], [*columns.values(), *covariate_columns])
 
-    labelled: dict[str, Any] = {role: table.levels(columns[role]) for role in ("cluster", "period")}
-    cluster_levels, period_levels = labelled.values()
-    check_period_count(columns["period"], len(period_levels.labels))
-    if individual is not None:
-        labelled["individual"] = read_individuals(table, columns["individual"])
-    individuals = labelled.get("individual", [None])[0]
+    cluster_levels, period_levels = table.levels(columns["cluster"]), table.levels(columns["period"])
+    persons = None if individual is None else read_individuals(table, columns["individual"])
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
+    # In the order in which a dropped row is given its reason.
+    by_role: dict[str, Any] = {"cluster": cluster_levels, "period": period_levels, "treatment": treated}
+    by_role |= {"outcome": measured["outcome"]} | ({"individual": persons} if persons else {}) | measured
+    used = {columns[role]: values for role, values in by_role.items()} | adjusters
 
-    missing = {columns[role]: labelled[role].codes < 0 for role in ("cluster", "period")}
-    missing |= {columns["treatment"]: np.isnan(treated), columns["outcome"]: np.isnan(measured["outcome"])}
-    missing |= {} if individuals is None else {columns["individual"]: individuals < 0}
-    missing |= {columns[role]: np.isnan(values) for role, values in measured.items()}
-    missing |= {column: missing_rows(values) for column, values in adjusters.items()}
-    visits = None if individuals is None else _person_codes(cluster_levels.codes + 1, individuals + 1)
+    missing = {column: v.codes < 0 if isinstance(v, Levels) else np.isnan(v) for column, v in used.items()}
+    visits = _person_codes(cluster_levels.codes + 1, persons.codes + 1) if persons else None
     observed = ~missing[columns["outcome"]] & (period_levels.codes >= 0)
     check_not_recorded_once(missing, observed, treated, period_levels, visits)
     check_blanks(treated[observed], f"Column {columns['treatment']!r}")
     empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
     rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
-    measured = {role: values[rows] for role, values in measured.items()}
 
     if period_order is None:
         period_order = provenance.stated_order(known, table, columns["period"])
     if period_times is None:
         period_times = provenance.stored_times(table, columns["period"])
     periods = order_periods(table, columns["period"], period_levels.among(rows), period_order, period_times)
-    matrix, names, widths = covariate_matrix(table, adjusters, rows, len(periods.labels))
+    matrix, names, sources = covariate_matrix(table, adjusters, rows, len(periods.labels))
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
     stratum = None if strata is None else find_columns(table, {"strata": [strata]})["strata"][0]
     records = Records(
         cluster=clusters.codes,
-        person=None if individuals is None else _person_codes(clusters.codes, individuals[rows]),
+        person=_person_codes(clusters.codes, persons.codes[rows]) if persons else None,
         period=periods.codes,
         treatment=treated[rows],
-        outcome=measured["outcome"],
-        trials=measured.get("trials"),
+        **cast(Any, {"trials": None} | {role: values[rows] for role, values in measured.items()}),
         covariates=matrix,
         covariate_names=names,
         cluster_labels=plain_labels(clusters.labels),
@@ -115,39 +110,32 @@ def read_records(
         times=periods.times,
         rows_read=len(table.frame),
         dropped=dropped,
-        person_time=measured.get("person_time"),
-        people=measured.get("people"),
-        outcome_sd=measured.get("outcome_sd"),
         strata=None if strata is None else _read_strata(table, stratum, cluster_levels, clusters.labels),
         clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
         treatment_coding=provenance.stated_coding(known, treatment_coding(table, columns["treatment"], treated)),
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
-        covariate_sources=tuple(name for name, width in zip(covariates, widths, strict=True) for _ in range(width)),
+        covariate_sources=tuple(covariates[place] for place in sources),
         calendar=periods.calendar,
         individuals=_count_people(table, counted_individual, clusters.codes, rows) if counted_individual else None,
     )
     check_repeated_rows(records, table, columns, rows)
-    _warn_of_dropped_rows(records)
+    if dropped.keys() - _NOTHING_OBSERVED.values():
+        lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
+        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
     provenance.warn_of_unused(known, {"covariates": covariates, "trials": trials or people})
     warn_of_a_cluster_of_totals(records, columns["cluster"])
     if periods.stated or not warn_of_coded_labels(table, columns["period"], period_levels, rows, "period"):
         warn_of_periods(records, columns["period"], periods)
     warn_of_treatment(records, known.get("treatment_source", str(columns["treatment"])))
-
-    # Every other column that is used may hold codes for missing values too.
-    whole = _whole_clusters(records)
-    warn_of_coded_labels(table, columns["cluster"], cluster_levels, rows, "cluster", whole)
-    if individuals is not None:
-        warn_of_coded_labels(table, columns["individual"], labelled["individual"], rows, "person")
-    if stratum is not None and stratum not in adjusters:
-        warn_of_coded_labels(table, stratum, table.levels(stratum), rows, "stratum", whole)
-    for role, values in measured.items():
-        warn_of_codes(table, columns[role], values, rows, is_size=role in _NOTHING_OBSERVED)
-    for column, covariate in adjusters.items():
-        if isinstance(covariate, Levels):
-            warn_of_coded_labels(table, column, covariate, rows, "category", whole)
-        else:
-            warn_of_codes(table, column, covariate[rows], rows)
+    nouns = {column: "person" if role == "individual" else role for role, column in columns.items()}
+    for column, values in (({} if strata is None else {stratum: table.levels(stratum)}) | used).items():
+        noun = nouns.get(column, "category")
+        if isinstance(values, np.ndarray):
+            warn_of_codes(table, column, values[rows], rows, is_size=noun in _NOTHING_OBSERVED)
+        elif noun != "period":
+            warn_of_coded_labels(
+                table, column, values, rows, noun, () if noun == "person" else _whole_clusters(records)
+            )
     return records
 
 
@@ -156,13 +144,6 @@ def _whole_clusters(records: Records) -> np.ndarray:
     rows, periods = np.bincount(records.cluster), np.isfinite(records.schedule()).sum(axis=1)
     numbers = parse_numbers(list(map(str, records.cluster_labels)), ".")
     return numbers[(4 * rows >= np.median(rows)) & (4 * periods >= 3 * np.median(periods))]
-
-
-def _warn_of_dropped_rows(records: Records) -> None:
-    dropped = records.dropped
-    if dropped.keys() - _NOTHING_OBSERVED.values():
-        lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
-        warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
 
 
 def _usable_rows(table: Table, reasons: dict[str, np.ndarray]) -> tuple[np.ndarray, dict[str, int]]:
@@ -192,12 +173,11 @@ def _read_strata(table: Table, column: Hashable, clusters: Levels, kept: list[st
 
 def _count_people(table: Table, name: Hashable, clusters: np.ndarray, rows: np.ndarray) -> int | None:
     """None if there is no such column, or it does not identify everyone."""
-    try:
+    with suppress(SwjaxError):
         series = table.series(name)
         individuals = (pd.factorize(series)[0] if series.dtype.kind in "iuf" else table.levels(name).codes)[rows]
-    except SwjaxError:
-        return None
-    return None if (individuals < 0).any() else int(_person_codes(clusters, individuals).max()) + 1
+        return None if (individuals < 0).any() else int(_person_codes(clusters, individuals).max()) + 1
+    return None
 
 
 def _person_codes(clusters: np.ndarray, individuals: np.ndarray) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from .choosing import ROWS_SEARCHED_FOR_HEADER, names_found
+from .choosing import ROWS_SEARCHED_FOR_HEADER, Request, names_found
 from .decoding import decode
 from .grid import Grid
 
@@ -21,8 +21,11 @@ _SEPARATORS = ("\t", ";", "|", ",", " ")
 _CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
-def read_delimited(content: bytes, expected: Sequence[Any], encoding: str | None) -> Grid:
-    content, guessed_encoding = _as_utf8(content, encoding)
+def read_delimited(content: bytes, request: Request) -> Grid:
+    text, guessed_encoding = decode(content, request.encoding)
+    text = text.lstrip("\ufeff").rstrip("\x1a")
+    text = re.sub(r"\r+\n", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
+    content = (text.replace("\r", "\n").removesuffix("\n") + "\n").encode(errors="replace")
     if not content.strip():
         raise SwjaxError("The file is empty.")
     if (null := content.find(b"\x00")) > 0 and not _CONTROL_CHARACTER.search(content[:4096]):
@@ -35,7 +38,7 @@ def read_delimited(content: bytes, expected: Sequence[Any], encoding: str | None
     if declared := re.match(rb'"?sep=([\t -~])"?[,;]*\n', content, re.IGNORECASE):  # Excel's convention
         separator, content = declared[1].decode(), content[declared.end() - 1 :]
     else:
-        separator = max(_SEPARATORS, key=lambda candidate: _fitness(content, candidate, expected))
+        separator = max(_SEPARATORS, key=lambda candidate: _fitness(content, candidate, request.expected))
 
     widths, lines = _measure(content, separator)
     if int(widths.max()) * len(widths) > 20 * len(content) + 10**6:
@@ -55,15 +58,6 @@ def read_delimited(content: bytes, expected: Sequence[Any], encoding: str | None
     except ValueError as error:
         raise _quote_error(lines[-1]) from error
     return Grid(cells, widths, separator, guessed_encoding)
-
-
-def _as_utf8(content: bytes, encoding: str | None) -> tuple[bytes, str | None]:
-    text, guessed_encoding = decode(content, encoding)
-    text = text.lstrip("\ufeff").rstrip("\x1a")
-    if "\r" in text:
-        text = re.sub(r"\r+\n|\r", "\n", text) if "\r\r" in text else text.replace("\r\n", "\n")
-        text = text.replace("\r", "\n")
-    return (text if text.endswith("\n") else text + "\n").encode(errors="replace"), guessed_encoding
 
 
 def _reader(content: bytes, separator: str, strict: bool = False) -> Any:

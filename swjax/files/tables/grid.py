@@ -18,13 +18,13 @@ from .table import Table
 @dataclass(frozen=True)
 class Grid:
     cells: pd.DataFrame  # indexed by line or row number, with "" for an empty cell
-    widths: np.ndarray | None = None  # of each line of a text file, as written
+    widths: np.ndarray  # of each line, as written
     separator: str | None = None
     guessed_encoding: str | None = None
 
     @property
     def row_word(self) -> str:
-        return "row" if self.widths is None else "line"
+        return "row" if self.separator is None else "line"
 
 
 def blank_rows(cells: pd.DataFrame) -> np.ndarray:
@@ -49,9 +49,9 @@ def table_from_grid(grid: Grid, expected: Sequence[Any]) -> Table:
     names, body = head[header], rows[header + 1 :]
     if not body.size:
         raise SwjaxError("The file has a header but no rows of data.")
-    if grid.widths is not None and _has_row_names(grid, rows[header], body):
+    if _has_row_names(grid, rows[header], body):
         names = ["", *names[:-1]]
-    elif grid.widths is not None:
+    else:
         _check_widths(grid, rows[header], body, names)
     frame = grid.cells.iloc[body]
     kept = [i for i, name in enumerate(names) if name or not blank_rows(frame.iloc[:, [i]]).all()]
@@ -72,7 +72,6 @@ def _header_position(head: list[list[str]], expected: Sequence[Any]) -> int:
 
 def _has_row_names(grid: Grid, header: int, body: np.ndarray) -> bool:
     """R's write.table starts each row with a row number that has no header."""
-    assert grid.widths is not None
     # With commas, the extra cell could as well come from a decimal comma.
     if grid.separator == "," or (grid.widths[body] != grid.widths[header] + 1).any():
         return False
@@ -81,7 +80,6 @@ def _has_row_names(grid: Grid, header: int, body: np.ndarray) -> bool:
 
 
 def _check_widths(grid: Grid, header: int, body: np.ndarray, names: list[str]) -> None:
-    assert grid.widths is not None
     named = max(i for i, name in enumerate(names) if name) + 1 if any(names) else 0
     ragged = grid.widths[body] < named
     if grid.cells.shape[1] > grid.widths[header]:
@@ -94,7 +92,6 @@ def _check_widths(grid: Grid, header: int, body: np.ndarray, names: list[str]) -
 
 
 def ragged_error(grid: Grid, row: int, reference: int) -> SwjaxError:
-    assert grid.widths is not None
     width, proper = grid.widths[row], grid.widths[reference]
     remedy = (
         f"Put quotes around any cell that contains {grid.separator!r}."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,7 +14,8 @@ _TYPOGRAPHY |= {0xFEE0 + code: code for code in b"0123456789+-.,"}  # full-width
 
 def _pattern(mark: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}' ]\d{{3}})+"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped}(?:[{mark}]\d*)?)", re.ASCII)
 
 
 _NUMBER = {mark: _pattern(mark) for mark in OTHER_MARK}
@@ -27,21 +29,12 @@ def parse_number(text: str, mark: str) -> float:
     return float(re.sub(f"[{OTHER_MARK[mark]}' ]", "", text).replace(mark, "."))
 
 
-def parse_plain(texts: Sequence[str] | np.ndarray, mark: str) -> np.ndarray | None:
-    """The fast path: values, provided that every text is a bare number with this mark."""
-    # Python's float() also takes "1_0" and "nan", so it sees plain characters only.
-    if "".join(texts).encode(errors="replace").translate(None, f"0123456789eE+-{mark}".encode()):
-        return None
-    try:
-        pointed = texts if mark == "." else (text.replace(",", ".") for text in texts)
-        return np.fromiter(map(float, pointed), float, len(texts))
-    except ValueError:
-        return None
-
-
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray:
-    values = parse_plain(texts, mark)
-    return np.array([parse_number(text, mark) for text in texts], dtype=float) if values is None else values
+    # Python's float() is much faster, but also takes "1_0" and "nan", so it sees plain characters only.
+    if not "".join(texts).encode(errors="replace").translate(None, f"0123456789eE+-{mark}".encode()):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts if mark == "." else (x.replace(",", ".") for x in texts)), float)
+    return np.array([parse_number(text, mark) for text in texts], dtype=float)
 
 
 def is_number(text: str) -> bool:
@@ -63,7 +56,5 @@ def proven_marks(texts: Sequence[str]) -> dict[str, str]:
 
 def first_ambiguous(texts: Iterable[str]) -> str | None:
     """The first text, such as 1,234, whose value depends on the decimal mark."""
-    for text in texts:
-        if ("." in text or "," in text) and abs(parse_number(text, ".") - parse_number(text, ",")) > 0:
-            return text
-    return None
+    marked = (text for text in texts if "." in text or "," in text)
+    return next((text for text in marked if abs(parse_number(text, ".") - parse_number(text, ",")) > 0), None)

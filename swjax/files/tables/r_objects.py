@@ -1,7 +1,7 @@
 """The data frames, matrices and vectors that R saves in .rds and .rda files."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,28 +9,30 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError, import_extra
-from .choosing import choose, names_found
+from .choosing import Request, choose
 from .table import Table
 from .typed_columns import Stored, as_dates, typed_table
 
 _Convert = Callable[[Any], Any]  # from a node of the parsed file to its value
 
 
-def read_r(content: bytes, expected: Sequence[Any], encoding: str | None, sheet: str | None) -> Table:
+def read_r(content: bytes, request: Request) -> Table:
     """Each object and each column is converted on its own, so that one which fails does not stop the others."""
     rdata = import_extra("rdata", "files", "Reading an R file")
     tables = {}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Missing constructor|Unknown (file type|encoding)|Wrong extension|Exception")
         saved = rdata.parser.parse_data(content)
-        convert = rdata.conversion.SimpleConverter(default_encoding=encoding or saved.extra.encoding).convert
+        convert = rdata.conversion.SimpleConverter(default_encoding=request.encoding or saved.extra.encoding).convert
         for name, node in _objects(saved.object, convert):
             with suppress(Exception):  # such as a model or a function
                 if table := _as_table(node, convert):
                     tables[name] = table
     if not tables:
         raise SwjaxError('The R file holds no data frame. In R, save one with: saveRDS(data, "data.rds")')
-    return tables[choose("object", list(tables), lambda n: names_found(tables[n].frame, expected), expected, sheet)]
+    return tables[
+        choose("object", list(tables), lambda x: [tables[x].frame.columns if request.expected else ()], request)
+    ]
 
 
 def _pairs(node: Any, convert: _Convert) -> Iterator[tuple[str, Any]]:

@@ -4,48 +4,39 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
-from typing import Any, Literal
+from contextlib import suppress
+from typing import Literal
 
+import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, import_extra
+from ...support.errors import import_extra
 from .cells import UNCALCULATED
-from .choosing import ROWS_SEARCHED_FOR_HEADER, choose, header_score
+from .choosing import ROWS_SEARCHED_FOR_HEADER, Request, choose
 from .grid import Grid
 
 
-def read_workbook(content: bytes, expected: Sequence[Any], sheet: str | None) -> Grid:
+def read_workbook(content: bytes, request: Request) -> Grid:
     if content.startswith(b"PK") and b"xl/workbook.xml" in content:
         content = _with_uncalculated_marked(content)
-        try:
-            return _read_with("openpyxl", content, expected, sheet)  # which tells a formula's error from a blank
-        except SwjaxError:
-            raise
-        except Exception:  # calamine also reads the strict format, and ignores styles
-            pass
-    return _read_with("calamine", content, expected, sheet)
+        with suppress(Exception):  # calamine also reads the strict format, ignores styles, and repeats a true error
+            return _read_with("openpyxl", content, request)  # which tells a formula's error from a blank
+    return _read_with("calamine", content, request)
 
 
-def _read_with(
-    engine: Literal["openpyxl", "calamine"], content: bytes, expected: Sequence[Any], sheet: str | None
-) -> Grid:
+def _read_with(engine: Literal["openpyxl", "calamine"], content: bytes, request: Request) -> Grid:
     import_extra("openpyxl" if engine == "openpyxl" else "python_calamine", "files", "Reading a workbook")
 
     def worksheet(name: str, rows: int | None = None) -> pd.DataFrame:
         cells = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
         return cells.where(cells.notna(), "#N/A")  # pandas turns a formula's error into NaN
 
-    def found(name: str) -> int | None:
-        return header_score(worksheet(name, ROWS_SEARCHED_FOR_HEADER).values, expected)
-
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read
         with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
-            if not book.sheet_names:
-                raise ValueError("it has no worksheet")
-            cells = worksheet(choose("sheet", list(map(str, book.sheet_names)), found, expected, sheet))
-    return Grid(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)))
+            names = list(map(str, book.sheet_names))
+            cells = worksheet(choose("sheet", names, lambda x: worksheet(x, ROWS_SEARCHED_FOR_HEADER).values, request))
+    return Grid(cells.set_axis(pd.RangeIndex(1, len(cells) + 1)), np.full(len(cells), cells.shape[1]))
 
 
 def _with_uncalculated_marked(content: bytes) -> bytes:

@@ -4,14 +4,14 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError, nearest, warn
 from . import numerals
-from .cells import MISSING, NO_VALUE, as_text, listing, name_key
+from .cells import NO_VALUE, as_text, is_missing, listing, name_key
 from .vocabulary import MISSING_CODES
 
 _ROWS_SEARCHED_FOR_A_MARK = 200
@@ -33,6 +33,11 @@ class Levels(NamedTuple):
         used = np.bincount(codes, minlength=len(self.labels)) > 0
         return Levels((np.cumsum(used) - 1)[codes], [self.labels[i] for i in np.flatnonzero(used).tolist()])
 
+    def merged(self, keys: Sequence[Any]) -> "Levels":
+        """The labels that share a key become one, which is named by it."""
+        distinct, codes = np.unique(keys, return_inverse=True)
+        return Levels(self.spread(codes, -1), list(map(as_text, distinct.tolist())))
+
     def reordered(self, order: Sequence[int] | np.ndarray) -> "Levels":
         """The same rows, with the labels in this order."""
         return Levels(self.spread(np.argsort(order), -1), [self.labels[i] for i in order])
@@ -50,10 +55,11 @@ class Table:
     guessed_encoding: str | None = None
     # The numbers beneath value labels.
     stored_numbers: Mapping[Hashable, np.ndarray] = field(default_factory=dict)
+    subject: str = ""  # what messages call the cells, if they are not a column of the user's
 
     def row_name(self, position: int | np.integer) -> str:
         label = self.row_labels[int(position) : int(position) + 1].tolist()[0]
-        return f"{self.row_word} {label!r}" if isinstance(label, str) else f"{self.row_word} {label}"
+        return f"{self.row_word} {repr(label) if isinstance(label, str) and not self.subject else label}"
 
     def find(self, name: Hashable) -> Hashable | None:
         """The column of exactly this name, else the one that differs in case, spaces or underscores."""
@@ -78,8 +84,7 @@ class Table:
         raise SwjaxError(message + advice)
 
     def series(self, column: Hashable) -> pd.Series:
-        found: Any = self.require(column, "column")
-        return self.frame[found]
+        return self.frame[cast(Any, self.require(column, "column"))]
 
     def blanked(self, cells: Mapping[Hashable, np.ndarray]) -> "Table":
         """A copy in which the marked rows of these columns are missing."""
@@ -94,9 +99,11 @@ class Table:
 
     def cell_error(self, column: Hashable, position: int | np.integer, problem: str) -> SwjaxError:
         value = as_text(self.series(column).iloc[int(position)])[:80]
-        if (number := numerals.parse_number(value, ".")) in MISSING_CODES and not -9 < number < 99:
+        if (code := numerals.parse_number(value, ".")) in MISSING_CODES and not (-9 < code < 99 or self.subject):
             problem += f" If it stands for a missing value, give missing=[{value}] to read_data."
-        return SwjaxError(f"Column {column!r} has {value!r} in {self.row_name(position)}, {problem}")
+        return SwjaxError(
+            f"{self.subject or f'Column {column!r}'} has {value!r} in {self.row_name(position)}, {problem}"
+        )
 
     def reject(self, column: Hashable, bad: np.ndarray, problem: str) -> None:
         """Raise for the first row where `bad` holds."""
@@ -105,14 +112,7 @@ class Table:
 
     def levels(self, column: Hashable) -> Levels:
         codes, values = self._distinct(column)
-        if _all_text(values) and "".join(values).encode(errors="replace").isdigit():
-            # Identifiers, possibly a million of them, that need no tidying.
-            filled = values != ""
-            merged, labels = np.where(filled, np.cumsum(filled) - 1, -1), values[filled]
-        else:
-            texts = np.array([as_text(value) for value in values], dtype=object)
-            texts[[text.lower() in MISSING for text in texts]] = None
-            merged, labels = pd.factorize(texts)
+        merged, labels = pd.factorize(_as_texts(values))
         if self.guessed_encoding and not "".join(labels).isascii():
             example = next(label for label in labels if not label.isascii())
             warn(
@@ -148,35 +148,13 @@ class Table:
             return series.to_numpy(float, copy=True, na_value=np.nan), np.zeros(len(series), bool)
 
         codes, distinct = self._distinct(column)
-        # The spare last entry serves code -1.
-        values, is_text = np.full(len(distinct) + 1, np.nan), np.zeros(len(distinct) + 1, bool)
-        if (plain := self._plain_numbers(column, distinct)) is not None:
-            values[:-1] = plain
-            return values[codes], is_text[codes]
-        written, texts = [], []
-        for index, value in enumerate(distinct):
-            if not isinstance(value, str) and isinstance(value, numbers.Real | Decimal | np.bool_):
-                values[index] = float(value)
-            elif (text := as_text(value)).lower() not in MISSING:
-                written.append(index)
-                texts.append(text)
-        values[written] = numerals.parse_numbers(texts, self._decimal_mark(column, texts))
-        is_text[written] = np.isnan(values[written])
-        return values[codes], is_text[codes]
-
-    def _plain_numbers(self, column: Hashable, distinct: np.ndarray) -> np.ndarray | None:
-        """The usual column of a text file, without a Python step for each cell."""
-        if not _all_text(distinct):
-            return None
-        filled = (distinct != "") & (distinct != "NA") & (distinct != ".")
-        texts = distinct[filled].tolist()
-        for mark in [self.decimal] if self.decimal else [".", ","]:
-            parsed = numerals.parse_plain(texts, mark)
-            if parsed is not None and self._decimal_mark(column, texts) == mark:
-                values = np.full(len(distinct), np.nan)
-                values[filled] = parsed
-                return values
-        return None
+        texts, values = _as_texts(distinct), np.full(len(distinct), np.nan)
+        if not _all_text(distinct):  # a spreadsheet's numbers have no decimal mark
+            stored = np.array([isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct], bool)
+            values[stored], texts[stored] = distinct[stored].astype(float), None
+        written = pd.notna(texts)
+        values[written] = numerals.parse_numbers(cells := texts[written].tolist(), self._decimal_mark(column, cells))
+        return np.append(values, np.nan)[codes], np.append(written & np.isnan(values), False)[codes]
 
     def _distinct(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
         series = self.series(column)
@@ -204,7 +182,7 @@ class Table:
 
         if self.decimal is not None:
             return self.decimal
-        remedy = "Give the decimal mark with decimal='.' or decimal=','."
+        remedy = "Write it without separators." if self.subject else "Give the mark with decimal='.' or decimal=','."
         proofs = numerals.proven_marks(texts)
         if len(proofs) == 2:
             raise error(proofs[","], f"but also {proofs['.']!r}. Use one decimal mark throughout.")
@@ -226,6 +204,15 @@ class Table:
     def _marks_in_use(self) -> set[str]:
         cells = self.frame.head(_ROWS_SEARCHED_FOR_A_MARK).to_numpy(object).ravel()
         return set(numerals.proven_marks([cell.strip() for cell in cells if isinstance(cell, str)]))
+
+
+def _as_texts(values: np.ndarray) -> np.ndarray:
+    """Tidy texts, with None for missing."""
+    if _all_text(values):  # a million bare numbers need no Python step each
+        filled = (values != "") & (values != "NA") & (values != ".") & (values != ".e")
+        if not "".join(values[filled]).encode(errors="replace").translate(None, b"0123456789+-.,e"):
+            return np.where(filled, values, np.array(None))
+    return np.array([None if is_missing(text) else text for text in map(as_text, values)], dtype=object)
 
 
 def _all_text(values: np.ndarray) -> bool:

@@ -42,7 +42,7 @@ def _with_labels(column: pd.Series, labels: Mapping[Any, str]) -> pd.Series:
 def as_dates(counts: pd.Series, origin: str, unit: Any, step: float = 1) -> pd.Series:
     """The dates that lie `counts` steps after the origin. A count beyond the calendar, such as Inf, stays a number."""
     start, offsets = np.datetime64(origin, unit), counts.to_numpy(float, na_value=np.nan) * step
-    low, high = ((np.datetime64(end, unit) - start).astype(float) for end in ("0001-01-01", "9999-12-31"))
+    low, high = (np.array(["0001-01-01", "9999-12-31"], f"M8[{unit}]") - start).astype(float)
     inside = (offsets >= low) & (offsets <= high)
     dates = start + np.floor(np.where(inside, offsets, 0)).astype(np.int64).astype(f"m8[{unit}]")
     column = pd.Series(dates.astype("M8[ms]")).where(inside)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from ...support.errors import SwjaxError, import_extra
+from .choosing import Request
 from .decoding import decode
 from .table import Table
 from .typed_columns import Stored, as_dates, typed_table
@@ -29,7 +30,7 @@ _SAS: _Clocks = {
 _SPSS: _Clocks = {r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)[\d.]*": ("1582-10-14", "ms", 1000)}
 
 
-def read_parquet(content: bytes) -> Table:
+def read_parquet(content: bytes, _: Request) -> Table:
     import_extra("pyarrow", "files", "Reading a Parquet file")
     try:
         # Nullable types keep long identifiers exact when some are missing.
@@ -42,24 +43,24 @@ def read_parquet(content: bytes) -> Table:
     return Table(frame, pd.RangeIndex(1, len(frame) + 1))
 
 
-def read_stata(content: bytes, encoding: str | None) -> Table:
+def read_stata(content: bytes, request: Request) -> Table:
     is_unicode = re.match(rb"<stata_dta><header><release>(?!117)", content) is not None
-    return _read_with("read_dta", content, encoding, _STATA, declared=is_unicode)
+    return _read_with("read_dta", content, request.encoding, _STATA, declared=is_unicode)
 
 
-def read_sas(content: bytes, encoding: str | None) -> Table:
+def read_sas(content: bytes, request: Request) -> Table:
     if content.startswith(b"**COMPRESSED**"):
         raise SwjaxError("The file was written by PROC CPORT, which only SAS can read. Save it as sas7bdat.")
     if not content.startswith(b"HEADER RECORD"):
-        return _read_with("read_sas7bdat", content, encoding, _SAS, declared=not encoding)
+        return _read_with("read_sas7bdat", content, request.encoding, _SAS, declared=not request.encoding)
     if len(content) % 80 or content.count(b"HEADER RECORD*******MEMB") > 1:
         raise SwjaxError("The SAS transport file is cut short or holds several data sets. Export just one.")
-    return _read_with("read_xport", content, encoding, _SAS, declared=False)
+    return _read_with("read_xport", content, request.encoding, _SAS, declared=False)
 
 
-def read_spss(content: bytes, encoding: str | None) -> Table:
+def read_spss(content: bytes, request: Request) -> Table:
     if content.startswith(b"$FL"):
-        return _read_with("read_sav", content, encoding, _SPSS, declared=not encoding)
+        return _read_with("read_sav", content, request.encoding, _SPSS, declared=not request.encoding)
     return _read_with("read_por", content, None, _SPSS, declared=True)
 
 
