@@ -123,10 +123,9 @@ def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
             trial = trial_from_values(values := values | read_design_files(*paths).arrays)
-            for name in filter(
-                lambda name: has_blanks and _blank_matters(name, cells[name], row, values, trial), cells
-            ):
-                defaulted.setdefault(name, []).append(table.row_name(row))
+            for name, column in cells.items():
+                if has_blanks and _blank_matters(name, column, row, values, trial):
+                    defaulted.setdefault(name, []).append(table.row_name(row))
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
@@ -142,7 +141,7 @@ def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[
 
 
 def _blank_matters(name: str, cells: list[Any], row: int, values: dict[str, Any], trial: Any) -> bool:
-    """Whether the value above a blank would suit its row too, and give another result. No SD is a neutral default."""
+    """Whether the value above a blank would suit its row too, and give another result. For an SD, any value counts."""
     if cells[row] is not None or _FIELDS[name].kind == "file":
         return False
     other = next((cell for cell in cells[:row][::-1] + cells * (name == "sd") if cell is not None), None)

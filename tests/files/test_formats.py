@@ -144,3 +144,16 @@ def test_old_excel():
     table = read_table(INPUTS / "old_workbook.xls", expected=["site", "y"])
     assert (table.text("site")[0], table.text("seen")[0], table.row_name(0)) == ("Évora", "2024-01-15", "row 4")
     assert_array_equal(table.numbers("y"), [0.5, np.nan, -1250.25])
+
+
+def test_r_factors_with_missing_values_beside_a_list_column(tmp_path):
+    from rdata.conversion import convert_python_to_r_data, convert_python_to_r_object
+    from rdata.unparser import unparse_file
+
+    saved = convert_python_to_r_data(pd.DataFrame({"site": pd.Categorical(["b", None, "a"], ["b", "a"]), "x": 0.0}))
+    saved.object.value[1] = convert_python_to_r_object([1.0, "two", 3.0])
+    unparse_file(tmp_path / "a.rds", saved)
+    table = read_table(tmp_path / "a.rds")
+    assert (table.text("site"), list(table.series("site").cat.categories)) == (["b", None, "a"], ["b", "a"])
+    with pytest.raises(sw.SwjaxError, match=r"'x'.*cannot be read"):
+        table.text("x")

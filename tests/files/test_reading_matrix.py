@@ -179,6 +179,11 @@ def test_sizes_by_cell(sizes, text):
     assert_array_equal(sizes(text), [[1, 2], [3, 4], [5, 6]])
 
 
+@pytest.mark.parametrize("start", ["cluster,n\nS9,\n", "S9,NA\n"])
+def test_a_first_cluster_without_a_size_is_not_a_heading(sizes, start):
+    assert_array_equal(sizes(f"{start}S10,6\nS11,7\n"), [[np.nan], [6], [7]])
+
+
 def test_ordinary_sizes():
     for name in ("sizes", "sizes_sorted_as_text"):
         read = read_design_files(INPUTS / "schedule.csv", INPUTS / f"{name}.csv")
@@ -192,6 +197,7 @@ def test_sizes_that_cannot_be_matched(sizes):
         ("S9,5\nS10,6\nS12,7\n", "no row for the schedule's 'S11'"),
         ("S9,5\nS10,6\nS11,7\nS12,8\n", "'S12', which the schedule does not have"),
         ("S9,5\nS10,6\nS11,7\nS9,8\n", "'S9' more than once"),
+        ("cluster,n\nS9,about 5\nS10,6\nS11,7\n", "'about 5' in line 2"),
         ("S9;5\nS10;1,000\nS11;7\n", "'1,000' in line 2"),
     ]:
         with pytest.raises(SwjaxError, match=message):

@@ -42,7 +42,10 @@ def _first_row(cells: list[list[str]]) -> int:
     for start, row in enumerate(cells):
         below = [later[0] for later in cells[start + 1 :]]
         numbered = not row[0] and is_counting(row[1:]) and below and (is_counting(below) or is_names(below))
-        if not (LABEL_HEADER.fullmatch(row[0]) or numbered) and any(map(is_number, row)):
+        # A first cluster whose size is missing or mistyped is not one more heading.
+        follows_header = start and row[0] and LABEL_HEADER.fullmatch(cells[start - 1][0]) and any(cells[start - 1][1:])
+        has_size = follows_header or any(is_number(cell) or (cell and is_missing(cell)) for cell in row)
+        if has_size and not (LABEL_HEADER.fullmatch(row[0]) or numbered):
             return start
     return len(cells)
 
