@@ -16,6 +16,8 @@ from .chronology import Reading, calendar, evident_order, readings
 PeriodOrder = str | Iterable[Any] | None
 PeriodTimes = str | Mapping[Any, Any] | Iterable[Any] | None
 
+_LIST_THEM = "List them in time order with period_order=."
+
 
 class Periods(NamedTuple):
     codes: np.ndarray
@@ -30,75 +32,51 @@ class Periods(NamedTuple):
         return bool(self.spacings) and self.spacings[0].kind == "date"
 
 
-def check_period_count(column: Hashable, count: int) -> None:
-    if count > MOST_PERIODS:
-        raise SwjaxError(
-            f"Column {column!r} has {count:,} different values, and the limit is {MOST_PERIODS} periods. "
-            "Is it an identifier? period= names the column of trial periods. If it holds each person's own date, "
-            "group the dates by giving period_bins= to read_data."
-        )
-
-
 def order_periods(
     table: Table, column: Hashable, levels: Levels, period_order: PeriodOrder, period_times: PeriodTimes
 ) -> Periods:
-    levels = _merge_spellings(levels)
-    levels = levels.reordered(sorted(range(len(levels.labels)), key=lambda i: natural_key(levels.labels[i])))
-    labels = levels.labels
-    candidates = readings(labels, table.decimal) or _stored_reading(table, column, labels)
-    listed = None if period_order is None else _as_list(period_order, "period_order")
-    period_times = _as_times(period_times)
-
-    ranks: np.ndarray | None
-    if listed is not None:
-        ranks = _locate(labels, listed, column, "period_order")
-    elif isinstance(period_times, dict):
-        ranks = _mapped_times(labels, period_times, column)
-    else:
-        ranks = _category_ranks(table, column, labels, candidates)
-    order = _evident_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
-
-    levels = levels.reordered(order)
-    candidates = [Reading(kind, positions[order]) for kind, positions in candidates]
-    has_readings = bool(candidates)
-    candidates = [reading for reading in candidates if (np.diff(reading.positions) > 0).all()]
-    by_rank = [] if ranks is None or isinstance(period_times, dict) else [Reading("rank", ranks[order])]
-    spacings = candidates or by_rank
-    stated = levels.labels if isinstance(period_times, dict) or (has_readings and not candidates) else []
-    if listed is not None and ranks is not None:
-        found = dict(zip(ranks[order].tolist(), levels.labels, strict=True))
-        stated = [found.get(place, as_text(entry)) for place, entry in enumerate(listed)]
-    periods = Periods(levels.codes, plain_labels(levels.labels), None, spacings, calendar(spacings, len(order)), stated)
-    if period_times is None:
-        return periods
-
-    if isinstance(period_times, dict):
-        times = _mapped_times(levels.labels, period_times, column)
-    elif isinstance(period_times, str):
-        times = _own_times(column, levels.labels, candidates)
-    elif listed is not None and ranks is not None and len(period_times) == len(listed):
-        times = _numbers(period_times)[ranks[order]]
-    else:
-        times = _numbers(period_times)
-    _check_times(levels.labels, times)
-    return periods._replace(times=times)
-
-
-def _merge_spellings(levels: Levels) -> Levels:
-    """1, 01 and 1.0 are one period. 2024.1 and 2024.10 may not be, so they stay apart."""
-    # 1.000 may be a thousand.
+    if len(levels.labels) > MOST_PERIODS:
+        raise SwjaxError(
+            f"Column {column!r} has {len(levels.labels):,} different values, and the limit is {MOST_PERIODS} periods. "
+            "Is it an identifier? period= names the column of trial periods. If it holds each person's own date, "
+            "group the dates by giving period_bins= to read_data."
+        )
+    # 1, 01 and 1.0 are one period. 2024.1 and 2024.10 may not be, and 1.000 may be a thousand.
     numbers = [np.nan if ".000" in label else parse_number(label, ".") for label in levels.labels]
-    if not all(number.is_integer() for number in numbers) or len(set(numbers)) == len(numbers):
-        return levels
-    distinct, merged = np.unique(numbers, return_inverse=True)
-    return Levels(levels.spread(merged, -1), [as_text(number) for number in distinct])
+    if all(number.is_integer() for number in numbers) and len(set(numbers)) < len(numbers):
+        levels = levels.merged(numbers)
+    levels = levels.reordered(sorted(range(len(levels.labels)), key=lambda i: natural_key(levels.labels[i])))
+    labels, candidates = levels.labels, readings(levels.labels, table.decimal)
+    if not candidates and (beneath := table.beneath(column)):
+        candidates = [Reading("number", np.array([beneath[label] for label in labels]))]
+    listed = None if period_order is None else _as_list(period_order, "period_order")
+    given, times = _as_times(period_times), None
+    if isinstance(given, dict):
+        times = _numbers(list(given.values()))[_locate(labels, list(given), column, "period_times")]
 
+    ranks = times if listed is None else _locate(labels, listed, column, "period_order")
+    ranks = _category_ranks(table, column, labels, candidates) if ranks is None else ranks
+    order = natural_order(column, labels, candidates) if ranks is None else np.argsort(ranks)
+    codes, labels = levels.reordered(order)
+    rising = [Reading(kind, at[order]) for kind, at in candidates if (np.diff(at[order]) > 0).all()]
+    spacings = rising or ([] if ranks is None or times is not None else [Reading("rank", ranks[order])])
+    stated = labels if times is not None or (candidates and not rising) else []
+    if listed is not None and ranks is not None:
+        found = dict(zip(ranks[order].tolist(), labels, strict=True))
+        stated = [found.get(place, as_text(entry)) for place, entry in enumerate(listed)]
 
-def _stored_reading(table: Table, column: Hashable, labels: list[str]) -> list[Reading]:
-    if column not in table.stored_numbers:
-        return []
-    stored = dict(zip(table.text(column), table.stored_numbers[column], strict=True))
-    return [Reading("number", np.array([stored[label] for label in labels]))]
+    if times is not None:
+        times = times[order]
+    elif isinstance(given, list):
+        times = _numbers(given)[ranks[order] if listed and ranks is not None and len(given) == len(listed) else ...]
+    elif given and (times := _own_times(rising)) is None:
+        raise SwjaxError(
+            f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
+            f"{listing(labels)}. Give one time a period with period_times=."
+        )
+    if times is not None:
+        _check_times(labels, times)
+    return Periods(codes, plain_labels(labels), times, spacings, calendar(spacings, len(order)), stated)
 
 
 def _as_list(values: Any, option: str) -> list[Any]:
@@ -113,10 +91,8 @@ def _as_times(times: PeriodTimes) -> str | dict[Any, Any] | list[Any] | None:
     if times is None or (isinstance(times, str) and times == "values"):
         return times
     # A Series with the default index is a sequence; with any other, the index holds the labels.
-    if isinstance(times, pd.Series) and list(times.index) != list(range(len(times))):
-        return times.to_dict()
-    if isinstance(times, Mapping):
-        return dict(times)
+    if isinstance(times, Mapping) or (isinstance(times, pd.Series) and list(times.index) != list(range(len(times)))):
+        return dict(times.items())
     entries = _as_list(times, "period_times")
     if entries and all(isinstance(entry, str) and "=" in entry for entry in entries):
         return dict(entry.rsplit("=", 1) for entry in entries)
@@ -154,7 +130,9 @@ def _category_ranks(table: Table, column: Hashable, labels: list[str], candidate
     return ranks
 
 
-def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+def natural_order(
+    column: Hashable, labels: list[str], candidates: list[Reading], remedy: str = _LIST_THEM
+) -> np.ndarray:
     if (order := evident_order(labels, candidates)) is not None:
         return order
     if any(reading.has_ties() for reading in candidates):
@@ -164,17 +142,16 @@ def _evident_order(column: Hashable, labels: list[str], candidates: list[Reading
     else:
         reason = "they are not all numbers, dates or labels such as P1, P2"
     raise SwjaxError(
-        f"The order of the periods in column {column!r} ({listing(labels)}) is not clear: {reason}. "
-        "List them in time order with period_order=."
+        f"The order of the periods in column {column!r} ({listing(labels)}) is not clear: {reason}. {remedy}"
     )
 
 
-def warn_if_uneven(column: Hashable, periods: Periods) -> None:
-    if any(reading.is_uneven() for reading in periods.spacings):
-        own = ", or period_times='values' to use these" if periods.spacings[0].kind != "rank" else ""
+def warn_if_uneven(column: Hashable, labels: list[Any], spacings: list[Reading], remedy: str = "") -> None:
+    if spacings and all(reading.is_uneven() for reading in spacings):
+        own = "" if _own_times(spacings) is None else ", or period_times='values' to use these"
         warn(
-            f"The periods with data in column {column!r} ({listing(periods.labels)}) are unevenly "
-            f"spaced, but count as equally spaced. Give their true times with period_times={own}."
+            f"The periods with data in column {column!r} ({listing(labels)}) are unevenly spaced, but count as "
+            f"equally spaced. {remedy or f'Give their true times with period_times={own}.'}"
         )
 
 
@@ -188,21 +165,10 @@ def _numbers(times: list[Any]) -> np.ndarray:
     return numbers
 
 
-def _mapped_times(labels: list[str], times: dict[Any, Any], column: Hashable) -> np.ndarray:
-    return _numbers(list(times.values()))[_locate(labels, list(times), column, "period_times")]
-
-
-def _own_times(column: Hashable, labels: list[str], candidates: list[Reading]) -> np.ndarray:
+def _own_times(candidates: list[Reading]) -> np.ndarray | None:
     # Dates count from the first period, so that readings that differ only in their origin agree.
-    times = [
-        positions - positions[0] if kind == "date" else positions for kind, positions in candidates if kind != "rank"
-    ]
-    if not times or any(not np.array_equal(times[0], other) for other in times):
-        raise SwjaxError(
-            f"period_times='values' needs increasing numbers or unambiguous dates, but column {column!r} has "
-            f"{listing(labels)}. Give one time a period with period_times=."
-        )
-    return times[0]
+    times = [at - at[0] if kind == "date" else at for kind, at in candidates if kind != "rank"]
+    return times[0] if times and all(np.array_equal(times[0], other) for other in times) else None
 
 
 def _check_times(labels: list[str], times: np.ndarray) -> None:

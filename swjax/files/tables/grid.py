@@ -1,6 +1,6 @@
 """The cells of a text file or worksheet, and the table that lies among them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import takewhile
 from typing import Any
@@ -9,33 +9,22 @@ import numpy as np
 import pandas as pd
 
 from ...support.errors import SwjaxError
-from .cells import as_text, name_key
+from .cells import as_text
+from .choosing import ROWS_SEARCHED_FOR_HEADER, names_found
 from .numerals import is_number
 from .table import Table
-
-ROWS_SEARCHED_FOR_HEADER = 100
 
 
 @dataclass(frozen=True)
 class Grid:
     cells: pd.DataFrame  # indexed by line or row number, with "" for an empty cell
-    widths: np.ndarray | None = None  # of each line of a text file, as written
+    widths: np.ndarray  # of each line, as written
     separator: str | None = None
     guessed_encoding: str | None = None
 
     @property
     def row_word(self) -> str:
-        return "row" if self.widths is None else "line"
-
-    def table(self, frame: pd.DataFrame, decimal: str | None) -> Table:
-        return Table(
-            frame.reset_index(drop=True),
-            frame.index,
-            self.row_word,
-            decimal,
-            self.separator,
-            self.guessed_encoding,
-        )
+        return "row" if self.separator is None else "line"
 
 
 def blank_rows(cells: pd.DataFrame) -> np.ndarray:
@@ -51,18 +40,7 @@ def blank_rows(cells: pd.DataFrame) -> np.ndarray:
     return blank
 
 
-def names_found(row: Iterable[Any], expected: Sequence[Any]) -> int:
-    return len({name_key(cell) for cell in row} & {name_key(name) for name in expected})
-
-
-def header_score(rows: Iterable[Iterable[Any]], expected: Sequence[Any]) -> int | None:
-    """How much some rows look like the table that is wanted: by its names, or else by holding any number."""
-    if expected:
-        return max((names_found(row, expected) for row in rows), default=None)
-    return max((any(is_number(as_text(cell)) for cell in row) for row in rows), default=None)
-
-
-def table_from_grid(grid: Grid, expected: Sequence[Any], decimal: str | None) -> Table:
+def table_from_grid(grid: Grid, expected: Sequence[Any]) -> Table:
     rows = np.flatnonzero(~blank_rows(grid.cells))
     if not rows.size:
         raise SwjaxError("The file is empty.")
@@ -71,14 +49,14 @@ def table_from_grid(grid: Grid, expected: Sequence[Any], decimal: str | None) ->
     names, body = head[header], rows[header + 1 :]
     if not body.size:
         raise SwjaxError("The file has a header but no rows of data.")
-    if grid.widths is not None:
-        if _has_row_names(grid, rows[header], body):
-            names = ["", *names[:-1]]
-        else:
-            _check_widths(grid, rows[header], body, names)
+    if _has_row_names(grid, rows[header], body):
+        names = ["", *names[:-1]]
+    else:
+        _check_widths(grid, rows[header], body, names)
     frame = grid.cells.iloc[body]
     kept = [i for i, name in enumerate(names) if name or not blank_rows(frame.iloc[:, [i]]).all()]
-    return grid.table(frame.iloc[:, kept].set_axis([names[i] for i in kept], axis=1), decimal)
+    frame = frame.iloc[:, kept].set_axis([names[i] for i in kept], axis=1)
+    return Table(frame.reset_index(drop=True), frame.index, grid.row_word, None, grid.separator, grid.guessed_encoding)
 
 
 def _header_position(head: list[list[str]], expected: Sequence[Any]) -> int:
@@ -94,7 +72,6 @@ def _header_position(head: list[list[str]], expected: Sequence[Any]) -> int:
 
 def _has_row_names(grid: Grid, header: int, body: np.ndarray) -> bool:
     """R's write.table starts each row with a row number that has no header."""
-    assert grid.widths is not None
     # With commas, the extra cell could as well come from a decimal comma.
     if grid.separator == "," or (grid.widths[body] != grid.widths[header] + 1).any():
         return False
@@ -103,7 +80,6 @@ def _has_row_names(grid: Grid, header: int, body: np.ndarray) -> bool:
 
 
 def _check_widths(grid: Grid, header: int, body: np.ndarray, names: list[str]) -> None:
-    assert grid.widths is not None
     named = max(i for i, name in enumerate(names) if name) + 1 if any(names) else 0
     ragged = grid.widths[body] < named
     if grid.cells.shape[1] > grid.widths[header]:
@@ -116,7 +92,6 @@ def _check_widths(grid: Grid, header: int, body: np.ndarray, names: list[str]) -
 
 
 def ragged_error(grid: Grid, row: int, reference: int) -> SwjaxError:
-    assert grid.widths is not None
     width, proper = grid.widths[row], grid.widths[reference]
     remedy = (
         f"Put quotes around any cell that contains {grid.separator!r}."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,7 +14,8 @@ _TYPOGRAPHY |= {0xFEE0 + code: code for code in b"0123456789+-.,"}  # full-width
 
 def _pattern(mark: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}' ]\d{{3}})+"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped}(?:[{mark}]\d*)?)", re.ASCII)
 
 
 _NUMBER = {mark: _pattern(mark) for mark in OTHER_MARK}
@@ -27,54 +29,32 @@ def parse_number(text: str, mark: str) -> float:
     return float(re.sub(f"[{OTHER_MARK[mark]}' ]", "", text).replace(mark, "."))
 
 
-def parse_plain(texts: Sequence[str] | np.ndarray, mark: str) -> np.ndarray | None:
-    """The fast path: values, provided that every text is a bare number with this mark."""
-    # Python's float() also takes "1_0" and "nan", so it sees plain characters only.
-    if "".join(texts).encode(errors="replace").translate(None, f"0123456789eE+-{mark}".encode()):
-        return None
-    try:
-        pointed = texts if mark == "." else (text.replace(",", ".") for text in texts)
-        return np.fromiter(map(float, pointed), float, len(texts))
-    except ValueError:
-        return None
-
-
 def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray:
-    values = parse_plain(texts, mark)
-    return np.array([parse_number(text, mark) for text in texts], dtype=float) if values is None else values
+    # Python's float() is much faster, but also takes "1_0" and "nan", so it sees plain characters only.
+    if not "".join(texts).encode(errors="replace").translate(None, f"0123456789eE+-{mark}".encode()):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts if mark == "." else (x.replace(",", ".") for x in texts)), float)
+    return np.array([parse_number(text, mark) for text in texts], dtype=float)
 
 
 def is_number(text: str) -> bool:
     return any(not np.isnan(parse_number(text, mark)) for mark in OTHER_MARK)
 
 
-def proof_of_mark(texts: Iterable[str], mark: str) -> str | None:
-    """A text that is a number under this decimal mark only: 0,5 proves the comma, and 1,234 nothing."""
-    for text in texts:
-        if ("." in text or "," in text) and _reads_only_with(text, mark):
-            return text
-    return None
-
-
-def _reads_only_with(text: str, mark: str) -> bool:
-    return not np.isnan(parse_number(text, mark)) and np.isnan(parse_number(text, OTHER_MARK[mark]))
-
-
 def proven_marks(texts: Sequence[str]) -> dict[str, str]:
-    """Each decimal mark that the texts prove, with its proof."""
-    joined = "\n".join(texts)
-    # Without the mark itself, only a number with two group separators could prove it.
-    proofs = {
-        mark: proof_of_mark(texts, mark)
-        for mark, other in OTHER_MARK.items()
-        if mark in joined or re.search(rf"\{other}\d\d\d\{other}", joined)
-    }
-    return {mark: proof for mark, proof in proofs.items() if proof is not None}
+    """Each decimal mark that a text proves, with that text: 0,5 proves the comma, and 1,234 nothing."""
+    joined, proofs = "\n".join(texts), {}
+    for mark, other in OTHER_MARK.items():
+        # Without the mark itself, only a number with two group separators could prove it.
+        if mark in joined or re.search(rf"\{other}\d\d\d\{other}", joined):
+            for text in (text for text in texts if "." in text or "," in text):
+                if not np.isnan(parse_number(text, mark)) and np.isnan(parse_number(text, other)):
+                    proofs[mark] = text
+                    break
+    return proofs
 
 
 def first_ambiguous(texts: Iterable[str]) -> str | None:
     """The first text, such as 1,234, whose value depends on the decimal mark."""
-    for text in texts:
-        if ("." in text or "," in text) and abs(parse_number(text, ".") - parse_number(text, ",")) > 0:
-            return text
-    return None
+    marked = (text for text in texts if "." in text or "," in text)
+    return next((text for text in marked if abs(parse_number(text, ".") - parse_number(text, ",")) > 0), None)
