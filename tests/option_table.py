@@ -124,7 +124,9 @@ def _allowed(names, refuses):
     return {"operator": "fn", "requires": list(names), "evaluate": lambda row: not refuses(*map(row.get, names))}
 
 
-ROWS = [Row(**row) for row in covertable.make(FACTORS, salt=5, constraints=[_allowed(*rule) for rule in REFUSED.items()])]
+ROWS = [
+    Row(**row) for row in covertable.make(FACTORS, salt=5, constraints=[_allowed(*rule) for rule in REFUSED.items()])
+]
 """Those that run. Between them they hold every pair that some trial and analysis can have."""
 REFUSED_ROWS = [
     Row(**{first: one, second: other})

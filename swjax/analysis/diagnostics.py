@@ -117,9 +117,12 @@ def _leverage_caution(records: Records, estimates: Estimates) -> Caution:
     remedy = "merge or drop the periods or covariate levels that only one cluster has"
     if terms.mean.exposures and reliance[:, terms.treatment].any():
         remedy = "let the longest exposure times share one effect with pool_after="
+    found = f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}."
+    if reliance.any(axis=1).all() and records.covariates.shape[1] >= len(clusters) - 1:
+        found = "Each cluster has its own coefficient, so each has leverage 1."
+        remedy = "leave the clusters out of covariates=, and allow for them with correlation='exchangeable'"
     return Caution(
-        f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}. The "
-        "matrix adjustment, BC1 and BC2 skip that direction (a generalised inverse), and the sandwich standard "
-        f"errors of those coefficients are too small. {effect}.",
+        f"{found} The matrix adjustment, BC1 and BC2 skip that direction (a generalised inverse), and the sandwich "
+        f"standard errors of those coefficients are too small. {effect}.",
         f"To avoid this, {remedy}.",
     )

@@ -28,6 +28,7 @@ from .terms import find_terms, term_warnings, with_modifiers
 
 
 @keeping_warnings
+@progress_bar(None, "fitting")
 def fit(
     data: Any,
     *,
@@ -40,9 +41,9 @@ def fit(
     covariates: str | Sequence[str] = (),
     modifiers: str | Sequence[str] = (),
     trials: str | None = None,
-    person_time: str | None = None,
-    people: str | None = None,
-    outcome_sd: str | None = None,
+    person_time: str | list[str] | None = None,
+    people: str | list[str] | None = None,
+    outcome_sd: str | list[str] | None = None,
     strata: str | None = None,
     seed: int | None = None,
     correlation: StructureLike | None = None,
@@ -75,7 +76,8 @@ def fit(
             their first level.
         trials: The denominator column, when each row is a number of events.
         person_time: The column of the time over which each count was observed. Its log is the offset.
-        people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD.
+        people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD. For
+            wide data from `read_data`, these and `person_time` can list a column for each period.
         strata: For the randomisation test, the column of the strata within which clusters were randomised.
         seed: For the randomisation test, the seed of the sampled allocations. The default is 0.
         correlation: The structure to estimate. It overrides `analysis.working`.
@@ -154,12 +156,11 @@ def fit(
     estimates = Estimates(
         estimator, engine, terms, level, None if records.times is None else time_unit, rows, records.strata, seed
     )
-    with progress_bar(None, "fitting"):
-        check_fixed_values(engine, analysis)
-        if engine.finds_separation():
-            raise separation_error(records, estimates, under_any_link=True)
-        check_usable(records, estimates)
-        inference = infer(estimates, analysis)
+    check_fixed_values(engine, analysis)
+    if engine.finds_separation():
+        raise separation_error(records, estimates, under_any_link=True)
+    check_usable(records, estimates)
+    inference = infer(estimates, analysis)
     warn(*inference.cautions, *term_warnings(records, terms), *cautions(records, estimates))
     described = describe_data(records)
     return Fit(described.counts, described, estimates, inference)

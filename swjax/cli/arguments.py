@@ -33,6 +33,7 @@ def _add_analysis(parser: argparse.ArgumentParser) -> Any:
 
 def _add_trial_and_analysis(parser: argparse.ArgumentParser) -> Any:
     parser.add_argument("--report", metavar="FILE", help="write a page for the study protocol (.html)")
+    parser.add_argument("--title", metavar="TEXT", help="the heading of that page, such as the trial's name")
     for part, fields in FIELDS.items():
         _add_fields(parser.add_argument_group(part), fields)
     return _add_analysis(parser)

@@ -9,6 +9,7 @@ import swjax as sw
 from ..files.writing import csv_text, write_table
 from ..support.errors import SwjaxError, import_extra, noting
 from ..support.report import Result, labelled
+from ..trial.analysis import as_fitted
 from ..trial.from_fields import analysis_from_values
 from .console import Console
 from .figures import check_figure, draw
@@ -21,7 +22,9 @@ _MOST_NULL_REPLICATES = 100_000
 
 
 def _options(given: Given, *names: str) -> Given:
-    return {"analysis": analysis_from_values(given)} | picked(given, *names)
+    """With a page, the whole command plans the analysis that the page states."""
+    analysis = analysis_from_values(given)
+    return {"analysis": as_fitted(analysis) if "report" in given else analysis} | picked(given, *names)
 
 
 def _show(given: Given, console: Console, result: Result, schedule: Rows) -> None:
@@ -42,9 +45,9 @@ def _write_page(given: Given, console: Console, result: Any, schedule: Rows, nul
     from ..protocol_page.script import shell_command
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
-    contents = contents_of(result, analysis_from_values(given), solved_for=solved_for, null=null)
+    contents = contents_of(result, _options(given)["analysis"], solved_for=solved_for, null=null)
     contents = contents._replace(cautions=console.spelt(console.cautions), schedule=schedule)
-    Protocol(contents, shell_command(given["arguments"])).save(given["report"])
+    Protocol(contents, shell_command(given["arguments"]), given.get("title")).save(given["report"])
 
 
 @contextmanager
@@ -129,7 +132,7 @@ def sweep(given: Given, console: Console) -> None:
         table = sw.sweep(given["file"], client=client, **options)
     if "json" in given:
         console.records(table, "warnings")
-    elif "output" in given:
+    elif "output" in given and not given["unwritten"]:
         console.write(f"Wrote {len(table):,} rows to {given['output']}\n")
     else:
         console.write(csv_text(table))
@@ -137,6 +140,8 @@ def sweep(given: Given, console: Console) -> None:
 
 
 def run(given: Given, console: Console) -> None:
+    if "report" not in given:
+        refuse(given, ("title",), "is the heading of a page, and needs --report FILE")
     check_figure(given)
     check_files(given)
     commands = {"power": power, "size": size, "simulate": simulate, "sweep": sweep, "fit": fit}

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.fitting.methods import METHODS
+from ..core.fitting.methods import METHODS, OWN_METHODS
 from ..core.fitting.problem import Equations, Method
 from ..core.fitting.solver import fixed_values
 from ..core.fitting.tuned import TunedFitter
@@ -14,6 +14,7 @@ from ..core.model.families import Family
 from ..core.model.structures import Structure, nonnegative_parts
 from ..core.planning.forecast import SandwichError
 from ..core.planning.limits import quasi_least_squares_limit
+from ..support.digests import code_digest
 from ..support.errors import Caution, SwjaxError
 from ..support.report import assignments
 from .mean_terms import MeanChoice
@@ -96,6 +97,12 @@ class Estimator:
     def method(self) -> Method:
         return METHODS[self.name]
 
+    @property
+    def users_method(self) -> str:
+        """A digest of what a user has entered in `core.METHODS` under its name, if anything."""
+        entered = METHODS.get(self.name)
+        return "" if entered is OWN_METHODS.get(self.name) else code_digest(entered)
+
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
         """As the core takes it. `settings` are further fields of `Equations`."""
         for name, value in self.fixed.items():
@@ -148,6 +155,11 @@ class Estimator:
     @property
     def error_label(self) -> str:
         return f"{self.error.label}{' (adjusted)' * self.adjusts_error} standard error"
+
+    def correlation_sentence(self, structure: Structure) -> str:
+        """For a protocol."""
+        estimated = f", estimated by {self.title}" * bool(set(structure.parameters) - set(self.fixed))
+        return f"The working correlation will be {structure}{estimated}."
 
     def describe(self, correlation: str) -> str:
         """For a report, with some words for its working correlation."""

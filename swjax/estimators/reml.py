@@ -13,6 +13,15 @@ from ..support.errors import Caution, SwjaxError
 from .estimator import Estimator
 
 _ERROR_WORTH_A_WARNING = 0.95
+_DECAYING = "a random effect for each cluster-period, whose correlation within a cluster decays exponentially with time"
+_RANDOM_EFFECTS = {
+    "proportional_decay": f"{_DECAYING}, and a correlation between one person's errors that decays at the same rate",
+    "block_exchangeable": "random effects for the cluster, the cluster-period and the person",
+    "exponential_decay": _DECAYING,
+    "nested_exchangeable": "random effects for the cluster and the cluster-period",
+    "exchangeable": "a random effect for the cluster",
+    "independence": "no random effects",
+}
 
 
 class RestrictedLikelihood(Estimator):
@@ -54,3 +63,6 @@ class RestrictedLikelihood(Estimator):
             "test rejects a true null hypothesis too often, and this power is inflated."
         )
         return [Caution(finding, "Use variance='bc1'.")]
+
+    def correlation_sentence(self, structure: Structure) -> str:
+        return f"It will be fitted by {self.title}, with {_RANDOM_EFFECTS[structure.name]}."

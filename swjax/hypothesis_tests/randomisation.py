@@ -170,7 +170,7 @@ class RandomisationTest(Test):
         )
         return f"{self.worded(f' on {compared} allocations')}; {dealt}"
 
-    def promised_text(self, error_title: str) -> str:
+    def promised_text(self, error_title: str, clusters_known: bool) -> str:
         return f", over at most {self.permutations:,} allocations" if self.permutations else ""
 
 

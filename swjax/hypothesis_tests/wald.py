@@ -186,13 +186,17 @@ class Test:
         own = "; each trial has its own degrees of freedom, and this is their harmonic mean"
         return f"{self}{own * self.estimates_dof}"
 
-    def promised_text(self, error_title: str) -> str:
+    def promised_text(self, error_title: str, clusters_known: bool) -> str:
         """The end of a protocol's sentence."""
         if self.estimates_dof:
             return (
                 f", with {error_title}, and {self._rule_title} degrees of freedom (about {self.dof:.1f} are expected)"
             )
-        return f", with {error_title}" + ("" if self.dof is None else f", and {self.dof:,.6g} degrees of freedom")
+        if not self.counts_clusters:
+            return f", with {error_title}" + ("" if self.dof is None else f", and {self.dof:g} degrees of freedom")
+        spent = {"I-(T+1)": "the number of periods minus 1", "I-p": "the number of coefficients"}.get(self.rule, "2")
+        number = f"{self.dof:,}" if clusters_known else self._rule_title
+        return f", with {error_title}, and {number} degrees of freedom (the number of clusters minus {spent})"
 
     def to_dict(self) -> dict[str, Any]:
         side, margin, alpha = self.hypothesis

@@ -84,12 +84,6 @@ def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_
     return structure
 
 
-def fitted_working(trial: Trial, analysis: Analysis) -> str:
-    """The name of the structure that a fit of the trial estimates."""
-    given = trial.correlation.structure.name if analysis.working is None else analysis.working
-    return fitted_structure("working", given).name  # type: ignore[arg-type]
-
-
 def working_values(trial: Trial, analysis: Analysis, structure: Structure | None) -> tuple[Any, Any]:
     """The working correlation if it is given whole, and otherwise the parameters that are held. Either may be None."""
     fixed = resolve(analysis).estimator.equations(structure or trial.correlation.structure, trial.outcome.family).fixed

@@ -1,5 +1,6 @@
 """Where a predicted power needs a second look."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,9 +11,11 @@ from ..estimators.estimator import Estimator
 from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import Caution, SwjaxError
-from ..trial.analysis import SMALL_SAMPLE, overridden, resolve
+from ..trial.analysis import SMALL_SAMPLE, as_fitted, overridden, resolve
 from ..trial.arrays import cluster_kinds
+from ..trial.correlations import Correlation
 from ..trial.design import Design, mean_size
+from .assumptions import unfitted_input
 from .planned_trial import PlannedTrial
 
 _BIAS_WORTH_A_WARNING = 0.1
@@ -107,6 +110,32 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     return [Caution(finding, remedy)] if widening >= _WIDENING_WORTH_A_WARNING else []
 
 
+def unfitted_parts(fitted: PlannedTrial) -> str:
+    """How the analysis that `fit` runs differs from the one that the usual formula assumes, if it does."""
+    options, name = fitted.forecast_options, unfitted_input(fitted.trial, {})
+    follows = options.followed and (options.working or options.structure).cohort
+    return " and ".join(
+        [f"has no parameter for {name}"] * bool(name) + ["knows who stays in the open cohort"] * follows
+    )
+
+
+def _unfitted_cautions(planned: PlannedTrial) -> list[Caution]:
+    trial, given = planned.trial, planned.analysis.working
+    assumes_truth = given is None and unfitted_input(trial, {})
+    if planned.as_fitted or isinstance(given, Correlation) or not (assumes_truth or trial.design.churn):
+        return []
+    fitted = replace(planned, analysis=as_fitted(planned.analysis))
+    if not (difference := unfitted_parts(fitted)):
+        return []
+    finding = f"This power assumes a model that fit does not have. The analysis that fit runs {difference}."
+    with suppress(SwjaxError):
+        finding += (
+            f" Its power is {fitted.power:.1%}, so this one may be too {('low', 'high')[fitted.power < planned.power]}."
+        )
+    named = f"Plan that analysis with working={trial.correlation.structure.name!r}, or simulate it."
+    return [Caution(finding, named if assumes_truth else "Simulate that analysis.")]
+
+
 def cautions(planned: PlannedTrial) -> list[Caution]:
     found = planned.forecast
     return [
@@ -114,4 +143,5 @@ def cautions(planned: PlannedTrial) -> list[Caution]:
         *bias_cautions(planned, found.effect, planned.true_effect, found.variance),
         *analysis_cautions(planned, found),
         *_size_cautions(planned),
+        *_unfitted_cautions(planned),
     ]

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 
 from ..core.hypothesis_tests.hypothesis import Hypothesis
@@ -13,7 +14,7 @@ from ..estimators.estimator import Estimator
 from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, overridden, resolve
+from ..trial.analysis import Analysis, AsFitted, overridden, resolve
 from ..trial.consistency import check_design_estimable
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial, check_trial, trial_arrays
@@ -28,8 +29,6 @@ class PlannedTrial:
     trial: Trial
     analysis: Analysis = field(default_factory=Analysis)
     both_tails: bool = False
-    as_fitted: bool = False
-    """Whether to predict what `fit` does with the people's own rows, which can differ from the usual formula."""
     varied: Ranges = field(default_factory=dict, hash=False)
     """The inputs that will take other values than the trial's."""
     counts: tuple[int, ...] | None = None
@@ -42,9 +41,14 @@ class PlannedTrial:
         object.__setattr__(self, "both_tails", bool(self.both_tails))
         if self.both_tails and self.hypothesis.side:
             raise SwjaxError("A one-sided test rejects in one tail alone. Leave out both_tails=, or alternative=.")
-        if self.as_fitted:
-            working = assumptions.fitted_working(self.trial, self.analysis)
-            object.__setattr__(self, "analysis", overridden(self.analysis, working=working))
+        if self.as_fitted and self.analysis.working is None and assumptions.unfitted_input(self.trial, self.varied):
+            object.__setattr__(
+                self, "analysis", overridden(self.analysis, working=self.trial.correlation.structure.name)
+            )
+
+    @property
+    def as_fitted(self) -> bool:
+        return isinstance(self.analysis, AsFitted)
 
     def with_trial(self, trial: Trial) -> "PlannedTrial":
         return replace(self, trial=trial)
@@ -78,6 +82,11 @@ class PlannedTrial:
     def true_effect(self) -> float:
         """The true value of the estimand."""
         return self.true_share * self.trial.outcome.effect
+
+    @property
+    def has_power(self) -> bool:
+        """Whether the alternative is true, so that a rejection is no error."""
+        return not self.hypothesis.holds_at(self.true_effect)
 
     @property
     def null_effect(self) -> float:
@@ -141,7 +150,7 @@ class PlannedTrial:
         return self.checked(kernels.one_forecast(self.forecast_options, *inputs))
 
     def checked(self, found: Forecast) -> Forecast:
-        if all(np.isfinite(part).all() for part in found if part is not None) and np.all(found.variance > 0):
+        if all(np.isfinite(part).all() for part in jax.tree.leaves(found)) and np.all(found.variance > 0):
             return found
         if self.forecast_options.working is not None and self.inputs.model.parameters is None:
             check_design_estimable(self.trial.design, self.forecast_options.working)

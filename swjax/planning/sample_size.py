@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -153,6 +154,10 @@ def coarse_step_notes(designs: ResizedDesigns) -> list[str]:
     return [f"exact proportions need multiples of {designs.clusters_per_copy} clusters; {finer} may need fewer"]
 
 
+def allowing_for(attrition: float, needed: int) -> int:
+    return math.ceil(round(needed / (1 - attrition), 9))
+
+
 def analysed_power(designs: ResizedDesigns, copies: int, size: int | None) -> Power:
     return power_of(at_worst(designs.planned.with_trial(designs.trial(copies, size))))
 
@@ -205,10 +210,7 @@ def sample_size(
     attrition = check_number("attrition", attrition, SHARE)
     copies, size = solve(designs, target, solve_for)
     analysed = analysed_power(designs, copies, size)
-
-    def inflated(number: int) -> int:
-        return math.ceil(round(number / (1 - attrition), 9))
-
+    inflated = partial(allowing_for, attrition)
     if size is not None:
         return SampleSize(designs.trial(copies, inflated(size)), analysed, target, attrition, planned.varied, ())
     recruited, needed = designs.trial(inflated(copies), None), analysed.trial.design.clusters

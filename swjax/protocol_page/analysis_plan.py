@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 from ..planning.planned_trial import PlannedTrial
 from ..plots.canvas import percent
-from ..trial.correlations import Correlation, fitted_structure
+from ..trial.correlations import fitted_structure
 from .assumptions import effect_text
 from .wording import named_values
 
 
-def analysis_sentences(planned: PlannedTrial) -> Iterator[str]:
+def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[str]:
     trial, given, estimator, test = planned.trial, planned.analysis.working, planned.estimator, planned.test
     outcome = trial.outcome
     yield f"The analysis will use {estimator.model_title}."
@@ -17,15 +17,15 @@ def analysis_sentences(planned: PlannedTrial) -> Iterator[str]:
     by_time = f"an effect for each exposure time, and the estimand is {estimator.mean.estimand_text(planned.terms)}"
     yield f"It has {'one constant effect of the intervention' if estimator.mean.constant else by_time}."
     working = trial.correlation.structure if given is None else fitted_structure("working", given)
-    yield f"The working correlation will be {working}{f', estimated by {estimator.title}' * bool(working.parameters)}."
-    if isinstance(given, Correlation) and working.parameters:
-        yield f"For the predicted power, the analysis assumes that {named_values(given.parameters)}."
+    yield estimator.correlation_sentence(working)
     if estimator.fixed:
         yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
     if estimator.nonnegative:
         yield "No variance component or autocorrelation is allowed to be negative."
+    if estimator.error.model_based and not test.resamples and getattr(outcome, "dispersion", 1) != 1:
+        yield "The dispersion will be estimated."
     side, margin, alpha = test.hypothesis
-    manner = test.promised_text(estimator.error.title)
+    manner = test.promised_text(estimator.error.title, clusters_known)
     yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
     if side or margin:
         yield f"It is to show that the effect {test.claim} the margin, which is {effect_text(outcome, margin)}."

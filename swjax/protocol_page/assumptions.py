@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ..planning.planned_trial import PlannedTrial
 from ..plots.canvas import percent
 from ..support.bridge import numpy_kernel
 from ..support.report import counted
@@ -73,7 +74,8 @@ def people_sentences(trial: Trial) -> Iterator[str]:
         )
 
 
-def outcome_sentences(outcome: Outcome, margin: float) -> Iterator[str]:
+def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
+    outcome = planned.trial.outcome
     control = numbers(outcome.control_mean) + (" in successive periods" if np.ndim(outcome.control_mean) else "")
     if isinstance(outcome, Continuous):
         yield f"The outcome is continuous, with a total standard deviation of {number(outcome.sd)}."
@@ -86,13 +88,17 @@ def outcome_sentences(outcome: Outcome, margin: float) -> Iterator[str]:
         )
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
-    verb = "is assumed to be" if margin or not outcome.effect else "to be detected is"
-    yield f"The effect {verb} {effect_text(outcome, outcome.effect)}."
-    if outcome.ramp is not None:
+    detected = outcome.effect and not planned.hypothesis.margin and planned.has_power
+    verb, name = "to be detected is" if detected else "is assumed to be", "effect"
+    if outcome.ramp or planned.true_share != 1:
+        yield f"The full effect is {effect_text(outcome, outcome.effect)}."
+        name = "average effect" if planned.estimator.mean.constant else "value of the estimand"
+    if outcome.ramp:
         yield (
             f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
             "on the scale of the analysis, and the last value lasts."
         )
+    yield f"The {name} {verb} {effect_text(outcome, planned.true_effect, with_means=name == 'effect')}."
     if isinstance(outcome, Continuous) and outcome.effect_sd:
         yield (
             f"The effect varies between clusters with a standard deviation of {number(outcome.effect_sd)}, and has a "
@@ -100,12 +106,12 @@ def outcome_sentences(outcome: Outcome, margin: float) -> Iterator[str]:
         )
 
 
-def effect_text(outcome: Outcome, effect: float) -> str:
+def effect_text(outcome: Outcome, effect: float, with_means: bool = True) -> str:
     ratio = RATIO_NAMES.get((outcome.family.name, outcome.link))
     if ratio is None:
         return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(effect)}"
     text = f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(effect))}"
-    if np.ndim(outcome.control_mean):
+    if np.ndim(outcome.control_mean) or not with_means:
         return text
     treated = float(_treated_mean(outcome.family, outcome.control_mean, effect))
     return f"{text}, which is a change from {number(outcome.control_mean)} to {number(treated)}"

@@ -32,11 +32,6 @@ class PageContents(NamedTuple):
         return self.predicted._planned
 
     @property
-    def has_power(self) -> bool:
-        """Whether the alternative is true, so that a rejection is no error."""
-        return not self.planned.hypothesis.holds_at(self.planned.true_effect)
-
-    @property
     def options(self) -> dict[str, Any]:
         """The arguments of `power` that give the prediction."""
         return {"analysis": self.planned.analysis, "both_tails": self.planned.both_tails}

@@ -14,7 +14,7 @@ from ..plots.curves import power_curve
 from ..support.errors import SwjaxError
 from ..support.markup import element, html_table, report_as_html
 from .contents import PageContents
-from .paragraph import CITATION, paragraphs
+from .paragraph import CITATION, caution_paragraphs, paragraphs
 from .sensitivity_tables import NOT_POSSIBLE, sensitivity_tables
 
 _STYLE = """
@@ -34,6 +34,7 @@ pre { white-space: pre-wrap; font-size: 0.8rem; padding: 0.7rem; border: 1px sol
 @page { margin: 20mm; }
 @media print { html { font-size: 10.5pt; } body { max-width: none; margin: 0; padding: 0; } img { max-width: 125mm; } }
 """
+_CAUTION = "border-left:4px solid #D55E00;padding-left:0.7rem"
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -105,11 +106,13 @@ def _simulation(contents: PageContents) -> Iterator[str]:
 def page_html(contents: PageContents, title: str, reproduction: str) -> str:
     canvas.require_matplotlib()
     sections = {
-        "Sample size": [element("p", text) for text in paragraphs(contents)],
-        "Cautions": [element("p", text) for text in contents.cautions],
+        "Sample size": [
+            *(element("p", text) for text in paragraphs(contents)),
+            *(element("p", text, _CAUTION) for text in caution_paragraphs(contents)),
+        ],
         "Design": _design(contents),
-        "Power": _power(contents) if contents.has_power else (),
-        "Sensitivity to the correlations": _sensitivity(contents) if contents.has_power else (),
+        "Power": _power(contents) if contents.planned.has_power else (),
+        "Sensitivity to the correlations": _sensitivity(contents) if contents.planned.has_power else (),
         "Simulation": _simulation(contents),
         "To reproduce this page": [element("pre", reproduction)],
         "Reference": [element("p", CITATION)],

@@ -12,11 +12,11 @@ from ..simulation.simulated_power import simulate_power
 from ..support.errors import SwjaxError, noting
 from ..support.markup import element
 from ..support.progress import progress_bar
-from ..trial.analysis import Analysis, overridden
+from ..trial.analysis import Analysis, as_fitted, overridden
 from ..trial.trial import Trial
 from .contents import PageContents, contents_of
 from .layout import page_html
-from .paragraph import CITATION, paragraphs
+from .paragraph import CITATION, caution_paragraphs, paragraphs
 from .script import python_script
 
 _TITLE = "Sample size and power"
@@ -36,7 +36,7 @@ class Protocol:
 
     _contents: PageContents
     _reproduction: str
-    _title: str = _TITLE
+    _title: str | None
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -45,8 +45,8 @@ class Protocol:
 
     @property
     def text(self) -> str:
-        """The sample size statement and its reference, as plain text."""
-        return "\n\n".join([*paragraphs(self._contents), CITATION])
+        """The sample size statement, any cautions and the reference, as plain text."""
+        return "\n\n".join([*paragraphs(self._contents), *caution_paragraphs(self._contents), CITATION])
 
     def save(self, path: FilePath) -> None:
         """Write the whole page as one HTML file, which needs no other file and no network.
@@ -57,7 +57,7 @@ class Protocol:
         destination = check_destination(path, (".html", ".htm"))
         # The plan's own warnings are on the page. Those about other values in its figures would mislead.
         with noting(quiet=True), progress_bar(None, "drawing"):
-            html = page_html(self._contents, self._title, self._reproduction)
+            html = page_html(self._contents, self._title or _TITLE, self._reproduction)
         with atomic_file(destination) as file:
             file.write(html.encode(errors="backslashreplace"))
 
@@ -100,7 +100,8 @@ def protocol(
 
     Args:
         trial: The trial.
-        analysis: The planned analysis. By default it is that of Li (2020).
+        analysis: The planned analysis. By default it is that of Li (2020). The power is that of the analysis
+            which `fit` runs, even where the usual formula of `power` assumes another.
         power: A target power. If it is given, `sample_size` sizes the trial first. If not, the trial stays as it is.
         solve_for: With `power`, whether to choose the "size" (the default) or the number of "clusters".
         attrition: With `power`, the share of them that is expected to be lost.
@@ -129,6 +130,6 @@ def protocol(
     search = given(power=power, solve_for=solve_for, attrition=attrition)
     simulation = given(replicates=replicates, seed=seed)
     with noting() as cautions:
-        contents = _calculate(trial, analysis, search, simulation)
+        contents = _calculate(trial, as_fitted(analysis), search, simulation)
     script = python_script(trial, analysis, search | simulation | given(title=title))
-    return Protocol(contents._replace(cautions=tuple(cautions)), script, title or _TITLE)
+    return Protocol(contents._replace(cautions=tuple(cautions)), script, title)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from .. import __version__
+from ..planning.sample_size import allowing_for
 from ..plots.canvas import percent
 from ..support.report import counted
 from ..trial.fields import input_name
@@ -18,14 +19,20 @@ CITATION = (
 )
 
 
+def _allowance(contents: PageContents) -> str:
+    loss, recruited = percent(contents.attrition), contents.recruited.design.clusters
+    if contents.solved_for != "clusters":
+        return f"The size stated above allows for the loss of {loss} of the people."
+    enough = allowing_for(contents.attrition, contents.predicted.trial.design.clusters)
+    balance = f", and {recruited:,} keep the balance between the sequences" * (recruited > enough)
+    return f"To allow for the loss of {loss} of the clusters, {enough:,} are needed{balance}."
+
+
 def _predicted(contents: PageContents) -> Iterator[str]:
     predicted, planned, trial = contents.predicted, contents.planned, contents.predicted.trial
     if contents.attrition:
-        lost = "clusters" if contents.solved_for == "clusters" else "people"
-        yield (
-            f"These numbers allow for the loss of {percent(contents.attrition)} of the {lost}: the power is for "
-            f"{counted(trial.design.clusters, 'cluster')} with {trial.people:,.0f} people in total."
-        )
+        yield f"The power is for {counted(trial.design.clusters, 'cluster')} with {trial.people:,.0f} people in total."
+        yield _allowance(contents)
     tested = "effect"
     if not math.isclose(predicted.expected_effect, predicted.true_effect, rel_tol=1e-3, abs_tol=1e-9):
         tested = "expected estimate"
@@ -71,18 +78,22 @@ def _choice(contents: PageContents) -> Iterator[str]:
         )
 
 
+def caution_paragraphs(contents: PageContents) -> list[str]:
+    return [f"Caution: {caution}" for caution in contents.cautions]
+
+
 def paragraphs(contents: PageContents) -> list[str]:
     recruited, assumed = contents.recruited, contents.predicted.trial
     parts = [
         [
             *design_sentences(recruited.design),
             *people_sentences(recruited),
-            *outcome_sentences(assumed.outcome, contents.planned.hypothesis.margin),
+            *outcome_sentences(contents.planned),
             correlation_sentence(assumed.correlation),
         ],
-        analysis_sentences(contents.planned),
+        analysis_sentences(contents.planned, not (contents.attrition and contents.solved_for == "clusters")),
         [
-            *(_predicted(contents) if contents.has_power else ()),
+            *(_predicted(contents) if contents.planned.has_power else ()),
             *_simulated(contents),
             *_choice(contents),
             f"The calculations were made with swjax {__version__}, which implements and extends the method of "

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 
-from ..planning.power import power
 from ..support.errors import SwjaxError
 from ..trial.fields import input_name
 from .contents import PageContents
@@ -20,7 +19,7 @@ def _cell(contents: PageContents, tau: float, **others: float) -> str:
     if "between_period" in assumed:  # It cannot sensibly stay as it is while tau moves, so its share of tau does.
         others["between_period"] = tau * others.pop("share", _share(assumed))
     try:
-        return f"{power(trial.replace(tau=tau, **others), **contents.options).power:.1%}"
+        return f"{contents.planned.with_trial(trial.replace(tau=tau, **others)).power:.1%}"
     except SwjaxError:
         return NOT_POSSIBLE
 

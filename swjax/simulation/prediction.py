@@ -5,10 +5,10 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..planning.assumptions import unfitted_input
+from ..planning.cautions import unfitted_parts
 from ..planning.planned_trial import PlannedTrial
 from ..support.errors import Caution, SwjaxError
-from ..trial.analysis import Analysis
+from ..trial.analysis import Analysis, as_fitted
 from ..trial.correlations import Correlation
 from ..trial.trial import Trial
 
@@ -26,17 +26,8 @@ class Predicted(NamedTuple):
     cautions: tuple[Caution, ...] = ()
 
 
-def _difference(fitted: PlannedTrial) -> str:
-    trial, differences = fitted.trial, []
-    if unfitted := unfitted_input(trial, {}):
-        differences.append(f"has no parameter for {unfitted}")
-    if fitted.forecast_options.followed:
-        differences.append("knows who stays in the open cohort")
-    return " and ".join(differences)
-
-
 def _note(fitted: PlannedTrial, formula: PlannedTrial) -> str:
-    if not (difference := _difference(fitted)):
+    if not (difference := unfitted_parts(fitted)):
         return ""
     note = f"is for the simulated analysis, which {difference}"
     with suppress(SwjaxError):  # The usual formula does not cover every analysis.
@@ -46,7 +37,7 @@ def _note(fitted: PlannedTrial, formula: PlannedTrial) -> str:
 
 
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
-    fitted = PlannedTrial(trial, analysis, as_fitted=True)
+    fitted = PlannedTrial(trial, as_fitted(analysis))
     hypothesis = fitted.hypothesis
     if fitted.share is not None and math.isclose(fitted.share * trial.outcome.effect, hypothesis.margin):
         _ = fitted.inputs  # This checks any fixed values, and needs no variance to be compiled.

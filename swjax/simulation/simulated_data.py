@@ -15,6 +15,7 @@ from ..core.sampling.trials import recruit
 from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
+from ..support.progress import progress_bar
 from ..trial.trial import Trial, check_trial, trial_arrays
 from .generating.population import outcome_unit, population_of, seed_key
 from .running.simulation import check_seed
@@ -35,6 +36,7 @@ _count_people = numpy_kernel(_count, work="small")
 _draw_people = numpy_kernel(_draw)
 
 
+@progress_bar(None, "drawing")
 def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     """Draw one trial, with the stated means and correlations on the scale of the outcome.
 

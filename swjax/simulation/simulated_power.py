@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ..files.writing import FilePath, check_destination, check_distinct, write_table
+from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
 from ..support.errors import warn
 from ..support.report import keeping_warnings
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
@@ -82,5 +82,5 @@ def simulate_power(
     result = simulated(trial, analysis, settings, keep_estimates=estimates is not None, **running)
     warn(*cautions(result))
     if estimates is not None:
-        write_table(result.estimates(), estimates)
+        write_finished_table(result.estimates(), estimates)
     return result

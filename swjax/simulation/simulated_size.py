@@ -11,7 +11,7 @@ from ..planning.planned_trial import PlannedTrial
 from ..planning.sample_size import SizedTrial, solve, start_search
 from ..support.errors import SwjaxError, warn
 from ..support.report import keeping_warnings, labelled, table
-from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, as_fitted, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
 from ..trial.trial import Trial
@@ -137,7 +137,7 @@ def simulate_sample_size(
     """
     analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
     settings = checked_settings(replicates, seed, dtype)
-    designs, target = start_search(PlannedTrial(trial, analysis, as_fitted=True), power, proportions)
+    designs, target = start_search(PlannedTrial(trial, as_fitted(analysis)), power, proportions)
     (copies, size), null_effect = solve(designs, target, solve_for), designs.planned.null_effect
     tried: dict[int, SimulatedPower] = {}
     run = partial(simulated, analysis=analysis, settings=settings, client=client, progress=progress)

@@ -12,7 +12,7 @@ import pandas as pd
 from ..core.fitting.methods import METHODS
 from ..estimators.estimator import ESTIMATORS
 from ..files.scenarios import Scenario, read_scenarios
-from ..files.writing import FilePath, check_destination, check_distinct, write_table
+from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import keeping_warnings
 from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
@@ -206,8 +206,8 @@ def sweep(
     results = [replace(result, warnings=tuple(cautions(result))) for result in results]
     table = sweep_table([(row.place, row.labels, result) for row, result in zip(rows, results, strict=True)])
     if output is not None:
-        write_table(table, output)
+        write_finished_table(table, output)
     if estimates is not None:
-        write_table(_all_estimates(rows, results), estimates)
+        write_finished_table(_all_estimates(rows, results), estimates)
     _warn_of(rows, results)
     return table

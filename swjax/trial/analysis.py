@@ -168,6 +168,18 @@ class Analysis:
         return f"Analysis({', '.join(f'{name}={getattr(self, name)!r}' for name in changed_fields(self))})"
 
 
+class AsFitted(Analysis):
+    """An analysis that is planned just as `fit` runs it, where the usual formula assumes something else.
+
+    It estimates the values of its working structure, has no parameter that `fit` lacks, and follows an open cohort.
+    """
+
+
+def as_fitted(analysis: Analysis) -> AsFitted:
+    working: Any = analysis.working and fitted_structure("working", analysis.working).name
+    return AsFitted(**vars(analysis) | {"working": working})
+
+
 class Resolved(NamedTuple):
     estimator: Estimator
     test: Test

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError
-from .design import MOST_PERIODS, Design
+from .design import MOST_PERIODS, Design, check_cells
 
 MOST_CLUSTERS = 1_000_000
 
@@ -30,6 +30,11 @@ def _two_counts(name: str, counts: Any) -> list[int]:
 
 def _length(name: str, periods: int, least: int) -> int:
     return check_whole(name, periods, least, MOST_PERIODS)
+
+
+def _repeated(sequences: Floats, counts: list[int]) -> Floats:
+    check_cells(sum(counts), sequences.shape[1])
+    return np.repeat(sequences, counts, axis=0)
 
 
 def _switching(since: Any, transition: int) -> Floats:
@@ -72,7 +77,7 @@ def stepped_wedge(
     crossing = baseline + length * np.arange(len(counts))
     since = np.arange(baseline + length * len(counts))[None] - crossing[:, None]
     sequences = _switching(since, _length("transition", transition, 0))
-    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
 def parallel(
@@ -106,7 +111,7 @@ def parallel(
     sequences = np.zeros((2, baseline + _length("periods", periods, 1)))
     sequences[1, baseline:] = 1
     counts = _two_counts("clusters_per_arm", clusters_per_arm)
-    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
 def crossover(
@@ -136,7 +141,7 @@ def crossover(
     """
     sequences = (np.arange(2)[:, None] + np.arange(_length("periods", periods, 2))) % 2
     counts = _two_counts("clusters_per_sequence", clusters_per_sequence)
-    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
 
 
 def staircase(
@@ -173,4 +178,4 @@ def staircase(
     end = transition + _length("after", after, 1)
     since = np.arange(len(counts) - 1 + before + end)[None] - before - np.arange(len(counts))[:, None]
     sequences = np.where((since >= -before) & (since < end), _switching(since, transition), np.nan)
-    return Design(np.repeat(sequences, counts, axis=0), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)

@@ -11,6 +11,7 @@ from .correlations import Correlation
 from .design import Design
 from .outcomes import Outcome, effect_variation
 
+_MOST_PAIRS_OF_CELLS = 100_000_000
 assessment = numpy_kernel(validity, static=2, work="small")
 
 
@@ -70,7 +71,8 @@ def check_estimable(structure: Structure, *, same_period: bool, across_periods: 
     if structure.parameters and not (same_period or (across_periods and len(structure.parameters) == 1)):
         raise SwjaxError(
             f"No cluster has two people in one period, so tau cannot be estimated under {structure}. Analyse with "
-            "exchangeable or independence, or, if each row sums up several people, give their number as trials=."
+            "exchangeable or independence, or, if each row sums up several people, give their number as trials= "
+            "(for binary events) or people= (for means)."
         )
 
 
@@ -80,6 +82,12 @@ def check_design_estimable(design: Design, structure: Structure) -> None:
 
 
 def check_values(design: Design, correlation: Correlation, outcome: Outcome, arrays: TrialArrays) -> None:
+    kinds, periods = arrays.plan.size.shape
+    if outcome.family.name == "binomial" and kinds * periods**2 > _MOST_PAIRS_OF_CELLS:
+        raise SwjaxError(
+            f"{kinds:,} kinds of cluster over {periods} periods would take too much memory with a binary outcome. "
+            "Merge periods, or give one mean size with size_cv=."
+        )
     found: Validity = assessment(correlation.structure, outcome.family, arrays)
     if not found.margin > 0:
         raise SwjaxError(_outside_region(design, correlation))

@@ -12,6 +12,7 @@ from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, che
 from ..support.errors import SwjaxError
 
 MOST_PERIODS = 200
+_MOST_CELLS = 20_000_000
 
 
 def contrasts_treatment(schedule: Floats, present: NDArray[np.bool_]) -> NDArray[np.bool_]:
@@ -119,6 +120,14 @@ def mean_size(design: Design) -> float:
     return float(np.mean(design.size if np.ndim(design.size) == 1 else design.size[design.measured]))
 
 
+def check_cells(clusters: int, periods: int) -> None:
+    if clusters * periods > _MOST_CELLS:
+        raise SwjaxError(
+            f"{clusters:,} clusters over {periods} periods would take too much memory and time: the limit is "
+            f"{_MOST_CELLS:,} cluster-periods. Merge periods. To plan for more clusters, use power_grid(clusters=)."
+        )
+
+
 def _checked_schedule(given: Any) -> Floats:
     schedule = as_floats("schedule", given)
     if schedule.ndim != 2 or not schedule.size:
@@ -130,6 +139,7 @@ def _checked_schedule(given: Any) -> Floats:
         raise SwjaxError(
             f"schedule has {schedule.shape[1]} periods, and the limit is {MOST_PERIODS}. Are its rows clusters?"
         )
+    check_cells(*schedule.shape)
     for cluster, period in np.argwhere((schedule < 0) | (schedule > 1))[:1]:
         raise SwjaxError(
             f"schedule has {schedule[cluster, period]:g} for cluster {cluster + 1} in period {period + 1}. "

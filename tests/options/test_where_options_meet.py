@@ -80,7 +80,8 @@ def test_a_small_step_near_the_edge_is_not_convergence(x64):
         groups, held = core.complete_groups(y, schedule), {"between_period": 0.05}
         return core.fit_groups(groups, structure, fixed=held, start=start, tolerance=1e-5).correlation[0]
 
-    assert tau(edge) == approx(tau(jnp.array([0.06, 0.05])), abs=1e-5) == approx(0.06, abs=0.006)
+    from_inside = float(tau(jnp.array([0.06, 0.05])))
+    assert float(tau(edge)) == approx(from_inside, abs=1e-5) and from_inside == approx(0.06, abs=0.006)
 
 
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")

@@ -14,6 +14,7 @@ from swjax import core
 from swjax.core.planning.forecast import forecast
 from swjax.planning import allocation_search
 from swjax.planning.planned_trial import PlannedTrial
+from swjax.trial.analysis import as_fitted
 
 VERBS = {
     "power": {},
@@ -99,7 +100,7 @@ def test_huge_clusters_with_dropout_keep_their_precision():
 def test_the_core_needs_no_implicit_promotion(dtype, x64):
     design = sw.stepped_wedge([2, 2], size=9, dropout=0.1, churn=0.2, size_cv=0.3)
     trial = sw.Trial(design, sw.BlockExchangeable(0.1, 0.05, 0.3), sw.Continuous(0.3, ramp=(0.5, 1), effect_sd=0.1))
-    planned = PlannedTrial(trial, sw.Analysis.small_sample(working="exchangeable", fixed={"tau": 0.1}), as_fitted=True)
+    planned = PlannedTrial(trial, as_fitted(sw.Analysis.small_sample(working="exchangeable", fixed={"tau": 0.1})))
     inputs = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, planned.inputs)
 
     def answers(trial, model):

@@ -38,9 +38,10 @@ def quasi_least_squares(
 
 
 RESTRICTED_LIKELIHOOD = Method(restricted_update, False, restricted_likelihood)
-METHODS = {
+OWN_METHODS = {
     "maqls": Method(quasi_least_squares, True),
     "qls": Method(quasi_least_squares, False),
     "reml": RESTRICTED_LIKELIHOOD,
 }
-"""By name."""
+METHODS = dict(OWN_METHODS)
+"""By name. A user may add to it."""

@@ -16,7 +16,7 @@ SMALLEST_MARGIN = 1e-3
 
 _TINY = 1e-12
 _ROOMY = 0.5  # A start whose eigenvalues are all above this is as good as any.
-_DISTANCES = [2.0**power for power in sorted(range(-12, 9), key=abs)]
+_DISTANCES = [2.0**power for power in sorted(range(-12, 15), key=abs)]
 _SMALLEST_TIMED_RATE = 1e-6
 _LONGEST_DECAY_STEP = 0.3
 _SHORTEST_DECAY_STEP = 1e-3

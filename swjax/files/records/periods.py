@@ -76,7 +76,9 @@ def order_periods(
         )
     if times is not None:
         _check_times(labels, times)
-    return Periods(codes, plain_labels(labels), times, spacings, calendar(spacings, len(order)), stated)
+    # True times say where a period is missing, whatever the labels. Those in days are months of unequal length.
+    clock = spacings if times is None else [Reading("date" if np.all(np.diff(times) >= 28) else "number", times)]
+    return Periods(codes, plain_labels(labels), times, spacings, calendar(clock, len(order)), stated)
 
 
 def _as_list(values: Any, option: str) -> list[Any]:

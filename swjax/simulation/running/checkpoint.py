@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from ...files.writing import FilePath, as_path, atomic_file
-from ...support.errors import SwjaxError
+from ...support.errors import SwjaxError, warn
 from . import checkpoint_format_1 as format_1
 from .batches import Findings, Span
 from .counts import Counts
@@ -82,6 +82,8 @@ class Checkpoint:
                     yield from _spans(stored, by_fingerprint)
                 else:
                     yield format_1.read_chunk(by_old_fingerprint[match[2]], int(match[3]), stored)
+            except SwjaxError:
+                raise
             except (KeyError, ValueError):
                 self.damaged.append(self.directory / match[0])
 
@@ -99,7 +101,8 @@ class Checkpoint:
         records, arrays = [], dict[str, np.ndarray]()
         for number, (span, (counts, estimates)) in enumerate(batch):
             where = {"simulation": self._fingerprints[span.simulation], "start": span.start, "stop": span.stop}
-            records.append(where | counts._asdict() | {"versions": sorted(counts.versions)})
+            made_by = {"versions": sorted(counts.versions), "users_method": span.simulation.users_method}
+            records.append(where | counts._asdict() | made_by)
             arrays |= {f"{number}.{name}": values for name, values in (estimates or {}).items()}
         simulation = batch[0][0].simulation
         arrays |= {
@@ -118,9 +121,20 @@ class Checkpoint:
             ) from None
 
 
+def _check_method(simulation: Simulation, stored: str | None) -> None:
+    entry = f"core.METHODS[{simulation.analysis.method!r}]"
+    if stored is None and simulation.users_method:
+        warn(f"The checkpoint does not record {entry}. If that has changed since, give another checkpoint=.")
+    elif stored not in (None, simulation.users_method):
+        raise SwjaxError(
+            f"The checkpoint was made with another {entry}, and has been left as it is. Give another checkpoint=."
+        )
+
+
 def _spans(stored: dict[str, np.ndarray], by_fingerprint: dict[str, Simulation]) -> Iterator[Saved]:
     for number, record in enumerate(json.loads(stored["spans"].item())):
         prefix = f"{number}."
         estimates = {name.removeprefix(prefix): values for name, values in stored.items() if name.startswith(prefix)}
         span = Span(by_fingerprint[record["simulation"]], record["start"], record["stop"])
+        _check_method(span.simulation, record.get("users_method"))
         yield span, Findings(_counts_from(record), estimates or None)

@@ -1,6 +1,6 @@
 """What fixes a simulation's results, and the checks that come before it runs."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Literal
 
@@ -31,6 +31,8 @@ class Simulation:
     replicates: int
     seed: int
     dtype: str
+    users_method: str = ""
+    """A digest of the method, if the user entered it in `core.METHODS`. Its name alone does not identify it."""
 
     @property
     def structure(self) -> Structure:
@@ -94,8 +96,9 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
     structure = truth if analysis.working is None else fitted_structure("working", analysis.working)
     check_working(truth, structure)
     check_design_estimable(trial.design, structure)
-    fitted = replace(analysis, working=structure.name, variance=_deciding_variance(trial, analysis))  # type: ignore[arg-type]
-    simulation = Simulation(trial, fitted, replicates, seed, dtype)
+    changed: dict[str, Any] = {"working": structure.name, "variance": _deciding_variance(trial, analysis)}
+    fitted = Analysis(**vars(analysis) | changed)
+    simulation = Simulation(trial, fitted, replicates, seed, dtype, resolve(fitted).estimator.users_method)
     _ = simulation.tests  # This checks the estimand and the degrees of freedom.
     return simulation
 

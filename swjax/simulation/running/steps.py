@@ -12,6 +12,7 @@ from ...core.model.mean import MeanModel
 from ...core.sampling.cohorts import TunedGenerator
 from ...core.sampling.trials import Generator
 from ...numpy_maths.rounding import padded
+from ...support.errors import SwjaxError
 from ...trial.outcomes import variance_scale
 from ...trial.trial import Trial, trial_arrays
 from ..generating.population import outcome_unit, population_of, suits_tuned_sampler
@@ -19,6 +20,7 @@ from .kernels import Steps
 from .shapes import check_size, padded_shape
 from .simulation import Simulation
 
+_MOST_OUTCOMES_DRAWN = 20_000_000
 _FEWEST_PARAMETERS_FOR_SERIES = 9
 _LARGEST_SHARE_FOR_SERIES = 0.4
 
@@ -73,4 +75,9 @@ def steps_of(simulation: Simulation, accelerated: bool) -> Steps:
 def check_runnable(simulation: Simulation) -> None:
     """After this, no call can fail on bad input."""
     check_size(simulation)
-    steps_of(simulation, False)
+    population = getattr(steps_of(simulation, False).generator, "population", None)
+    if population is not None and population.by_person and population.size.sum() > _MOST_OUTCOMES_DRAWN:
+        raise SwjaxError(
+            f"This trial must be drawn person by person, and {population.size.sum():,.0f} outcomes in each replicate "
+            "would take hours. Use smaller clusters: at such sizes, the power hardly changes with the size."
+        )
