@@ -14,6 +14,13 @@ from .cell_tables import cell_table, people_by_row
 from .engine import estimates_correlation
 from .terms import Terms
 
+_HEAD_COUNTS = {
+    "gaussian": "give their number as people=.",
+    "binomial": "give their number as trials=.",
+    "poisson": "give their number as people=, with the count and the time per person. A Poisson mixed model needs no "
+    "head count, but swjax does not fit one.",
+}
+
 
 def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
     people = cell_table(records, people_by_row(records))
@@ -23,6 +30,7 @@ def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
             same_period=people.max() > 1,
             across_periods=(people > 0).sum(axis=1).max() > 1,
             same_person=records.person is not None and records.person.max() + 1 < len(records.person),
+            if_summed=f" If each row sums up several people, {_HEAD_COUNTS[estimator.family.name]}",
         )
     _check_columns(records, terms, estimator.family)
 

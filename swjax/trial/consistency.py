@@ -57,8 +57,10 @@ def check_working(truth: Structure, working: Structure) -> None:
         )
 
 
-def check_estimable(structure: Structure, *, same_period: bool, across_periods: bool, same_person: bool) -> None:
-    """Whether the data hold the pairs of outcomes from which each correlation is estimated."""
+def check_estimable(
+    structure: Structure, *, same_period: bool, across_periods: bool, same_person: bool, if_summed: str = ""
+) -> None:
+    """Whether the data hold the pairs of outcomes that each correlation needs. `if_summed` is one more remedy."""
     if structure.cohort and not same_person:
         raise SwjaxError(
             f"Nobody is measured in two periods, so the cohort structure {structure} cannot be estimated. Use a "
@@ -71,8 +73,7 @@ def check_estimable(structure: Structure, *, same_period: bool, across_periods: 
     if structure.parameters and not (same_period or (across_periods and len(structure.parameters) == 1)):
         raise SwjaxError(
             f"No cluster has two people in one period, so tau cannot be estimated under {structure}. Analyse with "
-            "exchangeable or independence, or, if each row sums up several people, give their number as trials= "
-            "(for binary events) or people= (for means)."
+            f"exchangeable or independence.{if_summed}"
         )
 
 

@@ -213,3 +213,20 @@ def test_scenarios():
     mixed = table.assign(family=["gaussian", "binomial"], sd=[10, None], control_mean=[None, 0.3], effect=0.2)
     assert isinstance(read_scenarios(mixed)[1].trial.outcome, sw.Binary)
     assert read_scenarios(table.assign(sd=[1, None]))[1].trial.outcome.sd == 1
+
+
+def test_the_advice_for_summed_counts_is_one_that_poisson_takes():
+    wards = pd.read_csv(INPUTS / "ward_counts.csv")
+    options = {"family": "poisson", "person_time": "days", "correlation": "nested_exchangeable"}
+    with pytest.raises(SwjaxError, match=r"people=.*mixed model needs no head count") as refusal:
+        sw.fit(wards, **options)
+    assert "trials=" not in str(refusal.value)
+    each = wards.assign(n=30, y=wards["y"] / 30, days=wards["days"] / 30)
+    totals = sw.fit(wards, **options | {"correlation": "independence"})
+    assert sw.fit(each, people="n", **options | {"correlation": "independence"}).effect == pytest.approx(totals.effect)
+
+
+def test_a_coefficient_for_each_cluster_is_named_as_such():
+    data = pd.read_csv(INPUTS / "cluster_fixed_effects.csv").astype({"site": "category"})
+    with pytest.warns(SwjaxWarning, match=r"Each cluster has its own coefficient.*correlation='exchangeable'"):
+        sw.fit(data, correlation="independence", covariates="site")

@@ -130,6 +130,29 @@ def check_formula(row, trial, simulated):
         assert re.search(f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate", cautions)
 
 
+def check_page(row, trial, simulated):
+    """Each number of the statement against a separate call."""
+    page, design = sw.protocol(trial, analysis=row.analysis), trial.design
+    predicted = sw.power(trial, analysis=row.analysis)
+    effect = np.exp(predicted.true_effect) if trial.outcome.link != "identity" else predicted.true_effect
+    phrases = [
+        f"with {design.clusters} clusters and {design.periods} periods",
+        f"{trial.people:,.0f} people in total",
+        f"the predicted power is {simulated.predicted:.1%}",
+        f" of {effect:.4g}",
+        f"{'two' if row.hypothesis == 'two-sided' else 'one'}-sided {row.analysis.test} test at the 5% level",
+        "linear mixed model"
+        if row.method == "reml"
+        else f"working correlation will be {row.working.replace('_', ' ')}",
+        *(f"Caution: {caution}" for caution in page.warnings),
+    ]
+    if row.members != "churn":  # There `power` is for another analysis, and says so.
+        assert simulated.predicted == approx(predicted.power) and page.warnings == predicted.warnings
+        if row.analysis.test == "t":
+            phrases.append(f"about {predicted.dof:.1f} are" if row.analysis.dof else f"and {predicted.dof} degrees")
+    assert [phrase for phrase in phrases if phrase not in page.text] == []
+
+
 @pytest.mark.parametrize("row", TABLE)
 def test_a_row(row, monkeypatch):
     for seed in SEEDS:
@@ -139,7 +162,9 @@ def test_a_row(row, monkeypatch):
         if row.cell == 5 and fit is not None and fit.converged:
             check_dense(row, fit, data)
     check_held_values(row)
-    check_formula(row, *with_power(row))
+    trial, simulated = with_power(row)
+    check_formula(row, trial, simulated)
+    check_page(row, trial, simulated)
 
 
 @pytest.mark.parametrize("row", REFUSED_ROWS, ids=str)

@@ -121,3 +121,19 @@ def test_counts_that_disagree_with_their_masks_are_a_failure(x64):
     assert status(groups) <= core.Status.BOUNDARY
     assert status(groups._replace(masks=np.array([[True, False, True]]))) == core.Status.SINGULAR
     assert status(groups._replace(counts=groups.counts.at[0, 0, 2].set(0))) == core.Status.SINGULAR
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_true_times_give_one_estimand_whatever_the_labels():
+    times, average = [0, 3, 6, 12, 18], sw.Analysis(estimand="average", working="exchangeable")
+    data = sw.simulate(wedge(10, sw.Exchangeable(0.05)), seed=1)
+    relabelled = data.assign(period=data["period"].map(dict(enumerate(times, 1))))
+    fits = [sw.fit(each, analysis=average, period_times=times) for each in (data, relabelled)]
+    assert fits[0].effect == approx(fits[1].effect) and list(fits[0].coefficients) == approx(list(fits[1].coefficients))
+
+
+def test_an_effect_that_rests_on_one_cluster_draws_the_warning_in_planning():
+    trial = sw.Trial(sw.stepped_wedge([1, 5], size=20), sw.Exchangeable(0.05), sw.Continuous(0.5))
+    with pytest.warns(sw.SwjaxWarning) as caught:
+        sw.power(trial)
+    assert any("Cluster 1 has leverage 1" in str(each.message) for each in caught)

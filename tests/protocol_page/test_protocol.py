@@ -1,8 +1,10 @@
 import base64
 import dataclasses
 import html
+import io
 import re
 import shlex
+import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -12,6 +14,7 @@ from cases import AEP_FLAGS, aep
 import swjax as sw
 from swjax.cli import main
 from swjax.protocol_page.sensitivity_tables import sensitivity_tables
+from swjax.support import progress
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -119,7 +122,7 @@ def test_the_page_is_whole_and_its_program_makes_it_again():
     pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
     assert [ElementTree.fromstring(base64.b64decode(each)).tag[-3:] for each in pictures] == ["svg"] * 3
     assert "closed cohort of 25 people" in page
-    assert "the power is for 15 clusters with 330 people" in page
+    assert "The power is for 15 clusters with 330 people" in page
     for trial, rate in ((aep(), "power"), (aep(effect=0), "type I error")):
         assert f"the {rate} was {sw.simulate_power(trial, replicates=2000, seed=1).power:.1%}" in page
     exec(reproduction(page), {})
@@ -145,7 +148,7 @@ def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
         (
             "power --steps 2,2,2,2 --size 400,20,20,20,20,20,20,400 --correlation exchangeable --tau 0.02 --effect 0.3 "
             "--sensitivity",
-            ["<h2>Cautions</h2>", "--small-sample"],
+            ["Caution: With such unequal sizes", "--small-sample"],
         ),
         (f"size {AEP_FLAGS} --solve-for clusters --power 0.9", ["with 21 clusters", "target of 90%"]),
         (f"simulate {AEP_FLAGS} --replicates 2000", ["trials, the power was", "effect, the type I error was"]),
@@ -165,3 +168,69 @@ def test_the_commands_write_it(line, phrases):
 def test_an_option_is_never_ignored(options, message):
     with pytest.raises(sw.SwjaxError, match=message):
         sw.protocol(aep(), **options)
+
+
+def page_of(line):
+    assert main([*shlex.split(line), "--report", "plan.html"]) == 0
+    return html.unescape(saved())
+
+
+@pytest.mark.parametrize("unfitted", [{"individual_rho": 0.2}, {"effect_sd": 0.15}])
+def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys):
+    correlation = sw.ProportionalDecay(0.05, 0.9, unfitted.get("individual_rho"))
+    trial = sw.Trial(aep().design, correlation, sw.Continuous(0.3, effect_sd=unfitted.get("effect_sd", 0)))
+    fitted = f"{sw.power(trial, working='proportional_decay').power:.1%}"
+    with pytest.warns(sw.SwjaxWarning, match=f"model that fit does not have.*{next(iter(unfitted))}.*is {fitted}"):
+        assumed = f"{sw.power(trial).power:.1%}"
+    if "individual_rho" in unfitted:
+        assert (assumed, fitted) == ("83.0%", "72.6%")
+    flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in unfitted.items())
+    page = page_of(f"power --steps 5,5,5 --size 22 --tau 0.05 --rho 0.9 --effect 0.3 {flags}")
+    for text in (page, sw.protocol(trial).text):
+        assert f"the predicted power is {fitted}" in text and "working correlation will be proportional decay" in text
+    assert capsys.readouterr().out.startswith(f"Power {fitted}")
+
+
+def test_an_open_cohort_is_planned_as_it_is_fitted():
+    trial = aep(churn=0.5, rho=0.8, effect=0.2)
+    fitted = f"{sw.simulate_power(trial, replicates=64).predicted:.1%}"
+    with pytest.warns(sw.SwjaxWarning, match=f"knows who stays in the open cohort. Its power is {fitted}"):
+        assert f"{sw.power(trial).power:.1%}" != fitted
+    assert f"the predicted power is {fitted}" in sw.protocol(trial).text
+
+
+def test_the_allowance_for_lost_clusters():
+    page = page_of(
+        "size --steps 5,5,5 --size 15 --tau 0.03 --rho 0.2 --effect 0.325 --solve-for clusters --attrition 0.15"
+    )
+    assert "trial with 27 clusters" in page and "The power is for 21 clusters" in page
+    assert "15% of the clusters, 25 are needed, and 27 keep the balance" in page
+    assert "I - 2 degrees of freedom (the number of clusters minus 2)" in page
+
+
+def test_the_effect_to_be_detected_is_the_estimand():
+    trial = sw.Trial(sw.stepped_wedge([3] * 4, size=9), sw.Exchangeable(0.05), sw.Continuous(0.4, ramp=(0.3, 0.7, 1)))
+    text = sw.protocol(trial, analysis=sw.Analysis(estimand="average")).text
+    assert "estimand to be detected is a difference in means of 0.3." in text
+    assert "The full effect is a difference in means of 0.4." in text
+
+
+def test_a_mixed_model_is_stated_by_its_random_effects():
+    text = sw.protocol(aep(), analysis=sw.Analysis(method="reml", working="block_exchangeable")).text
+    assert "random effects for the cluster, the cluster-period and the person" in text
+    assert "working correlation" not in text
+
+
+def test_the_title_from_the_command_line(capsys):
+    assert "<h1>Exercise & dialysis</h1>" in page_of(f"power {AEP_FLAGS} --title 'Exercise & dialysis'")
+    assert main(["power", *AEP_FLAGS.split(), "--title", "Lost"]) == 2
+    assert "needs --report" in capsys.readouterr().err
+
+
+def test_a_slow_page_shows_progress_on_a_terminal(monkeypatch):
+    page, terminal = sw.protocol(aep()), io.StringIO()
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(sys, "stderr", terminal)
+    page.save("plan.html")
+    assert "drawing [00:" in terminal.getvalue()

@@ -20,6 +20,7 @@ from release.program_0_2 import stored_sweep
 from scipy import stats
 
 import swjax as sw
+from swjax import core
 from swjax.simulation.running import batches
 from swjax.simulation.running.fingerprints import fingerprint
 from swjax.simulation.running.simulation import simulation_of
@@ -217,3 +218,24 @@ def test_an_unfinished_checkpoint_of_format_2_resumes(tmp_path, calls):
     table, expected = stored_sweep("unfinished", checkpoint=folder), pd.read_csv(folder / "expected.csv")
     assert sorted(calls) == [(0, 1024), (1024, 2048), (2048, 2148)]
     assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-4)
+
+
+def test_a_changed_method_of_the_same_name_is_refused(tmp_path, monkeypatch):
+    def run(method):
+        monkeypatch.setitem(core.METHODS, "mine", method)
+        return sw.simulate_power(BINARY, method="mine", replicates=100, checkpoint=tmp_path).mean
+
+    first = run(core.METHODS["qls"])
+    with pytest.raises(sw.SwjaxError, match=r"made with another core.METHODS\['mine'\]"):
+        run(core.METHODS["maqls"])
+    assert run(core.METHODS["qls"]) == first
+
+
+def test_a_sweep_whose_output_cannot_be_written_is_not_lost(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (folder := tmp_path / "results").mkdir()
+    counting = batches.count
+    monkeypatch.setattr(batches, "count", lambda *given: shutil.rmtree(folder, True) or counting(*given))
+    with pytest.warns(sw.SwjaxWarning, match="saved as .*table.rescued"):
+        table = sw.sweep([aep()], replicates=100, seed=1, output=folder / "table.csv")
+    assert pd.read_csv(*tmp_path.glob("table.rescued-*.csv"))["power"].tolist() == table["power"].tolist()

@@ -54,7 +54,7 @@ def read_records(
     sheet: str | None = None,
 ) -> Records:
     """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
-    roles = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
+    roles: dict[str, Any] = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
     optional = {"individual": individual, "trials": trials, "person_time": person_time, "people": people}
     roles |= {role: name for role, name in (optional | {"outcome_sd": outcome_sd}).items() if name is not None}
     check_roles(roles, family)
