@@ -45,7 +45,7 @@ TESTS = {
 
 
 def random_trial(random: np.random.Generator, design: str, truth: str, outcome: str) -> sw.Trial:
-    """Sizes are equal, lognormal, or equal but for two giants. Events are common or rare."""
+    """Sizes are equal, lognormal, random, or equal but for two giants. Events are common or rare."""
     schedule = SCHEDULES[design]
     sizes, spread = np.full(len(schedule), random.choice([8.0, 30, 100])), random.choice([0, 0.3, 0.7, -1])
     if spread < 0:
@@ -57,12 +57,14 @@ def random_trial(random: np.random.Generator, design: str, truth: str, outcome: 
         "binary": sw.Binary(sign / 9, mean),
         "count": sw.Count(sign / 9, 3 * mean),
     }
-    return sw.Trial(sw.Design(schedule, sizes), TRUTHS[truth](random.choice([0.005, 0.02, 0.1])), outcomes[outcome])
+    size_cv = random.choice([0, 0, 0.4, 0.9]) * (spread == 0)
+    described = sw.Design(schedule, sizes, size_cv=size_cv)
+    return sw.Trial(described, TRUTHS[truth](random.choice([0.005, 0.02, 0.1])), outcomes[outcome])
 
 
-def scenarios(seed: int, kinds: slice) -> Iterator[tuple[dict[str, object], sw.Trial, sw.Analysis]]:
+def scenarios(seed: int) -> Iterator[tuple[dict[str, object], sw.Trial, sw.Analysis]]:
     """Each has the effect to which the formula gives the paper's test a power of 50%, 80% or 90%."""
-    for number, (design, truth, outcome, model) in list(enumerate(KINDS))[kinds]:
+    for number, (design, truth, outcome, model) in enumerate(KINDS):
         random = np.random.default_rng([seed, number])
         for _ in range(TRIALS_OF_A_KIND):
             trial, target = random_trial(random, design, truth, outcome), random.choice([0.5, 0.8, 0.8, 0.9])
@@ -98,7 +100,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=1)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sw.SwjaxWarning)  # The study measures what these warn of.
-    table = pd.DataFrame(labels | study(*described) for labels, *described in scenarios(arguments.seed, slice(None)))
+    table = pd.DataFrame(labels | study(*described) for labels, *described in scenarios(arguments.seed))
     if arguments.output:
         table.to_csv(arguments.output, index=False)
     summarise(table)

@@ -17,6 +17,11 @@ class StandardError(NamedTuple):
         return self.parts == (MODEL_BASED,)
 
     @property
+    def unbiased(self) -> bool:
+        """Whether its square is about right on average, under the true correlation."""
+        return self.parts in ((MODEL_BASED,), ("bc1",), ("bc3",))
+
+    @property
     def dof_flags(self) -> dict[str, bool]:
         return {name: name == self.parts[0] for name in VARIANCES}
 

@@ -15,14 +15,15 @@ from ..trial.analysis import SMALL_SAMPLE, as_fitted, overridden, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.correlations import Correlation
 from ..trial.design import Design, mean_size
+from .accuracy import ENOUGH_CLUSTERS, accuracy_cautions
 from .assumptions import unfitted_input
+from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 
 _BIAS_WORTH_A_WARNING = 0.1
 """As a share of the true value, or of the standard error if that is larger."""
 _WIDENING_WORTH_A_WARNING = 1.04
 """The small-sample interval, divided by the one with equal sizes."""
-_ENOUGH_CLUSTERS = 100
 
 
 def side_cautions(planned: PlannedTrial) -> list[Caution]:
@@ -79,7 +80,7 @@ def design_cautions(estimator: Estimator, test: Test, terms: MeanTerms, counts: 
 def _has_few_unequal(design: Design) -> bool:
     totals = design.cell_sizes.sum(axis=1)
     as_if_equal = totals.sum() ** 2 / np.sum(totals**2) / (1 + design.size_cv**2)
-    return bool(design.size_cv or np.ptp(design.cell_sizes[design.measured])) and as_if_equal < _ENOUGH_CLUSTERS
+    return bool(design.size_cv or np.ptp(design.cell_sizes[design.measured])) and as_if_equal < ENOUGH_CLUSTERS
 
 
 def _size_cautions(planned: PlannedTrial) -> list[Caution]:
@@ -88,26 +89,28 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     if not test.counts_clusters or test.resamples or planned.estimator.trusts_model or not _has_few_unequal(design):
         return []
 
-    def half_width(found: Forecast) -> float:
-        """Of the small-sample interval, in true standard errors."""
-        return float(safer.test_for(planned.clusters, found.dof).critical * found.error_ratio)
-
     # Without `nonnegative`, the estimate is the same as in the planned analysis.
     safer = replace(planned, analysis=overridden(analysis, **SMALL_SAMPLE | {"nonnegative": None}))
-    plan = safer.inputs.trial.plan
-    equal = {"size_cv": np.zeros(())} if design.size_cv else {"size": mean_size(design) * (plan.size > 0) * 1.0}
-    try:
-        widening = half_width(safer.forecast) / half_width(safer.forecast_for(safer.inputs.with_plan(**equal)))
-    except SwjaxError:  # A caution must not stand in the way of the answer.
+
+    def tested(inputs: ForecastArrays) -> tuple[Test, Any]:
+        """The small-sample test, and the ratio of its standard error to the true one."""
+        (dofs, ratios), error = planned.errors_for(inputs), safer.estimator.error
+        return safer.test_for(planned.clusters, float(dofs[error.parts[0]])), error.among(ratios)
+
+    measured = planned.inputs.trial.plan.size > 0
+    equal = {"size_cv": np.zeros(())} if design.size_cv else {"size": mean_size(design) * measured * 1.0}
+    (safe_test, ratio), (even_test, even_ratio) = tested(planned.inputs), tested(planned.inputs.with_plan(**equal))
+    if safe_test.critical * ratio < _WIDENING_WORTH_A_WARNING * even_test.critical * even_ratio:
         return []
+    power = planned.power_of(planned.forecast._replace(error_ratio=ratio), safe_test)
     finding = (
         f"With such unequal sizes, the {test.name} test{test.freedom} may reject a true null hypothesis too often."
     )
     remedy = (
-        f"Analysis.small_sample() allows for the sizes: it has {safer.test.dof:.3g} degrees of freedom here, and "
-        f"power {safer.power:.1%}."
+        f"Analysis.small_sample() allows for the sizes: it has {safe_test.dof:.3g} degrees of freedom here, and "
+        f"power {power:.1%}."
     )
-    return [Caution(finding, remedy)] if widening >= _WIDENING_WORTH_A_WARNING else []
+    return [Caution(finding, remedy)]
 
 
 def unfitted_parts(fitted: PlannedTrial) -> str:
@@ -137,11 +140,10 @@ def _unfitted_cautions(planned: PlannedTrial) -> list[Caution]:
 
 
 def cautions(planned: PlannedTrial) -> list[Caution]:
-    found = planned.forecast
-    return [
-        *side_cautions(planned),
-        *bias_cautions(planned, found.effect, planned.true_effect, found.variance),
-        *analysis_cautions(planned, found),
-        *_size_cautions(planned),
-        *_unfitted_cautions(planned),
-    ]
+    forecast = planned.forecast
+    found = side_cautions(planned) + bias_cautions(planned, forecast.effect, planned.true_effect, forecast.variance)
+    found += analysis_cautions(planned, forecast)
+    for finer in (_size_cautions, accuracy_cautions):
+        with suppress(SwjaxError):  # A caution must not stand in the way of the answer.
+            found += finer(planned)
+    return found + _unfitted_cautions(planned)

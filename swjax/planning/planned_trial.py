@@ -10,6 +10,7 @@ import numpy as np
 from ..core.hypothesis_tests.hypothesis import Hypothesis
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast
+from ..core.planning.mixed_model import every_error
 from ..estimators.estimator import Estimator
 from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
@@ -148,6 +149,12 @@ class PlannedTrial:
     def forecast_for(self, inputs: ForecastArrays) -> Forecast:
         numbers_per_point(inputs)
         return self.checked(kernels.one_forecast(self.forecast_options, *inputs))
+
+    def errors_for(self, inputs: ForecastArrays) -> tuple[dict[str, Any], dict[str, Any]]:
+        """By name, each sandwich's degrees of freedom, and each standard error's ratio to the true one."""
+        numbers_per_point(inputs)
+        options = self.forecast_options._replace(error=every_error, estimates_dof=False)
+        return self.checked(kernels.one_forecast(options, *inputs))[2:]  # type: ignore[return-value]
 
     def checked(self, found: Forecast) -> Forecast:
         if all(np.isfinite(part).all() for part in jax.tree.leaves(found)) and np.all(found.variance > 0):

@@ -127,7 +127,9 @@ def check_formula(row, trial, simulated):
     gap, cautions = simulated.power - predicted.power, " ".join(predicted.warnings)
     print(f"predicted {predicted.power:.3f}, simulated {simulated.power:.3f}, failed {simulated.failures}. {cautions}")
     if abs(gap) > 0.035 + 2 * simulated.mc_error:
-        assert re.search(f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate", cautions)
+        assert re.search(
+            f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate|true power is 0", cautions
+        )
 
 
 def check_page(row, trial, simulated):

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import sample
+from cases import aep, core_trial, sample
 from pytest import approx
 
 import swjax as sw
@@ -137,3 +137,32 @@ def test_an_effect_that_rests_on_one_cluster_draws_the_warning_in_planning():
     with pytest.warns(sw.SwjaxWarning) as caught:
         sw.power(trial)
     assert any("Cluster 1 has leverage 1" in str(each.message) for each in caught)
+
+
+GIANTS = sw.stepped_wedge([3] * 3, size=[30, 300, 28, 35, 25, 32, 500, 30, 27])
+
+
+@pytest.mark.parametrize(
+    ("trial", "analysis", "direction"),
+    [
+        (sw.Trial(GIANTS, sw.ExponentialDecay(0.01, 0.8), sw.Continuous(0.25)), sw.Analysis.small_sample(), "low"),
+        (wedge(20, sw.NestedExchangeable(0.05, 0.02), 0.36), sw.Analysis(variance="bc2"), "high"),
+        (
+            sw.Trial(sw.parallel(5, size=100), sw.Exchangeable(0.02), sw.Continuous(0.35)),
+            sw.Analysis(test="randomisation"),
+            "high",
+        ),
+    ],
+    ids=["giants", "bc2", "two arms"],
+)
+@pytest.mark.long
+def test_a_formula_that_is_far_off_says_in_which_direction(trial, analysis, direction):
+    with pytest.warns(sw.SwjaxWarning, match=f"may be too {direction} by.*Simulate"):
+        predicted = sw.power(trial, analysis=analysis).power
+    gap = sw.simulate_power(trial, analysis=analysis).power - predicted
+    assert (gap if direction == "low" else -gap) > 0.03
+
+
+def test_ordinary_trials_draw_no_such_caution():
+    for trial in (aep(), core_trial(), wedge(40, sw.NestedExchangeable(0.05, 0.025))):
+        assert sw.power(trial).warnings == sw.power(trial, analysis=sw.Analysis.small_sample()).warnings == ()

@@ -63,7 +63,9 @@ def test_the_randomisation_test_covers_the_true_effect():
     trial = GIANTS.replace(size=np.arange(20, 60, 5), effect=0.3)
     result = sw.simulate_power(trial, analysis=EXACT, replicates=4096)
     assert result.coverage() == approx(0.95, abs=0.01)
-    assert result.power == approx(result.predicted, abs=0.08)
+    with pytest.warns(sw.SwjaxWarning, match=r"may be too low.*power of a t test.*Simulate"):
+        assert sw.power(trial, analysis=EXACT).power == approx(result.predicted) == approx(0.707, abs=5e-4)
+    assert result.power == approx(0.779, abs=3 * result.mc_error)
 
 
 def test_the_randomisation_test_says_when_it_cannot_reject_or_is_not_exact():

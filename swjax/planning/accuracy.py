@@ -1,0 +1,105 @@
+"""How far the formula's power may be from the power that a simulation would find.
+
+The formula takes the standard error to be right on average, and the correlation to be known. A noncentral t with the
+error's own mean and degrees of freedom removes the first assumption. The rest is allowed for on the probit scale, by
+constants that were fitted to simulations. `benchmarks/formula_gaps.py` checks them on other trials.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import nctdtr, ndtr, ndtri
+
+from ..core.model.families import GAUSSIAN
+from ..support.errors import Caution
+from ..trial.arrays import cluster_kinds
+from ..trial.consistency import assessment
+from .planned_trial import PlannedTrial
+
+_GAP_WORTH_A_WARNING = 0.033
+ENOUGH_CLUSTERS = 100
+_EVENTS_TOGETHER = 1.3
+_DOF_PER_CLUSTER = 0.75
+"""Of BC1, in a balanced design with equal sizes."""
+
+
+class ErrorLaw(NamedTuple):
+    """Of the planned standard error."""
+
+    dof: float
+    ratio: float
+    """The root of its mean square, over the true error."""
+
+
+def _unevenness(planned: PlannedTrial) -> float:
+    """The coefficient of variation of the cells' sizes."""
+    design = planned.trial.design
+    sizes = design.cell_sizes[design.measured]
+    return float(np.hypot(sizes.std() / sizes.mean(), design.size_cv))
+
+
+def _error_law(planned: PlannedTrial) -> ErrorLaw:
+    """Where the answer is plain, no kernel is compiled for it."""
+    error, counts, uneven = planned.estimator.error, planned.trial.design.clusters_per_sequence, _unevenness(planned)
+    regular = planned.is_plain and planned.estimator.mean.constant and max(counts) <= 1.5 * min(counts)
+    if regular and planned.forecast_options.working is None and error.unbiased:
+        as_if_equal = planned.clusters / (1 + uneven**2)
+        if not uneven or as_if_equal >= ENOUGH_CLUSTERS:
+            return ErrorLaw(_DOF_PER_CLUSTER * as_if_equal, 1)
+    dofs, ratios = planned.errors_for(planned.inputs)
+    return ErrorLaw(float(dofs.get(error.parts[0], dofs["bc1"])), float(error.among(ratios)))
+
+
+def _finer_power(planned: PlannedTrial, law: ErrorLaw) -> float:
+    shift = planned.hypothesis.distance(planned.expected_effect) / planned.variance**0.5
+    shifts = np.array([shift, -shift][: 1 + planned.both_tails])
+    tails = 1 - nctdtr(law.dof, shifts, planned.test.critical * law.ratio)
+    return float(np.where(np.isnan(tails), shifts > 0, tails).sum())  # Far out, it may not be computed.
+
+
+def _events(planned: PlannedTrial) -> tuple[float, float]:
+    """How much the treatment changes the scale of the outcome, and the chance that some coefficient has no events."""
+    trial, design, family = planned.trial, planned.trial.design, planned.trial.outcome.family
+    if family == GAUSSIAN:
+        return 0, 0
+    kinds = cluster_kinds(design)
+    cells = assessment(trial.correlation.structure, family, planned.inputs.trial).means
+    means: Any = np.ma.masked_array(cells, ~design.measured[kinds.first])
+    change = np.ptp(np.ma.log(family.variance(means)), axis=0).max()
+    change = max(change, abs(trial.outcome.effect) * (family.link_name != "identity"))
+    rarer = np.minimum(means, 1 - means) if family.name == "binomial" else means
+    events = rarer * design.cell_sizes[kinds.first] * kinds.counts[:, None]
+    columns = planned.terms.columns > 0
+    expected = [events[cells].sum() for cells in (~columns.any(axis=2), *np.moveaxis(columns, 2, 0))]
+    if planned.terms.time_basis is None:
+        expected += events.sum(axis=0).compressed().tolist()
+    # Correlated events come together, which leaves more of the others empty.
+    return float(change), float(np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum())
+
+
+def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
+    """A randomisation test that cannot reject, and an effect on the wrong side, have cautions of their own."""
+    design, test = planned.trial.design, planned.test
+    if not planned.has_power or not test.can_reject(planned.terms, cluster_kinds(design).counts):
+        return []
+    law, uneven, (change, failures) = _error_law(planned), _unevenness(planned), _events(planned)
+    finer, predicted = ndtri(np.clip([_finer_power(planned, law), planned.power], 1e-9, 1 - 1e-9))
+    weaker, stronger = test.power_allowance(len(design.sequences), law.dof, uneven)
+    few = (0.35 + 0.7 * uneven + 0.4 * planned.estimator.error.model_based) / law.dof
+    stand_in = "it is the power of a t test"
+    ups = {"few clusters carry the information": few, "the effect is large": 0.15 * change, stand_in: stronger}
+    downs = {"the sizes are left to chance": 0.8 * design.size_cv**2 / law.dof, stand_in: weaker}
+    most, least = ndtr(finer + sum(ups.values())), ndtr(finer - sum(downs.values())) * max(1 - failures, 0)
+    ups["the standard error is uncertain or too small"] = finer - predicted
+    downs |= {
+        "the standard error is too large": predicted - finer,
+        "events are so rare that fits can fail": 4 * failures,
+    }
+    doubts = {
+        direction: max(causes, key=causes.__getitem__)
+        for direction, gap, causes in (("high", planned.power - least, downs), ("low", most - planned.power, ups))
+        if gap > _GAP_WORTH_A_WARNING
+    }
+    because = " and ".join(dict.fromkeys(doubts.values()))
+    finding = f"This power may be too {' or too '.join(doubts)} by more than 3 points, because {because}."
+    return [Caution(finding, "Simulate the trial to check it.")] if doubts else []
