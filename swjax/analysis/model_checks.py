@@ -15,9 +15,9 @@ from .engine import estimates_correlation
 from .terms import Terms
 
 _HEAD_COUNTS = {
-    "gaussian": "give their number as people=.",
+    "gaussian": "give their number as people=, and their SD as outcome_sd=.",
     "binomial": "give their number as trials=.",
-    "poisson": "give their number as people=, with the count and the time per person. A Poisson mixed model needs no "
+    "poisson": "people= takes a mean count, but is then fitted under independence. A Poisson mixed model needs no "
     "head count, but swjax does not fit one.",
 }
 

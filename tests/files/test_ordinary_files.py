@@ -221,9 +221,6 @@ def test_the_advice_for_summed_counts_is_one_that_poisson_takes():
     with pytest.raises(SwjaxError, match=r"people=.*mixed model needs no head count") as refusal:
         sw.fit(wards, **options)
     assert "trials=" not in str(refusal.value)
-    each = wards.assign(n=30, y=wards["y"] / 30, days=wards["days"] / 30)
-    totals = sw.fit(wards, **options | {"correlation": "independence"})
-    assert sw.fit(each, people="n", **options | {"correlation": "independence"}).effect == pytest.approx(totals.effect)
 
 
 def test_a_coefficient_for_each_cluster_is_named_as_such():

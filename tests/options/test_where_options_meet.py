@@ -25,7 +25,8 @@ def test_a_simulation_with_a_held_value_leaves_its_start(dtype):
     run = {"analysis": sw.Analysis.small_sample(fixed=held), "replicates": 4096, "dtype": dtype}
     found, null = sw.simulate_power(trial, **run), sw.simulate_power(trial.replace(effect=0), **run)
     assert found.mean["tau"] == approx(0.06, abs=0.001) and found.sd["tau"] > 0.002 and not found.failures
-    assert (found.power, null.power) == approx((0.84, 0.046), abs=0.015)
+    assert (found.power, null.power) == approx((found.predicted, 0.042), abs=0.012)
+    assert [each.rejection_rate("bc1", "t") for each in (found, null)] == approx([0.84, 0.05], abs=0.012)
 
 
 def test_planning_with_a_held_value():

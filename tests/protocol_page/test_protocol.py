@@ -177,7 +177,7 @@ def page_of(line):
 
 @pytest.mark.parametrize("unfitted", [{"individual_rho": 0.2}, {"effect_sd": 0.15}])
 def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys):
-    correlation = sw.ProportionalDecay(0.05, 0.9, unfitted.get("individual_rho"))
+    correlation = sw.ProportionalDecay(0.05, 0.9, individual_rho=unfitted.get("individual_rho"))
     trial = sw.Trial(aep().design, correlation, sw.Continuous(0.3, effect_sd=unfitted.get("effect_sd", 0)))
     fitted = f"{sw.power(trial, working='proportional_decay').power:.1%}"
     with pytest.warns(sw.SwjaxWarning, match=f"model that fit does not have.*{next(iter(unfitted))}.*is {fitted}"):
