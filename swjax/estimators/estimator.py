@@ -8,6 +8,7 @@ import numpy as np
 
 from ..core.fitting.methods import METHODS, OWN_METHODS
 from ..core.fitting.problem import Equations, Method
+from ..core.fitting.sandwich import SANDWICHES, VARIANCES
 from ..core.fitting.solver import fixed_values
 from ..core.fitting.tuned import TunedFitter
 from ..core.model.families import Family
@@ -92,6 +93,12 @@ class Estimator:
     def adjusts_error(self) -> bool:
         """Whether its rule for the degrees of freedom changes the model-based error, which no other test can share."""
         return False
+
+    @property
+    def dof_flags(self) -> dict[str, bool]:
+        """As `conclude_effect` takes them."""
+        names = VARIANCES if self.trusts_model and self.dof_rule else SANDWICHES
+        return {name: name == self.error.parts[0] for name in names}
 
     @property
     def method(self) -> Method:

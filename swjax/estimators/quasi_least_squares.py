@@ -12,7 +12,7 @@ class QuasiLeastSquares(Estimator):
     titles: ClassVar = {"maqls": "matrix-adjusted quasi-least squares", "qls": "quasi-least squares"}
 
     def tuned_fitter(self) -> TunedFitter | None:
-        dof_of = self.error.dof_flags if self.dof_rule else None
+        dof_of = self.dof_flags if self.dof_rule else None
         plain = self.mean == MeanChoice() and not self.fixed and self.method.update is quasi_least_squares
         return (
             TunedFitter(self.method.options, self.nonnegative, dof_of)

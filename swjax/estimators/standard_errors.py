@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-from ..core.fitting.sandwich import AVERAGED, MODEL_BASED, VARIANCES, mean_of
+from ..core.fitting.sandwich import AVERAGED, MODEL_BASED, mean_of
 
 
 class StandardError(NamedTuple):
@@ -20,10 +20,6 @@ class StandardError(NamedTuple):
     def unbiased(self) -> bool:
         """Whether its square is about right on average, under the true correlation."""
         return self.parts in ((MODEL_BASED,), ("bc1",), ("bc3",))
-
-    @property
-    def dof_flags(self) -> dict[str, bool]:
-        return {name: name == self.parts[0] for name in VARIANCES}
 
     def among(self, errors: Mapping[str, Any]) -> Any:
         return mean_of(errors, self.parts)

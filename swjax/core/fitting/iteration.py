@@ -58,7 +58,7 @@ def starting_estimate(problem: Problem) -> Estimate:
 def fresh_memory(problem: Problem, estimate: Estimate) -> Memory:
     still, theta = jnp.zeros_like(estimate.alpha), estimate.theta
     shifts = jnp.zeros((len(problem.data.weight), *theta.shape), theta.dtype)
-    return Memory(still, estimate.gamma, still, shifts if problem.estimator.leverage_series else None)
+    return Memory(still, estimate.gamma, still, None if problem.estimator.leverage_series is None else shifts)
 
 
 def begin(problem: Problem, estimate: Estimate) -> State:

@@ -1,22 +1,15 @@
-"""Powers of Id - H_i, where H_i = O^-1 O_i is a cluster's leverage.
-
-The exact forms invert a matrix for each cluster. The series need none, but slow down as a leverage nears 1.
-"""
+"""Powers of Id - H_i, where H_i = O^-1 O_i is a cluster's leverage, by an inverse for each cluster."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from ..numerics.lanes import stored
 from ..numerics.linalg import cholesky, congruence, identity, inverse, matmul, matvec, transpose
-from .information import ClusterInformation, own_share, without_cluster
+from .information import ClusterInformation, without_cluster
 
 _ROOT_ITERATIONS = 24  # Enough for an eigenvalue of 1e-8, which grows fourfold each time.
-_CENTRE = 0.2  # The series are about this leverage, near the middle of those in ordinary trials.
-_MOST_TERMS = 80
 
 
 class Powers(NamedTuple):
@@ -51,15 +44,6 @@ def matrix_adjustment(information: ClusterInformation) -> Array:
         return first + once - 2 * matvec(ridged, matvec(ridge, once))
 
     return jax.vmap(shift)(information.own, information.score, information.weight)
-
-
-def _own_part(information: ClusterInformation, vectors: Array) -> Array:
-    return own_share(information.weight)[:, None] * information.times(vectors)
-
-
-def refined_adjustment(information: ClusterInformation, shifts: Array) -> Array:
-    """One step towards `matrix_adjustment`, which solves shift = O^-1 (U_i + O_i shift)."""
-    return (information.solve(information.score + _own_part(information, shifts)) - _CENTRE * shifts) / (1 - _CENTRE)
 
 
 def _inverse_powers(matrices: Array, vectors: Array) -> tuple[Array, Array]:
@@ -104,25 +88,3 @@ def exact_powers(information: ClusterInformation, contrast: Array) -> Powers:
     complements, reliance = jax.vmap(complement)(information.own, weight)
     root, full = (jax.vmap(matvec, (None, 0))(transpose(whiten), v) for v in _inverse_powers(complements, white))
     return Powers(root, full, reliance, jnp.ones(reliance.shape[1:], bool))
-
-
-def series_powers(information: ClusterInformation, contrast: Array, tolerance: ArrayLike) -> Powers:
-    """The binomial series in (H_i - centre) / (1 - centre)."""
-    first = jnp.broadcast_to(matvec(information.bread, contrast)[None], information.score.shape)
-    units = jnp.sqrt(jnp.sum(information.total * identity(information.total), axis=0))[None]
-
-    def size(term: Array) -> Array:
-        return stored(stored(jnp.sum(stored(term * units) ** 2, axis=(0, 1))) ** 0.5)
-
-    small = tolerance * size(first)
-
-    def add(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        order, coefficient, term, root, full, active = carry
-        term = (information.solve(_own_part(information, term)) - _CENTRE * term) / (1 - _CENTRE)
-        term, coefficient = stored(jnp.where(active[None, None], term, 0)), coefficient * (1 - 0.5 / order)
-        return order + 1, coefficient, term, root + coefficient * term, full + term, size(term) > small
-
-    one = jnp.ones((), first.dtype)
-    start: tuple[Array, ...] = one, one, first, first, first, size(first) > 0
-    *_, root, full, active = jax.lax.while_loop(lambda carry: carry[-1].any() & (carry[0] <= _MOST_TERMS), add, start)
-    return Powers(root / (1 - _CENTRE) ** 0.5, full / (1 - _CENTRE), jnp.zeros_like(first[:, 0]), ~active)

@@ -1,24 +1,14 @@
 """The methods by which the correlation is estimated."""
 
 import jax.numpy as jnp
-from jax import Array
 
 from .equations import residual_dof
 from .information import ClusterInformation
-from .leverage import matrix_adjustment, refined_adjustment
+from .leverage import matrix_adjustment
+from .leverage_series import refined_adjustment
 from .problem import Estimate, Memory, Method, Problem
 from .reml import restricted_likelihood, restricted_update
 from .stages import stage_one_step, stage_two
-
-_SERIES_STEPS = 2
-
-
-def _shifts(information: ClusterInformation, carried: Array | None) -> Array:
-    if carried is None:
-        return matrix_adjustment(information)
-    for _ in range(_SERIES_STEPS):
-        carried = refined_adjustment(information, carried)
-    return carried
 
 
 def quasi_least_squares(
@@ -26,8 +16,11 @@ def quasi_least_squares(
 ) -> tuple[Estimate, Memory]:
     """The method's option says whether the residuals take the matrix adjustment."""
     estimator, region, (theta, alpha, gamma, _) = problem.estimator, problem.region, estimate
-    shifts = _shifts(information, memory.shifts)
-    memory = memory._replace(shifts=None if memory.shifts is None else shifts)
+    if memory.shifts is None or estimator.leverage_series is None:
+        shifts = matrix_adjustment(information)
+    else:
+        pulled = refined_adjustment(information, memory.shifts, estimator.leverage_series)
+        shifts, memory = information.solve(pulled), memory._replace(shifts=pulled)
     form, squares = problem.residual_sums(theta, jnp.where(estimator.method.options, shifts, 0))
     if estimator.structure.parameters:
         alpha = stage_one_step(region, form, alpha, memory.alpha_step)

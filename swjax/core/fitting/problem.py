@@ -19,6 +19,7 @@ from ..numerics.lanes import pad_axes
 from .information import ClusterInformation
 from .inverses import Inverse, inverse_for
 from .inverses.interface import ResidualSums
+from .leverage_series import Series
 from .sandwich import DEFAULT_ZETA
 
 _STATIC = {"static": True}
@@ -42,7 +43,7 @@ class Memory(NamedTuple):
     """Stage two's root, before it is held to the valid region."""
     root_step: Array
     shifts: Array | None
-    """(I, p): the matrix adjustment, when it is found by a series."""
+    """(I, p): O times the matrix adjustment, when it is found by a series."""
 
 
 class Likelihood(NamedTuple):
@@ -100,8 +101,8 @@ class Equations:
     zeta: ArrayLike = DEFAULT_ZETA
     kenward_roger: ArrayLike = False
     """Whether a mixed model takes Kenward and Roger's covariance and degrees of freedom, and not Satterthwaite's."""
-    leverage_series: bool = field(default=False, metadata=_STATIC)
-    """Whether series replace an inverse for each cluster. Such a fit says whether they settled."""
+    leverage_series: Series | None = None
+    """If they are given, they replace an inverse a cluster. The fit says whether they settled."""
     exact_stage_two: bool = field(default=False, metadata=_STATIC)
     """Whether each pass follows stage two to its root, as derivatives need, and does not just step towards it."""
 
@@ -123,6 +124,8 @@ class Problem(NamedTuple):
     @property
     def region(self) -> Region:
         region = region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
+        if isinstance(self.data, Cells) and self.data.visitors is not None:
+            region = region._replace(extent=region.extent._replace(size=self.data.most_people))
         return region._replace(mixed=self.estimator.method.likelihood is not None)
 
     def information(self, theta: Array, parameters: Array) -> ClusterInformation:

@@ -17,7 +17,8 @@ from jax import Array
 
 from ..model.components import component_box, variance_components
 from ..model.families import GAUSSIAN
-from ..numerics.lanes import derivatives, weighted_sum
+from ..model.groups import Groups
+from ..numerics.lanes import derivatives, near, stored, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
 from .component_steps import chart_at
 from .equations import residual_dof
@@ -62,27 +63,45 @@ def _deviance(
     information: ClusterInformation,
     parameters_at: Callable[[Array], Array],
     point: Array,
+    exact: bool = True,
 ) -> _Deviance:
-    """At coefficients that solve their equations, and in the coordinates that `parameters_at` takes."""
+    """At coefficients that solve their equations, and in the coordinates that `parameters_at` takes.
+
+    Unless it is `exact`, the curvature of log|O| is left out. That is most of the work, and little of the curvature.
+    """
     if problem.estimator.family != GAUSSIAN:
         raise ValueError(f"REML is for the Gaussian family, not {problem.estimator.family.name}. Use MAQLS.")
-    form, bread = problem.residual_sums(theta).form, information.bread
+    bread, functions = information.bread, (problem.inverse.log_determinant, problem.residual_sums(theta).form)
+    log_determinant, form = (near(function, parameters_at(point)) for function in functions)
 
-    def parts(at: Array) -> tuple[Array, ...]:
+    def scalars(at: Array) -> tuple[Array, ...]:
         parameters = parameters_at(at)
-        moved = problem.information(theta, parameters)
-        score = weighted_sum(moved.weight, moved.score)
-        return problem.inverse.log_determinant(parameters), form(parameters), moved.total, score
+        return log_determinant(parameters), form(parameters)
 
-    (values, slopes), (_, curvatures) = derivatives(lambda at: derivatives(parts, at), point)
-    cluster, squares, total, score = map(_Series, values, slopes, curvatures)
-    turned = jax.vmap(matmul, (None, 0))(bread, total.slope)
+    def of_the_mean(at: Array) -> tuple[Array, ...]:
+        moved = problem.information(theta, parameters_at(at))
+        return moved.total, weighted_sum(moved.weight, moved.score)
+
+    def series(function: Callable[[Array], tuple[Array, ...]], order: int) -> list[_Series]:
+        if order == 1:
+            values, slopes = derivatives(function, point)
+            return [
+                _Series(value, slope, jnp.zeros_like(slope[:1, None]))
+                for value, slope in zip(values, slopes, strict=True)
+            ]
+        (values, slopes), (_, curvatures) = derivatives(lambda at: derivatives(function, at), point)
+        return [*map(_Series, values, slopes, curvatures)]
+
+    (cluster, squares), (total, score) = series(scalars, 2), series(of_the_mean, 1 + exact)
+    bending = cluster.curvature
+    if exact:
+        turned = jax.vmap(matmul, (None, 0))(bread, total.slope)
+        bending += jnp.sum(bread[None, None] * total.curvature, axis=(2, 3))
+        bending -= jnp.sum(turned[:, None] * jnp.swapaxes(turned, 1, 2)[None], axis=(2, 3))
     determinants = _Series(
         cluster.value + log_pivots(total.value, diagonal(total.value) > 0).sum(axis=0),
-        cluster.slope + jnp.sum(bread[None] * total.slope, axis=(1, 2)),
-        cluster.curvature
-        + jnp.sum(bread[None, None] * total.curvature, axis=(2, 3))
-        - jnp.sum(turned[:, None] * jnp.swapaxes(turned, 1, 2)[None], axis=(2, 3)),
+        cluster.slope + stored(jnp.sum(bread[None] * stored(total.slope), axis=(1, 2))),
+        bending,
     )
     slope = squares.slope / squares.value[None]
     curvature = (squares.curvature - 2 * congruence(score.slope, bread)) / squares.value[None, None]
@@ -96,7 +115,9 @@ def restricted_update(
     """One Newton step on the deviance, which keeps every variance component at 0 or above."""
     chart = chart_at(component_box(problem.region), estimate.gamma)
     place = chart.place(estimate.gamma)
-    deviance = _deviance(problem, estimate.theta, information, chart.parameters, place)
+    deviance = _deviance(
+        problem, estimate.theta, information, chart.parameters, place, isinstance(problem.data, Groups)
+    )
     if not len(place):
         return estimate._replace(dispersion=deviance.dispersion), memory
     # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.

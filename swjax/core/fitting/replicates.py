@@ -14,11 +14,14 @@ from jax.typing import ArrayLike, DTypeLike
 from ..model.cells import Cells
 from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean
+from ..model.regrouping import as_groups
 from ..model.structures import Structure
-from ..numerics.lanes import select, stored
+from ..numerics.lanes import in_blocks, select, stored
+from .inverses import fits_cells
 from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, starting_estimate, unfinished
 from .problem import Equations, Problem
 from .solution import EffectFit, conclude_effect
+from .status import Status
 
 
 def _split(problem: Problem, replicates: int) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
@@ -52,15 +55,19 @@ def _from_rows(rows: Array, like: Any) -> Any:
     )
 
 
-def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int) -> State:
+def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, count: Array | None = None) -> State:
     """Iterate a problem whose last axis is replicates, `lanes` of them at a time. The memory is not returned.
 
     A replicate that has finished gives its lane to the next one at once. Its result does not depend on its neighbours.
+    Only the first `count` are solved.
     """
     check_shapes(problem.groups)
     check_mean(problem.mean, problem.groups)
     start = begin(problem, starting_estimate(problem))
     replicates, dtype = len(start.status), start.estimate.theta.dtype
+
+    count = jnp.int32(replicates) if count is None else count.astype(jnp.int32)
+    start = start._replace(status=jnp.where(jnp.arange(replicates) < count, start.status, int(Status.SINGULAR)))
 
     def advanced(part: Problem, state: State) -> State:
         return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, state), state)
@@ -82,37 +89,33 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int) -> S
         part = rebuild(arrays)
         state = advanced(part, select(is_new, fresh._replace(memory=fresh_memory(part, fresh.estimate)), state))
         results = results.at[chosen].set(_as_rows(bare(state), dtype), mode="drop", unique_indices=True)
-        done = (chosen < replicates) & ~unfinished(state, MAX_ITERATIONS)
+        done = (chosen < count) & ~unfinished(state, MAX_ITERATIONS)
         return jnp.where(done, chosen.max() + jnp.cumsum(done, dtype=chosen.dtype), chosen), done, state, results
 
     first = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[..., :lanes]), start)
     carry = jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool), first, _as_rows(bare(start), dtype)
-    return _from_rows(jax.lax.while_loop(lambda c: c[0].min() < replicates, one_pass, carry)[-1], bare(start))
+    return _from_rows(jax.lax.while_loop(lambda c: c[0].min() < count, one_pass, carry)[-1], bare(start))
 
 
-def map_replicates(function: Callable[..., Any], problem: Problem, state: State, lanes: int, *labels: Array) -> Any:
+def map_replicates(
+    function: Callable[..., Any], problem: Problem, state: State, lanes: int, count: Array | None, *labels: Array
+) -> Any:
     """`function(problem, state, *labels)` of solved replicates, `lanes` of them at a time. A label is (replicates,)."""
-    replicates = len(state.status)
-    if lanes >= replicates:
-        return function(problem, state, *labels)
-    varying, rebuild = _split(problem, replicates)
-    blocks = jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf.reshape(*leaf.shape[:-1], replicates // lanes, lanes), -2, 0),
-        (varying, state, *labels),
-    )
-    found = jax.lax.map(lambda block: function(rebuild(block[0]), *block[1:]), blocks)
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -2).reshape(*leaf.shape[1:-1], replicates), found)
+    varying, rebuild = _split(problem, len(state.status))
+    return in_blocks(lambda arrays, *rest: function(rebuild(arrays), *rest), (varying, state, *labels), lanes, count)
 
 
-def replicate_tolerance(like: Array) -> float:
+def replicate_tolerance(dtype: DTypeLike) -> float:
     """The last step's size. The error left is a tenth of that or less, and far below any Monte Carlo error."""
-    return 1e-5 if like.dtype == jnp.float64 else 1e-4
+    return 1e-5 if np.dtype(dtype) == np.float64 else 1e-4
 
 
-def fit_replicates(problem: Problem, dof_of: Mapping[str, ArrayLike], *, tolerance: ArrayLike, lanes: int) -> EffectFit:
+def fit_replicates(
+    problem: Problem, dof_of: Mapping[str, ArrayLike], *, tolerance: ArrayLike, lanes: int, count: Array | None = None
+) -> EffectFit:
     """The effect and its errors in each replicate."""
-    state = solve_replicates(problem, tolerance=tolerance, lanes=lanes)
-    return map_replicates(lambda part, end: conclude_effect(part, end, dof_of, tolerance), problem, state, lanes)
+    state = solve_replicates(problem, tolerance=tolerance, lanes=lanes, count=count)
+    return map_replicates(lambda part, end: conclude_effect(part, end, dof_of, tolerance), problem, state, lanes, count)
 
 
 class Fitter(NamedTuple):
@@ -127,9 +130,11 @@ class Fitter(NamedTuple):
     def structure(self) -> Structure:
         return self.equations.structure
 
-    def problem(self, data: Cells | Groups) -> Problem:
+    def problem(self, cells: Cells) -> Problem:
+        data = cells if fits_cells(self.structure) else as_groups(cells)
         mean = self.mean._replace(columns=self.mean.columns[data.cluster]) if isinstance(data, Groups) else self.mean
         return Problem(self.equations, data, jax.tree.map(lambda array: array[..., None], mean))
 
-    def fit(self, data: Cells | Groups, lanes: int) -> EffectFit:
-        return fit_replicates(self.problem(data), self.dof_of, tolerance=replicate_tolerance(data.mean), lanes=lanes)
+    def fit(self, cells: Cells, lanes: int, count: Array | None = None) -> EffectFit:
+        tolerance = replicate_tolerance(cells.mean.dtype)
+        return fit_replicates(self.problem(cells), self.dof_of, tolerance=tolerance, lanes=lanes, count=count)

@@ -12,7 +12,8 @@ from ..numerics.lanes import weighted_sum
 from ..numerics.linalg import matmul, matvec
 from .information import ClusterInformation
 from .iteration import State
-from .leverage import exact_powers, series_powers
+from .leverage import exact_powers
+from .leverage_series import series_powers
 from .problem import Problem
 from .sandwich import MODEL_BASED, by_name, chosen, influences, moments, score_weights, with_average
 
@@ -121,22 +122,26 @@ def conclude(problem: Problem, state: State) -> Solution:
 
 
 def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLike], tolerance: ArrayLike) -> EffectFit:
-    """`conclude` for the effect alone, on lanes. `dof_of` flags the variance whose degrees of freedom are wanted."""
+    """`conclude` for the effect alone, on lanes.
+
+    `dof_of` flags the variance whose degrees of freedom are wanted. Without an entry for the model-based one, a mixed
+    model's rule for them is not compiled.
+    """
     estimator, contrast, information = problem.estimator, problem.mean.contrast, _final_information(problem, state)
-    if estimator.leverage_series:
-        powers = series_powers(information, contrast, tolerance)
+    if estimator.leverage_series is not None:
+        powers = series_powers(information, contrast, estimator.leverage_series, tolerance)
     else:
         powers = exact_powers(information, contrast)
     weights = score_weights(information, contrast, powers, estimator.zeta)
     robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
-    likelihood = problem.likelihood(state.estimate, information)
+    likelihood = problem.likelihood(state.estimate, information) if MODEL_BASED in dof_of else None
     solved = matvec(likelihood.covariance if likelihood else information.bread, contrast)
     model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * solved, axis=0)
     dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
         errors={MODEL_BASED: jnp.sqrt(model_based), **by_name(jnp.sqrt(robust))},
-        dof=jnp.where(dof_of[MODEL_BASED], likelihood.dof(contrast) if likelihood else jnp.inf, dof),
+        dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=state.estimate.gamma,
         status=state.status,
         settled=powers.settled,

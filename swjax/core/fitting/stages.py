@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.region import Region
-from ..numerics.lanes import derivatives
+from ..numerics.lanes import derivatives, near
 from ..numerics.linalg import transpose
 from ..numerics.roots import follow_to_root
 from .inverses import Inverse
@@ -19,6 +19,7 @@ _STEPS_IN_A_PASS = 2
 
 def stage_one_step(region: Region, objective: Callable[[Array], Array], alpha: Array, previous: Array) -> Array:
     """alpha after one damped Newton step towards the minimum of sum r' R^-1(alpha) r~."""
+    objective = near(objective, alpha)
     slope, curvature = derivatives(lambda at: derivatives(objective, at)[1], alpha)
     # The step must not depend on the outcome's units.
     scale = 1 / jnp.abs(curvature[0, 0])
@@ -35,7 +36,7 @@ def stage_two(
 
     The root may be outside the region. Unless it must be `exact`, no loop ends on the data.
     """
-    step = partial(_stage_two_step, region, inverse, derivatives(inverse.trace_coefficients, alpha)[1])
+    step = partial(_stage_two_step, region, inverse, inverse.trace_slopes(alpha))
 
     def advance(_: Any, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         move = step(*carry)

@@ -228,7 +228,7 @@ class TunedFitter(NamedTuple):
     def structure(self) -> Structure:
         return PROPORTIONAL_DECAY
 
-    def fit(self, data: CohortStatistics, lanes: int) -> EffectFit:
+    def fit(self, data: CohortStatistics, lanes: int, count: None) -> EffectFit:
         return fit_tuned(data, tolerance=1e-7 if data.means.dtype == jnp.float64 else 1e-4, **self._asdict())
 
 

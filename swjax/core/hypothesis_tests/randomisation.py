@@ -9,6 +9,7 @@ and N_i as in `CellScores`, and O the information on the terms that were fitted,
 Each sum takes one entry a cluster from a table of clusters by sequences, so one fit serves every allocation.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -154,31 +155,31 @@ class Rerandomisation(NamedTuple):
         """The cluster that each row is dealt in each replicate."""
         return self.clusters[self._own(stream)].T
 
-    def shares(self, scores: CellScores, own: Array) -> Array:
+    def shares(self, scores: CellScores, own: Array, at_once: bool) -> Array:
         """(2, lanes): the p-value on each side, where each lane's allocation is the one numbered `own`."""
 
-        # Lane by lane, the allocations are the long axis, and one lane's sums stay in the cache.
+        # A CPU goes lane by lane: the allocations are then the long axis, and one lane's sums stay in the cache.
         def in_lane(lane: Array) -> Array:
             part = jax.tree.map(lambda array: jnp.take(array, lane, axis=-1, mode="clip"), scores)
             statistics = score_statistics(part, self.sequences, self.weights, self.allocations)
             return jax.vmap(lambda side: share_as_extreme(side, statistics[own[lane]], statistics, False))(self.sides)
 
-        return jax.lax.map(in_lane, jnp.arange(len(own))).T
+        return (jax.vmap(in_lane) if at_once else partial(jax.lax.map, in_lane))(jnp.arange(len(own))).T
 
-    def p_values(self, stream: Stream, problem: Problem, lanes: int) -> Array:
+    def p_values(self, stream: Stream, problem: Problem, lanes: int, count: Array | None) -> Array:
         """(2, replicates): of the margin, and of the true effect. NaN where the fit without treatment fails."""
         mean, dtype = problem.mean, self.offsets.dtype
         untreated = mean._replace(columns=mean.columns[:, :, :, :0], contrast=mean.contrast[: mean.time_parameters])
 
         def tested(part: Problem, state: State, own: Array) -> Array:
-            found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own)
+            found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own, stream.fixed_length)
             return jnp.where((state.status <= int(Status.BOUNDARY))[None], found, jnp.nan)
 
         def test_at(which: Array, p_values: Array) -> Array:
             offset = self.offsets[which][problem.groups.cluster][:, None, :, None]
             null = problem._replace(mean=untreated._replace(offset=offset))
-            state = solve_replicates(null, tolerance=replicate_tolerance(offset), lanes=lanes)
-            found = map_replicates(tested, null, state, lanes, self._own(stream))
+            state = solve_replicates(null, tolerance=replicate_tolerance(dtype), lanes=lanes, count=count)
+            found = map_replicates(tested, null, state, lanes, count, self._own(stream))
             return jnp.where(jnp.arange(2)[:, None] >= which, found, p_values)
 
         # Where the true effect is the margin, one fit serves both tests.

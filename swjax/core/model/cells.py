@@ -1,7 +1,10 @@
 """Trial data, reduced to cells.
 
-Where everybody in a cluster-period has the same mean, a few sums for each cell are all that most structures need.
-Periods are equally spaced. Arrays are (I, T), and one row stands for all clusters where they are alike.
+Where everybody in a cluster-period has the same mean, a few sums for each cell are all that a fit needs. Periods are
+equally spaced. Arrays are (I, T), and one row stands for all clusters where they are alike.
+
+A cohort has *members*, who may leave but do not return, and an open cohort also has *visitors*, who come once. What
+a fit needs of the members' past depends on its structure: it is an `Earlier`, a `Totals` or a `History`.
 """
 
 from typing import NamedTuple
@@ -10,20 +13,68 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.lanes import over_rows, pad_axes
+from ..numerics.lanes import over_rows, pad_axes, stored
+from ..numerics.linalg import matvec
 from .groups import Groups
 from .structures import period_lags
 
 
+class Sums(NamedTuple):
+    counts: Array
+    mean: Array
+    squares: Array
+    """About the mean."""
+
+    def standardised(self, centre: Array, scale: Array) -> "Sums":
+        """The same sums for (y - centre) * scale."""
+        return Sums(self.counts, (self.mean - centre) * scale, self.squares * scale**2)
+
+    def joined(self, other: "Sums", sign: int = 1) -> "Sums":
+        """With the other people, or without them if the sign is -1."""
+        counts, apart = self.counts + sign * other.counts, other.mean - self.mean
+        share = sign * other.counts / jnp.maximum(counts, 1)
+        squares = self.squares + sign * other.squares + share * self.counts * apart**2
+        return Sums(counts, *(jnp.where(counts > 0, part, 0) for part in (self.mean + share * apart, squares)))
+
+
 class Earlier(NamedTuple):
-    """The outcomes of a cell's people at their cluster's previous measured period. People may leave, not return."""
+    """The outcomes of a cell's members in their cluster's previous measured period."""
 
     mean: Array
     squares: Array
     products: Array
     """With the present outcomes, both about their means."""
-    gap: Array | None
-    """Whole periods since then; 0 in a cluster's first cell and where it is not measured. None if all cells are."""
+
+    def standardised(self, centre: Array, scale: Array, gap: Array | None) -> "Earlier":
+        before = previous(scale, gap)
+        mean = (self.mean - previous(centre, gap)) * before
+        return Earlier(mean, self.squares * before**2, self.products * before * scale)
+
+
+class Totals(Earlier):
+    """The same of each member's total over all earlier periods. It serves where all periods have one scale."""
+
+    def standardised(self, centre: Array, scale: Array, gap: Array | None) -> Earlier:
+        return Earlier(
+            self.mean * scale - before_now(centre * scale), self.squares * scale**2, self.products * scale**2
+        )
+
+
+class History(NamedTuple):
+    """All outcomes of each cell's members, which give their `Totals` under any scales."""
+
+    mean: Array
+    """(I, T, T), or (I, 1, T) if nobody leaves."""
+    scatter: Array
+    """(I, T, T, T), or (I, 1, T, T)."""
+
+    def standardised(self, centre: Array, scale: Array, gap: Array | None) -> Earlier:
+        periods = scale.shape[1]
+        past = stored(jnp.where(pad_axes(jnp.tri(periods, k=-1, dtype=bool)[None], scale.ndim + 1), scale[:, None], 0))
+        now = jnp.where(pad_axes(jnp.eye(periods, dtype=bool)[None], scale.ndim + 1), scale[:, None], 0)
+        pulled = stored(jnp.sum(self.scatter * past[:, :, None], axis=3))
+        parts = past * (self.mean - centre[:, None]), past * pulled, now * pulled
+        return Earlier(*(stored(jnp.where(scale > 0, stored(part).sum(axis=2), 0)) for part in parts))
 
 
 class Cells(NamedTuple):
@@ -33,8 +84,23 @@ class Cells(NamedTuple):
     """About the cell's mean."""
     weight: Array
     """(I,): how many such clusters there are. 0 leaves one out."""
-    earlier: Earlier | None = None
+    earlier: Earlier | History | None = None
     """For cohorts."""
+    gap: Array | None = None
+    """For cohorts that are not measured throughout: whole periods since the cluster was last measured.
+
+    It is 0 in a cluster's first cell, and -1 where it is not measured. It is the same in all lanes.
+    """
+    visitors: Sums | None = None
+    """They are in the first three fields too."""
+
+    @property
+    def everybody(self) -> Sums:
+        return Sums(self.counts, self.mean, self.squares)
+
+    @property
+    def members(self) -> Sums:
+        return self.everybody if self.visitors is None else self.everybody.joined(self.visitors, -1)
 
     @property
     def groups(self) -> Groups:
@@ -52,28 +118,43 @@ class Cells(NamedTuple):
             lags=pad_axes(period_lags(periods), self.mean.ndim),
         )
 
+    @property
+    def most_people(self) -> Array:
+        """In any cluster of an open cohort."""
+        assert self.visitors is not None
+        people = (self.counts - self.visitors.counts).max(axis=1) + self.visitors.counts.sum(axis=1)
+        return jnp.max(jnp.where(self.weight > 0, people, 0), axis=0)
+
     def standardised(self, centre: Array, scale: Array) -> "Cells":
         """The same sums for (y - centre) * scale."""
-        earlier = self.earlier
-        if earlier is not None:
-            before = previous(scale, earlier.gap)
-            mean = (earlier.mean - previous(centre, earlier.gap)) * before
-            earlier = Earlier(mean, earlier.squares * before**2, earlier.products * before * scale, earlier.gap)
-        return self._replace(mean=(self.mean - centre) * scale, squares=self.squares * scale**2, earlier=earlier)
+        return self._replace(
+            **self.everybody.standardised(centre, scale)._asdict(),
+            earlier=self.earlier and self.earlier.standardised(centre, scale, self.gap),
+            visitors=self.visitors and self.visitors.standardised(centre, scale),
+        )
+
+
+def shifted(cells: Array, periods: int = 1) -> Array:
+    """Each cell's value so many periods before, and 0 where there is none."""
+    return jnp.pad(cells[:, :-periods], [(0, 0), (periods, 0)] + [(0, 0)] * (cells.ndim - 2))
+
+
+def before_now(cells: Array) -> Array:
+    """The sum of each cell's earlier cells."""
+    earlier = pad_axes(jnp.tri(cells.shape[1], k=-1, dtype=cells.dtype), cells.ndim)
+    return jax.vmap(matvec, (None, 0))(earlier, cells)
 
 
 def _moved(values: Array, by: Array) -> Array:
     """values[i, t + by[i, t]], and 0 where `by` is 0."""
-    steps = by.reshape(by.shape[:2])  # Gaps are the same in all lanes.
+    steps = by.reshape(by.shape[:2])
     moved = over_rows(lambda row, step: row[jnp.arange(len(step), dtype=step.dtype) + step], values, steps)
-    return jnp.where(by != 0, moved, 0)
+    return jnp.where(pad_axes(steps, moved.ndim) != 0, moved, 0)
 
 
 def previous(values: Array, gap: Array | None) -> Array:
     """Each cell's value in its cluster's previous measured period, or 0."""
-    if gap is None:
-        return jnp.concatenate([jnp.zeros_like(values[:, :1]), values[:, :-1]], axis=1)
-    return _moved(values, -gap)
+    return shifted(values) if gap is None else _moved(values, -jnp.maximum(gap, 0))
 
 
 def following(values: Array, gap: Array | None) -> Array:
@@ -82,4 +163,4 @@ def following(values: Array, gap: Array | None) -> Array:
         return jnp.concatenate([values[:, 1:], jnp.zeros_like(values[:, :1])], axis=1)
     period = pad_axes(jnp.arange(gap.shape[1], dtype=gap.dtype), gap.ndim - 1)
     ahead = jax.vmap(lambda row: jnp.max(jnp.where((period - row)[None] == period[:, None], row[None], 0), axis=1))
-    return _moved(values, ahead(gap))
+    return _moved(values, jnp.maximum(ahead(gap), 0))

@@ -5,13 +5,19 @@ share a value). Code indexes from the front and never looks at that axis. `jax.v
 first, and a CPU cannot vectorise the 5 x 5 matrices that are then left innermost.
 """
 
+import itertools
+import math
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+
+_LONGEST_SUM, _MOST_PARTS = 20, 4
 
 
 def floating(array: ArrayLike) -> Array:
@@ -35,10 +41,31 @@ def stored(array: Array) -> Array:
     return jax.lax.optimization_barrier(array)
 
 
+def sum_of_products(left: Array, right: Array, axis: int) -> Array:
+    """A CPU vectorises such a sum only if it is short enough to be written out, so a longer one goes in parts."""
+    length = max(left.shape[axis], right.shape[axis])
+    if not _LONGEST_SUM < length <= _MOST_PARTS * _LONGEST_SUM:
+        return stored(jnp.sum(left * right, axis=axis))
+    ends = np.linspace(0, length, 1 - (-length // _LONGEST_SUM)).astype(int).tolist()
+    first, *others = (
+        jnp.sum(
+            math.prod(x if x.shape[axis] == 1 else jax.lax.slice_in_dim(x, *part, axis=axis) for x in (left, right)),
+            axis=axis,
+        )
+        for part in itertools.pairwise(ends)
+    )
+    return stored(sum(others, first))
+
+
 def weighted_sum(weight: Array, values: Array) -> Array:
     """Sum over the first axis. `weight` is that axis and the lanes."""
     between = (1,) * (values.ndim - weight.ndim)
-    return stored(jnp.sum(weight.reshape(weight.shape[:1] + between + weight.shape[1:]) * stored(values), axis=0))
+    shaped = weight.reshape(weight.shape[:1] + between + weight.shape[1:])
+    return (
+        sum_of_products(shaped, stored(values), 0)
+        if weight.ndim > 1
+        else stored(jnp.sum(shaped * stored(values), axis=0))
+    )
 
 
 def over_rows(function: Callable[..., Any], *arrays: Array) -> Any:
@@ -59,6 +86,56 @@ def derivatives(function: Callable[[Array], Any], point: Array) -> tuple[Any, An
     return jax.vmap(along, out_axes=(None, 0))(basis)
 
 
+@dataclass(frozen=True)
+class Composed:
+    """`outer(parameters, inner(few(parameters)))`, where all the work is in a function of fewer numbers."""
+
+    few: Callable[[Array], Array]
+    inner: Callable[[Array], Any]
+    outer: Callable[[Array, Any], Array]
+
+    def __call__(self, parameters: Array) -> Array:
+        return self.outer(parameters, self.inner(self.few(parameters)))
+
+
+def near(function: Callable[[Array], Array], point: Array) -> Callable[[Array], Array]:
+    """A function with the same value and first two derivatives at the point, which may be cheaper to find."""
+    if not isinstance(function, Composed) or len(centre := function.few(point)) == len(point):
+        return function
+    (value, slope), (_, curvature) = derivatives(lambda at: derivatives(function.inner, at), centre)
+
+    def polynomial(few: Array) -> Any:
+        def along(series: Array, step: Array = few - centre) -> Array:
+            return jnp.sum(series * jnp.expand_dims(step, range(1, 1 + series.ndim - step.ndim)), axis=0)
+
+        return jax.tree.map(lambda a, b, c: a + along(b + along(c) / 2), value, slope, curvature)
+
+    return replace(function, inner=polynomial)
+
+
 def select(keep_new: Array, new: Any, old: Any) -> Any:
     """Choose between two pytrees lane by lane."""
     return jax.tree.map(lambda a, b: jnp.where(jnp.broadcast_to(keep_new, a.shape), a, b), new, old)
+
+
+def in_blocks(function: Callable[..., Any], arrays: tuple[Any, ...], lanes: int, count: Array | None = None) -> Any:
+    """`function(*arrays)`, so many lanes at a time. Blocks after the first `count` lanes are left at zero."""
+    size = jax.tree.leaves(arrays)[0].shape[-1:]
+    if not size or size[0] <= lanes or size[0] % lanes:
+        return function(*arrays)
+
+    @jax.jit  # So that it is traced once.
+    def block(number: Array) -> Any:
+        return function(
+            *jax.tree.map(lambda whole: jax.lax.dynamic_slice_in_dim(whole, number * lanes, lanes, -1), arrays)
+        )
+
+    def empty(part: Any) -> Array:
+        return jnp.zeros((*part.shape[:-1], size[0] if part.shape[-1] > 1 else 1), part.dtype)
+
+    def fill(number: Array, results: Any) -> Any:
+        put = jax.lax.dynamic_update_slice_in_dim  # It moves a lane that all share to the only place there is.
+        return jax.tree.map(lambda whole, part: put(whole, part, number * lanes, -1), results, block(number))
+
+    blocks = size[0] // lanes if count is None else (count.astype(jnp.int32) + lanes - 1) // lanes
+    return jax.lax.fori_loop(jnp.int32(0), blocks, fill, jax.tree.map(empty, block.eval_shape(jnp.int32(0))))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .lanes import pad_axes, stored
+from .lanes import pad_axes, stored, sum_of_products
 
 
 def identity(like: Array) -> Array:
@@ -35,13 +35,13 @@ def matmul(left: Array, right: Array) -> Array:
     if left.ndim == 2:
         # GPUs would otherwise round float32 products to ten bits.
         return jnp.matmul(left, right, precision="highest")
-    return stored(jnp.sum(stored(left)[:, :, None] * stored(right)[None], axis=1))
+    return sum_of_products(stored(left)[:, :, None], stored(right)[None], 1)
 
 
 def matvec(matrix: Array, vector: Array) -> Array:
     if matrix.ndim == 2:
         return matmul(matrix, vector)
-    return stored(jnp.sum(stored(matrix) * stored(vector)[None], axis=1))
+    return sum_of_products(stored(matrix), stored(vector)[None], 1)
 
 
 def congruence(frame: Array, middle: Array) -> Array:
@@ -61,7 +61,8 @@ def inverse(matrix: Array) -> Array:
         same = transpose(swept) if swept.ndim > 2 else swept
         return same * stored(outer(off_pivot, off_pivot)) - outer(row, stored(row / swept[k, k][None]))
 
-    return -jax.lax.fori_loop(0, len(matrix), sweep, matrix)
+    # Two sweeps in a turn of the loop write to each other's memory, and neither needs a copy.
+    return -jax.lax.fori_loop(0, len(matrix), sweep, matrix, unroll=2 if matrix.ndim > 2 and len(matrix) > 16 else 1)
 
 
 @inverse.defjvp

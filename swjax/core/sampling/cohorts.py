@@ -10,15 +10,15 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..fitting.inverses import past_for
 from ..fitting.tuned_statistics import CohortStatistics, pooled_sums
 from ..model.cells import Cells
-from ..model.groups import Groups
 from ..model.structures import Structure, ar1, period_lags
 from ..numerics.lanes import pad_axes, stored
-from ..numerics.linalg import cholesky, diagonal, matmul, transpose
+from ..numerics.linalg import cholesky, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
 from .population import Population
-from .summaries import SampleSums, as_cells, as_groups, needs_groups, shifted
+from .summaries import as_cells, complete_sums
 
 
 def padded_periods(periods: int) -> int:
@@ -51,7 +51,7 @@ class TunedGenerator(NamedTuple):
     correlation: Array
     effect: Array
 
-    def draw(self, stream: Stream, working: Structure, order: None = None) -> CohortStatistics:
+    def draw(self, stream: Stream, working: Structure, order: None = None, count: None = None) -> CohortStatistics:
         """Exact sufficient statistics. Period effects are left at zero: they shift their own estimates alone."""
         noise, root = draw_cohort_noise(stream, self.size, self.schedule.shape[1], self.periods, self.correlation)
         schedule, size = stored(pad_axes(self.schedule.T, noise.ndim)), pad_axes(self.size, noise.ndim - 1)
@@ -59,7 +59,7 @@ class TunedGenerator(NamedTuple):
         return CohortStatistics(schedule, size, means, self.periods, pooled_sums(root, self.periods))
 
 
-def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells | Groups:
+def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells:
     """`correlation` is the true tau and rho."""
     stream, periods = stream._replace(fixed_length=population.fixed_length), population.size.shape[1]
     size = jnp.where(population.measured, population.size, 0)
@@ -67,9 +67,5 @@ def draw_tuned_trials(stream: Stream, population: Population, working: Structure
     mean, root, counts = jnp.swapaxes(means[:periods], 0, 1), root[:periods], stream.with_lanes(size)
     others = jnp.maximum(counts[:, :1] - 1, 0)
     share, pooled = others / jnp.maximum(others.sum(), 1), matmul(root, transpose(root))
-    if needs_groups(population, working):
-        scatter = share[:, :, None] * pooled[None]
-        return as_groups(stream, population, SampleSums(counts[:, None], mean[:, None], scatter[:, None]))
-    squares, adjacent = share * diagonal(pooled)[None], share * diagonal(jnp.roll(pooled, 1, axis=1))[None]
-    earlier = shifted(mean), shifted(squares), adjacent.at[:, 0].set(0)
-    return as_cells(stream, population, SampleSums(counts, mean, squares, earlier if working.cohort else None))
+    sums = complete_sums(counts, mean, share[:, :, None] * pooled[None], past_for(working, one_scale=True))
+    return as_cells(stream, population, sums)

@@ -1,29 +1,22 @@
 """Drawing a trial person by person, in linear time and constant memory."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.inverses import Past
+from ..model.cells import shifted
 from ..numerics.lanes import stored
-from ..numerics.linalg import outer
 from ..numerics.random import Stream, normal, uniform
 from .membership import Members
 from .population import Population, correlated, draw_averages
-from .summaries import SampleSums, shifted
+from .summaries import People, SampleSums, raw_sums
 
 _LONGEST_SCANNED_TABLE = 64
-
-
-class Person(NamedTuple):
-    """One person of every cluster, (I, T)."""
-
-    number: Array
-    value: Array
-    """The outcome, less the population's origin."""
-    seen: Array
+_PEOPLE_PER_STEP = 8  # Their sums are taken at once, which spares the memory that holds the totals.
 
 
 def _count_below(stream: Stream, thresholds: Array, values: Array) -> Array:
@@ -54,15 +47,12 @@ def _outcome(stream: Stream, population: Population, gaussian: Array) -> Array:
     return value
 
 
-def _over_people(
-    stream: Stream, population: Population, members: Members, add: Callable[[Any, Person], Any], totals: Any
-) -> Any:
-    """Draw the people in turn, and `add` each to the totals."""
+def _in_steps(stream: Stream, population: Population, members: Members) -> tuple[Callable[..., Any], Array]:
+    """A function from what is owed and a step's number to what is then owed and its people; and the first debt."""
     shape, average = population.size.shape, draw_averages(stream.quick_branch(0), population)
     noises, lots, leavings = (stream.quick_branch(number) for number in (1, 2, 3))
 
-    def next_person(number: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        owed, totals = carry
+    def next_person(owed: Array, number: Array) -> tuple[Array, People]:
         noise = normal(noises.quick_branch(number), shape, average.dtype)
         if population.ceiling is not None:
             # Given their average, people's deviations sum to zero: `owed` is what the rest have to make up.
@@ -74,67 +64,38 @@ def _over_people(
         if population.retention is not None:
             lot = stored(uniform(leavings.quick_branch(number), (shape[0], 1), population.retention.dtype))
             seen &= lot <= stream.with_lanes(population.retention)
-        return owed, add(totals, Person(number, stored(value), stored(seen)))
+        return owed, People(stored(value), stored(seen), None if members.core is None else number >= members.core)
 
-    people = population.most_people or members.most.astype(jnp.int32)
-    return jax.lax.fori_loop(jnp.int32(0), people, next_person, (jnp.zeros_like(average), totals))[1]
+    def next_step(owed: Array, step: Array) -> tuple[Array, People]:
+        return jax.lax.scan(next_person, owed, step * _PEOPLE_PER_STEP + jnp.arange(_PEOPLE_PER_STEP, dtype=step.dtype))
+
+    return next_step, jnp.zeros_like(average)
 
 
 def draw_people(stream: Stream, population: Population, members: Members) -> tuple[Array, Array]:
     """Outcomes and whether they are seen, (most_people, I, T)."""
-    origin = stream.with_lanes(population.origin)
-
-    def add(table: tuple[Array, Array], person: Person) -> tuple[Array, Array]:
-        return table[0].at[person.number].set(origin + person.value), table[1].at[person.number].set(person.seen)
-
-    shape = (population.most_people, *population.size.shape, *stream.replicates.shape)
-    return _over_people(stream, population, members, add, (jnp.zeros(shape, origin.dtype), jnp.zeros(shape, bool)))
+    steps = jnp.arange(-(-population.most_people // _PEOPLE_PER_STEP), dtype=jnp.int32)
+    drawn = jax.lax.scan(*_in_steps(stream, population, members), steps)[1]
+    value, seen = (part.reshape(-1, *part.shape[2:])[: population.most_people] for part in drawn[:2])
+    return stream.with_lanes(population.origin)[None] + value, seen
 
 
-def sum_people_by_cell(stream: Stream, population: Population, members: Members, *, paired: bool) -> SampleSums:
-    """The people of `draw_people`, summed as they come. `paired` adds the sums with their previous outcomes."""
-    zeros = jnp.zeros(population.size.shape + stream.replicates.shape, population.size.dtype)
+def sum_people(stream: Stream, population: Population, members: Members, past: Past) -> SampleSums:
+    """The people of `draw_people`, summed as they come."""
+    next_step, owed = _in_steps(stream, population, members)
 
-    def add(sums: list[Array], person: Person) -> list[Array]:
-        now, before = (
-            jnp.where(person.seen, value, 0).astype(zeros.dtype)
-            for value in (person.value, stored(shifted(person.value)))
-        )
-        terms = [person.seen, now, now * now, before, before * before, before * now]
-        return [total + term for total, term in zip(sums, terms, strict=False)]
+    @jax.jit  # So that it is traced once.
+    def summed(owed: Array, step: Array) -> Any:
+        owed, people = next_step(owed, step)
+        return owed, raw_sums(people, past, population.size.dtype, leaving=population.retention is not None)
 
-    counts, total, squares, *pairs = _over_people(stream, population, members, add, [zeros] * (6 if paired else 3))
-    counts = members.size if population.retention is None else counts
-    mean = total / jnp.maximum(counts, 1)
-    sums = SampleSums(counts, mean, squares - total * mean)
-    if not paired:
-        return sums
-    before = pairs[0] / jnp.maximum(counts, 1)
-    return sums._replace(earlier=(before, pairs[1] - pairs[0] * before, pairs[2] - total * before))
+    def add(step: Array, carry: Any) -> Any:
+        owed, sums = summed(carry[0], step)
+        return owed, jax.tree.map(jnp.add, carry[1], sums)
 
-
-def sum_people_by_pattern(stream: Stream, population: Population, members: Members) -> SampleSums:
-    """As `sum_people_by_cell`, by the bundles of `bundle_masks`: (I, bundles, T), with whole scatter matrices."""
-    (clusters, periods), dtype = population.size.shape, population.size.dtype
-    lasting = 1 if population.retention is None else periods
-    bundles = stream.with_lanes(jnp.arange(lasting + (0 if members.core is None else periods))[None])
-
-    def add(sums: tuple[Array, Array, Array], person: Person) -> tuple[Array, Array, Array]:
-        value = stored(jnp.where(person.seen, person.value, 0).astype(dtype))
-        last = jnp.max(stream.with_lanes(jnp.arange(periods)[None]) * person.seen, axis=1, keepdims=True)
-        bundle = jnp.minimum(last, lasting - 1)
-        if members.core is not None:
-            bundle = jnp.where(person.number < members.core, bundle, lasting + last)
-        belongs = stored(bundle == bundles)[:, :, None]
-        return (
-            sums[0] + (belongs & person.seen[:, None]),
-            sums[1] + jnp.where(belongs, value[:, None], 0),
-            sums[2] + jnp.where(belongs[:, :, None], jax.vmap(outer)(value, value)[:, None], 0),
-        )
-
-    zeros = jnp.zeros((clusters, bundles.size, periods, *stream.replicates.shape), dtype)
-    start = zeros, zeros, zeros[:, :, None] * zeros[:, :, :, None]
-    counts, total, products = _over_people(stream, population, members, add, start)
-    counts = members.size[:, None] if bundles.size == 1 else counts
-    mean = total / jnp.maximum(counts, 1)
-    return SampleSums(counts, mean, products - total[:, :, :, None] * mean[:, :, None])
+    zeros = jax.tree.map(jnp.zeros_like, summed.eval_shape(owed, jnp.int32(0))[1])
+    steps = -(-(population.most_people or members.most.astype(jnp.int32)) // _PEOPLE_PER_STEP)
+    sums = jax.lax.fori_loop(jnp.int32(0), steps, add, (owed, zeros))[1].centred(past)
+    if population.retention is None and sums.visitors is None:  # Counts that lanes share keep their one lane.
+        return sums._replace(members=sums.members._replace(counts=members.size))
+    return sums

@@ -55,11 +55,7 @@ class Population:
     largest_size: Array | None = None
     """With `size_cv`, a limit so far out that hardly any draw meets it."""
     gap: Array | None = None
-    """For cohorts that are not measured throughout, as in `Earlier`."""
-    masks: Array | None = None
-    """(K, T): the distinct rows of `measured`, for such cohorts."""
-    pattern: Array | None = None
-    """(I,): each cluster's row of `masks`."""
+    """For cohorts that are not measured throughout: whole periods since they last were, or 0."""
     dealt: bool = _static(False)
     """Whether the clusters take the rows in a new order in each replicate."""
     alike: bool = _static(False)

@@ -4,11 +4,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.inverses import Past
+from ..model.cells import Sums
 from ..numerics.lanes import stored
 from ..numerics.linalg import matmul, transpose
 from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
 from .population import Population, correlated, draw_averages
-from .summaries import SampleSums, shifted
+from .summaries import SampleSums, complete_sums
 
 
 def _gaussian_means(stream: Stream, population: Population, size: Array) -> Array:
@@ -20,32 +22,16 @@ def _gaussian_means(stream: Stream, population: Population, size: Array) -> Arra
     return draw_averages(stream.quick_branch(0), population) + jnp.sqrt(share) * noise
 
 
-def _scatter_roots(stream: Stream, population: Population, size: Array) -> Array:
-    """(I, T, T): each cohort's scatter matrix is Wishart, and is this times its transpose."""
-    dof = jnp.maximum(size.max(axis=1) - 1, 0).astype(jnp.float32)
-    unit = bartlett_factor(stream.quick_branch(2), dof, size.shape[1])
-    return jax.vmap(matmul)(stream.with_lanes(population.own).astype(unit.dtype), unit).astype(size.dtype)
-
-
-def gaussian_cells(stream: Stream, population: Population, size: Array, *, paired: bool) -> SampleSums:
-    """For a cross-sectional trial, or for cohorts that keep all their members."""
+def gaussian_cells(stream: Stream, population: Population, size: Array, past: Past) -> SampleSums:
+    """For a cross-sectional trial, or for cohorts that keep all their members, whose scatter matrices are Wishart."""
     mean = stored(_gaussian_means(stream, population, size))
     if not population.cohort:
         unit = chi_square(stream.quick_branch(2), jnp.maximum(size - 1, 0).astype(jnp.float32))
-        return SampleSums(size, mean, stream.with_lanes(population.own**2) * unit)
-    roots = _scatter_roots(stream, population, size)
-    squares = stored(jnp.sum(roots * roots, axis=2))
-    if not paired:
-        return SampleSums(size, mean, squares)
-    products = jnp.sum(roots[:, 1:] * roots[:, :-1], axis=2)
-    products = jnp.concatenate([jnp.zeros_like(products[:, :1]), stored(products)], axis=1)
-    return SampleSums(size, mean, squares, (shifted(mean), shifted(squares), products))
-
-
-def gaussian_bundles(stream: Stream, population: Population, size: Array) -> SampleSums:
-    """The cohorts of `gaussian_cells`, with their whole scatter matrices."""
-    scatter = jax.vmap(lambda root: matmul(root, transpose(root)))(_scatter_roots(stream, population, size))
-    return SampleSums(size[:, None], _gaussian_means(stream, population, size)[:, None], scatter[:, None])
+        return SampleSums(Sums(size, mean, stream.with_lanes(population.own**2) * unit))
+    dof = jnp.maximum(size.max(axis=1) - 1, 0).astype(jnp.float32)
+    unit = bartlett_factor(stream.quick_branch(2), dof, size.shape[1])
+    roots = jax.vmap(matmul)(stream.with_lanes(population.own).astype(unit.dtype), unit).astype(size.dtype)
+    return complete_sums(size, mean, jax.vmap(lambda root: matmul(root, transpose(root)))(roots), past)
 
 
 def discrete_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
@@ -79,4 +65,4 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Sampl
             next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
         )
     mean = total / jnp.maximum(size, 1)
-    return SampleSums(size, mean, squares - total * mean)
+    return SampleSums(Sums(size, mean, squares - total * mean))

@@ -1,87 +1,120 @@
-"""From the sums of a simulated trial to the data that a fit takes."""
+"""From simulated people, or their sums, to the cells that a fit takes."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.inverses import fits_cells
-from ..model.cells import Cells, Earlier
-from ..model.groups import Groups
-from ..model.structures import Structure, period_lags
+from ..fitting.inverses import Past
+from ..model.cells import Cells, Earlier, History, Sums, Totals, before_now, previous, shifted
+from ..numerics.lanes import stored
+from ..numerics.linalg import diagonal
 from ..numerics.random import Stream
-from ..planning.plan import leaving_patterns
 from .population import Population
 
 
 class SampleSums(NamedTuple):
-    """Of the outcome less the population's origin, by cell (I, T) or by bundle (I, bundles, T)."""
+    """Of the outcome less the population's origin."""
 
-    counts: Array
-    mean: Array
-    squares: Array
-    """About the mean. By bundle, these are whole scatter matrices."""
-    earlier: tuple[Array, Array, Array] | None = None
-    """The mean, squares and products of `Earlier`."""
+    members: Sums
+    earlier: Earlier | History | None = None
+    visitors: Sums | None = None
 
 
-def shifted(cells: Array, periods: int = 1) -> Array:
-    """Each cell's value so many periods before, and 0 where there is none."""
-    return jnp.pad(cells[:, :-periods], [(0, 0), (periods, 0)] + [(0, 0)] * (cells.ndim - 2))
+class People(NamedTuple):
+    """Some people of every cluster, (n, I, T)."""
+
+    value: Array
+    """The outcome, less the population's origin."""
+    seen: Array
+    visiting: Array | None = None
+    """(n, I, 1): whether each is a visitor to an open cohort."""
 
 
-def needs_groups(population: Population, working: Structure) -> bool:
-    """Cells cannot describe a cohort that people join."""
-    return not fits_cells(working) or (working.cohort and population.churn is not None)
+class RawSums(NamedTuple):
+    """Sums of powers and of products, which add over people."""
+
+    members: list[Array]
+    earlier: list[Array]
+    visitors: list[Array]
+
+    def centred(self, past: Past) -> SampleSums:
+        def about_mean(counts: Array, total: Array, squares: Array) -> Sums:
+            return Sums(counts, mean := total / jnp.maximum(counts, 1), squares - total * mean)
+
+        members, earlier = about_mean(*self.members), None
+        if past is History:
+            total, products = self.earlier
+            counts = members.counts if total.shape[1] > 1 else members.counts.max(axis=1, keepdims=True)
+            mean = total / jnp.maximum(counts, 1)[:, :, None]
+            earlier = History(mean, products - total[:, :, :, None] * mean[:, :, None])
+        elif past is not None:
+            _, mean, squares = about_mean(members.counts, *self.earlier[:2])
+            earlier = past(mean, squares, self.earlier[2] - self.members[1] * mean)  # type: ignore[call-arg,assignment]
+        return SampleSums(members, earlier, about_mean(*self.visitors) if self.visitors else None)
 
 
-def _weight(stream: Stream, population: Population) -> Array:
-    return stream.with_lanes(population.present.astype(population.size.dtype))
+def raw_sums(people: People, past: Past, dtype: Any, *, leaving: bool) -> RawSums:
+    """Under `Earlier`, a cell that is not measured must hold the last outcome that is. Members may be `leaving`."""
+
+    def total(left: Array, right: Array | None = None) -> Array:
+        return stored(jnp.sum(left.astype(dtype) * (1 if right is None else right.astype(dtype)), axis=0))
+
+    def powers(seen: Array) -> tuple[Array, list[Array]]:
+        value = stored(jnp.where(seen, people.value, 0))
+        return value, [total(stored(seen.astype(value.dtype))), total(value), total(value, value)]
+
+    apart = past is not None and people.visiting is not None
+    present = people.seen & ~people.visiting if apart else people.seen  # type: ignore[operator]
+    (now, members), earlier = powers(present), []
+    if past is History:
+        rows = stored(present.astype(now.dtype))[:, :, :, None] if leaving else jnp.ones((), now.dtype)
+        counted = stored(rows * now[:, :, None])
+        # Whole numbers, a few at a time, lose nothing in the precision that they were drawn in.
+        earlier = [
+            total(counted),
+            stored(jnp.sum(counted[:, :, :, :, None] * now[:, :, None, None], axis=0)).astype(dtype),
+        ]
+    elif past is not None:
+        before = jax.vmap(before_now)(now) if past is Totals else jax.vmap(shifted)(people.value)
+        before = stored(jnp.where(present, before, 0))
+        earlier = [total(before), total(before, before), total(before, now)]
+    return RawSums(members, earlier, powers(people.seen & ~present)[1] if apart else [])
+
+
+def complete_sums(counts: Array, mean: Array, scatter: Array, past: Past) -> SampleSums:
+    """For cohorts that keep all their members, from their scatter matrices (I, T, T)."""
+    members, history = Sums(counts, mean, jax.vmap(diagonal)(scatter)), History(mean[:, None], scatter[:, None])
+    if past is Totals:
+        seen = (counts > 0).astype(mean.dtype)
+        return SampleSums(members, Totals(*history.standardised(jnp.zeros_like(mean), seen, None)))
+    if past is Earlier:
+        products = jax.vmap(diagonal)(shifted(scatter))
+        return SampleSums(members, Earlier(shifted(mean), shifted(members.squares), products))
+    return SampleSums(members, None if past is None else history)
 
 
 def as_cells(stream: Stream, population: Population, sums: SampleSums) -> Cells:
-    origin, seen, earlier = stream.with_lanes(population.origin), sums.counts > 0, None
-    if sums.earlier is not None:
-        gap = None if population.gap is None else stream.with_lanes(population.gap)
-        paired, (mean, *spreads) = seen if gap is None else seen & (gap > 0), sums.earlier
-        mean, squares, products = (jnp.where(paired, part, 0) for part in (shifted(origin) + mean, *spreads))
-        earlier = Earlier(mean, squares, products, gap)
-    return Cells(
-        counts=sums.counts[:1] if population.alike else sums.counts,
-        mean=jnp.where(seen, origin + sums.mean, 0),
-        squares=jnp.where(seen, sums.squares, 0),
-        earlier=earlier,
-        weight=_weight(stream, population),
+    origin, measured = stream.with_lanes(population.origin), stream.with_lanes(population.measured)
+
+    def placed(people: Sums) -> Sums:
+        return Sums(
+            people.counts, *(jnp.where(people.counts > 0, x, 0) for x in (origin + people.mean, people.squares))
+        )
+
+    members, visitors, earlier = placed(sums.members), sums.visitors and placed(sums.visitors), sums.earlier
+    gap = (
+        None
+        if population.gap is None or earlier is None
+        else jnp.where(measured, stream.with_lanes(population.gap), -1)
     )
-
-
-def bundle_masks(population: Population) -> Array:
-    """(K, bundles, T): those who stay, by their last period if some drop out; then any who come once, by period."""
-    periods = population.size.shape[1]
-    rows = jnp.ones((1, periods), bool) if population.masks is None else jnp.asarray(population.masks)
-    masks = rows[:, None] if population.retention is None else leaving_patterns(rows)
-    if population.churn is not None:
-        masks = jnp.concatenate([masks, rows[:, None] & jnp.eye(periods, dtype=bool)[None]], axis=1)
-    return masks
-
-
-def as_groups(stream: Stream, population: Population, sums: SampleSums) -> Groups:
-    masks, clusters = bundle_masks(population), len(population.size)
-    _, bundles, periods = masks.shape
-    cluster = jnp.repeat(jnp.arange(clusters), bundles)
-    pattern = jnp.zeros(clusters, cluster.dtype) if population.pattern is None else population.pattern
-    counts, mean, scatter = (
-        array.reshape(-1, 1, *array.shape[2:])
-        for array in (sums.counts, stream.with_lanes(population.origin[:, None]) + sums.mean, sums.squares)
-    )
-    return Groups(
-        counts=counts[:1] if population.alike else counts,
-        mean=mean,
-        scatter=scatter,
-        design=stream.with_lanes(population.schedule[cluster][:, None, :, None]),
-        cluster=cluster,
-        pattern=(pattern[:, None] * bundles + jnp.arange(bundles)[None]).ravel(),
-        masks=stream.with_lanes(masks.reshape(-1, periods)),
-        weight=_weight(stream, population),
-        lags=stream.with_lanes(period_lags(periods)),
-    )
+    if isinstance(earlier, History):
+        earlier = earlier._replace(mean=earlier.mean + origin[:, None])
+    elif earlier is not None:
+        before = before_now(origin * measured) if isinstance(earlier, Totals) else previous(origin, gap)
+        paired = members.counts > 0 if gap is None else (members.counts > 0) & (gap > 0)
+        earlier = jax.tree.map(lambda part: jnp.where(paired, part, 0), earlier._replace(mean=earlier.mean + before))
+    counts, mean, squares = members if visitors is None else members.joined(visitors)
+    weight = stream.with_lanes(population.present.astype(population.size.dtype))
+    return Cells(counts[:1] if population.alike else counts, mean, squares, weight, earlier, gap, visitors)

@@ -2,20 +2,19 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.inverses import past_for
 from ..model.cells import Cells
-from ..model.groups import Groups
 from ..model.structures import Structure
+from ..numerics.lanes import in_blocks
 from ..numerics.random import Stream
 from .cohorts import draw_tuned_trials
 from .membership import Members, draw_members
-from .people import sum_people_by_cell, sum_people_by_pattern
+from .people import sum_people
 from .population import Population
-from .statistics import discrete_cells, gaussian_bundles, gaussian_cells
-from .summaries import SampleSums, as_cells, as_groups, needs_groups
+from .statistics import discrete_cells, gaussian_cells
+from .summaries import SampleSums, as_cells
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -27,32 +26,29 @@ def recruit(stream: Stream, population: Population, order: Array | None = None) 
 
 
 def draw_trials(
-    stream: Stream, population: Population, working: Structure, *, order: Array | None = None
-) -> Cells | Groups:
+    stream: Stream,
+    population: Population,
+    working: Structure,
+    *,
+    order: Array | None = None,
+    count: Array | None = None,
+) -> Cells:
     """One trial for each of the stream's replicates. The trials are the same under every working structure.
 
-    `order` (I,) gives each row another cluster.
+    `order` (I,) gives each row another cluster. With `count`, the lanes after so many may be left empty.
     """
-    grouped = needs_groups(population, working)
+    past = past_for(working, one_scale=population.thresholds is None)
 
     def draw(replicates: Array, order: Array | None) -> SampleSums:
         own, members = recruit(stream._replace(replicates=replicates), population, order)
-        if grouped and population.by_person:
-            return sum_people_by_pattern(own, population, members)
-        if grouped:
-            return gaussian_bundles(own, population, members.size)
         if population.by_person:
-            return sum_people_by_cell(own, population, members, paired=working.cohort)
+            return sum_people(own, population, members, past)
         if population.thresholds is None:
-            return gaussian_cells(own, population, members.size, paired=working.cohort)
+            return gaussian_cells(own, population, members.size, past)
         return discrete_cells(own, population, members.size)
 
-    if population.fixed_length or stream.replicates.size <= _LANES or stream.replicates.size % _LANES:
-        sums = draw(stream.replicates, order)
-    else:
-        blocks = jax.tree.map(_in_blocks, (stream.replicates, order))
-        sums = jax.tree.map(_joined, jax.lax.map(lambda block: draw(*block), blocks))
-    return (as_groups if grouped else as_cells)(stream, population, sums)
+    lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
+    return as_cells(stream, population, in_blocks(draw, (stream.replicates, order), lanes, count))
 
 
 class Generator(NamedTuple):
@@ -62,15 +58,9 @@ class Generator(NamedTuple):
     tuned_correlation: Any
     """The true tau and rho, if the trials are to be those that the tuned path draws."""
 
-    def draw(self, stream: Stream, working: Structure, order: Array | None = None) -> Cells | Groups:
+    def draw(self, stream: Stream, working: Structure, order: Array | None = None, count: Array | None = None) -> Cells:
         if self.tuned_correlation is not None:
             return draw_tuned_trials(stream, self.population, working, self.tuned_correlation)
-        return draw_trials(stream, self.population, working, order=order if self.population.dealt else None)
-
-
-def _in_blocks(laned: Array) -> Array:
-    return jnp.moveaxis(laned.reshape(*laned.shape[:-1], -1, _LANES), -2, 0)
-
-
-def _joined(blocks: Array) -> Array:
-    return blocks[0] if blocks.shape[-1] == 1 else jnp.moveaxis(blocks, 0, -2).reshape(*blocks.shape[1:-1], -1)
+        return draw_trials(
+            stream, self.population, working, order=order if self.population.dealt else None, count=count
+        )

@@ -16,7 +16,6 @@ from ...core.sampling.population import Population
 from ...numpy_maths.exposure import effect_shares
 from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
 from ...numpy_maths.rounding import rounded_up
-from ...numpy_maths.rows import distinct_rows
 from ...support.bridge import numpy_kernel
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
@@ -69,8 +68,7 @@ def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, An
         fields["churn"] = np.asarray(design.churn)
         people = people + (design.periods - 1) * np.minimum(np.floor(design.churn * people) + 1, people)
     if cohort and not measured.all():
-        first, _, fields["pattern"] = distinct_rows(measured.astype(float))
-        fields |= {"masks": measured[first], "gap": gaps(measured).astype(np.int32)}
+        fields["gap"] = gaps(measured).astype(np.int32)
     return fields, people
 
 
@@ -126,7 +124,7 @@ def _needs_people(population: Population) -> bool:
 def _padded(fields: dict[str, Any], clusters: int) -> dict[str, Any]:
     """With copies of the last cluster that are never measured."""
     rows = np.minimum(np.arange(clusters), len(fields["size"]) - 1)
-    padded = fields | {name: array[rows] for name, array in fields.items() if np.ndim(array) and name != "masks"}
+    padded = fields | {name: array[rows] for name, array in fields.items() if np.ndim(array)}
     for name in padded.keys() & {"schedule", "measured", "gap"}:
         padded[name][len(fields["size"]) :] = 0
     return padded

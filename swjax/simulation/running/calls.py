@@ -1,6 +1,5 @@
 """One call of a kernel, from the numbers of its replicates to their estimates by name."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -20,39 +19,33 @@ from .steps import steps_of
 
 Call = tuple[Callable[..., Any], tuple[Any, ...]]
 
-_FEWEST_RERUN_LANES = 16
-
 
 def kernel_call(
-    simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, exact_leverage: bool = False
+    simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, attempt: int = 0
 ) -> Call:
-    """The kernel and its arguments. On the tuned path the replicates are consecutive."""
-    key, steps = seed_key(simulation.seed), steps_of(simulation, shape.accelerated)
-    if simulation.tuned:
-        arguments = *shape, key, replicates[0], np.uint32(len(replicates)), steps
-        return jitted(kernels.tuned_call, 3, "lanes", platform), arguments
-    if exact_leverage:
-        equations = dataclasses.replace(steps.fitter.equations, leverage_series=False)
-        steps = steps._replace(fitter=steps.fitter._replace(equations=equations))
-    kernel = jitted(kernels.general_call, 1, "solver", platform)
-    return kernel, (shape.lanes, key, np.resize(replicates, shape.size), steps)
+    """The kernel and its arguments."""
+    key, steps = seed_key(simulation.seed), steps_of(simulation, shape.accelerated, attempt)
+    function, work = (kernels.tuned_call, "lanes") if simulation.tuned else (kernels.general_call, "solver")
+    # The lanes beyond the last replicate take the next numbers, so that it has its usual neighbours.
+    numbers = np.append(replicates, replicates[-1] + np.arange(1, 1 + shape.size - len(replicates), dtype=np.uint32))
+    arguments = shape.lanes, shape.accelerated, key, numbers, np.int32(len(replicates)), steps
+    return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
 
 
-def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, exact_leverage: bool) -> Any:
-    kernel, arguments = kernel_call(simulation, replicates, shape, device.platform, exact_leverage)
+def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:
+    kernel, arguments = kernel_call(simulation, replicates, shape, device.platform, attempt)
     with jax.enable_x64(simulation.dtype == "float64"), jax.default_device(device):
         return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
 
 
 def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Any:
-    """The few replicates whose leverages are too near 1 for the series are fitted again without it."""
-    found = _run(simulation, replicates, shape, device, exact_leverage=False)
-    if simulation.tuned or found[0].settled.all():
-        return found
-    found, unsettled = jax.tree.map(np.array, found), np.flatnonzero(~found[0].settled)
-    size = min(shape.size, max(shape.size // 64, _FEWEST_RERUN_LANES))
-    for places in np.split(unsettled, range(size, len(unsettled), size)):
-        again = _run(simulation, replicates[places], shape._replace(size=size, lanes=size), device, exact_leverage=True)
+    """The few replicates whose leverages are too near 1 for the series are fitted again."""
+    found = _run(simulation, replicates, shape, device, 0)
+    for attempt in (1, 2):
+        if simulation.tuned or found[0].settled.all():
+            break
+        found, places = jax.tree.map(np.array, found), np.flatnonzero(~found[0].settled)
+        again = _run(simulation, replicates[places], shape, device, attempt)
         for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
             whole[..., places] = part
     return found

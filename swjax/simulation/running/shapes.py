@@ -3,7 +3,9 @@
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
-from ...core.fitting.inverses import fits_cells
+from ...core.fitting.inverses import fits_cells, past_for
+from ...core.model.cells import History
+from ...core.model.families import GAUSSIAN
 from ...core.sampling.cohorts import padded_periods
 from ...numpy_maths.rounding import power_of_two, rounded_up
 from ...support.errors import SwjaxError
@@ -33,12 +35,13 @@ def padded_shape(simulation: Simulation) -> tuple[int, int]:
     return next((clusters for clusters in (12, 20, 32) if clusters >= design.clusters), rounded), design.periods
 
 
-def _bundles(simulation: Simulation) -> int:
-    """How many sets of a cluster's people, each with its own pattern of periods, the fit keeps apart."""
+def _matrices(simulation: Simulation) -> int:
+    """How many matrices a cluster's largest array holds."""
     design, structure = simulation.trial.design, simulation.structure
-    if not structure.cohort or (fits_cells(structure) and not design.churn):
+    if past_for(structure, simulation.trial.outcome.family == GAUSSIAN) is not History:
         return 1
-    return (design.periods if design.dropout else 1) + (design.periods if design.churn else 0)
+    by_visit = design.periods * bool(design.churn and not fits_cells(structure))
+    return (design.periods if design.dropout else 1) + by_visit
 
 
 def _numbers_per_replicate(simulation: Simulation) -> int:
@@ -46,7 +49,7 @@ def _numbers_per_replicate(simulation: Simulation) -> int:
     clusters, periods = padded_shape(simulation)
     if simulation.tuned:
         return (clusters + periods) * periods
-    return clusters * (periods + 1 + len(simulation.terms.weights)) ** 2 * _bundles(simulation)
+    return clusters * max((periods + 1 + len(simulation.terms.weights)) ** 2, periods**2 * _matrices(simulation))
 
 
 def check_size(simulation: Simulation) -> None:

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from ...core.fitting.replicates import Fitter
+from ...core.fitting.leverage_series import series_up_to
+from ...core.fitting.replicates import Fitter, replicate_tolerance
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
 from ...core.sampling.cohorts import TunedGenerator
@@ -22,7 +23,7 @@ from .simulation import Simulation
 
 _MOST_OUTCOMES_DRAWN = 20_000_000
 _FEWEST_PARAMETERS_FOR_SERIES = 9
-_LARGEST_SHARE_FOR_SERIES = 0.4
+_MARGIN_OF_THE_ODDS, _LARGEST_ODDS = 2.0, 200
 
 
 def _tuned_generator(trial: Trial, clusters: int, periods: int) -> TunedGenerator:
@@ -39,22 +40,38 @@ def _generator(trial: Trial, clusters: int, *, dealt: bool, accelerated: bool) -
     return Generator(population, trial_arrays(trial).correlation if shares_tuned_trials else None)
 
 
-def _fitter(simulation: Simulation, clusters: int) -> Fitter:
-    outcome, terms, people = simulation.trial.outcome, simulation.terms, simulation.trial.design.cell_sizes.sum(axis=1)
-    # The series are faster than an inverse a cluster when there are many coefficients and no leverage is near 1.
-    even = people.max() <= _LARGEST_SHARE_FOR_SERIES * people.sum() and not len(terms.lone_rows()[0])
+def _largest_leverage(simulation: Simulation) -> float | None:
+    """A generous bound from least squares, if series would be faster than an inverse for each cluster."""
+    design, terms = simulation.trial.design, simulation.terms
+    if len(terms.contrast()) < _FEWEST_PARAMETERS_FOR_SERIES:
+        return None
+    rows = terms.design() * np.sqrt(design.cell_sizes)[:, :, None]
+    basis, singular, _ = np.linalg.svd(rows.reshape(-1, rows.shape[2]), full_matrices=False)
+    basis = basis[:, singular > 1e-10 * singular[0]].reshape(*rows.shape[:2], -1)
+    leverages = np.linalg.svd(basis, compute_uv=False) ** 2
+    largest = leverages[leverages < 1 - 1e-9].max(initial=0.05)
+    cv = design.size_cv or simulation.test.resamples * np.std(design.cell_sizes) / np.mean(design.cell_sizes)
+    odds = largest / (1 - largest) * _MARGIN_OF_THE_ODDS * np.exp(4 * cv)
+    return odds / (1 + odds) if odds <= _LARGEST_ODDS else None
+
+
+def _fitter(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
+    outcome, terms = simulation.trial.outcome, simulation.terms
+    largest = (_largest_leverage(simulation), 0.999, None)[attempt]
     equations = simulation.estimator.equations(
         simulation.structure,
         outcome.family,
         estimate_dispersion=outcome.family == GAUSSIAN or variance_scale(outcome) != 1,
-        leverage_series=bool(even) and len(terms.contrast()) >= _FEWEST_PARAMETERS_FOR_SERIES,
+        leverage_series=largest and series_up_to(largest, replicate_tolerance(simulation.dtype)),
     )
     mean = MeanModel._make([padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
-    return Fitter(equations, mean, simulation.estimator.error.dof_flags)
+    return Fitter(equations, mean, simulation.estimator.dof_flags)
 
 
 @lru_cache(maxsize=64)
-def steps_of(simulation: Simulation, accelerated: bool) -> Steps:
+def steps_of(simulation: Simulation, accelerated: bool, attempt: int = 0) -> Steps:
+    """A replicate whose leverages are beyond the series gets a second attempt with longer ones, and a third without."""
+
     def in_precision(leaf: Any) -> Any:
         return leaf.astype(simulation.dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else leaf
 
@@ -64,7 +81,7 @@ def steps_of(simulation: Simulation, accelerated: bool) -> Steps:
     else:
         steps = Steps(
             _generator(trial, clusters, dealt=test.resamples, accelerated=accelerated),
-            _fitter(simulation, clusters),
+            _fitter(simulation, clusters, attempt),
             test.in_simulation(
                 simulation.terms, simulation.true_effect, outcome_unit(trial), clusters, simulation.seed
             ),

@@ -1,26 +1,40 @@
 """Ways to apply R^-1 to a trial's data. The solver sees only the interface, `Inverse`."""
 
-from ...model.cells import Cells
+from ...model.cells import Cells, Earlier, History, Totals
 from ...model.groups import Groups
-from ...model.structures import Structure
+from ...model.structures import BLOCK_EXCHANGEABLE, Structure
+from .cohorts import BlockInverse, OpenDecayInverse
 from .innovations import InnovationInverse
 from .intercept import InterceptInverse
 from .interface import Inverse
 from .scalar_state import StateInverse
 from .woodbury import GroupInverse
 
-__all__ = ["Inverse", "fits_cells", "inverse_for"]
+__all__ = ["Inverse", "Past", "fits_cells", "inverse_for", "past_for"]
+
+Past = type[Earlier] | type[History] | None
 
 
 def fits_cells(structure: Structure) -> bool:
-    """Whether `Cells` hold all that this structure needs."""
-    return structure.state is not None or structure.autoregressive
+    """Whether it has an inverse on `Cells`. Every structure of swjax's own has one."""
+    return structure.state is not None or structure.autoregressive or structure is BLOCK_EXCHANGEABLE
+
+
+def past_for(structure: Structure, one_scale: bool) -> Past:
+    """What a fit needs of the members' earlier outcomes. `one_scale` says that their variance is free of their mean."""
+    if not structure.cohort:
+        return None
+    if structure.autoregressive:
+        return Earlier
+    return Totals if one_scale and fits_cells(structure) else History
 
 
 def inverse_for(structure: Structure, data: Groups | Cells) -> Inverse:
     if isinstance(data, Groups):
         return GroupInverse(structure, data)
     assert fits_cells(structure)
-    if structure.autoregressive:
-        return InnovationInverse(structure, data)
-    return StateInverse(structure, data) if structure.decay_rates else InterceptInverse(structure, data)
+    if structure.autoregressive:  # Without visitors, the tridiagonal system is diagonal in the innovations.
+        return (InnovationInverse if data.visitors is None else OpenDecayInverse)(structure, data)
+    if structure.cohort:
+        return BlockInverse(structure, data)
+    return (StateInverse if structure.decay_rates else InterceptInverse)(structure, data)

@@ -5,7 +5,7 @@ D_i is the slope of the mean in each cell times X_i, so it is applied without be
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from ...model.cells import Cells
 from ...model.families import Family
 from ...model.mean import MeanModel, linear_predictor, predictors
 from ...model.structures import Structure
-from ...numerics.lanes import stored, weighted_sum
+from ...numerics.lanes import derivatives, stored, weighted_sum
 from ...numerics.linalg import matmul, outer, transpose
 from ..equations import inverse_sd, marginal_mean
 from ..information import ClusterInformation, observed_inverse
@@ -41,6 +41,12 @@ class CellInverse(ABC):
     @abstractmethod
     def form(self, residuals: Cells, moved: Array) -> Callable[[Array], Array]:
         """sum r' R^-1 (r + moved), as a function of the parameters."""
+
+    def trace_coefficients(self, parameters: Array) -> Any:
+        raise NotImplementedError
+
+    def trace_slopes(self, parameters: Array) -> Any:
+        return derivatives(self.trace_coefficients, parameters)[1]
 
     def linearised(self, family: Family, mean: MeanModel, theta: Array) -> tuple[Cells, Array]:
         """The standardised residuals, and the slope of the mean in the predictor over the outcome's SD."""

@@ -17,7 +17,7 @@ from .cell_equations import CellInverse, MeanPrecision
 
 
 def _earlier(cells: Cells) -> Earlier:
-    assert cells.earlier is not None
+    assert isinstance(cells.earlier, Earlier)
     return cells.earlier
 
 
@@ -29,12 +29,16 @@ def mean_precision(count: Array, tau: Array) -> Array:
 class InnovationInverse(CellInverse):
     @property
     def _gap(self) -> Array:
-        gap, counts = _earlier(self.cells).gap, self.cells.counts
-        return pad_axes(jnp.minimum(jnp.arange(counts.shape[1]), 1)[None], counts.ndim) if gap is None else gap
+        gap, counts = self.cells.gap, self.cells.counts
+        return (
+            pad_axes(jnp.minimum(jnp.arange(counts.shape[1]), 1)[None], counts.ndim)
+            if gap is None
+            else jnp.maximum(gap, 0)
+        )
 
     def _kept(self, rho: Array) -> Array:
         """a for each cell, and 0 in a cluster's first."""
-        longest = 1 if _earlier(self.cells).gap is None else self._gap.shape[1] - 1
+        longest = 1 if self.cells.gap is None else self._gap.shape[1] - 1
         return stored(jnp.where(self._gap > 0, whole_power(rho, self._gap, longest), 0))
 
     def _pooled(self, values: Array) -> Array:
@@ -45,7 +49,7 @@ class InnovationInverse(CellInverse):
         return weighted_sum(weight, values)[None]
 
     def precision(self, parameters: Array) -> MeanPrecision:
-        gap, kept = _earlier(self.cells).gap, self._kept(parameters[1])
+        gap, kept = self.cells.gap, self._kept(parameters[1])
         weight = stored(mean_precision(self.cells.counts, parameters[0][None, None]) / (1 - kept**2))
 
         def weighted(now: Array, before: Array) -> Array:
@@ -65,7 +69,7 @@ class InnovationInverse(CellInverse):
     def form(self, residuals: Cells, moved: Array) -> Callable[[Array], Array]:
         earlier = _earlier(residuals)
         now, before = stored(residuals.mean), stored(earlier.mean)
-        adjusted, adjusted_before = now + moved, before + previous(moved, earlier.gap)
+        adjusted, adjusted_before = now + moved, before + previous(moved, residuals.gap)
         # Each is a quadratic in a, with these coefficients.
         within, between = jax.tree.map(
             self._pooled,
@@ -100,7 +104,7 @@ class InnovationInverse(CellInverse):
         within_period = stored(weight[None] * jnp.stack([spare + own, means - own - spare]))
         across = stored(jnp.stack([1 + kept**2, -2 * kept]) / (1 - kept**2)[None])
         terms = within_period[:, None] * across[None]
-        if _earlier(self.cells).gap is None:
+        if self.cells.gap is None:
             by_period = stored(terms.sum(axis=2))
             return jnp.stack([by_period[:, :, 0], by_period[:, :, 1:].sum(axis=2)], axis=2)
         gaps = self._gap.reshape(self._gap.shape[:2])

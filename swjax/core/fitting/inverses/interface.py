@@ -26,11 +26,12 @@ class Inverse(Protocol):
 
     def residual_sums(self, family: Family, mean: MeanModel, theta: Array, shifts: Array) -> ResidualSums: ...
 
-    def log_determinant(self, parameters: Array) -> Array:
-        """sum log|R|."""
+    @property
+    def log_determinant(self) -> Callable[[Array], Array]:
+        """sum log|R|, as a function of the parameters."""
 
-    def trace_coefficients(self, parameters: Array) -> Any:
-        """All that sum tr(R^-1(parameters) R*) needs of R^-1. The trace is linear in them."""
+    def trace_slopes(self, parameters: Array) -> Any:
+        """sum tr(R^-1(parameters) R*) is linear in a few coefficients of R^-1. These are their derivatives."""
 
     def trace(self, coefficients: Any, parameters: Array) -> Array:
-        """That trace, for R* = R(parameters)."""
+        """That trace from its coefficients, for R* = R(parameters)."""

@@ -10,7 +10,7 @@ from ...model.families import Family
 from ...model.groups import Groups
 from ...model.mean import MeanModel, bundle_rows
 from ...model.structures import Blocks, Structure
-from ...numerics.lanes import over_rows, weighted_sum
+from ...numerics.lanes import derivatives, over_rows, weighted_sum
 from ...numerics.linalg import diagonal, outer
 from ..equations import bundle_mean, inverse_sd, standardised
 from ..information import ClusterInformation, from_matrices
@@ -58,8 +58,8 @@ class GroupInverse(NamedTuple):
     def log_determinant(self, parameters: Array) -> Array:
         return log_determinant(self.groups, self.structure.blocks(parameters, self.groups.lags))
 
-    def trace_coefficients(self, parameters: Array) -> Blocks:
-        return trace_coefficients(self.groups, self.precision(parameters))
+    def trace_slopes(self, parameters: Array) -> Blocks:
+        return derivatives(lambda at: trace_coefficients(self.groups, self.precision(at)), parameters)[1]
 
     def trace(self, coefficients: Blocks, parameters: Array) -> Array:
         return trace(coefficients, self.structure.blocks(parameters, self.groups.lags))
