@@ -67,7 +67,10 @@ def _without_null_directions(matrix):
 
 def exposure_columns(data, pool_after=np.inf):
     """The treatment at each exposure time, for periods that are numbered by the calendar."""
-    start = data["period"].where(data["treatment"] > 0).groupby(data["cluster"]).transform("min")
+    cells = data.groupby(["cluster", "period"])["treatment"].max().reset_index()
+    begins = (cells["treatment"] > 0) & ~(cells.groupby("cluster")["treatment"].shift() > 0)
+    cells["start"] = cells["period"].where(begins).groupby(cells["cluster"]).ffill().where(cells["treatment"] > 0)
+    start = data[["cluster", "period"]].merge(cells, how="left")["start"].set_axis(data.index)
     exposure = np.minimum(data["period"] - start + 1, pool_after)
     return {f"exposure {k}": data["treatment"] * (exposure == k) for k in range(1, int(exposure.max()) + 1)}
 
@@ -122,6 +125,7 @@ def fit(
     theta = np.zeros(clusters[0].x.shape[1])
     theta[: len(periods) if degree is None else 1] = to_link(data["y"].mean())
     alpha, gamma = np.array(start or [STARTS[structure]] * 2)[:, free]
+    waiting = 20 if start else 2  # Passes for the mean alone. A given start must not be lost meanwhile.
     for iteration in range(300):
         for c in clusters:
             mean = to_mean(c.x @ theta + c.offset)
@@ -134,7 +138,7 @@ def fit(
         for c in clusters:
             c.rest = _without_null_directions(np.eye(len(c.y)) - c.d @ bread @ c.weighted)
             c.r, c.adjusted = c.e / c.sd, (np.linalg.solve(c.rest, c.e) if method == "maqls" else c.e) / c.sd
-        if len(alpha) and iteration > 2:
+        if len(alpha) and iteration > waiting:
             if (
                 iteration == 3 and "exponential" in structure and not start
             ):  # A root of the gradient need not be the minimum.
@@ -145,7 +149,7 @@ def fit(
                 gamma if start else 2 * alpha if structure != "exponential_decay" else alpha,
             )
             gamma = _without_negative_components(structure, whole(gamma))[free] if nonnegative else gamma
-        if iteration > 3 and np.abs(np.r_[step, gamma - before]).max() < 1e-11:
+        if iteration > waiting + 1 and np.abs(np.r_[step, gamma - before]).max() < 1e-11:
             break
     else:
         raise AssertionError("The dense fit did not converge.")

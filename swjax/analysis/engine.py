@@ -6,13 +6,12 @@ from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.fitting.iteration import MAX_ITERATIONS, State, begin, default_tolerance, starting_estimate
+from ..core.fitting.iteration import MAX_ITERATIONS, State, default_tolerance, starting_estimate
 from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Equations, Estimate, Problem
+from ..core.fitting.problem import Equations, Estimate, Memory, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
@@ -130,9 +129,8 @@ class Engine:
         return null.call(cell_scores, estimate)
 
     def _compile_conclusion(self) -> None:
-        with jax.enable_x64(True):
-            shapes = jax.eval_shape(begin, self._problem, self._blank_estimate)
-        self.call(conclude, jax.tree.map(lambda array: np.zeros(array.shape, array.dtype), shapes))
+        estimate, whole = self._blank_estimate, np.zeros((), np.int32)
+        self.call(conclude, State(estimate, Memory._make([*[estimate.alpha] * 3, None]), whole, whole))  # type: ignore[arg-type]
 
     def solution(self) -> Solution:
         with worker_threads(1) as pool:
@@ -152,7 +150,7 @@ class Engine:
 
     def refit(self, sets: int) -> Refits:
         with jax.enable_x64(True):
-            groups, mean = jax.tree.map(jnp.asarray, (self.groups, self.mean))
+            groups, mean = jax.device_put((self.groups, self.mean))
         membership, start = np.arange(len(groups.weight)) % sets, self.state.estimate
 
         def without(left_out: int) -> State:

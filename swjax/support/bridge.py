@@ -7,13 +7,14 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from pathlib import Path
 from typing import Any, Literal
 
 import jax
 
 from ..core.numerics.lanes import stored
+from . import kept_programs
 from .mappings import make_room
 
 Work = Literal["ordinary", "small", "lanes", "solver"]
@@ -74,9 +75,14 @@ def _jitted(function: Callable[..., Any], static: int, work: Work, platform: str
 
 def jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
     """`jax.jit` for a function whose first `static` arguments are static. Threads share one compilation."""
+
+    def made() -> Any:
+        with _compiling:
+            return _jitted(function, static, work, platform)
+
     with _compiling:
         make_room()
-        return _jitted(function, static, work, platform)
+    return partial(kept_programs.run_kept, (function, work), made, static) if kept_programs.in_use() else made()
 
 
 def numpy_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = "ordinary") -> Callable[..., Any]:

@@ -11,6 +11,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from platformdirs import user_cache_path
 
 from .cache_folder import check_private, tidy
+from .kept_programs import keep_in
 
 # Each setting's default, and ours. A size limit is not among them, because it makes JAX wait for a lock.
 _SETTINGS = {
@@ -73,6 +74,7 @@ def cache_compilations() -> Path:
         if jax.config.values[name] == default and name.upper() not in os.environ:
             jax.config.update(name, ours)
     compilation_cache.reset_cache()
+    keep_in(folder)
     _tidy_before_writes(folder)
     _hide_harmless_messages()
     return folder

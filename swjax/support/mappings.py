@@ -9,6 +9,8 @@ from pathlib import Path
 
 import jax
 
+from . import kept_programs
+
 _SECONDS_BETWEEN_LOOKS = 2.0
 _MOST_OF_THE_LIMIT = 0.75
 _last_look = time.monotonic()
@@ -29,3 +31,4 @@ def make_room() -> None:
         _last_look = time.monotonic()
         if share_of_limit() > _MOST_OF_THE_LIMIT:
             jax.clear_caches()
+            kept_programs.forget()

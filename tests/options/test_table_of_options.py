@@ -68,8 +68,8 @@ def check_solver(row, fit, solved):
     if usable:
         assert solved["effect"] == approx(fit.effect, abs=2e-3 * fit.standard_error)
         assert solved[f"se_{fit.variance}"] == approx(fit.standard_error, rel=2e-3)
-        assert solved.get("dof", fit.dof) == approx(fit.dof, rel=1e-2)
-        assert solved.get("tau") == approx(fit.correlation.parameters.get("tau"), abs=1e-4)
+        assert "dof" not in solved or solved["dof"] == approx(fit.dof, rel=1e-2)
+        assert solved.get("tau", 0) == approx(fit.correlation.parameters.get("tau", 0), abs=1e-4)
 
 
 def check_dense(row, fit, data):

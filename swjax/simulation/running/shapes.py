@@ -68,6 +68,8 @@ def cpu_shape(simulation: Simulation) -> CallShape:
     if simulation.tuned:
         return CallShape(power_of_two(2**22 / numbers, 64, 16384), power_of_two(2**16 / numbers, 16, 64))
     size = power_of_two(2**22 / numbers, 2, 1024)
+    if _matrices(simulation) > 1:  # Moving so much data to a free lane would cost more than the wait.
+        size = min(size, 16)
     return CallShape(size, min(size, power_of_two(2**17 / numbers, 16, 64)))
 
 

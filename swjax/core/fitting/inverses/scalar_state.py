@@ -13,7 +13,7 @@ from jax import Array
 
 from ...model.cells import Cells
 from ...model.structures import ScalarState, ar1
-from ...numerics.lanes import over_rows, pad_axes, stored, weighted_sum
+from ...numerics.lanes import over_rows, pad_axes, stored, sum_of_products, weighted_sum
 from ...numerics.linalg import matvec, transpose
 from .cell_equations import CellInverse, MeanPrecision
 
@@ -135,16 +135,16 @@ class StateInverse(CrossSectionalInverse):
         state, counts, weight = self.state(parameters), self.cells.counts, self.row_weight
         inverted = _inverted(state, counts)
 
-        def add(carry: tuple[Array, Array], now: _Inverted) -> tuple[tuple[Array, Array], None]:
-            products, sums = carry  # By distance, from 1.
+        def add(products: Array, now: _Inverted) -> tuple[Array, Array]:
+            """The products are by distance, from 1."""
             moved = jnp.concatenate([now.gain[None], now.memory[None] * products[:-1]])
-            return (moved, sums - stored(jnp.sum(stored(weight * now.answer)[None] * products, axis=1))), None
+            return moved, sum_of_products(now.answer[None], products, 1)
 
-        start = jnp.zeros_like(inverted.gain), jnp.zeros_like(inverted.gain[:, 0])
-        apart = jax.lax.scan(add, start, inverted)[0][1][:-1]
-        diagonal = transpose(inverted.diagonal)
+        weighted = inverted._replace(answer=stored(weight[None] * inverted.answer))
+        apart = -stored(jax.lax.scan(add, jnp.zeros_like(inverted.gain), weighted)[1].sum(axis=0))[:-1]
+        diagonal = stored(transpose(stored(inverted.diagonal)))
         spare = weighted_sum(weight, jnp.maximum(counts - 1, 0).sum(axis=1))
-        sampling = weighted_sum(weight, jnp.sum(diagonal / jnp.where(counts > 0, counts, 1), axis=1))
+        sampling = weighted_sum(weight, stored(diagonal * stored(1 / jnp.where(counts > 0, counts, 1))).sum(axis=1))
         same = weighted_sum(weight, diagonal.sum(axis=1))
         return _Trace(spare / state.noise + sampling, jnp.concatenate([same[None], 2 * apart]))
 

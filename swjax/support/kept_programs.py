@@ -1,0 +1,108 @@
+"""Keeping whole programs between processes.
+
+JAX finds a kept compilation by its lowered program, so it must trace and lower it again, which can take most of a
+command's time. These are found by what they were made from: swjax's source, JAX, the processor and the arguments.
+"""
+
+import hashlib
+import io
+import os
+import pickle
+import platform
+import re
+import threading
+import types
+import zlib
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+_PACKAGE = Path(__file__).parents[1]
+_STABLE_PACKAGES = {"swjax", "builtins", "collections", "copyreg", "jax", "jaxlib", "numpy"}
+_programs: dict[Any, Any] = {}
+_locks: dict[Any, threading.Lock] = {}
+_folders: set[str] = set()
+
+
+def keep_in(folder: Path) -> None:
+    """For as long as it is JAX's cache folder. It must be private, since what is found there is run."""
+    _folders.add(str(folder))
+
+
+def forget() -> None:
+    _programs.clear()
+
+
+def in_use() -> bool:
+    settings = jax.config.values
+    wanted = settings["jax_compilation_cache_dir"] in _folders and settings["jax_enable_compilation_cache"]
+    debugging = settings["jax_disable_jit"] or settings["jax_debug_nans"]
+    return wanted and not debugging and jax.default_backend() == "cpu" and jax.device_count() == 1
+
+
+class _Describer(pickle.Pickler):
+    """It refuses a user's own code, which may change without a change to its name."""
+
+    fast = True  # Without a memo, equal things give equal bytes.
+
+    def reducer_override(self, thing: Any) -> Any:
+        is_code = isinstance(thing, type | types.FunctionType)
+        if (thing if is_code else type(thing)).__module__.partition(".")[0] not in _STABLE_PACKAGES:
+            raise pickle.PicklingError
+        if isinstance(thing, types.FunctionType) and thing.__module__.startswith("swjax.") and not thing.__closure__:
+            return str, (f"{thing.__module__}.{thing.__qualname__}:{thing.__code__.co_firstlineno}",)
+        return NotImplemented
+
+
+@cache
+def _origin() -> bytes:
+    processor = platform.node()
+    with suppress(OSError):  # The machines of a computing cluster may share a home, and not their instructions.
+        processor = str(
+            re.findall(r"(?m)^(?:model name|flags|Features|CPU part)\b.*", Path("/proc/cpuinfo").read_text())[:3]
+        )
+    digest = hashlib.sha256(
+        f"{jax.__version__} {jaxlib.__version__} {processor} {os.environ.get('XLA_FLAGS')}".encode()
+    )
+    for source in sorted(_PACKAGE.rglob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.digest()
+
+
+def _path(key: Any) -> Path | None:
+    settings, described = jax.config.values, io.BytesIO()
+    try:
+        _Describer(described).dump(key)
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError):
+        return None
+    flags = {name: value for name, value in settings.items() if not re.search("cache|log", name)}
+    digest = hashlib.sha256(_origin() + repr(flags).encode() + described.getvalue()).hexdigest()
+    return Path(settings["jax_compilation_cache_dir"], f"swjax-{digest}-cache")
+
+
+def _program(path: Path, compile_anew: Callable[[], Any]) -> Any:
+    with suppress(Exception):  # Whatever is missing or damaged is made again.
+        return serialize_executable.deserialize_and_load(*pickle.loads(zlib.decompress(path.read_bytes())))
+    program, draft = compile_anew(), path.with_name(f"{os.getpid()}-{path.name}")
+    with suppress(Exception):  # A full disk only costs time.
+        draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
+        draft.replace(path)
+    return program
+
+
+def run_kept(name: Any, jitted: Callable[[], Any], static: int, *arguments: Any) -> Any:
+    """`jitted()(*arguments)`, where `name` identifies the function and its compiler options."""
+    leaves, tree = jax.tree.flatten(arguments[static:])
+    shapes = tuple((each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves))
+    key = name, arguments[:static], tree, shapes, str(jax.dtypes.canonicalize_dtype(float))
+    with _locks.setdefault(key, threading.Lock()):
+        if (program := _programs.get(key, False)) is False:
+            path = _path(key)
+            program = _programs[key] = path and _program(path, lambda: jitted().lower(*arguments).compile())
+    return jitted()(*arguments) if program is None else program(*arguments[static:])
