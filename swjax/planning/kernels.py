@@ -54,6 +54,7 @@ def _power_gradient(
 
 
 one_forecast = numpy_kernel(forecast, static=1, work="small")
+one_large_forecast = numpy_kernel(forecast, static=1, work="solver")
 forecasts = numpy_kernel(forecast, static=1, work="lanes")
 forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="lanes")
 power = numpy_kernel(_power, static=1, work="small")

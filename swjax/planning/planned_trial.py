@@ -22,7 +22,9 @@ from ..trial.trial import Trial, check_trial, trial_arrays
 from . import assumptions, kernels
 from .assumptions import Ranges
 from .kernels import ForecastArrays
-from .workload import numbers_per_point
+from .workload import affordable
+
+_QUICK_WITHOUT_OPTIMISING = 300
 
 
 @dataclass(frozen=True)
@@ -147,14 +149,16 @@ class PlannedTrial:
         return resolve(self.analysis).test.sized(clusters, *self.terms.counted, estimated_dof)
 
     def forecast_for(self, inputs: ForecastArrays) -> Forecast:
-        numbers_per_point(inputs)
-        return self.checked(kernels.one_forecast(self.forecast_options, *inputs))
+        return self._forecast(self.forecast_options, inputs)
+
+    def _forecast(self, options: ForecastOptions, inputs: ForecastArrays) -> Forecast:
+        quick = affordable(options, inputs) >= _QUICK_WITHOUT_OPTIMISING
+        return self.checked((kernels.one_forecast if quick else kernels.one_large_forecast)(options, *inputs))
 
     def errors_for(self, inputs: ForecastArrays) -> tuple[dict[str, Any], dict[str, Any]]:
         """By name, each sandwich's degrees of freedom, and each standard error's ratio to the true one."""
-        numbers_per_point(inputs)
         options = self.forecast_options._replace(error=every_error, estimates_dof=False)
-        return self.checked(kernels.one_forecast(options, *inputs))[2:]  # type: ignore[return-value]
+        return self._forecast(options, inputs)[2:]  # type: ignore[return-value]
 
     def checked(self, found: Forecast) -> Forecast:
         if all(np.isfinite(part).all() for part in jax.tree.leaves(found)) and np.all(found.variance > 0):

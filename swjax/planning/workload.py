@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from inspect import signature
 
+from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.plan import SIZES_PER_KIND
 from ..support.errors import SwjaxError, check_choice
 from ..support.progress import progress_bar
@@ -14,6 +15,7 @@ MOST_POINTS = 50_000_000
 
 _MOST_NUMBERS = 100_000_000
 _MOST_OPERATIONS = 1e12
+_OPERATIONS_PER_SECOND = 1e9
 
 
 def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -36,8 +38,8 @@ def numbers_per_point(inputs: ForecastArrays) -> int:
     """The size of the largest array behind one variance. Too large a plan is refused."""
     plan = inputs.trial.plan
     kinds, periods, parameters = inputs.model.design.shape[:3]
-    groups = (1 if plan.dropout is None else periods) * (1 if plan.size_cv is None else SIZES_PER_KIND)
-    numbers = kinds * max(periods + 1, parameters) ** 2 * groups
+    patterns, sizes = 1 if plan.dropout is None else periods, 1 if plan.size_cv is None else SIZES_PER_KIND
+    numbers = kinds * max((periods + 1) ** 2 * patterns * sizes, parameters**2 * -(-sizes // 4))
     if numbers > _MOST_NUMBERS:
         raise SwjaxError(
             f"{kinds} kinds of cluster over {periods} periods would need several GB with this dropout or variation "
@@ -49,6 +51,11 @@ def numbers_per_point(inputs: ForecastArrays) -> int:
 def operations(inputs: ForecastArrays, variances: int) -> int:
     """Roughly how many multiplications so many variances take."""
     return variances * numbers_per_point(inputs) * inputs.model.design.shape[2]
+
+
+def affordable(options: ForecastOptions, inputs: ForecastArrays) -> int:
+    """About how many variances take a second. A sandwich's moments cost several times as much as the variance."""
+    return int(_OPERATIONS_PER_SECOND / operations(inputs, 1 if options.error is None else 5))
 
 
 def check_work(inputs: ForecastArrays, variances: int) -> None:

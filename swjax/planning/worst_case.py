@@ -18,11 +18,12 @@ from .planned_trial import PlannedTrial, plan_trial
 from .power import Power, power_lines, power_of
 from .varied_inputs import at_point, crossed, forecasts_at, power_ranks, subset, varying
 from .wording import range_lines, range_lists
-from .workload import planning_verb
+from .workload import affordable, planning_verb
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
-_RESOLUTION = 1e-7
+_FEWEST_POINTS = 64
+_RESOLUTION, _COARSE_RESOLUTION = 1e-7, 2e-3
 
 
 @dataclass(frozen=True, repr=False)
@@ -84,20 +85,23 @@ def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
     ranges = planned.varied
     if not ranges:
         return {}, power_ranks(planned, planned.forecast).item()
-    window, budget = ranges, _FIRST_POINTS
+    # Where points are costly, the grids are coarser. Near its minimum power is flat, so little of it is lost.
+    points_a_second = affordable(planned.forecast_options, planned.inputs)
+    resolution = _RESOLUTION if points_a_second >= _FIRST_POINTS else _COARSE_RESOLUTION
+    window, budget = ranges, np.clip(points_a_second, _FEWEST_POINTS * 4, _FIRST_POINTS)
     while True:
         axes = spread_over(window, budget, least=5)
         points = crossed(axes)
         found = power_ranks(planned, forecasts_at(planned, points))
         best = {name: float(value) for name, value in subset(points, found.argmin()).items()}
         reach = {name: 1.5 * (axis[1] - axis[0]) for name, axis in axes.items()}
-        if all(reach[name] <= _RESOLUTION * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()):
+        if all(reach[name] <= resolution * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()):
             return best, float(found.min())
         window = {
             name: (max(low, best[name] - reach[name]), min(high, best[name] + reach[name]))
             for name, (low, high) in ranges.items()
         }
-        budget = _LATER_POINTS
+        budget = np.clip(points_a_second // 8, _FEWEST_POINTS, _LATER_POINTS)
 
 
 def at_worst(planned: PlannedTrial) -> PlannedTrial:

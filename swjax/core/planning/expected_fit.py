@@ -13,12 +13,12 @@ from ..fitting.problem import region_of
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
 from ..model.structures import Structure
-from ..numerics.lanes import lanes_of, over_rows
+from ..numerics.lanes import lanes_of, over_rows, weighted_sum
 from ..numerics.linalg import matmul, matvec, outer, transpose
 from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, with_extra
 from .limits import Limit, quasi_least_squares_limit
-from .plan import expected_groups, for_each_size, with_churn
+from .plan import by_size, expected_groups, for_each_size, with_churn
 from .truth import TrialArrays, effect_covariance, true_predictor
 
 
@@ -88,6 +88,14 @@ def about_the_fit(truth: Covariance, residual: Array | None, dispersion: Array) 
     return truth._replace(extra=misfit if truth.extra is None else truth.extra + misfit)
 
 
+def information_of(slopes: Array, means: Array, residual: Array | None, weight: Array) -> ClusterInformation:
+    weighted = over_rows(lambda d, w: matmul(transpose(d), w), slopes, means)
+    own = over_rows(matmul, weighted, slopes)
+    return from_matrices(
+        own, jnp.zeros_like(own[:, 0]) if residual is None else over_rows(matvec, weighted, residual), weight
+    )
+
+
 def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingModel) -> ExpectedFit:
     plan, family = trial.plan, options.family
     groups, churn = expected_groups(plan, options.followed), None if options.followed else plan.churn
@@ -124,10 +132,11 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
             precision = precision._replace(means=over_rows(with_extra, precision.means, extra))
         # Gaussian slopes are the same in every lane.
         slopes = design if family == GAUSSIAN else design * slope[:, :, None]
-        weighted = over_rows(lambda d, w: matmul(transpose(d), w), slopes, precision.means)
-        own = over_rows(matmul, weighted, slopes)
-        score = jnp.zeros_like(own[:, 0]) if residual is None else over_rows(matvec, weighted, residual)
-        information = from_matrices(own, score, groups.weight)
+        information = information_of(slopes, precision.means, residual, groups.weight)
+        if plan.size_cv is not None:  # The sizes of a kind share their slopes, so O needs no matrix for each.
+            pooled = jax.vmap(weighted_sum)(*(by_size(rows) for rows in (groups.weight, precision.means)))
+            whole = information_of(by_size(slopes)[:, 0], pooled, None, jnp.ones_like(plan.weight))
+            information = information._replace(total=whole.total, bread=whole.bread)
         return ExpectedFit(
             effect, groups, truth, structure, parameters, precision, slopes, information, residual, scale
         )

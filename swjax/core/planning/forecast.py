@@ -7,13 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.information import ClusterInformation
 from ..fitting.sandwich import by_name, influences, mean_of
 from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import congruence, matmul, matvec, transpose
 from .cluster_means import covariance_of_means
-from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, expected_fit
+from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, expected_fit, information_of
+from .plan import FEWER_SIZES, Plan, by_size
 from .small_samples import mean_under_truth, planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
+
+_WORK_FOR_FEWER_SIZES = 10_000
 
 
 class Forecast(NamedTuple):
@@ -50,21 +54,32 @@ def _score_covariances(fit: ExpectedFit) -> Array:
     return over_rows(congruence, weighted, covariance_of_means(fit.groups, fit.precision, fit.truth, fit.scale))
 
 
+def _at_fewer_sizes(fit: ExpectedFit, plan: Plan) -> ClusterInformation:
+    """Each size needs the root of a matrix. In a long trial that is slow, and the moments need few digits."""
+    if plan.size_cv is None or len(plan.size) * len(fit.information.total) ** 3 < _WORK_FOR_FEWER_SIZES:
+        return fit.information
+    shares = by_size(fit.groups.weight)[:, FEWER_SIZES]
+    weight = shares * (plan.weight / jnp.maximum(shares.sum(axis=1), jnp.finfo(shares.dtype).tiny))[:, None]
+    rows = jax.tree.map(lambda part: by_size(part)[:, FEWER_SIZES], (fit.slopes, fit.precision.means, fit.residual))
+    return information_of(*jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), (*rows, weight)))
+
+
 def every_sandwich(
     options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The degrees of freedom of each sandwich, and the root of its mean as a share of the true standard error."""
+    information = _at_fewer_sizes(fit, trial.plan)
     if over_known_sizes := trial.plan.size_cv is None and not options.fractions:
-        weights, moments = planned_sandwiches(fit.information, model.contrast)
+        weights, moments = planned_sandwiches(information, model.contrast)
     else:
-        weights, moments = sandwiches_over_sizes(fit.information, model.contrast, len(trial.plan.size))
+        weights, moments = sandwiches_over_sizes(information, model.contrast, len(trial.plan.size))
     # Under the true correlation BC1 is right on average, and BC2 is too large. Under another, both can be too small.
     means = moments.trace / by_name(moments.trace)["bc1"][None]
     if options.working is not None and over_known_sizes:
         means = jax.vmap(partial(mean_under_truth, fit.information, _score_covariances(fit)))(weights)
         means /= variances.true[None]
     # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
-    misfit = jnp.sum(fit.groups.weight[None] * influences(fit.information, weights) ** 2, axis=1)
+    misfit = jnp.sum(information.weight[None] * influences(information, weights) ** 2, axis=1)
     return by_name(moments.dof), by_name(jnp.sqrt(means + misfit / (trial.dispersion * variances.true)[None]))
 
 

@@ -14,6 +14,8 @@ from ..numerics.lanes import pad_axes
 
 SIZES_PER_KIND = 48
 """How many sizes stand for a gamma distribution."""
+FEWER_SIZES = slice(21, 45, 2)
+"""Those of a coarser rule, which is good to about three digits."""
 
 
 class Plan(NamedTuple):
@@ -108,6 +110,11 @@ def _with_varying_sizes(plan: Plan, size_cv: Array) -> Plan:
 def for_each_size(plan: Plan, by_kind: Array) -> Array:
     """From a row for each of the plan's rows to a row for each cluster of `expected_groups`."""
     return by_kind if plan.size_cv is None else jnp.repeat(by_kind, SIZES_PER_KIND, axis=0)
+
+
+def by_size(rows: Array) -> Array:
+    """From a row for each size of each kind to (kinds, sizes)."""
+    return rows.reshape(-1, SIZES_PER_KIND, *rows.shape[1:])
 
 
 def _side_by_side(first: Array, second: Array) -> Array:

@@ -9,7 +9,7 @@ from jax import Array
 from ..fitting.information import ClusterInformation, from_matrices, observed_inverse
 from ..fitting.leverage import exact_powers
 from ..fitting.sandwich import DEFAULT_ZETA, Moments, moments, score_weights
-from ..numerics.lanes import weighted_sum
+from ..numerics.lanes import in_blocks, weighted_sum
 from ..numerics.linalg import inner, matvec, outer, transpose
 
 
@@ -53,14 +53,24 @@ def sandwiches_over_sizes(information: ClusterInformation, contrast: Array, kind
     def average(rows: Array) -> Array:
         return jax.vmap(weighted_sum)(chances, by_kind(rows))
 
-    def among(own: Array, others: Array) -> tuple[Array, Array]:
-        alone = from_matrices(own[None], jnp.zeros_like(own[:1]), jnp.ones_like(clusters[:1]))
+    def among(own: Array, others: Array, contrast: Array) -> tuple[Array, Array]:
+        alone = from_matrices(own[None], jnp.zeros_like(own[:1]), jnp.ones_like(own[0, :1]))
         found = planned_sandwiches(alone._replace(total=others + own, bread=observed_inverse(others + own)), contrast)
         return found.weights[:, 0], found.moments.trace
 
     others = information.total[None] - jnp.minimum(clusters, 1)[:, None, None] * average(information.own)
-    sizes = len(information.weight) // kinds
-    weights, diagonals = jax.vmap(among, out_axes=1)(information.own, jnp.repeat(others, sizes, axis=0))
+    sizes, lanes = len(information.weight) // kinds, others.shape[3:]
+
+    # The rows become lanes. Under `vmap`, each root would take its most iterations.
+    def as_lanes(rows: Array, axes: int) -> Array:
+        whole = jnp.broadcast_to(rows, (kinds * sizes, *rows.shape[1 : 1 + axes], *lanes))
+        return jnp.moveaxis(whole, 0, -1).reshape(*rows.shape[1 : 1 + axes], -1)
+
+    def as_rows(laned: Array) -> Array:
+        return jnp.moveaxis(laned.reshape(*laned.shape[:-1], *lanes, -1), -1, 1)
+
+    given = as_lanes(information.own, 2), as_lanes(jnp.repeat(others, sizes, axis=0), 2), as_lanes(contrast[None], 1)
+    weights, diagonals = map(as_rows, in_blocks(among, given, sizes))
 
     def averaged_moments(a: Array, diagonal: Array) -> Moments:
         pulled = information.times(a)
