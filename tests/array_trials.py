@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from swjax import core
-from swjax.core.model.cells import Cells, Earlier
+from swjax.core.model.cells import Cells, History, Sums, Totals
 from swjax.support.bridge import compiler_options
 
 quick_jit = partial(jax.jit, compiler_options=compiler_options("small", "cpu"))
@@ -25,10 +25,17 @@ def draw(random, schedule, cohort, binary):
     return np.where(seen, y > 0.2 if binary else y, np.nan)
 
 
+def with_visitors(random, y, schedule, binary):
+    """After the members come three places for each period. Whoever fills one is seen in that period alone."""
+    visitors = draw(random, schedule, False, binary)[:, -9:-6]
+    once = np.where(np.eye(PERIODS, dtype=bool)[:, None], visitors[:, None], np.nan)
+    return np.concatenate([y, once.reshape(len(y), -1, PERIODS)], axis=1)
+
+
 def as_people(y, schedule):
     """Each person is a group of their own, with a pattern of their own."""
     rows = y.reshape(-1, 1, PERIODS)
-    seen, cluster = ~np.isnan(rows), np.repeat(np.arange(len(y)), PEOPLE)
+    seen, cluster = ~np.isnan(rows), np.repeat(np.arange(len(y)), y.shape[1])
     design, lags = np.nan_to_num(schedule)[cluster, None, :, None], core.period_lags(PERIODS)
     people = np.arange(len(rows))
     return core.Groups(
@@ -36,16 +43,31 @@ def as_people(y, schedule):
     )
 
 
-def as_cells(y, schedule, cohort):
-    measured, period = ~np.isnan(schedule), np.arange(PERIODS)
+def centred(y):
+    """The means over the people, and their deviations, which are 0 where they are not seen."""
+    mean = np.nansum(y, axis=1) / np.maximum(np.sum(~np.isnan(y), axis=1), 1)
+    return mean, np.nan_to_num(y - mean[:, None])
+
+
+def sums(y):
+    mean, deviations = centred(y)
+    return Sums(np.sum(~np.isnan(y), axis=1) * 1.0, mean, np.sum(deviations**2, axis=1))
+
+
+def as_cells(y, schedule, past):
+    measured, period, members = ~np.isnan(schedule), np.arange(PERIODS), y[:, :PEOPLE]
     last = np.where(measured[:, None] & (period < period[:, None]), period, -1).max(axis=2)
     gap = np.where(measured & (last >= 0), period - last, 0)
-    before = np.where(np.isnan(y) | (gap == 0)[:, None], np.nan, np.take_along_axis(y, (period - gap)[:, None], 2))
-    counts = np.sum(~np.isnan(y), axis=1) * 1.0
-    mean, earlier_mean = (np.nansum(values, axis=1) / np.maximum(counts, 1) for values in (y, before))
-    now, then = y - mean[:, None], before - earlier_mean[:, None]
-    earlier = Earlier(earlier_mean, np.nansum(then**2, 1), np.nansum(now * then, 1), None if measured.all() else gap)
-    return Cells(counts, mean, np.nansum(now**2, 1), np.ones(len(y)), earlier if cohort else None)
+    filled, earlier = np.nan_to_num(members), None
+    if past is History:
+        mean, deviations = centred(np.where(np.isnan(members)[..., None], np.nan, filled[:, :, None] * np.tri(PERIODS)))
+        earlier = History(mean, np.einsum("intp,intq->itpq", deviations, deviations))
+    elif past is not None:
+        latest = np.take_along_axis(filled, (period - gap)[:, None], 2) * (gap > 0)[:, None]
+        mean, then = centred((filled.cumsum(axis=2) - filled if past is Totals else latest) + 0 * members)
+        earlier = past(mean, np.sum(then**2, axis=1), np.sum(then * centred(members)[1], axis=1))
+    gaps = None if measured.all() or past is None else np.where(measured, gap, -1)
+    return Cells(*sums(y), np.ones(len(y)), earlier, gaps, sums(y[:, PEOPLE:]) if y.shape[1] > PEOPLE else None)
 
 
 def dof_of(name):

@@ -7,20 +7,18 @@ import numpy as np
 
 from ..planning.grid import grid_columns
 from ..planning.planned_trial import PlannedTrial
-from ..planning.workload import numbers_per_point
+from ..planning.workload import affordable
 from ..support.checks import Floats
 
 Grid = Mapping[str, Floats]
 
 _CORRELATIONS = {"tau", "between_period", "within_individual"}
-_NUMBERS_PER_SURFACE = 60_000_000
-_FEWEST_POINTS = 21
+_FEWEST_POINTS = 15
 
 
 def resolution(planned: PlannedTrial, most: int) -> int:
     """Points along an axis. Fewer when each is costly, or a large trial would take minutes."""
-    affordable = math.isqrt(_NUMBERS_PER_SURFACE // numbers_per_point(planned.inputs))
-    return min(max(affordable, _FEWEST_POINTS), most)
+    return min(max(math.isqrt(affordable(planned.forecast_options, planned.inputs)), _FEWEST_POINTS), most)
 
 
 def tabulate(planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True) -> Floats:

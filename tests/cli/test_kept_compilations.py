@@ -38,6 +38,15 @@ def test_a_command_reuses_its_compilations_and_mends_only_a_damaged_one(tmp_path
 
 
 @on_linux
+def test_a_program_that_was_made_from_jaxs_own_entry_runs(tmp_path):
+    """That happens after an upgrade of swjax which leaves the program as it was."""
+    for entry in run_at_once(tmp_path):
+        if entry.name.startswith("swjax-"):
+            entry.unlink()
+    assert run_at_once(tmp_path) == run_at_once(tmp_path)
+
+
+@on_linux
 @pytest.mark.long
 def test_twenty_commands_fill_one_cache_at_once(tmp_path):
     filled = run_at_once(tmp_path, processes=20)

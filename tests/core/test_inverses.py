@@ -1,52 +1,79 @@
 """The inverses on cells, and the shortcuts of a simulation, against the general inverse on each person's rows."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import PERIODS, as_cells, as_people, dof_of, draw, quick_jit, stacked_errors
+from array_trials import PERIODS, as_cells, as_people, dof_of, draw, quick_jit, stacked_errors, with_visitors
 from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
+from swjax.core.fitting.inverses import fits_cells, past_for
+from swjax.core.fitting.leverage_series import series_up_to
 from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.replicates import fit_replicates
+from swjax.core.fitting.replicates import Fitter, fit_replicates
 from swjax.core.model.cells import Cells
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
+def case(options, *marks):
+    return pytest.param(options.split()[0], options.split()[1:], id=options, marks=marks)
+
+
 @pytest.mark.parametrize(
-    ("name", "binary", "transition", "linear", "series"),
+    ("name", "options"),
     [
-        ("exponential_decay", True, 1, False, True),
-        ("nested_exchangeable", False, 1, True, False),
-        ("proportional_decay", True, 1, False, True),
-        ("proportional_decay", False, 0, True, True),
+        case("exponential_decay binary gaps series"),
+        case("nested_exchangeable gaps linear"),
+        case("proportional_decay binary gaps series"),
+        case("proportional_decay linear series"),
+        case("proportional_decay visitors gaps"),
+        case("block_exchangeable visitors gaps reml"),
+        case("block_exchangeable binary gaps series"),
+        case("block_exchangeable foreign visitors gaps"),
+        case("block_exchangeable linear", pytest.mark.long),
+        case("block_exchangeable binary visitors", pytest.mark.long),
+        case("proportional_decay visitors reml", pytest.mark.long),
+        case("proportional_decay binary visitors gaps", pytest.mark.long),
+        case("nested_exchangeable foreign gaps", pytest.mark.long),
     ],
 )
-def test_cells_give_the_fit_of_the_people(name, binary, transition, linear, series):
-    structure, random = core.STRUCTURES[name], np.random.default_rng(5)
+def test_cells_give_the_fit_of_the_people(name, options):
+    """Cohorts lose members. A foreign structure is a user's own, for which swjax knows no inverse on cells."""
+    structure, random, binary = core.STRUCTURES[name], np.random.default_rng(5), "binary" in options
+    if "foreign" in options:
+        structure = replace(structure, name="foreign", state=None)
+        assert not fits_cells(structure)
     family = core.FAMILIES[("binomial", "logit") if binary else ("gaussian", "identity")]
-    schedule = sw.stepped_wedge([4, 4, 4, 0], size=1, transition=transition).schedule
-    basis = np.vander(np.arange(PERIODS * 1.0), 2, increasing=True) if linear else None
-    contrast = np.eye(3 if linear else PERIODS + 1)[-1]
+    method = core.METHODS["reml" if "reml" in options else "maqls"]
+    schedule = sw.stepped_wedge([4, 4, 4, 0], size=1, transition=int("gaps" in options)).schedule
+    basis = np.vander(np.arange(PERIODS * 1.0), 2, increasing=True) if "linear" in options else None
+    contrast = np.eye(PERIODS + 1 if basis is None else 3)[-1]
     trials = [draw(random, schedule, structure.cohort, binary) for _ in range(6)]
+    if "visitors" in options:
+        trials = [with_visitors(random, y, schedule, binary) for y in trials]
 
-    cells = jax.tree.map(lambda *each: np.stack(each, -1), *(as_cells(y, schedule, structure.cohort) for y in trials))
-    if transition and structure.cohort:
-        cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
+    past = past_for(structure, not binary)
+    cells = jax.tree.map(lambda *each: np.stack(each, -1), *(as_cells(y, schedule, past) for y in trials))
+    cells = cells._replace(gap=None if cells.gap is None else cells.gap[..., :1])
     mean = core.MeanModel(np.nan_to_num(schedule)[:, None, :, None], contrast, basis)
-    estimator = Equations(structure, family, core.METHODS["maqls"], leverage_series=series)
-    problem = Problem(estimator, cells, jax.tree.map(lambda array: array[..., None], mean))
-    found = quick_jit(partial(fit_replicates, tolerance=1e-10, lanes=2, dof_of=dof_of("bc1")))(problem)
+    series = series_up_to(0.8, 1e-10) if "series" in options else None
+    fitter = Fitter(Equations(structure, family, method, leverage_series=series), mean, dof_of("bc1"))
+
+    @quick_jit
+    def by_cell(fitter, cells):
+        return fit_replicates(fitter.problem(cells), fitter.dof_of, tolerance=1e-10, lanes=2)
 
     @quick_jit
     def by_person(groups):
-        return core.fit_groups(groups, structure, family, mean=core.MeanModel(groups.design, contrast, basis))
+        return core.fit_groups(groups, structure, family, method=method, mean=mean._replace(columns=groups.design))
 
+    found = by_cell(fitter, cells)
     assert found.settled.all()
     for replicate, y in enumerate(trials):
         expected = by_person(as_people(y, schedule))
@@ -62,7 +89,7 @@ def test_the_series_say_when_a_leverage_is_too_high():
     counts = np.ones((4, 3, 2)) * np.array([[20, 20], [20, 20], [20, 20], [20, 20_000]])[:, None]
     cells = Cells(counts, np.random.default_rng(0).normal(size=counts.shape), counts - 1, np.ones((4, 1)))
     gaussian, independence = core.FAMILIES["gaussian", "identity"], core.STRUCTURES["independence"]
-    estimator = Equations(independence, gaussian, core.METHODS["qls"], leverage_series=True)
+    estimator = Equations(independence, gaussian, core.METHODS["qls"], leverage_series=series_up_to(0.8, 1e-6))
     mean = core.MeanModel(jnp.asarray(schedule[:, None, :, None] * 1.0), np.eye(4)[-1, :, None])
     counts[0, :, 1] = 20_000
     found = quick_jit(partial(fit_replicates, tolerance=1e-6, lanes=2, dof_of=dof_of("mb")))(

@@ -12,6 +12,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax import core
+from swjax.core.planning import forecast
 
 SMALL = sw.Analysis.small_sample()
 SIZES = np.array([40, 4, 3, 5, 6, 30])
@@ -130,3 +131,14 @@ def test_too_few_allocations():
     assert sw.sample_size(trial, solve_for="clusters", test="randomisation").clusters == 8
     with pytest.warns(sw.SwjaxWarning, match="Raise permutations="):
         sw.power(aep(), analysis=sw.Analysis(test="randomisation", permutations=9))
+
+
+def test_the_fewer_sizes_of_a_long_trial_give_nearly_the_power_of_all(monkeypatch):
+    trial = sw.Trial(sw.stepped_wedge([1] * 8, size=30, size_cv=0.8), sw.Exchangeable(0.03), sw.Continuous(0.25))
+    coarse = sw.power(trial, analysis=SMALL)
+    monkeypatch.setattr(forecast, "_WORK_FOR_FEWER_SIZES", np.inf)
+    jax.clear_caches()
+    fine = sw.power(trial, analysis=SMALL)
+    jax.clear_caches()
+    assert coarse.dof != fine.dof == approx(coarse.dof, rel=1e-3)
+    assert coarse.power == approx(fine.power, abs=2e-4)

@@ -115,16 +115,19 @@ def test_a_smooth_trend_meets_the_true_period_effects():
     assert rising.bias["effect"] > 0.15
 
 
-def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again():
+def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again(monkeypatch):
     design = sw.parallel([2, 3], periods=8, size=[100, 3, 100, 100, 100])
     simulation = simulation_of(
-        sw.Trial(design, sw.Exchangeable(0.01), sw.Continuous(0)), sw.Analysis(), 256, 0, "float64"
+        sw.Trial(design, sw.Exchangeable(0.01), sw.Continuous(0)), sw.Analysis(), 256, 7, "float64"
     )
-    assert steps.steps_of(simulation, False).fitter.equations.leverage_series
-    device, replicates = jax.devices()[0], np.arange(256, dtype=np.uint32)
-    quick = calls._run(simulation, replicates, cpu_shape(simulation), device, exact_leverage=False)[0]
-    found = calls.estimates_of(simulation, 0, 256, cpu_shape(simulation), device)
+    monkeypatch.setattr(steps, "_largest_leverage", lambda _: 0.7)
+    where, replicates = (cpu_shape(simulation), jax.devices()[0]), np.arange(256, dtype=np.uint32)
+    quick, exact = (calls._run(simulation, replicates, *where, attempt)[0] for attempt in (0, 2))
     assert 0 < np.sum(~quick.settled) < 256
-    shape = cpu_shape(simulation)._replace(size=16, lanes=16)
-    exact = [calls._run(simulation, part, shape, device, exact_leverage=True)[0] for part in np.split(replicates, 16)]
-    assert found["se_bc2"] == approx(np.concatenate([part.errors["bc2"] for part in exact]), rel=1e-3)
+    assert calls.estimates_of(simulation, 0, 256, *where)["se_bc2"] == approx(exact.errors["bc2"], rel=1e-3)
+
+
+def test_a_short_run_is_the_start_of_a_long_one():
+    """Its call stops early, and leaves the other lanes undone."""
+    few, many = (sw.simulate_power(KENNY, replicates=count, seed=3).estimates() for count in (70, 1500))
+    assert few.equals(many.iloc[:70])

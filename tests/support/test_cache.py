@@ -4,16 +4,19 @@ import tempfile
 import time
 import warnings
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
 import filelock
 import jax
+import numpy as np
 import pytest
+from cases import aep
 from jax.experimental.compilation_cache import compilation_cache
 
 import swjax as sw
-from swjax.support import cache, cache_folder
+from swjax.support import bridge, cache, cache_folder, kept_programs
 
 grp = pytest.importorskip("grp", reason="needs POSIX permissions")
 pwd = pytest.importorskip("pwd")
@@ -234,3 +237,31 @@ def test_another_users_folder_is_refused(user_cache, monkeypatch):
     monkeypatch.setattr(os, "geteuid", lambda: 54321)
     with pytest.raises(sw.SwjaxError, match="other users can write"):
         sw.cache_compilations()
+
+
+def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache, monkeypatch):
+    sw.cache_compilations()
+    kept_programs.forget()
+    expected = sw.power(aep()).power
+    kept_programs.forget()
+    monkeypatch.setattr(bridge, "_jitted", lambda *_: 1 / 0)
+    assert sw.power(aep()).power == expected > sw.power(aep().replace(tau=0.05)).power
+    kept_programs.forget()
+    monkeypatch.setattr(kept_programs, "_origin", lambda: b"another version")
+    with pytest.raises(ZeroDivisionError):
+        sw.power(aep())
+
+
+def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
+    sw.cache_compilations()
+    exchangeable, plan = sw.core.STRUCTURES["exchangeable"], sw.core.make_plan(aep().design.schedule, 22)
+    variance = bridge.numpy_kernel(sw.core.effect_variance)
+
+    def scaled(by):
+        return replace(exchangeable, blocks=lambda values, lags: exchangeable.blocks(by * values, lags))
+
+    halved, whole = (variance(plan, scaled(by), np.array([0.1])) for by in (0.5, 1))
+    assert not list(user_cache.glob("swjax-*"))
+    assert halved == pytest.approx(variance(plan, exchangeable, np.array([0.05])))
+    assert whole != pytest.approx(halved)
+    assert list(user_cache.glob("swjax-*"))

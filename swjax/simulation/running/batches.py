@@ -12,7 +12,8 @@ import numpy as np
 
 from .calls import estimates_of
 from .counts import BLOCK, Counts, Estimates, count
-from .shapes import call_shape, cpu_shape, workload
+from .device_memory import call_shape, is_out_of_memory, shrunk
+from .shapes import accelerator_shape, cpu_shape, workload
 from .simulation import Simulation
 
 
@@ -66,12 +67,22 @@ def _cut(start: int, stop: int, step: int) -> list[tuple[int, int]]:
 
 
 def _run_span(span: Span, keep_estimates: bool, device: Any) -> tuple[Findings, Pace]:
-    began, simulation, parts = time.perf_counter(), span.simulation, []
+    began, simulation, start, parts = time.perf_counter(), span.simulation, span.start, []
     shape = call_shape(simulation, device)
-    step = max(shape.size, BLOCK)
-    for ends in _cut(span.start, span.stop, step):
-        estimates = _joined([estimates_of(simulation, *within, shape, device) for within in _cut(*ends, shape.size)])
-        parts.append(Findings(count(simulation, estimates), estimates if keep_estimates else None))
+    while start < span.stop:
+        step = max(shape.size, BLOCK)
+        stop = min(start - start % step + step, span.stop)
+        try:
+            estimates = _joined(
+                [estimates_of(simulation, *ends, shape, device) for ends in _cut(start, stop, shape.size)]
+            )
+        except Exception as error:
+            if not is_out_of_memory(error):
+                raise
+            shape = shrunk(simulation, shape, device)
+        else:
+            parts.append(Findings(count(simulation, estimates), estimates if keep_estimates else None))
+            start = stop
     return combined(parts), Pace((time.perf_counter() - began) / span.replicates, step)
 
 
@@ -94,14 +105,14 @@ class WorkQueue:
     def learn(self, span: Span, pace: Pace) -> None:
         self._paces[workload(span.simulation)] = pace
 
-    def next_batch(self, seconds: float, threads: int) -> Batch:
+    def next_batch(self, seconds: float, threads: int, accelerated: bool = False) -> Batch:
         """Work of unknown pace goes out one call at a time. Batches shrink near the end, so threads end together."""
         if self._untried:  # One of each workload goes first, so that the threads compile side by side.
             place = next(place for place, (kind, _) in enumerate(self._waiting) if kind in self._untried)
             self._untried.remove(self._waiting[place][0])
-            return [self._take(self._first_step(place), place=place)]
+            return [self._take(self._first_step(place, accelerated), place=place)]
         if self._waiting[0][0] not in self._paces:
-            return [self._take(self._first_step(0))]
+            return [self._take(self._first_step(0, accelerated))]
         seconds = min(seconds, self._replicates * self._paces[self._waiting[0][0]][0] / (3 * threads))
         batch: Batch = []
         while self._waiting and (pace := self._paces.get(self._waiting[0][0])) and (seconds > 0 or not batch):
@@ -109,8 +120,8 @@ class WorkQueue:
             seconds -= batch[-1].replicates * pace.seconds_per_replicate
         return batch
 
-    def _first_step(self, place: int) -> int:
-        return max(cpu_shape(self._waiting[place][1].simulation).size, BLOCK)
+    def _first_step(self, place: int, accelerated: bool) -> int:
+        return max((accelerator_shape if accelerated else cpu_shape)(self._waiting[place][1].simulation).size, BLOCK)
 
     def _take(self, step: int, steps: int = 1, place: int = 0) -> Span:
         kind, span = self._waiting[place]

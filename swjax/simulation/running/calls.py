@@ -1,6 +1,5 @@
 """One call of a kernel, from the numbers of its replicates to their estimates by name."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,7 +16,7 @@ from .shapes import CallShape
 from .simulation import Simulation
 from .steps import steps_of
 
-Call = tuple[Callable[..., Any], tuple[Any, ...]]
+Call = tuple[Any, tuple[Any, ...]]
 
 
 def kernel_call(

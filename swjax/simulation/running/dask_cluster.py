@@ -50,6 +50,12 @@ class DaskWorkers:
         )
         self._threads: dict[str, int] | None = None
         self._last_roll_call = -math.inf
+        self._platforms: dict[str, str] = {}
+
+    @property
+    def accelerated(self) -> bool:
+        """Whether every worker has an accelerator. One call of its size would keep a CPU for minutes."""
+        return bool(self._threads) and all(self._platforms.get(each, "cpu") != "cpu" for each in self._threads or ())
 
     def threads(self) -> int:
         if time.monotonic() - self._last_roll_call > _SECONDS_BETWEEN_ROLL_CALLS:
@@ -72,18 +78,21 @@ class DaskWorkers:
         return result
 
     def _roll_call(self) -> None:
-        def installed_version() -> str | None:  # Nested, so that it travels whole to a worker that has no swjax.
+        def installed() -> tuple[str | None, str]:  # Nested, so that it travels whole to a worker that has no swjax.
             try:
+                import jax
+
                 import swjax
             except ImportError:
-                return None
-            return swjax.__version__
+                return None, ""
+            return swjax.__version__, jax.default_backend()
 
         with self._reporting_a_loss():
             threads = self._client.nthreads()
             new = [worker for worker in threads if worker not in (self._threads or ())]
-            versions = self._client.run(installed_version, workers=new, on_error="ignore") if new else {}
-        for worker, version in versions.items():
+            answers = self._client.run(installed, workers=new, on_error="ignore") if new else {}
+        for worker, (version, platform) in answers.items():
+            self._platforms[worker] = platform
             if version != __version__:
                 raise _version_error(f"The Dask worker {worker}", version)
         if not threads and self._threads != {}:

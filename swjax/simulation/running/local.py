@@ -11,6 +11,7 @@ import jax
 
 from ...support.bridge import processors, worker_threads
 from .batches import Batch, BatchResult, run_batch
+from .device_memory import memory_of
 
 _MOST_CPU_THREADS = 16
 """Each thread holds a call's arrays, and Python's share of the work limits the gain from more."""
@@ -21,6 +22,7 @@ class LocalWorkers:
 
     def __init__(self, pool: ThreadPoolExecutor, devices: list[Any]) -> None:
         self._pool, self._threads = pool, len(devices)
+        self.accelerated = memory_of(devices[0]) is not None
         self._free: SimpleQueue[Any] = SimpleQueue()
         for device in devices:
             self._free.put(device)

@@ -68,7 +68,7 @@ def _finished_batches(
     def top_up() -> None:
         threads = workers.threads() if queue or running else 0
         while queue and len(running) < _BATCHES_PER_THREAD * threads:
-            batch = queue.next_batch(workers.batch_seconds, threads)
+            batch = queue.next_batch(workers.batch_seconds, threads, workers.accelerated)
             future = workers.submit(batch, keep_estimates)
             running[future] = batch
             future.add_done_callback(done.put)

@@ -1,7 +1,7 @@
 """The shapes of a kernel's call. Each new shape is a compilation, which takes longer than most simulations."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ...core.fitting.inverses import fits_cells, past_for
 from ...core.model.cells import History
@@ -13,9 +13,6 @@ from .simulation import Simulation
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
 _NUMBERS_TO_FILL_AN_ACCELERATOR = 2**26
-_BYTES_PER_NUMBER = 256
-"""Of an accelerator's memory, for each number of a replicate's largest array. Two calls are under way at a time."""
-_ASSUMED_MEMORY = 2**32
 
 
 class CallShape(NamedTuple):
@@ -24,6 +21,9 @@ class CallShape(NamedTuple):
     lanes: int
     """Replicates that are worked on at once."""
     accelerated: bool = False
+
+    def at_most(self, size: int) -> "CallShape":
+        return self._replace(size=min(self.size, size), lanes=min(self.lanes, size))
 
 
 def padded_shape(simulation: Simulation) -> tuple[int, int]:
@@ -73,17 +73,11 @@ def cpu_shape(simulation: Simulation) -> CallShape:
     return CallShape(size, min(size, power_of_two(2**17 / numbers, 16, 64)))
 
 
-def accelerator_shape(simulation: Simulation, memory: int) -> CallShape:
-    """All of a call's replicates are worked on at once: enough to fill the device, if its memory allows."""
-    room = min(memory / _BYTES_PER_NUMBER, _NUMBERS_TO_FILL_AN_ACCELERATOR) / _numbers_per_replicate(simulation)
+def accelerator_shape(simulation: Simulation) -> CallShape:
+    """All of a call's replicates are worked on at once, and they are enough to fill the device."""
+    room = _NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(simulation)
     size = power_of_two(min(room, max(2 * simulation.replicates - 1, 1024)), 2, 2**20)
     return CallShape(size, size, accelerated=True)
-
-
-def call_shape(simulation: Simulation, device: Any) -> CallShape:
-    if device.platform == "cpu":
-        return cpu_shape(simulation)
-    return accelerator_shape(simulation, (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY))
 
 
 def workload(simulation: Simulation) -> Hashable:

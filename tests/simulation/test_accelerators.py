@@ -1,0 +1,138 @@
+"""An accelerator's plan, run on a CPU that is said to have an accelerator's memory, and lowered for CUDA."""
+
+import jax
+import numpy as np
+import pytest
+from cases import CORRELATIONS, OUTCOMES, aep
+from jax.extend.core import ClosedJaxpr, Jaxpr
+from numpy.testing import assert_allclose
+from speed_rows import ROWS
+
+import swjax as sw
+from swjax.simulation.running import batches, device_memory, local
+from swjax.simulation.running.calls import kernel_call
+from swjax.simulation.running.shapes import accelerator_shape
+from swjax.simulation.running.simulation import simulation_of
+
+BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
+EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 2147483648 bytes.")
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """Call it with the bytes of memory, and the most replicates that really fit. It lists the calls that succeed."""
+    calls, run = [], batches.estimates_of
+
+    def install(memory, fitting=np.inf):
+        def watched(simulation, start, stop, shape, device):
+            if shape.size > fitting:
+                raise EXHAUSTED
+            calls.append((simulation, shape, device))
+            return run(simulation, start, stop, shape, device)
+
+        for module in (device_memory, local):
+            monkeypatch.setattr(module, "memory_of", lambda _: memory)
+        monkeypatch.setattr(device_memory, "_largest_sizes", {})
+        monkeypatch.setattr(batches, "estimates_of", watched)
+        return calls
+
+    return install
+
+
+def estimates(trial):
+    return sw.simulate_power(trial, replicates=1500).estimates()
+
+
+def assert_same(found, expected):
+    assert found["status"].equals(expected["status"])
+    assert_allclose(found.drop(columns="status"), expected.drop(columns="status"), rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("trial", [aep(), BINARY], ids=["tuned", "general"])
+def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, accelerator, compilations):
+    expected = estimates(trial)
+    calls = accelerator(2**34)
+    compilations.clear()
+    assert_same(estimates(trial), expected)
+    assert [shape[:2] for _, shape, _ in calls] == [(2048, 2048)]
+    assert len(compilations) <= 1
+
+
+def test_a_call_is_as_large_as_two_of_them_may_be(accelerator):
+    expected, simulation = estimates(BINARY), simulation_of(BINARY, sw.Analysis(), 1500, 0, "float64")
+    memory = int(1.5 * device_memory.bytes_needed(simulation, accelerator_shape(simulation), jax.devices()[0]))
+    calls = accelerator(memory)
+    assert_same(estimates(BINARY), expected)
+    assert [shape.size for _, shape, _ in calls] == [1024, 1024]
+    assert memory / 2 < 2 * device_memory.bytes_needed(*calls[0]) < memory
+
+
+def test_a_call_is_halved_when_the_device_runs_out(accelerator):
+    expected = estimates(BINARY)
+    calls = accelerator(2**34, fitting=1500)
+    assert_same(estimates(BINARY), expected)
+    assert [shape.size for _, shape, _ in calls] == [1024, 1024]
+    accelerator(2**34, fitting=0)
+    with pytest.raises(sw.SwjaxError, match=r"too little free memory for two replicates.*JAX_PLATFORMS=cpu"):
+        estimates(BINARY)
+
+
+def test_the_first_batch_fills_an_accelerator():
+    queue = batches.WorkQueue([batches.Span(simulation_of(BINARY, sw.Analysis(), 10_000, 0, "float64"), 0, 10_000)])
+    assert [span.replicates for span in queue.next_batch(1.0, 2, accelerated=True)] == [10_000]
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jax.tree.leaves(equation.params):
+            if isinstance(inner, ClosedJaxpr | Jaxpr):
+                yield from equations(getattr(inner, "jaxpr", inner))
+
+
+def check_lowering(trial, analysis, dtype):
+    """The number of replicates is a prime, so it is easy to find in the shapes."""
+    size, simulation = 1009, simulation_of(trial, analysis, 1, 0, dtype)
+    kernel, arguments = kernel_call(
+        simulation, np.zeros(1, np.uint32), accelerator_shape(simulation).at_most(size), "gpu"
+    )
+    with jax.enable_x64(dtype == "float64"):
+        traced = kernel.trace(*arguments)
+        lowered = traced.lower(lowering_platforms=("cuda",))
+    assert lowered.out_info[0].effect.dtype == dtype
+    assert "custom_call" not in lowered.as_text()
+    for equation in equations(traced.jaxpr.jaxpr):
+        if equation.primitive.name == "scan":
+            assert equation.params["length"] % size
+        if equation.primitive.name == "dynamic_slice":  # A loop over the replicates would have to pick some out.
+            assert equation.invars[0].aval.shape.count(size) == equation.outvars[0].aval.shape.count(size)
+
+
+@pytest.mark.parametrize(
+    ("structure", "family", "dropout", "dtype", "analysis"),
+    [
+        ("proportional_decay", "gaussian", 0, "float64", sw.Analysis()),
+        ("proportional_decay", "gaussian", 0, "float32", sw.Analysis.small_sample()),
+        ("proportional_decay", "binomial", 0.1, "float32", sw.Analysis()),
+        (
+            "block_exchangeable",
+            "gaussian",
+            0.1,
+            "float64",
+            sw.Analysis(method="reml", variance="mb", dof="kenward-roger"),
+        ),
+        ("exponential_decay", "gaussian", 0, "float32", sw.Analysis(estimand="average", trend="linear")),
+        ("nested_exchangeable", "poisson", 0, "float64", sw.Analysis()),
+        ("exchangeable", "binomial", 0, "float32", sw.Analysis(test="randomisation")),
+        ("independence", "poisson", 0, "float32", sw.Analysis()),
+    ],
+)
+def test_kernels_lower_for_cuda_with_no_loop_over_replicates(structure, family, dropout, dtype, analysis):
+    trial = sw.Trial(sw.stepped_wedge([4, 4], size=10, dropout=dropout), CORRELATIONS[structure], OUTCOMES[family])
+    check_lowering(trial, analysis, dtype)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", ROWS, ids=str)
+def test_every_row_of_the_speed_map_lowers_for_cuda(row):
+    check_lowering(row.trial, row.analysis, "float64")
