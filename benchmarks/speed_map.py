@@ -52,7 +52,7 @@ def verbs(row: Row) -> dict[str, Callable[[], object]]:
     """With their defaults. Ranges cover tau and one more correlation, or the effect where there is none."""
     trial = row.trial
     values = trial.correlation.parameters or {"effect": trial.outcome.effect}
-    ranges = {name: (0.8 * values[name], 1.2 * values[name]) for name in {[*values][0], [*values][-1]}}
+    ranges = {name: (0.8 * values[name], 1.2 * values[name]) for name in (max(values), min(values))}
     plain = sw.power, sw.sample_size, sw.detectable_effect, sw.sensitivity, sw.design_effect, sw.relative_efficiency
     options = {
         **{verb: {} for verb in (*plain, sw.variance_limit, sw.information_content, sw.optimal_allocation)},

@@ -60,6 +60,9 @@ def _add_simulation(parser: argparse.ArgumentParser, *, saved: bool = True) -> A
         "--no-progress", dest="progress", action="store_false", help="hide the progress bar of the replicates"
     )
     if saved:
+        group.add_argument(
+            "--smooth", action="store_true", help="average each trial's chance of a rejection, for a smaller error"
+        )
         group.add_argument("--checkpoint", metavar="DIR", help="save finished work here, and resume from it")
         group.add_argument("--estimates", metavar="FILE", help="write every replicate's estimates (.csv or .parquet)")
     return group

@@ -108,7 +108,7 @@ def size(given: Given, console: Console) -> None:
 
 
 def simulate(given: Given, console: Console) -> None:
-    (trial, schedule), options, null = read_trial(given), _options(given, *_SIMULATION), None
+    (trial, schedule), options, null = read_trial(given), _options(given, "smooth", *_SIMULATION), None
     if "save_data" in given:
         write_table(sw.simulate(trial, seed=given.get("seed", 0)), given["save_data"], keep_old=True)
     with _client(given) as client:
@@ -127,7 +127,7 @@ def sweep(given: Given, console: Console) -> None:
     if "method" in given:
         refuse(given, ("methods",), "cannot be used with --method. Give one of them")
     files = ("output", "estimates", "checkpoint", "encoding", "decimal", "sheet")
-    options: Given = {"replicates": 10_000, "seed": 0} | _options(given, "methods", *files, *_SIMULATION)
+    options: Given = {"replicates": 10_000, "seed": 0} | _options(given, "methods", "smooth", *files, *_SIMULATION)
     with _client(given) as client:
         table = sw.sweep(given["file"], client=client, **options)
     if "json" in given:

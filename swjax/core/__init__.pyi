@@ -10,6 +10,7 @@ from .fitting.tuned_statistics import cohort_statistics as cohort_statistics
 from .hypothesis_tests.wald import critical_value as critical_value
 from .hypothesis_tests.wald import student_cdf as student_cdf
 from .hypothesis_tests.wald import wald_power as wald_power
+from .model.cell_table import CellTable as CellTable
 from .model.families import FAMILIES as FAMILIES
 from .model.families import Family as Family
 from .model.groups import Groups as Groups

@@ -147,6 +147,15 @@ class RandomisationTest(Test):
         text = self.worded(f" over {which}" + f", within {len(table)} strata" * (len(table) > 1))
         return Verdict(p_value, (lower, upper), text, details, tuple(cautions))
 
+    def on_data(self, terms: MeanTerms, strata: Any, seed: int) -> Any:
+        columns, observed, _ = find_sequences(terms.columns, terms.measured)
+        rows, sampled, _ = choose_allocations(observed, self._most, seed, strata)
+        rows = np.vstack([observed, rows]) if sampled else rows
+        unmoved = np.broadcast_to(np.arange(len(observed), dtype=np.int32), rows.shape)
+        offsets = np.multiply.outer([self.hypothesis.margin] * 2, terms.columns @ terms.unit_effect)
+        sides, own = np.array([self.hypothesis.side, 0.0]), (rows == observed).all(axis=1).argmax()
+        return Rerandomisation(rows, unmoved, unmoved, columns, terms.weights, offsets, sides, np.int32(own))
+
     def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
         columns, observed, _ = find_sequences(terms.columns, terms.measured)
         # A replicate's own allocation is one of the list, so the list is longer by one.

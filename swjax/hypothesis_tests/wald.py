@@ -8,15 +8,18 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.hypothesis_tests.wald import critical_value
+from ..core.hypothesis_tests.wald import critical_value, power_at
 from ..estimators.estimator import ESTIMATED_DOF
 from ..estimators.mean_terms import MeanTerms
+from ..support.bridge import is_traced
 from ..support.errors import Caution, SwjaxError
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 COUNTING_RULES = {"I-2": "I - 2", "I-(T+1)": "I - (T + 1)", "I-p": "I - p"}
 TESTS: dict[str, type["Test"]] = {}
 """By the name that `Analysis` takes as `test`."""
+OWN = "own"
+"""The name of the standard error, and of the rule for the degrees of freedom, that a user's function gives."""
 _TINY = float(np.finfo(float).tiny)
 _TABLE_STEPS = 512
 
@@ -66,14 +69,16 @@ class Test:
 
     @staticmethod
     def tail(statistic: Any, dof: Any) -> Any:
-        """The chance of a larger statistic under the null hypothesis."""
+        """The chance of a larger statistic under the null hypothesis. It takes what `critical_value` takes."""
+        if is_traced((statistic, dof)):
+            return power_at(-statistic, 0, dof, both_tails=False)
         from scipy import special
 
         return special.ndtr(-statistic) if dof is None else special.stdtr(dof, -statistic)
 
     @property
     def estimates_dof(self) -> bool:
-        return self.rule in ESTIMATED_DOF
+        return self.rule in (*ESTIMATED_DOF, OWN)
 
     @property
     def counts_clusters(self) -> bool:
@@ -130,6 +135,17 @@ class Test:
         doubtful = np.nonzero(~beyond & (statistics > table[place]))
         beyond[doubtful] = statistics[doubtful] > replace(self, dof=dof[doubtful[-1]]).critical
         return beyond
+
+    def critical_values(self, dof: Any) -> Any:
+        """For each replicate. Where the degrees of freedom are estimated, they are read from the table, to 1e-5."""
+        if not self.estimates_dof:
+            return _critical_values(self)
+        found = np.interp(_TABLE_STEPS / dof, np.arange(_TABLE_STEPS + 1), _critical_values(self)[:-1])
+        found[dof < 2] = replace(self, dof=dof[dof < 2]).critical
+        return found
+
+    def on_data(self, terms: MeanTerms, strata: Any, seed: int) -> Any:
+        """As `in_simulation`, for data whose allocation is the observed one."""
 
     def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
         """What a test that `resamples` runs in each replicate. It is a pytree, as `Rerandomisation` is."""

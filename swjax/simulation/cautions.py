@@ -18,6 +18,8 @@ _CHANCE_OF_A_FALSE_ALARM = 0.001
 def _failures(result: SimulatedRates) -> list[Caution]:
     finding = f"Of {result.replicates:,} simulated fits, {failure_text(result)}."
     remedy = "Rare events and small clusters are the usual causes; a simpler working= structure may help."
+    if result._simulation.function:
+        remedy = "Your function must give a finite effect, and a positive standard error and degrees of freedom."
     return [Caution(finding, remedy)] * (result.failures > _FAILURES_WORTH_A_WARNING * result.replicates)
 
 
@@ -39,6 +41,8 @@ def _poor_coverage(result: SimulatedRates, explained: bool) -> list[Caution]:
 
 def cautions(result: SimulatedRates) -> list[Caution]:
     simulation, planned = result._simulation, result._predicted.planned
+    if simulation.function:
+        return [*_failures(result), *_poor_coverage(result, explained=True)]
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
     found = [*side_cautions(planned), *_failures(result), *of_design, *_poor_coverage(result, bool(of_design))]

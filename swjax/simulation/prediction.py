@@ -36,6 +36,11 @@ def _note(fitted: PlannedTrial, formula: PlannedTrial) -> str:
     return note
 
 
+def unpredictable(trial: Trial, analysis: Analysis) -> Predicted:
+    """For a user's own generator or estimator."""
+    return Predicted(PlannedTrial(trial, as_fitted(analysis)), math.nan, math.nan)
+
+
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
     fitted = PlannedTrial(trial, as_fitted(analysis))
     hypothesis = fitted.hypothesis

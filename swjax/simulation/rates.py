@@ -5,9 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.fitting.sandwich import VARIANCES
 from ..estimators.standard_errors import STANDARD_ERRORS
-from ..hypothesis_tests.wald import Test
+from ..hypothesis_tests.wald import OWN, Test
 from ..support.errors import SwjaxError, warn
 from ..support.report import Result
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, overridden
@@ -44,7 +43,7 @@ class SimulatedRates(Result):
     @property
     def variance(self) -> str:
         """The name of the planned variance."""
-        return self._analysis.variance
+        return OWN if self._simulation.function else self._analysis.variance
 
     @property
     def predicted(self) -> float:
@@ -54,11 +53,16 @@ class SimulatedRates(Result):
     @property
     def power(self) -> float:
         """The rejection rate of the planned test. Under the null hypothesis, it is the type I error."""
+        if self._simulation.smooth:
+            return float(self._findings.counts.sums["rejection_chance"] / self.replicates)
         return self.rejection_rate()
 
     @property
     def mc_error(self) -> float:
         """The Monte Carlo standard error of `power`."""
+        if self._simulation.smooth:
+            mean_square = float(self._findings.counts.squares["rejection_chance"] / self.replicates)
+            return (max(mean_square - self.power**2, 0) / self.replicates) ** 0.5
         return self._error_of(self.power)
 
     @property
@@ -160,9 +164,9 @@ class SimulatedRates(Result):
 
     @property
     def _truth(self) -> dict[str, float]:
-        """Another structure's parameters have no true values."""
+        """Another structure's parameters have no true values, and nor have those of a user's generator."""
         correlation = self.trial.correlation
-        same = correlation.structure is self._simulation.structure
+        same = correlation.structure is self._simulation.structure and not self._simulation.generate
         return {"effect": self._simulation.true_effect, **(correlation.parameters if same else {})}
 
     @property
@@ -172,13 +176,13 @@ class SimulatedRates(Result):
 
     @property
     def _variances(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*VARIANCES, self.variance]))
+        return tuple(dict.fromkeys([*self._simulation.variances, self.variance]))
 
     @property
     def mean_standard_error(self) -> dict[str, float]:
         """The mean standard error of the effect by each variance, to compare with `sd["effect"]`."""
-        means = {name: self._mean_of(f"se_{name}") for name in VARIANCES}
-        return {name: STANDARD_ERRORS[name].among(means) for name in self._variances}
+        means = {name: self._mean_of(f"se_{name}") for name in self._simulation.variances}
+        return {name: means[name] if name in means else STANDARD_ERRORS[name].among(means) for name in self._variances}
 
     def estimates(self) -> "pd.DataFrame":
         """The estimates of every replicate. Unless `estimates=` kept them, this runs the replicates again.
@@ -198,7 +202,8 @@ class SimulatedRates(Result):
         """Where each replicate has its own degrees of freedom, this is their harmonic mean: a few can be huge."""
         if not test.estimates_dof or test.resamples:
             return None if test.resamples else test.dof
-        return 1 / self._mean_of("inverse_dof") if self._findings.counts.usable else None
+        inverse = self._findings.counts.usable and self._mean_of("inverse_dof")
+        return 1 / inverse if inverse else None
 
     def _rates(self, counted: CountedTest) -> dict[str, tuple[float, float]]:
         """A test's rejection rate and coverage, by the name of each variance that it takes, or else by its own."""

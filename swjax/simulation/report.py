@@ -36,6 +36,7 @@ def assumptions(result: SimulatedRates) -> Lines:
         ("test", replace(test, dof=result._dof_of(test)).simulated_text(simulation.terms)),
         ("prediction", result._predicted.note),
         ("replicates", f"{result.replicates:,} (seed {simulation.seed}); {kept}"),
+        ("smoothing", simulation.smooth and "the headline is the mean chance of a rejection; the table below counts"),
         ("checkpoint", versions and f"holds trials of swjax {versions}; this version may draw others from the seed"),
         ("fits", failure_text(result)),
     ]

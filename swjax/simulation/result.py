@@ -66,6 +66,7 @@ class SimulatedPower(SimulatedRates):
     def _values(self) -> dict[str, Any]:
         return self._headline() | {
             **{name: getattr(self, name) if self.failures < self.replicates else {} for name in _AVERAGES},
+            "smooth": bool(self._simulation.smooth),
             "rates": self._rows(),
             "trial": self.trial.to_dict(),
             "analysis": self._analysis.to_dict(),

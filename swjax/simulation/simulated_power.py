@@ -12,13 +12,16 @@ from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower
 from .running.runner import run_simulations
-from .running.simulation import Precision, checked_settings, simulation_of
+from .running.simulation import Precision, checked_settings, simulation_of, smoothed, smoothing_obstacle
 from .running.steps import check_runnable
 
 
-def simulated(trial: Trial, analysis: Analysis, settings: tuple[int, int, str], **running: Any) -> SimulatedPower:
-    """The result, without its warnings. `running` goes to `run_simulations`."""
+def simulated(
+    trial: Trial, analysis: Analysis, settings: tuple[int, int, str], smooth: bool | None, **running: Any
+) -> SimulatedPower:
+    """The result, without its warnings. A `smooth` of None is for wherever it applies. `running` is for the runner."""
     simulation = simulation_of(trial, analysis, *settings)
+    simulation = smoothed(simulation, analysis, not smoothing_obstacle(simulation) if smooth is None else smooth)
     check_runnable(simulation)
     predicted: list[Predicted] = []
     (findings,) = run_simulations(
@@ -37,6 +40,7 @@ def simulate_power(
     analysis: Analysis | None = None,
     replicates: int = 10_000,
     seed: int = 0,
+    smooth: bool = False,
     method: MethodName | None = None,
     working: StructureLike | None = None,
     variance: VarianceName | None = None,
@@ -56,6 +60,8 @@ def simulate_power(
         analysis: The planned analysis. Its test gives `power`, and the other variances and tests are counted too.
         replicates: How many trials to simulate.
         seed: The same seed gives the same trials, within one version of swjax.
+        smooth: Whether `power` is the mean of each replicate's chance of a rejection, which needs several times fewer
+            replicates than counting. It is for continuous outcomes and Wald tests.
         method, working, variance, test, dof, alpha: These override the fields of `analysis`.
         dtype: "float32" is for GPUs whose float64 is slow.
         client: A Dask client. Without one, all local devices are used.
@@ -79,7 +85,7 @@ def simulate_power(
         check_distinct({"estimates=": check_destination(estimates), "checkpoint=": checkpoint}, {})
     running = {"client": client, "checkpoint": checkpoint, "progress": progress}
     settings = checked_settings(replicates, seed, dtype)
-    result = simulated(trial, analysis, settings, keep_estimates=estimates is not None, **running)
+    result = simulated(trial, analysis, settings, smooth or False, keep_estimates=estimates is not None, **running)
     warn(*cautions(result))
     if estimates is not None:
         write_finished_table(result.estimates(), estimates)

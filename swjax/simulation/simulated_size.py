@@ -111,6 +111,7 @@ def simulate_sample_size(
     """Find the smallest size, or number of clusters, whose simulated power reaches a target.
 
     The search starts from the formula's answer. It ends at a design that passes while the next smaller one fails.
+    Where `simulate_power` would take `smooth=True`, the search uses it.
 
     Args:
         trial: The design and the truth.
@@ -140,7 +141,7 @@ def simulate_sample_size(
     designs, target = start_search(PlannedTrial(trial, as_fitted(analysis)), power, proportions)
     (copies, size), null_effect = solve(designs, target, solve_for), designs.planned.null_effect
     tried: dict[int, SimulatedPower] = {}
-    run = partial(simulated, analysis=analysis, settings=settings, client=client, progress=progress)
+    run = partial(simulated, analysis=analysis, settings=settings, smooth=None, client=client, progress=progress)
 
     def suffices(number: int) -> bool:
         tried[number] = run(designs.trial(number, None) if size is None else designs.trial(copies, number))

@@ -13,25 +13,33 @@ from ..core.fitting.methods import METHODS
 from ..estimators.estimator import ESTIMATORS
 from ..files.scenarios import Scenario, read_scenarios
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
+from ..hypothesis_tests.wald import OWN
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import keeping_warnings
 from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
 from ..trial.correlations import StructureLike
 from ..trial.fields import ALL_FIELDS
 from ..trial.from_fields import analysis_from_values
+from ..trial.trial import Trial
 from .cautions import cautions
-from .prediction import Predicted, predict
+from .prediction import Predicted, predict, unpredictable
 from .result import SimulatedPower
 from .running.runner import run_simulations
-from .running.simulation import Precision, Simulation, checked_settings, simulation_of
+from .running.simulation import Precision, Simulation, checked_settings, smoothed
 from .running.steps import check_runnable
 from .sweep_table import Labels, sweep_table
+from .users_functions import FUNCTION_FIELDS, UsersFunctions
 
 Found = TypeVar("Found")
-NamedAnalyses = list[tuple[str | None, Analysis]]
 
 _MESSAGES_SHOWN = 5
 _FIELD_AS_KEYWORD = re.compile(rf"\b({'|'.join(ALL_FIELDS)})=(?![\w'\"])")
+
+
+class _Named(NamedTuple):
+    name: str | None
+    analysis: Analysis
+    function: Callable[..., Any] | None = None
 
 
 class _Row(NamedTuple):
@@ -43,35 +51,44 @@ class _Row(NamedTuple):
     simulation: Simulation
 
 
-def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[str, Any]) -> NamedAnalyses:
+def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[str, Any]) -> list[_Named]:
     if analyses is not None and analysis is not None:
         raise SwjaxError("Give either analysis= or analyses=, but not both.")
     if analyses is not None and not (isinstance(analyses, Mapping) and analyses):
         raise SwjaxError(f"analyses must map names to analyses, as in {{'paper': Analysis()}}, not {analyses!r:.60}.")
+    if callable(analysis):
+        raise SwjaxError("A function needs a name. Give it in analyses=, as in analyses={'mine': function}.")
     if methods is not None:
         methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [str(methods)]
         for method in methods or [""]:
             check_choice("Each of methods", method, ESTIMATORS | METHODS)
-    return [
-        (name, overridden(each, method=method, **keywords))
-        for name, each in ([(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)])
-        for method in dict.fromkeys(methods or [None])
-    ]
+    named: list[_Named] = []
+    for name, each in [(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)]:
+        if callable(each):
+            named.append(_Named(name, overridden(None, alpha=keywords["alpha"]), each))
+        else:
+            named += [_Named(name, overridden(each, method=m, **keywords)) for m in dict.fromkeys(methods or [None])]
+    unused = [name for name, value in (keywords | {"methods": methods, "alpha": None}).items() if value is not None]
+    if unused and all(each.function for each in named):
+        raise SwjaxError(f"{unused[0]}= is for swjax's own analyses, and these are all functions. Leave it out.")
+    return named
 
 
-def _rows_of(number: int, scenario: Scenario, analyses: NamedAnalyses, settings: tuple[int, int, str]) -> list[_Row]:
+def _rows_of(number: int, scenario: Scenario, analyses: list[_Named], simulation_for: Any) -> list[_Row]:
     if isinstance(scenario.trial, SwjaxError):
         raise scenario.trial
     own, rows = dict(scenario.analysis), []
     for field in [*own, *(SMALL_SAMPLE if "small_sample" in own else ())]:
-        if len({getattr(analysis, field, None) for _, analysis in analyses}) > 1:
+        concerned = [each for each in analyses if field in FUNCTION_FIELDS or not each.function]
+        if not concerned:
+            raise SwjaxError(f"The row sets {field}, which is for swjax's own analyses. Remove that column.")
+        if len({getattr(each.analysis, field, None) for each in concerned}) > 1:
             raise SwjaxError(f"The row sets {field}, in which the sweep's analyses differ. Remove that column.")
-    for name, analysis in analyses:
-        analysis = analysis_from_values(own, analysis)
-        simulation = simulation_of(scenario.trial, analysis, *settings)
-        check_runnable(simulation)
+    for name, analysis, function in analyses:
+        values = {field: value for field, value in own.items() if field in FUNCTION_FIELDS or not function}
+        analysis = analysis_from_values(values, analysis)
         place = {"scenario": number} | ({} if name is None else {"analysis": name})
-        rows.append(_Row(place, scenario.labels, analysis, simulation))
+        rows.append(_Row(place, scenario.labels, analysis, simulation_for(scenario.trial, analysis, name, function)))
     return rows
 
 
@@ -103,7 +120,8 @@ def _warn_of(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> None:
 
 def _all_estimates(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> pd.DataFrame:
     frames = {
-        (*row.place.values(), row.analysis.method): each.estimates() for row, each in zip(rows, results, strict=True)
+        (*row.place.values(), OWN if row.simulation.function else row.analysis.method): each.estimates()
+        for row, each in zip(rows, results, strict=True)
     }
     names = [*rows[0].place, "method"]
     return pd.concat(frames, names=names).reset_index(names)
@@ -116,7 +134,9 @@ def sweep(
     replicates: int,
     seed: int,
     analysis: Analysis | None = None,
-    analyses: Mapping[str, Analysis] | None = None,
+    analyses: Mapping[str, Analysis | Callable[..., Any]] | None = None,
+    generate: Callable[..., Any] | None = None,
+    smooth: bool = False,
     methods: Sequence[MethodName] | None = None,
     client: Any = None,
     checkpoint: FilePath | None = None,
@@ -142,7 +162,12 @@ def sweep(
         replicates: How many trials to simulate for each scenario.
         seed: The same seed gives the same trials, within one version of swjax.
         analysis: The analysis of every scenario.
-        analyses: In place of `analysis`, several analyses by name. They are fitted to the same trials.
+        analyses: In place of `analysis`, several analyses by name. They are fitted to the same trials. An
+            analysis may be your own JAX function, from one trial's `core.CellTable` to its effect, standard error
+            and degrees of freedom.
+        generate: Your own JAX function, from a key and the trial's parameters to one trial's outcomes (I, N, T) or
+            its `core.CellTable`. The `Trial` still gives the design and the true effect.
+        smooth: As in `simulate_power`.
         methods: Fits each analysis by each of these methods.
         client: A Dask client. Without one, all local devices are used.
         checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
@@ -183,17 +208,26 @@ def sweep(
         written | {"checkpoint=": checkpoint},
         sources | {"the scenarios": scenarios if isinstance(scenarios, str | Path) else None},
     )
-    by_scenario = _for_every(read, lambda index: _rows_of(index + 1, read[index], named, settings))
+    functions = UsersFunctions(generate, settings)
+
+    def simulation_for(trial: Trial, analysis: Analysis, name: str | None, function: Any) -> Simulation:
+        simulation = smoothed(functions.simulation(trial, analysis, name, function), analysis, smooth)
+        check_runnable(simulation)
+        return simulation
+
+    by_scenario = _for_every(read, lambda index: _rows_of(index + 1, read[index], named, simulation_for))
     rows = [row for own in by_scenario for row in own]
     predictions: list[Predicted] = []
 
     def predict_scenario(index: int) -> None:
-        predictions.extend(predict(row.simulation.trial, row.analysis) for row in by_scenario[index])
+        for _, _, analysis, simulation in by_scenario[index]:
+            known = not (simulation.function or simulation.generate)
+            predictions.append((predict if known else unpredictable)(simulation.trial, analysis))
 
     findings = run_simulations(
         [row.simulation for row in rows],
         keep_estimates=estimates is not None,
-        variances={row.analysis.variance for row in rows},
+        variances={OWN, *(row.analysis.variance for row in rows)},
         client=client,
         checkpoint=checkpoint,
         progress=progress,

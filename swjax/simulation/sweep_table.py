@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES
-from ..hypothesis_tests.wald import NormalTest
+from ..hypothesis_tests.wald import OWN, NormalTest
 from ..trial.analysis import Analysis, changed_fields, resolve
 from ..trial.design import mean_size
 from ..trial.outcomes import effect_variation
@@ -64,20 +64,41 @@ def _unused_columns(result: SimulatedPower) -> set[str]:
     return unused | set(_TARGETS) if unused >= {"ramp", "estimand", "trend"} else unused
 
 
+def _accuracy(result: SimulatedPower) -> dict[str, float]:
+    """Of the effect. Where a checkpoint lacks the higher powers of its errors, they are taken to be normal."""
+    counts, bias, sd, coverage = result._findings.counts, result.bias["effect"], result.sd["effect"], result.coverage()
+    mse = float(counts.squares["effect"] / counts.usable)
+    variance = mse - bias**2
+    third, central_fourth = bias**3 + 3 * bias * variance, 3 * variance**2
+    if "effect^4" in counts.sums:
+        third = result._mean_of("effect^3")
+        central_fourth = result._mean_of("effect^4") - 4 * bias * third + 6 * bias**2 * mse - 3 * bias**4
+    fourth = central_fourth + 4 * bias * third - 6 * bias**2 * mse + 3 * bias**4
+    variances = {
+        "bias": sd**2,
+        "sd": (central_fourth - variance**2) / (4 * variance) if variance > 0 else 0,
+        "mse": fourth - mse**2,
+        "coverage": coverage * (1 - coverage),
+    }
+    errors = {f"{name}_mc_error": (max(value, 0) / counts.usable) ** 0.5 for name, value in variances.items()}
+    return {"mse_effect": mse, "mean_standard_error": result.mean_standard_error[result.variance], **errors}
+
+
 def _findings(result: SimulatedPower) -> dict[str, Any]:
-    headline, counts, tests = result._headline(), result._findings.counts, result._simulation.tests
+    headline, counts, simulation = result._headline(), result._findings.counts, result._simulation
     row = {name: headline[name] for name in _PLAN} | _rare_fields(result._analysis)
     row |= {name: headline[name] for name in (*_TARGETS, *_FOUND)}
+    if simulation.function:
+        row |= {"working": None, "method": OWN, "nonnegative": None, "trend": None}
     if not counts.usable:
         return row
     row["coverage"] = result.coverage()
-    for each in dict.fromkeys(
-        [next(t for t in tests if type(t.test) is NormalTest), next(t for t in tests if t.variances)]
-    ):
+    with_variances = [each for each in simulation.tests if each.variances]
+    for each in dict.fromkeys([*(t for t in with_variances if type(t.test) is NormalTest), with_variances[0]]):
         row |= {f"power_{each.test.name}_{v}": rates[0] for v, rates in result._rates(each).items() if v in VARIANCES}
     for statistic in ("mean", "bias", "sd"):
         row |= {f"{statistic}_{name}": value for name, value in getattr(result, statistic).items()}
-    return row
+    return row | _accuracy(result)
 
 
 def sweep_table(rows: Sequence[tuple[dict[str, Any], Labels, SimulatedPower]]) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
+from jax.extend.core import take_current_trace as outside_any_trace
 
 from ..core.numerics.lanes import stored
 from . import kept_programs
@@ -90,8 +91,26 @@ def numpy_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = 
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        with jax.enable_x64(True):
+        with outside_any_trace(), jax.enable_x64(True):
             return jax.device_get(jitted(function, static, work, jax.default_backend())(*arguments))
+
+    return call
+
+
+def is_traced(arrays: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arrays))
+
+
+def traceable_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = "ordinary") -> Callable[..., Any]:
+    """Compile a function that also runs within the caller's transformations. There, XLA takes no options of ours."""
+    inner = jax.jit(function, static_argnums=range(static))
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        if is_traced(arguments[static:]):
+            return inner(*arguments)
+        with outside_any_trace():
+            return jitted(function, static, work, jax.default_backend())(*arguments)
 
     return call
 

@@ -136,7 +136,7 @@ def test_too_few_allocations():
 def test_the_fewer_sizes_of_a_long_trial_give_nearly_the_power_of_all(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([1] * 8, size=30, size_cv=0.8), sw.Exchangeable(0.03), sw.Continuous(0.25))
     coarse = sw.power(trial, analysis=SMALL)
-    monkeypatch.setattr(forecast, "_WORK_FOR_FEWER_SIZES", np.inf)
+    monkeypatch.setattr(forecast, "_PARAMETERS_FOR_FEWER_SIZES", np.inf)
     jax.clear_caches()
     fine = sw.power(trial, analysis=SMALL)
     jax.clear_caches()

@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+from ..model.cell_table import Observed
 from ..model.cells import Cells
 from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean
 from ..model.regrouping import as_groups
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks, select, stored
+from .implicit import with_derivative
 from .inverses import fits_cells
 from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, starting_estimate, unfinished
-from .problem import Equations, Problem
+from .problem import Equations, Memory, Problem
 from .solution import EffectFit, conclude_effect
 from .status import Status
 
@@ -56,7 +58,7 @@ def _from_rows(rows: Array, like: Any) -> Any:
 
 
 def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, count: Array | None = None) -> State:
-    """Iterate a problem whose last axis is replicates, `lanes` of them at a time. The memory is not returned.
+    """Iterate a problem whose last axis is replicates, `lanes` of them at a time. Of the memory, the root is kept.
 
     A replicate that has finished gives its lane to the next one at once. Its result does not depend on its neighbours.
     Only the first `count` are solved.
@@ -73,7 +75,7 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, coun
         return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, state), state)
 
     def bare(state: State) -> State:
-        return state._replace(memory=None)  # type: ignore[arg-type]
+        return state._replace(memory=Memory._make([None, state.memory.root, None, None]))
 
     if lanes >= replicates:
         return bare(
@@ -114,8 +116,12 @@ def fit_replicates(
     problem: Problem, dof_of: Mapping[str, ArrayLike], *, tolerance: ArrayLike, lanes: int, count: Array | None = None
 ) -> EffectFit:
     """The effect and its errors in each replicate."""
-    state = solve_replicates(problem, tolerance=tolerance, lanes=lanes, count=count)
-    return map_replicates(lambda part, end: conclude_effect(part, end, dof_of, tolerance), problem, state, lanes, count)
+
+    def conclude(part: Problem, end: State) -> EffectFit:
+        return conclude_effect(part, with_derivative(part, end), dof_of, tolerance)
+
+    state = solve_replicates(jax.lax.stop_gradient(problem), tolerance=tolerance, lanes=lanes, count=count)
+    return map_replicates(conclude, problem, state, lanes, count)
 
 
 class Fitter(NamedTuple):
@@ -125,16 +131,26 @@ class Fitter(NamedTuple):
     mean: MeanModel
     """With a row for each cluster, and without lanes."""
     dof_of: Mapping[str, ArrayLike]
+    tolerance: Any = None
+    """By default, `replicate_tolerance`."""
 
     @property
     def structure(self) -> Structure:
         return self.equations.structure
 
-    def problem(self, cells: Cells) -> Problem:
-        data = cells if fits_cells(self.structure) else as_groups(cells)
-        mean = self.mean._replace(columns=self.mean.columns[data.cluster]) if isinstance(data, Groups) else self.mean
-        return Problem(self.equations, data, jax.tree.map(lambda array: array[..., None], mean))
+    def problem(self, given: Cells | Observed) -> Problem:
+        data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
+        mean = jax.tree.map(lambda array: array[..., None], self.mean)
+        if treatment is not None:
+            mean = mean._replace(columns=treatment[:, None, :, None])
+        if isinstance(data, Cells) and not fits_cells(self.structure):
+            data = as_groups(data)
+        if isinstance(data, Groups):
+            offset = None if mean.offset is None else data.per_bundle(mean.offset)
+            mean = mean._replace(columns=mean.columns[data.cluster], offset=offset)
+        return Problem(self.equations, data, mean)
 
-    def fit(self, cells: Cells, lanes: int, count: Array | None = None) -> EffectFit:
-        tolerance = replicate_tolerance(cells.mean.dtype)
-        return fit_replicates(self.problem(cells), self.dof_of, tolerance=tolerance, lanes=lanes, count=count)
+    def fit(self, given: Cells | Observed, lanes: int, count: Array | None = None) -> EffectFit:
+        problem = self.problem(given)
+        tolerance = replicate_tolerance(problem.data.mean.dtype) if self.tolerance is None else self.tolerance
+        return fit_replicates(problem, self.dof_of, tolerance=tolerance, lanes=lanes, count=count)

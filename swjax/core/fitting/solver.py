@@ -7,58 +7,34 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups, check_shapes, masks_agree
 from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
-from ..numerics.roots import solve_linear
+from .implicit import with_derivative
 from .iteration import (
     MAX_ITERATIONS,
     State,
     advance,
     begin,
     default_tolerance,
-    fresh_memory,
     starting_estimate,
     unfinished,
-    update,
 )
 from .methods import METHODS, RESTRICTED_LIKELIHOOD
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
-from .status import Status
 
 
-@jax.custom_jvp
 def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterations: Array) -> State:
-    return jax.lax.while_loop(
-        lambda state: unfinished(state, max_iterations), partial(advance, problem, tolerance), begin(problem, start)
+    given, start, tolerance = jax.lax.stop_gradient((problem, start, tolerance))
+    state = jax.lax.while_loop(
+        lambda state: unfinished(state, max_iterations), partial(advance, given, tolerance), begin(given, start)
     )
-
-
-@fixed_point.defjvp
-def _fixed_point_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
-    """The implicit function theorem on x = update(x, data): dx = (Id - d update / dx)^-1 d update."""
-    problem, state = primals[0], fixed_point(*primals)
-    # In units of the outcome's SD the system is close to the identity.
-    gaussian, ones = problem.estimator.family == GAUSSIAN, jax.tree.map(jnp.ones_like, state.estimate)
-    variance = state.estimate.dispersion if gaussian else ones.dispersion
-    units, unravel = ravel_pytree(ones._replace(theta=ones.theta * jnp.sqrt(variance), dispersion=variance))
-    point = ravel_pytree(state.estimate)[0] / units
-    memory = fresh_memory(problem, state.estimate)._replace(root=state.memory.root)
-
-    def change(at: Array, given: Problem) -> Array:
-        given = given._replace(estimator=replace(given.estimator, exact_stage_two=True))
-        return ravel_pytree(update(given, unravel(at * units), memory)[0])[0] / units - at
-
-    pushed = jax.jvp(partial(change, point), (problem,), (tangents[0],))[1]
-    moved = solve_linear(jax.linearize(lambda at: change(at, problem), point)[1], -pushed)
-    moved *= jnp.where(state.status <= int(Status.BOUNDARY), 1, jnp.nan)  # What is no solution has no derivative.
-    return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=unravel(units * moved))
+    return with_derivative(problem, state)
 
 
 def fixed_values(structure: Structure, fixed: Mapping[str, ArrayLike] | None) -> list[ArrayLike] | None:

@@ -61,6 +61,16 @@ def _centred_sums(data: CohortStatistics, weight: Array) -> _Centred:
     return _Centred._make(three_sums(a, b, data.periods) for a, b in ((x, x), (x, y), (y, y)))
 
 
+def gls_weights(data: CohortStatistics, correlation: Array) -> tuple[Array, Array]:
+    """The means' weights in the effect's estimate at a given correlation, and its variance at a dispersion of 1."""
+    tau, rho = correlation
+    weight = _weights(data.size, tau)
+    x = _centre(data.schedule, weight)
+    lever = weight[None] * apply_decay_form(x, data.periods, rho)
+    information = total(dot(x, lever))
+    return stored(lever / information[None, None]), (1 - rho**2) / information
+
+
 class _MeanFit(NamedTuple):
     effect: Array
     information: Array

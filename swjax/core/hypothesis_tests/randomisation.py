@@ -147,8 +147,12 @@ class Rerandomisation(NamedTuple):
     """(2, I, T): what the margin adds to the predictor, and what the true effect adds."""
     sides: Any
     """(2,): those of the tests of these two effects."""
+    observed: Any = None
+    """For data that are given: the number of their allocation, in place of a random one."""
 
     def _own(self, stream: Stream) -> Array:
+        if self.observed is not None:
+            return jnp.full(stream.replicates.shape, self.observed)
         return stream.branch(_ALLOCATION_BRANCH).bits(())[0] % jnp.uint32(len(self.allocations))
 
     def order(self, stream: Stream) -> Array:
@@ -168,8 +172,10 @@ class Rerandomisation(NamedTuple):
 
     def p_values(self, stream: Stream, problem: Problem, lanes: int, count: Array | None) -> Array:
         """(2, replicates): of the margin, and of the true effect. NaN where the fit without treatment fails."""
+        problem = jax.lax.stop_gradient(problem)  # A share of allocations moves in steps.
         mean, dtype = problem.mean, self.offsets.dtype
-        untreated = mean._replace(columns=mean.columns[:, :, :, :0], contrast=mean.contrast[: mean.time_parameters])
+        covariates = mean.columns[:, :, :, len(self.weights) :]
+        untreated = mean._replace(columns=covariates, contrast=mean.contrast[len(self.weights) :])
 
         def tested(part: Problem, state: State, own: Array) -> Array:
             found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own, stream.fixed_length)
@@ -177,6 +183,7 @@ class Rerandomisation(NamedTuple):
 
         def test_at(which: Array, p_values: Array) -> Array:
             offset = self.offsets[which][problem.groups.cluster][:, None, :, None]
+            offset = offset if mean.offset is None else offset + mean.offset
             null = problem._replace(mean=untreated._replace(offset=offset))
             state = solve_replicates(null, tolerance=replicate_tolerance(dtype), lanes=lanes, count=count)
             found = map_replicates(tested, null, state, lanes, count, self._own(stream))

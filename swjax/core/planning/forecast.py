@@ -17,7 +17,7 @@ from .plan import FEWER_SIZES, Plan, by_size
 from .small_samples import mean_under_truth, planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
 
-_WORK_FOR_FEWER_SIZES = 10_000
+_PARAMETERS_FOR_FEWER_SIZES = 10
 
 
 class Forecast(NamedTuple):
@@ -56,7 +56,7 @@ def _score_covariances(fit: ExpectedFit) -> Array:
 
 def _at_fewer_sizes(fit: ExpectedFit, plan: Plan) -> ClusterInformation:
     """Each size needs the root of a matrix. In a long trial that is slow, and the moments need few digits."""
-    if plan.size_cv is None or len(plan.size) * len(fit.information.total) ** 3 < _WORK_FOR_FEWER_SIZES:
+    if plan.size_cv is None or len(fit.information.total) < _PARAMETERS_FOR_FEWER_SIZES:
         return fit.information
     shares = by_size(fit.groups.weight)[:, FEWER_SIZES]
     weight = shares * (plan.weight / jnp.maximum(shares.sum(axis=1), jnp.finfo(shares.dtype).tiny))[:, None]

@@ -1,11 +1,13 @@
 """The trials that the tuned path draws, for itself and in the form that any other analysis needs.
 
 When Gaussian cohorts are complete, a fit depends on the clusters' scatter matrices only through their sum. So the
-tuned path's pooled scatter, shared out among the clusters, gives every analysis the very same trials.
+tuned path's pooled scatter, shared out among the clusters, gives every analysis the very same trials. A user's own
+estimator may look at each cluster's scatter, so for it the shares are drawn too.
 """
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -15,10 +17,12 @@ from ..fitting.tuned_statistics import CohortStatistics, pooled_sums
 from ..model.cells import Cells
 from ..model.structures import Structure, ar1, period_lags
 from ..numerics.lanes import pad_axes, stored
-from ..numerics.linalg import cholesky, matmul, transpose
+from ..numerics.linalg import cholesky, congruence, identity, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
 from .population import Population
-from .summaries import as_cells, complete_sums
+from .summaries import complete_sums
+
+_SHARING_BRANCH = 3  # The first two draw the trial, and the next its allocation.
 
 
 def padded_periods(periods: int) -> int:
@@ -59,6 +63,18 @@ class TunedGenerator(NamedTuple):
         return CohortStatistics(schedule, size, means, self.periods, pooled_sums(root, self.periods))
 
 
+def _shared_at_random(stream: Stream, root: Array, others: Array) -> Array:
+    """Each cluster's scatter, given their sum: L C^-1 W_i C^-T L', for Wisharts W_i whose sum is C C'."""
+    columns = root.shape[1]
+    # Where there are fewer people than periods, the last columns of L are 0.
+    used = stream.with_lanes(jnp.arange(columns)) < others.sum(axis=0)[None]
+    parts = jnp.where(used[None, :, None], bartlett_factor(stream, others, columns), 0)
+    wisharts = jax.vmap(lambda part: matmul(part, transpose(part)))(parts)
+    total = wisharts.sum(axis=0)
+    frame = matmul(root, cholesky(jnp.where(used[:, None], total, identity(total)))[1])
+    return jax.vmap(congruence, (None, 0))(frame, wisharts)
+
+
 def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells:
     """`correlation` is the true tau and rho."""
     stream, periods = stream._replace(fixed_length=population.fixed_length), population.size.shape[1]
@@ -66,6 +82,8 @@ def draw_tuned_trials(stream: Stream, population: Population, working: Structure
     means, root = draw_cohort_noise(stream, size[:, 0], padded_periods(periods), periods, correlation)
     mean, root, counts = jnp.swapaxes(means[:periods], 0, 1), root[:periods], stream.with_lanes(size)
     others = jnp.maximum(counts[:, :1] - 1, 0)
-    share, pooled = others / jnp.maximum(others.sum(), 1), matmul(root, transpose(root))
-    sums = complete_sums(counts, mean, share[:, :, None] * pooled[None], past_for(working, one_scale=True))
-    return as_cells(stream, population, sums)
+    if population.pooled:
+        scatter = (others / jnp.maximum(others.sum(), 1))[:, :, None] * matmul(root, transpose(root))[None]
+    else:
+        scatter = _shared_at_random(stream.branch(_SHARING_BRANCH), root, others[:, 0])
+    return population.as_cells(complete_sums(counts, mean, scatter, past_for(working, one_scale=True)))

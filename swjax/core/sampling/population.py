@@ -11,9 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.cells import Cells
 from ..numerics.lanes import stored
 from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal
+from .summaries import SampleSums, as_cells
 
 
 def _static(default: Any) -> Any:
@@ -63,6 +65,10 @@ class Population:
     by_person: bool = _static(True)
     """Whether people must be drawn one by one, or their sums can be drawn at once."""
     fixed_length: bool = _static(False)
+    precise: bool = _static(False)
+    """Whether a draw keeps all its digits, so that it can be differenced. Otherwise it is in faster float32."""
+    pooled: bool = _static(True)
+    """Whether the analysis needs only the sum of the clusters' scatter matrices, where the tuned path draws that."""
     most_people: int = _static(0)
     """The length of the loop over a cluster's people, where that is fixed."""
 
@@ -70,10 +76,8 @@ class Population:
     def cohort(self) -> bool:
         return self.own.ndim == 3
 
-    @property
-    def present(self) -> Array:
-        """(I,): false for padding."""
-        return self.measured.any(axis=1)
+    def as_cells(self, sums: SampleSums) -> Cells:
+        return as_cells(sums, self.origin, self.measured, self.gap, self.alike)
 
 
 def correlated(stream: Stream, root: Array, noise: Array) -> Array:
@@ -84,4 +88,5 @@ def correlated(stream: Stream, root: Array, noise: Array) -> Array:
 
 def draw_averages(stream: Stream, population: Population) -> Array:
     """The average Gaussian of the `ceiling` people of each cell. Without a ceiling, it is the random effect."""
-    return stored(correlated(stream, population.average, normal(stream, population.size.shape, jnp.float32)))
+    noise = normal(stream, population.size.shape, population.size.dtype if population.precise else jnp.float32)
+    return stored(correlated(stream, population.average, noise))

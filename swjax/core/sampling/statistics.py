@@ -30,6 +30,7 @@ def gaussian_cells(stream: Stream, population: Population, size: Array, past: Pa
         return SampleSums(Sums(size, mean, stream.with_lanes(population.own**2) * unit))
     dof = jnp.maximum(size.max(axis=1) - 1, 0).astype(jnp.float32)
     unit = bartlett_factor(stream.quick_branch(2), dof, size.shape[1])
+    unit = unit.astype(size.dtype) if population.precise else unit
     roots = jax.vmap(matmul)(stream.with_lanes(population.own).astype(unit.dtype), unit).astype(size.dtype)
     return complete_sums(size, mean, jax.vmap(lambda root: matmul(root, transpose(root)))(roots), past)
 

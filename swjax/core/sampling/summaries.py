@@ -8,10 +8,8 @@ from jax import Array
 
 from ..fitting.inverses import Past
 from ..model.cells import Cells, Earlier, History, Sums, Totals, before_now, previous, shifted
-from ..numerics.lanes import stored
+from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import diagonal
-from ..numerics.random import Stream
-from .population import Population
 
 
 class SampleSums(NamedTuple):
@@ -95,8 +93,9 @@ def complete_sums(counts: Array, mean: Array, scatter: Array, past: Past) -> Sam
     return SampleSums(members, None if past is None else history)
 
 
-def as_cells(stream: Stream, population: Population, sums: SampleSums) -> Cells:
-    origin, measured = stream.with_lanes(population.origin), stream.with_lanes(population.measured)
+def as_cells(sums: SampleSums, origin: Array, measured: Array, gap: Array | None, alike: bool = False) -> Cells:
+    """The other arguments are as in a `Population`."""
+    origin, measured = (pad_axes(array, sums.members.mean.ndim) for array in (origin, measured))
 
     def placed(people: Sums) -> Sums:
         return Sums(
@@ -104,11 +103,7 @@ def as_cells(stream: Stream, population: Population, sums: SampleSums) -> Cells:
         )
 
     members, visitors, earlier = placed(sums.members), sums.visitors and placed(sums.visitors), sums.earlier
-    gap = (
-        None
-        if population.gap is None or earlier is None
-        else jnp.where(measured, stream.with_lanes(population.gap), -1)
-    )
+    gap = None if gap is None or earlier is None else jnp.where(measured, pad_axes(gap, measured.ndim), -1)
     if isinstance(earlier, History):
         earlier = earlier._replace(mean=earlier.mean + origin[:, None])
     elif earlier is not None:
@@ -116,5 +111,5 @@ def as_cells(stream: Stream, population: Population, sums: SampleSums) -> Cells:
         paired = members.counts > 0 if gap is None else (members.counts > 0) & (gap > 0)
         earlier = jax.tree.map(lambda part: jnp.where(paired, part, 0), earlier._replace(mean=earlier.mean + before))
     counts, mean, squares = members if visitors is None else members.joined(visitors)
-    weight = stream.with_lanes(population.present.astype(population.size.dtype))
-    return Cells(counts[:1] if population.alike else counts, mean, squares, weight, earlier, gap, visitors)
+    weight = measured.any(axis=1).astype(mean.dtype)
+    return Cells(counts[:1] if alike else counts, mean, squares, weight, earlier, gap, visitors)

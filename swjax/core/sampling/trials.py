@@ -14,7 +14,7 @@ from .membership import Members, draw_members
 from .people import sum_people
 from .population import Population
 from .statistics import discrete_cells, gaussian_cells
-from .summaries import SampleSums, as_cells
+from .summaries import SampleSums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -48,7 +48,7 @@ def draw_trials(
         return discrete_cells(own, population, members.size)
 
     lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
-    return as_cells(stream, population, in_blocks(draw, (stream.replicates, order), lanes, count))
+    return population.as_cells(in_blocks(draw, (stream.replicates, order), lanes, count))
 
 
 class Generator(NamedTuple):

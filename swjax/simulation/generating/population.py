@@ -72,7 +72,7 @@ def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, An
     return fields, people
 
 
-def _stated(trial: Trial) -> Gaussians:
+def stated_blocks(trial: Trial) -> Gaussians:
     """The covariances that the standardised outcomes must have."""
     design, (sd, correlation) = trial.design, effect_variation(trial.outcome)
     variation = np.array([sd / outcome_unit(trial), correlation]) if sd else None
@@ -90,13 +90,13 @@ def _means(trial: Trial) -> Floats:
         means = (arrays.control_mean - arrays.control_mean[0] + effects) / outcome_unit(trial)
     else:
         means = assessment(trial.correlation.structure, outcome.family, arrays).means[cluster_kinds(design).which]
-    return np.take_along_axis(np.asarray(means), latest_measured(design.measured), axis=1)
+    return np.asarray(means)
 
 
-def _outcomes(trial: Trial, people: Floats) -> dict[str, Any]:
-    """The fields that give the outcomes their means and correlations."""
-    (first, _, sequence), outcome = sequence_rows(trial.design), trial.outcome
-    stated, means = _stated(trial), _means(trial)[first]
+def outcome_fields(trial: Trial, stated: Gaussians, means: Floats, people: Floats) -> dict[str, Any]:
+    """The fields that give the outcomes their means, (I, T), and their correlations. This uses NumPy alone."""
+    first, _, sequence = sequence_rows(trial.design)
+    outcome, means = trial.outcome, np.take_along_axis(means, latest_measured(trial.design.measured), axis=1)[first]
     obstacles = []
     for generator in generators(trial):
         try:
@@ -143,7 +143,9 @@ def population_of(
     design = trial.design
     fields, people = _membership(design, trial.correlation.structure.cohort, dealt)
     dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
-    fields |= _outcomes(trial, people) | {"schedule": np.nan_to_num(design.schedule)}
+    fields |= outcome_fields(trial, stated_blocks(trial), _means(trial), people) | {
+        "schedule": np.nan_to_num(design.schedule)
+    }
     alike = not (np.ptp(design.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
     fields = _padded(fields, clusters or design.clusters)
     population = Population(**fields, dealt=dealt, alike=alike, fixed_length=fixed_length)

@@ -1,20 +1,22 @@
 """One call of a kernel, from the numbers of its replicates to their estimates by name."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ...core.fitting.sandwich import with_average
 from ...core.fitting.status import Status
+from ...core.sampling.smoothing import Noise
+from ...core.sampling.steps import Results
 from ...estimators.standard_errors import STANDARD_ERRORS
 from ...support.bridge import jitted
-from ..generating.population import outcome_unit, seed_key
+from ..generating.population import seed_key
 from . import kernels
-from .counts import Estimates, final_status
+from .counts import Estimates, final_status, rejection_chances
 from .shapes import CallShape
 from .simulation import Simulation
-from .steps import steps_of
+from .steps import BY_PERSON, EXACT, steps_of
 
 Call = tuple[Any, tuple[Any, ...]]
 
@@ -37,30 +39,47 @@ def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, devic
         return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
 
 
-def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Any:
-    """The few replicates whose leverages are too near 1 for the series are fitted again."""
-    found = _run(simulation, replicates, shape, device, 0)
-    for attempt in (1, 2):
-        if simulation.tuned or found[0].settled.all():
-            break
-        found, places = jax.tree.map(np.array, found), np.flatnonzero(~found[0].settled)
-        again = _run(simulation, replicates[places], shape, device, attempt)
-        for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
-            whole[..., places] = part
+def until_settled(run: Callable[[np.ndarray, int], Results], count: int) -> Results:
+    """`run(places, attempt)` gives some of `count` replicates. The few that a short cut does not serve go again."""
+    found = run(np.arange(count), 0)
+    for attempt in (BY_PERSON, 1, EXACT):
+        served = found.regular if attempt == BY_PERSON else found.fit.settled
+        if served is not None and not served.all():
+            found, places = jax.tree.map(np.array, found._replace(regular=None)), np.flatnonzero(~served)
+            again = run(places, attempt)._replace(regular=None)
+            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                whole[..., places] = part
     return found
+
+
+def in_calls(run: Callable[[np.ndarray], Results], places: np.ndarray, size: int, mapped: Any = map) -> Results:
+    parts = list(mapped(run, [places[start : start + size] for start in range(0, len(places), size)]))
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+
+
+def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Results:
+    def run(places: np.ndarray, attempt: int) -> Results:
+        own = shape.by_person if attempt == BY_PERSON else shape
+        return in_calls(lambda some: _run(simulation, replicates[some], own, device, attempt), places, own.size)
+
+    return until_settled(run, len(replicates))
 
 
 def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape, device: Any) -> Estimates:
     """For replicates within one call, in the outcome's units."""
     # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
     first = start - start % shape.lanes if simulation.tuned else start
-    fit, p_values = _settled(simulation, np.arange(first, stop, dtype=np.uint32), shape, device)
-    unit = np.float64(outcome_unit(simulation.trial))
-    errors = with_average({name: error * unit for name, error in fit.errors.items()})
+    fit, p_values, noise, _ = _settled(simulation, np.arange(first, stop, dtype=np.uint32), shape, device)
+    unit, errors = np.float64(simulation.unit), fit.errors
+    if not simulation.function:
+        errors = {
+            name: error.among(errors) if len(error.parts) > 1 else errors[name]
+            for name, error in STANDARD_ERRORS.items()
+        }
     estimates = {
         "status": fit.status,
         "effect": fit.effect * unit,
-        **{f"se_{name}": errors[name] for name in STANDARD_ERRORS},
+        **{f"se_{name}": error * unit for name, error in errors.items()},
         **({"dof": fit.dof.astype(float)} if simulation.test.estimates_dof else {}),
         **dict(zip(simulation.structure.parameters, fit.correlation.astype(float), strict=True)),
     }
@@ -71,4 +90,8 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
         estimates["p_value"], estimates["p_value_of_truth"] = np.round(p_values.astype(float) * listed) / listed
         untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
         estimates["status"][untested] = Status.NOT_CONVERGED
+    if noise is not None:
+        estimates["rejection_chance"] = rejection_chances(
+            simulation, estimates, Noise(*(part * unit for part in noise))
+        )
     return {name: row[start - first :] for name, row in estimates.items()}

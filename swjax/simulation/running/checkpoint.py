@@ -22,6 +22,7 @@ from .batches import Findings, Span
 from .counts import Counts
 from .fingerprints import digest, fingerprint
 from .simulation import Simulation
+from .users_steps import Identity, UsersFunction
 
 FORMAT_VERSION = 2
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d+)\.npz")
@@ -94,7 +95,7 @@ class Checkpoint:
                 cause = f"{name} {stored[name]}, not {getattr(wanted, name)}"
         return SwjaxError(
             f"The checkpoint {self.directory} belongs to a sweep with {cause}. It has been left as it is. "
-            "Give another checkpoint=, or delete it to start afresh."
+            "Give another checkpoint=, or delete it to start again."
         )
 
     def save(self, batch: Sequence[Saved]) -> None:
@@ -102,7 +103,8 @@ class Checkpoint:
         for number, (span, (counts, estimates)) in enumerate(batch):
             where = {"simulation": self._fingerprints[span.simulation], "start": span.start, "stop": span.stop}
             made_by = {"versions": sorted(counts.versions), "users_method": span.simulation.users_method}
-            records.append(where | counts._asdict() | made_by)
+            functions = {each.name: each.identity._asdict() for each in _functions(span.simulation)}
+            records.append(where | counts._asdict() | made_by | ({"functions": functions} if functions else {}))
             arrays |= {f"{number}.{name}": values for name, values in (estimates or {}).items()}
         simulation = batch[0][0].simulation
         arrays |= {
@@ -131,10 +133,24 @@ def _check_method(simulation: Simulation, stored: str | None) -> None:
         )
 
 
+def _functions(simulation: Simulation) -> list[UsersFunction]:
+    return [each for each in (simulation.function, simulation.generate) if each]
+
+
+def _check_functions(simulation: Simulation, stored: dict[str, Any]) -> None:
+    for each in _functions(simulation):
+        if not each.identity.matches(Identity(**stored[each.name])):
+            raise SwjaxError(
+                f"The checkpoint was made with another function as {each.name}: its code, or a value that it uses, has "
+                "changed. The checkpoint has been left as it is. Give another checkpoint=, or delete it to start again."
+            )
+
+
 def _spans(stored: dict[str, np.ndarray], by_fingerprint: dict[str, Simulation]) -> Iterator[Saved]:
     for number, record in enumerate(json.loads(stored["spans"].item())):
         prefix = f"{number}."
         estimates = {name.removeprefix(prefix): values for name, values in stored.items() if name.startswith(prefix)}
         span = Span(by_fingerprint[record["simulation"]], record["start"], record["stop"])
         _check_method(span.simulation, record.get("users_method"))
+        _check_functions(span.simulation, record.get("functions", {}))
         yield span, Findings(_counts_from(record), estimates or None)

@@ -37,7 +37,13 @@ def fingerprint(simulation: Simulation) -> str:
     """It is empty for a simulation that swjax 0.1.0 could not run."""
     analysis, description = simulation.analysis, described(simulation)
     unknown = any(description[part].keys() - known for part, known in _FIELDS.items())
-    if unknown or simulation.test.resamples or simulation.test.estimates_dof:
+    if (
+        unknown
+        or simulation.smooth
+        or simulation.generate
+        or simulation.test.resamples
+        or simulation.test.estimates_dof
+    ):
         return ""
     trial = {
         part: {name: value for name, value in getattr(simulation.trial, part).to_dict().items() if name in known}

@@ -1,14 +1,18 @@
 """Counts and sums that stand for any number of replicates in constant memory."""
 
 import math
+import operator
+from collections.abc import Mapping, Sequence
 from fractions import Fraction
+from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ... import __version__
-from ...core.fitting.sandwich import MODEL_BASED, VARIANCES
+from ...core.fitting.sandwich import MODEL_BASED
 from ...core.fitting.status import Status
+from ...core.sampling.smoothing import Noise
 from ...support.checks import Floats
 from .simulation import Simulation
 
@@ -31,9 +35,9 @@ class Counts(NamedTuple):
     coverings: dict[str, int]
     """Intervals that hold the true effect."""
     sums: dict[str, Fraction]
-    """Of the effect's error, its standard errors and degrees of freedom, and the correlation parameters."""
+    """Of all that `squares` has, of the error's higher powers, and of the standard errors and degrees of freedom."""
     squares: dict[str, Fraction]
-    """Of the effect's error and the correlation parameters."""
+    """Of the effect's error, the correlation parameters and any chances of a rejection."""
     versions: frozenset[str]
     """The versions of swjax that drew the trials."""
 
@@ -51,16 +55,39 @@ class Counts(NamedTuple):
         return Counts._make([statuses, *map(added, self[1:-1], other[1:-1]), self.versions | other.versions])
 
 
-def _is_sound(estimates: Estimates, variance: str) -> np.ndarray:
+def _is_sound(estimates: Mapping[str, Any], variance: str) -> Any:
     error = estimates[f"se_{variance}"]
-    return (error > _SMALLEST_SANDWICH * estimates[f"se_{MODEL_BASED}"]) & (error < np.inf)
+    return (error > _SMALLEST_SANDWICH * estimates.get(f"se_{MODEL_BASED}", 0)) & (error < np.inf)
 
 
 def final_status(simulation: Simulation, estimates: Estimates) -> np.ndarray:
-    """A fit that lacks a standard error that its analysis needs has failed, however its iteration ended."""
-    needed = [MODEL_BASED] if simulation.estimator.error.model_based else VARIANCES
-    sound = np.logical_and.reduce([_is_sound(estimates, variance) for variance in needed])
-    return np.where(sound | (estimates["status"] > int(Status.BOUNDARY)), estimates["status"], int(Status.SINGULAR))
+    needed = [MODEL_BASED] if simulation.estimator.error.model_based else simulation.variances
+    return status_given_errors(estimates, needed)
+
+
+def status_given_errors(estimates: Mapping[str, Any], needed: Sequence[str]) -> Any:
+    """A fit that lacks a standard error that it needs has failed, however its iteration ended. JAX arrays serve too."""
+    status, sound = estimates["status"], reduce(operator.and_, (_is_sound(estimates, name) for name in needed))
+    return status + (~sound & (status <= int(Status.BOUNDARY))).astype(status.dtype) * (int(Status.SINGULAR) - status)
+
+
+def rejection_chances(simulation: Simulation, estimates: Estimates, noise: Noise) -> Floats:
+    """A failed fit has none."""
+    from scipy.special import ndtr
+
+    test = simulation.tests[0].test
+    half_width = estimates[f"se_{simulation.smooth}"] * test.critical_values(estimates.get("dof"))
+    chances = noise.rejection_chance(test.hypothesis, estimates["effect"], half_width, ndtr)
+    return np.where((estimates["status"] <= int(Status.BOUNDARY)) & _is_sound(estimates, simulation.smooth), chances, 0)
+
+
+def rejections_in(simulation: Simulation, estimates: Estimates, variance: str) -> np.ndarray:
+    """Whether the planned test rejects in each replicate."""
+    test, usable = simulation.tests[0].test, estimates["status"] <= int(Status.BOUNDARY)
+    if test.resamples:
+        return usable & (estimates["p_value"] <= test.hypothesis.alpha)
+    error = np.where(usable & _is_sound(estimates, variance), estimates[f"se_{variance}"], np.nan)
+    return test.beyond_critical(test.hypothesis.distance(estimates["effect"]) / error, estimates.get("dof"))
 
 
 def _exact_sum(values: Floats) -> Fraction:
@@ -86,7 +113,7 @@ def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray)
     )
     if simulation.test.resamples:
         covers = estimates["p_value_of_truth"] > hypothesis.two_sided_alpha
-        rejections[simulation.test.key] = np.count_nonzero(usable & (estimates["p_value"] <= hypothesis.alpha))
+        rejections[simulation.test.key] = np.count_nonzero(rejections_in(simulation, estimates, ""))
         coverings[simulation.test.key] = np.count_nonzero(usable & covers)
     for variance in dict.fromkeys(variance for each in simulation.tests for variance in each.variances):
         sound, error = usable & _is_sound(estimates, variance), estimates[f"se_{variance}"]
@@ -102,7 +129,11 @@ def count(simulation: Simulation, estimates: Estimates) -> Counts:
     status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
     spread = {name: estimates[name] for name in simulation.structure.parameters}
     spread["effect"] = estimates["effect"] - simulation.true_effect
-    others = {f"se_{name}": estimates[f"se_{name}"] for name in VARIANCES}
+    if simulation.smooth:
+        spread["rejection_chance"] = estimates["rejection_chance"]
+    square = spread["effect"] ** 2
+    others = {f"se_{name}": estimates[f"se_{name}"] for name in simulation.variances}
+    others |= {"effect^3": square * spread["effect"], "effect^4": square * square}
     if simulation.test.estimates_dof:
         others["inverse_dof"] = 1 / estimates["dof"]
     return Counts._make(

@@ -63,8 +63,17 @@ class DaskWorkers:
         return max(sum((self._threads or {}).values()), 1)
 
     def submit(self, batch: Batch, keep_estimates: bool) -> Any:
+        import cloudpickle  # It comes with Dask, and can send a lambda or a notebook's function.
+
+        try:
+            work = cloudpickle.dumps((batch, keep_estimates))
+        except (pickle.PicklingError, TypeError) as error:
+            raise SwjaxError(
+                f"Your function cannot be sent to the Dask workers: {error}. Let it use arrays and other functions "
+                "alone, or run without client=."
+            ) from None
         with self._reporting_a_loss():
-            return self._client.submit(_simulate, pickle.dumps((batch, keep_estimates)), pure=False)
+            return self._client.submit(_simulate, work, pure=False)
 
     def result(self, future: Any) -> BatchResult:
         if future.status == "error":  # Another version on a worker that has just joined would explain it.

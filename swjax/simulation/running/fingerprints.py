@@ -24,7 +24,11 @@ def described(simulation: Simulation) -> dict[str, Any]:
     """Fields at their defaults are left out, so a description may gain such a field. Nothing here is about batches."""
     parts = {part: getattr(simulation.trial, part) for part in ("design", "correlation", "outcome")}
     parts["analysis"] = simulation.analysis
-    description = {name: _without_defaults(part) for name, part in parts.items()}
+    description: dict[str, Any] = {name: _without_defaults(part) for name, part in parts.items()}
+    extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
+    description |= {
+        name: value for name, value in (extras | {"smooth": simulation.smooth or None}).items() if value is not None
+    }
     return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}
 
 

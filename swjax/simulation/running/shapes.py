@@ -25,10 +25,17 @@ class CallShape(NamedTuple):
     def at_most(self, size: int) -> "CallShape":
         return self._replace(size=min(self.size, size), lanes=min(self.lanes, size))
 
+    @property
+    def by_person(self) -> "CallShape":
+        """For a fit that holds matrices for each person."""
+        return self.at_most(8)
+
 
 def padded_shape(simulation: Simulation) -> tuple[int, int]:
     """The clusters and periods of the kernel's arrays. Clusters of weight 0 fill them up."""
     design = simulation.trial.design
+    if simulation.function or simulation.generate:  # A user's function is compiled for each shape in any case.
+        return design.clusters, design.periods
     rounded = rounded_up(design.clusters, 3)
     if simulation.tuned:
         return max(24, rounded), padded_periods(design.periods)
@@ -84,8 +91,9 @@ def workload(simulation: Simulation) -> Hashable:
     """Simulations with the same workload take about the same time for a replicate, and mostly share a kernel."""
     trial, test = simulation.trial, simulation.test
     if simulation.tuned:
-        return padded_shape(simulation)
+        return padded_shape(simulation), bool(simulation.smooth)
     people = int(trial.design.cell_sizes.max()).bit_length()
     truth = trial.outcome.family, trial.correlation.structure, bool(trial.design.dropout), people
     fit = simulation.structure, simulation.estimator.method.update, test.resamples, test.permutations
-    return padded_shape(simulation), _numbers_per_replicate(simulation), truth, fit
+    others = bool(simulation.smooth), simulation.function, simulation.generate
+    return padded_shape(simulation), _numbers_per_replicate(simulation), truth, fit, others

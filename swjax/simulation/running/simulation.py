@@ -1,22 +1,27 @@
 """What fixes a simulation's results, and the checks that come before it runs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Literal
 
+import numpy as np
+
 from ... import __version__
+from ...core.fitting.sandwich import VARIANCES
+from ...core.model.families import GAUSSIAN
 from ...core.model.structures import PROPORTIONAL_DECAY, STRUCTURES, Structure
 from ...estimators.estimator import Estimator
 from ...estimators.mean_terms import MeanTerms
-from ...hypothesis_tests.wald import Test
+from ...hypothesis_tests.wald import OWN, Test
 from ...support.checks import check_whole
-from ...support.errors import check_choice
+from ...support.errors import SwjaxError, check_choice
 from ...trial.analysis import Analysis, resolve
 from ...trial.consistency import check_design_estimable, check_working
 from ...trial.correlations import fitted_structure
 from ...trial.trial import Trial
-from ..generating.population import check_simulable, suits_tuned_sampler
+from ..generating.population import check_simulable, outcome_unit, suits_tuned_sampler
 from .counted_tests import CountedTest, tests_to_count
+from .users_steps import UsersFunction
 
 Precision = Literal["float64", "float32"]
 
@@ -33,6 +38,12 @@ class Simulation:
     dtype: str
     users_method: str = ""
     """A digest of the method, if the user entered it in `core.METHODS`. Its name alone does not identify it."""
+    smooth: str = ""
+    """The variance, if any, for whose planned test each replicate gives the chance of a rejection."""
+    function: UsersFunction | None = None
+    """A user's estimator. The analysis then gives only the hypothesis and the estimand."""
+    generate: UsersFunction | None = None
+    """A user's generator."""
 
     @property
     def structure(self) -> Structure:
@@ -45,7 +56,18 @@ class Simulation:
 
     @cached_property
     def test(self) -> Test:
-        return resolve(self.analysis).test.for_simulation()
+        test = resolve(self.analysis).test
+        return Test(test.hypothesis, OWN) if self.function else test.for_simulation()
+
+    @property
+    def variances(self) -> tuple[str, ...]:
+        """The standard errors that each fit gives."""
+        return (OWN,) if self.function else VARIANCES
+
+    @property
+    def unit(self) -> float:
+        """What the kernel's outcomes are measured in."""
+        return 1.0 if self.generate else outcome_unit(self.trial)
 
     @cached_property
     def terms(self) -> MeanTerms:
@@ -54,6 +76,8 @@ class Simulation:
     @cached_property
     def tests(self) -> tuple[CountedTest, ...]:
         """The planned test comes first."""
+        if self.function:
+            return (CountedTest(self.test, self.variances),)
         return tests_to_count(self.estimator, self.test, self.trial.design.clusters, *self.terms.counted)
 
     @cached_property
@@ -66,7 +90,7 @@ class Simulation:
     def tuned(self) -> bool:
         """Whether the tuned path can both draw the trials and fit them."""
         fits = self.structure is PROPORTIONAL_DECAY and self.estimator.tuned_fitter() is not None
-        return fits and not self.test.resamples and suits_tuned_sampler(self.trial)
+        return fits and not (self.test.resamples or self.generate) and suits_tuned_sampler(self.trial)
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker finds the cached values again, which is cheaper for the client than sending them."""
@@ -101,6 +125,28 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
     simulation = Simulation(trial, fitted, replicates, seed, dtype, resolve(fitted).estimator.users_method)
     _ = simulation.tests  # This checks the estimand and the degrees of freedom.
     return simulation
+
+
+def smoothing_obstacle(simulation: Simulation) -> str | None:
+    """Why the chance of a rejection is not known, if it is not."""
+    if simulation.trial.outcome.family != GAUSSIAN:
+        return "it needs a continuous outcome"
+    if simulation.test.resamples:
+        return f"it needs a Wald test, and not the {simulation.test.name} test"
+    if simulation.generate:
+        return "it needs normal outcomes of a known covariance, and swjax cannot know that of your generator"
+    if simulation.function or simulation.users_method:
+        return "it needs an estimate that moves with the effect, and swjax cannot know that of your own estimator"
+    return None
+
+
+def smoothed(simulation: Simulation, analysis: Analysis, smooth: Any) -> Simulation:
+    """As `smooth=` asks."""
+    if not isinstance(smooth, bool | np.bool_):
+        raise SwjaxError(f"smooth must be True or False, not {smooth!r:.60}.")
+    if smooth and (obstacle := smoothing_obstacle(simulation)):
+        raise SwjaxError(f"smooth=True cannot be used here: {obstacle}. Leave it out, and the rejections are counted.")
+    return replace(simulation, smooth=analysis.variance) if smooth else simulation
 
 
 def _deciding_variance(trial: Trial, analysis: Analysis) -> str:

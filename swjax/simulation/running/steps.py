@@ -1,5 +1,6 @@
 """A simulation as the three steps that its kernel takes: draw, estimate and test."""
 
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
@@ -11,16 +12,25 @@ from ...core.fitting.replicates import Fitter, replicate_tolerance
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
 from ...core.sampling.cohorts import TunedGenerator
+from ...core.sampling.layout import Layout
+from ...core.sampling.population import Population
+from ...core.sampling.smoothing import Smoother, TunedSmoother
+from ...core.sampling.steps import Steps
 from ...core.sampling.trials import Generator
+from ...numpy_maths.gaussians import gaps, latest_measured
 from ...numpy_maths.rounding import padded
 from ...support.errors import SwjaxError
-from ...trial.outcomes import variance_scale
+from ...trial.design import sequence_rows
+from ...trial.outcomes import effect_variation, variance_scale
+from ...trial.parameters import generator_parameters
 from ...trial.trial import Trial, trial_arrays
-from ..generating.population import outcome_unit, population_of, suits_tuned_sampler
-from .kernels import Steps
+from ..generating.population import outcome_unit, population_of, stated_blocks, suits_tuned_sampler
 from .shapes import check_size, padded_shape
 from .simulation import Simulation
+from .users_steps import UsersFitter, UsersGenerator
 
+EXACT, BY_PERSON = 2, 3
+"""The attempts without series. The last is for a user's trial whose visits follow no pattern that cells can hold."""
 _MOST_OUTCOMES_DRAWN = 20_000_000
 _FEWEST_PARAMETERS_FOR_SERIES = 9
 _MARGIN_OF_THE_ODDS, _LARGEST_ODDS = 2.0, 200
@@ -34,10 +44,39 @@ def _tuned_generator(trial: Trial, clusters: int, periods: int) -> TunedGenerato
     )
 
 
-def _generator(trial: Trial, clusters: int, *, dealt: bool, accelerated: bool) -> Generator:
-    population = population_of(trial, clusters=clusters, dealt=dealt, fixed_length=accelerated)
-    shares_tuned_trials = suits_tuned_sampler(trial) and not population.dealt
-    return Generator(population, trial_arrays(trial).correlation if shares_tuned_trials else None)
+def layout_of(simulation: Simulation, attempt: int = 0) -> Layout:
+    design, outcome = simulation.trial.design, simulation.trial.outcome
+    measured, constant = design.measured, simulation.estimator.mean.constant
+    arrays: Any = (
+        np.nan_to_num(design.schedule),
+        measured,
+        latest_measured(measured).astype(np.int32),
+        None if measured.all() else gaps(measured).astype(np.int32),
+        np.asarray(np.mean(outcome.control_mean)),
+        outcome.family == GAUSSIAN,
+    )
+    any_treatment = bool(simulation.function) or (constant and not simulation.test.resamples)
+    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, attempt == BY_PERSON)  # type: ignore[call-arg]
+
+
+def _generator(simulation: Simulation, clusters: int, accelerated: bool, attempt: int) -> Any:
+    trial = simulation.trial
+    if simulation.generate:
+        return UsersGenerator(simulation.generate, generator_parameters(trial), layout_of(simulation, attempt))
+    population = population_of(trial, clusters=clusters, dealt=simulation.test.resamples, fixed_length=accelerated)
+    if not suits_tuned_sampler(trial) or population.dealt:
+        return Generator(population, None)
+    return Generator(replace(population, pooled=not simulation.function), trial_arrays(trial).correlation)
+
+
+def _smoother(simulation: Simulation, population: Population) -> Smoother:
+    trial, terms, clusters = simulation.trial, simulation.terms, len(population.origin)
+    extra = None
+    if effect_variation(trial.outcome)[0]:
+        shared = (stated_blocks(each).shared for each in (trial, trial.replace(effect_sd=0, effect_correlation=0)))
+        extra = padded(np.subtract(*shared)[sequence_rows(trial.design).which], clusters)
+    truth = trial.correlation.structure, trial_arrays(trial).correlation, extra, population.origin
+    return Smoother(*truth, padded(terms.design(), clusters), terms.contrast())
 
 
 def _largest_leverage(simulation: Simulation) -> float | None:
@@ -55,9 +94,9 @@ def _largest_leverage(simulation: Simulation) -> float | None:
     return odds / (1 + odds) if odds <= _LARGEST_ODDS else None
 
 
-def _fitter(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
+def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     outcome, terms = simulation.trial.outcome, simulation.terms
-    largest = (_largest_leverage(simulation), 0.999, None)[attempt]
+    largest = (_largest_leverage(simulation), 0.999)[attempt] if attempt < EXACT else None
     equations = simulation.estimator.equations(
         simulation.structure,
         outcome.family,
@@ -68,25 +107,33 @@ def _fitter(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     return Fitter(equations, mean, simulation.estimator.dof_flags)
 
 
+def in_precision(steps: Any, dtype: Any) -> Any:
+    def converted(leaf: Any) -> Any:
+        return leaf.astype(dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else leaf
+
+    return jax.tree.map(converted, steps)
+
+
 @lru_cache(maxsize=64)
 def steps_of(simulation: Simulation, accelerated: bool, attempt: int = 0) -> Steps:
     """A replicate whose leverages are beyond the series gets a second attempt with longer ones, and a third without."""
-
-    def in_precision(leaf: Any) -> Any:
-        return leaf.astype(simulation.dtype) if isinstance(leaf, np.ndarray) and leaf.dtype.kind == "f" else leaf
-
     trial, test, (clusters, periods) = simulation.trial, simulation.test, padded_shape(simulation)
     if simulation.tuned:
-        steps = Steps(_tuned_generator(trial, clusters, periods), simulation.estimator.tuned_fitter())
+        tuned = _tuned_generator(trial, clusters, periods)
+        smoother: Any = TunedSmoother(tuned.correlation, tuned.effect) if simulation.smooth else None
+        return in_precision(Steps(tuned, simulation.estimator.tuned_fitter(), None, smoother), simulation.dtype)
+    generator = _generator(simulation, clusters, accelerated, attempt)
+    if simulation.function:
+        shifted = trial.outcome.family == GAUSSIAN and not simulation.generate
+        scale = np.array([trial_arrays(trial).control_mean[0] * shifted, simulation.unit])
+        fitter: Any = UsersFitter(simulation.function, np.nan_to_num(trial.design.schedule), *map(np.asarray, scale))
     else:
-        steps = Steps(
-            _generator(trial, clusters, dealt=test.resamples, accelerated=accelerated),
-            _fitter(simulation, clusters, attempt),
-            test.in_simulation(
-                simulation.terms, simulation.true_effect, outcome_unit(trial), clusters, simulation.seed
-            ),
-        )
-    return jax.tree.map(in_precision, steps)
+        fitter = fitter_of(simulation, clusters, attempt)
+    resampling = test.in_simulation(
+        simulation.terms, simulation.true_effect, simulation.unit, clusters, simulation.seed
+    )
+    smoother = _smoother(simulation, generator.population) if simulation.smooth else None
+    return in_precision(Steps(generator, fitter, resampling, smoother), simulation.dtype)
 
 
 def check_runnable(simulation: Simulation) -> None:

@@ -1,0 +1,51 @@
+"""A population whose arrays follow a trial's parameters, which may be traced. Its rows are the clusters."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.structures import Blocks, Structure, period_lags
+from ..numerics.linalg import cholesky, diagonal
+from ..planning.plan import Plan, retention
+from ..planning.truth import TrialArrays, effect_covariance
+from .population import Population
+
+
+def true_blocks(structure: Structure, trial: TrialArrays) -> Blocks:
+    """Those of each row of the plan, (I, T, T)."""
+    rows, periods = trial.plan.schedule.shape
+    individual, shared = structure.blocks(trial.correlation, period_lags(periods))
+    if trial.effect_variation is not None:
+        shared = shared[None] + effect_covariance(structure, trial)
+    return Blocks(*(jnp.broadcast_to(block, (rows, periods, periods)) for block in (individual, shared)))
+
+
+def most_people(plan: Plan) -> Array:
+    """In each cluster. By Chernoff's bound, a random size exceeds it with a chance below 1e-9."""
+    people = plan.size.max(axis=1)
+    if plan.size_cv is not None:
+        people = -(-people * (1 + plan.size_cv * (6.5 + 21 * plan.size_cv)) // 1)
+    return people if plan.churn is None else people + (plan.size.shape[1] - 1) * (plan.churn * people // 1 + 1)
+
+
+def with_members(population: Population, plan: Plan) -> Population:
+    kept = None if plan.dropout is None else retention(plan.dropout, plan.entry, plan.size.shape[1])
+    size = jnp.where(population.measured, plan.size, plan.size.max(axis=1, keepdims=True))
+    largest = None if plan.size_cv is None else most_people(plan._replace(churn=None)).max()
+    return replace(population, size=size, retention=kept, churn=plan.churn, size_cv=plan.size_cv, largest_size=largest)
+
+
+def with_gaussians(population: Population, blocks: Blocks, people: Array, latest: Array, cohort: bool) -> Population:
+    """B + A / people is positive definite even where B is singular, so its root has a derivative everywhere."""
+
+    def root(covariance: Array, measured: Array, last: Array) -> Array:
+        both = measured[:, None] & measured[None]
+        return cholesky(jnp.where(both, covariance, jnp.eye(len(both), dtype=covariance.dtype)))[0][last]
+
+    individual, shared = blocks
+    roots, cells = jax.vmap(root), (population.measured, latest)
+    own = roots(individual, *cells) if cohort else jnp.sqrt(jax.vmap(diagonal)(individual))
+    average = roots(shared + individual / people[:, None, None], *cells)
+    return replace(population, own=own, average=average, ceiling=people, precise=True)

@@ -1,0 +1,98 @@
+"""From outcomes that swjax did not draw to the data that a fit takes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..fitting.inverses import Past, past_for
+from ..model.cell_table import CellTable, Observed
+from ..model.cells import History, Sums, shifted
+from ..model.groups import Groups
+from ..model.structures import Structure, period_lags
+from ..numerics.lanes import in_blocks
+from .summaries import People, SampleSums, as_cells, raw_sums
+
+_STATIC = {"static": True}
+_NUMBERS_IN_THE_CACHE = 2**16
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Layout:
+    """A design, as far as the reduction needs it. Arrays are (I, T)."""
+
+    schedule: Array
+    measured: Array
+    latest: Array
+    """The last measured period up to each cell."""
+    gap: Array | None
+    level: Array
+    """About the outcomes' mean. Sums are taken from it, which keeps their digits."""
+    one_scale: bool = field(metadata=_STATIC)
+    """Whether the outcome's variance is free of its mean."""
+    dropout: bool = field(metadata=_STATIC)
+    churn: bool = field(metadata=_STATIC)
+    follows_treatment: bool = field(metadata=_STATIC)
+    """Whether the analysis can take any treatment that a table has. Otherwise it must be the schedule."""
+    by_person: bool = field(default=False, metadata=_STATIC)
+    """Whether each person is kept apart. That is slow, and serves any pattern of visits."""
+
+    def _of_table(self, table: CellTable) -> tuple[SampleSums, Array | None, None]:
+        counts = jnp.where(self.measured, table.counts, 0)
+        treatment = jnp.where(self.measured, table.treatment, 0)
+        valid = jnp.all(counts >= 0) & (self.follows_treatment | jnp.all(treatment == self.schedule))
+        sums = Sums(jnp.where(valid, counts, 1), jnp.where(valid, table.mean - self.level, jnp.nan), table.squares)
+        sums = Sums(sums.counts, *(jnp.where(sums.counts > 0, part, 0) for part in sums[1:]))
+        return SampleSums(sums), treatment if self.follows_treatment else None, None
+
+    def _of_people(self, outcomes: Array, past: Past) -> tuple[SampleSums, None, Array | None]:
+        outcomes = jnp.swapaxes(outcomes, 0, 1)
+        seen = ~jnp.isnan(outcomes) & self.measured[None]
+        people, regular = People(jnp.where(seen, outcomes - self.level, 0), seen), None
+        leaving = self.dropout or past is not History
+        if past is not None:
+            value, present = (jnp.take_along_axis(part, self.latest[None], axis=2) for part in people[:2])
+            later = self.latest > self.latest[:, :1]
+            visits, arrives = seen.sum(axis=2), (seen & later[None] & ~jax.vmap(shifted)(present)).any(axis=2)
+            member = ~arrives if leaving else visits == self.measured.sum(axis=1)[None]
+            visiting = (visits == 1) & self.churn
+            people = People(value, seen, visiting[:, :, None] if self.churn else None)
+            regular = jnp.all(member | visiting | (visits == 0))
+        return raw_sums(people, past, outcomes.dtype, leaving=leaving).centred(past), None, regular
+
+    def _as_groups(self, outcomes: Array, weight: Array) -> Groups:
+        clusters, people, periods = outcomes.shape[:3]
+        rows = jnp.where(self.measured[:, None, :, None], outcomes, jnp.nan).reshape(clusters * people, 1, periods, -1)
+        seen, cluster = ~jnp.isnan(rows), jnp.repeat(jnp.arange(clusters), people)
+        mean, lags = jnp.where(seen, rows, 0), period_lags(periods)[..., None]
+        design = mean[:, :, :, None][:, :, :, :0]
+        return Groups(
+            seen.astype(rows.dtype), mean, None, design, cluster, jnp.arange(len(rows)), seen[:, 0], weight, lags
+        )
+
+    def observe(
+        self, trial: Callable[[Array], Any], numbers: Array, working: Structure, count: Array | None, at_once: bool
+    ) -> Observed:
+        """With a lane for each of `numbers`. `trial(number)` gives outcomes (I, N, T) or a `CellTable`."""
+
+        @jax.jit  # So that it is traced once.
+        def given(number: Array) -> Any:
+            return jax.tree.map(lambda part: jnp.asarray(part, self.schedule.dtype), trial(number))
+
+        def summed(number: Array) -> Any:
+            data = given(number)
+            if isinstance(data, CellTable):
+                return self._of_table(data)
+            return data if self.by_person else self._of_people(data, past_for(working, self.one_scale))
+
+        size = sum(leaf.size for leaf in jax.tree.leaves(given.eval_shape(numbers[0])))
+        lanes = len(numbers) if at_once else 2 ** max((_NUMBERS_IN_THE_CACHE // size).bit_length() - 1, 1)
+        found = in_blocks(jax.vmap(summed, out_axes=-1), (numbers,), lanes, count)
+        if self.by_person:
+            return Observed(self._as_groups(found, jnp.ones_like(self.schedule[:, :1])))
+        origin, gap = jnp.full_like(self.schedule, self.level), self.gap
+        return Observed(as_cells(found[0], origin, self.measured, gap), *found[1:])

@@ -1,0 +1,84 @@
+"""Power without counting, for a Gaussian outcome.
+
+The error g of the GLS estimate under the true covariance is normal, and independent of the GLS residuals. An estimate
+of swjax's is g plus a function of those residuals, and so is free of g once g is taken off. Its standard error and its
+degrees of freedom depend on the residuals alone. So the chance of a rejection, given the residuals, is a normal tail.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..fitting.information import from_matrices
+from ..fitting.inverses import past_for
+from ..fitting.problem import Equations
+from ..fitting.replicates import Fitter
+from ..fitting.tuned import gls_weights
+from ..fitting.tuned_statistics import CohortStatistics
+from ..hypothesis_tests.hypothesis import Hypothesis
+from ..model.families import GAUSSIAN
+from ..model.mean import MeanModel
+from ..model.structures import Structure
+from ..numerics.lanes import over_rows, pad_axes
+from ..numerics.linalg import congruence, matvec, transpose
+from ..planning.cluster_means import with_extra
+
+
+class Noise(NamedTuple):
+    error: Array
+    """g."""
+    sd: Array
+    """Its standard deviation, for the replicate's own members."""
+
+    def rejection_chance(self, hypothesis: Hypothesis, effect: Any, half_width: Any, normal_cdf: Any) -> Any:
+        """`half_width` is the standard error times the critical value. It takes NumPy and JAX arrays alike."""
+        distance = effect - self.error - hypothesis.margin
+        sides = (hypothesis.side,) if hypothesis.side else (1, -1)
+        return sum(normal_cdf((side * distance - half_width) / self.sd) for side in sides)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Smoother:
+    """The truth, for an outcome of variance 1, and the analysis's mean model. There are no lanes here."""
+
+    structure: Structure = field(metadata={"static": True})
+    correlation: Any
+    extra: Any
+    """(I, T, T): what a varying effect adds to the shared block, or None."""
+    means: Any
+    """(I, T)."""
+    design: Any
+    """X, (I, T, p)."""
+    contrast: Any
+
+    def noise(self, data: Any, working: Structure, draw: Callable[[Structure], Any]) -> Noise:
+        """`draw(structure)` gives the same trials as `data`, with the sums that another structure needs."""
+        same_sums = past_for(self.structure, one_scale=True) is past_for(working, one_scale=True)
+        cells, by_period = data if same_sums else draw(self.structure), jnp.zeros_like(self.means[0])
+        mean = MeanModel(self.design[:, None, :, :0], by_period, None, self.means[:, None])
+        problem = Fitter(Equations(self.structure, GAUSSIAN, None), mean, {}).problem(cells)  # type: ignore[arg-type]
+        precision, _, _, score, weight, _ = problem.information(by_period[:, None], self.correlation[:, None])
+        if self.extra is not None:
+            precision = over_rows(with_extra, precision, self.extra[..., None])
+            score -= over_rows(matvec, precision, over_rows(matvec, self.extra[..., None], score))
+        columns, contrast = over_rows(transpose, self.design[..., None]), self.contrast[:, None]
+        fit = from_matrices(over_rows(congruence, columns, precision), over_rows(matvec, columns, score), weight)
+        error, variance = (jnp.sum(contrast * part, axis=0) for part in (fit.step, matvec(fit.bread, contrast)))
+        return Noise(error, jnp.broadcast_to(jnp.sqrt(variance), error.shape))
+
+
+class TunedSmoother(NamedTuple):
+    """The same on the tuned path, where g is a fixed weighted sum of the clusters' means."""
+
+    correlation: Any
+    effect: Any
+
+    def noise(self, data: CohortStatistics, working: Structure, draw: Any) -> Noise:
+        weights, variance = gls_weights(data, pad_axes(self.correlation, data.size.ndim))
+        error = jnp.sum(weights * data.means, axis=(0, 1)) - self.effect
+        return Noise(error, jnp.broadcast_to(jnp.sqrt(variance), error.shape))

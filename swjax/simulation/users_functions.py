@@ -1,0 +1,128 @@
+"""Trying a user's own estimators and generator before any work, and telling whether they have changed."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import __version__
+from ..core.model.cell_table import CellTable
+from ..support.digests import code_digest
+from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, overridden
+from ..trial.parameters import generator_parameters
+from ..trial.trial import Trial
+from .given_data import check_data_shape, check_data_values
+from .running.simulation import Simulation, simulation_of
+from .running.steps import in_precision, layout_of
+from .running.users_steps import Identity, UsersFunction
+
+FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after")
+"""The fields of an analysis that apply to a function too: its hypothesis, and what its estimate is held against."""
+_SHAPING = ("size", "schedule")
+_NEEDS_A_VALUE = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+    jax.errors.NonConcreteBooleanIndexError,
+)
+_TRIALS_TRIED = 4
+
+
+def _as_three(function: Callable[..., Any], table: CellTable) -> Any:
+    found = function(table)
+    return (found.effect, found.standard_error, found.dof) if hasattr(found, "standard_error") else found
+
+
+def _with_values(function: Callable[..., Any], known: dict[str, Any], key: Any, parameters: dict[str, Any]) -> Any:
+    return function(key, parameters | known)
+
+
+def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[UsersFunction, Any]:
+    """With the program. The wrapper is new each time, or JAX would not see that a global value has changed."""
+    lowered = jax.jit(lambda *given: function(*given), keep_unused=True).lower(*arguments)
+    code, text = code_digest(function), lowered.as_text()
+    program = hashlib.sha256((text + code * ("callback" in text)).encode()).hexdigest()[:16]
+    versions = f"swjax {__version__}, jax {jax.__version__}, {jax.default_backend()}"
+    return UsersFunction(name, Identity(program, versions, code), function), lowered
+
+
+def _untraceable(name: str, error: Exception) -> SwjaxError:
+    cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '').rstrip('.')}"
+    return SwjaxError(
+        f"The function {name} cannot be traced by JAX ({cause}). Write it with jax.numpy and jax.random, use "
+        "jnp.where in place of if and of boolean indexing, and try it under jax.jit."
+    )
+
+
+class UsersFunctions:
+    """Those of one sweep. Each is traced once for each design."""
+
+    def __init__(self, generate: Any, settings: tuple[int, int, str]) -> None:
+        if not (generate is None or callable(generate)):
+            raise SwjaxError(f"generate must be a function of a key and the parameters, not {generate!r:.60}.")
+        self._generate, self._settings = generate, settings
+        self._known: dict[Any, Any] = {}
+
+    def simulation(self, trial: Trial, analysis: Analysis, name: str | None, function: Any) -> Simulation:
+        if function is not None:  # Nothing of this is fitted, so it must ask nothing of the design.
+            analysis = overridden(analysis, working="independence", test="z")
+        simulation = simulation_of(trial, analysis, *self._settings)
+        with jax.enable_x64(simulation.dtype == "float64"):
+            if function is not None:
+                simulation = replace(simulation, function=self._estimator(f"analyses[{name!r}]", function, simulation))
+            return simulation if self._generate is None else replace(simulation, generate=self._generator(simulation))
+
+    def _estimator(self, name: str, function: Any, simulation: Simulation) -> UsersFunction:
+        shape = simulation.trial.design.schedule.shape
+        if (name, shape) not in self._known:
+            table = CellTable._make([jax.ShapeDtypeStruct(shape, simulation.dtype)] * 4)
+            try:
+                self._known[name, shape], lowered = _traced(name, partial(_as_three, function), table)
+            except Exception as error:
+                raise _untraceable(name, error) from error
+            found = lowered.out_info
+            if not isinstance(found, tuple | list) or [getattr(part, "shape", None) for part in found] != [()] * 3:
+                del self._known[name, shape]
+                raise SwjaxError(
+                    f"The function {name} must return three single numbers for one trial: the effect, its standard "
+                    f"error and the degrees of freedom (jnp.inf for a z test). It returns the shapes "
+                    f"{jax.tree.map(lambda part: list(part.shape), found)}."
+                )
+        return self._known[name, shape]
+
+    def _traced_generator(self, key: Any, parameters: dict[str, Any]) -> tuple[UsersFunction, Any]:
+        """The sizes and the schedule are given as NumPy arrays if the function needs them for a shape."""
+        known = {name: parameters[name] for name in _SHAPING}
+        try:
+            try:
+                return _traced("generate=", self._generate, key, parameters)
+            except (*_NEEDS_A_VALUE, TypeError):
+                return _traced("generate=", partial(_with_values, self._generate, known), key, parameters)
+        except Exception as error:
+            raise _untraceable("generate=", error) from error
+
+    def _generator(self, simulation: Simulation) -> UsersFunction:
+        parameters = in_precision(generator_parameters(simulation.trial), simulation.dtype)
+        keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIALS_TRIED)
+        kind = simulation.trial.design, tuple((name, value.shape) for name, value in parameters.items())
+        if kind not in self._known:
+            self._known[kind] = self._traced_generator(keys[0], parameters)
+        function, lowered = self._known[kind]
+        layout, source = layout_of(simulation), "The function generate= gives"
+        check_data_shape(source, lowered.out_info, simulation, batch=False)
+        if function not in self._known:
+            self._known[function] = lowered.compile()
+        trials = [jax.device_get(self._known[function](key, parameters)) for key in keys]
+        stacked = jax.tree.map(lambda *each: np.stack(each).astype(float), *trials)
+        check_data_values(source, stacked, simulation, layout)
+        outcomes = np.nan_to_num(stacked.mean if isinstance(stacked, CellTable) else stacked)
+        if outcomes.any() and not np.ptp(outcomes, axis=0).any():
+            raise SwjaxError(
+                f"{source} the same trial for every key. Draw from its key with jax.random, not with NumPy."
+            )
+        return function

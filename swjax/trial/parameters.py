@@ -1,0 +1,73 @@
+"""A trial's numbers as one dict of arrays, for pure functions to vary."""
+
+from collections.abc import Mapping
+from functools import reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.planning.plan import make_plan
+from ..core.planning.truth import TrialArrays
+from ..core.planning.validity import validity
+from ..numpy_maths.exposure import exposure_times
+from ..support.checks import Floats
+from .consistency import has_lasting_intercept
+from .outcomes import Continuous, Count, effect_variation
+from .trial import Trial, input_range
+
+
+def parameters_of(trial: Trial) -> dict[str, Floats]:
+    """Named as in `Trial.replace`. An option that the trial does not use is left out."""
+    design, outcome = trial.design, trial.outcome
+    size = design.size if np.ndim(design.size) else np.full(design.clusters, design.size)
+    values = {"effect": outcome.effect, "size": np.nan_to_num(size), **trial.correlation.parameters}
+    names = ["sd"] * isinstance(outcome, Continuous) + ["control_mean"] + ["dispersion"] * isinstance(outcome, Count)
+    if effect_variation(outcome)[0]:
+        names += ["effect_sd"] + ["effect_correlation"] * has_lasting_intercept(trial.correlation.structure)
+    values |= {name: getattr(outcome, name) for name in names}
+    optional = {"ramp": outcome.ramp} | {name: getattr(design, name) for name in ("dropout", "churn", "size_cv")}
+    return {name: np.array(value, float) for name, value in (values | {n: v for n, v in optional.items() if v}).items()}
+
+
+def generator_parameters(trial: Trial) -> dict[str, Floats]:
+    """With the schedule too, so that one generator can serve many designs."""
+    return parameters_of(trial) | {"schedule": np.nan_to_num(trial.design.schedule)}
+
+
+def with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
+    """This checks them."""
+    given = {name: np.asarray(value, float) for name, value in values.items()}
+    if "size" in given and not np.ptp(given["size"]):
+        given["size"] = given["size"].max()
+    return trial.replace(**{name: value.tolist() for name, value in given.items()})
+
+
+def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
+    """With a row for each cluster. `values` has every parameter, and may be traced."""
+    design, effect = trial.design, values["effect"]
+    sampling = {name: values.get(name) for name in ("dropout", "churn", "size_cv")}
+    plan, shares = make_plan(design.schedule.astype(effect.dtype), values["size"], **sampling), None
+    if "ramp" in values:
+        shares = plan.schedule * values["ramp"][np.clip(exposure_times(design.schedule), 1, len(values["ramp"])) - 1]
+    variation = [values.get(name, 0) for name in ("effect_sd", "effect_correlation")]
+    return TrialArrays(
+        plan,
+        jnp.array([values[name] for name in trial.correlation.parameters], effect.dtype),
+        effect,
+        jnp.broadcast_to(values["control_mean"], design.periods),
+        values["sd"] ** 2 if "sd" in values else values.get("dispersion", jnp.ones_like(effect)),
+        shares,
+        jnp.array(variation, effect.dtype) if "effect_sd" in values else None,
+    )
+
+
+def are_valid(trial: Trial, values: Mapping[str, Any]) -> Array:
+    """What `with_parameters` checks, for values that are traced."""
+    values = dict(values)
+    valid = validity(trial.correlation.structure, trial.outcome.family, arrays_at(trial, values)).holds
+    if values["size"].ndim == 2:
+        values["size"] = jnp.where(trial.design.measured, values["size"], 1)
+    in_range = (input_range(trial, name).holds(value).all() for name, value in values.items() if name != "ramp")
+    return reduce(jnp.logical_and, in_range, valid)
