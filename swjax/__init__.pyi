@@ -23,11 +23,12 @@ from .planning.power import power as power
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import sample_size as sample_size
 from .planning.sensitivity import Sensitivity as Sensitivity
-from .planning.sensitivity import sensitivity as sensitivity
 from .planning.worst_case import WorstCase as WorstCase
 from .planning.worst_case import worst_case as worst_case
 from .protocol_page.page import Protocol as Protocol
 from .protocol_page.page import protocol as protocol
+from .research.pure import pure as pure
+from .research.sensitivity import sensitivity as sensitivity
 from .simulation.result import SimulatedPower as SimulatedPower
 from .simulation.simulated_data import simulate as simulate
 from .simulation.simulated_power import simulate_power as simulate_power

@@ -78,12 +78,12 @@ class Engine:
         return "small" if self._jackknife_work < _SMALL_WORK else "ordinary"
 
     @property
-    def _problem(self) -> Problem:
+    def problem(self) -> Problem:
         return Problem(self.estimator, self.groups, self.mean)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A function of the core, with the problem as its first argument."""
-        return numpy_kernel(function, work=self._work)(self._problem, *arguments)
+        return numpy_kernel(function, work=self._work)(self.problem, *arguments)
 
     def run(self, start: Estimate | None = None, tolerance: float | None = None) -> State:
         tolerance = tolerance or default_tolerance(self.groups.mean)

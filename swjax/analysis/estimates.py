@@ -12,6 +12,7 @@ from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
 from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.components import variance_components
+from ..core.model.row_places import RowPlaces
 from ..core.model.structures import Structure
 from ..estimators.estimator import Estimator
 from ..estimators.standard_errors import STANDARD_ERRORS
@@ -45,6 +46,7 @@ class Estimates:
     """The number of rows, if they are means without SDs and the dispersion is estimated from them."""
     strata: np.ndarray | None
     seed: int
+    rows: RowPlaces
 
     @property
     def fitted(self) -> Fitted:

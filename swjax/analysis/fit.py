@@ -150,12 +150,11 @@ def fit(
     terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.
 
     lags, time_unit = time_lags(records)
-    groups, mean, level = reduce_to_groups(records, terms, lags, distribution)
+    groups, mean, level, places = reduce_to_groups(records, terms, lags, distribution)
     engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, max_iterations)
     rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
-    estimates = Estimates(
-        estimator, engine, terms, level, None if records.times is None else time_unit, rows, records.strata, seed
-    )
+    unit = None if records.times is None else time_unit
+    estimates = Estimates(estimator, engine, terms, level, unit, rows, records.strata, seed, places)
     check_fixed_values(engine, analysis)
     if engine.finds_separation():
         raise separation_error(records, estimates, under_any_link=True)

@@ -9,6 +9,7 @@ import pandas as pd
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
+from ..core.model.row_places import RowPlaces
 from ..files.records.rows import Records
 from ..numpy_maths.rounding import rounded_up
 from ..support.checks import check_memory
@@ -26,6 +27,8 @@ class _Stack(NamedTuple):
     cluster: np.ndarray
     pattern: np.ndarray
     masks: np.ndarray
+    of_row: np.ndarray
+    """Each row's group."""
 
 
 def _number_combinations(columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -85,15 +88,19 @@ def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> 
     design = np.zeros((len(members), periods, rows.shape[1]))
     design[group[person], records.period] = rows
     count = members[:, None] * seen[example].astype(float)
-    return _Stack(count, mean, scatter, design, cluster[example], pattern[example], seen[_one_of_each(pattern)])
+    masks = seen[_one_of_each(pattern)]
+    return _Stack(count, mean, scatter, design, cluster[example], pattern[example], masks, group[person])
+
+
+def _within_rows(records: Records) -> Any:
+    return 0.0 if records.people is None or records.outcome_sd is None else (records.people - 1) * records.outcome_sd**2
 
 
 def _squares(records: Records, level: float, kind: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Each kind's sum of squares about its mean. Means without their SDs give only the part between rows."""
     squares = (records.outcome - level - means[kind]) ** 2
     if records.people is not None:
-        within = 0 if records.outcome_sd is None else (records.people - 1) * records.outcome_sd**2
-        squares = records.people * squares + within
+        squares = records.people * squares + _within_rows(records)
     return np.bincount(kind, squares)
 
 
@@ -120,10 +127,13 @@ def _cross_sectional_stack(records: Records, level: float, *, binary: bool) -> _
         squares = people * means * (1 - means) if binary else _squares(records, level, kind, means)
         scatter[group, period, period] = squares
     masks = np.ones((1, periods), bool)
-    return _Stack(count, mean, scatter, design, cluster[_one_of_each(group)], np.zeros(shape[0], int), masks)
+    return _Stack(
+        count, mean, scatter, design, cluster[_one_of_each(group)], np.zeros(shape[0], int), masks, group[kind]
+    )
 
 
-def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
+def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> tuple[Groups, np.ndarray]:
+    """With the number of each row's group."""
     periods, clusters = len(lags), stack.cluster.max() + 1
     slot = _number_combinations([stack.cluster, stack.pattern])
     per_slot, rank = np.bincount(slot), _ranks_within(slot)
@@ -159,7 +169,14 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> Groups:
         np.ones(clusters),
         lags,
     )
-    return Groups._make(fields)
+    return Groups._make(fields), (bundle * width + rank % width)[stack.of_row]
+
+
+def _row_places(records: Records, group: np.ndarray, level: float) -> RowPlaces:
+    person = None if records.person is None else _one_of_each(records.person)[records.person]
+    people, to_mean = people_by_row(records), 1.0 if records.trials is None else 1 / records.trials
+    numbers = 1.0 if people is None else people, to_mean, _within_rows(records), level
+    return RowPlaces(records.outcome, group, records.period, person, *(np.asarray(each, float) for each in numbers))
 
 
 class Reduced(NamedTuple):
@@ -167,6 +184,7 @@ class Reduced(NamedTuple):
     mean: MeanModel
     level: float
     """What was taken out of the linear predictor, and must be put back into the terms of time."""
+    rows: RowPlaces
 
 
 def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: Family) -> Reduced:
@@ -176,9 +194,11 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: F
     """
     level = float(records.outcome.mean()) if family == GAUSSIAN else 0.0
     if records.person is None:
-        groups = _bundle(_cross_sectional_stack(records, level, binary=family.name == "binomial"), lags, terms)
+        stack = _cross_sectional_stack(records, level, binary=family.name == "binomial")
     else:
-        groups = _bundle(_cohort_stack(records, records.person, records.outcome - level), lags, terms)
+        stack = _cohort_stack(records, records.person, records.outcome - level)
+    groups, group_of_row = _bundle(stack, lags, terms)
+    rows = _row_places(records, group_of_row, level)
 
     design: Any = groups.design
     offset = np.zeros(design.shape[:3])
@@ -189,7 +209,7 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: F
         treatment = terms.mean.columns[groups.cluster, None]
         design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
     mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])
-    return Reduced(groups._replace(design=design), mean, level)
+    return Reduced(groups._replace(design=design), mean, level, rows)
 
 
 def time_lags(records: Records) -> tuple[np.ndarray, float]:

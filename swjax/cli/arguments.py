@@ -168,6 +168,8 @@ def build_parser() -> argparse.ArgumentParser:
     group = _add_trial_and_analysis(power)
     _add_formula(group)
     group.add_argument("--sensitivity", action="store_true", help="say which assumption matters most")
+    group.add_argument("--replicates", type=whole_number, metavar="N", help="simulate the slopes of --sensitivity")
+    group.add_argument("--seed", type=whole_number, metavar="N", help="the seed of that simulation (default 0)")
 
     size = command("size", "find the smallest trial that reaches a power", _TRIAL_EXAMPLE.replace(" --size 22", ""))
     _add_search(size)

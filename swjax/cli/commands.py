@@ -66,12 +66,17 @@ def _client(given: Given) -> Iterator[Any]:
 
 def power(given: Given, console: Console) -> None:
     (trial, schedule), options = read_trial(given), _options(given, "both_tails")
+    if "sensitivity" not in given:
+        refuse(given, ("replicates", "seed"), "needs --sensitivity. For the simulated power alone, use swjax simulate")
     if "range" in given:
         refuse(given, ("sensitivity",), "is for one trial, and cannot be used with --range")
         result: sw.Power = sw.worst_case(trial, **read_ranges(given, trial), **options)
     else:
         result = sw.power(trial, **options)
-    _show(given, console, sw.sensitivity(trial, **options) if "sensitivity" in given else result, schedule)
+    simulating = picked(given, "replicates", "seed")
+    _show(
+        given, console, sw.sensitivity(trial, **options, **simulating) if "sensitivity" in given else result, schedule
+    )
     _write_page(given, console, result, schedule)
     draw(given, trial)
 

@@ -42,6 +42,8 @@ def estimated_share(trial: Trial, analysis: Analysis, terms: MeanTerms, varied: 
         return None
     if outcome.ramp is None:
         return resolve(analysis).estimator.mean.true_share(schedule, None)
+    if "ramp" in varied:
+        return None
     measured = ~np.isnan(schedule)
     design, shares = terms.design()[measured], np.asarray(trial_arrays(trial).shares)[measured]
     coefficients = np.linalg.lstsq(design, shares, rcond=None)[0]

@@ -39,16 +39,21 @@ def _power(both_tails: bool, hypothesis: Hypothesis, found: Forecast, critical: 
     return power_at(hypothesis.distance(found.effect) / jnp.sqrt(found.variance), critical, found.dof, both_tails)
 
 
-def _power_gradient(
+def power_of_inputs(
     options: ForecastOptions, both_tails: bool, test: type[Test], inputs: ForecastArrays, hypothesis: Any, fixed: Any
-) -> Any:
+) -> Array:
     """`fixed` holds the degrees of freedom and the critical value, which serve unless the test estimates them."""
+    found = forecast(options, *inputs)
+    if found.dof is None:
+        return _power(both_tails, hypothesis, found._replace(dof=fixed[0]), fixed[1])
+    return _power(both_tails, hypothesis, found, test.critical_value(hypothesis.two_sided_alpha, found.dof))
 
+
+def _power_gradient(
+    options: ForecastOptions, both_tails: bool, test: type[Test], inputs: ForecastArrays, *rest: Any
+) -> TrialArrays:
     def power(trial: TrialArrays) -> Array:
-        found = forecast(options, trial, inputs.model)
-        if found.dof is None:
-            return _power(both_tails, hypothesis, found._replace(dof=fixed[0]), fixed[1])
-        return _power(both_tails, hypothesis, found, test.critical_value(hypothesis.two_sided_alpha, found.dof))
+        return power_of_inputs(options, both_tails, test, inputs._replace(trial=trial), *rest)
 
     return jax.grad(power, allow_int=True)(inputs.trial)
 

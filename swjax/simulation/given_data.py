@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ..core.model.cell_table import CellTable
+from ..core.model.families import GAUSSIAN, Family
 from ..core.sampling.layout import Layout
 from ..support.errors import SwjaxError
 from .running.simulation import Simulation
@@ -36,7 +37,7 @@ def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: b
 
 
 def check_data_values(source: str, data: Any, simulation: Simulation, layout: Layout) -> None:
-    measured, family = np.asarray(layout.measured), simulation.trial.outcome.family.name
+    measured = np.asarray(layout.measured)
     if isinstance(data, CellTable):
         if not np.all(data.counts[..., measured] >= 0):
             raise SwjaxError(f"{source} a count that is negative or NaN. A cell without people has the count 0.")
@@ -46,10 +47,14 @@ def check_data_values(source: str, data: Any, simulation: Simulation, layout: La
                 "test come from that schedule, so give the same one."
             )
         data = np.where(data.counts > 0, data.mean, np.nan)
-    if family != "gaussian":
-        low, high = np.fmin.reduce(data, axis=None), np.fmax.reduce(data, axis=None)
-        if low < 0 or (family == "binomial" and high > 1):
+    check_outcome_range(source, data, simulation.trial.outcome.family)
+
+
+def check_outcome_range(source: str, outcomes: Any, family: Family) -> None:
+    if family != GAUSSIAN:
+        low, high = np.fmin.reduce(outcomes, axis=None), np.fmax.reduce(outcomes, axis=None)
+        if low < 0 or (family.name == "binomial" and high > 1 + 1e-6):
             raise SwjaxError(
-                f"{source} outcomes from {low:g} to {high:g}, which a {family} outcome cannot have. Describe the "
-                "trial's outcome as Continuous, or change the values."
+                f"{source} outcomes from {low:g} to {high:g}, which a {family.name} outcome cannot have. Describe the "
+                "outcome as continuous, or change the values."
             )

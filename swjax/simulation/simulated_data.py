@@ -36,6 +36,14 @@ _count_people = numpy_kernel(_count, work="small")
 _draw_people = numpy_kernel(_draw)
 
 
+def check_rows(rows: int) -> None:
+    if rows > _MOST_ROWS:
+        raise SwjaxError(
+            f"This trial's table could have {rows:,} rows, and the limit is {_MOST_ROWS:,}. simulate_power needs no "
+            "table."
+        )
+
+
 @progress_bar(None, "drawing")
 def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     """Draw one trial, with the stated means and correlations on the scale of the outcome.
@@ -59,11 +67,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     check_trial(trial)
     key, population = seed_key(check_seed(seed)), population_of(trial)
     largest = int(_count_people(key, population))
-    if largest * population.size.size > _MOST_ROWS:
-        raise SwjaxError(
-            f"This trial's table could have {largest * population.size.size:,} rows, and the limit is {_MOST_ROWS:,}. "
-            "simulate_power needs no table."
-        )
+    check_rows(largest * population.size.size)
     # A person's outcomes do not depend on how many follow, so sizes can share a compilation.
     most = power_of_two(2 * largest - 1, 64, 2 * _MOST_ROWS)
     outcomes, seen = _draw_people(key, dataclasses.replace(population, most_people=most, by_person=True, alike=False))

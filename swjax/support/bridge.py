@@ -40,7 +40,7 @@ _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
         "xla_llvm_disable_expensive_passes": True,
     },
 }
-_compiling = threading.Lock()
+_compiling = threading.RLock()
 _OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
@@ -69,21 +69,28 @@ def compiler_options(work: Work, platform: str) -> dict[str, Any]:
     return accepted
 
 
-@cache
-def _jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
-    return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options(work, platform))
+def _jit(static: int, work: Work, platform: str, function: Callable[..., Any]) -> Any:
+    with _compiling:
+        return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options(work, platform))
+
+
+_shared_jit = cache(_jit)
 
 
 def jitted(function: Callable[..., Any], static: int, work: Work, platform: str) -> Any:
     """`jax.jit` for a function whose first `static` arguments are static. Threads share one compilation."""
 
-    def made() -> Any:
+    def shared() -> Any:
         with _compiling:
-            return _jitted(function, static, work, platform)
+            return _shared_jit(static, work, platform, function)
+
+    def kept(*arguments: Any) -> Any:
+        program = kept_programs.kept_program(function, work, partial(_jit, static, work, platform), static, arguments)
+        return shared()(*arguments) if program is None else program(*arguments[static:])
 
     with _compiling:
         make_room()
-    return partial(kept_programs.run_kept, (function, work), made, static) if kept_programs.in_use() else made()
+    return kept if kept_programs.in_use() else shared()
 
 
 def numpy_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = "ordinary") -> Callable[..., Any]:

@@ -12,6 +12,7 @@ import platform
 import re
 import threading
 import types
+import uuid
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
@@ -86,23 +87,37 @@ def _path(key: Any) -> Path | None:
     return Path(settings["jax_compilation_cache_dir"], f"swjax-{digest}-cache")
 
 
-def _program(path: Path, compile_anew: Callable[[], Any]) -> Any:
+def _compiled(folder: Path, function: Callable[..., Any], jit: Callable[..., Any], arguments: Any) -> Any:
+    """Under a new name, since a program that JAX has loaded from its own cache cannot be stored again."""
+
+    def renamed(*given: Any) -> Any:
+        return function(*given)
+
+    renamed.__name__ = f"kept_{uuid.uuid4().hex}"
+    program = jit(renamed).lower(*arguments).compile()
+    with suppress(OSError):
+        for copy in folder.glob(f"jit_{renamed.__name__}-*"):
+            copy.unlink()
+    return program
+
+
+def _program(path: Path, *source: Any) -> Any:
     with suppress(Exception):  # Whatever is missing or damaged is made again.
         return serialize_executable.deserialize_and_load(*pickle.loads(zlib.decompress(path.read_bytes())))
-    program, draft = compile_anew(), path.with_name(f"{os.getpid()}-{path.name}")
+    program, draft = _compiled(path.parent, *source), path.with_name(f"{os.getpid()}-{path.name}")
     with suppress(Exception):  # A full disk only costs time.
         draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
         draft.replace(path)
     return program
 
 
-def run_kept(name: Any, jitted: Callable[[], Any], static: int, *arguments: Any) -> Any:
-    """`jitted()(*arguments)`, where `name` identifies the function and its compiler options."""
+def kept_program(function: Callable[..., Any], work: str, jit: Callable[..., Any], static: int, arguments: Any) -> Any:
+    """`jit(function)` for all but the static arguments, or None if it cannot be kept. `work` names XLA's options."""
     leaves, tree = jax.tree.flatten(arguments[static:])
     shapes = tuple((each.shape, each.dtype.name, each.weak_type) for each in map(jax.typeof, leaves))
-    key = name, arguments[:static], tree, shapes, str(jax.dtypes.canonicalize_dtype(float))
+    key = function, work, arguments[:static], tree, shapes, str(jax.dtypes.canonicalize_dtype(float))
     with _locks.setdefault(key, threading.Lock()):
         if (program := _programs.get(key, False)) is False:
             path = _path(key)
-            program = _programs[key] = path and _program(path, lambda: jitted().lower(*arguments).compile())
-    return jitted()(*arguments) if program is None else program(*arguments[static:])
+            program = _programs[key] = path and _program(path, function, jit, arguments)
+    return program

@@ -17,6 +17,9 @@ from .consistency import has_lasting_intercept
 from .outcomes import Continuous, Count, effect_variation
 from .trial import Trial, input_range
 
+MEMBERSHIP = ("size", "dropout", "churn", "size_cv")
+"""The parameters that decide who is seen. A draw moves in steps with them."""
+
 
 def parameters_of(trial: Trial) -> dict[str, Floats]:
     """Named as in `Trial.replace`. An option that the trial does not use is left out."""
@@ -27,7 +30,9 @@ def parameters_of(trial: Trial) -> dict[str, Floats]:
     if effect_variation(outcome)[0]:
         names += ["effect_sd"] + ["effect_correlation"] * has_lasting_intercept(trial.correlation.structure)
     values |= {name: getattr(outcome, name) for name in names}
-    optional = {"ramp": outcome.ramp} | {name: getattr(design, name) for name in ("dropout", "churn", "size_cv")}
+    optional = {"ramp": outcome.ramp} | {name: getattr(design, name) for name in MEMBERSHIP[1:]}
+    if not trial.correlation.structure.cohort:  # Its churn can only be 1, which says nothing new.
+        del optional["churn"]
     return {name: np.array(value, float) for name, value in (values | {n: v for n, v in optional.items() if v}).items()}
 
 
@@ -39,7 +44,7 @@ def generator_parameters(trial: Trial) -> dict[str, Floats]:
 def with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
     """This checks them."""
     given = {name: np.asarray(value, float) for name, value in values.items()}
-    if "size" in given and not np.ptp(given["size"]):
+    if "size" in given and given["size"].ndim == 1 and not np.ptp(given["size"]):
         given["size"] = given["size"].max()
     return trial.replace(**{name: value.tolist() for name, value in given.items()})
 
@@ -47,7 +52,7 @@ def with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
 def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
     """With a row for each cluster. `values` has every parameter, and may be traced."""
     design, effect = trial.design, values["effect"]
-    sampling = {name: values.get(name) for name in ("dropout", "churn", "size_cv")}
+    sampling = {name: values.get(name) for name in MEMBERSHIP[1:]}
     plan, shares = make_plan(design.schedule.astype(effect.dtype), values["size"], **sampling), None
     if "ramp" in values:
         shares = plan.schedule * values["ramp"][np.clip(exposure_times(design.schedule), 1, len(values["ramp"])) - 1]

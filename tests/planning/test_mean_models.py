@@ -10,6 +10,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax.planning.planned_trial import PlannedTrial
+from swjax.trial.analysis import as_fitted
 from swjax.trial.correlations import CORRELATIONS as CLASSES
 
 AVERAGE = sw.Analysis(estimand="average")
@@ -17,6 +18,7 @@ BIASED = "ignore:The analysis does not estimate the true effect"
 
 
 @pytest.mark.parametrize("case", reference_cases("power_effects"), ids=lambda case: case["id"])
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_peers(case):
     values, components = dict(case["correlation"]), case["variance_components"]
     outcome = sw.Continuous(
@@ -149,12 +151,13 @@ def test_held_and_non_negative_parameters_are_a_working_correlation():
         sw.power(trial, analysis=sw.Analysis(fixed={"tau": -0.5}))
 
 
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_a_varying_effect_under_the_structure_that_is_fitted():
     trial = building_up(ramp=None, sd=1.5, effect_sd=0.6, effect_correlation=-0.4)
     assert sw.power(trial).variance == approx(dense_plans.plan(trial).variance, rel=1e-10)
     expected = dense_plans.plan(trial, sw.Exchangeable(0.2), estimate="qls").variance
     assert sw.power(trial, working="exchangeable").variance == approx(expected, rel=1e-7)
-    assert PlannedTrial(trial, as_fitted=True).variance == approx(expected, rel=1e-7)
+    assert PlannedTrial(trial, as_fitted(sw.Analysis())).variance == approx(expected, rel=1e-7)
     gradient = sw.sensitivity(trial).gradient
     for name, value in {"effect_sd": 0.6, "effect_correlation": -0.4, "sd": 1.5, "tau": 0.2}.items():
         up, down = (sw.power(trial.replace(**{name: value + step})).power for step in (1e-5, -1e-5))
@@ -165,6 +168,6 @@ def test_a_fit_that_follows_people_gains_under_churn():
     design = sw.stepped_wedge([1, 1], size=8, churn=0.5, dropout=0.5)
     trial = sw.Trial(design, sw.ProportionalDecay(0.1, 0.8), sw.Continuous(1))
     people = [(j, t) for t in range(3) for j in [*range(4 >> t), *range(10 * t + 10, 10 * t + 10 + (4 >> t))]]
-    fitted = PlannedTrial(trial, as_fitted=True).variance
+    fitted = PlannedTrial(trial, as_fitted(sw.Analysis())).variance
     assert fitted == approx(dense_plans.plan(trial, cells=[people] * 2).variance, rel=1e-10)
     assert fitted < PlannedTrial(trial).variance

@@ -13,6 +13,7 @@ from swjax.trial.correlations import CORRELATIONS as CLASSES
 
 
 @pytest.mark.parametrize("case", reference_cases("power"), ids=lambda case: case["id"])
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_peers(case):
     values = dict(case["correlation"])
     correlation = CLASSES[values.pop("structure")](**values)
@@ -63,6 +64,7 @@ INCOMPLETE = [[0, np.nan, 1, 1], [0, 0, 0.5, 1], [np.nan, 0, 0, 1], [0, 0, 0, np
         (sw.ProportionalDecay(0.1, 0.8, individual_rho=0.3), None, "gaussian"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_working_correlations_against_a_dense_sandwich(truth, working, outcome):
     size = [3, 7, 4, 5, 2] if truth.structure.cohort else np.arange(1, 21).reshape(5, 4)
     trial = sw.Trial(sw.Design(INCOMPLETE, size), truth, OUTCOMES[outcome])

@@ -45,6 +45,7 @@ def test_derivatives_by_cluster_and_period_under_an_estimated_working_correlatio
     assert result.gradient["rho"] == approx(central_difference(trial, "rho", 0.6, working="exchangeable"), abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_derivatives_in_churn_and_size_cv():
     trial = sw.Trial(sw.stepped_wedge([6, 5], size=9, churn=0.3, size_cv=0.5), aep().correlation, aep().outcome)
     gradient = sw.sensitivity(trial).gradient

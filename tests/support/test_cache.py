@@ -4,7 +4,6 @@ import tempfile
 import time
 import warnings
 import zlib
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -244,12 +243,24 @@ def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache,
     kept_programs.forget()
     expected = sw.power(aep()).power
     kept_programs.forget()
-    monkeypatch.setattr(bridge, "_jitted", lambda *_: 1 / 0)
+    monkeypatch.setattr(bridge, "_jit", lambda *_: 1 / 0)
     assert sw.power(aep()).power == expected > sw.power(aep().replace(tau=0.05)).power
     kept_programs.forget()
     monkeypatch.setattr(kept_programs, "_origin", lambda: b"another version")
     with pytest.raises(ZeroDivisionError):
         sw.power(aep())
+
+
+def test_a_program_that_is_made_again_can_be_loaded_again(user_cache):
+    sw.cache_compilations()
+    powers = set()
+    for lose_the_files in (True, False, False):
+        kept_programs.forget()
+        jax.clear_caches()
+        powers.add(sw.power(aep()).power)
+        for path in user_cache.glob("swjax-*") if lose_the_files else ():
+            path.unlink()
+    assert len(powers) == 1 and not list(user_cache.glob("jit_kept*"))
 
 
 def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
@@ -258,7 +269,7 @@ def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
     variance = bridge.numpy_kernel(sw.core.effect_variance)
 
     def scaled(by):
-        return replace(exchangeable, blocks=lambda values, lags: exchangeable.blocks(by * values, lags))
+        return exchangeable._replace(blocks=lambda values, lags: exchangeable.blocks(by * values, lags))
 
     halved, whole = (variance(plan, scaled(by), np.array([0.1])) for by in (0.5, 1))
     assert not list(user_cache.glob("swjax-*"))

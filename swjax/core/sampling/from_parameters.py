@@ -37,15 +37,15 @@ def with_members(population: Population, plan: Plan) -> Population:
     return replace(population, size=size, retention=kept, churn=plan.churn, size_cv=plan.size_cv, largest_size=largest)
 
 
-def with_gaussians(population: Population, blocks: Blocks, people: Array, latest: Array, cohort: bool) -> Population:
+def with_gaussians(population: Population, blocks: Blocks, people: Array, cohort: bool) -> Population:
     """B + A / people is positive definite even where B is singular, so its root has a derivative everywhere."""
 
-    def root(covariance: Array, measured: Array, last: Array) -> Array:
+    def root(covariance: Array, measured: Array) -> Array:
         both = measured[:, None] & measured[None]
+        last = jax.lax.cummax(jnp.where(measured, jnp.arange(len(both)), measured.argmax()))
         return cholesky(jnp.where(both, covariance, jnp.eye(len(both), dtype=covariance.dtype)))[0][last]
 
     individual, shared = blocks
-    roots, cells = jax.vmap(root), (population.measured, latest)
-    own = roots(individual, *cells) if cohort else jnp.sqrt(jax.vmap(diagonal)(individual))
-    average = roots(shared + individual / people[:, None, None], *cells)
+    own = jax.vmap(root)(individual, population.measured) if cohort else jnp.sqrt(jax.vmap(diagonal)(individual))
+    average = jax.vmap(root)(shared + individual / people[:, None, None], population.measured)
     return replace(population, own=own, average=average, ceiling=people, precise=True)

@@ -13,8 +13,8 @@ from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps
 from ...numpy_maths.latent import latent_correlations
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
+from ...trial.correlations import Correlation
 from ...trial.outcomes import Outcome, variance_scale
-from ...trial.trial import Trial
 
 _NEGLECTED_TAIL = 1e-14
 _MOST_THRESHOLDS = 4096
@@ -110,11 +110,11 @@ def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> 
     return gaussians, fields | {"carry_over": np.where(stated.measured | (np.arange(len(unit)) == 0), chance, 1)}
 
 
-def generators(trial: Trial) -> list[Callable[[Outcome, Gaussians, Floats], Generator]]:
+def generators(correlation: Correlation, outcome: Outcome) -> list[Callable[[Outcome, Gaussians, Floats], Generator]]:
     """The generators to try in turn. Each takes the outcome, and each sequence's stated blocks and means."""
-    structure, values = trial.correlation.structure, trial.correlation.parameters
-    if trial.outcome.family.name != "binomial":
-        return [_thresholded if trial.outcome.family.name == "poisson" else _gaussian]
+    structure, values = correlation.structure, correlation.parameters
+    if outcome.family.name != "binomial":
+        return [_thresholded if outcome.family.name == "poisson" else _gaussian]
     if structure.name == PROPORTIONAL_DECAY.name:
         return [_thresholded, partial(_chained, rho=values.get("individual_rho", values["rho"]))]
     return [_thresholded if structure.cohort else _binary_cross_section]

@@ -21,8 +21,9 @@ from ...support.checks import Floats
 from ...support.errors import SwjaxError
 from ...trial.arrays import cluster_kinds
 from ...trial.consistency import assessment
+from ...trial.correlations import Correlation
 from ...trial.design import Design, sequence_rows
-from ...trial.outcomes import effect_variation, variance_scale
+from ...trial.outcomes import Outcome, effect_variation, variance_scale
 from ...trial.trial import Trial, check_trial, trial_arrays
 from .generators import generators
 
@@ -93,21 +94,23 @@ def _means(trial: Trial) -> Floats:
     return np.asarray(means)
 
 
-def outcome_fields(trial: Trial, stated: Gaussians, means: Floats, people: Floats) -> dict[str, Any]:
+def outcome_fields(
+    design: Design, correlation: Correlation, outcome: Outcome, stated: Gaussians, means: Floats, people: Floats
+) -> dict[str, Any]:
     """The fields that give the outcomes their means, (I, T), and their correlations. This uses NumPy alone."""
-    first, _, sequence = sequence_rows(trial.design)
-    outcome, means = trial.outcome, np.take_along_axis(means, latest_measured(trial.design.measured), axis=1)[first]
+    first, _, sequence = sequence_rows(design)
+    means = np.take_along_axis(means, latest_measured(design.measured), axis=1)[first]
     obstacles = []
-    for generator in generators(trial):
+    for generator in generators(correlation, outcome):
         try:
             gaussians, fields = generator(outcome, stated, means)
-            roots = square_roots(gaussians, sequence, people, trial.correlation.structure.cohort)
+            roots = square_roots(gaussians, sequence, people, correlation.structure.cohort)
         except ObstacleError as obstacle:
             obstacles.append(obstacle)
         else:
             return {name: rows[sequence] for name, rows in fields.items()} | roots
     raise SwjaxError(
-        f"This trial ({outcome}; {trial.correlation}) cannot be simulated: {obstacles[0]}. Use a weaker correlation, "
+        f"This trial ({outcome}; {correlation}) cannot be simulated: {obstacles[0]}. Use a weaker correlation, "
         "means that are closer together, or smaller clusters. Its predicted power is not affected."
     )
 
@@ -143,9 +146,8 @@ def population_of(
     design = trial.design
     fields, people = _membership(design, trial.correlation.structure.cohort, dealt)
     dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
-    fields |= outcome_fields(trial, stated_blocks(trial), _means(trial), people) | {
-        "schedule": np.nan_to_num(design.schedule)
-    }
+    fields |= outcome_fields(design, trial.correlation, trial.outcome, stated_blocks(trial), _means(trial), people)
+    fields["schedule"] = np.nan_to_num(design.schedule)
     alike = not (np.ptp(design.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
     fields = _padded(fields, clusters or design.clusters)
     population = Population(**fields, dealt=dealt, alike=alike, fixed_length=fixed_length)

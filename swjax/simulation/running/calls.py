@@ -13,7 +13,7 @@ from ...estimators.standard_errors import STANDARD_ERRORS
 from ...support.bridge import jitted
 from ..generating.population import seed_key
 from . import kernels
-from .counts import Estimates, final_status, rejection_chances
+from .counts import Estimates, needed_errors, rejection_chances, status_given_errors
 from .shapes import CallShape
 from .simulation import Simulation
 from .steps import BY_PERSON, EXACT, steps_of
@@ -83,7 +83,7 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
         **({"dof": fit.dof.astype(float)} if simulation.test.estimates_dof else {}),
         **dict(zip(simulation.structure.parameters, fit.correlation.astype(float), strict=True)),
     }
-    estimates["status"] = final_status(simulation, estimates)
+    estimates["status"] = status_given_errors(estimates, needed_errors(simulation))
     if p_values is not None:
         # A p-value of exactly alpha rejects, so rounding must not move it.
         listed = len(steps_of(simulation, shape.accelerated).test.allocations)

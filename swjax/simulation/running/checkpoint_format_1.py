@@ -10,7 +10,7 @@ from typing import Any
 from ...core.fitting.sandwich import VARIANCES, by_name, with_average
 from ...numpy_maths.rounding import power_of_two, rounded_up
 from .batches import Findings, Span
-from .counts import STATUS_NAMES, Counts, final_status
+from .counts import STATUS_NAMES, Counts, needed_errors, status_given_errors
 from .fingerprints import described, digest
 from .simulation import Simulation
 
@@ -77,4 +77,4 @@ def read_chunk(simulation: Simulation, index: int, stored: Mapping[str, Any]) ->
         | {f"se_{name}": row for name, row in with_average(by_name(stored["effect_errors"])).items()}
         | dict(zip(parameters, stored["correlation"], strict=True))
     )
-    return span, Findings(counts, estimates | {"status": final_status(simulation, estimates)})
+    return span, Findings(counts, estimates | {"status": status_given_errors(estimates, needed_errors(simulation))})

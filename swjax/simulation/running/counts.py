@@ -60,9 +60,8 @@ def _is_sound(estimates: Mapping[str, Any], variance: str) -> Any:
     return (error > _SMALLEST_SANDWICH * estimates.get(f"se_{MODEL_BASED}", 0)) & (error < np.inf)
 
 
-def final_status(simulation: Simulation, estimates: Estimates) -> np.ndarray:
-    needed = [MODEL_BASED] if simulation.estimator.error.model_based else simulation.variances
-    return status_given_errors(estimates, needed)
+def needed_errors(simulation: Simulation) -> tuple[str, ...]:
+    return (MODEL_BASED,) if simulation.estimator.error.model_based else simulation.variances
 
 
 def status_given_errors(estimates: Mapping[str, Any], needed: Sequence[str]) -> Any:

@@ -1,0 +1,1 @@
+"""A trial and its analysis as pure functions, for research code."""

@@ -1,0 +1,31 @@
+"""Slopes from simulations at two neighbouring values, under common random numbers."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..planning.sensitivity import plausible_change
+
+_IN_THE_EFFECTS_UNITS = ("effect", "effect_sd")
+
+
+def difference_step(name: str, value: Any, outcome_step: float, continuous: bool) -> Any:
+    """Long enough to keep the noise down, and short enough to leave a bias of about 1% of the slope.
+
+    `outcome_step` is a fifth of the effect's standard error.
+    """
+    if name == "size":
+        return jnp.maximum(jnp.round(value / 10), 1)
+    if name in _IN_THE_EFFECTS_UNITS or (name == "control_mean" and continuous):
+        return jnp.full_like(value, outcome_step)
+    return jnp.full_like(value, 0.05) if name == "ramp" else plausible_change(name, value) / 2 + jnp.zeros_like(value)
+
+
+NEIGHBOURS = ((-1, 1), (1, 2), (-1, -2))
+"""In steps. The first pair of values that is possible is used."""
+
+
+def slope(offsets: Any, centre: Any, first: Any, second: Any) -> Any:
+    """That of the parabola through the three results, which is of the second order at an edge too."""
+    a, b = offsets
+    return (b**2 * (first - centre) - a**2 * (second - centre)) / (a * b * (b - a))

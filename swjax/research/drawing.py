@@ -1,0 +1,126 @@
+"""Drawing one trial's outcomes as a function of its parameters."""
+
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.model.families import GAUSSIAN
+from ..core.numerics.random import Stream
+from ..core.planning.truth import TrialArrays, true_predictor
+from ..core.sampling.from_parameters import most_people, true_blocks, with_gaussians, with_members
+from ..core.sampling.people import draw_people
+from ..core.sampling.population import Population
+from ..core.sampling.trials import recruit
+from ..numpy_maths.gaussians import Gaussians
+from ..simulation.generating.population import outcome_fields, population_of
+from ..simulation.simulated_data import check_rows
+from ..support.bridge import is_traced, outside_any_trace
+from ..support.errors import SwjaxError
+from ..trial.design import sequence_rows
+from ..trial.outcomes import Count
+from ..trial.parameters import MEMBERSHIP, arrays_at
+from ..trial.trial import Trial, trial_arrays
+from .given_parameters import Parameters, can_be_drawn, where_valid
+
+_FEWEST_THRESHOLDS = 511
+_NEUTRAL = {"ceiling": np.inf, "floor": 0, "span": 1, "carry_over": 0}
+
+
+def gaussian_population(trial: Trial, template: Population, arrays: TrialArrays) -> Population:
+    """In units of the outcome's SD."""
+    structure, population = trial.correlation.structure, with_members(template, arrays.plan)
+    centred = arrays._replace(control_mean=arrays.control_mean - arrays.control_mean[0])
+    population = replace(population, origin=true_predictor(GAUSSIAN, centred) * jax.lax.rsqrt(arrays.dispersion))
+    blocks, people = true_blocks(structure, arrays), most_people(arrays.plan)
+    return replace(with_gaussians(population, blocks, people, structure.cohort), alike=False)
+
+
+@lru_cache(maxsize=64)
+def _solved(trial: Trial, shapes: tuple[tuple[str, Any], ...], types: Any, *buffers: bytes) -> dict[str, np.ndarray]:
+    """The fields of a discrete population, in these shapes whichever generator serves. They are NaN if none does."""
+    individual, shared, means, people, values, scale = (
+        np.frombuffer(buffer, np.float32).reshape(shape).astype(float)
+        for buffer, shape in zip(buffers, types, strict=True)
+    )
+    first, wanted = sequence_rows(trial.design).first, dict(shapes)
+    with suppress(SwjaxError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
+        correlation = replace(trial.correlation, **dict(zip(trial.correlation.parameters, values, strict=True)))
+        outcome = replace(trial.outcome, dispersion=scale) if isinstance(trial.outcome, Count) else trial.outcome
+        stated = Gaussians(individual[first], shared[first], trial.design.measured[first])
+        found = outcome_fields(trial.design, correlation, outcome, stated, means, people)
+        missing = wanted["thresholds"][2] - found["thresholds"].shape[2]
+        found["thresholds"] = np.pad(found["thresholds"], [(0, 0), (0, 0), (0, missing)], constant_values=np.inf)
+        found = _NEUTRAL | {name: value for name, value in found.items() if value is not None}
+        return {name: np.broadcast_to(found[name], shape).astype(np.float32) for name, shape in shapes}
+    return {name: np.full(shape, np.nan, np.float32) for name, shape in shapes}
+
+
+def _on_the_host(trial: Trial, shapes: tuple[tuple[str, Any], ...], *arrays: Any) -> dict[str, np.ndarray]:
+    return _solved(trial, shapes, tuple(each.shape for each in arrays), *(np.asarray(a).tobytes() for a in arrays))
+
+
+def _discrete_fields(trial: Trial, template: Population, arrays: TrialArrays) -> dict[str, Any]:
+    """The latent correlations are found by NumPy, which traced values reach through a callback."""
+    family, cells = trial.outcome.family, template.size.shape
+    assert template.thresholds is not None
+    binary, length = family.name == "binomial", template.thresholds.shape[2]
+    shapes = {"own": template.own.shape, "average": template.average.shape, "ceiling": cells[:1], "origin": cells}
+    shapes["thresholds"] = (*cells, length if binary else max(length, _FEWEST_THRESHOLDS))
+    shapes |= dict.fromkeys((["carry_over"] if template.cohort else ["floor", "span"]) * binary, cells)
+    blocks, means = true_blocks(trial.correlation.structure, arrays), family.mean(true_predictor(family, arrays))
+    given = *blocks, means, most_people(arrays.plan), arrays.correlation, arrays.dispersion
+    solve, rounded = partial(_on_the_host, trial, tuple(shapes.items())), [a.astype(jnp.float32) for a in given]
+    types = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
+    return jax.pure_callback(solve, types, *rounded, vmap_method="sequential")
+
+
+@jax.custom_jvp
+def _without_derivative(values: Any) -> Any:
+    return values
+
+
+@_without_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise SwjaxError(
+        "Binary outcomes and counts move in steps, so their draws have no derivative. Differentiate model.power, or "
+        "use sensitivity(trial, replicates=)."
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _people(most: int, key: Array, population: Population) -> Array:
+    population = replace(population, most_people=most, by_person=True)
+    stream, members = recruit(Stream(key, jnp.uint32(0)), population)
+    outcomes, seen = draw_people(stream, population, members)
+    return where_valid(members.most <= most, jnp.where(seen, outcomes, jnp.nan).swapaxes(0, 1))
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _at_parameters(trial: Trial, most: int, key: Array, template: Population, values: Parameters) -> Array:
+    arrays, valid = arrays_at(trial, values), can_be_drawn(trial, values)
+    if trial.outcome.family == GAUSSIAN:
+        standard = _people(most, key, gaussian_population(trial, template, arrays))
+        seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
+        outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
+        return where_valid(valid, jnp.where(seen, outcomes, jnp.nan))
+    population = replace(with_members(template, arrays.plan), **_discrete_fields(trial, template, arrays))
+    return where_valid(valid, _people(most, key, population).astype(arrays.effect.dtype))
+
+
+def draw_outcomes(key: Array, trial: Trial, values: Parameters) -> Array:
+    with outside_any_trace():
+        template = population_of(trial)
+        most = int(most_people(trial_arrays(trial).plan._replace(churn=template.churn)).max())
+        check_rows(most * template.size.size)
+    if trial.outcome.family == GAUSSIAN:
+        values = {name: jax.lax.stop_gradient(v) if name in MEMBERSHIP else v for name, v in values.items()}
+        return _at_parameters(trial, most, key, template, values)
+    if is_traced(values):
+        return _at_parameters(trial, most, key, template, _without_derivative(values))
+    return _people(most, key, template).astype(values["effect"].dtype)

@@ -1,0 +1,207 @@
+"""Fitting outcomes that a user's code gives, by the steps of a simulation."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..core.fitting.iteration import default_tolerance
+from ..core.fitting.replicates import Fitter
+from ..core.model.cell_table import CellTable
+from ..core.model.mean import MeanModel
+from ..core.numerics.random import Stream
+from ..core.sampling.layout import Layout
+from ..core.sampling.steps import Results, Steps
+from ..simulation.given_data import check_data_shape, check_data_values
+from ..simulation.running.calls import in_calls, until_settled
+from ..simulation.running.shapes import CallShape, accelerator_shape, check_size, cpu_shape
+from ..simulation.running.simulation import Simulation, simulation_of
+from ..simulation.running.steps import BY_PERSON, EXACT, fitter_of, in_precision, layout_of
+from ..support.bridge import is_traced, outside_any_trace, traceable_kernel, worker_threads
+from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, resolve
+from ..trial.trial import Trial
+from .decisions import Decision, Tested
+
+_SOURCE = "The data have"
+_ONE = CallShape(1, 1)
+
+
+class Untuned(Simulation):
+    """The tuned path has no derivatives, and takes no data but its own."""
+
+    tuned = False
+
+    @classmethod
+    def of(cls, trial: Trial, analysis: Analysis) -> "Untuned":
+        found = simulation_of(trial, analysis, 1024, 0, "float64")
+        check_size(untuned := cls(**found.__getstate__()))
+        return untuned
+
+    @property
+    def call_shape(self) -> CallShape:
+        return (cpu_shape if jax.default_backend() == "cpu" else accelerator_shape)(self)
+
+
+class GivenTrials(NamedTuple):
+    """In place of a generator. A replicate's number is its place on the first axis."""
+
+    data: Any
+    weight: Array
+    layout: Layout
+    own_mean: Any
+    """None, unless the user's mean model takes the place of a table's treatment."""
+
+    def draw(self, stream: Stream, working: Any, order: Any, count: Array | None) -> Any:
+        def trial(number: Array) -> Any:
+            return jax.tree.map(lambda part: part.at[number].get(mode="clip"), self.data)
+
+        found = self.layout.observe(trial, stream.replicates, working, count, stream.fixed_length)
+        found = found._replace(data=found.data._replace(weight=self.weight[:, None]))
+        return found if self.own_mean is None else found._replace(treatment=None)
+
+
+def _run(shape: CallShape, count: Array, steps: Steps) -> Results:
+    numbers = jnp.arange(shape.size, dtype=jnp.uint32)
+    return steps.run(Stream(jnp.zeros(2, jnp.uint32), numbers, shape.accelerated), shape.lanes, count)
+
+
+@jax.custom_batching.custom_vmap
+def _all(flags: Array) -> Array:
+    """Under `vmap` it is one answer for the whole batch, so that only one branch of a condition runs."""
+    return flags.all()
+
+
+_all.def_vmap(lambda size, batched, flags: (_all(flags), False))
+
+
+def _by_cells_or_people(shape: CallShape, count: Array, steps: Steps) -> Results:
+    given = steps.generator
+    stream = Stream(jnp.zeros(2, jnp.uint32), jnp.arange(shape.size, dtype=jnp.uint32), shape.accelerated)
+    regular = jax.lax.stop_gradient(given).draw(stream, steps.fitter.structure, None, None).regular
+    if regular is None:
+        return _run(shape, count, steps)
+    apart = steps._replace(generator=given._replace(layout=replace(given.layout, by_person=True)))
+    return jax.lax.cond(
+        _all(regular),
+        lambda: _run(shape, count, steps)._replace(regular=None),
+        lambda: _run(shape._replace(lanes=shape.by_person.lanes), count, apart),
+    )
+
+
+def _tested(decision: Decision, found: Results, data: Any, weight: Array, measured: Array) -> Tested:
+    seen = data.counts > 0 if isinstance(data, CellTable) else ~jnp.isnan(data).all(axis=2)
+    clusters = jnp.sum((seen & measured[None]).any(axis=2) * weight[None], axis=1)
+    return decision.tested(found, clusters - len(weight))
+
+
+_run_kernel = traceable_kernel(_run, static=1, work="solver")
+_run_traced = jax.jit(_by_cells_or_people, static_argnums=0)
+_tested_kernel = traceable_kernel(_tested, static=1)
+
+
+@dataclass(frozen=True)
+class BatchFitter:
+    trial: Trial
+    analysis: Analysis
+
+    def __post_init__(self) -> None:
+        _ = self._resampling
+
+    @cached_property
+    def _simulation(self) -> Untuned:
+        return Untuned.of(self.trial, self.analysis)
+
+    @cached_property
+    def _resampling(self) -> Any:
+        return resolve(self.analysis).test.on_data(self._simulation.terms, None, 0)
+
+    def _decision(self, mean: MeanModel | None) -> Decision:
+        (estimator, test), (periods, parameters) = resolve(self.analysis), self._simulation.terms.counted
+        counts = periods, parameters if mean is None else len(mean.contrast)
+        return Decision(estimator.error, test.sized(self.trial.design.clusters, *counts))
+
+    def _check_mean(self, mean: Any) -> None:
+        (clusters, periods), test = self.trial.design.schedule.shape, resolve(self.analysis).test
+        if test.resamples:
+            raise SwjaxError(f"The {test.name} test needs swjax's own mean model. Leave out mean=, or use a t test.")
+        if not isinstance(mean, MeanModel):
+            raise SwjaxError(f"mean must be a core.MeanModel, not {mean!r:.60}.")
+        columns, contrast, basis, offset = (part if part is None else jnp.shape(part) for part in mean)
+        time = (periods, periods) if basis is None else basis
+        fitting = columns is not None and columns[:-1] == (clusters, 1, periods) and time[:-1] == (periods,)
+        if not (fitting and contrast == (time[1] + columns[3],) and offset in (None, columns[:3], (1, 1, periods))):  # type: ignore[index]
+            raise SwjaxError(
+                f"mean needs columns of the shape ({clusters}, 1, {periods}, q), any time_basis of ({periods}, m), any "
+                f"offset of ({clusters}, 1, {periods}), and a weight in the contrast for each coefficient. It has "
+                f"{columns}, {basis}, {offset} and {contrast}. For covariates of single people, use core.fit_groups."
+            )
+
+    def _steps(self, data: Any, mean: MeanModel | None, weight: Any, attempt: int, tolerance: Any = None) -> Steps:
+        dtype = jax.tree.leaves(data)[0].dtype
+        layout, fitter, resampling = _parts(self, attempt, dtype.name)
+        if mean is not None:
+            fitter, layout = fitter._replace(mean=mean), replace(layout, follows_treatment=True)
+        given = GivenTrials(data, weight, layout, None if mean is None else ())
+        return Steps(given, fitter._replace(tolerance=tolerance), resampling)
+
+    def _settled(self, data: Any, mean: MeanModel | None, weight: Any, batch: bool) -> Results:
+        """As in a simulation, a few replicates are fitted again without a short cut. One trial takes none."""
+        shape, x64 = self._simulation.call_shape if batch else _ONE, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        tolerance = None if batch else np.asarray(default_tolerance(weight), weight.dtype)
+
+        def call(own: CallShape, attempt: int, places: np.ndarray) -> Results:
+            whole = len(places) == own.size and places[-1] - places[0] < own.size
+            rows = slice(places[0], places[-1] + 1) if whole else np.resize(places, own.size)
+            attempt = attempt if batch and mean is None else max(attempt, EXACT)
+            steps = self._steps(jax.tree.map(lambda part: part[rows], data), mean, weight, attempt, tolerance)
+            with jax.enable_x64(x64):
+                found = _run_kernel(own, np.int32(len(places)), steps)
+            return jax.tree.map(lambda array: np.asarray(array)[..., : len(places)], found)
+
+        def run(places: np.ndarray, attempt: int) -> Results:
+            own = shape.by_person if attempt == BY_PERSON else shape
+            with worker_threads() as pool:
+                return in_calls(partial(call, own, attempt), places, own.size, pool.map)
+
+        return until_settled(run, len(jax.tree.leaves(data)[0]))
+
+    def fit(self, data: Any, mean: MeanModel | None, weight: Any) -> Tested:
+        if mean is not None:
+            self._check_mean(mean)
+        simulation, decision, measured = self._simulation, self._decision(mean), self.trial.design.measured
+        batch, visible = check_data_shape(_SOURCE, data, simulation, batch=True), not is_traced(data)
+        if visible:
+            data = jax.tree.map(np.asarray, data)
+            layout = layout_of(simulation)
+            check_data_values(_SOURCE, data, simulation, replace(layout, follows_treatment=True) if mean else layout)
+        weight = decision.checked_weight(weight, len(measured))
+        traced, dtype = is_traced((data, mean, weight)), jnp.result_type(*jax.tree.leaves(data), float)
+        xp = jnp if traced else np
+        data, mean, weight = jax.tree.map(lambda part: xp.asarray(part, dtype), (data, mean, weight))
+        rank = 2 if isinstance(data, CellTable) else 3
+        count = max(len(part) if part.ndim > rank else 1 for part in jax.tree.leaves(data))
+        data = jax.tree.map(lambda part: xp.broadcast_to(part, (count, *part.shape[-rank:])), data)
+        if traced:
+            shape = simulation.call_shape
+            shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
+            steps = self._steps(data, mean, weight, EXACT, default_tolerance(weight))
+            found = _run_traced(shape.at_most(shape.size), np.int32(count), steps)
+            found = jax.tree.map(lambda array: array[..., :count], found)
+        else:
+            with outside_any_trace():
+                found = self._settled(data, mean, weight, batch)
+        tested = _tested_kernel(decision, found, data, weight, measured)
+        return tested if batch else jax.tree.map(lambda array: array[0], tested)
+
+
+@lru_cache(maxsize=64)
+def _parts(fitter: BatchFitter, attempt: int, dtype: str) -> tuple[Layout, Fitter, Any]:
+    simulation, clusters = replace(fitter._simulation, dtype=dtype), fitter.trial.design.clusters
+    with outside_any_trace():
+        parts = layout_of(simulation, attempt), fitter_of(simulation, clusters, attempt), fitter._resampling
+    return in_precision(parts, dtype)

@@ -1,0 +1,124 @@
+"""The way from a description, or from a fit, to functions for `jit`, `vmap` and `grad`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, overload
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..analysis.result import Fit
+from ..core.model.cell_table import CellTable
+from ..core.model.mean import MeanModel
+from ..support.bridge import outside_any_trace
+from ..support.checks import check_whole
+from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, overridden
+from ..trial.parameters import parameters_of
+from ..trial.trial import Trial
+from .decisions import Tested
+from .drawing import draw_outcomes
+from .fitting import BatchFitter
+from .given_parameters import Parameters, checked_key, completed
+from .predicted_power import predicted_power
+from .real_data import PureFit
+from .smooth_power import SmoothPower
+
+
+@dataclass(frozen=True)
+class PureTrial:
+    """A trial and its analysis, as `pure` returns them.
+
+    Parameters that are left out keep the trial's values. An impossible value is an error. Under a transformation no
+    value can be seen, so it gives NaN there.
+    """
+
+    trial: Trial
+    analysis: Analysis
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"trial": self.trial, "analysis": self.analysis}
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """The trial's numbers, named as in `Trial.replace`. An option that the trial does not use is left out."""
+        return {name: jnp.asarray(value, float) for name, value in parameters_of(self.trial).items()}
+
+    def power(self, parameters: Parameters | None = None) -> Array:
+        """The predicted power, as `swjax.power` gives it. It has a derivative in every parameter."""
+        return predicted_power(self.analysis, *completed(self.trial, parameters))
+
+    def draw(self, key: Array, parameters: Parameters | None = None) -> Array:
+        """One trial's outcomes, (I, N, T), with NaN where nobody is seen.
+
+        Under a transformation N is that of the model's own trial, so a size may be smaller but not larger.
+        Continuous outcomes have a derivative, which is 0 in the parameters that decide who is seen.
+        """
+        return draw_outcomes(checked_key(key), *completed(self.trial, parameters, whole_people=True))
+
+    @cached_property
+    def _fitter(self) -> BatchFitter:
+        with outside_any_trace():
+            return BatchFitter(self.trial, self.analysis)
+
+    def fit(self, data: Array | CellTable, *, mean: MeanModel | None = None, weight: Array | None = None) -> Tested:
+        """Estimate and test the effect, as `swjax.fit` does.
+
+        Args:
+            data: Outcomes (I, N, T), with NaN where nobody is seen, or a `core.CellTable`. It may have a first axis
+                of replicates.
+            mean: Your own model for the mean, with columns of the shape (I, 1, T, q).
+            weight: How many times each cluster counts.
+
+        Returns:
+            The `effect`, `standard_error`, `dof`, `p_value` and `status`. The first four are NaN if the fit failed.
+        """
+        return self._fitter.fit(data, mean, weight)
+
+    @cached_property
+    def _smooth(self) -> SmoothPower:
+        with outside_any_trace():
+            return SmoothPower(self.trial, self.analysis)
+
+    def simulated_power(self, key: Array, parameters: Parameters | None = None, replicates: int = 1000) -> Array:
+        """The mean chance of a rejection, as `smooth=True` gives it, for a continuous outcome and a Wald test.
+
+        It has a first derivative in every parameter. Those in `size`, `dropout`, `churn` and `size_cv` are differences
+        under common random numbers, and each cluster's size costs two more simulations.
+        """
+        count = check_whole("replicates", replicates, 1, 2**31 - 1)
+        return self._smooth.power(checked_key(key), completed(self.trial, parameters, whole_people=True).values, count)
+
+
+@overload
+def pure(trial: Trial, *, analysis: Analysis | None = None) -> PureTrial: ...
+@overload
+def pure(trial: Fit) -> PureFit: ...
+def pure(trial: Trial | Fit, *, analysis: Analysis | None = None) -> PureTrial | PureFit:
+    """Pure functions for your own `jit`, `vmap` and `grad`. They compute in JAX's precision, so turn on float64.
+
+    Args:
+        trial: A `Trial`, or the `Fit` of real data.
+        analysis: How the trial is analysed. A fit has its own.
+
+    Returns:
+        For a trial, a model with `parameters`, `power`, `draw`, `fit` and `simulated_power`. For a fit, one with
+        `outcomes` and `fit`, whose gradients are influences.
+
+    Examples:
+        >>> import jax
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> model = sw.pure(sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325)))
+        >>> print(f"{jax.grad(model.power)(model.parameters)['tau']:.2f}")
+        -5.08
+        >>> model.draw(jax.random.key(0)).shape
+        (15, 22, 4)
+    """
+    if isinstance(trial, Trial):
+        return PureTrial(trial, overridden(analysis))
+    if not isinstance(trial, Fit):
+        raise SwjaxError(f"Expected a Trial, or the Fit that fit returns, not {trial!r:.60}.")
+    if analysis is not None:
+        raise SwjaxError("A fit has its own analysis. Give analysis= to fit, or change the test with fit.using.")
+    return PureFit(trial)

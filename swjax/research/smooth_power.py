@@ -1,0 +1,194 @@
+"""The simulated power as a function of a trial's parameters, and its slopes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_derivatives import SymbolicZero
+from jax.flatten_util import ravel_pytree
+from jax.scipy.special import ndtr
+
+from ..core.fitting.iteration import default_tolerance
+from ..core.fitting.status import Status
+from ..core.numerics.random import Stream
+from ..core.planning.truth import effect_covariance
+from ..core.sampling.smoothing import Smoother
+from ..core.sampling.steps import Steps
+from ..core.sampling.trials import Generator
+from ..planning.planned_trial import PlannedTrial
+from ..simulation.generating.population import population_of
+from ..simulation.running.counts import needed_errors
+from ..simulation.running.shapes import CallShape
+from ..simulation.running.simulation import smoothing_obstacle
+from ..simulation.running.steps import EXACT, check_runnable, fitter_of, in_precision
+from ..support.bridge import is_traced, outside_any_trace, traceable_kernel
+from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis, as_fitted, resolve
+from ..trial.parameters import MEMBERSHIP, arrays_at
+from ..trial.trial import Trial
+from .decisions import Decision
+from .differences import NEIGHBOURS, difference_step, slope
+from .drawing import gaussian_population
+from .fitting import Untuned
+from .given_parameters import Parameters, can_be_drawn, where_valid
+
+
+class _Study(NamedTuple):
+    """A static argument."""
+
+    trial: Trial
+    decision: Decision
+    needed: tuple[str, ...]
+    """The standard errors without which a fit has failed."""
+    shape: CallShape
+
+
+class Totals(NamedTuple):
+    """Over some replicates."""
+
+    chances: Array
+    slopes: dict[str, Array]
+    squares: dict[str, Array]
+    """Of the slopes."""
+
+
+def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: Parameters) -> Array:
+    trial, decision, needed, shape = study
+    arrays, structure = arrays_at(trial, values), trial.correlation.structure
+    population = gaussian_population(trial, steps.generator.population, arrays)
+    extra = None if arrays.effect_variation is None else effect_covariance(structure, arrays)
+    smoother = replace(steps.smoother, correlation=arrays.correlation, extra=extra, means=population.origin)
+    fit, _, noise, _ = Steps(Generator(population, None), steps.fitter, None, smoother).run(stream, shape.lanes, count)
+    assert noise is not None
+    usable = (decision.status(fit, needed) <= int(Status.BOUNDARY)) & (jnp.arange(shape.size) < count)
+    hypothesis, dof = decision.test.hypothesis, decision.dof(fit)
+    dof = jnp.where(usable, dof, 1) if decision.test.estimates_dof else dof
+    half_width = decision.error.among(fit.errors) * decision.test.critical_value(hypothesis.two_sided_alpha, dof)
+    standard = hypothesis._replace(margin=hypothesis.margin / values["sd"])
+    return jnp.where(usable, noise.rejection_chance(standard, fit.effect, half_width, ndtr), 0)
+
+
+def _totals(study: _Study, names: tuple[str, ...], steps: Steps, key: Array, span: Array, values: Parameters) -> Totals:
+    """For the replicates from `span[0]` up to `span[1]`, with the slopes in `names` by autodiff."""
+    size, moving = study.shape.size, {name: values[name] for name in names}
+
+    def add(call: Array, totals: Totals) -> Totals:
+        first = span[0] + call * size
+        stream = Stream(key, first.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32), study.shape.accelerated)
+
+        def twice(moved: Parameters) -> tuple[Array, Array]:
+            return (
+                found := _chances(study, steps, stream, jnp.minimum(span[1] - first, size), {**values, **moved})
+            ), found
+
+        slopes, chances = jax.jacfwd(twice, has_aux=True)(moving) if names else ({}, twice({})[0])
+        found = Totals(chances, slopes, jax.tree.map(jnp.square, slopes))
+        return jax.tree.map(lambda total, each: total + each.sum(axis=0), totals, found)
+
+    zeros = jax.tree.map(jnp.zeros_like, Totals(values["effect"], moving, moving))
+    totals = jax.lax.fori_loop(jnp.int32(0), (span[1] - span[0] - 1) // size + 1, add, zeros)
+    return jax.tree.map(partial(where_valid, can_be_drawn(study.trial, values)), totals)
+
+
+_totals_kernel = traceable_kernel(_totals, static=2, work="solver")
+_can_be_drawn = jax.jit(jax.vmap(can_be_drawn, (None, 0)), static_argnums=0)
+
+
+def _each(function: Callable[[Array], Array], rows: Array, closed_over: Any) -> Array:
+    """A loop in Python keeps the kernel's compiler options, but a trace must not repeat the kernel."""
+    return jax.lax.map(function, rows) if is_traced((rows, closed_over)) else jnp.stack([*map(function, rows)])
+
+
+@jax.custom_jvp
+def _last_derivative(values: Any) -> Any:
+    return values
+
+
+@_last_derivative.defjvp
+def _refuse(primals: Any, tangents: Any) -> Any:
+    raise SwjaxError(
+        "simulated_power has no second derivative, because a fit has kinks at the edge of its region. Take "
+        "differences of its gradient, or use model.power."
+    )
+
+
+@dataclass(frozen=True)
+class SmoothPower:
+    trial: Trial
+    analysis: Analysis
+
+    def __post_init__(self) -> None:
+        if obstacle := smoothing_obstacle(self._simulation):
+            raise SwjaxError(
+                f"simulated_power cannot be used here: {obstacle}. Use simulate_power, or "
+                "sensitivity(trial, replicates=) for the slopes."
+            )
+        check_runnable(self._simulation)
+        _ = self._study, self._steps
+
+    @cached_property
+    def _simulation(self) -> Untuned:
+        return Untuned.of(self.trial, self.analysis)
+
+    @cached_property
+    def _study(self) -> _Study:
+        simulation = self._simulation
+        decision = Decision(resolve(self.analysis).estimator.error, simulation.tests[0].test)
+        return _Study(self.trial, decision, (*needed_errors(simulation), *decision.error.parts), simulation.call_shape)
+
+    @cached_property
+    def _steps(self) -> Steps:
+        simulation, trial = self._simulation, self.trial
+        population = replace(population_of(trial, fixed_length=self._study.shape.accelerated), most_people=0)
+        terms, fitter = simulation.terms, fitter_of(simulation, trial.design.clusters, EXACT)
+        smoother = Smoother(trial.correlation.structure, None, None, None, terms.design(), terms.contrast())
+        return Steps(Generator(population, None), fitter, None, smoother)
+
+    def has_autodiff(self, name: str) -> bool:
+        """Autodiff misses a jump: in who is seen, between two roots, or in the degrees of freedom at an edge."""
+        estimator, structure = self._simulation.estimator, self._simulation.structure
+        several_roots = structure.decay_rates and not structure.cohort and "rho" not in estimator.fixed
+        return not (name in MEMBERSHIP or several_roots or (estimator.trusts_model and estimator.dof_rule))
+
+    def totals(self, names: tuple[str, ...], key: Any, start: int, stop: int, values: Parameters) -> Totals:
+        steps = in_precision(self._steps, values["effect"].dtype)
+        steps = steps._replace(fitter=steps.fitter._replace(tolerance=default_tolerance(values["effect"])))
+        return _totals_kernel(self._study, names, steps, key, np.array([start, stop], np.int32), values)
+
+    def _differences(self, names: list[str], key: Array, values: Parameters, replicates: int, centre: Array) -> Any:
+        with outside_any_trace():
+            outcome_step = PlannedTrial(self.trial, as_fitted(self.analysis)).variance ** 0.5 / 5
+        point, unravel = ravel_pytree({name: values[name] for name in names})
+        steps, _ = ravel_pytree({name: difference_step(name, values[name], outcome_step, True) for name in names})
+        pairs = jnp.array(NEIGHBOURS, point.dtype)
+        moved = point[None, None, None] + pairs[:, :, None, None] * jnp.diag(steps)[None, None]
+
+        def at(row: Array) -> Parameters:
+            return {**values, **unravel(row)}
+
+        possible = _can_be_drawn(self.trial, jax.vmap(at)(moved.reshape(-1, len(point)))).reshape(moved.shape[:3])
+        chosen = possible.all(axis=1).argmax(axis=0)
+        rows = moved[chosen, :, jnp.arange(len(point))].reshape(-1, len(point))
+        found = _each(lambda row: self.totals((), key, 0, replicates, at(row)).chances, rows, (key, values))
+        return unravel(slope(pairs[chosen].T * steps[None], centre, *found.reshape(-1, 2).T))
+
+    def power(self, key: Array, values: Parameters, replicates: int) -> Array:
+        @jax.custom_jvp
+        def total(key: Array, values: Parameters) -> Array:
+            return self.totals((), key, 0, replicates, values).chances
+
+        @partial(total.defjvp, symbolic_zeros=True)
+        def with_slopes(primals: Any, tangents: Any) -> tuple[Array, Array]:
+            key, values = primals[0], _last_derivative(primals[1])
+            moving = {name: each for name, each in tangents[1].items() if not isinstance(each, SymbolicZero)}
+            found, slopes, _ = self.totals(tuple(filter(self.has_autodiff, moving)), key, 0, replicates, values)
+            if others := [name for name in moving if name not in slopes]:
+                slopes |= self._differences(others, key, values, replicates, found)
+            return found, sum((jnp.sum(slopes[name] * each) for name, each in moving.items()), jnp.zeros_like(found))
+
+        return total(key, values) / replicates
