@@ -77,3 +77,10 @@ def messy_trial(seed, family, clustering=0.3):
 
 def sample(name):
     return pd.read_csv(data_path(f"simulated/{name}.csv"))
+
+
+def as_rows(outcomes, trial):
+    """The table that `fit` takes, for outcomes (I, N, T)."""
+    cluster, person, period = seen = np.nonzero(~np.isnan(outcomes))
+    rows = {"cluster": cluster, "individual": person, "period": period, "y": np.asarray(outcomes)[seen]}
+    return pd.DataFrame(rows | {"treatment": trial.design.schedule[cluster, period]})

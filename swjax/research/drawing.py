@@ -51,7 +51,7 @@ def _solved(trial: Trial, shapes: tuple[tuple[str, Any], ...], types: Any, *buff
     first, wanted = sequence_rows(trial.design).first, dict(shapes)
     with suppress(SwjaxError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
         correlation = replace(trial.correlation, **dict(zip(trial.correlation.parameters, values, strict=True)))
-        outcome = replace(trial.outcome, dispersion=scale) if isinstance(trial.outcome, Count) else trial.outcome
+        outcome = replace(trial.outcome, dispersion=float(scale)) if isinstance(trial.outcome, Count) else trial.outcome
         stated = Gaussians(individual[first], shared[first], trial.design.measured[first])
         found = outcome_fields(trial.design, correlation, outcome, stated, means, people)
         missing = wanted["thresholds"][2] - found["thresholds"].shape[2]

@@ -57,6 +57,7 @@ def test_every_keyword_of_fit_and_read_data_is_a_flag():
     assert set(map(flag, keywords - {"data", "source", "analysis"})) <= parse(["fit", "file"])["flags"]
 
 
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_the_analysis_and_the_truth_reach_the_verbs(as_json):
     flags = f"{AEP_FLAGS} --ramp 0.5,1 --effect-sd 0.1 --small-sample --estimand average"
     trial = sw.Trial(aep().design, aep().correlation, sw.Continuous(0.325, ramp=(0.5, 1), effect_sd=0.1))

@@ -92,8 +92,19 @@ def test_flags(recorded):
             assert now["choices"] is None or set(then["choices"]) <= set(now["choices"]), (command, flag)
 
 
+def check_simulated_size(then, now):
+    """The release counted rejections, and the search now averages their chances. The trials are the same."""
+    assert now.keys() >= then.keys() and now["tried"][0].keys() >= then["tried"][0].keys()
+    counted = sw.simulate_power(program.aep().replace(size=then["size"]), replicates=2000).to_dict()
+    assert not list(changes({name: then[name] for name in counted.keys() & then.keys()}, program.plain(counted)))
+    assert abs(now["size"] - then["size"]) <= 1 and now["mc_error"] < then["mc_error"]
+    assert now["type_one_error"] == approx(then["type_one_error"], abs=3 * then["type_one_mc_error"])
+
+
 def test_answers_of_the_verbs(results):
-    assert not list(changes(RECORDED["verbs"], program.plain(program.verb_answers(results))))
+    then, now = dict(RECORDED["verbs"]), program.plain(program.verb_answers(results))
+    check_simulated_size(then.pop("simulate_sample_size"), now["simulate_sample_size"])
+    assert not list(changes(then, now))
 
 
 def test_answers_of_the_core():
@@ -102,7 +113,11 @@ def test_answers_of_the_core():
 
 @pytest.mark.parametrize("name", program.COMMANDS)
 def test_json_of_the_commands(name):
-    assert not list(changes(RECORDED["commands"][name], program.command_answer(name)))
+    then, now = RECORDED["commands"][name], program.command_answer(name)
+    if name == "simulated size":
+        check_simulated_size(then, now)
+    else:
+        assert not list(changes(then, now))
 
 
 def test_the_general_engine_agrees_within_monte_carlo_error():

@@ -58,6 +58,7 @@ def test_a_wrong_working_correlation():
     ],
     ids=["size_cv", "churn", "individual_rho", "effect_sd"],
 )
+@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_the_prediction_is_for_the_analysis_that_is_simulated(design, correlation, outcome, note):
     trial = sw.Trial(sw.stepped_wedge([30, 30], size=8, **design), correlation, sw.Continuous(0.3, **outcome))
     result = sw.simulate_power(trial.replace(effect=sw.detectable_effect(trial)), replicates=REPLICATES, seed=1)

@@ -180,7 +180,7 @@ def test_an_unfinished_checkpoint_of_format_1_resumes(tmp_path, calls):
     rejections = [stored[0] + rejected[0][1024:2048].sum(), stored[1] + rejected[1][1024:].sum()]
     assert (table["power"] * 2148).round().tolist() == rejections
     released = pd.read_csv(folder / "expected.csv")
-    assert list(table.columns) == list(released.columns)
+    assert list(table.columns)[: released.shape[1]] == list(released.columns)
     assert ((table["power"] - released["power"]).abs() < 3 * released["mc_error"]).all()
 
     calls.clear()

@@ -185,6 +185,7 @@ def test_sample_size_by_simulation(solve_for):
         smaller = sw.Trial(
             sw.stepped_wedge([result.clusters // 3 - 1] * 3, size=22), smaller.correlation, smaller.outcome
         )
+    options["smooth"] = True
     assert result.trial.people > aep().people  # BC2 is conservative, which the formula does not know.
     assert (
         result.power

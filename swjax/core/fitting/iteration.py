@@ -20,6 +20,7 @@ from .status import Status
 
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
+_LAST_PASS_TOLERANCE = 1e-7  # A slow iteration that has come so near has solved its equations for any use.
 
 
 class State(NamedTuple):
@@ -104,7 +105,7 @@ def judge(region: Region, alpha: Array, gamma: Array, changes: Array, tolerance:
     return jnp.where(jnp.isfinite(changes).all(axis=0), status, int(Status.SINGULAR)).astype(jnp.int32)
 
 
-def advance(problem: Problem, tolerance: ArrayLike, state: State) -> State:
+def advance(problem: Problem, tolerance: ArrayLike, max_iterations: ArrayLike, state: State) -> State:
     """Update, and judge whether the iteration has ended."""
     family, groups, old = problem.estimator.family, problem.groups, state.estimate
     new, memory, move = update(problem, old, state.memory)
@@ -121,6 +122,8 @@ def advance(problem: Problem, tolerance: ArrayLike, state: State) -> State:
     moves = [mean_change, region.distance(old.alpha, new.alpha), region.distance(old.gamma, new.gamma)]
     # An estimate that is held at an edge would hide a root that still moves.
     changes = jnp.concatenate([jnp.stack(moves), memory.root - state.memory.root])
+    last = state.iterations + 1 >= jnp.asarray(max_iterations, jnp.int32)
+    tolerance = jnp.where(last, jnp.maximum(tolerance, _LAST_PASS_TOLERANCE), tolerance)
     status = judge(region, new.alpha, new.gamma, changes, tolerance)
     return State(new, memory, state.iterations + 1, jnp.where(separated, int(Status.SEPARATION), status))
 

@@ -72,7 +72,7 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, coun
     start = start._replace(status=jnp.where(jnp.arange(replicates) < count, start.status, int(Status.SINGULAR)))
 
     def advanced(part: Problem, state: State) -> State:
-        return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, state), state)
+        return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, MAX_ITERATIONS, state), state)
 
     def bare(state: State) -> State:
         return state._replace(memory=Memory._make([None, state.memory.root, None, None]))

@@ -32,7 +32,9 @@ from .solution import Solution, conclude
 def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterations: Array) -> State:
     given, start, tolerance = jax.lax.stop_gradient((problem, start, tolerance))
     state = jax.lax.while_loop(
-        lambda state: unfinished(state, max_iterations), partial(advance, given, tolerance), begin(given, start)
+        lambda state: unfinished(state, max_iterations),
+        partial(advance, given, tolerance, max_iterations),
+        begin(given, start),
     )
     return with_derivative(problem, state)
 
@@ -71,7 +73,7 @@ def fit_groups(
         zeta: The cap on the leverages in BC3.
         tolerance: The size of the last step, in the estimates and in the eigenvalues of R. The default is
             1e-10, or 1e-4 in float32.
-        max_iterations: The most passes.
+        max_iterations: The most passes. In the last of them, a step below 1e-7 is small enough.
         start: The coefficients, the first- and second-stage correlations and the dispersion to start from.
         mean: The default has an effect for each period and the columns of `groups.design`, of which the first
             is the treatment.

@@ -1,0 +1,168 @@
+"""A user's own estimators and generator in a sweep."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from pytest import approx
+from scipy import stats
+
+import swjax as sw
+from swjax import core
+
+pytestmark = pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+
+TRIAL = sw.Trial(sw.stepped_wedge([3, 3, 2], size=10), sw.Exchangeable(0.1), sw.Continuous(0.6, 2, 5))
+RUN = {"replicates": 3000, "seed": 2}
+
+
+def least_squares(cells):
+    """With period effects, and the uncorrected sandwich."""
+    x = cells.treatment - jnp.sum(cells.counts * cells.treatment, axis=0) / cells.counts.sum(axis=0)
+    y = cells.mean - jnp.sum(cells.counts * cells.mean, axis=0) / cells.counts.sum(axis=0)
+    information = jnp.sum(cells.counts * x * x)
+    effect = jnp.sum(cells.counts * x * y) / information
+    return effect, jnp.linalg.norm(jnp.sum(cells.counts * x * (y - effect * x), axis=1)) / information, len(x) - 2
+
+
+def people(key, parameters):
+    first, second = jax.random.split(key)
+    shared = jnp.sqrt(parameters["tau"]) * jax.random.normal(first, (8, 1, 1))
+    own = jnp.sqrt(1 - parameters["tau"]) * jax.random.normal(second, (8, int(parameters["size"].max()), 4))
+    return parameters["sd"] * (shared + own) + parameters["effect"] * parameters["schedule"][:, None]
+
+
+def cells(key, parameters):
+    outcomes = people(key, parameters)
+    counts = jnp.full((8, 4), outcomes.shape[1])
+    return core.CellTable(counts, outcomes.mean(axis=1), counts * outcomes.var(axis=1), parameters["schedule"])
+
+
+def estimates(tmp_path, scenarios, **options):
+    table = sw.sweep(scenarios, estimates=tmp_path / "each.parquet", **RUN | options)
+    return table, dict(list(pd.read_parquet(tmp_path / "each.parquet").groupby("analysis")))
+
+
+@pytest.mark.parametrize(
+    ("trial", "generate"),
+    [
+        (TRIAL, None),
+        (TRIAL, people),
+        (sw.Trial(TRIAL.design, sw.ProportionalDecay(0.1, 0.5), TRIAL.outcome), None),
+        pytest.param(TRIAL.replace(size_cv=0.4), None, marks=pytest.mark.long),
+    ],
+)
+def test_a_function_sees_the_same_trials_and_is_counted_alike(trial, generate, tmp_path):
+    analyses = {"own": sw.Analysis(working="independence", variance="bc0"), "mine": least_squares}
+    table, each = estimates(tmp_path, [trial], analyses=analyses, generate=generate)
+    assert_allclose(each["mine"][["effect", "se_own"]], each["own"][["effect", "se_bc0"]], atol=1e-7)
+    for column in ("power", "coverage", "bias_effect", "mse_effect", "mean_standard_error", "sd_mc_error"):
+        assert table[column][1] == approx(table[column][0], abs=1e-7)
+    assert table["predicted"].isna().tolist() == [generate is not None, True]
+
+
+@pytest.mark.parametrize("correlation", [sw.Exchangeable(0.1), sw.ProportionalDecay(0.1, 0.5)])
+def test_a_table_is_in_the_outcomes_units_with_each_cells_own_scatter(correlation, tmp_path):
+    analyses = {"cell": lambda cells: (cells.mean[0, 1], cells.squares[0, 1], cells.counts[0, 1])}
+    found = estimates(tmp_path, [sw.Trial(TRIAL.design, correlation, TRIAL.outcome)], analyses=analyses)[1]["cell"]
+    assert stats.kstest(found["effect"], stats.norm(5.6, 2 * 0.19**0.5).cdf).pvalue > 0.001
+    assert stats.kstest(found["se_own"], stats.chi2(9, scale=3.6).cdf).pvalue > 0.001 and set(found["dof"]) == {10}
+
+
+def test_generators_of_people_and_of_cells_agree_with_swjaxs_own():
+    trials = [TRIAL, TRIAL.replace(effect=0, tau=0.3)]
+    own, by_person, by_cell = (sw.sweep(trials, generate=each, **RUN) for each in (None, people, cells))
+    assert_frame_equal(by_person, by_cell, atol=1e-6)
+    assert_allclose(by_cell["power"], own["power"], atol=4 * 2**0.5 * own["mc_error"].max())
+    assert_allclose(by_cell["mean_tau"], own["mean_tau"], atol=0.012)
+
+
+@pytest.mark.long
+def test_a_pure_model_serves_as_generator_and_as_estimator(tmp_path):
+    model = sw.pure(sw.Trial(TRIAL.design, TRIAL.correlation, sw.Binary(0.8, 0.4)))
+    analyses = {"own": sw.Analysis(), "pure": model.fit}
+    table, each = estimates(tmp_path, [model.trial.replace(tau=0.05)], analyses=analyses, generate=model.draw)
+    assert_allclose(each["pure"]["effect"], each["own"]["effect"], atol=1e-4)
+    assert table["mean_tau"][0] == approx(0.05, abs=0.006)
+
+
+def test_the_monte_carlo_errors_of_a_sweep(tmp_path):
+    def skewed(cells):
+        return jnp.exp(least_squares(cells)[0]), 1.0, jnp.inf
+
+    table, each = estimates(tmp_path, [TRIAL], analyses={"skewed": skewed})
+    row, errors = table.iloc[0], each["skewed"]["effect"].to_numpy() - 0.6
+    resampled = np.random.default_rng(0).choice(errors, (4000, len(errors)))
+    covered = np.abs(resampled) < stats.norm.isf(0.025)
+    expected = [each.std() for each in (resampled.mean(1), resampled.std(1), np.mean(resampled**2, 1), covered.mean(1))]
+    assert row[[f"{name}_mc_error" for name in ("bias", "sd", "mse", "coverage")]].tolist() == approx(
+        expected, rel=0.05
+    )
+    assert (row["mse_effect"], row["mean_standard_error"]) == approx((np.mean(errors**2), 1))
+
+
+def test_a_result_that_is_not_finite_is_a_failure(tmp_path):
+    def fragile(cells):
+        effect, error, dof = least_squares(cells)
+        return effect / (effect > 0.2), jnp.where(effect > 1.2, jnp.nan, error), dof
+
+    with pytest.warns(sw.SwjaxWarning, match="Your function must give a finite effect"):
+        table, each = estimates(tmp_path, [TRIAL], analyses={"sound": least_squares, "fragile": fragile})
+    kept = each["sound"]["effect"][each["sound"]["effect"].between(0.2, 1.2)]
+    assert (table["failures"][1], table["mean_effect"][1]) == approx((3000 - len(kept), kept.mean()))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"analyses": {"a": lambda cells: np.median(cells.mean)}}, "cannot be traced"),
+        ({"analyses": {"a": lambda cells: (1.0, 1.0, 5) if cells.mean[0, 0] else None}}, "cannot be traced"),
+        ({"analyses": {"a": lambda cells: (cells.mean[0], 1.0, 5)}}, "three single numbers"),
+        ({"analyses": {"a": lambda cells: cells.mean.sum()}}, "three single numbers"),
+        ({"analyses": {"a": least_squares}, "variance": "bc2"}, "for swjax's own analyses"),
+        ({"analysis": least_squares}, "needs a name"),
+        ({"generate": 3}, "must be a function"),
+        ({"generate": lambda key: key}, "cannot be traced"),
+        ({"generate": lambda key, parameters: jax.random.normal(key, (8, 4))}, r"\(8, people, 4\)"),
+        ({"generate": lambda key, parameters: np.random.default_rng(0).normal(size=(8, 3, 4))}, "same trial"),
+    ],
+)
+def test_a_bad_function_is_refused_before_any_work(options, message, calls):
+    with pytest.raises(sw.SwjaxError, match=message):
+        sw.sweep([TRIAL], **RUN, **options)
+    assert not calls
+
+
+def test_a_checkpoint_knows_a_function_and_its_values(tmp_path, calls):
+    def run(widening, shift):
+        def estimator(cells):
+            effect, error, dof = least_squares(cells)
+            return effect, error * widening[0], dof
+
+        analyses = {"mine": estimator}
+        return sw.sweep(
+            [TRIAL], analyses=analyses, generate=lambda *given: people(*given) + shift, checkpoint=tmp_path, **RUN
+        )
+
+    table = run(np.array([1.2]), 1)
+    calls.clear()
+    assert_frame_equal(run(np.array([1.2]), 1), table)
+    for changed, name in (((np.array([1.3]), 1), "mine"), ((np.array([1.2]), 2), "generate=")):
+        with pytest.raises(sw.SwjaxError, match=f"another function as .*{name}"):
+            run(*changed)
+    assert not calls
+
+
+def test_lambdas_run_on_dask():
+    scale = jnp.array(1.5)
+    options = RUN | {
+        "analyses": {"mine": lambda cells: (cells.mean[0, 1] - cells.mean[7, 1], scale, 6)},
+        "generate": lambda key, given: scale * jax.random.t(key, 5, (8, 10, 4)) + given["effect"],
+    }
+    local = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(**local) as cluster, Client(cluster) as client:
+        assert_frame_equal(sw.sweep([TRIAL], client=client, **options), sw.sweep([TRIAL], **options))
