@@ -75,4 +75,5 @@ def are_valid(trial: Trial, values: Mapping[str, Any]) -> Array:
     if values["size"].ndim == 2:
         values["size"] = jnp.where(trial.design.measured, values["size"], 1)
     in_range = (input_range(trial, name).holds(value).all() for name, value in values.items() if name != "ramp")
-    return reduce(jnp.logical_and, in_range, valid)
+    with np.errstate(over="ignore"):  # A bound may be infinite in float32.
+        return reduce(jnp.logical_and, in_range, valid)

@@ -1,6 +1,5 @@
 """The inverses on cells, and the shortcuts of a simulation, against the general inverse on each person's rows."""
 
-from dataclasses import replace
 from functools import partial
 
 import jax
@@ -47,7 +46,7 @@ def test_cells_give_the_fit_of_the_people(name, options):
     """Cohorts lose members. A foreign structure is a user's own, for which swjax knows no inverse on cells."""
     structure, random, binary = core.STRUCTURES[name], np.random.default_rng(5), "binary" in options
     if "foreign" in options:
-        structure = replace(structure, name="foreign", state=None)
+        structure = structure._replace(name="foreign", state=None)
         assert not fits_cells(structure)
     family = core.FAMILIES[("binomial", "logit") if binary else ("gaussian", "identity")]
     method = core.METHODS["reml" if "reml" in options else "maqls"]

@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 
 import swjax as sw
 from swjax import core
+from swjax.core.fitting.inverses import past_for
 from swjax.core.fitting.problem import Equations, Problem
 from swjax.core.fitting.replicates import solve_replicates
 from swjax.core.fitting.solution import conclude_effect
@@ -33,8 +34,7 @@ def _fit(problem):
 def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):
     """For a list of `Cells`: the fits, and their log-likelihoods."""
     cells = jax.tree.map(lambda *each: np.stack(each, -1), *cells)
-    if cells.earlier is not None:
-        cells = cells._replace(earlier=cells.earlier._replace(gap=cells.earlier.gap[..., :1]))
+    cells = cells._replace(gap=None if cells.gap is None else cells.gap[..., :1])
     mean = core.MeanModel(np.nan_to_num(SCHEDULE)[:, None, :, None, None], np.eye(3)[:, 2:], BASIS[..., None])
     held = np.array(fixed, float)
     estimator = Equations(core.STRUCTURES[name], GAUSSIAN, REML, nonnegative, held, kenward_roger=adjusted)
@@ -66,7 +66,7 @@ def differences(function, point):
 def trials(name, seed=4):
     random, cohort = np.random.default_rng(seed), core.STRUCTURES[name].cohort
     outcomes = [draw(random, SCHEDULE, cohort, binary=False) for _ in range(4)]
-    return outcomes, [as_cells(y, SCHEDULE, cohort) for y in outcomes]
+    return outcomes, [as_cells(y, SCHEDULE, past_for(core.STRUCTURES[name], True)) for y in outcomes]
 
 
 @pytest.mark.parametrize("name", ["proportional_decay", "exponential_decay"])
@@ -126,7 +126,7 @@ def test_a_fixed_correlation_bounds_the_other(fixed, bounds):
 
 def test_a_rate_may_be_negative_unless_that_is_ruled_out():
     name, signs = "proportional_decay", (-1) ** np.arange(PERIODS)
-    cells = [as_cells(y * signs, SCHEDULE, cohort=True) for y in trials(name)[0]]
+    cells = [as_cells(y * signs, SCHEDULE, past_for(core.STRUCTURES[name], True)) for y in trials(name)[0]]
     held = fit(name, cells, nonnegative=True)[0]
     assert np.all(fit(name, cells)[0].correlation[1] < -0.3)
     assert np.all(held.correlation[1] == 0)

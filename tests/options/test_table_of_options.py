@@ -8,6 +8,7 @@ import dense
 import jax
 import numpy as np
 import pytest
+from cases import as_rows
 from option_table import FACTORS, REFUSED_ROWS, ROWS, Row, pairs_in
 from pytest import approx
 
@@ -155,6 +156,26 @@ def check_page(row, trial, simulated):
     assert [phrase for phrase in phrases if phrase not in page.text] == []
 
 
+def check_pure(row, trial, simulated):
+    """The pure functions against the verbs, and the smoothed power against the count."""
+    model, key = sw.pure(trial, analysis=row.analysis), jax.random.key(0)
+    with jax.enable_x64(True):
+        assert jax.jit(model.power)(model.parameters) == approx(sw.power(trial, analysis=row.analysis).power, abs=1e-6)
+        if row.cell == 5:
+            outcomes = model.draw(key)
+            found, fit = (
+                sw.pure(trial, analysis=wald(row.analysis)).fit(outcomes),
+                fit_of(row, as_rows(outcomes, trial)),
+            )
+            if fit is not None and fit.converged:
+                assert [*map(float, found[:2]), found.p_value] == approx(
+                    [fit.effect, fit.standard_error, fit.p_value], rel=1e-5
+                )
+    if row.family.startswith("gaussian") and row.test != "randomisation" and row.cell < 5000:
+        smooth = sw.simulate_power(trial, analysis=row.analysis, replicates=simulated.replicates, smooth=True)
+        assert smooth.power == approx(simulated.power, abs=3.5 * simulated.mc_error)
+
+
 @pytest.mark.parametrize("row", TABLE)
 def test_a_row(row, monkeypatch):
     for seed in SEEDS:
@@ -167,6 +188,7 @@ def test_a_row(row, monkeypatch):
     trial, simulated = with_power(row)
     check_formula(row, trial, simulated)
     check_page(row, trial, simulated)
+    check_pure(row, trial, simulated)
 
 
 @pytest.mark.parametrize("row", REFUSED_ROWS, ids=str)
@@ -178,6 +200,8 @@ def test_what_is_refused_is_refused_by_every_verb(row):
         **dict.fromkeys((sw.power_grid, sw.worst_case, sw.assurance), (("size", (5, 9)),)),
         sw.cheapest_design: {"cost_per_cluster": 1, "cost_per_measurement": 1},
         sw.sweep: {"replicates": 1, "seed": 0},
+        lambda trial, analysis: sw.pure(trial, analysis=analysis).power(): (),
+        lambda trial, analysis: sw.pure(trial, analysis=analysis).fit(np.zeros((9, 5, 4))): (),
         lambda trial, analysis: fit_of(row, sw.simulate(trial, seed=0)): (),
     }
     reason = (

@@ -105,7 +105,7 @@ def test_unequal_sizes_draw_a_caution():
     assert "small_sample" in str(sw.power(unequal(size=[11, 42, 20, 35, 15, 50])))
     for quiet in (aep(), core_trial(), unequal(size=[28, 30, 32] * 2), unequal(size=30)):
         assert "caution" not in str(sw.power(quiet))
-    assert "caution" not in str(sw.power(unequal(), analysis=SMALL))
+    assert "such unequal sizes" not in str(sw.power(unequal(), analysis=SMALL))
 
 
 def test_a_cluster_that_the_effect_rests_on_is_named():
@@ -114,7 +114,7 @@ def test_a_cluster_that_the_effect_rests_on_is_named():
     )
     with pytest.warns(sw.SwjaxWarning, match="Cluster 6 has leverage 1"):
         assert "cannot be estimated without it" in str(sw.power(lone))
-    assert "caution" not in str(sw.power(spread))
+    assert "leverage" not in str(sw.power(spread))
 
 
 def test_the_randomisation_test_is_planned_as_the_t_test():

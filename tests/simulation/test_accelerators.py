@@ -13,6 +13,7 @@ from swjax.simulation.running import batches, device_memory, local
 from swjax.simulation.running.calls import kernel_call
 from swjax.simulation.running.shapes import accelerator_shape
 from swjax.simulation.running.simulation import simulation_of
+from swjax.simulation.simulated_power import simulated
 
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 2147483648 bytes.")
@@ -40,7 +41,7 @@ def accelerator(monkeypatch):
 
 
 def estimates(trial):
-    return sw.simulate_power(trial, replicates=1500).estimates()
+    return simulated(trial, sw.Analysis(), (1500, 0, "float64"), False, keep_estimates=True).estimates()
 
 
 def assert_same(found, expected):

@@ -11,6 +11,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax.core import STRUCTURES
+from swjax.core.model.regrouping import as_groups
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling import cohorts
 from swjax.core.sampling.people import draw_people
@@ -23,6 +24,7 @@ ORDERS = np.random.default_rng(0).permuted(np.repeat(np.arange(3)[:, None], len(
 KEY = np.array([0, 1], np.uint32)
 GAPS = [[0, np.nan, 1, 1], [0, 0, np.nan, 1], [np.nan, 0, 0, 0]]
 DECAY, BLOCK, NESTED = (STRUCTURES[n] for n in ("proportional_decay", "block_exchangeable", "nested_exchangeable"))
+FOREIGN = BLOCK._replace(name="foreign")  # swjax has no inverse on cells for it, so it gets whole scatter matrices.
 
 
 def _draw(working, population, replicates=REPLICATES, order=None):
@@ -36,6 +38,7 @@ def _people(population, replicates):
 
 draw = numpy_kernel(_draw, static=1, work="lanes")
 draw_few = numpy_kernel(_draw, static=1, work="small")
+grouped = numpy_kernel(as_groups, work="small")
 few_people = numpy_kernel(_people, work="small")
 
 
@@ -91,12 +94,13 @@ def test_scatter_matrices_agree_in_distribution_with_people(sizes):
     def summed(means, every, inner, adjacent):
         return means[0, 1], means[3, 3], means[1, 0] * means[1, 1], means.sum(axis=(0, 1)), every, inner, adjacent
 
-    def of_groups(groups):
+    def of_groups(cells):
+        groups = grouped(cells)
         scatter = groups.scatter.sum(axis=(0, 1))
         return summed(groups.mean[:, 0], np.trace(scatter), np.trace(scatter[1:-1, 1:-1]), 2 * np.trace(scatter, 1))
 
-    people = of_groups(draw(BLOCK, dataclasses.replace(population, by_person=True), REPLICATES + len(REPLICATES)))
-    check_same_law(people, of_groups(draw(BLOCK, population, REPLICATES)))
+    people = of_groups(draw(FOREIGN, dataclasses.replace(population, by_person=True), REPLICATES + len(REPLICATES)))
+    check_same_law(people, of_groups(draw(FOREIGN, population, REPLICATES)))
     data = _tuned(np.pad(population.schedule, [(0, 0), (0, 2)]), population.size[:, 0])
     check_same_law(people, summed(data.means.swapaxes(0, 1), *data.within))
 
@@ -111,10 +115,10 @@ def test_cells_are_the_sums_of_the_people_who_stayed():
     trial = sw.Trial(sw.Design(GAPS, [9, 12, 20], dropout=0.2), sw.ProportionalDecay(0.1, 0.5), sw.Count(0.3, 40))
     outcomes, seen = (array[..., 1] for array in few_people(population_of(trial), REPLICATES[:2]))
     cells = jax.tree.map(lambda array: array[..., -1], draw_few(DECAY, population_of(trial), REPLICATES[:2]))
-    assert_array_equal(cells.earlier.gap, [[0, 0, 2, 1], [0, 1, 0, 2], [0, 0, 1, 1]])
+    assert_array_equal(cells.gap, [[0, -1, 2, 1], [0, 1, -1, 2], [-1, 0, 1, 1]])
     assert_array_equal(cells.counts, seen.sum(axis=0))
-    for cluster, period in np.argwhere(cells.earlier.gap):
-        pair = outcomes[seen[:, cluster, period], cluster][:, [period - cells.earlier.gap[cluster, period], period]]
+    for cluster, period in np.argwhere(cells.gap > 0):
+        pair = outcomes[seen[:, cluster, period], cluster][:, [period - cells.gap[cluster, period], period]]
         cell = jax.tree.map(lambda array, at=(cluster, period): array[at], cells._replace(weight=None))
         before, scatter = cell.earlier, np.cov(pair.T, bias=True) * len(pair)
         assert_allclose([before.mean, cell.mean], pair.mean(axis=0))
@@ -125,9 +129,9 @@ def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
     design = sw.Design(GAPS, [9, 10, 7], dropout=0.1, churn=0.35)
     population = population_of(sw.Trial(design, sw.ProportionalDecay(0.1, 0.5), sw.Continuous(0.3)))
     outcomes, seen = (array[..., 1] for array in few_people(population, REPLICATES[:2]))
-    groups = draw_few(DECAY, population, REPLICATES[:2])
+    groups = grouped(draw_few(FOREIGN, population, REPLICATES[:2]))
     counts, means, scatters = (array[:, 0, ..., 1] for array in (groups.counts, groups.mean, groups.scatter))
-    assert_array_equal(counts > 0, groups.masks[groups.pattern, :, 0] & counts.any(axis=1, keepdims=True))
+    assert_array_equal(counts > 0, groups.masks[groups.pattern, :, 1] & counts.any(axis=1, keepdims=True))
     products = scatters + counts[:, :, None] * means[:, :, None] * means[:, None] * (counts[:, None] > 0)
     for cluster, (y, present) in enumerate(zip((outcomes * seen).swapaxes(0, 1), seen.swapaxes(0, 1), strict=True)):
         mine = groups.cluster == cluster

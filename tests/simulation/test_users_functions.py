@@ -97,8 +97,10 @@ def test_the_monte_carlo_errors_of_a_sweep(tmp_path):
     table, each = estimates(tmp_path, [TRIAL], analyses={"skewed": skewed})
     row, errors = table.iloc[0], each["skewed"]["effect"].to_numpy() - 0.6
     resampled = np.random.default_rng(0).choice(errors, (4000, len(errors)))
-    covered = np.abs(resampled) < stats.norm.isf(0.025)
-    expected = [each.std() for each in (resampled.mean(1), resampled.std(1), np.mean(resampled**2, 1), covered.mean(1))]
+    covered = np.abs(errors) < stats.norm.isf(0.025)
+    expected = [each.std() for each in (resampled.mean(1), resampled.std(1), np.mean(resampled**2, 1))] + [
+        stats.sem(covered)
+    ]
     assert row[[f"{name}_mc_error" for name in ("bias", "sd", "mse", "coverage")]].tolist() == approx(
         expected, rel=0.05
     )

@@ -121,7 +121,7 @@ def select(keep_new: Array, new: Any, old: Any) -> Any:
 def in_blocks(function: Callable[..., Any], arrays: tuple[Any, ...], lanes: int, count: Array | None = None) -> Any:
     """`function(*arrays)`, so many lanes at a time. Blocks after the first `count` lanes are left at zero."""
     size = jax.tree.leaves(arrays)[0].shape[-1:]
-    if not size or size[0] <= lanes or size[0] % lanes:
+    if not size or size[0] <= lanes or size[0] % lanes or lanes == 1:  # One lane would be taken for a shared one.
         return function(*arrays)
 
     @jax.jit  # So that it is traced once.

@@ -88,4 +88,5 @@ class UsersFitter(NamedTuple):
         effect, error, dof = in_blocks(jax.vmap(estimate, -1, -1), (varying,), lanes, count)
         usable = jnp.isfinite(effect) & jnp.isfinite(error) & (dof > 0)
         status = jnp.where(usable, int(Status.CONVERGED), int(Status.SINGULAR)).astype(jnp.int32)
+        effect = jnp.where(jnp.isinf(effect), jnp.nan, effect)  # NumPy would warn of sums with an infinity.
         return EffectFit(effect / self.unit, {OWN: error / self.unit}, dof, effect[None][:0], status)
