@@ -17,7 +17,7 @@ _DATA_SETS = 5
 _MEAN = "y ~ 0 + factor(period) + treatment"
 _R_FITS = {
     "geepack": f'geepack::geeglm({_MEAN}, id = cluster, data = d, corstr = "exchangeable")',
-    "lmerTest": f"coef(summary(lmerTest::lmer({_MEAN} + (1 | cluster) + (1 | cluster:period), data = d)))",
+    "lmerTest": f"coef(summary(lmerTest::lmer({_MEAN} + (1 | cluster) + (1 | cluster:period)PERSON, data = d)))",
 }
 _R_SCRIPT = """
 sets <- split(read.csv(commandArgs(TRUE)[1]), ~ set)
@@ -61,11 +61,12 @@ def r_timer(package: str, trial: sw.Trial) -> Timer | None:
     if rscript is None or subprocess.run([rscript, "-e", f"library({package})"], capture_output=True).returncode:
         return None
     data = pd.concat([sw.simulate(trial, seed=seed).assign(set=seed) for seed in range(_DATA_SETS)])
+    person = " + (1 | cluster:individual)" * trial.correlation.structure.cohort
 
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as folder:
             script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-            script.write_text(_R_SCRIPT.format(fit=_R_FITS[package]))
+            script.write_text(_R_SCRIPT.format(fit=_R_FITS[package].replace("PERSON", person)))
             data.to_csv(table, index=False)
             return float(subprocess.run([rscript, script, table], check=True, capture_output=True).stdout)
 

@@ -5,20 +5,22 @@ Run it alone on the machine. It uses JAX's default device, so it runs unchanged 
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
+import own_code
 import trials
 from measure import Timer, duration, medians, print_header, print_machine, python, ratio_row, speedup_row, timer
 from peers import mixed_model_timer, r_timer, statsmodels_timer
+from speed_rows import Row
 from trials import paper_trial, typical
 
 import swjax as sw
 
 AEP_FLAGS = ["--steps", "5,5,5", "--size", "22", "--tau", "0.03", "--rho", "0.2", "--effect", "0.325"]
 MANY, SOME = 2**19, 2**14
-FIRST_FIT = f"import swjax as sw; sw.fit({str(trials.PAPER.parent / 'simulated' / 'balanced.csv')!r})"
 
 first_calls: dict[str, float] = {}
 
@@ -70,6 +72,10 @@ def against_peers(repeats: int) -> None:
     speedup_row(
         f"REML with Satterthwaite's rule, against {'lmerTest' if lmer else 'MixedLM'}", **medians(timers, repeats)
     )
+    leaving = Row("block exchangeable", "continuous", "dropout").trial
+    if lmer := r_timer("lmerTest", leaving):
+        timers = {"ours": simulation("REML with dropout", leaving, SOME // 2, reml), "other": lmer}
+        speedup_row("Block exchangeable REML with dropout, against lmerTest", **medians(timers, repeats))
 
 
 def against_base(base: Timer, others: dict[str, Timer], repeats: int) -> None:
@@ -104,6 +110,8 @@ def general_engine(repeats: int) -> None:
     against_base(simulation("no effect", null, SOME), {"The same with no effect": randomised}, repeats)
     few, many = (simulation(f"N = {size}", typical(size=size), SOME) for size in (50, 5000))
     against_base(few, {"The typical trial: N = 5,000 against N = 50": many}, repeats)
+    short, whole = (timer(partial(sw.simulate_power, typical(), replicates=count)) for count in (64, 1024))
+    against_base(whole, {"The typical trial: a run of 64 replicates against one of 1,024": short}, 3 * repeats)
 
     def twelve_clusters(periods: int) -> Timer:
         schedule = np.arange(periods) > np.linspace(0, periods - 2, 12).round()[:, None]
@@ -113,6 +121,47 @@ def general_engine(repeats: int) -> None:
     for periods in (6, 12):
         longer = {f"12 clusters: {2 * periods} periods against {periods}": twelve_clusters(2 * periods)}
         against_base(twelve_clusters(periods), longer, repeats)
+
+
+def research_code(repeats: int) -> None:
+    def swept(**options: object) -> Timer:
+        run = timer(lambda: sw.sweep([typical()], replicates=SOME, seed=1, progress=False, **options), per=SOME)
+        run()
+        return run
+
+    model = sw.pure(typical())
+    with jax.enable_x64(True):
+        keys = jax.random.split(jax.random.key(0), SOME)
+        tables = jax.jit(jax.vmap(own_code.cell_table, (0, None)))(
+            keys, model.parameters | {"schedule": typical().design.schedule}
+        )
+        outcomes = jax.lax.map(model.draw, keys[: SOME // 4], batch_size=64)
+
+    def fitted(data: object, count: int) -> Timer:
+        def run() -> None:
+            with jax.enable_x64(True):
+                jax.block_until_ready(model.fit(data))
+
+        run()
+        return timer(run, per=count)
+
+    others = {
+        "A user's generator of cell tables": swept(generate=own_code.cell_table),
+        "A user's estimator": swept(analyses={"mine": own_code.within_period}),
+        "`model.fit` on a batch of cell tables": fitted(tables, SOME),
+        "`model.fit` on a batch of outcomes": fitted(outcomes, len(outcomes)),
+    }
+    base = simulation("The typical trial", typical(), SOME)
+    against_base(base, {f"{name}, against `simulate_power`": each for name, each in others.items()}, repeats)
+
+    def to_a_tenth_of_a_point(smooth: bool) -> Timer:
+        small = sw.Trial(sw.stepped_wedge([2] * 4, size=10), sw.ProportionalDecay(0.05, 0.6), sw.Continuous(0.5))
+        run = partial(sw.simulate_power, small, replicates=2 * MANY, smooth=smooth, progress=False)
+        needed = (run().mc_error / 0.001) ** 2
+        return lambda: timer(run)() * needed
+
+    name = "8 cohorts of 10, to an error of 0.1 points: `smooth=True` against counting"
+    against_base(to_a_tenth_of_a_point(False), {name: to_a_tenth_of_a_point(True)}, repeats)
 
 
 def planning(repeats: int) -> None:
@@ -128,14 +177,17 @@ def cold_starts(repeats: int) -> None:
     def process(*arguments: str, home: str | None = None) -> Timer:
         return timer(lambda: python(*arguments, home=home, folder=Path(__file__).parent))
 
+    simulate = "-m", "swjax", "simulate", *trials.TYPICAL_FLAGS, "--replicates", "64"
+    fit = "-m", "swjax", "fit", str(trials.PAPER.parent / "simulated" / "balanced.csv")
     with tempfile.TemporaryDirectory() as home:
-        again = process("-m", "swjax", "simulate", *trials.TYPICAL_FLAGS, home=home)
-        again()
+        for command in (simulate, fit):
+            process(*command, home=home)()
         timers = {
-            "`swjax power`": process("-m", "swjax", "power", *AEP_FLAGS),
-            "A first `fit`": process("-c", FIRST_FIT),
-            "A first `swjax simulate` of the typical trial": process("-m", "swjax", "simulate", *trials.TYPICAL_FLAGS),
-            "The same command again": again,
+            "A first `swjax power`": process("-m", "swjax", "power", *AEP_FLAGS),
+            "A first `swjax fit`": process(*fit),
+            "A repeated `swjax fit`": process(*fit, home=home),
+            "A first `swjax simulate`": process(*simulate),
+            "A repeated `swjax simulate`": process(*simulate, home=home),
             "The paper's whole study": process("-c", "import trials; trials.paper_study()"),
         }
         against_base(process("-c", "import jax"), {f"{n}, against `import jax`": t for n, t in timers.items()}, repeats)
@@ -146,6 +198,7 @@ def main() -> None:
         "peers": against_peers,
         "tuned": tuned_path,
         "general": general_engine,
+        "research": research_code,
         "planning": planning,
         "cold": cold_starts,
     }

@@ -122,7 +122,7 @@ def test_lanes_give_each_replicates_own_p_value(x64):
 
     test = Rerandomisation(allocations, None, None, sequences, np.ones(1), None, np.array([-1.0, 0]))
     scores = CellScores(precision, score, precision, precision.sum(axis=0), score.sum(axis=0))
-    found = jax.jit(Rerandomisation.shares)(test, scores, np.arange(3))
+    found = jax.jit(Rerandomisation.shares, static_argnums=3)(test, scores, np.arange(3), at_once)
     every = np.array([[statistic(k, steps) for steps in allocations] for k in range(3)])
     own = every.diagonal()[:, None]
     assert np.asarray(found) == approx(np.mean([every <= own, abs(every) >= abs(own)], axis=2))

@@ -38,7 +38,7 @@ def test_a_command_reuses_its_compilations_and_mends_only_a_damaged_one(tmp_path
 
 
 @on_linux
-def test_a_program_that_was_made_from_jaxs_own_entry_runs(tmp_path):
+def test_a_program_that_is_made_again_runs(tmp_path):
     """That happens after an upgrade of swjax which leaves the program as it was."""
     for entry in run_at_once(tmp_path):
         if entry.name.startswith("swjax-"):

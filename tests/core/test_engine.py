@@ -18,6 +18,7 @@ from swjax.core.fitting.problem import Equations, Problem
 from swjax.core.fitting.replicates import fit_replicates
 from swjax.core.fitting.tuned_statistics import CohortStatistics, three_sums
 from swjax.core.model.mean import constant_effect
+from swjax.core.model.regrouping import as_groups
 from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling.trials import draw_trials
@@ -78,7 +79,9 @@ def test_replicates_in_lanes_equal_single_fits():
 
     def together():
         stream = Stream(key, jnp.arange(6, dtype=jnp.uint32))
-        groups = draw_trials(stream, jax.tree.map(jnp.asarray, population), core.STRUCTURES["block_exchangeable"])
+        foreign = core.STRUCTURES["block_exchangeable"]._replace(name="foreign")  # It gets whole scatter matrices.
+        groups = as_groups(draw_trials(stream, jax.tree.map(jnp.asarray, population), foreign))
+        groups = groups._replace(design=jnp.asarray(design.schedule)[groups.cluster][:, None, :, None, None])
         return groups, fit_replicates(
             Problem(estimator, groups, constant_effect(groups.design)), tolerance=1e-10, lanes=2, dof_of=dof_of("bc1")
         )

@@ -251,18 +251,6 @@ def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache,
         sw.power(aep())
 
 
-def test_a_program_that_is_made_again_can_be_loaded_again(user_cache):
-    sw.cache_compilations()
-    powers = set()
-    for lose_the_files in (True, False, False):
-        kept_programs.forget()
-        jax.clear_caches()
-        powers.add(sw.power(aep()).power)
-        for path in user_cache.glob("swjax-*") if lose_the_files else ():
-            path.unlink()
-    assert len(powers) == 1 and not list(user_cache.glob("jit_kept*"))
-
-
 def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
     sw.cache_compilations()
     exchangeable, plan = sw.core.STRUCTURES["exchangeable"], sw.core.make_plan(aep().design.schedule, 22)

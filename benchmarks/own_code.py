@@ -1,0 +1,30 @@
+"""A researcher's own generator and estimator, for the typical trial."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from swjax import core
+
+
+def cell_table(key: Array, parameters: dict[str, Array]) -> core.CellTable:
+    """Binary outcomes, with a decaying cluster effect on the scale of the logit."""
+    schedule, (first, second) = parameters["schedule"], jax.random.split(key)
+    lags = core.period_lags(schedule.shape[1])
+    root = jnp.linalg.cholesky(5 * parameters["tau"] * parameters["rho"] ** lags)
+    shared = jax.random.normal(first, schedule.shape) @ root.T
+    chance = jax.nn.sigmoid(
+        jax.scipy.special.logit(parameters["control_mean"]) + parameters["effect"] * schedule + shared
+    )
+    counts = jnp.broadcast_to(parameters["size"][:, None], schedule.shape)
+    mean = jax.random.binomial(second, counts, chance) / counts
+    return core.CellTable(counts, mean, counts * mean * (1 - mean), schedule)
+
+
+def within_period(cells: core.CellTable) -> tuple[Array, Array, int]:
+    """Least squares on the cells' empirical logits, with the uncorrected sandwich."""
+    logits = jnp.log((cells.counts * cells.mean + 0.5) / (cells.counts * (1 - cells.mean) + 0.5))
+    treated, outcome = (each - each.mean(axis=0) for each in (cells.treatment, logits))
+    effect = jnp.sum(treated * outcome) / jnp.sum(treated**2)
+    scores = jnp.sum(treated * (outcome - effect * treated), axis=1)
+    return effect, jnp.linalg.norm(scores) / jnp.sum(treated**2), len(scores) - 2
