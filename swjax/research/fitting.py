@@ -65,7 +65,7 @@ class GivenTrials(NamedTuple):
         return found if self.own_mean is None else found._replace(treatment=None)
 
 
-def _run(shape: CallShape, count: Array, steps: Steps) -> Results:
+def _run(shape: CallShape, steps: Steps, count: Array | None = None) -> Results:
     numbers = jnp.arange(shape.size, dtype=jnp.uint32)
     return steps.run(Stream(jnp.zeros(2, jnp.uint32), numbers, shape.accelerated), shape.lanes, count)
 
@@ -79,17 +79,17 @@ def _all(flags: Array) -> Array:
 _all.def_vmap(lambda size, batched, flags: (_all(flags), False))
 
 
-def _by_cells_or_people(shape: CallShape, count: Array, steps: Steps) -> Results:
+def _by_cells_or_people(shape: CallShape, steps: Steps) -> Results:
     given = steps.generator
     stream = Stream(jnp.zeros(2, jnp.uint32), jnp.arange(shape.size, dtype=jnp.uint32), shape.accelerated)
     regular = jax.lax.stop_gradient(given).draw(stream, steps.fitter.structure, None, None).regular
     if regular is None:
-        return _run(shape, count, steps)
+        return _run(shape, steps)
     apart = steps._replace(generator=given._replace(layout=replace(given.layout, by_person=True)))
     return jax.lax.cond(
         _all(regular),
-        lambda: _run(shape, count, steps)._replace(regular=None),
-        lambda: _run(shape._replace(lanes=shape.by_person.lanes), count, apart),
+        lambda: _run(shape, steps)._replace(regular=None),
+        lambda: _run(shape._replace(lanes=shape.by_person.lanes), apart),
     )
 
 
@@ -160,7 +160,7 @@ class BatchFitter:
             attempt = attempt if batch and mean is None else max(attempt, EXACT)
             steps = self._steps(jax.tree.map(lambda part: part[rows], data), mean, weight, attempt, tolerance)
             with jax.enable_x64(x64):
-                found = _run_kernel(own, np.int32(len(places)), steps)
+                found = _run_kernel(own, steps, np.int32(len(places)))
             return jax.tree.map(lambda array: np.asarray(array)[..., : len(places)], found)
 
         def run(places: np.ndarray, attempt: int) -> Results:
@@ -190,7 +190,7 @@ class BatchFitter:
             shape = simulation.call_shape
             shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
             steps = self._steps(data, mean, weight, EXACT, default_tolerance(weight))
-            found = _run_traced(shape.at_most(shape.size), np.int32(count), steps)
+            found = _run_traced(shape.at_most(shape.size), steps)
             found = jax.tree.map(lambda array: array[..., :count], found)
         else:
             with outside_any_trace():

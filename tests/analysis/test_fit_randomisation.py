@@ -109,7 +109,8 @@ def test_transition_periods_make_the_test_inexact():
     assert fit.to_dict()["randomisation"]["exact"] is False
 
 
-def test_lanes_give_each_replicates_own_p_value(x64):
+@pytest.mark.parametrize("at_once", [False, True])
+def test_lanes_give_each_replicates_own_p_value(at_once, x64):
     random = np.random.default_rng(0)
     root, score = random.normal(size=(8, 4, 4, 3)), random.normal(size=(8, 4, 3))
     precision, allocations = np.einsum("itsl,iusl->itul", root, root), np.array(allocations_within_strata())

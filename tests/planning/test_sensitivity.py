@@ -53,6 +53,13 @@ def test_derivatives_in_churn_and_size_cv():
         assert gradient[name] == approx(central_difference(trial, name, value), abs=1e-6)
 
 
+@pytest.mark.long
+def test_derivatives_of_estimated_degrees_of_freedom_over_random_sizes():
+    trial, analysis = aep(size_cv=0.5), sw.Analysis.small_sample()
+    gradient = sw.sensitivity(trial, analysis=analysis).gradient
+    assert gradient["size_cv"] == approx(central_difference(trial, "size_cv", 0.5, analysis=analysis), abs=1e-6)
+
+
 def test_derivatives_at_zero():
     assert np.isfinite(list(sw.sensitivity(aep(tau=0, rho=0, effect=0)).gradient.values())).all()
     gradient = sw.sensitivity(aep(tau=0, rho=0)).gradient

@@ -140,7 +140,7 @@ def test_a_draw_follows_the_membership_and_has_a_gradient():
 
 def assert_same_fit(found, fit, rel=1e-7):
     assert found.status <= core.Status.BOUNDARY
-    assert [*map(float, found[:4])] == approx([fit.effect, fit.standard_error, fit.dof or found.dof, fit.p_value], rel)
+    assert [*map(float, found[:4])] == approx([fit.effect, fit.standard_error, fit.dof or 4, fit.p_value], rel)
 
 
 def test_one_trial_a_batch_and_a_table_are_fitted_as_fit_does():
@@ -167,6 +167,15 @@ def test_people_who_return_and_clusters_without_data(transformed):
     for found in (jax.jit(model.fit), jax.vmap(model.fit)) if transformed else (model.fit,):
         for k, row in enumerate(zip(*(found := found(outcomes)), strict=True)):
             assert_same_fit(found._make(row), expected[k], 1e-7 if transformed else 1e-4)
+
+
+@pytest.mark.long
+def test_the_gradient_of_a_batch_is_that_of_each_trial():
+    model = sw.pure(sw.Trial(CELLS.design, CELLS.correlation, COHORTS.outcome))
+    outcomes = jax.vmap(model.draw)(jax.random.split(KEY, 150))
+    influences = jax.jit(jax.grad(lambda each: model.fit(each).effect.sum()))(outcomes)
+    assert_allclose(jnp.sum(influences * CELLS.design.schedule[None, :, None], axis=(1, 2, 3)), 1, rtol=1e-6)
+    assert not influences[np.isnan(outcomes)].any()
 
 
 @pytest.mark.long

@@ -15,7 +15,9 @@ from cases import aep
 from jax.experimental.compilation_cache import compilation_cache
 
 import swjax as sw
+from swjax.core.planning.validity import validity
 from swjax.support import bridge, cache, cache_folder, kept_programs
+from swjax.trial.trial import trial_arrays
 
 grp = pytest.importorskip("grp", reason="needs POSIX permissions")
 pwd = pytest.importorskip("pwd")
@@ -252,15 +254,16 @@ def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache,
 
 
 def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
+    exchangeable, trial = sw.core.STRUCTURES["exchangeable"], aep()
     sw.cache_compilations()
-    exchangeable, plan = sw.core.STRUCTURES["exchangeable"], sw.core.make_plan(aep().design.schedule, 22)
-    variance = bridge.numpy_kernel(sw.core.effect_variance)
+    assessed = bridge.numpy_kernel(validity, static=2)
+    arrays, family = trial_arrays(trial)._replace(correlation=np.array([-0.01])), trial.outcome.family
 
     def scaled(by):
         return exchangeable._replace(blocks=lambda values, lags: exchangeable.blocks(by * values, lags))
 
-    halved, whole = (variance(plan, scaled(by), np.array([0.1])) for by in (0.5, 1))
+    halved, whole = (assessed(scaled(by), family, arrays).correlations[1, 0, 0] for by in (0.5, 1))
     assert not list(user_cache.glob("swjax-*"))
-    assert halved == pytest.approx(variance(plan, exchangeable, np.array([0.05])))
+    assert halved == pytest.approx(assessed(exchangeable, family, arrays).correlations[1, 0, 0] / 2)
     assert whole != pytest.approx(halved)
     assert list(user_cache.glob("swjax-*"))

@@ -105,6 +105,8 @@ class Equations:
     """If they are given, they replace an inverse a cluster. The fit says whether they settled."""
     exact_stage_two: bool = field(default=False, metadata=_STATIC)
     """Whether each pass follows stage two to its root, as derivatives need, and does not just step towards it."""
+    rough_curvature: bool = field(default=False, metadata=_STATIC)
+    """Whether a likelihood's steps may leave out the curvature of log|O|. They crawl if one cluster dominates O."""
 
 
 class Problem(NamedTuple):

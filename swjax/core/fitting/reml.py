@@ -17,7 +17,6 @@ from jax import Array
 
 from ..model.components import component_box, variance_components
 from ..model.families import GAUSSIAN
-from ..model.groups import Groups
 from ..numerics.lanes import derivatives, near, stored, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
 from .component_steps import chart_at
@@ -67,7 +66,7 @@ def _deviance(
 ) -> _Deviance:
     """At coefficients that solve their equations, and in the coordinates that `parameters_at` takes.
 
-    Unless it is `exact`, the curvature of log|O| is left out. That is most of the work, and little of the curvature.
+    Unless it is `exact`, the curvature of log|O| is left out. That is most of the work.
     """
     if problem.estimator.family != GAUSSIAN:
         raise ValueError(f"REML is for the Gaussian family, not {problem.estimator.family.name}. Use MAQLS.")
@@ -116,7 +115,7 @@ def restricted_update(
     chart = chart_at(component_box(problem.region), estimate.gamma)
     place = chart.place(estimate.gamma)
     deviance = _deviance(
-        problem, estimate.theta, information, chart.parameters, place, isinstance(problem.data, Groups)
+        problem, estimate.theta, information, chart.parameters, place, not problem.estimator.rough_curvature
     )
     if not len(place):
         return estimate._replace(dispersion=deviance.dispersion), memory

@@ -16,6 +16,7 @@ from .leverage import exact_powers
 from .leverage_series import series_powers
 from .problem import Problem
 from .sandwich import MODEL_BASED, by_name, chosen, influences, moments, score_weights, with_average
+from .status import Status
 
 
 class Solution(NamedTuple):
@@ -74,7 +75,7 @@ class EffectFit(NamedTuple):
     correlation: Array
     status: Array
     settled: Array | None = None
-    """False where a leverage was too near 1 for its series. Fit such a trial again without the series."""
+    """False where a short cut did not serve: a series for the leverages, or a rough curvature. Fit that trial again."""
 
 
 def _final_information(problem: Problem, state: State) -> ClusterInformation:
@@ -144,5 +145,5 @@ def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLi
         dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=state.estimate.gamma,
         status=state.status,
-        settled=powers.settled,
+        settled=powers.settled & ~((state.status == int(Status.NOT_CONVERGED)) & estimator.rough_curvature),
     )

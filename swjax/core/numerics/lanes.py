@@ -137,5 +137,8 @@ def in_blocks(function: Callable[..., Any], arrays: tuple[Any, ...], lanes: int,
         put = jax.lax.dynamic_update_slice_in_dim  # It moves a lane that all share to the only place there is.
         return jax.tree.map(lambda whole, part: put(whole, part, number * lanes, -1), results, block(number))
 
-    blocks = size[0] // lanes if count is None else (count.astype(jnp.int32) + lanes - 1) // lanes
-    return jax.lax.fori_loop(jnp.int32(0), blocks, fill, jax.tree.map(empty, block.eval_shape(jnp.int32(0))))
+    zeros = jax.tree.map(empty, block.eval_shape(jnp.int32(0)))
+    if count is None:  # Reverse mode needs a loop whose length is known.
+        numbers = jnp.arange(size[0] // lanes, dtype=jnp.int32)
+        return jax.lax.scan(lambda results, number: (fill(number, results), None), zeros, numbers)[0]
+    return jax.lax.fori_loop(jnp.int32(0), (count.astype(jnp.int32) + lanes - 1) // lanes, fill, zeros)

@@ -30,9 +30,11 @@ from .simulation import Simulation
 from .users_steps import UsersFitter, UsersGenerator
 
 EXACT, BY_PERSON = 2, 3
-"""The attempts without series. The last is for a user's trial whose visits follow no pattern that cells can hold."""
+"""The attempts without short cuts. The last is for a trial whose visits follow no pattern that cells can hold."""
 _MOST_OUTCOMES_DRAWN = 20_000_000
 _FEWEST_PARAMETERS_FOR_SERIES = 9
+_GIANT = 5
+"""A cluster of so many times the median size can dominate the information."""
 _MARGIN_OF_THE_ODDS, _LARGEST_ODDS = 2.0, 200
 
 
@@ -97,11 +99,13 @@ def _largest_leverage(simulation: Simulation) -> float | None:
 def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     outcome, terms = simulation.trial.outcome, simulation.terms
     largest = (_largest_leverage(simulation), 0.999)[attempt] if attempt < EXACT else None
+    sizes = simulation.trial.design.cell_sizes.sum(axis=1)
     equations = simulation.estimator.equations(
         simulation.structure,
         outcome.family,
         estimate_dispersion=outcome.family == GAUSSIAN or variance_scale(outcome) != 1,
         leverage_series=largest and series_up_to(largest, replicate_tolerance(simulation.dtype)),
+        rough_curvature=bool(simulation.estimator.mixed and not attempt and sizes.max() < _GIANT * np.median(sizes)),
     )
     mean = MeanModel._make([padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
     return Fitter(equations, mean, simulation.estimator.dof_flags)
@@ -116,7 +120,7 @@ def in_precision(steps: Any, dtype: Any) -> Any:
 
 @lru_cache(maxsize=64)
 def steps_of(simulation: Simulation, accelerated: bool, attempt: int = 0) -> Steps:
-    """A replicate whose leverages are beyond the series gets a second attempt with longer ones, and a third without."""
+    """A replicate that the short cuts do not serve gets a second attempt with longer series, and a third without."""
     trial, test, (clusters, periods) = simulation.trial, simulation.test, padded_shape(simulation)
     if simulation.tuned:
         tuned = _tuned_generator(trial, clusters, periods)
