@@ -4,6 +4,7 @@ Run it alone on the machine. It uses JAX's default device, so it runs unchanged 
 """
 
 import argparse
+import re
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -56,7 +57,7 @@ def random_numbers_timer(replicates: int) -> Timer:
 def against_peers(repeats: int) -> None:
     small = sw.stepped_wedge([3] * 4, size=20)
     blocks = sw.Trial(small, sw.BlockExchangeable(0.05, 0.02, 0.4), sw.Continuous(0.3))
-    chosen = {name: trial for name, trial in trials.real_trials().items() if "continuous" not in name}
+    chosen = {name: trial for name, trial in trials.real_trials().items() if not re.search("continuous|4%", name)}
     for name, trial in {"The paper's trial": paper_trial(), **chosen, "Block exchangeable cohorts": blocks}.items():
         ours = simulation(name, trial, MANY if name == "The paper's trial" else SOME)
         speedup_row(

@@ -37,6 +37,9 @@ def real_trials() -> dict[str, sw.Trial]:
         "The typical trial, continuous": typical(outcome=GAUSSIAN),
         "The typical trial, continuous and nested exchangeable": typical(NESTED, GAUSSIAN),
         "Cohorts with 5% dropout": typical(COHORT, GAUSSIAN, 20, dropout=0.05),
+        "10 cohorts of 25 with 4% dropout": sw.Trial(
+            sw.stepped_wedge([1] * 10, size=25, dropout=0.04), COHORT, GAUSSIAN
+        ),
         "Cohorts with a transition period": typical(COHORT, GAUSSIAN, 20, transition=1),
         "Binary cohorts": typical(COHORT, BINARY, 20),
     }
