@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from array_trials import quick_jit
 from cases import as_rows
 from numpy.testing import assert_allclose, assert_array_equal
 from pytest import approx
@@ -51,7 +52,7 @@ def differences(function, parameters, step=1e-5):
 )
 def test_power_and_its_gradient_are_those_of_the_verb(trial, analysis):
     model = sw.pure(trial, analysis=analysis)
-    power, gradient = jax.jit(jax.value_and_grad(model.power))(model.parameters)
+    power, gradient = quick_jit(jax.value_and_grad(model.power))(model.parameters)
     assert power == approx(sw.power(trial, analysis=analysis).power, abs=1e-8) == model.power()
     if trial.design.size_cv:
         del gradient["size"]  # Random sizes have one mean.
@@ -164,7 +165,7 @@ def test_people_who_return_and_clusters_without_data(transformed):
     outcomes = np.array(jax.vmap(model.draw)(jax.random.split(KEY, 3)))
     outcomes[1, 2, :2, 1] = outcomes[1, 0, 3, 0] = outcomes[2, 4] = np.nan
     expected = [sw.fit(as_rows(each, COHORTS)) for each in outcomes]
-    for found in (jax.jit(model.fit), jax.vmap(model.fit)) if transformed else (model.fit,):
+    for found in (quick_jit(model.fit), jax.vmap(model.fit)) if transformed else (model.fit,):
         for k, row in enumerate(zip(*(found := found(outcomes)), strict=True)):
             assert_same_fit(found._make(row), expected[k], 1e-7 if transformed else 1e-4)
 
@@ -173,7 +174,7 @@ def test_people_who_return_and_clusters_without_data(transformed):
 def test_the_gradient_of_a_batch_is_that_of_each_trial():
     model = sw.pure(sw.Trial(CELLS.design, CELLS.correlation, COHORTS.outcome))
     outcomes = jax.vmap(model.draw)(jax.random.split(KEY, 150))
-    influences = jax.jit(jax.grad(lambda each: model.fit(each).effect.sum()))(outcomes)
+    influences = quick_jit(jax.grad(lambda each: model.fit(each).effect.sum()))(outcomes)
     assert_allclose(jnp.sum(influences * CELLS.design.schedule[None, :, None], axis=(1, 2, 3)), 1, rtol=1e-6)
     assert not influences[np.isnan(outcomes)].any()
 
@@ -186,7 +187,7 @@ def test_the_gradient_of_a_fit_of_a_draw():
         return model.fit(model.draw(KEY, values)).p_value
 
     moving = {name: model.parameters[name] for name in ("effect", "tau", "rho", "sd")}
-    gradient = jax.jit(jax.grad(p_value))(moving)
+    gradient = quick_jit(jax.grad(p_value))(moving)
     for name, slope in differences(p_value, moving).items():
         assert gradient[name] == approx(float(slope), rel=1e-4), name
 

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from array_trials import quick_jit
 from cases import messy_trial
 from pytest import approx
 
@@ -53,7 +54,7 @@ def test_gradients_are_influences():
     def results(outcomes, weight):
         return model.fit(outcomes, weight=weight)[:4]
 
-    by_outcome, by_weight = zip(*jax.jit(jax.jacrev(results, (0, 1)))(model.outcomes, weight), strict=True)
+    by_outcome, by_weight = zip(*quick_jit(jax.jacrev(results, (0, 1)))(model.outcomes, weight), strict=True)
     assert by_outcome[0] @ used["treatment"].to_numpy() == approx(1)
     up, down = (sw.fit(used.assign(y=used["y"] + h * (np.arange(len(used)) == 9)), **options) for h in (1e-4, -1e-4))
     assert [by_outcome[k][9] for k in (0, 1, 3)] == approx(np.subtract(numbers(up), numbers(down)) / 2e-4, rel=1e-4)

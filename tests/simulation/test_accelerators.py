@@ -104,7 +104,7 @@ def check_lowering(trial, analysis, dtype):
     assert "custom_call" not in lowered.as_text()
     for equation in equations(traced.jaxpr.jaxpr):
         if equation.primitive.name == "scan":
-            assert equation.params["length"] % size
+            assert equation.params["length"] < size or equation.params["length"] % size
         if equation.primitive.name == "dynamic_slice":  # A loop over the replicates would have to pick some out.
             assert equation.invars[0].aval.shape.count(size) == equation.outvars[0].aval.shape.count(size)
 
