@@ -149,7 +149,7 @@ GIANTS = sw.stepped_wedge([3] * 3, size=[30, 300, 28, 35, 25, 32, 500, 30, 27])
         (sw.Trial(GIANTS, sw.ExponentialDecay(0.01, 0.8), sw.Continuous(0.25)), sw.Analysis.small_sample(), "low"),
         (wedge(20, sw.NestedExchangeable(0.05, 0.02), 0.36), sw.Analysis(variance="bc2"), "high"),
         (
-            sw.Trial(sw.parallel(5, size=100), sw.Exchangeable(0.02), sw.Continuous(0.35)),
+            sw.Trial(sw.parallel(4, size=100), sw.Exchangeable(0.02), sw.Continuous(0.42)),
             sw.Analysis(test="randomisation"),
             "high",
         ),
