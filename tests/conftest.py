@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -8,6 +9,7 @@ from jax.experimental.compilation_cache import compilation_cache
 from swjax.support import cache, mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
+gc.set_threshold(100_000)  # Tracing makes many objects that last, and looking through them is slow.
 
 settings.register_profile(
     "seeded",

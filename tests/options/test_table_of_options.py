@@ -8,6 +8,7 @@ import dense
 import jax
 import numpy as np
 import pytest
+from array_trials import quick_jit
 from cases import as_rows
 from option_table import FACTORS, REFUSED_ROWS, ROWS, Row, pairs_in
 from pytest import approx
@@ -160,7 +161,9 @@ def check_pure(row, trial, simulated):
     """The pure functions against the verbs, and the smoothed power against the count."""
     model, key = sw.pure(trial, analysis=row.analysis), jax.random.key(0)
     with jax.enable_x64(True):
-        assert jax.jit(model.power)(model.parameters) == approx(sw.power(trial, analysis=row.analysis).power, abs=1e-6)
+        assert quick_jit(model.power)(model.parameters) == approx(
+            sw.power(trial, analysis=row.analysis).power, abs=1e-6
+        )
         if row.cell == 5:
             outcomes = model.draw(key)
             found, fit = (
