@@ -149,6 +149,7 @@ def fit(
                 gamma if start else 2 * alpha if structure != "exponential_decay" else alpha,
             )
             gamma = _without_negative_components(structure, whole(gamma))[free] if nonnegative else gamma
+            gamma = (gamma + before) / 2 if start else gamma  # Whole steps can circle a root for ever.
         if iteration > waiting + 1 and np.abs(np.r_[step, gamma - before]).max() < 1e-11:
             break
     else:
