@@ -26,7 +26,7 @@ from ..trial.design import sequence_rows
 from ..trial.outcomes import Count
 from ..trial.parameters import MEMBERSHIP, arrays_at
 from ..trial.trial import Trial, trial_arrays
-from .given_parameters import Parameters, can_be_drawn, where_valid
+from .given_parameters import Parameters, can_be_drawn, where_valid, without_derivative
 
 _FEWEST_THRESHOLDS = 511
 _NEUTRAL = {"ceiling": np.inf, "floor": 0, "span": 1, "carry_over": 0}
@@ -80,17 +80,11 @@ def _discrete_fields(trial: Trial, template: Population, arrays: TrialArrays) ->
     return jax.pure_callback(solve, types, *rounded, vmap_method="sequential")
 
 
-@jax.custom_jvp
-def _without_derivative(values: Any) -> Any:
-    return values
-
-
-@_without_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise SwjaxError(
-        "Binary outcomes and counts move in steps, so their draws have no derivative. Differentiate model.power, or "
-        "use sensitivity(trial, replicates=)."
-    )
+_without_derivative = partial(
+    without_derivative,
+    "Binary outcomes and counts move in steps, so their draws have no derivative. Differentiate model.power, or "
+    "use sensitivity(trial, replicates=).",
+)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -1,6 +1,7 @@
 """Checking the parameters and the key that a pure function is given."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -83,3 +84,14 @@ def checked_key(key: Any) -> Array:
         raise SwjaxError(
             f"key must be one random key, such as jax.random.key(0), not {key!r:.60}. For many keys, use jax.vmap."
         ) from None
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def without_derivative(reason: str, values: Any) -> Any:
+    """The values themselves. To differentiate them is an error."""
+    return values
+
+
+@without_derivative.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise SwjaxError(reason)

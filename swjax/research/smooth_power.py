@@ -35,7 +35,7 @@ from .decisions import Decision
 from .differences import NEIGHBOURS, difference_step, slope
 from .drawing import gaussian_population
 from .fitting import Untuned
-from .given_parameters import Parameters, can_be_drawn, where_valid
+from .given_parameters import Parameters, can_be_drawn, where_valid, without_derivative
 
 
 class _Study(NamedTuple):
@@ -104,17 +104,11 @@ def _each(function: Callable[[Array], Array], rows: Array, closed_over: Any) -> 
     return jax.lax.map(function, rows) if is_traced((rows, closed_over)) else jnp.stack([*map(function, rows)])
 
 
-@jax.custom_jvp
-def _last_derivative(values: Any) -> Any:
-    return values
-
-
-@_last_derivative.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise SwjaxError(
-        "simulated_power has no second derivative, because a fit has kinks at the edge of its region. Take "
-        "differences of its gradient, or use model.power."
-    )
+_last_derivative = partial(
+    without_derivative,
+    "simulated_power has no second derivative, because a fit has kinks at the edge of its region. Take "
+    "differences of its gradient, or use model.power.",
+)
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,17 @@ from pathlib import Path
 from typing import Any, Literal
 
 import jax
-from jax.extend.core import take_current_trace as outside_any_trace
+import jax.extend.core
 
 from ..core.numerics.lanes import stored
 from . import kept_programs
 from .mappings import make_room
 
 Work = Literal["ordinary", "small", "lanes", "solver"]
+
+# Older versions of JAX have this in jax.core.
+_TRACES: Any = jax.extend.core if hasattr(jax.extend.core, "take_current_trace") else jax.core
+outside_any_trace = _TRACES.take_current_trace
 
 # The library that XLA hands sums to is built for long axes, and ours are short.
 _OWN_SUMS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
