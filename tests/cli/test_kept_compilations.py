@@ -25,16 +25,19 @@ def run_at_once(home, *flags, processes=1):
 
 
 @on_linux
-def test_a_command_reuses_its_compilations_and_mends_only_a_damaged_one(tmp_path):
+def test_a_command_reuses_its_compilations_and_mends_only_the_damaged_ones(tmp_path):
     assert not run_at_once(tmp_path, "--no-cache")
     first = run_at_once(tmp_path)
     assert run_at_once(tmp_path) == first
-    damaged, _ = first.popitem()
-    damaged.write_bytes(b"cut")
-    for path, age in ((damaged, 60), (damaged.with_name(".tidied"), 61)):  # As if a minute had passed.
-        os.utime(path, (time.time() - age,) * 2)
+    damaged = min(first), max(first)  # One of JAX's entries, and one of swjax's whole programs.
+    assert [path.name[:3] for path in damaged] == ["jit", "swj"]
+    for path in damaged:
+        del first[path]
+        path.write_bytes(b"cut")
+        os.utime(path, (time.time() - 60,) * 2)  # As if a minute had passed.
+    os.utime(path.with_name(".tidied"), (time.time() - 61,) * 2)
     assert first.items() < run_at_once(tmp_path).items()
-    assert damaged.stat().st_size > 3
+    assert all(path.stat().st_size > 3 for path in damaged)
 
 
 @on_linux
