@@ -3,8 +3,11 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import numpy as np
 
+from ..core.planning.forecast import Forecast
+from ..numpy_maths.interpolation import interpolated, nodes_over
 from ..support.checks import Floats, as_floats, check_number, check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import Result, labelled
@@ -13,9 +16,13 @@ from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
 from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
-from .varied_inputs import forecasts_at, powers_at, true_effects_at, varying
+from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
-from .workload import MOST_POINTS, planning_verb
+from .workload import MOST_POINTS, affordable, planning_verb
+
+_SECONDS_WORTH_SAVING = 3
+_NODES, _CHECKS, _TOLERANCE = (9, 17, 33), 64, 1e-5
+_MOST_NUMBERS = 2**25
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -77,6 +84,8 @@ def assurance(
     """Power averaged over draws of the uncertain inputs.
 
     Detecting an effect that was drawn on the other side of the margin is no success, unless `both_tails` is set.
+    Where the draws would take more than a few seconds, their variances are interpolated from a grid, if that gives
+    five digits at 64 of the draws.
 
     Args:
         trial: The trial, which gives the inputs that are not uncertain.
@@ -104,7 +113,7 @@ def assurance(
         input_range(trial, name)
     points = _drawn(inputs, check_whole("draws", draws, 1, MOST_POINTS), check_whole("seed", seed, 0))
     planned = varying(planned, points)
-    found = forecasts_at(planned, points)
+    found = _by_interpolation(planned, points) or forecasts_at(planned, points)
     powers = powers_at(planned, found)
     true, (side, margin, _) = true_effects_at(planned, points), planned.hypothesis
     opposite = (true - margin) * (planned.true_effect - margin) < 0
@@ -113,6 +122,27 @@ def assurance(
     warn(*side_cautions(planned), *bias_cautions(planned, found.effect, true, found.variance))
     warn(*analysis_cautions(planned, found))
     return Assurance(powers, points, planned)
+
+
+def _by_interpolation(planned: PlannedTrial, points: Points) -> Forecast | None:
+    """None where that saves little time or is not accurate, or where the box around the draws has invalid points."""
+    count = point_count(points)
+    if count < _SECONDS_WORTH_SAVING * affordable(planned.forecast_options, planned.inputs):
+        return None
+    checked = np.linspace(0, count - 1, _CHECKS).astype(int)
+    for each in _NODES:
+        shape = (each,) * len(points)
+        if 4 * (each ** len(points) + _CHECKS) > count or count * each ** (len(points) - 1) > _MOST_NUMBERS:
+            break
+        nodes = crossed({name: nodes_over(values, each) for name, values in points.items()})
+        both = {name: np.concatenate([values[checked], nodes[name]]) for name, values in points.items()}
+        leaves, tree = jax.tree.flatten(forecasts_at(planned, both, holes=True))
+        if not np.isfinite(leaves).all():
+            break
+        found = [interpolated(leaf[_CHECKS:].reshape(shape), [*points.values()]) for leaf in leaves]
+        if np.allclose(np.array(found)[:, checked], np.array(leaves)[:, :_CHECKS], rtol=_TOLERANCE, atol=0):
+            return jax.tree.unflatten(tree, found)
+    return None
 
 
 def _drawn(given: dict[str, Any], draws: int, seed: int) -> dict[str, Floats]:
