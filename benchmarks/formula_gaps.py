@@ -58,7 +58,7 @@ def random_trial(random: np.random.Generator, design: str, truth: str, outcome: 
         "count": sw.Count(sign / 9, 3 * mean),
     }
     size_cv = random.choice([0, 0, 0.4, 0.9]) * (spread == 0)
-    described = sw.Design(schedule, sizes, size_cv=size_cv)
+    described = sw.Design(schedule, sizes[0] if size_cv else sizes, size_cv=size_cv)
     return sw.Trial(described, TRUTHS[truth](random.choice([0.005, 0.02, 0.1])), outcomes[outcome])
 
 

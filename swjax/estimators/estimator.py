@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 from typing import Any, ClassVar
 
 import numpy as np
@@ -80,9 +82,10 @@ class Estimator:
         """The least value that it allows a decay rate, or else a correlation."""
         return 0 if self.nonnegative or (self.mixed and not is_rate) else -1
 
-    def forbids(self, structure: Structure, values: Sequence[float]) -> bool:
-        """Whether these parameters make something negative that it keeps at 0 or above."""
-        return any(value < self.lowest(is_rate=rate) == 0 for value, rate in nonnegative_parts(structure, values))
+    def forbids(self, structure: Structure, values: Sequence[Any]) -> Any:
+        """Whether these parameters make something negative that it keeps at 0 or above. They may be arrays."""
+        parts = nonnegative_parts(structure, values)
+        return reduce(or_, (value < 0 for value, rate in parts if self.lowest(is_rate=rate) == 0), False)
 
     @property
     def trusts_model(self) -> bool:

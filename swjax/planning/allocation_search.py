@@ -57,7 +57,8 @@ _descent = numpy_kernel(_descend, static=1, work="lanes")
 
 def best_shares(planned: PlannedTrial, scenarios: Points, floor: float) -> Floats:
     inputs = with_lanes(planned, scenarios)
-    check_work(inputs, 3 * _STEPS * point_count(scenarios))  # A gradient costs about three values.
+    # A gradient costs about three values.
+    check_work(planned.forecast_options, inputs, 3 * _STEPS * point_count(scenarios))
     return _descent(planned.forecast_options._replace(error=None), inputs, planned.hypothesis.margin, floor)
 
 
@@ -121,7 +122,8 @@ def climb(planned: PlannedTrial, starts: Counts, scenarios: Points, minimum: int
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
     sequences = len(best)
-    costly = operations(planned.inputs, sequences**2 * point_count(scenarios)) > _OPERATIONS_PER_ROUND
+    variances = sequences**2 * point_count(scenarios)
+    costly = operations(planned.forecast_options, planned.inputs, variances) > _OPERATIONS_PER_ROUND
     while True:
         rivals = _promising_rivals(best, minimum, judge) if costly and best.max() > minimum else _rivals(best, minimum)
         found = judge(rivals)

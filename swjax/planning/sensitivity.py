@@ -154,9 +154,9 @@ def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sen
     inputs = moving.inputs
     if trial.correlation.structure.cohort:
         inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))
-    numbers_per_point(inputs)
     fixed = None if wald.dof is None else float(wald.dof), wald.critical
     options = moving.forecast_options
+    numbers_per_point(options, inputs)
     slopes = kernels.power_gradient(options, planned.both_tails, type(wald), inputs, wald.hypothesis, fixed)
     _, counts, which = cluster_kinds(trial.design)
     by_kind = np.sum(slopes.plan.size, axis=1, where=inputs.trial.plan.size > 0) / counts

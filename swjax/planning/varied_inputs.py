@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.forecast import Forecast
 from ..hypothesis_tests.wald import Test
 from ..numpy_maths.rank import rank_of
@@ -23,7 +24,7 @@ from ..trial.trial import Trial, input_range
 from . import kernels
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
-from .workload import check_work, numbers_per_point
+from .workload import check_work, copies, numbers_per_point
 
 Points = Mapping[str, Floats]
 """For each input that varies, its value at each point."""
@@ -106,10 +107,11 @@ def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def lanes_for(inputs: ForecastArrays, count: int) -> int:
+def lanes_for(options: ForecastOptions, inputs: ForecastArrays, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
-    check_work(inputs, count)
-    return power_of_two(_NUMBERS_PER_CALL / numbers_per_point(inputs), 1, _MOST_LANES)
+    times = copies(options, inputs)
+    check_work(options, inputs, count * times)
+    return power_of_two(_NUMBERS_PER_CALL / times / numbers_per_point(options, inputs), 1, _MOST_LANES)
 
 
 def point_count(points: Points) -> int:
@@ -120,14 +122,41 @@ def subset(points: Points, indices: Any) -> dict[str, Any]:
     return {name: values[indices] for name, values in points.items()}
 
 
-def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False) -> Forecast:
-    """An invalid point is an error that names it, or with `holes` has a variance of NaN."""
+def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
+    """The forecast at each point, and whether the point is valid."""
+    options, count = planned.forecast_options, point_count(points)
+    kernel = kernels.forecasts_and_validity if options.working is None else kernels.iterated_forecasts_and_validity
 
     def block(at: Any) -> Any:
-        return kernels.forecasts_and_validity(planned.forecast_options, with_lanes(planned, subset(points, at)))
+        return kernel(options, with_lanes(planned, subset(points, at)))
 
-    count = point_count(points)
-    found, valid = in_blocks(block, count, lanes_for(with_lanes(planned, subset(points, [0])), count))
+    return in_blocks(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
+
+
+def _evaluated_by_region(planned: PlannedTrial, points: Points) -> tuple[Any, Any]:
+    """The limits of the estimates cost up to a hundred variances. Only a truth that the analysis forbids needs them."""
+    truth = planned.trial.correlation
+    others = {name: ends for name, ends in planned.varied.items() if name not in truth.parameters}
+    free = replace(planned, varied=others)
+    if free.forecast_options.working is planned.forecast_options.working:
+        return _evaluated(planned, points)
+    found, valid = _evaluated(free, points)
+    values = [points.get(name, value) for name, value in truth.parameters.items()]
+    forbidden = np.flatnonzero(valid & planned.estimator.forbids(truth.structure, values))
+    if not len(forbidden):
+        return found, valid
+
+    def merged(part: Any, whole: Any) -> Any:
+        whole = np.ones(len(valid)) if whole is None else whole  # An error ratio of None stands for 1.
+        whole[forbidden] = part
+        return whole
+
+    return jax.tree.map(merged, _evaluated(planned, subset(points, forbidden))[0], found), valid
+
+
+def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False) -> Forecast:
+    """An invalid point is an error that names it, or with `holes` has a variance of NaN."""
+    found, valid = _evaluated_by_region(planned, points)
     if holes:
         return found._replace(variance=np.where(valid & (found.variance > 0), found.variance, np.nan))
     for index in np.flatnonzero(~(valid & np.isfinite(found.variance)))[:1]:
@@ -155,7 +184,7 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
         model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
         return kernels.forecasts(planned.forecast_options, trial, model), identified[:, 0]
 
-    return in_blocks(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
+    return in_blocks(evaluate, count, lanes_for(planned.forecast_options, block(np.zeros(1, int)), count))
 
 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:

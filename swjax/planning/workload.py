@@ -34,32 +34,40 @@ def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answ
     return call
 
 
-def numbers_per_point(inputs: ForecastArrays) -> int:
+def numbers_per_point(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """The size of the largest array behind one variance. Too large a plan is refused."""
     plan = inputs.trial.plan
     kinds, periods, parameters = inputs.model.design.shape[:3]
     patterns, sizes = 1 if plan.dropout is None else periods, 1 if plan.size_cv is None else SIZES_PER_KIND
+    patterns += periods if options.followed else 0
     numbers = kinds * max((periods + 1) ** 2 * patterns * sizes, parameters**2 * -(-sizes // 4))
     if numbers > _MOST_NUMBERS:
         raise SwjaxError(
-            f"{kinds} kinds of cluster over {periods} periods would need several GB with this dropout or variation "
-            "in size. Merge periods, or use one size for all clusters."
+            f"{kinds} kinds of cluster over {periods} periods would need several GB with this dropout, churn or "
+            "variation in size. Merge periods, or use one size for all clusters."
         )
     return numbers
 
 
-def operations(inputs: ForecastArrays, variances: int) -> int:
+def copies(options: ForecastOptions, inputs: ForecastArrays) -> int:
+    """A working correlation that is estimated needs each array with its first and second derivatives."""
+    if options.working is None or inputs.model.parameters is not None:
+        return 1
+    return (len(options.working.parameters) + 1) ** 2
+
+
+def operations(options: ForecastOptions, inputs: ForecastArrays, variances: int) -> int:
     """Roughly how many multiplications so many variances take."""
-    return variances * numbers_per_point(inputs) * inputs.model.design.shape[2]
+    return variances * numbers_per_point(options, inputs) * inputs.model.design.shape[2]
 
 
 def affordable(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """About how many variances take a second. A sandwich's moments cost several times as much as the variance."""
-    return int(_OPERATIONS_PER_SECOND / operations(inputs, 1 if options.error is None else 5))
+    return int(_OPERATIONS_PER_SECOND / operations(options, inputs, 1 if options.error is None else 5))
 
 
-def check_work(inputs: ForecastArrays, variances: int) -> None:
-    if operations(inputs, variances) > _MOST_OPERATIONS:
+def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int) -> None:
+    if operations(options, inputs, variances) > _MOST_OPERATIONS:
         kinds, periods = inputs.trial.plan.size.shape[:2]
         raise SwjaxError(
             f"This needs {variances:,} variances, each for {kinds:,} kinds of cluster over {periods} periods, "

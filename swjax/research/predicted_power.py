@@ -32,7 +32,7 @@ def _power(planned: PlannedTrial, values: Parameters) -> Array:
         model, test = planned.inputs.model, planned.test_for(planned.clusters)
     model = model._replace(design=model.design[cluster_kinds(trial.design).which])
     inputs = ForecastArrays(arrays, jax.tree.map(jnp.asarray, model))
-    numbers_per_point(inputs)
+    numbers_per_point(options, inputs)
     fixed = None if test.estimates_dof else (test.dof, test.critical)
     valid = are_valid(trial, values)
     if options.working is None:  # The formula then takes the estimates to reach the truth.
