@@ -12,6 +12,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
@@ -105,8 +106,10 @@ def simulations(rows: list[Row]) -> None:
 
 
 def planning(rows: list[Row]) -> None:
-    """The verbs of a row share a process, to save time. The slowest of all are then timed as whole processes."""
-    times = {(row, verb): seconds for row in rows for verb, seconds in in_new_process(plan_row, row).items()}
+    """To rank them, a row's verbs share a process and two rows run at once. The slowest are then timed alone."""
+    with ThreadPoolExecutor(2) as pool:
+        found = dict(zip(rows, pool.map(partial(in_new_process, plan_row), rows), strict=True))
+    times = {(row, verb): seconds for row in rows for verb, seconds in found[row].items()}
     ranked = sorted(times, key=lambda pair: -times[pair])
     print_header("verb", "its slowest row", "there", "in its median row")
     for verb in dict.fromkeys(verb for _, verb in ranked):

@@ -125,7 +125,7 @@ def assurance(
 
 
 def _by_interpolation(planned: PlannedTrial, points: Points) -> Forecast | None:
-    """None where that saves little time or is not accurate, or where the box around the draws has invalid points."""
+    """None where that saves little time or is not accurate, or where the box around the draws has holes."""
     count = point_count(points)
     if count < _SECONDS_WORTH_SAVING * affordable(planned.forecast_options, planned.inputs):
         return None
@@ -136,7 +136,7 @@ def _by_interpolation(planned: PlannedTrial, points: Points) -> Forecast | None:
             break
         nodes = crossed({name: nodes_over(values, each) for name, values in points.items()})
         both = {name: np.concatenate([values[checked], nodes[name]]) for name, values in points.items()}
-        leaves, tree = jax.tree.flatten(forecasts_at(planned, both, holes=True))
+        leaves, tree = jax.tree.flatten(forecasts_at(planned, both, holes=True, limits=False))
         if not np.isfinite(leaves).all():
             break
         found = [interpolated(leaf[_CHECKS:].reshape(shape), [*points.values()]) for leaf in leaves]

@@ -133,7 +133,7 @@ def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
     return in_blocks(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
 
 
-def _evaluated_by_region(planned: PlannedTrial, points: Points) -> tuple[Any, Any]:
+def _evaluated_by_region(planned: PlannedTrial, points: Points, limits: bool) -> tuple[Any, Any]:
     """The limits of the estimates cost up to a hundred variances. Only a truth that the analysis forbids needs them."""
     truth = planned.trial.correlation
     others = {name: ends for name, ends in planned.varied.items() if name not in truth.parameters}
@@ -143,7 +143,8 @@ def _evaluated_by_region(planned: PlannedTrial, points: Points) -> tuple[Any, An
     found, valid = _evaluated(free, points)
     values = [points.get(name, value) for name, value in truth.parameters.items()]
     forbidden = np.flatnonzero(valid & planned.estimator.forbids(truth.structure, values))
-    if not len(forbidden):
+    valid[forbidden] = limits
+    if not (limits and len(forbidden)):
         return found, valid
 
     def merged(part: Any, whole: Any) -> Any:
@@ -154,9 +155,12 @@ def _evaluated_by_region(planned: PlannedTrial, points: Points) -> tuple[Any, An
     return jax.tree.map(merged, _evaluated(planned, subset(points, forbidden))[0], found), valid
 
 
-def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False) -> Forecast:
-    """An invalid point is an error that names it, or with `holes` has a variance of NaN."""
-    found, valid = _evaluated_by_region(planned, points)
+def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False, limits: bool = True) -> Forecast:
+    """An invalid point is an error that names it, or with `holes` has a variance of NaN.
+
+    Without `limits`, a truth that the analysis forbids is a hole too, unless the trial's own truth is one.
+    """
+    found, valid = _evaluated_by_region(planned, points, limits)
     if holes:
         return found._replace(variance=np.where(valid & (found.variance > 0), found.variance, np.nan))
     for index in np.flatnonzero(~(valid & np.isfinite(found.variance)))[:1]:

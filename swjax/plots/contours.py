@@ -30,7 +30,8 @@ _LABEL_CLEARANCE = np.array([0.09, 0.07])
 
 def _surface(planned: PlannedTrial, defaults: Grid, inputs: dict[str, Any], column: str) -> tuple[Grid, Floats]:
     grid = {name: axis_values(name, inputs[name]) if name in inputs else defaults[name] for name in defaults}
-    grid, table = trimmed(grid, tabulate(planned, grid, column=column), inputs)
+    # Nobody has asked for negative variance components, and under an analysis that forbids them they are slow.
+    grid, table = trimmed(grid, tabulate(planned, grid, column=column, limits=bool(inputs)), inputs)
     valid = np.isfinite(table)
     if not np.any(valid[1:, 1:] & valid[:-1, 1:] & valid[1:, :-1] & valid[:-1, :-1]):
         raise SwjaxError(
@@ -67,16 +68,17 @@ def _bold_line(ax: "Axes", grid: Grid, table: Floats, level: float, label: str) 
     return [Line2D([], [], color="black", linewidth=2.2, linestyle="--", label=label)]
 
 
-def _frame(ax: "Axes", trial: Trial, grid: Grid, table: Floats) -> list[Any]:
+def _frame(ax: "Axes", planned: PlannedTrial, grid: Grid, table: Floats) -> list[Any]:
     """Label the axes. Returns the legend's entry for the invalid region, if there is one."""
     x, y = grid.values()
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     for axis, name in zip((ax.xaxis, ax.yaxis), grid, strict=True):
-        axis.set_label_text(axis_label(trial, name))
+        axis.set_label_text(axis_label(planned.trial, name))
         if name in WHOLE:
             canvas.whole_ticks(axis)
     ax.locator_params(axis="x", nbins=6)
-    return [canvas.hatch_background(ax, "Not valid")] if np.isnan(table).any() else []
+    label = "Not valid" + ", or a negative variance" * (planned.estimator.lowest(is_rate=False) == 0)
+    return [canvas.hatch_background(ax, label)] if np.isnan(table).any() else []
 
 
 def _axis_names(trial: Trial, over: Sequence[str] | None, inputs: dict[str, Any]) -> list[str]:
@@ -159,7 +161,7 @@ def power_contour(
         handles += _bold_line(ax, grid, powers, target, f"Target: {canvas.percent(target)}")
     if point := own_point(trial, grid):
         handles.append(canvas.mark_trial(ax, point[0], point[1], f"{own_power:.1%}"))
-    handles += _frame(ax, trial, grid, powers)
+    handles += _frame(ax, planned, grid, powers)
     _label_lines(ax, inner, canvas.percent, [point] if point else [])
     canvas.legend_below(ax, handles)
     return ax
@@ -223,7 +225,7 @@ def variance_ratio(
     inner = ax.contour(*grid.values(), ratios.T, _RATIOS, colors="white", linewidths=0.6)
     handles = _bold_line(ax, grid, ratios, 1, "Equal variance")
     handles = handles or [canvas.key("No equal-variance line in this range", visible=False)]
-    handles += _frame(ax, trial, grid, ratios)
+    handles += _frame(ax, planned, grid, ratios)
     _label_lines(ax, inner, "{:g}".format, [])
     values = ", ".join(assignment(*pair) for pair in trial.correlation.parameters.items())
     ax.set_title(f"Against proportional decay with {values}", fontsize="medium")

@@ -21,11 +21,14 @@ def resolution(planned: PlannedTrial, most: int) -> int:
     return min(max(math.isqrt(affordable(planned.forecast_options, planned.inputs)), _FEWEST_POINTS), most)
 
 
-def tabulate(planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True) -> Floats:
+def tabulate(
+    planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True, limits: bool = True
+) -> Floats:
     """An array with an axis for each input. An invalid point is NaN, or without `holes` an error."""
     # A point that is inside the region only by rounding has no usable variance.
     nudged = {name: values * (1 + 1e-12 * (name in _CORRELATIONS)) for name, values in grid.items()}
-    return grid_columns(planned, nudged, holes=holes)[column].reshape([len(values) for values in grid.values()])
+    columns = grid_columns(planned, nudged, holes=holes, limits=limits)
+    return columns[column].reshape([len(values) for values in grid.values()])
 
 
 def trimmed(grid: Grid, table: Floats, given: Collection[str]) -> tuple[dict[str, Floats], Floats]:

@@ -46,6 +46,18 @@ def test_a_range_that_is_forbidden_only_at_a_corner_without_a_point(evaluated):
     assert_allclose(found.powers, sw.assurance(NESTED, **draws).powers)
 
 
+def test_a_contour_leaves_out_negative_variances_unless_it_is_given_their_values(evaluated):
+    from matplotlib.figure import Figure
+
+    options = {"analysis": sw.Analysis(nonnegative=True)}
+    ax = sw.plots.power_contour(NESTED, ax=Figure().subplots(), **options)
+    assert "Not valid, or a negative variance" in [text.get_text() for text in ax.get_legend().get_texts()]
+    assert not any(limits for limits, _ in evaluated)
+    values = {"tau": [0.04, 0.05, 0.06], "between_period": [0.03, 0.045, 0.055]}
+    sw.plots.power_contour(NESTED, ax=Figure().subplots(), **options, **values)
+    assert evaluated[-1] == (True, 3)
+
+
 def test_interpolation_is_exact_for_a_polynomial():
     def polynomial(x, y, z):
         return x**3 * y - 2 * y**2 + z
