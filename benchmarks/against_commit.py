@@ -10,6 +10,7 @@ import sys
 import tarfile
 import tempfile
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from measure import Timer, environment, medians, print_header, print_machine, python, speedup_row, timer
@@ -49,7 +50,7 @@ def asking(server: subprocess.Popen, name: str) -> Timer:
     return seconds
 
 
-def warm(folders: dict[str, Path], repeats: int) -> None:
+def warm(words: str, folders: dict[str, Path], repeats: int) -> None:
     with ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         pipes["env"] = environment(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -57,7 +58,7 @@ def warm(folders: dict[str, Path], repeats: int) -> None:
             side: stack.enter_context(subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, **pipes))
             for side, folder in folders.items()
         }
-        for name in (*real_trials(), TUNED):
+        for name in (name for name in (*real_trials(), TUNED) if words in name):
             speedup_row(name, **medians({side: asking(server, name) for side, server in servers.items()}, repeats))
 
 
@@ -82,12 +83,13 @@ def cold(folders: dict[str, Path], repeats: int) -> None:
 
 
 def main() -> None:
-    parts = {"warm": warm, "cold": cold}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=parts, action="append")
+    parser.add_argument("--only", choices=("warm", "cold"), action="append")
+    parser.add_argument("--trials", default="", help="words in the names of the warm trials, such as '4%% dropout'")
     arguments = parser.parse_args()
+    parts = {"warm": partial(warm, arguments.trials), "cold": cold}
     archive = subprocess.run(["git", "archive", arguments.commit, "swjax"], cwd=ROOT, check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(other, filter="data")
