@@ -89,6 +89,8 @@ def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
     stand_in = "it is the power of a t test"
     ups = {"few clusters carry the information": few, "the effect is large": 0.15 * change, stand_in: stronger}
     downs = {"the sizes are left to chance": 0.8 * design.size_cv**2 / law.dof, stand_in: weaker}
+    if planned.estimator.trusts_model:  # Variance components cannot fall below 0, so near it the error is too large.
+        downs["few clusters carry the information"] = few
     most, least = ndtr(finer + sum(ups.values())), ndtr(finer - sum(downs.values())) * max(1 - failures, 0)
     ups["the standard error is uncertain or too small"] = finer - predicted
     downs |= {
