@@ -1,5 +1,6 @@
 """The compiled functions behind every planning verb."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,11 +59,16 @@ def _power_gradient(
     return jax.grad(power, allow_int=True)(inputs.trial)
 
 
+def _for_many_points(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The solver's options compile sooner and run as fast, except on the derivatives that a working structure needs."""
+    plain, iterated = numpy_kernel(function, static=1, work="solver"), numpy_kernel(function, static=1, work="lanes")
+    return lambda options, *arrays: (plain if options.working is None else iterated)(options, *arrays)
+
+
 one_forecast = numpy_kernel(forecast, static=1, work="small")
 one_large_forecast = numpy_kernel(forecast, static=1, work="solver")
-forecasts = numpy_kernel(forecast, static=1, work="lanes")
-forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="solver")
-iterated_forecasts_and_validity = numpy_kernel(_forecast_and_validity, static=1, work="lanes")
+forecasts = _for_many_points(forecast)
+forecasts_and_validity = _for_many_points(_forecast_and_validity)
 power = numpy_kernel(_power, static=1, work="small")
 powers = numpy_kernel(_power, static=1, work="lanes")
 power_gradient = numpy_kernel(_power_gradient, static=3, work="small")

@@ -125,10 +125,9 @@ def subset(points: Points, indices: Any) -> dict[str, Any]:
 def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
     """The forecast at each point, and whether the point is valid."""
     options, count = planned.forecast_options, point_count(points)
-    kernel = kernels.forecasts_and_validity if options.working is None else kernels.iterated_forecasts_and_validity
 
     def block(at: Any) -> Any:
-        return kernel(options, with_lanes(planned, subset(points, at)))
+        return kernels.forecasts_and_validity(options, with_lanes(planned, subset(points, at)))
 
     return in_blocks(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
 
