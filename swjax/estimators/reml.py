@@ -56,8 +56,7 @@ class RestrictedLikelihood(Estimator):
         return super().error_forecast(structure_differs=structure_differs, mean_fits=mean_fits)
 
     def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
-        ratio = 1 if error_ratio is None else np.nanmin(error_ratio)
-        if not self.trusts_model or ratio > _ERROR_WORTH_A_WARNING:
+        if not self.trusts_model or error_ratio is None or (ratio := np.nanmin(error_ratio)) > _ERROR_WORTH_A_WARNING:
             return []
         finding = (
             f"The model-based standard error is only {ratio:.0%} of the true one, because the model is wrong. The "

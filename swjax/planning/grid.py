@@ -21,8 +21,10 @@ from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_e
 from .workload import MOST_POINTS, planning_verb
 
 
-def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats], **leniency: bool) -> dict[str, Any]:
-    """The columns of `power_grid`. `leniency` is for `forecasts_at`."""
+def grid_columns(
+    planned: PlannedTrial, axes: Mapping[str, Floats], *, holes: bool = False, limits: bool = True
+) -> dict[str, Any]:
+    """The columns of `power_grid`. `holes` and `limits` are as in `forecasts_at`."""
     planned = varying(planned, {name: values for name, values in axes.items() if name != "clusters"})
     columns: dict[str, Any] = crossed(axes)
     points, count = dict(columns), point_count(columns)
@@ -34,7 +36,8 @@ def grid_columns(planned: PlannedTrial, axes: Mapping[str, Floats], **leniency: 
             planned = replace(planned, varied=planned.varied | {"clusters": (fewest, axes["clusters"].max())})
     # This shortcut spares a compilation.
     shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
-    found = jax.tree.map(lambda column: np.broadcast_to(column, count), forecasts_at(planned, points, **leniency))
+    found = forecasts_at(planned, points, holes=holes, limits=limits)
+    found = jax.tree.map(lambda column: np.broadcast_to(column, count), found)
     found = found._replace(variance=found.variance * shrinking)
     warn(*analysis_cautions(planned, found, int(min(axes.get("clusters", [planned.clusters])))))
     columns |= {"power": powers_at(planned, found, columns.get("clusters")), "variance": found.variance}

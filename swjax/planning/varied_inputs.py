@@ -110,7 +110,7 @@ def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
 def lanes_for(options: ForecastOptions, inputs: ForecastArrays, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
     times = copies(options, inputs)
-    check_work(options, inputs, count * times)
+    check_work(options, inputs, count, times)
     return power_of_two(_NUMBERS_PER_CALL / times / numbers_per_point(options, inputs), 1, _MOST_LANES)
 
 

@@ -66,8 +66,8 @@ def affordable(options: ForecastOptions, inputs: ForecastArrays) -> int:
     return int(_OPERATIONS_PER_SECOND / operations(options, inputs, 1 if options.error is None else 5))
 
 
-def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int) -> None:
-    if operations(options, inputs, variances) > _MOST_OPERATIONS:
+def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int, times: int = 1) -> None:
+    if times * operations(options, inputs, variances) > _MOST_OPERATIONS:
         kinds, periods = inputs.trial.plan.size.shape[:2]
         raise SwjaxError(
             f"This needs {variances:,} variances, each for {kinds:,} kinds of cluster over {periods} periods, "
