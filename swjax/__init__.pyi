@@ -53,6 +53,7 @@ from .trial.design import Design as Design
 from .trial.outcomes import Binary as Binary
 from .trial.outcomes import Continuous as Continuous
 from .trial.outcomes import Count as Count
+from .trial.random_effects import RandomEffects as RandomEffects
 from .trial.trial import Trial as Trial
 
 __version__: str

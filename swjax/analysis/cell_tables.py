@@ -1,7 +1,9 @@
 """Rows as tables of clusters by periods."""
 
 import numpy as np
+from scipy.special import gammaln
 
+from ..core.model.families import GAUSSIAN, Family
 from ..files.records.rows import Records
 
 
@@ -19,3 +21,13 @@ def people_by_row(records: Records) -> np.ndarray | None:
 def outcome_totals(records: Records, level: float = 0.0) -> np.ndarray:
     """The sum of each row's outcomes, with `level` taken from each."""
     return (records.outcome - level) * (1 if records.people is None else records.people)
+
+
+def likelihood_constant(records: Records, family: Family) -> float:
+    """The part of the log-likelihood of the rows as they stand that depends on no parameter, and that the core omits."""
+    if family == GAUSSIAN:
+        return 0.0
+    events, people = outcome_totals(records), people_by_row(records)
+    people = np.ones_like(events) if people is None else people
+    ways = gammaln(people + 1) - gammaln(people - events + 1) if family.name == "binomial" else events * np.log(people)
+    return float(np.sum(ways - gammaln(events + 1)))

@@ -11,7 +11,7 @@ from ..files.records.columns import as_list
 from ..support.errors import NoEstimateError, SwjaxError, noting, warn
 from ..support.progress import with_progress
 from ..support.report import assignments, keeping_warnings, table
-from ..trial.analysis import Analysis, overridden
+from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from .contrast import contrast_row, p_number
 from .fit import fit
@@ -42,12 +42,13 @@ def compare_structures(
         >>> list(found.index)
         ['proportional_decay', 'independence']
     """
-    if options.get("correlation") is not None:
-        raise SwjaxError("A comparison fits several structures, so leave out correlation=.")
-    analysis = overridden(analysis)
-    given = as_list(structures or list(STRUCTURES))
+    analysis = overridden(analysis, method=options.pop("method", None))
+    if options.get("correlation") is not None or analysis.random:
+        raise SwjaxError("A comparison fits several structures, so leave out correlation= and random=.")
+    estimator = resolve(analysis).estimator
+    given = as_list(structures or [name for name, each in STRUCTURES.items() if estimator.nearest_structure(each) == name])
     chosen = [fitted_structure("Each of structures", each) for each in given]
-    if unused := set(analysis.fixed or ()).difference(*(structure.parameters for structure in chosen)):
+    if unused := set(analysis.fixed or ()).difference(*(estimator.structure_for(each).parameters for each in chosen)):
         raise SwjaxError(f"fixed= gives {min(unused)}, which none of these structures has.")
     fits, failures, messages = {}, {}, []
     for working, structure in with_progress(zip(given, chosen, strict=True), len(chosen), "structures"):
@@ -74,10 +75,11 @@ def compare_structures(
 
 
 def _fit_quietly(data: Any, structure: Structure, analysis: Analysis, options: dict[str, Any]) -> Fit:
+    structure = resolve(analysis).estimator.structure_for(structure)
     fixed = {name: value for name, value in (analysis.fixed or {}).items() if name in structure.parameters}
     with noting(quiet=True):
         found = fit(data, analysis=replace(analysis, fixed=fixed), **options)
-    if found.correlation.structure != structure:
+    if found._estimates.structure != structure:
         raise SwjaxError("Means without their SDs allow only independence.")
     return found
 

@@ -36,10 +36,11 @@ def describe_data(records: Records) -> DataDescription:
     clusters, periods = len(records.cluster_labels), len(records.period_labels)
     counts = DataRead(clusters, periods, people or observations, observations, records.rows_read, records.dropped)
 
+    wards = "" if records.subcluster is None else f"{records.subcluster.max() + 1:,} subclusters, "
     who = "" if people is None else f"{people:,} people, "
     dropped = ", ".join(f"{count:,} with {reason}" for reason, count in records.dropped.items())
     lines = [
-        ("data", f"{clusters:,} clusters, {counted(periods, 'period')}, {who}{observations:,} observations"),
+        ("data", f"{clusters:,} clusters, {wards}{counted(periods, 'period')}, {who}{observations:,} observations"),
         ("rows", f"{records.rows_read:,} read, " + (f"dropped {dropped}" if dropped else "none dropped")),
     ]
     return DataDescription(

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..core.fitting.problem import Problem
 from ..core.fitting.status import Status
+from ..core.model.random_terms import RandomTerms
 from ..files.records.rows import Records
 from ..support.errors import Caution, NoEstimateError, SwjaxError
 from ..support.report import assignments
@@ -22,6 +23,12 @@ _SIMPLER = {
     "exponential_decay": "nested_exchangeable or exchangeable",
     "nested_exchangeable": "exchangeable",
 }
+
+
+def _simpler(estimates: Estimates) -> str:
+    if isinstance(estimates.structure, RandomTerms):
+        return "fewer terms in random="
+    return f"correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}"
 
 
 def _start_and_margins(problem: Problem) -> tuple[Array, list[Array]]:
@@ -84,19 +91,19 @@ def check_usable(records: Records, estimates: Estimates) -> None:
     if solution.status == Status.SINGULAR or not (np.isfinite(variances).all() and solution.dispersion > 0):
         raise NoEstimateError(
             f"The fit did not converge: its equations became singular after {solution.iterations} iterations. Try "
-            f"method='qls', fewer covariates, or correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}."
+            f"method='qls', fewer covariates, or {_simpler(estimates)}."
         )
 
 
 def cautions(records: Records, estimates: Estimates) -> Iterator[Caution]:
-    solution, simpler = estimates.solution, f"correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}"
+    solution, simpler = estimates.solution, _simpler(estimates)
     if solution.status == Status.NOT_CONVERGED:
         yield Caution(
             f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates.",
             f"Try a larger max_iterations=, method='qls', or {simpler}.",
         )
     # An analysis that holds a component at 0 asks for that, so it is no cause for a warning.
-    if solution.status == Status.BOUNDARY and not estimates.held_at_zero:
+    if solution.status == Status.BOUNDARY and not (estimates.held_at_zero or estimates.terms_at_one):
         yield Caution(
             f"The {estimates.structure} estimate stopped at the boundary of its valid region "
             f"({assignments(estimates.correlation.parameters)}), as is common when the ICC is small. The effect is "

@@ -15,10 +15,11 @@ from ..core.fitting.problem import Equations, Estimate, Memory, Problem
 from ..core.fitting.solution import Solution, conclude
 from ..core.fitting.solver import fixed_point
 from ..core.fitting.status import Status
-from ..core.hypothesis_tests.randomisation import CellScores, cell_scores
+from ..core.hypothesis_tests.randomisation import CellScores, cell_scores, without_varying_effect
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
+from ..core.model.random_terms import Nesting
 from ..core.model.structures import INDEPENDENCE
 from ..core.numerics.lanes import select
 from ..support.bridge import Work, numpy_kernel, worker_threads
@@ -56,6 +57,7 @@ class Engine:
     groups: Groups
     mean: MeanModel
     max_iterations: int
+    nesting: Nesting | None = None
 
     def with_mean(self, **fields: Any) -> Self:
         return replace(self, mean=self.mean._replace(**fields))
@@ -65,7 +67,7 @@ class Engine:
 
     def under_independence(self, family: Family) -> Self:
         ordinary = self.with_estimator(structure=INDEPENDENCE, family=family, method=METHODS["qls"], fixed=None)
-        return replace(ordinary, max_iterations=MAX_ITERATIONS)
+        return replace(ordinary, max_iterations=MAX_ITERATIONS, nesting=None)
 
     @cached_property
     def _jackknife_work(self) -> float:
@@ -79,7 +81,7 @@ class Engine:
 
     @property
     def problem(self) -> Problem:
-        return Problem(self.estimator, self.groups, self.mean)
+        return Problem(self.estimator, self.groups, self.mean, self.nesting)
 
     def call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """A function of the core, with the problem as its first argument."""
@@ -92,7 +94,15 @@ class Engine:
     @property
     def _blank_estimate(self) -> Estimate:
         rates = np.zeros(len(self.estimator.structure.parameters))
-        return Estimate._make([np.zeros(len(self.mean.contrast)), rates, rates, np.zeros(())])
+        usual = Estimate._make([np.zeros(len(self.mean.contrast)), rates, rates, np.zeros(())])
+        if not self.problem.solver:
+            return usual
+        return jax.tree.map(lambda part: np.zeros(part.shape), self._shape_of_start)
+
+    @cached_property
+    def _shape_of_start(self) -> Any:
+        with jax.enable_x64(True):
+            return jax.eval_shape(starting_estimate, self.problem)
 
     @cached_property
     def state(self) -> State:
@@ -114,6 +124,7 @@ class Engine:
         offset = self.mean.offset + columns[..., : len(coefficients)] @ coefficients
         # Columns of zeros drop out of a fit, and let it share the compilation of the full one.
         null = self.with_mean(columns=columns * (np.arange(columns.shape[3]) >= len(coefficients)), offset=offset)
+        null = replace(null, estimator=without_varying_effect(null.problem).estimator)
         estimate, status = null.state.estimate, Status(int(null.state.status))
         if (
             status > Status.BOUNDARY
@@ -159,5 +170,5 @@ class Engine:
 
         with worker_threads(most=1 if groups.mean.size > 2e5 else None) as pool:
             states = list(with_progress(pool.map(without, range(sets)), sets, "jackknife refits"))
-        found = [state.estimate.gamma for state in states if state.status <= Status.BOUNDARY]
+        found = [self.call(Problem.reported, state.estimate) for state in states if state.status <= Status.BOUNDARY]
         return Refits(np.reshape(found, (len(found), len(start.gamma))), sets)

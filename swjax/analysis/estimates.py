@@ -12,6 +12,8 @@ from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
 from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.components import variance_components
+from ..core.model.families import GAUSSIAN
+from ..core.model.random_terms import TERMS, RandomTerms
 from ..core.model.row_places import RowPlaces
 from ..core.model.structures import Structure
 from ..estimators.estimator import Estimator
@@ -21,8 +23,10 @@ from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import CORRELATIONS, Correlation
+from ..trial.random_effects import RandomEffects
 from .contrast import Contrast, contrast_row
 from .engine import Engine, Refits, estimates_correlation
+from .marginal_effect import marginal_effect
 from .terms import Terms
 
 SOME_RELIANCE = 1e-6
@@ -47,6 +51,7 @@ class Estimates:
     strata: np.ndarray | None
     seed: int
     rows: RowPlaces
+    likelihood_constant: float = 0.0
 
     @property
     def fitted(self) -> Fitted:
@@ -99,9 +104,43 @@ class Estimates:
 
         if self.solution.status != Status.BOUNDARY:
             return []
+        if isinstance(structure, RandomTerms):
+            words = {name: f"{term.replace('_', '-')} variance" for term, name in TERMS.items()}
+            words |= {} if lowest(is_rate=True) else {"rho": "decay rate"}
+            return [words[name] for name, value in self._free.items() if name in words and value < _NEARLY_ZERO]
         settled = named(np.full(len(structure.parameters), np.nan) if fixed is None else fixed)
         found = named(self.solution.correlation)
         return [name for name, share in found.items() if share < _NEARLY_ZERO and np.isnan(settled[name])]
+
+    @property
+    def _free(self) -> dict[str, float]:
+        found = zip(self.structure.parameters, self.solution.correlation.tolist(), strict=True)
+        return {name: value for name, value in found if name not in self.estimator.fixed}
+
+    @property
+    def terms_at_one(self) -> dict[str, int]:
+        """The correlations of random effects that are estimated at 1 or -1."""
+        names = ("rho", "effect_correlation") if isinstance(self.structure, RandomTerms) else ()
+        return {name: round(value) for name, value in self._free.items() if name in names and abs(value) > 1 - 1e-12}
+
+    @property
+    def dispersion(self) -> float:
+        """For a continuous outcome, its total variance under control."""
+        if not isinstance(self.structure, RandomTerms) or self.engine.estimator.family != GAUSSIAN:
+            return float(self.solution.dispersion)
+        sds = (sd for name, sd in self.correlation.parameters.items() if name != "rho")
+        return float(self.solution.dispersion) + sum(sd**2 for sd in sds)
+
+    @cached_property
+    def by_scale(self) -> dict[str, Any]:
+        """As a planned trial gives it, for a mixed model with a link."""
+        if not any(self.estimator.scope(self.structure)):
+            return {}
+        is_treatment = np.zeros(len(self.terms.labels), bool)
+        is_treatment[self.terms.treatment] = True
+        marginal = float(self.engine.call(marginal_effect, self.engine.state.estimate, is_treatment))
+        effect = float(self.terms.contrast @ self.solution.coefficients)
+        return {"effect_scale": "conditional", "conditional_effect": effect, "marginal_effect": marginal}
 
     @property
     def mixed_model(self) -> dict[str, Any]:
@@ -110,7 +149,10 @@ class Estimates:
         if solution.components is None:
             return {"variance_components": None, "log_likelihood": None}
         components = {name: float(value) for name, value in solution.components.items()}
-        return {"variance_components": components, "log_likelihood": float(solution.log_likelihood)}
+        if "cluster_decay" in components:
+            components["cluster_decay"] = float(self.per_unit_time(solution.correlation)[-1])
+        value = float(solution.log_likelihood) + self.likelihood_constant
+        return {"variance_components": components, "log_likelihood": value}
 
     def contrast(self, weights: np.ndarray, analysis: Analysis, *, is_effect: bool = False) -> Contrast:
         """By the Wald test, even if the analysis resamples. Its hypothesis is about the effect alone."""
@@ -160,7 +202,11 @@ class Estimates:
 
     @property
     def correlation(self) -> Correlation:
-        return CORRELATIONS[self.structure.name](*self.per_unit_time(self.solution.correlation))
+        values = self.per_unit_time(self.solution.correlation).tolist()
+        if not isinstance(self.structure, RandomTerms):
+            return CORRELATIONS[self.structure.name](*values)
+        named = zip(self.structure.parameters, values, strict=True)
+        return RandomEffects(**{name: value for name, value in named if not name.startswith("effect_")})
 
     def correlation_intervals(self, test: Test, *, exact: bool = False) -> pd.DataFrame:
         names, estimates = list(self.structure.parameters), self.per_unit_time(self.solution.correlation)
@@ -174,6 +220,7 @@ class Estimates:
             warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
         errors = _jackknife_errors(self.per_unit_time(found) - estimates)
         half = critical_value(test.hypothesis.two_sided_alpha, len(found) - 1) * errors
-        lowest = [self.estimator.lowest(is_rate=name == "rho") for name in names]
-        ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, 1)}
+        lowest = [-1 if name == "effect_correlation" else self.estimator.lowest(is_rate=name == "rho") for name in names]
+        highest = [np.inf if name.endswith("_sd") else 1 for name in names]
+        ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, highest)}
         return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)

@@ -15,6 +15,7 @@ from ..support.report import keeping_warnings
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from ..trial.outcomes import find_family
+from .cell_tables import likelihood_constant
 from .data_description import describe_data
 from .diagnostics import cautions, check_fixed_values, check_usable, separation_error
 from .engine import Engine
@@ -35,6 +36,7 @@ def fit(
     analysis: Analysis | None = None,
     outcome: str = "y",
     cluster: str = "cluster",
+    subcluster: str | None = None,
     individual: str = "individual",
     period: str = "period",
     treatment: str = "treatment",
@@ -71,6 +73,8 @@ def fit(
         analysis: The model and the test. The default is proportional decay, MAQLS, BC1 and a t test.
         outcome, cluster, individual, period, treatment: Column names. Cross-sectional structures need no
             `individual`.
+        subcluster: The column of a level between the cluster and the person. Its labels may restart in each cluster.
+            By default, a mixed model then has effects of the clusters, the subclusters and their periods.
         covariates: Columns to adjust for.
         modifiers: Covariates that interact with the treatment. The effect is then the one where they are 0, or at
             their first level.
@@ -108,9 +112,10 @@ def fit(
     )
     distribution, seed = find_family(family, link), checked_seed(analysis, strata, seed)
     # A proportion gives its own SD.
-    if means_alone := people is not None and outcome_sd is None and distribution.name != "binomial":
+    means_alone = people is not None and outcome_sd is None and distribution.name != "binomial"
+    if means_alone := means_alone and resolve(analysis).estimator.has_dispersion:
         analysis = for_means_alone(analysis, distribution)
-    structure = structure_to_fit(analysis, aggregated=trials is not None or people is not None)
+    structure = structure_to_fit(analysis, aggregated=trials is not None or people is not None, has_subclusters=subcluster is not None)
     check_person_time(person_time, distribution)
     max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)
     estimator, chosen_test = resolve(analysis)
@@ -136,6 +141,7 @@ def fit(
         people=people,
         outcome_sd=outcome_sd,
         strata=strata,
+        subcluster=subcluster,
         family=distribution.name,
         categorical=categorical,
         period_order=period_order,
@@ -150,11 +156,12 @@ def fit(
     terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.
 
     lags, time_unit = time_lags(records)
-    groups, mean, level, places = reduce_to_groups(records, terms, lags, distribution)
-    engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, max_iterations)
+    groups, mean, level, places, nesting = reduce_to_groups(records, terms, lags, equations)
+    engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, max_iterations, nesting)
     rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
     unit = None if records.times is None else time_unit
-    estimates = Estimates(estimator, engine, terms, level, unit, rows, records.strata, seed, places)
+    constant = likelihood_constant(records, distribution) if estimator.mixed else 0.0
+    estimates = Estimates(estimator, engine, terms, level, unit, rows, records.strata, seed, places, constant)
     check_fixed_values(engine, analysis)
     if engine.finds_separation():
         raise separation_error(records, estimates, under_any_link=True)

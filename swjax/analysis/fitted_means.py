@@ -7,10 +7,11 @@ import numpy as np
 from jax import Array
 
 from ..core.fitting.equations import marginal_mean
-from ..core.fitting.problem import Problem
+from ..core.fitting.problem import Estimate, Problem
 from ..core.model.families import GAUSSIAN
 from ..core.model.mean import predictors
 from ..numpy_maths.allocations import find_sequences
+from .marginal_effect import average_means
 from .result import Fit
 
 
@@ -29,11 +30,14 @@ class FittedMeans(NamedTuple):
     quantity: str
 
 
-def _cell_totals(problem: Problem, theta: Array) -> list[Array]:
+def _cell_totals(problem: Problem, estimate: Estimate) -> list[Array]:
     """The sums of the outcomes, of their fitted means, and of the time for which each person counts."""
     groups, offset = problem.groups, problem.mean.offset
     assert offset is not None
-    fitted = marginal_mean(problem.estimator.family, predictors(problem.mean, theta), groups.counts)
+    predictor = predictors(problem.mean, estimate.theta)
+    fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
+    if problem.solver and problem.nesting and problem.nesting.treatment is not None:
+        fitted = average_means(problem, estimate, predictor, groups.per_bundle(problem.nesting.treatment)[:, None])
     return [
         groups.sum_by_cluster(jnp.sum(groups.counts * each, axis=1)) for each in (groups.mean, fitted, jnp.exp(offset))
     ]
@@ -42,7 +46,7 @@ def _cell_totals(problem: Problem, theta: Array) -> list[Array]:
 def fitted_means(fit: Fit) -> FittedMeans:
     estimates, described = fit._estimates, fit._described
     engine, schedule = estimates.engine, estimates.terms.schedule
-    *totals, weight = engine.call(_cell_totals, engine.state.estimate.theta)
+    *totals, weight = engine.call(_cell_totals, engine.state.estimate)
     means = [total / np.where(weight > 0, weight, np.nan) for total in totals]
     family = engine.estimator.family
     observed, fitted = (m + estimates.level if family == GAUSSIAN else m * np.exp(estimates.level) for m in means)

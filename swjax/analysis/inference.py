@@ -24,7 +24,9 @@ class Inference(NamedTuple):
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
-        return (narrow_interval_caution(self.small_sample),) if self.small_sample else self.verdict.cautions
+        if self.small_sample is None:
+            return self.verdict.cautions
+        return (narrow_interval_caution(self.small_sample, resolve(self.analysis).estimator.trusts_model),)
 
     def to_dict(self) -> dict[str, Any]:
         return self.effect._values() | {

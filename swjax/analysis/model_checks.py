@@ -6,10 +6,11 @@ import numpy as np
 
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
+from ..core.model.random_terms import RandomTerms
 from ..files.records.rows import Records
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
-from ..trial.consistency import check_estimable
+from ..trial.consistency import check_estimable, check_subcluster_terms, needs_pairs
 from .cell_tables import cell_table, people_by_row
 from .engine import estimates_correlation
 from .terms import Terms
@@ -18,7 +19,7 @@ _HEAD_COUNTS = {
     "gaussian": "give their number as people=, and their SD as outcome_sd=.",
     "binomial": "give their number as trials=.",
     "poisson": "people= takes a mean count, but is then fitted under independence. A Poisson mixed model needs no "
-    "head count, but swjax does not fit one.",
+    "head count: use method='laplace'.",
 }
 
 
@@ -27,12 +28,25 @@ def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
     if estimates_correlation(estimator):
         check_estimable(
             estimator.structure,
-            same_period=people.max() > 1,
+            same_period=people.max() > 1 or not needs_pairs(estimator.structure, estimator.family),
             across_periods=(people > 0).sum(axis=1).max() > 1,
             same_person=records.person is not None and records.person.max() + 1 < len(records.person),
             if_summed=f" If each row sums up several people, {_HEAD_COUNTS[estimator.family.name]}",
         )
+    if isinstance(estimator.structure, RandomTerms) and estimator.structure.has_subclusters:
+        _check_subclusters(records, estimator)
     _check_columns(records, terms, estimator.family)
+
+
+def _check_subclusters(records: Records, estimator: Equations) -> None:
+    assert records.subcluster is not None
+    cells = records.subcluster * len(records.period_labels) + records.period
+    check_subcluster_terms(
+        estimator.structure,
+        several=records.subcluster.max() >= len(records.cluster_labels),
+        same_period=np.bincount(cells, people_by_row(records)).max() > 1 or not needs_pairs(estimator.structure, estimator.family),
+        across_periods=len(np.unique(cells)) > records.subcluster.max() + 1,
+    )
 
 
 def _trend_fitter(rows: np.ndarray, terms: Terms) -> Callable[[np.ndarray], np.ndarray]:

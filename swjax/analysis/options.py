@@ -7,17 +7,34 @@ import numpy as np
 
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
+from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import assignments
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import Correlation, fitted_structure
+from ..trial.working import structure_of
 
 
-def structure_to_fit(analysis: Analysis, *, aggregated: bool) -> Structure:
-    working = analysis.working
-    structure = fitted_structure("correlation", working or "proportional_decay")
+def with_usual_structure(analysis: Analysis, *, has_subclusters: bool) -> Analysis:
+    estimator = resolve(analysis).estimator
+    if analysis.working is not None or analysis.random is not None:
+        return analysis
+    if has_subclusters and estimator.mixed:
+        return replace(analysis, random=("cluster", "cluster_period", "subcluster", "subcluster_period"))
+    return replace(analysis, working=estimator.usual_structure)  # type: ignore[arg-type]
+
+
+def structure_to_fit(analysis: Analysis, *, aggregated: bool, has_subclusters: bool) -> Structure:
+    working, structure = analysis.working, structure_of(with_usual_structure(analysis, has_subclusters=has_subclusters))
+    uses_subclusters = isinstance(structure, RandomTerms) and structure.has_subclusters
+    if uses_subclusters and not has_subclusters:
+        raise SwjaxError("random= has an effect of the subclusters. Name their column with subcluster=.")
+    if has_subclusters and not uses_subclusters and resolve(analysis).estimator.mixed:
+        warn(
+            f"The model has {structure}, and no effect of the subclusters. To fit one, add 'subcluster' to random=."
+        )
     if aggregated and structure.cohort:
         raise SwjaxError(
             f"Aggregated data do not follow people, so {structure} cannot be fitted. Choose "

@@ -1,14 +1,18 @@
 """From rows to the groups that the core fits."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..core.model.families import GAUSSIAN, Family
+from ..core.fitting.inverses import needs_people
+from ..core.fitting.problem import Equations
+from ..core.model.families import GAUSSIAN
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
+from ..core.model.random_terms import Nesting, RandomTerms
 from ..core.model.row_places import RowPlaces
 from ..files.records.rows import Records
 from ..numpy_maths.rounding import rounded_up
@@ -64,17 +68,18 @@ def _design_rows(records: Records) -> np.ndarray:
     return np.column_stack([records.treatment, records.covariates, *timed])
 
 
-def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> _Stack:
+def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray, *, apart: bool) -> _Stack:
+    """People who are kept `apart` are each a group, and need no patterns."""
     people, periods, rows = person.max() + 1, len(records.period_labels), _design_rows(records)
     check_memory(people * periods * (4 + rows.shape[1]))
     kind, values = np.full((people, periods), -1), np.zeros((people, periods))
     kind[person, records.period] = _number_combinations(rows.T)
     values[person, records.period] = outcome
     seen, cluster = kind >= 0, records.cluster[_one_of_each(person)]
-    pattern = _number_combinations(seen.T)
+    pattern = np.zeros(people, int) if apart else _number_combinations(seen.T)
     group = _number_combinations([cluster, *kind.T])
     scatter = None
-    if merged := _worth_merging(group, rows):
+    if merged := not apart and _worth_merging(group, rows):
         check_memory((group.max() + 1) * periods**2)
     else:
         group = np.arange(people)
@@ -88,7 +93,7 @@ def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray) -> 
     design = np.zeros((len(members), periods, rows.shape[1]))
     design[group[person], records.period] = rows
     count = members[:, None] * seen[example].astype(float)
-    masks = seen[_one_of_each(pattern)]
+    masks = seen[_one_of_each(pattern)] | apart
     return _Stack(count, mean, scatter, design, cluster[example], pattern[example], masks, group[person])
 
 
@@ -185,19 +190,30 @@ class Reduced(NamedTuple):
     level: float
     """What was taken out of the linear predictor, and must be put back into the terms of time."""
     rows: RowPlaces
+    nesting: Nesting | None
 
 
-def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: Family) -> Reduced:
+def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations: Equations) -> Reduced:
     """The terms of time absorb a Gaussian outcome's level, or the unit of person-time.
 
     Leaving those out keeps digits, and starts the iteration near its end.
     """
+    family, structure, nesting = equations.family, equations.structure, None
+    clusters, units = records.cluster, records.subcluster
+    if isinstance(structure, RandomTerms):
+        nesting = Nesting._make([np.nan_to_num(terms.schedule), None, None])
+        if units is not None and structure.has_subclusters:  # They are reduced as if they were the clusters.
+            records = replace(records, cluster=units)
     level = float(records.outcome.mean()) if family == GAUSSIAN else 0.0
     if records.person is None:
         stack = _cross_sectional_stack(records, level, binary=family.name == "binomial")
     else:
-        stack = _cohort_stack(records, records.person, records.outcome - level)
+        stack = _cohort_stack(records, records.person, records.outcome - level, apart=needs_people(structure, family == GAUSSIAN))
     groups, group_of_row = _bundle(stack, lags, terms)
+    if nesting and records.cluster is not clusters:
+        parent: Any = clusters[_one_of_each(records.cluster)]
+        nesting, weight = nesting._replace(subcluster=groups.cluster, parent=parent), np.ones(len(terms.schedule))
+        groups = groups._replace(cluster=parent[groups.cluster], weight=weight)  # type: ignore[arg-type]
     rows = _row_places(records, group_of_row, level)
 
     design: Any = groups.design
@@ -209,7 +225,7 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, family: F
         treatment = terms.mean.columns[groups.cluster, None]
         design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
     mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])
-    return Reduced(groups._replace(design=design), mean, level, rows)
+    return Reduced(groups._replace(design=design), mean, level, rows, nesting)
 
 
 def time_lags(records: Records) -> tuple[np.ndarray, float]:

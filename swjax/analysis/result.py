@@ -98,7 +98,7 @@ class Fit(Result):
 
     @property
     def correlation(self) -> Correlation:
-        """The estimated correlation, ready for a `Trial`."""
+        """The estimated correlation, ready for a `Trial`. With `random=` or "laplace", it is `RandomEffects`."""
         return self._estimates.correlation
 
     @property
@@ -110,7 +110,7 @@ class Fit(Result):
     @property
     def dispersion(self) -> float:
         """For a continuous outcome, this is its total variance."""
-        return float(self._estimates.solution.dispersion)
+        return self._estimates.dispersion
 
     @property
     def method(self) -> str:
@@ -210,6 +210,7 @@ class Fit(Result):
             **curve_record(estimates, analysis),
             "correlation": self.correlation.to_dict(),
             **estimates.mixed_model,
+            **estimates.by_scale,
             "dispersion": self.dispersion,
             "method": self.method,
             "family": family.name,

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.special import chdtri
 
 from ..core.model.structures import nonnegative_parts
 from ..support.errors import Caution
@@ -11,6 +12,7 @@ from .contrast import Contrast, estimate_text
 from .estimates import Estimates
 
 _NARROW_SHARE = 0.8
+_CHANCE_OF_A_FALSE_ALARM = 0.05
 _HYPOTHESIS = ("alpha", "alternative", "margin")
 
 
@@ -19,13 +21,28 @@ def is_too_narrow(width: Any, small_sample_width: Any) -> Any:
     return width < _NARROW_SHARE * small_sample_width
 
 
+def contradicts_model(bc1: Any, dof: Any, model_based: Any) -> Any:
+    """Whether BC1, with its degrees of freedom, exceeds a mixed model's own error by more than chance would."""
+    return dof * (bc1 / model_based) ** 2 > chdtri(dof, _CHANCE_OF_A_FALSE_ALARM)
+
+
 def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: Contrast) -> Contrast | None:
-    """The small-sample result, if the default interval and the chosen one are both much narrower than its own."""
+    """The small-sample result, if the chosen interval is much narrower than its own.
+
+    The default interval must be so too, unless the residuals contradict a mixed model's own standard error.
+    """
     estimator, test = resolve(analysis)
-    has_own_remedy = test.resamples or (estimator.trusts_model and estimator.dof_rule)
-    if has_own_remedy or not estimates.converged or len(estimates.terms.schedule) < 3:
+    if test.resamples or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
     weights, paper = estimates.terms.contrast, Analysis(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
+    if estimator.trusts_model:
+        careful = estimates.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True)
+        if is_too_narrow(np.ptp(chosen.interval), np.ptp(careful.interval)) and contradicts_model(
+            estimates.contrast(weights, paper).standard_error, careful.dof, chosen.standard_error
+        ):
+            return careful
+        if estimator.dof_rule:  # That is its own remedy for few clusters.
+            return None
     width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(weights, paper).interval))
 
     def if_much_wider(fitted: Estimates) -> Contrast | None:
@@ -42,9 +59,9 @@ def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: C
     return None
 
 
-def narrow_interval_caution(alternative: Contrast) -> Caution:
+def narrow_interval_caution(alternative: Contrast, trusts_model: bool) -> Caution:
     return Caution(
         "The interval is probably much too narrow, and the p-value too small, as happens when clusters are few or "
-        f"of very unequal size. The small-sample analysis gives an effect of {estimate_text(alternative)}.",
+        f"of very unequal size{', or when a mixed model lacks some random effect' * trusts_model}. The small-sample analysis gives an effect of {estimate_text(alternative)}.",
         "To run it, use Analysis.small_sample().",
     )

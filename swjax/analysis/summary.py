@@ -10,6 +10,7 @@ from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..support.report import assignments, labelled, table
 from ..trial.analysis import Analysis
+from ..trial.scales import scales_text
 from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
 from .data_description import DataDescription
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
@@ -32,7 +33,7 @@ def report_blocks(
         yield _modifiers(estimates, analysis)
     yield _correlation(estimates, inference.test, jackknife)
     if estimates.estimator.mixed:
-        yield _mixed_model(estimates.mixed_model)
+        yield _mixed_model(estimates.mixed_model, estimates.estimator.likelihood_title)
     for note in correlation_notes(estimates):
         yield f"Note: {note}"
     yield _coefficients(estimates)
@@ -45,7 +46,9 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
         lines.append(("TOO NARROW", f"Analysis.small_sample() gives {estimate_text(inference.small_sample)}"))
     if ratio := effect_ratio(estimates, inference):
         lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], inference.test)))
-    outcome = f"{family.name}, {family.link_name} link, dispersion {estimates.solution.dispersion:.4g}"
+    if ratio and estimates.by_scale:
+        lines.append(("scale", scales_text(ratio["name"], **estimates.by_scale, people=estimates.structure.cohort)))
+    outcome = f"{family.name}, {family.link_name} link, dispersion {estimates.dispersion:.4g}"
     lines += [
         ("estimand", _estimand(estimates)),
         inference_line(effect, inference.verdict.text),
@@ -112,12 +115,12 @@ def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> str:
 def correlation_notes(estimates: Estimates) -> list[str]:
     return [
         f"The {name} is held at 0, since this analysis allows no negative value." for name in estimates.held_at_zero
-    ]
+    ] + [f"The estimate of {name} is {value}, at the end of its range." for name, value in estimates.terms_at_one.items()]
 
 
-def _mixed_model(mixed: dict[str, Any]) -> str:
+def _mixed_model(mixed: dict[str, Any], likelihood: str) -> str:
     components = assignments({name.replace("_", "-"): value for name, value in mixed["variance_components"].items()})
-    lines = [("variances", components), ("likelihood", f"restricted log-likelihood {mixed['log_likelihood']:.3f}")]
+    lines = [("variances", components), ("likelihood", f"{likelihood} {mixed['log_likelihood']:.3f}")]
     return labelled("Mixed model", lines)
 
 

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 from .. import __version__
 from ..support.errors import SwjaxError
+from ..trial.correlations import CORRELATIONS
 from ..trial.fields import ALIASES, ANALYSIS_FIELDS, FIELDS, Field
 from .figures import FIGURES
 from .messages import flag
@@ -96,6 +97,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     for name, text in {
         "outcome": "default y; in a wide file, one column for each period, such as y1,y2,y3",
         **{name: f"default {name}" for name in ("cluster", "individual", "period", "treatment")},
+        "subcluster": "the level between the cluster and the person, such as the ward",
         "crossover": "in place of treatment: each cluster's first treated period or date",
         "arm": "in place of treatment: each cluster's arm in a parallel trial",
         "trials": "the denominator, when the outcome counts events",
@@ -127,7 +129,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    fields = ANALYSIS_FIELDS | {"working": FIELDS["correlation"]["correlation"]}
+    fields = ANALYSIS_FIELDS | {"working": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default, but laplace takes nested_exchangeable")}
     fields |= {name: FIELDS["outcome"][name] for name in ("family", "link")}
     group = _add_fields(parser.add_argument_group("analysis"), fields, {"correlation": "working"})
     group.add_argument("--seed", type=whole_number, metavar="N", help="for the randomisation test's allocations")

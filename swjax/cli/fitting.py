@@ -17,7 +17,7 @@ _SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", 
 _FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "control", "period_bins")
 _FOR_BOTH = ("covariates", "categorical", "trials")
 _FOR_FITTING = (
-    *("modifiers", "person_time", "people", "outcome_sd", "strata"),
+    *("modifiers", "person_time", "people", "outcome_sd", "strata", "subcluster"),
     *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
 )
 
@@ -51,8 +51,8 @@ def _compare(given: Given, console: Console) -> None:
     from ..analysis.comparison import comparison_report
 
     refuse(given, ("plot",), "draws one fit, and cannot be used with --compare")
-    if "working" in given:
-        raise SwjaxError("--compare fits every correlation structure. Leave out --correlation and --working.")
+    if "working" in given or "random" in given:
+        raise SwjaxError("--compare fits every correlation structure. Leave out --correlation, --working and --random.")
     data, options = _data_and_options(given)
     table = sw.compare_structures(data, **options)
     if "json" in given:

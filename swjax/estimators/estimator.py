@@ -14,9 +14,11 @@ from ..core.fitting.sandwich import SANDWICHES, VARIANCES
 from ..core.fitting.solver import fixed_values
 from ..core.fitting.tuned import TunedFitter
 from ..core.model.families import Family
+from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure, nonnegative_parts
 from ..core.planning.forecast import SandwichError
 from ..core.planning.limits import quasi_least_squares_limit
+from ..core.planning.true_moments import Scope
 from ..support.digests import code_digest
 from ..support.errors import Caution, SwjaxError
 from ..support.report import assignments
@@ -44,7 +46,11 @@ class Estimator:
     titles: ClassVar[dict[str, str]] = {}
     """Each name that a subclass answers to, and what it stands for."""
     model: ClassVar[str] = "GEE"
-    model_title: ClassVar[str] = "generalised estimating equations (GEE)"
+    usual_structure: ClassVar[str] = "proportional_decay"
+    """What `fit` estimates by default."""
+    has_dispersion: ClassVar[bool] = True
+    """Whether it can estimate one. If not, totals by cell serve it without their spread."""
+    likelihood_title: ClassVar[str] = ""
     mixed: ClassVar[bool] = False
     """Whether it is a mixed model. Its variance components are never negative, and its own error is to be trusted."""
     limit = staticmethod(quasi_least_squares_limit)
@@ -66,6 +72,21 @@ class Estimator:
                 raise SwjaxError(
                     f"{name} is fixed at {value:g}, but this analysis allows no negative value. Fix it at 0 or more."
                 )
+
+    def model_title(self, family: Family) -> str:
+        return "generalised estimating equations (GEE)"
+
+    def structure_for(self, named: Structure) -> Structure:
+        """What it estimates when `working` names this structure."""
+        return named
+
+    def nearest_structure(self, truth: Structure) -> str:
+        """The name of what it estimates by default, under a true structure of correlations."""
+        return truth.name
+
+    def scope(self, structure: Structure) -> Scope:
+        """The random effects on which its effect is conditional."""
+        return Scope()
 
     def check_dof_rule(self) -> None:
         if self.dof_rule != "satterthwaite":
@@ -121,7 +142,7 @@ class Estimator:
                     f"fixed= gives {name}, but the working structure, {structure}, has "
                     f"{' and '.join(structure.parameters) or 'no parameters'}. Change fixed=, or the structure."
                 )
-            if abs(value) == 1 and (name != "rho" or structure.decay_limit < 1):
+            if abs(value) == 1 and not name.endswith("_sd") and (name != "rho" or structure.decay_limit < 1):
                 raise SwjaxError(f"Under {structure}, {name} cannot be fixed at {value:g}. Keep it between -1 and 1.")
         held: Any = np.array(fixed_values(structure, self.fixed)) if self.fixed else None
         if self.fixed and self.forbids(structure, held):
@@ -129,6 +150,13 @@ class Estimator:
                 "between_period is fixed above another correlation, which makes a variance component negative, and "
                 "this analysis allows none. Fix between_period at no more than tau and within_individual."
             )
+        if self.fixed and isinstance(structure, RandomTerms):
+            if structure.has("effect_correlation") and self.fixed.keys() & {"cluster_sd", "effect_sd"}:
+                raise SwjaxError(
+                    "Under 'correlated_treatment', the cluster's SD and the effect's are estimated together, so neither "
+                    "can be held. Use 'treatment' in random=, or leave them out of fixed=."
+                )
+            held[: structure.variances] **= 2
         return Equations(structure, family, self.method, self.nonnegative, held, **settings)
 
     def tuned_fitter(self) -> TunedFitter | None:
@@ -160,7 +188,12 @@ class Estimator:
 
     @property
     def title(self) -> str:
-        return f"{self.titles[self.name]} ({self.name.upper()})" if self.name in self.titles else self.name
+        title = self.titles.get(self.name, self.name)
+        return title if self.label.lower() in title.lower() else f"{title} ({self.label})"
+
+    @property
+    def label(self) -> str:
+        return self.name.upper()
 
     @property
     def error_label(self) -> str:
@@ -175,4 +208,4 @@ class Estimator:
         """For a report, with some words for its working correlation."""
         held = f", with {assignments(self.fixed)} held" if self.fixed else ""
         bounded = "; no negative variance component" * self.nonnegative
-        return f"{self.model} ({self.name.upper()}) with {self.mean.trend_text} and {correlation}{held}{bounded}"
+        return f"{self.model} ({self.label}) with {self.mean.trend_text} and {correlation}{held}{bounded}"

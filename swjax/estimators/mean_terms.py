@@ -140,10 +140,14 @@ class MeanChoice(NamedTuple):
         """
         if not ramp and not isinstance(self.estimand, tuple):
             return 1.0
-        weights = self._exposure_weights(int(exposure_times(schedule).max()))
-        shares = np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
+        weights, shares = self.exposure_shares(schedule, ramp)
         # Rounded, so that a difference between equal effects is exactly 0.
         return round(float(weights @ shares), 12)
+
+    def exposure_shares(self, schedule: Floats, ramp: tuple[float, ...] | None) -> tuple[Floats, Floats]:
+        """The estimand's weight on each exposure time, and the share of the effect at that time."""
+        weights = self._exposure_weights(int(exposure_times(schedule).max()))
+        return weights, np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
 
     def _exposure_weights(self, longest: int) -> Floats:
         if isinstance(self.estimand, str):

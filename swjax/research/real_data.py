@@ -35,7 +35,8 @@ def _refit(
     state = fixed_point(problem, starting_estimate(problem), tolerance, most_passes)
     if resampling is not None:
         data, mean = jax.tree.map(lambda array: array[..., None], (groups, problem.mean))
-        laned = Problem(problem.estimator, data._replace(cluster=groups.cluster, pattern=groups.pattern), mean)
+        nesting = problem.nesting and problem.nesting._replace(treatment=jnp.expand_dims(problem.nesting.treatment, -1))  # type: ignore[arg-type]
+        laned = Problem(problem.estimator, data._replace(cluster=groups.cluster, pattern=groups.pattern), mean, nesting)
         shares = resampling.p_values(Stream(jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.uint32)), laned, 1, None)[:, 0]
     found = Results(conclude_effect(problem, state, dof_of, tolerance), shares)
     return decision.tested(found, weight.sum() - len(weight))

@@ -34,6 +34,7 @@ class Range(NamedTuple):
 
 FINITE = Range()
 POSITIVE = Range(0)
+STANDARD_DEVIATION = Range(0, 1e100, includes_low=True)
 PROBABILITY = Range(0, 1, meaning="Give a proportion, not a percentage.")
 SHARE = PROBABILITY._replace(includes_low=True)
 CORRELATION = Range(-1, 1, meaning="It is a correlation, not a percentage or a standard deviation.")

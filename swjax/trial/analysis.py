@@ -10,21 +10,25 @@ import numpy as np
 
 from ..core.fitting.methods import METHODS
 from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..core.model.random_terms import CORRELATED, RANDOM_EFFECTS, TERMS
 from ..estimators.estimator import ESTIMATED_DOF, ESTIMATORS, Estimator
 from ..estimators.mean_terms import MeanChoice
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import COUNTING_RULES, SIDES, TESTS, Test
-from ..support.checks import CLOSED_CORRELATION, FINITE, PROBABILITY, Range, check_number, check_range, check_whole
+from ..support.checks import CLOSED_CORRELATION, FINITE, PROBABILITY, STANDARD_DEVIATION, Range, check_number, check_range, check_whole
 from ..support.errors import SwjaxError, check_choice, warn
 from .correlations import Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 
-MethodName = Literal["maqls", "qls", "reml"]
+MethodName = Literal["maqls", "qls", "reml", "laplace"]
 VarianceName = Literal["mb", "bc0", "bc1", "bc2", "bc3", "average"]
 TestName = Literal["t", "z", "randomisation", "randomization"]
 Alternative = Literal["two-sided", "greater", "less"]
 Dof = float | Literal["I-2", "I-(T+1)", "I-p", "satterthwaite", "kenward-roger"] | None
 Estimand = Literal["constant", "average"] | int | Sequence[float]
+Term = Literal[
+    "cluster", "cluster_period", "individual", "subcluster", "subcluster_period", "treatment", "correlated_treatment"
+]
 Trend = Literal["period", "none", "linear", "quadratic"] | int
 
 _DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
@@ -35,6 +39,7 @@ _DOF_SPELLINGS = {
     "kenwardroger": "kenward-roger",
 }
 _PARAMETERS = ("tau", "rho", "between_period", "within_individual")
+_HELD_RANGES = dict.fromkeys(_PARAMETERS, CLOSED_CORRELATION) | dict.fromkeys(TERMS.values(), STANDARD_DEVIATION)
 SMALL_SAMPLE: dict[str, Any] = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
 
 
@@ -66,11 +71,15 @@ class Analysis:
 
     Args:
         working: The correlation structure that the analysis assumes. By default it is the true one, and in `fit`
-            it is proportional decay.
-        method: How the correlation is estimated: by quasi-least squares with a matrix adjustment ("maqls") or
-            without it ("qls"), or by restricted maximum likelihood ("reml").
+            it is proportional decay, or nested exchangeable for "laplace".
+        random: For a mixed model, its random effects in place of `working`: any of "cluster", "cluster_period",
+            "individual", "subcluster", "subcluster_period", and "treatment" or "correlated_treatment". With
+            `working="exponential_decay"` too, the cluster's effect decays.
+        method: A GEE by quasi-least squares with a matrix adjustment ("maqls") or without it ("qls"), a linear mixed
+            model ("reml"), or a logistic or Poisson mixed model ("laplace").
         nonnegative: Whether to keep every variance component and decay rate at 0 or above.
-        fixed: Correlation parameters to hold at given values, such as `{"between_period": 0}`.
+        fixed: Correlation parameters to hold at given values, such as `{"between_period": 0}`. With `random`
+            or "laplace", they have the names of `RandomEffects`, or are "effect_sd".
         variance: The model-based variance ("mb"), the sandwich ("bc0"), one of its bias corrections ("bc1", "bc2",
             "bc3"), or the mean of the BC1 and BC2 standard errors ("average").
         test: The Wald test with the "t" or "z" distribution, or the "randomisation" test.
@@ -95,6 +104,7 @@ class Analysis:
     """
 
     working: StructureLike | None = None
+    random: Sequence[Term] | None = None
     method: MethodName = "maqls"
     nonnegative: bool = False
     fixed: Mapping[str, float] | None = None
@@ -120,6 +130,7 @@ class Analysis:
             raise SwjaxError(f"nonnegative must be True or False, not {self.nonnegative!r:.60}.")
         checked = {
             "working": _checked_working(self.working),
+            "random": _checked_random(self.random),
             "nonnegative": bool(self.nonnegative),
             "fixed": _checked_fixed(self.fixed),
             "test": test,
@@ -136,7 +147,7 @@ class Analysis:
             object.__setattr__(self, name, value)
         if self.permutations is not None and "permutations" not in TESTS[test].options:
             raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
-        resolve(self)
+        _check_random_part(self)
 
     @classmethod
     def small_sample(cls, **fields: Any) -> Self:
@@ -160,6 +171,7 @@ class Analysis:
         fields = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return fields | {
             "working": self.working.to_dict() if isinstance(self.working, Correlation) else self.working,
+            "random": self.random and list(self.random),
             "fixed": None if self.fixed is None else dict(self.fixed),
             "estimand": list(self.estimand) if isinstance(self.estimand, tuple) else self.estimand,
         }
@@ -213,6 +225,8 @@ def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
     given = {name: value for name, value in keywords.items() if value is not None}
     if kind := TESTS.get(str(given.get("test"))):  # The other options belonged to the test that is being replaced.
         given = {name: None for name in ("dof", "permutations") if name not in kind.options} | given
+    if "working" in given or "random" in given:  # Each takes the place of the other.
+        given = {"working": None, "random": None} | given
     if analysis is None:
         return Analysis(**given)
     return dataclasses.replace(analysis, **given) if given else analysis
@@ -230,15 +244,54 @@ def _word_or_whole(name: str, value: Any, words: tuple[str, ...], least: int, nu
 
 
 def _checked_working(working: StructureLike | None) -> Any:
-    return working if isinstance(working, Correlation | None) else fitted_structure("working", working).name
+    is_stated = isinstance(working, Correlation) and working.structure.name != RANDOM_EFFECTS
+    return working if working is None or is_stated else fitted_structure("working", working).name
+
+
+def _checked_random(random: Any) -> tuple[str, ...] | None:
+    if random is None:
+        return None
+    given = [random] if isinstance(random, str) or not np.iterable(random) else list(random)
+    for term in given:
+        check_choice("Each term in random", term, (*TERMS, CORRELATED))
+    if not given:
+        raise SwjaxError("random= lists no random effect. For a model without any, use working='independence'.")
+    if CORRELATED in given and ("treatment" in given or "cluster" not in given):
+        raise SwjaxError(
+            "'correlated_treatment' is a random effect of the treatment that is correlated with the cluster's own. "
+            "So random= needs 'cluster' beside it, and not 'treatment'."
+        )
+    return tuple(term for term in (*TERMS, CORRELATED) if term in given)
+
+
+def _check_random_part(analysis: Analysis) -> None:
+    estimator, working, random = resolve(analysis).estimator, analysis.working, analysis.random
+    if random and not estimator.mixed:
+        raise SwjaxError(
+            "random= lists the random effects of a mixed model, and a GEE has none. Add method='reml' for a continuous "
+            "outcome, or method='laplace' for a binary or count outcome."
+        )
+    if random and working and (working != "exponential_decay" or "cluster" not in random or CORRELATED in random):
+        raise SwjaxError(
+            "random= takes the place of working=, so give only one of them. The one exception is "
+            "working='exponential_decay', which lets the effect 'cluster' decay if nothing is correlated with it."
+        )
+    if working is None:
+        return
+    named = working.structure if isinstance(working, Correlation) else fitted_structure("working", working)
+    if estimator.structure_for(named) is not named and isinstance(working, Correlation) and working.parameters:
+        raise SwjaxError(
+            "This model has SDs on the scale of the link, and not correlations. Give only the structure's name, "
+            f"working={named.name!r}. To hold an SD, use fixed={{'cluster_sd': 0.3}}."
+        )
 
 
 def _checked_fixed(fixed: Any) -> _Fixed | None:
     if not isinstance(fixed, Mapping | None):
         raise SwjaxError(f"fixed must map correlation parameters to values, such as {{'rho': 0.8}}, not {fixed!r:.60}.")
     for name in fixed or ():
-        check_choice("Each name in fixed", name, _PARAMETERS)
-    values = {name: check_number(f"The fixed {name}", v, CLOSED_CORRELATION) for name, v in (fixed or {}).items()}
+        check_choice("Each name in fixed", name, _HELD_RANGES)
+    values = {name: check_number(f"The fixed {name}", v, _HELD_RANGES[name]) for name, v in (fixed or {}).items()}
     return _Fixed(values) if values else None
 
 

@@ -11,7 +11,7 @@ from ..numpy_maths.rows import DistinctRows, distinct_rows
 from ..support.checks import Floats
 from .correlations import Correlation
 from .design import Design, sequence_rows
-from .outcomes import Outcome, effect_variation, variance_scale
+from .outcomes import Outcome, effect_variation, person_time, variance_scale
 
 
 def cluster_kinds(design: Design) -> DistinctRows:
@@ -60,5 +60,6 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         np.asarray(variance_scale(outcome)),
         effect_shares(design.schedule[first], outcome.ramp) if outcome.ramp else None,
         np.array(variation) if variation[0] else None,
+        None if person_time(outcome) == 1 else np.asarray(person_time(outcome)),
     )
     return TrialArrays._make(arrays)

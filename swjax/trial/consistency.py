@@ -2,8 +2,11 @@
 
 import numpy as np
 
+from ..core.model.families import GAUSSIAN, Family
+from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
-from ..core.planning.validity import Validity, validity
+from ..core.planning.truth import is_conditional
+from ..core.planning.validity import LARGEST_LINK_SD, Validity, validity
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from .arrays import TrialArrays, cluster_kinds
@@ -24,7 +27,8 @@ def check_sampling(design: Design, structure: Structure) -> None:
     if not structure.cohort and (design.dropout or 0 < design.churn < 1):
         raise SwjaxError(
             f"dropout and churn describe a cohort, but under {structure} every period has new people. Use "
-            "proportional decay or block exchangeable, or give the size of each cell."
+            f"{'individual_sd=' if isinstance(structure, RandomTerms) else 'proportional decay or block exchangeable'}, "
+            "or give the size of each cell."
         )
 
 
@@ -34,6 +38,11 @@ def has_lasting_intercept(structure: Structure) -> bool:
 
 def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
     structure, values = correlation.structure, correlation.parameters
+    if any(effect_variation(outcome)) and outcome.family != GAUSSIAN and not isinstance(structure, RandomTerms):
+        raise SwjaxError(
+            "For a binary or count outcome, effect_sd is a random effect on the scale of the link. So describe the "
+            "correlation by RandomEffects too."
+        )
     if not effect_variation(outcome)[1]:
         return
     if not has_lasting_intercept(structure):
@@ -42,10 +51,27 @@ def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
             f"{structure} there is none. Leave it out, or use an exchangeable, nested exchangeable "
             "or block exchangeable correlation."
         )
-    if not 0 <= values.get("between_period", values["tau"]) <= values["tau"]:
+    if "tau" in values and not 0 <= values.get("between_period", values["tau"]) <= values["tau"]:
         raise SwjaxError(
             f"effect_correlation needs a random intercept, which the correlation ({correlation}) does not describe. "
             "Keep tau at 0 or above, and between_period between 0 and tau."
+        )
+
+
+def check_link(correlation: Correlation, outcome: Outcome) -> None:
+    family = outcome.family
+    if not is_conditional(correlation.structure, family):
+        return
+    if np.isfinite(family.predictor_range).any():
+        raise SwjaxError(
+            f"Under the {outcome.link} link, a normal random effect can take a {family.name} mean out of its range. "
+            "Use the default link, or describe the correlation by a structure such as NestedExchangeable."
+        )
+    sds = {name: sd for name, sd in correlation.parameters.items() if name != "rho"} | {"effect_sd": outcome.effect_sd}
+    for name in (name for name, sd in sds.items() if sd > LARGEST_LINK_SD):
+        raise SwjaxError(
+            f"{name} is {sds[name]:g}, and the limit is {LARGEST_LINK_SD:g}. It is an SD on the scale of the "
+            f"{outcome.link} link, where 1 is already large."
         )
 
 
@@ -54,6 +80,19 @@ def check_working(truth: Structure, working: Structure) -> None:
         raise SwjaxError(
             f"The working structure, {working}, follows people over time, but under "
             f"{truth} nobody is measured twice. Choose a cross-sectional working structure."
+        )
+
+
+def _check_terms(terms: RandomTerms, *, same_period: bool, across_periods: bool, if_summed: str) -> None:
+    both = [{f"{level}_sd", f"{level}_period_sd"} <= set(terms.parameters) for level in ("cluster", "subcluster")]
+    if not across_periods and (any(both) or terms.decay_rates):
+        raise SwjaxError(
+            f"No cluster is measured in two periods, so the {terms} cannot be told apart. Use working='exchangeable'."
+        )
+    if not same_period and (terms.has("cluster_period_sd", "subcluster_period_sd", "rho") or not across_periods) and terms.parameters:
+        raise SwjaxError(
+            f"No cluster has two people in one period, so the {terms} cannot be told from the people's own "
+            f"variation. Analyse with exchangeable or independence.{if_summed}"
         )
 
 
@@ -66,6 +105,8 @@ def check_estimable(
             f"Nobody is measured in two periods, so the cohort structure {structure} cannot be estimated. Use a "
             "cross-sectional one: exponential_decay, nested_exchangeable or exchangeable."
         )
+    if isinstance(structure, RandomTerms):
+        return _check_terms(structure, same_period=same_period, across_periods=across_periods, if_summed=if_summed)
     if len(structure.parameters) > 1 and not across_periods:
         raise SwjaxError(
             f"No cluster is measured in two periods, so {structure} cannot be estimated. Use exchangeable."
@@ -77,8 +118,35 @@ def check_estimable(
         )
 
 
-def check_design_estimable(design: Design, structure: Structure) -> None:
-    repeated, pairs = design.measured.sum(axis=1).max() > 1, design.cell_sizes.max() > 1
+def check_subcluster_terms(structure: Structure, *, several: bool, same_period: bool, across_periods: bool) -> None:
+    """Whether some cluster has `several` subclusters, and some subcluster has each kind of pair of outcomes."""
+    names = set(structure.parameters)
+    lasting, by_period = "subcluster_sd" in names, "subcluster_period_sd" in names
+    if not several and ((lasting and "cluster_sd" in names) or (by_period and "cluster_period_sd" in names)):
+        raise SwjaxError(
+            "No cluster has two subclusters, so their effects cannot be told from the cluster's. Leave the "
+            "subclusters out of random=."
+        )
+    if (by_period or (lasting and not across_periods)) and not same_period:
+        raise SwjaxError(
+            "No subcluster has two people in one period, so its effect in that period cannot be told from a "
+            "person's own variation. Leave 'subcluster_period' out of random=."
+        )
+    if lasting and by_period and not across_periods:
+        raise SwjaxError(
+            "No subcluster is measured in two periods, so its lasting effect cannot be told from that of its period. "
+            "Leave 'subcluster' out of random=."
+        )
+
+
+def needs_pairs(structure: Structure, family: Family) -> bool:
+    """A Poisson count shows more variation than its mean allows even if a cell has no other."""
+    return not (isinstance(structure, RandomTerms) and family.name == "poisson")
+
+
+def check_design_estimable(design: Design, structure: Structure, family: Family) -> None:
+    repeated = design.measured.sum(axis=1).max() > 1
+    pairs = design.cell_sizes.max() > 1 or not needs_pairs(structure, family)
     check_estimable(structure, same_period=pairs, across_periods=repeated, same_person=repeated and design.churn < 1)
 
 
@@ -114,6 +182,11 @@ def check_values(design: Design, correlation: Correlation, outcome: Outcome, arr
 
 def _outside_region(design: Design, correlation: Correlation) -> str:
     values, largest = correlation.parameters, design.cell_sizes.max()
+    if isinstance(correlation.structure, RandomTerms):
+        return (
+            f"The {correlation} leave no variance for the residual. The outcome's sd is the total, so its square must "
+            "exceed the sum of their squares. Raise sd=."
+        )
     clusters = "clusters of any size (as size_cv implies)" if design.size_cv else f"clusters of {largest:g} people"
     if values["tau"] < 0:
         exact = correlation.structure.parameters == ("tau", "rho") and correlation.structure.cohort

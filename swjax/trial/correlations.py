@@ -4,6 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar, Literal, Self
 
 from ..core.model import structures
+from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import STRUCTURES, Structure
 from ..support.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
 from ..support.errors import SwjaxError, check_choice
@@ -203,6 +204,11 @@ StructureLike = StructureName | Correlation | type[Correlation]
 def fitted_structure(option: str, given: StructureLike) -> Structure:
     """The structure that an analysis estimates, from its name, its class or an instance."""
     if isinstance(given, Correlation):
+        if isinstance(given.structure, RandomTerms):
+            raise SwjaxError(
+                f"RandomEffects describes the truth, and cannot be {option}=. To fit such effects, name them with "
+                f"random={list(given.structure.terms)}."
+            )
         if given.structure is structures.SEPARATE_DECAY:
             raise SwjaxError(
                 f"individual_rho can describe the truth, but cannot be estimated. Leave it out of {option}=."

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
+from ..core.model.random_terms import CORRELATED, TERMS
 from ..estimators.estimator import ESTIMATORS
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import TESTS
@@ -38,6 +39,10 @@ def _estimand(text: str) -> Any:
     return items[0] if len(items) == 1 else items
 
 
+def _terms(text: str) -> list[str]:
+    return [as_name(item.strip("'\"")) for item in _items(text.replace("+", " "))]
+
+
 def _fixed(text: str) -> dict[str, Any]:
     pairs = [item.split("=") for item in _items(re.sub(r"\s*[=:]\s*", "=", text))]
     values = {as_name(pair[0].strip("'\"")): _number_or_word(pair[-1]) for pair in pairs}
@@ -65,7 +70,7 @@ FIELDS = {
         "size_cv": Field("number", "coefficient of variation of the cluster sizes"),
     },
     "correlation": {
-        "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default"),
+        "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default, or random_effects if an SD below is given"),
         "tau": Field("number", "within-period intracluster correlation"),
         "rho": Field("number", "autocorrelation from one period to the next"),
         "individual_rho": Field("number", "individual autocorrelation from one period to the next"),
@@ -73,6 +78,11 @@ FIELDS = {
         "within_individual": Field("number", "correlation between one person's outcomes"),
         "cac": Field("number", "cluster autocorrelation, in place of rho or between_period"),
         "iac": Field("number", "individual autocorrelation, with cac"),
+        "cluster_sd": Field("number", "standard deviation of the cluster's random effect"),
+        "cluster_period_sd": Field("number", "standard deviation of the cluster-period's random effect"),
+        "individual_sd": Field("number", "standard deviation of the person's random effect"),
+        "subcluster_sd": Field("number", "standard deviation of the subcluster's random effect"),
+        "subcluster_period_sd": Field("number", "standard deviation of the subcluster-period's random effect"),
     },
     "outcome": {
         "family": Field("word", "gaussian (the default), binomial or poisson"),
@@ -82,6 +92,7 @@ FIELDS = {
         "control_mean": Field("numbers", "on the response scale: one number, or one per period"),
         "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
         "dispersion": Field("number", "variance over mean of a count (default 1)"),
+        "person_time": Field("number", "each person's time at risk in a period; control_mean is then a rate"),
         "ramp": Field("numbers", "share of the effect at exposure times 1, 2, ..., such as 0.3,0.7,1"),
         "effect_sd": Field("number", "standard deviation of the effect between clusters"),
         "effect_correlation": Field("number", "correlation of a cluster's effect with its lasting intercept"),
@@ -95,6 +106,7 @@ _METHODS = [f"{name} ({kind.titles[name]})" for name, kind in ESTIMATORS.items()
 ANALYSIS_FIELDS = {
     "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
     "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
+    "random": Field("text", f"in place of working, a mixed model's random effects: {', '.join([*TERMS, CORRELATED])}", _terms),
     "method": Field("word", f"{', '.join(_METHODS)}; the default is maqls"),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from ..core.model.random_terms import RANDOM_EFFECTS
 from ..core.model.structures import STRUCTURES
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, check_choice
@@ -13,6 +14,7 @@ from .correlations import CORRELATIONS, Correlation
 from .design import Design
 from .fields import ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name
 from .outcomes import Binary, Continuous, Count, Outcome, find_family
+from .random_effects import RandomEffects
 from .trial import Trial
 
 _BUILDERS: dict[str, tuple[Callable[..., Design], tuple[str, ...]]] = {
@@ -114,7 +116,13 @@ def _design(values: _Values) -> Design:
 
 
 def _correlation(values: _Values) -> Correlation:
-    name = values.choice("correlation", CORRELATIONS)
+    sds = [name for name in FIELDS["correlation"] if name.endswith("_sd")]
+    if any(name in values.left for name in sds):
+        values.left.setdefault("correlation", RANDOM_EFFECTS)
+    name = values.choice("correlation", CORRELATIONS | {RANDOM_EFFECTS: RandomEffects})
+    if name == RANDOM_EFFECTS:
+        given = values.some(*sds) or {"cluster_sd": values.need("cluster_sd", "The correlation random_effects")}
+        return RandomEffects(**given, **values.some("rho"))
     kind, purpose = CORRELATIONS[name], f"The correlation {name}"
     parameters = STRUCTURES[name].parameters
     if "cac" in values.left and len(parameters) > 1:
@@ -133,7 +141,7 @@ def _outcome(values: _Values) -> Outcome:
         values.left["link"] = as_name(values.left["link"])
     if kind is Continuous and values.left.get("link") == "identity":
         del values.left["link"]
-    optional = ("sd", "link", "dispersion", "ramp", "effect_sd", "effect_correlation")
+    optional = ("sd", "link", "dispersion", "person_time", "ramp", "effect_sd", "effect_correlation")
     options = values.some(*(name for name in optional if name in kind.__dataclass_fields__))
     if kind is not Continuous or "control_mean" in values.left or "treated_mean" in values.left:
         options["control_mean"] = _one_or_many(values.need("control_mean", purpose))

@@ -13,6 +13,7 @@ from ..support.checks import (
     FINITE,
     POSITIVE,
     PROBABILITY,
+    STANDARD_DEVIATION,
     Range,
     as_floats,
     check_number,
@@ -29,7 +30,8 @@ RATIO_NAMES = {
 }
 
 _RAMP_SHARE = Range(-10, 10, meaning="It is a share of the effect, such as 0.5, not a percentage.")
-_OPTIONAL_FIELDS = ("ramp", "effect_sd", "effect_correlation")
+_OPTIONAL_FIELDS = {"ramp": [], "effect_sd": 0, "effect_correlation": 0, "person_time": 1}
+_VARIATION_RANGES = {"effect_sd": STANDARD_DEVIATION, "effect_correlation": CLOSED_CORRELATION}
 
 _FAMILY_ALIASES = {"continuous": "gaussian", "binary": "binomial", "count": "poisson"}
 
@@ -63,6 +65,8 @@ class Outcome:
     control_mean: Any
     link: str
     ramp: Any
+    effect_sd: float
+    effect_correlation: float
     _family_name: ClassVar[str]
     _ranges: ClassVar[dict[str, Range]]
 
@@ -107,7 +111,7 @@ class Outcome:
     def to_dict(self) -> dict[str, Any]:
         fields = asdict(self) | {"control_mean": np.asarray(self.control_mean).tolist()}  # type: ignore[call-overload]
         fields["ramp"] = list(self.ramp or ())
-        fields = {name: value for name, value in fields.items() if value or name not in _OPTIONAL_FIELDS}
+        fields = {name: value for name, value in fields.items() if value != _OPTIONAL_FIELDS.get(name)}
         return {"family": self._family_name, "link": self.link, **fields}
 
     def _effect_and_means(self) -> str:
@@ -150,8 +154,7 @@ class Continuous(Outcome):
         "effect": FINITE,
         "sd": Range(0, 1e100),
         "control_mean": FINITE,
-        "effect_sd": Range(0, 1e100, includes_low=True),
-        "effect_correlation": CLOSED_CORRELATION,
+        **_VARIATION_RANGES,
     }
 
     def __str__(self) -> str:
@@ -167,6 +170,7 @@ class Binary(Outcome):
         control_mean: The probability under control: one number, or one for each period.
         link: "logit", "log" or "identity".
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
+        effect_sd, effect_correlation: As in `Continuous`, on the scale of the link. They need `RandomEffects`.
 
     Examples:
         >>> import swjax as sw
@@ -179,8 +183,10 @@ class Binary(Outcome):
     link: Literal["logit", "log", "identity"] = "logit"
     _: KW_ONLY
     ramp: Sequence[float] | None = None
+    effect_sd: float = 0.0
+    effect_correlation: float = 0.0
     _family_name = "binomial"
-    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": PROBABILITY}
+    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": PROBABILITY, **_VARIATION_RANGES}
 
     def __str__(self) -> str:
         return f"binary, {self._effect_and_means()}"
@@ -194,8 +200,11 @@ class Count(Outcome):
         effect: The effect on the scale of the link. With the default link, it is the log rate ratio.
         control_mean: The mean count under control: one number, or one for each period.
         link: "log" or "identity".
-        dispersion: The variance divided by the mean. It is 1 for a Poisson count.
+        dispersion: The variance divided by the mean. It is 1 for a Poisson count. With `RandomEffects`, it is
+            that of a count whose random effects are known.
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
+        effect_sd, effect_correlation: As in `Continuous`, on the scale of the link. They need `RandomEffects`.
+        person_time: Each person's time at risk in a period. `control_mean` is then the rate in a unit of time.
 
     Examples:
         >>> import swjax as sw
@@ -209,11 +218,20 @@ class Count(Outcome):
     dispersion: float = 1.0
     _: KW_ONLY
     ramp: Sequence[float] | None = None
+    effect_sd: float = 0.0
+    effect_correlation: float = 0.0
+    person_time: float = 1.0
     _family_name = "poisson"
-    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": POSITIVE, "dispersion": POSITIVE}
+    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": POSITIVE, "dispersion": POSITIVE, "person_time": POSITIVE, **_VARIATION_RANGES}
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.person_time != 1 and self.link != "log":
+            raise SwjaxError("The log of person_time= is added to the log of the mean, so it needs link='log'.")
 
     def __str__(self) -> str:
-        return f"count, {self._effect_and_means()}, dispersion {self.dispersion:.4g}"
+        timed = f" per unit of time, person-time {self.person_time:.4g}" * (self.person_time != 1)
+        return f"count, {self._effect_and_means()}{timed}, dispersion {self.dispersion:.4g}"
 
 
 def variance_scale(outcome: Outcome) -> float:
@@ -222,8 +240,11 @@ def variance_scale(outcome: Outcome) -> float:
 
 
 def effect_variation(outcome: Outcome) -> tuple[float, float]:
-    """`effect_sd` and `effect_correlation`, which are 0 for an outcome that cannot have them."""
-    return (outcome.effect_sd, outcome.effect_correlation) if isinstance(outcome, Continuous) else (0.0, 0.0)
+    return outcome.effect_sd, outcome.effect_correlation
+
+
+def person_time(outcome: Outcome) -> float:
+    return getattr(outcome, "person_time", 1.0)
 
 
 def check_periods(outcome: Outcome, periods: int) -> None:

@@ -14,7 +14,7 @@ from ..core.planning.validity import validity
 from ..numpy_maths.exposure import exposure_times
 from ..support.checks import Floats
 from .consistency import has_lasting_intercept
-from .outcomes import Continuous, Count, effect_variation
+from .outcomes import Continuous, Count, effect_variation, person_time
 from .trial import Trial, input_range
 
 MEMBERSHIP = ("size", "dropout", "churn", "size_cv")
@@ -27,6 +27,7 @@ def parameters_of(trial: Trial) -> dict[str, Floats]:
     size = design.size if np.ndim(design.size) else np.full(design.clusters, design.size)
     values = {"effect": outcome.effect, "size": np.nan_to_num(size), **trial.correlation.parameters}
     names = ["sd"] * isinstance(outcome, Continuous) + ["control_mean"] + ["dispersion"] * isinstance(outcome, Count)
+    names += ["person_time"] * (person_time(outcome) != 1)
     if effect_variation(outcome)[0]:
         names += ["effect_sd"] + ["effect_correlation"] * has_lasting_intercept(trial.correlation.structure)
     values |= {name: getattr(outcome, name) for name in names}
@@ -65,6 +66,7 @@ def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
         values["sd"] ** 2 if "sd" in values else values.get("dispersion", jnp.ones_like(effect)),
         shares,
         jnp.array(variation, effect.dtype) if "effect_sd" in values else None,
+        values.get("person_time"),
     )
 
 

@@ -12,7 +12,7 @@ from ..support.checks import CORRELATION, DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
 from ..support.report import counted
 from .arrays import TrialArrays, to_arrays
-from .consistency import check_effect_variation, check_sampling, check_values
+from .consistency import check_effect_variation, check_link, check_sampling, check_values
 from .correlations import Correlation, ProportionalDecay
 from .design import Design
 from .outcomes import Outcome, check_periods, effect_variation
@@ -51,6 +51,7 @@ class Trial:
                 raise SwjaxError(f"{name} must be such as {example}, not {getattr(self, name)!r:.60}.")
         check_sampling(self.design, self.correlation.structure)
         check_periods(self.outcome, self.design.periods)
+        check_link(self.correlation, self.outcome)
         check_effect_variation(self.correlation, self.outcome)
         check_values(self.design, self.correlation, self.outcome, self._arrays)
 

@@ -27,8 +27,12 @@ class Chart(NamedTuple):
     margin: Array
     """How far beyond a rate of 1 the deviance has its pole."""
 
+    @property
+    def _scales(self) -> Array:
+        return self.box.region.extent.size[None]
+
     def _stretched(self, values: Array) -> Array:
-        rates, size = jnp.where(self.is_rate, values, 0), self.box.region.extent.size[None]
+        rates, size = jnp.where(self.is_rate, values, 0), self._scales
         return jnp.where(self.is_rate, 2 * jnp.arctanh(rates / (1 + self.margin)), jnp.log1p(size * (values - rates)))
 
     def _sum_of_ratios(self, values: Array) -> Array:
@@ -39,13 +43,13 @@ class Chart(NamedTuple):
         point = jnp.where(point < self.box.low, self.box.low, point)
         return self._stretched(point / (1 - self._sum_of_ratios(point)))
 
-    def _point(self, place: Array) -> Array:
-        levels = jnp.expm1(place) / self.box.region.extent.size[None]
+    def point(self, place: Array) -> Array:
+        levels = jnp.expm1(place) / self._scales
         values = jnp.where(self.is_rate, (1 + self.margin) * jnp.tanh(place / 2), levels)
         return values / (1 + self._sum_of_ratios(values))
 
     def parameters(self, place: Array) -> Array:
-        return self.box.parameters(self._point(place))
+        return self.box.parameters(self.point(place))
 
     def descend(self, place: Array, slope: Array, curvature: Array, previous: Array) -> tuple[Array, Array]:
         """The parameters after a Newton step, and that step. A coordinate that presses on its bound is held there."""
@@ -73,7 +77,7 @@ class Chart(NamedTuple):
         step = jnp.where(idle & box.free & blocked(-slope)[:1], search, step)
 
         moved = jnp.where(held, jax.lax.stop_gradient(place + step), place + step)
-        point = jnp.where((moved > high - slack) & ~self.is_ratio, box.high, self._point(moved))
+        point = jnp.where((moved > high - slack) & ~self.is_ratio, box.high, self.point(moved))
         parameters = box.parameters(jnp.where(moved < low + slack, box.low, point))
         if region.fixed is None:
             return parameters, step

@@ -42,7 +42,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     def parted(joined: Array) -> Estimate:
         coefficients, rates = len(ones.theta), len(ones.alpha)
         *parts, dispersion = jnp.split(joined * units, [coefficients + k * rates for k in range(3)])
-        return Estimate._make([*parts, dispersion[0]])
+        return state.estimate._make([*parts, dispersion[0], *state.estimate[4:]])
 
     def change(at: Array, given: Problem) -> Array:
         return _joined(update(exact(given), parted(at), memory)[0]) / units - at
@@ -50,4 +50,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     pushed = jax.jvp(partial(change, point), (problem,), (tangents[0],))[1]
     moved = solve_linear(jax.linearize(lambda at: change(at, problem), point)[1], -pushed)
     moved *= jnp.where(state.status <= int(Status.BOUNDARY), 1, jnp.nan)[None]  # What is no solution has no derivative.
-    return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=parted(moved))
+    tangent = parted(moved)
+    if problem.solver:  # Its further fields follow from the others.
+        further = jax.jvp(lambda at, given: update(exact(given), parted(at), memory)[0][4:], (point, problem), (moved, tangents[0]))
+        tangent = tangent._make([*tangent[:4], *further[1]])
+    return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=tangent)

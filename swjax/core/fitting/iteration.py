@@ -53,13 +53,15 @@ def starting_estimate(problem: Problem) -> Estimate:
         time = matvec(inverse(matmul(basis, mean.time_basis)), matvec(basis, time))
     theta = jnp.concatenate([time, jnp.zeros((mean.columns.shape[3], *level.shape), level.dtype)])
     alpha = problem.region.start(level, first_stage=problem.estimator.method.likelihood is None)
-    return Estimate(theta, alpha, problem.region.start(level), jnp.ones_like(level))
+    usual = Estimate(theta, alpha, problem.region.start(level), jnp.ones_like(level))
+    return problem.solver.start(problem, usual) if problem.solver else usual
 
 
 def fresh_memory(problem: Problem, estimate: Estimate) -> Memory:
     still, theta = jnp.zeros_like(estimate.alpha), estimate.theta
     shifts = jnp.zeros((len(problem.data.weight), *theta.shape), theta.dtype)
-    return Memory(still, estimate.gamma, still, None if problem.estimator.leverage_series is None else shifts)
+    by_series = problem.estimator.leverage_series is not None and not problem.solver
+    return Memory(still, estimate.gamma, still, shifts if by_series else None)
 
 
 def begin(problem: Problem, estimate: Estimate) -> State:
@@ -87,6 +89,8 @@ def _damping(problem: Problem, theta: Array, move: Array) -> Array:
 
 def update(problem: Problem, estimate: Estimate, memory: Memory) -> tuple[Estimate, Memory, Array]:
     """The next estimate and memory, and the full scoring step of the linear predictors. A fit is a fixed point."""
+    if problem.solver:
+        return problem.solver.update(problem, estimate, memory)
     theta, information = estimate.theta, problem.information(estimate.theta, estimate.gamma)
     step = information.step
     move = predictors(problem.mean._replace(offset=None), step)

@@ -13,14 +13,17 @@ from ..model.cells import Cells
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups, extent
 from ..model.mean import MeanModel
+from ..model.random_terms import Nesting, RandomTerms
 from ..model.region import Region
 from ..model.structures import Structure
-from ..numerics.lanes import pad_axes
+from ..numerics.lanes import near, pad_axes
 from .information import ClusterInformation
 from .inverses import Inverse, inverse_for
 from .inverses.interface import ResidualSums
+from .inverses.outer_effects import OuterEffectsInverse
 from .leverage_series import Series
 from .sandwich import DEFAULT_ZETA
+from .term_region import term_region
 
 _STATIC = {"static": True}
 
@@ -85,6 +88,24 @@ class Method:
     )
 
 
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Solver:
+    """In the place of a `Method`, a likelihood whose mean is not found by the estimating equations.
+
+    Each function takes the problem and an estimate, which may have more fields than `Estimate`.
+    """
+
+    start: Callable[..., Any]
+    """The first estimate, from the usual one."""
+    update: Callable[..., tuple[Any, Memory, Array]]
+    """It also takes the memory, and is a whole pass."""
+    information: Callable[..., ClusterInformation]
+    likelihood: Callable[..., Likelihood]
+    effect_variance: Callable[..., Array]
+    """The model-based one."""
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Equations:
@@ -92,7 +113,8 @@ class Equations:
 
     structure: Structure = field(metadata=_STATIC)
     family: Family = field(metadata=_STATIC)
-    method: Method
+    method: Any
+    """A `Method` or a `Solver`."""
     nonnegative: ArrayLike = False
     fixed: Any = None
     """(k,), without lanes: the values of the parameters that are held, and NaN for the others."""
@@ -104,34 +126,71 @@ class Equations:
     leverage_series: Series | None = None
     """If they are given, they replace an inverse a cluster. The fit says whether they settled."""
     exact_stage_two: bool = field(default=False, metadata=_STATIC)
-    """Whether each pass follows stage two to its root, as derivatives need, and does not just step towards it."""
+    """Whether each pass follows stage two, or a mode, to its root, as derivatives need, and does not just step."""
     rough_curvature: bool = field(default=False, metadata=_STATIC)
-    """Whether a likelihood's steps may leave out the curvature of log|O|. They crawl if one cluster dominates O."""
+    """Whether REML may leave out the curvature of log|O|, and a `Solver` may find its variance by a loop.
+
+    REML then crawls if one cluster dominates O, and the variance has no derivative.
+    """
 
 
 class Problem(NamedTuple):
     estimator: Equations
     data: Groups | Cells
     mean: MeanModel
+    nesting: Nesting | None = None
+    """For `RandomTerms`."""
 
     @property
     def groups(self) -> Groups:
         """The counts and means of the data."""
-        return self.data if isinstance(self.data, Groups) else self.data.groups
+        if isinstance(self.data, Groups):
+            return self.data
+        if self.nesting is None or self.nesting.parent is None:
+            return self.data.groups
+        # The rows of the cells are subclusters, of which each cluster has the same number.
+        assert self.nesting.treatment is not None
+        each = len(self.nesting.parent) // len(self.nesting.treatment)
+        return self.data.groups._replace(cluster=self.nesting.parent, weight=self.data.weight[::each])
 
     @property
-    def inverse(self) -> Inverse:
-        return inverse_for(self.estimator.structure, self.data)
+    def solver(self) -> Solver | None:
+        return self.estimator.method if isinstance(self.estimator.method, Solver) else None
+
+    @property
+    def inverse(self) -> Any:
+        """An `Inverse`, or as much of one as REML needs."""
+        if isinstance(structure := self.estimator.structure, RandomTerms):
+            return OuterEffectsInverse(structure, self.data, self.groups, self.nesting or Nesting(), inverse_for)
+        return inverse_for(structure, self.data)
 
     @property
     def region(self) -> Region:
-        region = region_of(self.estimator.structure, self.groups, self.estimator.nonnegative, self.estimator.fixed)
+        estimator = self.estimator
+        region = region_of(estimator.structure, self.groups, estimator.nonnegative, estimator.fixed, estimator.family)
+        if isinstance(estimator.structure, RandomTerms):
+            return region
         if isinstance(self.data, Cells) and self.data.visitors is not None:
             region = region._replace(extent=region.extent._replace(size=self.data.most_people))
         return region._replace(mixed=self.estimator.method.likelihood is not None)
 
     def information(self, theta: Array, parameters: Array) -> ClusterInformation:
         return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
+
+    def information_at(self, estimate: Estimate) -> ClusterInformation:
+        return self.solver.information(self, estimate) if self.solver else self.information(estimate.theta, estimate.gamma)
+
+    def deviance_parts(self, theta: Array, at: Array) -> Callable[[Array], tuple[Array, Array]]:
+        """sum log|R| and sum r' R^-1 r, as a function that is right to the second order about these parameters."""
+        if isinstance(self.estimator.structure, RandomTerms):
+            return self.inverse.deviance_parts(self.mean, theta, at)
+        log_determinant, form = (near(each, at) for each in (self.inverse.log_determinant, self.residual_sums(theta).form))
+        return lambda parameters: (log_determinant(parameters), form(parameters))
+
+    def reported(self, estimate: Estimate) -> Array:
+        """The correlations, or the SDs of random terms."""
+        structure = self.estimator.structure
+        return structure.reported(*estimate[2:4]) if isinstance(structure, RandomTerms) else estimate.gamma
 
     def residual_sums(self, theta: Array, shifts: Array | None = None) -> ResidualSums:
         if shifts is None:
@@ -149,7 +208,13 @@ class Problem(NamedTuple):
 
 
 def region_of(
-    structure: Structure, groups: Groups, nonnegative: ArrayLike = False, fixed: ArrayLike | None = None
+    structure: Structure,
+    groups: Groups,
+    nonnegative: ArrayLike = False,
+    fixed: ArrayLike | None = None,
+    family: Family = GAUSSIAN,
 ) -> Region:
     held = None if fixed is None else pad_axes(jnp.asarray(fixed, groups.counts.dtype), groups.weight.ndim)
+    if isinstance(structure, RandomTerms):
+        return term_region(structure, family, groups, nonnegative, held)
     return Region(structure, groups.lags, extent(structure, groups), nonnegative, held)

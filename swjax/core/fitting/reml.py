@@ -15,14 +15,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.components import component_box, variance_components
+from ..model.components import variance_components
 from ..model.families import GAUSSIAN
-from ..numerics.lanes import derivatives, near, stored, weighted_sum
+from ..numerics.lanes import derivatives, stored, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
-from .component_steps import chart_at
 from .equations import residual_dof
 from .information import ClusterInformation
 from .problem import Estimate, Likelihood, Memory, Problem
+from .term_region import TermRegion, box_of, chart_of, linear_parameters
 
 
 class _Series(NamedTuple):
@@ -70,12 +70,10 @@ def _deviance(
     """
     if problem.estimator.family != GAUSSIAN:
         raise ValueError(f"REML is for the Gaussian family, not {problem.estimator.family.name}. Use MAQLS.")
-    bread, functions = information.bread, (problem.inverse.log_determinant, problem.residual_sums(theta).form)
-    log_determinant, form = (near(function, parameters_at(point)) for function in functions)
+    bread, parts = information.bread, problem.deviance_parts(theta, parameters_at(point))
 
     def scalars(at: Array) -> tuple[Array, ...]:
-        parameters = parameters_at(at)
-        return log_determinant(parameters), form(parameters)
+        return parts(parameters_at(at))
 
     def of_the_mean(at: Array) -> tuple[Array, ...]:
         moved = problem.information(theta, parameters_at(at))
@@ -112,16 +110,39 @@ def restricted_update(
     problem: Problem, estimate: Estimate, information: ClusterInformation, memory: Memory
 ) -> tuple[Estimate, Memory]:
     """One Newton step on the deviance, which keeps every variance component at 0 or above."""
-    chart = chart_at(component_box(problem.region), estimate.gamma)
-    place = chart.place(estimate.gamma)
+    region = problem.region
+    alpha = estimate.alpha if isinstance(region, TermRegion) else estimate.gamma
+    chart = chart_of(region, alpha)
+    place = chart.place(alpha)
     deviance = _deviance(
         problem, estimate.theta, information, chart.parameters, place, not problem.estimator.rough_curvature
     )
     if not len(place):
         return estimate._replace(dispersion=deviance.dispersion), memory
     # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
-    gamma, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
-    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory._replace(alpha_step=step)
+    alpha, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
+    return Estimate(estimate.theta, alpha, linear_parameters(region, alpha), deviance.dispersion), memory._replace(alpha_step=step)
+
+
+def expected_curvature(slope: Array, curvature: Array, dof: Array) -> tuple[Array, Array]:
+    """The means of the slope of the dispersion's log, and of the deviance's curvature, under a linear covariance.
+
+    The arguments are the derivatives of the determinants, and n - p.
+    """
+    drift = -slope / dof[None]
+    return drift, -curvature - dof[None, None] * outer(drift, drift)
+
+
+def spread_of(curvature: Array, free: Array) -> Array:
+    """The inverse of a curvature in the free parameters. One on which nothing depends is left out too."""
+    # The ridge matters only where the data cannot tell two components apart.
+    ridged = curvature * (1 + 100 * jnp.finfo(curvature.dtype).eps * identity(curvature))
+    return masked_inverse(ridged, free & (diagonal(curvature) > 0)) if len(free) else curvature
+
+
+def delta_method_dof(dof: Array, spread: Array, slope: Array) -> Array:
+    """Of a variance whose log has this slope."""
+    return jnp.maximum(1 / (1 / dof + inner(spread, outer(slope, slope))), 1)
 
 
 def restricted_likelihood(problem: Problem, estimate: Estimate, information: ClusterInformation) -> Likelihood:
@@ -132,24 +153,23 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     uses the expected information, keeps that component, and corrects the covariance, as pbkrtest does. It needs a
     covariance that is linear in its free parameters, and gives NaN otherwise.
     """
-    box, bread, adjusted = component_box(problem.region), information.bread, problem.estimator.kenward_roger
-    point = box.point(estimate.gamma)
-    deviance = _deviance(problem, estimate.theta, information, box.parameters, point)
+    region, bread, adjusted = problem.region, information.bread, problem.estimator.kenward_roger
+    box, structure = box_of(region), region.structure
+    point = box.point(jnp.where(adjusted, estimate.gamma, estimate.alpha))
+
+    def parameters_at(at: Array) -> Array:
+        return jnp.where(adjusted, parameters := box.parameters(at), linear_parameters(region, parameters))
+
+    deviance = _deviance(problem, estimate.theta, information, parameters_at, point)
     dof, determinants, _, total = deviance
-    # The slope of the log of the dispersion, and the curvature of the deviance. Under linearity these are their means.
-    drift = jnp.where(adjusted, -determinants.slope / dof[None], deviance.squares.slope)
-    expected = -determinants.curvature - dof[None, None] * outer(drift, drift)
-    curvature = jnp.where(adjusted, expected, deviance.curvature)
-    free = jnp.where(adjusted, box.free, box.inside(point)) & (diagonal(curvature) > 0)
-    # The ridge matters only where the data cannot tell two components apart.
-    ridged = curvature * (1 + 100 * jnp.finfo(dof.dtype).eps * identity(curvature))
-    spread = masked_inverse(ridged, free) if len(free) else curvature
+    mean_drift, expected = expected_curvature(determinants.slope, determinants.curvature, dof)
+    drift, curvature = jnp.where(adjusted, mean_drift, deviance.squares.slope), jnp.where(adjusted, expected, deviance.curvature)
+    spread = spread_of(curvature, jnp.where(adjusted, box.free, box.inside(point)))
 
     def contrast_dof(contrast: Array) -> Array:
         solved = matvec(bread, contrast)
         moved = jax.vmap(inner, (0, None))(total.slope, outer(solved, solved))
-        slope = drift - moved / jnp.sum(contrast * solved, axis=0)[None]
-        return jnp.maximum(1 / (1 / dof + inner(spread, outer(slope, slope))), 1)
+        return delta_method_dof(dof, spread, drift - moved / jnp.sum(contrast * solved, axis=0)[None])
 
     # Less the second derivatives of O^-1, weighted by the covariance of the parameters, which is twice `spread`.
     paired = jnp.sum(spread[:, :, None, None] * total.slope[None], axis=1)
@@ -158,7 +178,7 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     bias = jnp.where(box.free[box.region.levels :].any(), jnp.nan, bias)
     return Likelihood(
         value=-(determinants.value + dof * (jnp.log(2 * math.pi * deviance.dispersion) + 1)) / 2,
-        components=variance_components(problem.estimator.structure, estimate.gamma, estimate.dispersion),
+        components=variance_components(structure, estimate.gamma, estimate.dispersion),
         covariance=bread + jnp.where(adjusted, bias, 0),
         dof=contrast_dof,
     )

@@ -15,6 +15,7 @@ from ..model.cell_table import Observed
 from ..model.cells import Cells
 from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean
+from ..model.random_terms import Nesting
 from ..model.regrouping import as_groups
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks, select, stored
@@ -28,7 +29,7 @@ from .status import Status
 
 def _split(problem: Problem, replicates: int) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
     """The arrays that differ from replicate to replicate, and a function that puts others in their place."""
-    leaves, shape = jax.tree.flatten((problem.data, problem.mean))
+    leaves, shape = jax.tree.flatten(problem[1:])
     varying = [k for k, leaf in enumerate(leaves) if leaf.ndim > 1 and leaf.shape[-1] == replicates]
 
     def rebuild(arrays: list[Array]) -> Problem:
@@ -133,6 +134,7 @@ class Fitter(NamedTuple):
     dof_of: Mapping[str, ArrayLike]
     tolerance: Any = None
     """By default, `replicate_tolerance`."""
+    nesting: Nesting | None = None
 
     @property
     def structure(self) -> Structure:
@@ -140,15 +142,17 @@ class Fitter(NamedTuple):
 
     def problem(self, given: Cells | Observed) -> Problem:
         data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
-        mean = jax.tree.map(lambda array: array[..., None], self.mean)
+        mean, nesting = jax.tree.map(lambda array: array[..., None], self.mean), self.nesting
         if treatment is not None:
             mean = mean._replace(columns=treatment[:, None, :, None])
+        if nesting is not None and nesting.treatment is not None:
+            nesting = nesting._replace(treatment=nesting.treatment[..., None] if treatment is None else treatment)
         if isinstance(data, Cells) and not fits_cells(self.structure):
             data = as_groups(data)
         if isinstance(data, Groups):
             offset = None if mean.offset is None else data.per_bundle(mean.offset)
             mean = mean._replace(columns=mean.columns[data.cluster], offset=offset)
-        return Problem(self.equations, data, mean)
+        return Problem(self.equations, data, mean, nesting)
 
     def fit(self, given: Cells | Observed, lanes: int, count: Array | None = None) -> EffectFit:
         problem = self.problem(given)

@@ -10,7 +10,6 @@ from jax.typing import ArrayLike
 
 from ..numerics.lanes import weighted_sum
 from ..numerics.linalg import matmul, matvec
-from .information import ClusterInformation
 from .iteration import State
 from .leverage import exact_powers
 from .leverage_series import series_powers
@@ -78,14 +77,10 @@ class EffectFit(NamedTuple):
     """False where a short cut did not serve: a series for the leverages, or a rough curvature. Fit that trial again."""
 
 
-def _final_information(problem: Problem, state: State) -> ClusterInformation:
-    return problem.information(state.estimate.theta, state.estimate.gamma)
-
-
 def conclude(problem: Problem, state: State) -> Solution:
     """The covariances and degrees of freedom of all coefficients, and of the effect."""
-    (theta, alpha, gamma, _), contrast = state.estimate, problem.mean.contrast
-    information, dispersion = _final_information(problem, state), problem.dispersion(state.estimate)
+    theta, contrast, reported = state.estimate.theta, problem.mean.contrast, problem.reported(state.estimate)
+    information, dispersion = problem.information_at(state.estimate), problem.dispersion(state.estimate)
 
     def weigh(each: Array) -> tuple[Array, Array]:
         powers = exact_powers(information, each)
@@ -106,8 +101,8 @@ def conclude(problem: Problem, state: State) -> Solution:
     return Solution(
         coefficients=theta,
         covariances=jnp.concatenate([model_based[None], robust[:, :-1, :-1]]),
-        correlation=gamma,
-        first_stage=alpha,
+        correlation=reported,
+        first_stage=reported if likelihood else state.estimate.alpha,
         dispersion=dispersion,
         reliance=reliance[:-1].T,
         iterations=state.iterations,
@@ -128,7 +123,7 @@ def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLi
     `dof_of` flags the variance whose degrees of freedom are wanted. Without an entry for the model-based one, a mixed
     model's rule for them is not compiled.
     """
-    estimator, contrast, information = problem.estimator, problem.mean.contrast, _final_information(problem, state)
+    estimator, contrast, information = problem.estimator, problem.mean.contrast, problem.information_at(state.estimate)
     if estimator.leverage_series is not None:
         powers = series_powers(information, contrast, estimator.leverage_series, tolerance)
     else:
@@ -138,12 +133,15 @@ def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLi
     likelihood = problem.likelihood(state.estimate, information) if MODEL_BASED in dof_of else None
     solved = matvec(likelihood.covariance if likelihood else information.bread, contrast)
     model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * solved, axis=0)
+    crawled = (state.status == int(Status.NOT_CONVERGED)) & estimator.rough_curvature
+    if problem.solver:
+        model_based, crawled = problem.solver.effect_variance(problem, state.estimate), jnp.zeros_like(crawled)
     dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
         errors={MODEL_BASED: jnp.sqrt(model_based), **by_name(jnp.sqrt(robust))},
         dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
-        correlation=state.estimate.gamma,
+        correlation=problem.reported(state.estimate),
         status=state.status,
-        settled=powers.settled & ~((state.status == int(Status.NOT_CONVERGED)) & estimator.rough_curvature),
+        settled=powers.settled & ~crawled,
     )

@@ -28,7 +28,7 @@ def _pooled_moments(information: ClusterInformation, weights: Array) -> Moments:
 
 def joint_test(problem: Problem, estimate: Estimate, contrasts: Array) -> tuple[Array, Array]:
     """F and its denominator degrees of freedom, for contrasts (q, p). There are no lanes here."""
-    information = problem.information(estimate.theta, estimate.gamma)
+    information = problem.information_at(estimate)
     contrasts = matmul(cholesky(congruence(contrasts, information.bread))[1], contrasts)
     powers = jax.vmap(lambda contrast: exact_powers(information, contrast))(contrasts)
     bc1, bc2 = (jnp.sum(information.weight[None] * influences(information, a) ** 2) for a in (powers.root, powers.full))

@@ -9,11 +9,13 @@ and N_i as in `CellScores`, and O the information on the terms that were fitted,
 Each sum takes one entry a cluster from a table of clusters by sequences, so one fit serves every allocation.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -22,6 +24,7 @@ from ..fitting.problem import Estimate, Problem
 from ..fitting.replicates import map_replicates, replicate_tolerance, solve_replicates
 from ..fitting.status import Status
 from ..model.mean import MeanModel, predictors
+from ..model.random_terms import random_terms
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import cholesky, diagonal, identity, inverse, matvec, transpose
 from ..numerics.random import Stream
@@ -67,11 +70,21 @@ def cell_scores(problem: Problem, estimate: Estimate, rows: Array | None = None)
     mean, (periods, columns) = problem.mean, problem.mean.columns.shape[2:4]
     by_period = problem._replace(mean=mean._replace(time_basis=None, offset=predictors(mean, estimate.theta)))
     theta = jnp.zeros((periods + columns, *estimate.theta.shape[1:]), estimate.theta.dtype)
-    own, _, _, score, weight, _ = by_period.information(theta, estimate.gamma)
+    own, _, _, score, weight, _ = by_period.information_at(estimate._replace(theta=theta))
     own, score = own * weight[:, None, None], score * weight[:, None]
     if rows is not None:
         own, score = jnp.take_along_axis(own, rows[:, None, None], 0), jnp.take_along_axis(score, rows[:, None], 0)
     return _with_trend(own, score, mean)
+
+
+def without_varying_effect(problem: Problem) -> Problem:
+    """The fit without treatment must not know the allocation, which a random effect of the treatment would tell it."""
+    structure, fixed = problem.estimator.structure, problem.estimator.fixed
+    kept = [k for k, name in enumerate(structure.parameters) if name not in ("effect_sd", "effect_correlation")]
+    if len(kept) == len(structure.parameters):
+        return problem
+    terms, fixed = random_terms(structure.parameters[k] for k in kept), None if fixed is None else fixed[np.array(kept, int)]
+    return problem._replace(estimator=replace(problem.estimator, structure=terms, fixed=fixed))
 
 
 def _table(scores: CellScores, sequences: Array) -> Array:
@@ -184,7 +197,7 @@ class Rerandomisation(NamedTuple):
         def test_at(which: Array, p_values: Array) -> Array:
             offset = self.offsets[which][problem.groups.cluster][:, None, :, None]
             offset = offset if mean.offset is None else offset + mean.offset
-            null = problem._replace(mean=untreated._replace(offset=offset))
+            null = without_varying_effect(problem)._replace(mean=untreated._replace(offset=offset))
             state = solve_replicates(null, tolerance=replicate_tolerance(dtype), lanes=lanes, count=count)
             found = map_replicates(tested, null, state, lanes, count, self._own(stream))
             return jnp.where(jnp.arange(2)[:, None] >= which, found, p_values)

@@ -6,12 +6,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.lanes import pad_axes
+from .random_terms import RandomTerms
 from .region import Region
 from .structures import Structure, period_lags
 
 
 def variance_components(structure: Structure, parameters: Array, dispersion: Array) -> dict[str, Array]:
     """The variances of the random effects and of the residual. Where they decay, each is that of one period."""
+    if isinstance(structure, RandomTerms):
+        return structure.named_variances(parameters, dispersion) | {"residual": dispersion}
     individual, shared = structure.blocks(parameters, pad_axes(period_lags(2), parameters.ndim + 1))
     if structure.decay_rates:
         shares = {"cluster": shared[0, 0], "residual": individual[0, 0]}

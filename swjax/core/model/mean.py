@@ -52,7 +52,7 @@ def constant_effect(columns: Array) -> MeanModel:
 def check_mean(mean: MeanModel, groups: Groups) -> None:
     bundles, size, periods = groups.mean.shape[:3]
     lanes = (None,) * (groups.weight.ndim - 1)
-    chex.assert_shape(mean.columns, (bundles, size, periods, None, *lanes))
+    chex.assert_shape(mean.columns, (bundles, {1, size}, periods, None, *lanes))
     chex.assert_shape(mean.contrast, (mean.time_parameters + mean.columns.shape[3], *lanes))
     if mean.time_basis is not None:
         chex.assert_shape(mean.time_basis, (periods, None, *lanes))

@@ -91,7 +91,8 @@ def nonnegative_parts(structure: Structure, parameters: Any) -> list[tuple[Any, 
     """
     levels = len(structure.parameters) - structure.decay_rates
     differences = [(parameters[higher] - parameters[lower], False) for lower, higher in structure.ordered]
-    return [(value, k >= levels) for k, value in enumerate(parameters)] + differences
+    own = [(parameters[k], k >= levels) for k, name in enumerate(structure.parameters) if name != "effect_correlation"]
+    return own + differences
 
 
 def period_lags(periods: int) -> Array:

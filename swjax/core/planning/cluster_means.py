@@ -1,14 +1,16 @@
 """The estimating equations on each cluster's period means.
 
 Everybody in a planned cluster-period has the same mean, so O_i = D_i' W_i D_i, where D_i has a row for each period.
+Each bundle of a plan has a pattern of its own, so here the blocks may differ from cluster to cluster.
 """
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.precision import Precision, mean_covariance, trace, trace_coefficients
+from ..fitting.precision import Precision, invert, mean_covariance, trace_coefficients
 from ..model.groups import Groups
 from ..model.structures import Blocks
 from ..numerics.lanes import over_rows, weighted_sum
@@ -16,11 +18,15 @@ from ..numerics.linalg import congruence, diagonal, inner, masked_inverse, outer
 
 
 class Covariance(NamedTuple):
-    """Of a cluster's standardised outcomes."""
+    """Of a cluster's standardised outcomes. The blocks are (I, T, T), or one row for all clusters."""
 
-    blocks: Blocks
-    extra: Array | None = None
-    """(I, T, T): what each cluster adds to the shared block."""
+    individual: Array
+    shared: Array
+
+
+def seen_inverse(matrices: Array) -> Array:
+    """Of each matrix, on the periods in which its diagonal is not 0."""
+    return over_rows(lambda matrix: masked_inverse(matrix, diagonal(matrix) > 0), matrices)
 
 
 def with_extra(precision: Array, extra: Array) -> Array:
@@ -29,29 +35,65 @@ def with_extra(precision: Array, extra: Array) -> Array:
     return masked_inverse(masked_inverse(precision, seen) + extra, seen)
 
 
+def pooled_precision(groups: Groups, patterns: Array) -> Array:
+    """M = sum n P."""
+    return groups.sum_by_cluster(groups.counts[:, 0, :, None] * groups.of_pattern(patterns))
+
+
+def pooled(groups: Groups, individual: Array) -> tuple[Array, Array]:
+    """Each bundle's P, and the covariance M^-1 that these blocks give a cluster's best estimate of its means."""
+    patterns = over_rows(masked_inverse, groups.per_bundle(individual), groups.masks)
+    if groups.one_per_cluster:
+        return patterns, sampling_covariance(groups, patterns, individual)
+    return patterns, seen_inverse(pooled_precision(groups, patterns))
+
+
+def with_shared(sampling: Array, shared: Array) -> Array:
+    """W."""
+    return over_rows(lambda own, block: masked_inverse(own + block, diagonal(own) > 0), sampling, shared)
+
+
+def precision_of(groups: Groups, covariance: Covariance) -> Precision:
+    if len(covariance.individual) == len(covariance.shared) == 1:
+        return invert(groups, Blocks(covariance.individual[0], covariance.shared[0]))
+    patterns, sampling = pooled(groups, covariance.individual)
+    return Precision(patterns, with_shared(sampling, covariance.shared), None)
+
+
+def sampling_covariance(groups: Groups, patterns: Array, individual: Array) -> Array:
+    """What people's own blocks add to the period means, M^-1 sum n P y, that these patterns pool."""
+    count = groups.counts[:, 0]
+    if groups.one_per_cluster:
+        return over_rows(lambda block, n: mean_covariance(Blocks(block, jnp.zeros_like(block)), n), individual, count)
+    spread = over_rows(congruence, groups.of_pattern(patterns), groups.per_bundle(individual))
+    return over_rows(congruence, seen_inverse(pooled_precision(groups, patterns)), groups.sum_by_cluster(count[:, :, None] * spread))
+
+
 def covariance_of_means(groups: Groups, precision: Precision, truth: Covariance, scale: Array | None = None) -> Array:
     """The true covariance of each cluster's period means, as the working precision pools them: (I, T, T).
 
     `scale`, (I, T), is the true SD of each cell divided by the SD that the analysis assumes.
     """
-    individual, shared = (block[None] for block in truth.blocks)
-    if truth.extra is not None:
-        shared = shared + truth.extra
-    if scale is not None:
-        individual, shared = (block * jax.vmap(outer)(scale, scale) for block in (individual, shared))
-    count = groups.counts[:, 0]
-    if groups.one_per_cluster:
-        return over_rows(lambda a, b, n: mean_covariance(Blocks(a, b), n), individual, shared, count)
-    # The pooled mean is M^-1 sum n P y.
-    patterns = groups.of_pattern(precision.patterns)
-    total = groups.sum_by_cluster(count[:, :, None] * patterns)
-    spread = groups.sum_by_cluster(count[:, :, None] * over_rows(congruence, patterns, groups.per_bundle(individual)))
-    return shared + over_rows(lambda m, s: congruence(masked_inverse(m, diagonal(m) > 0), s), total, spread)
+    individual, shared = truth[:2] if scale is None else (block * jax.vmap(outer)(scale, scale) for block in truth[:2])
+    return shared + sampling_covariance(groups, precision.patterns, individual)
+
+
+def paired(groups: Groups, left: Array, right: Array) -> Array:
+    """sum tr(left right) over the clusters."""
+    return weighted_sum(groups.weight, over_rows(inner, left, right))
+
+
+def form_within(groups: Groups, patterns: Array, individual: Array, sampling: Array) -> Array:
+    """The expectation of the part of sum r' R^-1 r that is about the period means, whose `sampling_covariance` is given."""
+    counted = groups.counts[:, 0, :, None] * groups.of_pattern(patterns)
+    whole = weighted_sum(groups.bundle_weight, over_rows(inner, counted, groups.per_bundle(individual)))
+    return whole - paired(groups, groups.sum_by_cluster(counted), sampling)
 
 
 def expected_form(groups: Groups, precision: Precision, truth: Covariance) -> Array:
     """The expectation of sum r' R^-1 r."""
-    form = trace(trace_coefficients(groups, precision), truth.blocks)
-    if truth.extra is None:
-        return form
-    return form + weighted_sum(groups.weight, over_rows(inner, precision.means, truth.extra))
+    if len(truth.individual) == 1:
+        return inner(trace_coefficients(groups, precision).individual, truth.individual[0]) + paired(groups, precision.means, truth.shared)
+    sampling = sampling_covariance(groups, precision.patterns, truth.individual)
+    within = form_within(groups, precision.patterns, truth.individual, sampling)
+    return within + paired(groups, precision.means, sampling + truth.shared)

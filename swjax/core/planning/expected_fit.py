@@ -10,16 +10,20 @@ from jax import Array
 from ..fitting.information import ClusterInformation, from_matrices
 from ..fitting.precision import Precision, invert
 from ..fitting.problem import region_of
+from ..model.averaging import average_mean, average_variance
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
+from ..model.random_terms import RandomTerms
 from ..model.structures import Structure
 from ..numerics.lanes import lanes_of, over_rows, weighted_sum
 from ..numerics.linalg import matmul, matvec, outer, transpose
 from ..numerics.roots import follow_to_root
-from .cluster_means import Covariance, with_extra
-from .limits import Limit, quasi_least_squares_limit
-from .plan import by_size, expected_groups, for_each_size, with_churn
-from .truth import TrialArrays, effect_covariance, true_predictor
+from .cluster_means import Covariance, precision_of
+from .limits import Limit, quasi_least_squares_limit, terms_limit
+from .plan import by_size, churned, expected_groups, for_each_size, with_churn
+from .planned_terms import Linearised, PlannedTerms
+from .true_moments import Scope, on_scale, true_covariance
+from .truth import TrialArrays, true_predictor
 
 
 class ForecastOptions(NamedTuple):
@@ -41,6 +45,9 @@ class ForecastOptions(NamedTuple):
     estimates_dof: bool = False
     fractions: bool = False
     """Whether a row of the plan may stand for less than one cluster."""
+    scope: Scope = Scope()
+    rescaled: bool = False
+    """Whether the true means fit the model, on a scale on which its effect is no fixed share of the trial's."""
 
 
 class WorkingModel(NamedTuple):
@@ -75,6 +82,8 @@ class ExpectedFit(NamedTuple):
     """(I, T): the true mean less the fitted one, over the fitted SD."""
     scale: Array | None = None
     """(I, T): the true SD over the fitted one."""
+    terms: PlannedTerms | None = None
+    """If the working structure is a list of them."""
 
 
 def about_the_fit(truth: Covariance, residual: Array | None, dispersion: Array) -> Covariance:
@@ -85,7 +94,7 @@ def about_the_fit(truth: Covariance, residual: Array | None, dispersion: Array) 
     if residual is None:
         return truth
     misfit = jax.vmap(outer)(residual, residual) / dispersion[None, None, None]
-    return truth._replace(extra=misfit if truth.extra is None else truth.extra + misfit)
+    return truth._replace(shared=truth.shared + misfit)
 
 
 def information_of(slopes: Array, means: Array, residual: Array | None, weight: Array) -> ClusterInformation:
@@ -99,37 +108,57 @@ def information_of(slopes: Array, means: Array, residual: Array | None, weight: 
 def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingModel) -> ExpectedFit:
     plan, family = trial.plan, options.family
     groups, churn = expected_groups(plan, options.followed), None if options.followed else plan.churn
-    extra = None if trial.effect_variation is None else for_each_size(plan, effect_covariance(options.structure, trial))
-    truth = Covariance(with_churn(options.structure, churn).blocks(trial.correlation, groups.lags), extra)
+    truth = true_covariance(options.structure, family, options.scope, trial)
+    truth = truth._replace(individual=churned(truth.individual, groups.lags[None], churn))
+    truth = jax.tree.map(lambda rows: rows if len(rows) == 1 else for_each_size(plan, rows), truth)
     structure = with_churn(options.working or options.structure, churn)
     design, measured = for_each_size(plan, model.design), for_each_size(plan, plan.size > 0)
 
     def in_range(predictor: Array) -> Array:
         return jnp.where(measured, predictor, family.link(jnp.asarray(0.5, predictor.dtype)))
 
-    true, lane_axes = in_range(for_each_size(plan, true_predictor(family, trial))), groups.weight.ndim - 1
+    true, spread = on_scale(options.structure, family, options.scope, trial, true_predictor(family, trial), plan.schedule)
+    true, lane_axes = in_range(for_each_size(plan, true)), groups.weight.ndim - 1
+
+    def mean_at(predictor: Array) -> Array:
+        return average_mean(family, predictor, spread)
 
     def standardised(predictor: Array) -> tuple[Array, Array, Array]:
         """The slope of the mean, the misfit of the mean, and the true SD. Each is over the SD at this predictor."""
-        mean, slope = jax.jvp(family.mean, (predictor,), (jnp.ones_like(predictor),))
-        inverse_sd, true_mean = jax.lax.rsqrt(family.variance(mean)), family.mean(true)
+        mean, slope = jax.jvp(mean_at, (predictor,), (jnp.ones_like(predictor),))
+        inverse_sd, true_mean = jax.lax.rsqrt(family.variance(mean)), mean_at(true)
         return slope * inverse_sd, (true_mean - mean) * inverse_sd, jnp.sqrt(family.variance(true_mean)) * inverse_sd
 
-    def working_parameters(residual: Array | None) -> Array:
+    def planned_terms(predictor: Array, slope: Array) -> PlannedTerms | None:
+        if not isinstance(options.working, RandomTerms):
+            return None
+        noise = average_variance(family, predictor, spread) / family.variance(mean_at(predictor))
+        linearised = Linearised(slope * jax.lax.rsqrt(trial.dispersion)[None, None], noise / trial.dispersion[None, None])
+        schedule = for_each_size(plan, plan.schedule)
+        return PlannedTerms(options.working, groups, schedule, None if family == GAUSSIAN else linearised)
+
+    def working_parameters(residual: Array | None, terms: PlannedTerms | None) -> Array:
         if options.working is None or model.parameters is not None:
             return trial.correlation if model.parameters is None else model.parameters
-        region = region_of(structure, groups, False if model.nonnegative is None else model.nonnegative, model.fixed)
+        weighed = groups if terms is None or terms.linearised is None else terms.by_information
+        region = region_of(structure, weighed, False if model.nonnegative is None else model.nonnegative, model.fixed)
         residuals = about_the_fit(truth, residual, trial.dispersion)
         like = jnp.zeros(lanes_of((residuals, region.extent), lane_axes), true.dtype)
-        return options.limit(region, groups, residuals, like) if structure.parameters else region.start(like)
+        if not structure.parameters:
+            return region.start(like)
+        return terms_limit(region, terms, residuals, like) if terms else options.limit(region, groups, residuals, like)
 
     def fit_at(predictor: Array, effect: Array) -> ExpectedFit:
         slope, *misfit = standardised(predictor)
-        residual, scale = misfit if model.share is None else (None, None)
-        parameters = working_parameters(residual)
-        precision = invert(groups, structure.blocks(parameters, groups.lags))
-        if options.working is None and extra is not None:
-            precision = precision._replace(means=over_rows(with_extra, precision.means, extra))
+        residual, scale = misfit if model.share is None and not options.rescaled else (None, None)
+        terms = planned_terms(predictor, slope)
+        parameters = working_parameters(residual, terms)
+        if terms:
+            precision = terms.precision(terms.covariance(parameters))
+        elif options.working is None:
+            precision = precision_of(groups, truth)
+        else:
+            precision = invert(groups, structure.blocks(parameters, groups.lags))
         # Gaussian slopes are the same in every lane.
         slopes = design if family == GAUSSIAN else design * slope[:, :, None]
         information = information_of(slopes, precision.means, residual, groups.weight)
@@ -138,7 +167,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
             whole = information_of(by_size(slopes)[:, 0], pooled, None, jnp.ones_like(plan.weight))
             information = information._replace(total=whole.total, bread=whole.bread)
         return ExpectedFit(
-            effect, groups, truth, structure, parameters, precision, slopes, information, residual, scale
+            effect, groups, truth, structure, parameters, precision, slopes, information, residual, scale, terms
         )
 
     if model.share is not None:
@@ -150,6 +179,8 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     # From least squares on the scale of the link, in units that make the steps comparable with 1.
     seen = jnp.swapaxes(jnp.where(measured[:, :, None], design, 0), 1, 2)
     start = from_matrices(over_rows(matmul, seen, design), over_rows(matvec, seen, true), groups.weight).step
+    if options.rescaled:
+        return fit_at(true, jnp.sum(model.contrast * start, axis=0))
     unit = jax.lax.stop_gradient(jnp.abs(true).max(axis=(0, 1)) + jnp.sqrt(trial.dispersion))[None]
     start = jnp.broadcast_to(start / unit, (len(start), *lanes_of((trial, model), lane_axes)))
     return fit_of(unit * follow_to_root(lambda at, _: fit_of(unit * at).information.step / unit, start, digits=0.7))

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.component_steps import chart_at
 from ..fitting.equations import observations
 from ..fitting.inverses.woodbury import GroupInverse
 from ..fitting.stages import stage_one_step, stage_two
-from ..model.components import component_box
+from ..fitting.term_region import chart_of, linear_parameters
 from ..model.groups import Groups
 from ..model.region import Region
 from ..numerics.lanes import derivatives
 from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, expected_form
+from .planned_terms import PlannedTerms
 
 Limit = Callable[[Region, Groups, Covariance, Array], Array]
 """The last argument has the lanes and the dtype."""
@@ -36,23 +36,31 @@ def quasi_least_squares_limit(region: Region, groups: Groups, truth: Covariance,
     return region.admit(stage_two(region, inverse, alpha, gamma, jnp.zeros_like(gamma), exact=True)[0])
 
 
-def likelihood_limit(region: Region, groups: Groups, truth: Covariance, like: Array) -> Array:
-    """The maximum of the expected likelihood."""
-    inverse, region = GroupInverse(region.structure, groups), region._replace(mixed=True)
+def _least_deviance(region: Region, deviance: Callable[[Array], Array], like: Array) -> Array:
     start = region.start(like)
 
     def step(point: Array, _: Array) -> Array:
         """The point holds the parameters, and then the last step in the coordinates of the chart."""
-        gamma, previous = jnp.split(point, 2)
-        chart = chart_at(component_box(region), gamma)
-
-        def deviance(place: Array) -> Array:
-            at = chart.parameters(place)
-            squares = expected_form(groups, inverse.precision(at), truth)
-            return inverse.log_determinant(at) + observations(groups) * jnp.log(squares)
-
-        place = chart.place(gamma)
-        slope, curvature = derivatives(lambda at: derivatives(deviance, at)[1], place)
+        alpha, previous = jnp.split(point, 2)
+        chart = chart_of(region, alpha)
+        place = chart.place(alpha)
+        slope, curvature = derivatives(lambda at: derivatives(lambda x: deviance(chart.parameters(x)), at)[1], place)
         return jnp.concatenate(chart.descend(place, slope, jax.lax.stop_gradient(curvature), previous)) - point
 
-    return follow_to_root(step, jnp.concatenate([start, jnp.zeros_like(start)]))[: len(start)]
+    return linear_parameters(region, follow_to_root(step, jnp.concatenate([start, jnp.zeros_like(start)]))[: len(start)])
+
+
+def likelihood_limit(region: Region, groups: Groups, truth: Covariance, like: Array) -> Array:
+    """The maximum of the expected likelihood."""
+    inverse = GroupInverse(region.structure, groups)
+
+    def deviance(at: Array) -> Array:
+        squares = expected_form(groups, inverse.precision(at), truth)
+        return inverse.log_determinant(at) + observations(groups) * jnp.log(squares)
+
+    return _least_deviance(region._replace(mixed=True), deviance, like)
+
+
+def terms_limit(region: Region, terms: PlannedTerms, truth: Covariance, like: Array) -> Array:
+    """The same for a list of random terms."""
+    return _least_deviance(region, lambda gamma: terms.deviance(gamma, truth), like)

@@ -1,21 +1,24 @@
 """What a mixed model's own standard error and degrees of freedom tend to."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.equations import observations
+from ..fitting.equations import observations, residual_dof
 from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
-from ..fitting.reml import restricted_likelihood
+from ..fitting.reml import delta_method_dof, expected_curvature, restricted_likelihood, spread_of
 from ..fitting.sandwich import MODEL_BASED
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
+from ..numerics.lanes import derivatives
+from ..numerics.linalg import diagonal, log_pivots, matvec
 from .cluster_means import expected_form
-from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit
+from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit, information_of
 from .forecast import Variances, every_sandwich
 from .truth import TrialArrays
 
@@ -24,10 +27,19 @@ def model_based_error(
     options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
 ) -> tuple[Array | None, Array | None]:
     """Its degrees of freedom, and its ratio to the true error."""
+    dof = None
+    if options.estimates_dof:
+        dof = _dof_of_terms(fit, model) if fit.terms else _expected_dof(fit, model)
+    if options.working is None:
+        return dof, None
+    if fit.terms and fit.terms.linearised:  # No dispersion is estimated.
+        return dof, jnp.sqrt(variances.model_based / variances.true)
     residuals = about_the_fit(fit.truth, fit.residual, trial.dispersion)
-    dispersion_ratio = expected_form(fit.groups, fit.precision, residuals) / observations(fit.groups)
-    ratio = jnp.sqrt(dispersion_ratio * variances.model_based / variances.true)
-    return _expected_dof(fit, model) if options.estimates_dof else None, None if options.working is None else ratio
+    if fit.terms:
+        form = fit.terms.form(fit.terms.covariance(fit.parameters), residuals)
+    else:
+        form = expected_form(fit.groups, fit.precision, residuals)
+    return dof, jnp.sqrt(form / observations(fit.groups) * variances.model_based / variances.true)
 
 
 def every_error(options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple[dict[str, Array], dict[str, Array]]:
@@ -37,15 +49,37 @@ def every_error(options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple
     return dofs, {MODEL_BASED: jnp.ones_like(fit.effect) if ratio is None else ratio, **ratios}
 
 
-def _linearised(structure: Structure, centre: Array) -> Structure:
-    """It has the same expected information at the centre."""
+def _tangent(function: Callable[[Array], Any], centre: Array, parameters: Array) -> Any:
+    """A covariance that is linear in its parameters, and has the same expected information at the centre."""
+    origin = jnp.broadcast_to(centre, parameters.shape)
+    return jax.tree.map(jnp.add, *jax.jvp(function, (origin,), (parameters - origin,)))
 
+
+def _linearised(structure: Structure, centre: Array) -> Structure:
     def blocks(parameters: Array, lags: Array) -> Blocks:
-        origin = jnp.broadcast_to(centre, parameters.shape)
-        value, change = jax.jvp(lambda at: structure.blocks(at, lags), (origin,), (parameters - origin,))
-        return jax.tree.map(jnp.add, value, change)
+        return _tangent(lambda at: structure.blocks(at, lags), centre, parameters)
 
     return structure._replace(blocks=blocks) if structure.decay_rates else structure
+
+
+def _dof_of_terms(fit: ExpectedFit, model: WorkingModel) -> Array:
+    terms, gamma, weight = fit.terms, fit.parameters, fit.groups.weight
+    assert terms is not None
+    dof = residual_dof(fit.groups, fit.information.total)
+    if not len(gamma):
+        return dof
+
+    def logs(at: Array) -> tuple[Array, Array]:
+        """Of the restricted likelihood's determinants, and of the contrast's variance."""
+        covariance = _tangent(terms.covariance, gamma, at)
+        total, bread = information_of(fit.slopes, terms.precision(covariance).means, None, weight)[1:3]
+        determinants = terms.log_determinant(covariance) + log_pivots(total, diagonal(total) > 0).sum(axis=0)
+        return determinants, jnp.log(jnp.sum(model.contrast * matvec(bread, model.contrast), axis=0))
+
+    (_, (slope, moved)), (_, (curvature, _)) = derivatives(lambda at: derivatives(logs, at), gamma)
+    drift, expected = expected_curvature(slope, curvature, dof)
+    free = jnp.ones_like(gamma, bool) if model.fixed is None else jnp.isnan(model.fixed)
+    return delta_method_dof(dof, spread_of(expected, free), drift + moved)
 
 
 def _expected_dof(fit: ExpectedFit, model: WorkingModel) -> Array:

@@ -158,13 +158,19 @@ def expected_groups(plan: Plan, followed: bool = False) -> Groups:
     )
 
 
-def with_churn(structure: Structure, churn: Array | None) -> Structure:
+def churned(individual: Array, lags: Array, churn: Array | None) -> Array:
     """In an open cohort, two periods' means share only the people whom they have in common."""
+    if churn is None:
+        return individual
+    return individual * jnp.where(lags == 0, 1, 1 - jnp.expand_dims(churn, range(lags.ndim - churn.ndim)))
+
+
+def with_churn(structure: Structure, churn: Array | None) -> Structure:
     if churn is None:
         return structure
 
     def blocks(parameters: Array, lags: Array) -> Blocks:
         individual, shared = structure.blocks(parameters, lags)
-        return Blocks(individual * jnp.where(lags == 0, 1, 1 - churn[None, None]), shared)
+        return Blocks(churned(individual, lags, churn), shared)
 
     return structure._replace(blocks=blocks)

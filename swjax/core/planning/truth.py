@@ -1,11 +1,13 @@
-"""A planned trial's true means and covariances."""
+"""A planned trial's true means and covariances, as it states them."""
 
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import Family
+from ..model.families import GAUSSIAN, Family
+from ..model.random_terms import Components, RandomTerms
 from ..model.structures import Structure
 from ..model.varying_effect import varying_effect_blocks
 from .plan import Plan
@@ -14,6 +16,7 @@ from .plan import Plan
 class TrialArrays(NamedTuple):
     plan: Plan
     correlation: Array
+    """The structure's parameters. SDs are in the units of the link."""
     effect: Array
     control_mean: Array
     """(T,)."""
@@ -22,17 +25,47 @@ class TrialArrays(NamedTuple):
     """(I, T): under a ramp, the share of the effect in each cell."""
     effect_variation: Array | None = None
     """(2,): the SD of a cluster's own effect, and its correlation with the cluster's lasting intercept."""
+    person_time: Array | None = None
+
+
+def control_predictor(family: Family, trial: TrialArrays) -> Array:
+    """(T,)."""
+    return family.link(trial.control_mean * (1 if trial.person_time is None else trial.person_time[None]))
 
 
 def true_predictor(family: Family, trial: TrialArrays) -> Array:
-    """The mean of each cell on the scale of the link, (I, T)."""
+    """The mean of each cell on the scale of the link, (I, T). Any random effects are 0."""
     shares = trial.plan.schedule if trial.shares is None else trial.shares
-    return family.link(trial.control_mean)[None] + shares * trial.effect[None, None]
+    return control_predictor(family, trial)[None] + shares * trial.effect[None, None]
+
+
+def is_conditional(structure: Structure, family: Family) -> bool:
+    """Whether the truth has random effects that act through a link, so that its effect is not the marginal one."""
+    return isinstance(structure, RandomTerms) and family != GAUSSIAN
+
+
+def standard_parameters(structure: Structure, trial: TrialArrays) -> Array:
+    """As `structure.blocks` takes them, if the truth is not conditional."""
+    if not isinstance(structure, RandomTerms):
+        return trial.correlation
+    sds = trial.correlation[: structure.variances] * jax.lax.rsqrt(trial.dispersion)[None]
+    rates = trial.correlation[structure.variances :]
+    return jnp.concatenate([sds, jnp.broadcast_to(rates, (len(rates), *sds.shape[1:]))])
+
+
+def true_components(structure: Structure, trial: TrialArrays) -> Components:
+    """Of random effects, on the scale of the link."""
+    assert isinstance(structure, RandomTerms)
+    parts = structure.of_sds(trial.correlation)
+    if trial.effect_variation is None:
+        return parts
+    sd, correlation = trial.effect_variation
+    return parts._replace(cluster_treatment=sd**2, covariance=correlation * sd * trial.correlation[0])
 
 
 def effect_covariance(structure: Structure, trial: TrialArrays) -> Array:
     """What an effect that varies by cluster adds to the shared block B, (I, T, T)."""
     assert trial.effect_variation is not None
     sd, correlation = trial.effect_variation
-    relative_sd = sd * jax.lax.rsqrt(trial.dispersion)
-    return varying_effect_blocks(structure, trial.correlation, trial.plan.schedule, relative_sd, correlation)
+    relative_sd, parameters = sd * jax.lax.rsqrt(trial.dispersion), standard_parameters(structure, trial)
+    return varying_effect_blocks(structure, parameters, trial.plan.schedule, relative_sd, correlation)

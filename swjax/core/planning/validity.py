@@ -7,21 +7,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.problem import region_of
 from ..model.families import Family
+from ..model.groups import extent
 from ..model.structures import Structure
 from ..numerics.linalg import identity
 from .plan import expected_groups
-from .truth import TrialArrays, true_predictor
+from .truth import TrialArrays, is_conditional, standard_parameters, true_predictor
 
 _LARGEST_SIZE_RATIO = 1e6
+LARGEST_LINK_SD = 5.0
+"""Of a random effect. The averages over larger ones are not accurate."""
 
 
 class Validity(NamedTuple):
     margin: Array
     """The smallest eigenvalue bound of R, which must be positive."""
     means: Array
-    """(I, T): the marginal means."""
+    """(I, T): the marginal means, or those at random effects of 0."""
     means_in_range: Array
     """(I, T): true also where the cell is not measured."""
     correlations: Array
@@ -47,7 +49,13 @@ def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validi
     # Varying sizes have no upper limit.
     size = plan.size if plan.size_cv is None else plan.size * jnp.where(plan.size_cv > 0, _LARGEST_SIZE_RATIO, 1)
     groups = expected_groups(plan._replace(size=size, dropout=None, size_cv=None))
-    margin = reduce(jnp.minimum, region_of(structure, groups).margins(correlation), jnp.ones_like(effect))
+    conditional = is_conditional(structure, family)
+    correlation = correlation if conditional else standard_parameters(structure, trial)
+    margins = structure.margins(correlation, groups.lags, extent(structure, groups))
+    if conditional:
+        sds = [*correlation, *([] if trial.effect_variation is None else trial.effect_variation[:1])]
+        margins = [(sd <= LARGEST_LINK_SD).astype(sd.dtype) for sd in sds]
+    margin = reduce(jnp.minimum, margins, jnp.ones_like(effect))
 
     means, measured = family.mean(true_predictor(family, trial)), plan.size > 0
     in_range = ~measured | (jnp.isfinite(means) & (family.variance(means) > 0))
@@ -55,7 +63,7 @@ def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validi
     individual, shared = structure.blocks(correlation, groups.lags)
     correlations = jnp.stack([(individual + shared) * (1 - identity(shared)), shared])
     nearest = correlations[None]
-    if family.name == "binomial":
+    if family.name == "binomial" and not conditional:
         lower, upper = jax.vmap(frechet_bounds)(means)
         both = (measured & in_range)[:, :, None] & (measured & in_range)[:, None]
         nearest = jnp.where(both[:, None], jnp.clip(nearest, lower[:, None], upper[:, None]), nearest)

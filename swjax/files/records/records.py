@@ -34,6 +34,7 @@ class Records:
     covariate_sources: tuple[Hashable, ...] = ()  # for each of covariate_names, its entry in covariates=
     calendar: np.ndarray | None = None  # one whole number a period, with room for periods that have no data
     individuals: int | None = None  # the people in the column counted_individual, if there is one
+    subcluster: np.ndarray | None = None  # codes that are unique across clusters, and in their order
 
     def schedule(self) -> np.ndarray:
         """Clusters x periods, with NaN where a cell has no data."""

@@ -24,6 +24,7 @@ from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, order_periods
 from .records import Records
 from .sequences import check_blanks
+from .subclusters import subcluster_codes
 from .wide import gather
 
 # Such a row holds no data, so it is counted but draws no warning.
@@ -45,6 +46,7 @@ def read_records(
     people: Hashable | list[str] | None = None,
     outcome_sd: Hashable | list[str] | None = None,
     strata: Hashable | None = None,
+    subcluster: Hashable | None = None,
     counted_individual: Hashable | None = None,
     period_order: PeriodOrder = None,
     period_times: PeriodTimes = None,
@@ -56,7 +58,7 @@ def read_records(
     """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
     roles: dict[str, Any] = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
     optional = {"individual": individual, "trials": trials, "person_time": person_time, "people": people}
-    roles |= {role: name for role, name in (optional | {"outcome_sd": outcome_sd}).items() if name is not None}
+    roles |= {role: name for role, name in (optional | {"outcome_sd": outcome_sd, "subcluster": subcluster}).items() if name is not None}
     check_roles(roles, family)
     covariates = as_list(covariates)
     expected = [*roles.values(), *covariates]
@@ -72,12 +74,14 @@ def read_records(
 
     cluster_levels, period_levels = table.levels(columns["cluster"]), table.levels(columns["period"])
     persons = None if individual is None else read_individuals(table, columns["individual"])
+    wards = None if subcluster is None else table.levels(columns["subcluster"])
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
     # In the order in which a dropped row is given its reason.
     by_role: dict[str, Any] = {"cluster": cluster_levels, "period": period_levels, "treatment": treated}
     by_role |= {"outcome": measured["outcome"]} | ({"individual": persons} if persons else {}) | measured
+    by_role |= {"subcluster": wards} if wards else {}
     used = {columns[role]: values for role, values in by_role.items()} | adjusters
 
     missing = {column: v.codes < 0 if isinstance(v, Levels) else np.isnan(v) for column, v in used.items()}
@@ -97,15 +101,17 @@ def read_records(
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
     stratum = None if strata is None else find_columns(table, {"strata": [strata]})["strata"][0]
+    labels = plain_labels(clusters.labels)
+    owners = subcluster_codes(columns["subcluster"], wards.among(rows), clusters.codes, labels) if wards else clusters.codes
     records = Records(
         cluster=clusters.codes,
-        person=_person_codes(clusters.codes, persons.codes[rows]) if persons else None,
+        person=_person_codes(owners, persons.codes[rows]) if persons else None,
         period=periods.codes,
         treatment=treated[rows],
         **cast(Any, {"trials": None} | {role: values[rows] for role, values in measured.items()}),
         covariates=matrix,
         covariate_names=names,
-        cluster_labels=plain_labels(clusters.labels),
+        cluster_labels=labels,
         period_labels=periods.labels,
         times=periods.times,
         rows_read=len(table.frame),
@@ -116,7 +122,8 @@ def read_records(
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
         covariate_sources=tuple(covariates[place] for place in sources),
         calendar=periods.calendar,
-        individuals=_count_people(table, counted_individual, clusters.codes, rows) if counted_individual else None,
+        individuals=_count_people(table, counted_individual, owners, rows) if counted_individual else None,
+        subcluster=owners if wards else None,
     )
     check_repeated_rows(records, table, columns, rows)
     if dropped.keys() - _NOTHING_OBSERVED.values():
@@ -134,7 +141,7 @@ def read_records(
             warn_of_codes(table, column, values[rows], rows, is_size=noun in _NOTHING_OBSERVED)
         elif noun != "period":
             warn_of_coded_labels(
-                table, column, values, rows, noun, () if noun == "person" else _whole_clusters(records)
+                table, column, values, rows, noun, () if noun in ("person", "subcluster") else _whole_clusters(records)
             )
     return records
 

@@ -57,22 +57,12 @@ class CellInverse(ABC):
 
     def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> ClusterInformation:
         (residuals, slope), precision = self.linearised(family, mean, theta), self.precision(parameters)
-        weight, columns = self.cells.weight, mean.columns[:, 0]
-
-        def weighted(values: Array) -> Array:
-            return slope * precision.times(stored(slope * values))
-
-        time = precision.matrices * jax.vmap(outer)(slope, slope)
-        cross = stored(jax.vmap(weighted, 2, 2)(columns))
-        corner = jnp.sum(columns[:, :, :, None] * cross[:, :, None], axis=1)
-        total = _assembled(mean, *(weighted_sum(weight, block) for block in (time, cross, corner)))
-        return ClusterInformation(
-            own=jax.vmap(lambda *blocks: _assembled(mean, *blocks))(time, cross, corner),
-            total=total,
-            bread=observed_inverse(total),
-            score=_transposed(mean, slope * precision.weigh(residuals)),
-            weight=weight,
-            times=lambda vectors: _transposed(mean, weighted(_applied(mean, vectors))),
+        return cell_information(
+            mean,
+            precision.matrices * jax.vmap(outer)(slope, slope),
+            lambda values: slope * precision.times(stored(slope * values)),
+            slope * precision.weigh(residuals),
+            self.cells.weight,
         )
 
     def residual_sums(self, family: Family, mean: MeanModel, theta: Array, shifts: Array) -> ResidualSums:
@@ -80,6 +70,24 @@ class CellInverse(ABC):
         moved = stored(slope * _applied(mean, shifts))
         squares = residuals.squares + residuals.counts * residuals.mean * (residuals.mean + moved)
         return ResidualSums(self.form(residuals, moved), weighted_sum(residuals.weight, stored(squares).sum(axis=1)))
+
+
+def cell_information(
+    mean: MeanModel, time: Array, weighted: Callable[[Array], Array], scores: Array, weight: Array
+) -> ClusterInformation:
+    """From each cluster's information on its cells' predictors, its product with vectors, and the cells' scores."""
+    columns = mean.columns[:, 0]
+    cross = stored(jax.vmap(weighted, 2, 2)(columns))
+    corner = jnp.sum(columns[:, :, :, None] * cross[:, :, None], axis=1)
+    total = assembled(mean, *(weighted_sum(weight, block) for block in (time, cross, corner)))
+    return ClusterInformation(
+        own=jax.vmap(lambda *blocks: assembled(mean, *blocks))(time, cross, corner),
+        total=total,
+        bread=observed_inverse(total),
+        score=_transposed(mean, scores),
+        weight=weight,
+        times=lambda vectors: _transposed(mean, weighted(_applied(mean, vectors))),
+    )
 
 
 def _applied(mean: MeanModel, vectors: Array) -> Array:
@@ -94,7 +102,7 @@ def _transposed(mean: MeanModel, values: Array) -> Array:
     return stored(jnp.concatenate([time, stored(jnp.sum(mean.columns[:, 0] * values[:, :, None], axis=1))], axis=1))
 
 
-def _assembled(mean: MeanModel, time: Array, cross: Array, corner: Array) -> Array:
+def assembled(mean: MeanModel, time: Array, cross: Array, corner: Array) -> Array:
     """X' M X, from M, M C and C' M C, where C holds the columns."""
     if mean.time_basis is not None:
         basis = transpose(mean.time_basis)

@@ -1,0 +1,30 @@
+"""The marginal effect that a fitted mixed model implies."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.fitting.problem import Estimate, Problem
+from ..core.model.averaging import average_mean
+from ..core.model.mean import predictors
+from ..core.model.random_terms import RandomTerms
+
+
+def average_means(problem: Problem, estimate: Estimate, predictor: Array, treatment: Array | float) -> Array:
+    """Each row's mean, over the fitted random effects."""
+    terms = problem.estimator.structure
+    assert isinstance(terms, RandomTerms)
+    parts = terms.components(estimate.gamma)
+    variance = parts.under_control + treatment * (treatment * parts.cluster_treatment + 2 * parts.covariance)
+    return average_mean(problem.estimator.family, jnp.where(problem.groups.counts > 0, predictor, 0), variance)
+
+
+def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array) -> Array:
+    """The difference on the link's scale, if all rows had the effect and if none had, on average over the periods."""
+    counts, effect = jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape), problem.mean.contrast @ estimate.theta
+    untreated = predictors(problem.mean, jnp.where(is_treatment, 0, estimate.theta))
+
+    def overall(treatment: float) -> Array:
+        means = average_means(problem, estimate, untreated + treatment * effect, treatment)
+        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / counts.sum(axis=(0, 1)))
+
+    return jnp.mean(overall(1.0) - overall(0.0))

@@ -1,0 +1,114 @@
+"""The Laplace likelihood at its maximum, and the Hessian of all its parameters, whose inverse glmer and glmmTMB print.
+
+A variance at its bound, and a rate that it leaves without meaning, count as known.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...numerics.lanes import derivatives, pad_axes, select, weighted_sum
+from ...numerics.linalg import diagonal, identity, masked_inverse, matvec, transpose
+from ..information import ClusterInformation
+from ..problem import Likelihood, Problem
+from ..reml import spread_of
+from ..term_region import TermRegion
+from .working_model import ConditionalEstimate, WorkingModel
+
+_VARIANCE_TOLERANCE = 1e-5
+
+
+class _Hessian(NamedTuple):
+    """Of minus the log-likelihood, in the coefficients and then alpha."""
+
+    times: Callable[[Array], Array]
+    free: Array
+    roughly_solve: Callable[[Array], Array]
+
+
+def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
+    model, region, split = WorkingModel(problem, estimate), problem.region, len(estimate.theta)
+    assert isinstance(region, TermRegion)
+    directions, bread, varies = None, model.information.bread, len(estimate.alpha) > 0
+    free, spread = jnp.broadcast_to(diagonal(bread) > 0, estimate.theta.shape), None
+    if varies:
+        directions = model.directions(model.solved)
+        average = model.average_information(directions)[0]
+        inside = region.box.inside(estimate.alpha) & (diagonal(average) > 0)
+        free, spread = jnp.concatenate([free, inside]), masked_inverse(average * (1 + 1e-3 * identity(average)), inside)
+
+    def scores(theta: Array, alpha: Array, predictor: Array) -> Array:
+        at = WorkingModel(problem, ConditionalEstimate(theta, alpha, model.terms.linear(alpha), estimate[3], predictor))
+        of_mean = weighted_sum(at.groups.weight, at.information.score)
+        return jnp.concatenate([of_mean, derivatives(at.gain(at.solved), alpha)[1]]) if varies else of_mean
+
+    slopes = jax.linearize(scores, estimate.theta, estimate.alpha, estimate.predictor)[1]
+
+    def times(vector: Array) -> Array:
+        theta, alpha = jnp.split(jnp.where(free, vector, 0), [split])
+        moved = model.moved_by(theta)
+        if directions is not None:
+            moved += jnp.sum(alpha[:, None, None, None] * directions, axis=0)
+        return jnp.where(free, -slopes(theta, alpha, model.response(moved)), 0)
+
+    def roughly_solve(vector: Array) -> Array:
+        of_mean = matvec(bread, vector[:split])
+        return of_mean if spread is None else jnp.concatenate([of_mean, matvec(spread, vector[split:])])
+
+    return _Hessian(times, free, roughly_solve)
+
+
+def _covariance(problem: Problem, estimate: ConditionalEstimate) -> Array:
+    times, free, _ = _hessian(problem, estimate)
+    units = pad_axes(jnp.eye(len(free), dtype=estimate.theta.dtype), free.ndim + 1)
+    matrix = jax.lax.map(lambda unit: times(jnp.broadcast_to(unit, free.shape)), units)
+    return spread_of((matrix + transpose(matrix)) / 2, free)[: len(estimate.theta), : len(estimate.theta)]
+
+
+def _by_conjugate_gradients(hessian: _Hessian, contrast: Array) -> Array:
+    """c' H^-1 c. The information is so near H that two or three products with H are enough."""
+
+    def dot(left: Array, right: Array) -> Array:
+        return jnp.sum(left * right, axis=0)
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        return (carry[1] > _VARIANCE_TOLERANCE * carry[0]) & (carry[4] <= len(contrast))
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        value, size, left, direction, count = carry
+        pushed = hessian.times(direction)
+        length = size / dot(direction, pushed)
+        left -= length[None] * pushed
+        solved = hessian.roughly_solve(left)
+        now = dot(left, solved)
+        return select(going(carry), (value + length * size, now, left, solved + (now / size)[None] * direction, count + 1), carry)
+
+    solved = hessian.roughly_solve(contrast)
+    size = dot(contrast, solved)
+    start: tuple[Array, ...] = jnp.zeros_like(size), size, contrast, solved, jnp.zeros(size.shape, jnp.int32)
+    return jax.lax.while_loop(lambda carry: going(carry).any(), refine, start)[0]
+
+
+def effect_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
+    contrast = jnp.broadcast_to(problem.mean.contrast, estimate.theta.shape)
+    if not problem.estimator.rough_curvature:  # Unlike the loop, this can be differentiated.
+        return jnp.sum(contrast * matvec(_covariance(problem, estimate), contrast), axis=0)
+    padded = jnp.concatenate([contrast, jnp.zeros_like(estimate.alpha)])
+    return _by_conjugate_gradients(_hessian(problem, estimate), padded)
+
+
+def likelihood(problem: Problem, estimate: ConditionalEstimate, information: ClusterInformation) -> Likelihood:
+    """Its value leaves out the terms that depend on the outcomes alone."""
+    model, eta, groups = WorkingModel(problem, estimate), estimate.predictor, problem.groups
+    cumulant = jax.nn.softplus(eta) if problem.estimator.family.name == "binomial" else jnp.exp(eta)
+    # At the mode, the random effects times the residuals are their quadratic form.
+    rows = groups.counts * (groups.mean * eta - cumulant) - (eta - model.fixed_part) * model.surplus / 2
+    return Likelihood(
+        value=weighted_sum(groups.bundle_weight, rows.sum(axis=(1, 2))) - model.covariance.log_determinant / 2,
+        components=model.terms.named_variances(estimate.gamma, estimate.dispersion),
+        covariance=_covariance(problem, estimate),
+        dof=lambda contrast: jnp.full(contrast.shape[1:], jnp.inf, contrast.dtype),
+    )

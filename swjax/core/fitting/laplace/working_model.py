@@ -1,0 +1,131 @@
+"""The linear mixed model that has the Laplace likelihood's scores.
+
+About a predictor eta, the outcomes have the weights w, and the working residuals r = eta + (y - E y) / w - X theta. The
+determinant in the likelihood moves with the mode of the random effects. That adds s = -h (dw / d eta) / (2 w) to r,
+where h is their posterior variance. Without s, this would be penalised quasi-likelihood, which is biased. The scores are
+
+    X' V^-1 (r + s)        and        [(r + 2 s)' V^-1 Sigma' V^-1 r - tr(V^-1 Sigma')] / 2.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...model.mean import predictors
+from ...model.random_terms import Nesting, RandomTerms
+from ...numerics.lanes import derivatives, over_rows, stored, weighted_sum
+from ...numerics.linalg import matmul
+from ..information import ClusterInformation, observed_inverse
+from ..inverses.cell_equations import assembled, cell_information
+from ..problem import Problem
+from .covariance import Solved, WorkingCovariance
+
+_SMALLEST_VARIANCE = 1e-12
+
+
+class ConditionalEstimate(NamedTuple):
+    """An `Estimate`, with the mode that belongs to it."""
+
+    theta: Array
+    alpha: Array
+    gamma: Array
+    dispersion: Array
+    predictor: Array
+    """(B, G, T): eta, with the random effects at their mode. It is 0 where nobody is seen."""
+
+
+class WorkingModel:
+    def __init__(self, problem: Problem, estimate: ConditionalEstimate) -> None:
+        terms, family, groups = problem.estimator.structure, problem.estimator.family, problem.groups
+        assert isinstance(terms, RandomTerms)
+        self.terms, self.groups, self.mean, self.estimate = terms, groups, problem.mean, estimate
+        fitted = stored(family.mean(estimate.predictor))
+        # Under a canonical link, the slope of the mean is its variance.
+        variance, self._skew = jax.jvp(family.variance, (fitted,), (jnp.ones_like(fitted),))
+        self.weights = stored(groups.counts * jnp.maximum(variance, _SMALLEST_VARIANCE))
+        self.fixed_part, self.surplus = predictors(problem.mean, estimate.theta), groups.counts * (groups.mean - fitted)
+        self.pull = stored(self.weights * (estimate.predictor - self.fixed_part) + self.surplus)
+        """w r."""
+        self.covariance = WorkingCovariance(terms, groups, problem.nesting or Nesting(), self.weights, estimate.gamma)
+
+    @cached_property
+    def solved(self) -> Solved:
+        return self.covariance.solve(self.pull)
+
+    @cached_property
+    def _drift(self) -> tuple[Array, Solved]:
+        """w s."""
+        drift = stored(-self.covariance.posterior_variances * self.weights * self._skew / 2)
+        return drift, self.covariance.solve(drift)
+
+    def seen(self, rows: Array) -> Array:
+        return jnp.where(self.groups.counts > 0, rows, 0)
+
+    @property
+    def mode(self) -> Array:
+        """The predictor after a Newton step towards the mode."""
+        return self.seen(self.fixed_part + self.solved.effects)
+
+    def moved_by(self, change: Array) -> Array:
+        """X times a change of the coefficients."""
+        return predictors(self.mean._replace(offset=None), change)
+
+    def response(self, change: Array) -> Array:
+        """How the mode answers a change of the fixed part, or of Sigma V^-1 r."""
+        return self.seen(change - self.covariance.solve(self.weights * change).effects)
+
+    def transposed(self, rows: Array) -> Array:
+        """X_i' u_i: (I, p)."""
+        mean, time = self.mean, self.groups.sum_by_cluster(stored(rows.sum(axis=1)))
+        own = self.groups.sum_by_cluster(stored(jnp.sum(mean.columns * rows[:, :, :, None], axis=(1, 2))))
+        return jnp.concatenate([time if mean.time_basis is None else matmul(time, mean.time_basis), own], axis=1)
+
+    @cached_property
+    def information(self) -> ClusterInformation:
+        mean, groups, top, (drift, drifted) = self.mean, self.groups, self.covariance.levels[-1], self._drift
+        if mean.columns.shape[:2] == (len(groups.weight), 1) and not self.terms.has_subclusters:
+            return cell_information(mean, top.means, top.weigh, self.solved.cluster + drifted.cluster, groups.weight)
+        weighed = jax.vmap(self.covariance.weigh, 3, 3)(mean.columns)
+
+        def products(left: Array, right: Array) -> Array:
+            left, right = (jnp.broadcast_to(side, weighed.shape[1:]) for side in (left, right))
+            left, right = (side.reshape(side.shape[0] * side.shape[1], *side.shape[2:]) for side in (left, right))
+            return matmul(jnp.swapaxes(left, 0, 1), right)
+
+        cross, corner = map(groups.sum_by_cluster, (weighed.sum(axis=1), over_rows(products, mean.columns, weighed)))
+        own = jax.vmap(lambda *blocks: assembled(mean, *blocks))(top.means, cross, corner)
+        score = self.transposed(self.pull + drift - self.weights * (self.solved.effects + drifted.effects))
+        total = weighted_sum(groups.weight, own)
+        return ClusterInformation(
+            own, total, observed_inverse(total), score, groups.weight, lambda v: jnp.sum(own * v[:, None], axis=2)
+        )
+
+    def gain(self, solved: Solved) -> Callable[[Array], Array]:
+        """A function of alpha whose slopes are the scores, for the residuals that were solved."""
+        excess = self.covariance.excess(jax.tree.map(lambda r, s: r + 2 * s, solved, self._drift[1]), solved)
+        return lambda alpha: excess(self.terms.components(self.terms.linear(alpha))) / 2
+
+    def directions(self, solved: Solved) -> Array:
+        """Sigma' V^-1 r for each element of alpha, as rows."""
+
+        def spread(alpha: Array) -> Array:
+            return self.covariance.spread(solved, self.terms.components(self.terms.linear(alpha)))
+
+        return stored(derivatives(spread, self.estimate.alpha)[1])
+
+    def average_information(self, directions: Array) -> tuple[Array, Array]:
+        """Of alpha, with the coefficients refitted; and how far they then fall for a unit of each element, (k, p)."""
+        weighed, weight, information = jax.vmap(self.covariance.weigh)(directions), self.groups.bundle_weight, self.information
+        products = jnp.sum(stored(jnp.sum(directions[:, None] * weighed[None], axis=4)), axis=3)
+        products = weighted_sum(weight, jnp.moveaxis(products, 2, 0))
+        cross = jax.vmap(lambda rows: weighted_sum(self.groups.weight, self.transposed(rows)))(weighed)
+        falls = information.solve(cross)
+        return (products - jnp.sum(cross[:, None] * falls[None], axis=2)) / 2, falls
+
+
+def information(problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
+    return WorkingModel(problem, estimate).information

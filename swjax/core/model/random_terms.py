@@ -1,0 +1,201 @@
+"""The random part of a mixed model, as a list of terms.
+
+A fit has two sets of coordinates, each in the order of the parameters' names. `gamma` holds variances, in units of the
+residual's, and the covariance of a cluster's effect with its intercept. So the model is linear in all of it but rho.
+`alpha` differs only where that covariance is fitted. The two effects then have the covariance matrix v e e' + d f f',
+with e = (cos angle, sin angle) and f = (0, 1), and `alpha` holds v, d and the angle. Its only limits are v, d >= 0.
+"""
+
+from collections.abc import Iterable
+from functools import cache
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .structures import Blocks, Extent, ScalarState, Structure, ar1
+
+RANDOM_EFFECTS = "random_effects"
+TERMS = {
+    "cluster": "cluster_sd",
+    "cluster_period": "cluster_period_sd",
+    "subcluster": "subcluster_sd",
+    "subcluster_period": "subcluster_period_sd",
+    "individual": "individual_sd",
+    "treatment": "effect_sd",
+}
+"""Each term, and the name of its SD."""
+CORRELATED = "correlated_treatment"
+PARAMETERS = (*TERMS.values(), "effect_correlation", "rho")
+_STARTS = {"individual_sd": 0.3, "effect_correlation": 0.0, "rho": 0.6}
+_USUAL_START = 0.05
+
+
+class Nesting(NamedTuple):
+    """What the terms need to know of a trial, beyond its groups."""
+
+    treatment: Array | None = None
+    """(I, T)."""
+    subcluster: Array | None = None
+    """(B,): each bundle's subcluster. Like the next, it has no lanes."""
+    parent: Array | None = None
+    """(J,): each subcluster's cluster, in order."""
+
+
+class Components(NamedTuple):
+    """Variances, in the order of `PARAMETERS`. A term that a model lacks has 0."""
+
+    cluster: Array
+    cluster_period: Array
+    subcluster: Array
+    subcluster_period: Array
+    individual: Array
+    cluster_treatment: Array
+    covariance: Array
+    rho: Array | None
+
+    @property
+    def under_control(self) -> Array:
+        """The variance of all the random effects of an untreated person."""
+        return self.cluster + self.cluster_period + self.subcluster + self.subcluster_period + self.individual
+
+    def cluster_block(self, lags: Array) -> Array:
+        """The covariance of an untreated cluster's effects in its periods, (T, T)."""
+        return _block(self.cluster, self.cluster_period, self.rho, lags)
+
+    def subcluster_block(self, lags: Array) -> Array:
+        return _block(self.subcluster, self.subcluster_period, None, lags)
+
+    def treatment_blocks(self, treatment: Array) -> Array:
+        """What the treatment adds to each cluster's block, (I, T, T)."""
+        rows, columns = treatment[:, :, None], treatment[:, None]
+        variance, covariance = self.cluster_treatment[None, None, None], self.covariance[None, None, None]
+        return variance * rows * columns + covariance * (rows + columns)
+
+
+def _block(lasting: Array, period: Array, rho: Array | None, lags: Array) -> Array:
+    lasts = lasting[None, None] if rho is None else lasting[None, None] * ar1(rho, lags)
+    return lasts + jnp.where(lags == 0, period[None, None], 0)
+
+
+def root(variance: Array) -> Array:
+    """The square root, with a slope of 0 at 0."""
+    return jnp.where(variance > 0, jnp.sqrt(jnp.where(variance > 0, variance, 1)), 0)
+
+
+class RandomTerms(Structure):
+    """As the truth, its parameters are SDs, and its `blocks` are those of a continuous outcome of variance 1."""
+
+    __slots__ = ()
+
+    def has(self, *names: str) -> bool:
+        """Whether it has any of these parameters."""
+        return any(name in self.parameters for name in names)
+
+    @property
+    def has_subclusters(self) -> bool:
+        return self.has("subcluster_sd", "subcluster_period_sd")
+
+    @property
+    def variances(self) -> int:
+        """How many of the parameters are variances. They come first."""
+        return len(self.parameters) - self.has("effect_correlation", "rho")
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """As `random=` names them."""
+        names = {"treatment": CORRELATED} if self.has("effect_correlation") else {}
+        return tuple(names.get(term, term) for term, name in TERMS.items() if self.has(name))
+
+    def components(self, gamma: Array) -> Components:
+        values, zero = dict(zip(self.parameters, gamma, strict=True)), jnp.zeros(gamma.shape[1:], gamma.dtype)
+        return Components._make([*(values.get(name, zero) for name in PARAMETERS[:-1]), values.get("rho")])
+
+    def of_sds(self, sds: Array) -> Components:
+        """For the truth, whose treatment effect belongs to the outcome."""
+        return self.components(jnp.concatenate([sds[: self.variances] ** 2, sds[self.variances :]]))
+
+    def linear(self, alpha: Array) -> Array:
+        """gamma."""
+        if not self.has("effect_correlation"):
+            return alpha
+        joint, *others, own, angle = alpha
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        return jnp.stack([joint * cosine**2, *others, joint * sine**2 + own, joint * sine * cosine])
+
+    def reported(self, gamma: Array, dispersion: Array) -> Array:
+        """The SDs, and any correlation or decay rate. A correlation with an effect of variance 0 is given as 0."""
+        sds, last = root(gamma[: self.variances]), gamma[self.variances :]
+        if self.has("effect_correlation"):
+            product = (sds[0] * sds[-1])[None]
+            last = jnp.clip(last / jnp.where(product > 0, product, jnp.inf), -1, 1)
+        return jnp.concatenate([sds * jnp.sqrt(dispersion)[None], last])
+
+    def named_variances(self, gamma: Array, dispersion: Array) -> dict[str, Array]:
+        names = dict(zip(PARAMETERS, Components._fields, strict=True))
+        names |= {"effect_correlation": "cluster_treatment_correlation", "rho": "cluster_decay"}
+        values = [*(gamma[: self.variances] * dispersion[None]), *self.reported(gamma, dispersion)[self.variances :]]
+        return {names[name]: value for name, value in zip(self.parameters, values, strict=True)}
+
+    def __str__(self) -> str:
+        words = [term.replace("_", "-").replace("correlated-", "correlated ") for term in self.terms]
+        decaying = ["decaying cluster", *words[1:]] if self.decay_rates else words
+        return f"random effects ({', '.join(decaying) or 'none'})"
+
+
+class _TrueBlocks(NamedTuple):
+    names: tuple[str, ...]
+
+    def __call__(self, sds: Array, lags: Array) -> Blocks:
+        parts = random_terms(self.names).of_sds(sds)
+        return Blocks(_block(parts.individual, 1 - parts.under_control, None, lags), parts.cluster_block(lags))
+
+
+class _TrueMargins(NamedTuple):
+    names: tuple[str, ...]
+
+    def __call__(self, sds: Array, lags: Array, extent: Extent) -> list[Array]:
+        return [1 - random_terms(self.names).of_sds(sds).under_control]
+
+
+@cache
+def _in_order(names: tuple[str, ...]) -> RandomTerms:
+    start = tuple(_STARTS.get(name, _USUAL_START) for name in names)
+    functions = _TrueBlocks(names), _TrueMargins(names)
+    return RandomTerms(RANDOM_EFFECTS, names, *functions, start, "individual_sd" in names, int("rho" in names))
+
+
+def random_terms(names: Iterable[str]) -> RandomTerms:
+    """With these of the `PARAMETERS`."""
+    return _in_order(tuple(sorted(set(names), key=PARAMETERS.index)))
+
+
+def _level_blocks(parameters: Array, lags: Array) -> Blocks:
+    lasting, period, individual, *rho = parameters
+    own = _block(individual, jnp.ones_like(individual), None, lags)
+    return Blocks(own, _block(lasting, period, rho[0] if rho else None, lags))
+
+
+def _level_state(parameters: Array) -> ScalarState:
+    lasting, period, _, *rho = parameters
+    return ScalarState(jnp.ones_like(lasting), period, lasting, rho[0] if rho else jnp.ones_like(lasting))
+
+
+def _unbounded(parameters: Array, lags: Array, extent: Extent) -> list[Array]:
+    return []
+
+
+@cache
+def level_structure(cohort: bool, decays: bool) -> Structure:
+    """People about one level of period effects, with a residual variance of 1, for the inverses of any structure."""
+    names = ("lasting", "period", "individual", "rho")[: 3 + decays]
+    state = None if cohort else _level_state
+    return Structure("level", names, _level_blocks, _unbounded, (), cohort, int(decays), state=state)
+
+
+def innermost_level(terms: RandomTerms, parts: Components, cohort: bool) -> tuple[Structure, Array]:
+    """The structure and parameters of the subclusters, or else of an untreated cluster."""
+    if terms.has_subclusters:
+        return level_structure(cohort, False), jnp.stack([parts.subcluster, parts.subcluster_period, parts.individual])
+    values = [parts.cluster, parts.cluster_period, parts.individual] + ([] if parts.rho is None else [parts.rho])
+    return level_structure(cohort, parts.rho is not None), jnp.stack(values)

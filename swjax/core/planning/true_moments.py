@@ -1,0 +1,127 @@
+"""The truth as an analysis sees it: the mean on that analysis's own scale, and the covariance about it.
+
+Under the logit link, an effect grows as more is held fixed. A GEE holds nothing fixed, and a mixed model holds its own
+random effects. A mixed model sees the cluster's effects as small, and so at 0, but averages over people's effects.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.averaging import (
+    average_mean,
+    average_variance,
+    conditional_predictor,
+    covariance_of_cells,
+    matching_variance,
+)
+from ..model.families import Family
+from ..model.structures import Structure, period_lags
+from ..numerics.lanes import pad_axes
+from ..numerics.linalg import identity, outer
+from .cluster_means import Covariance
+from .truth import (
+    TrialArrays,
+    control_predictor,
+    effect_covariance,
+    is_conditional,
+    standard_parameters,
+    true_components,
+    true_predictor,
+)
+
+
+class Scope(NamedTuple):
+    """The random effects on which an effect is conditional."""
+
+    clusters: bool = False
+    """With those of their periods and their subclusters."""
+    people: bool = False
+
+
+class OnScale(NamedTuple):
+    predictor: Array
+    spread: Array | None
+    """The variance of an effect over which the inverse link is averaged, to give the mean that `Covariance` is about."""
+
+
+def _lags(trial: TrialArrays) -> Array:
+    return pad_axes(period_lags(len(trial.control_mean)), trial.effect.ndim + 2)
+
+
+def _matched(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Array:
+    """The variance of the random effects that would give the stated correlations, at the trial's middle mean."""
+    individual, shared = structure.blocks(trial.correlation, _lags(trial))
+    periods = len(individual)
+    own = jnp.sum(individual * (1 - identity(individual)), axis=(0, 1)) / max(periods * (periods - 1), 1)
+    middle = family.mean(control_predictor(family, trial) + trial.effect[None] / 2).mean(axis=0)
+    correlation = shared[0, 0] * scope.clusters + own * scope.people
+    return matching_variance(family, middle, correlation * trial.dispersion)[None, None]
+
+
+def _averaged_over(structure: Structure, scope: Scope, trial: TrialArrays, treatment: Array) -> Array | None:
+    """The variance of the true effects that the moments are averaged over."""
+    parts = true_components(structure, trial)
+    if scope.clusters:
+        return parts.individual[None, None] if structure.cohort else None
+    added = treatment * (treatment * parts.cluster_treatment[None, None] + 2 * parts.covariance[None, None])
+    return parts.under_control[None, None] + added
+
+
+def on_scale(
+    structure: Structure, family: Family, scope: Scope, trial: TrialArrays, predictor: Array, treatment: Array
+) -> OnScale:
+    """From predictors on the truth's own scale. Both arrays are (rows, T)."""
+    if not is_conditional(structure, family):
+        if not any(scope):
+            return OnScale(predictor, None)
+        spread = _matched(structure, family, scope, trial)
+        return OnScale(conditional_predictor(family, family.mean(predictor), spread), spread)
+    averaged = _averaged_over(structure, scope, trial, treatment)
+    if averaged is None or all(scope):
+        return OnScale(predictor, averaged)
+    kept = true_components(structure, trial).individual[None, None] if scope.people else None
+    return OnScale(conditional_predictor(family, average_mean(family, predictor, averaged), kept), kept)
+
+
+def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
+    """What each of these shares of the effect is on another scale, on average over the periods."""
+    control = control_predictor(family, trial)[None]
+    shares = jnp.concatenate([jnp.zeros_like(shares[:1]), shares])[:, None]
+    treatment = pad_axes(jnp.arange(len(shares)) > 0, shares.ndim).astype(shares.dtype)
+    found = on_scale(structure, family, scope, trial, control + shares * trial.effect[None, None], treatment).predictor
+    return (found[1:] - found[:1]).mean(axis=1)
+
+
+def _stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
+    individual, shared = (block[None] for block in structure.blocks(standard_parameters(structure, trial), _lags(trial)))
+    return Covariance(individual, shared if trial.effect_variation is None else shared + effect_covariance(structure, trial))
+
+
+def _induced_covariance(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Covariance:
+    parts, predictor, schedule = true_components(structure, trial), true_predictor(family, trial), trial.plan.schedule
+    cluster = parts.cluster_block(_lags(trial))[None] + parts.treatment_blocks(schedule)
+    averaged, own = _averaged_over(structure, scope, trial, schedule), parts.individual[None, None, None]
+    mean, slope = jax.jvp(lambda at: average_mean(family, at, averaged), (predictor,), (jnp.ones_like(predictor),))
+    individual = average_variance(family, predictor, averaged) * trial.dispersion[None, None]
+    individual = individual[:, None] * identity(cluster[0])[None]
+    if scope.clusters:
+        shared = cluster * jax.vmap(outer)(slope, slope)
+        if averaged is not None:
+            individual += covariance_of_cells(family, predictor, averaged, own)
+    else:
+        assert averaged is not None
+        shared = covariance_of_cells(family, predictor, averaged, cluster)
+        if structure.cohort:
+            individual += covariance_of_cells(family, predictor, averaged, cluster + own) - shared
+    scale = jax.lax.rsqrt(family.variance(mean) * trial.dispersion[None, None])
+    return Covariance(*(block * jax.vmap(outer)(scale, scale) for block in (individual, shared)))
+
+
+def true_covariance(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Covariance:
+    """Of the outcomes over the root of the dispersion times `family.variance` of their mean."""
+    if is_conditional(structure, family):
+        return _induced_covariance(structure, family, scope, trial)
+    return _stated_covariance(structure, trial)

@@ -1,0 +1,91 @@
+"""Binary outcomes and counts that are independent given their random effects."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..model.cells import Sums
+from ..model.families import Family
+from ..model.random_terms import RandomTerms, root
+from ..model.structures import ar1, period_lags
+from ..numerics.lanes import stored
+from ..numerics.random import Stream, any_of, binomial, gamma, uniform
+from ..planning.truth import TrialArrays, true_predictor
+from .population import Population, draw_averages
+from .summaries import SampleSums
+
+_MANY_TRIALS = 2.0**32  # A binomial count of so many is a Poisson count.
+_LARGEST_COUNT = 2**24
+
+
+def _loadings(terms: RandomTerms, trial: TrialArrays) -> Array:
+    """(I, T, m): a cluster's effects are these times independent normals, which holds where a variance is 0 too."""
+    sds, treatment = dict(zip(terms.parameters, trial.correlation, strict=True)), trial.plan.schedule[:, :, None]
+    periods, ones = treatment.shape[1], jnp.ones_like(treatment)
+    lasting = ones
+    if "rho" in sds:
+        fresh = jnp.where(jnp.arange(periods) > 0, root(1 - sds["rho"] ** 2), 1)
+        lasting = ones * (jnp.tril(ar1(sds["rho"], period_lags(periods))) * fresh[None])[None]
+    columns = [sds["cluster_sd"] * lasting]
+    if "cluster_period_sd" in sds:
+        columns.append(sds["cluster_period_sd"] * ones * jnp.eye(periods, dtype=ones.dtype)[None])
+    if trial.effect_variation is not None:
+        sd, correlation = trial.effect_variation
+        columns[0] += sd * correlation * treatment  # It is 0 under decay.
+        columns.append(sd * root(1 - correlation**2) * treatment)
+    return jnp.concatenate(columns, axis=2)
+
+
+def conditional_fields(terms: RandomTerms, family: Family, trial: TrialArrays) -> dict[str, Any]:
+    """Those of a `Population`, for each row of the plan."""
+    predictor = true_predictor(family, trial)
+    own = jnp.zeros_like(predictor[:, :1])
+    if terms.cohort:
+        own = own[:, :, None] + trial.correlation[terms.parameters.index("individual_sd")]
+    return {"predictor": predictor, "origin": jnp.zeros_like(predictor), "average": _loadings(terms, trial), "own": own}
+
+
+def _means(stream: Stream, population: Population, effects: Array) -> Array:
+    assert population.family is not None and population.predictor is not None
+    return stored(population.family.mean(stream.with_lanes(population.predictor).astype(effects.dtype) + effects))
+
+
+def draw_outcome(stream: Stream, population: Population, effects: Array) -> Array:
+    """One person's, in each cell. The stream must be a branch."""
+    mean = _means(stream, population, effects)
+    if population.family is not None and population.family.name == "binomial":
+        return (uniform(stream.quick_branch(0), population.size.shape, jnp.float32) < mean).astype(mean.dtype)
+    if population.dispersion is not None:  # A gamma mean gives a negative binomial count.
+        extra = jnp.maximum(population.dispersion - 1, 1e-6).astype(mean.dtype)
+        mean = jnp.where(population.dispersion > 1, gamma(stream.quick_branch(1), mean / extra) * extra, mean)
+    chance = jnp.minimum(mean, _LARGEST_COUNT) / _MANY_TRIALS
+    return binomial(stream.quick_branch(0), jnp.full_like(mean, _MANY_TRIALS), chance)
+
+
+def conditional_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
+    """For a cross-sectional trial. Of those whose count reaches one value, the number who exceed it is binomial."""
+    counting, effects = stream.quick_branch(1), draw_averages(stream.quick_branch(0), population)
+    mean = _means(stream, population, effects.astype(size.dtype))
+    if population.family is not None and population.family.name == "binomial":
+        total = squares = binomial(counting, size, mean)
+    else:
+        scale = jnp.ones((), mean.dtype) if population.dispersion is None else population.dispersion
+        negligible = 10 * jnp.finfo(mean.dtype).eps
+
+        def next_value(value: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            (people, reached, log_mass, total, squares), count = carry, value.astype(mean.dtype)
+            mass = jnp.exp(log_mass)
+            above = jnp.where((count > mean) & (mass < negligible), 0, jnp.maximum(reached - mass, 0))
+            people = binomial(counting.quick_branch(value), people, stored(above / jnp.maximum(reached, negligible)))
+            log_mass += jnp.log((mean + (scale - 1) * count) / (scale * (count + 1)))
+            return people, above, log_mass, total + people, squares + (2 * count + 1) * people
+
+        zeros = jnp.zeros_like(mean)
+        at_zero = -mean * jnp.where(scale > 1, jnp.log(scale) / jnp.where(scale > 1, scale - 1, 1), 1)
+        # No bound on a count is known beforehand, so an accelerator too must ask whether anybody is left.
+        *_, total, squares = stream._replace(fixed_length=False).repeat(
+            next_value, (size + zeros, zeros + 1, at_zero, zeros, zeros), _LARGEST_COUNT, lambda _, now: any_of(now[0] > 0)
+        )
+    average = total / jnp.maximum(size, 1)
+    return SampleSums(Sums(size, average, squares - total * average))

@@ -1,0 +1,62 @@
+"""Logistic and Poisson mixed models."""
+
+from typing import Any, ClassVar
+
+from ..core.fitting.laplace import LAPLACE
+from ..core.fitting.problem import Equations
+from ..core.model.families import GAUSSIAN, Family
+from ..core.model.random_terms import RandomTerms
+from ..core.model.structures import Structure
+from ..core.planning.true_moments import Scope
+from ..support.errors import SwjaxError
+from .mixed_model import MixedModel, terms_of
+
+_MODELS = {("binomial", "logit"): "a logistic mixed model", ("poisson", "log"): "a Poisson mixed model"}
+
+
+class Laplace(MixedModel):
+    titles: ClassVar = {"laplace": "maximum likelihood with the Laplace approximation"}
+    likelihood_title, usual_structure, has_dispersion = "log-likelihood", "nested_exchangeable", False
+
+    def model_title(self, family: Family) -> str:
+        return _MODELS[family.name, family.link_name]
+
+    @property
+    def method(self) -> Any:
+        return LAPLACE
+
+    @property
+    def label(self) -> str:
+        return "Laplace"
+
+    def structure_for(self, named: Structure) -> Structure:
+        if (terms := terms_of(named)) is None:
+            raise SwjaxError(
+                f"A logistic or Poisson mixed model has no residual whose correlation could decay, as under {named}. "
+                "Use working='block_exchangeable', or name the random effects with random=."
+            )
+        return terms
+
+    def nearest_structure(self, truth: Structure) -> str:
+        return truth.name if terms_of(truth) else "block_exchangeable"
+
+    def scope(self, structure: Structure) -> Scope:
+        assert isinstance(structure, RandomTerms)
+        return Scope(bool(set(structure.parameters) - {"individual_sd"}), structure.cohort)
+
+    def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
+        if family == GAUSSIAN:
+            raise SwjaxError(
+                "The Laplace approximation is for binary and count outcomes. For a continuous one, use method='reml'."
+            )
+        if (family.name, family.link_name) not in _MODELS:
+            raise SwjaxError(
+                f"Under the {family.link_name} link, a normal random effect can take a {family.name} mean out of its "
+                "range. So a mixed model needs the default link. For this link, use method='maqls'."
+            )
+        if settings.get("estimate_dispersion"):
+            raise SwjaxError(
+                "A logistic or Poisson mixed model has no dispersion to estimate. Leave out estimate_dispersion=. A "
+                "random effect for the cluster-period, or a sandwich variance, allows for more variation."
+            )
+        return super().equations(structure, family, **settings)

@@ -1,0 +1,118 @@
+"""The true effect on the scale that an analysis estimates: marginal, or conditional on its random effects."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..core.planning.true_moments import Scope, effects_on_scale
+from ..core.planning.truth import TrialArrays, is_conditional
+from ..estimators.mean_terms import MeanChoice
+from ..support.bridge import numpy_kernel
+from ..support.errors import SwjaxError
+from .outcomes import RATIO_NAMES
+from .trial import Trial, trial_arrays
+
+MARGINAL = Scope()
+_effects = numpy_kernel(effects_on_scale, static=3, work="small")
+_FURTHEST_NULL = 20.0
+
+
+@dataclass(frozen=True)
+class TrueEffect:
+    """The true value of an estimand."""
+
+    trial: Trial
+    mean: MeanChoice
+    scope: Scope
+    margin: float = 0.0
+    effect_varies: bool = False
+    """Whether `effect_sd` will take other values than the trial's."""
+
+    @cached_property
+    def share(self) -> float:
+        """Of the outcome's `effect`, on that effect's own scale."""
+        return self.mean.true_share(self.trial.design.schedule, self.trial.outcome.ramp)
+
+    @property
+    def own_scope(self) -> Scope:
+        """That of the outcome's `effect`."""
+        structure = self.trial.correlation.structure
+        return Scope(True, structure.cohort) if is_conditional(structure, self.trial.outcome.family) else MARGINAL
+
+    @property
+    def is_rescaled(self) -> bool:
+        """Under the log link, only an effect that varies between clusters makes the scales differ."""
+        outcome: Any = self.trial.outcome
+        if outcome.link == "logit":
+            return self.scope != self.own_scope
+        return self.own_scope.clusters and not self.scope.clusters and (self.effect_varies or outcome.effect_sd > 0)
+
+    def at(self, arrays: TrialArrays) -> Any:
+        """For the trial's arrays with other values, and with any lanes."""
+        if not self.is_rescaled:
+            return self.share * arrays.effect
+        weights, shares = self.mean.exposure_shares(self.trial.design.schedule, self.trial.outcome.ramp)
+        shares = shares.reshape(shares.shape + (1,) * np.ndim(arrays.effect))
+        given = self.trial.correlation.structure, self.trial.outcome.family, self.scope, arrays._replace(plan=None, shares=None), shares  # type: ignore[arg-type]
+        return weights @ _effects(*given)
+
+    @cached_property
+    def value(self) -> float:
+        if not self.is_rescaled:
+            return self.share * self.trial.outcome.effect
+        found = float(self.at(trial_arrays(self.trial)))
+        return self.margin if abs(found - self.margin) < 1e-10 else found
+
+    @cached_property
+    def null_effect(self) -> float:
+        """The outcome's `effect` at which the estimand is the margin."""
+        from scipy.optimize import brentq
+
+        if self.margin and not self.share:
+            raise SwjaxError(
+                f"The estimand is 0 in this trial, whatever the effect, so it cannot reach the margin, {self.margin:g}. "
+                "Give the outcome a ramp= under which it is not 0, or change estimand=."
+            )
+
+        def beyond(effect: float) -> float:
+            return float(self.at(trial_arrays(self.trial)._replace(effect=np.asarray(effect)))) - self.margin  # type: ignore[arg-type]
+
+        usual = self.margin and self.margin / self.share
+        if not self.is_rescaled or not self.share or abs(beyond(usual)) < 1e-13:
+            return usual
+        for reach in (1, 4, _FURTHEST_NULL):
+            if beyond(usual - reach) * beyond(usual + reach) < 0:
+                return float(brentq(beyond, usual - reach, usual + reach, xtol=1e-13))
+        raise SwjaxError(f"No effect brings the estimand to the margin, {self.margin:g}. Check margin= and effect_sd=.")
+
+    @property
+    def by_scale(self) -> dict[str, Any]:
+        """For a result's `to_dict`. It is empty unless a mixed model with a link is the truth or the analysis."""
+        if self.scope == self.own_scope == MARGINAL:
+            return {}
+        conditional = self.own_scope if self.scope == MARGINAL else self.scope
+        scopes = {"conditional_effect": conditional, "marginal_effect": MARGINAL}
+        values = {name: TrueEffect(self.trial, self.mean, scope).value for name, scope in scopes.items()}
+        return {"effect_scale": "marginal" if self.scope == MARGINAL else "conditional", **values}
+
+    @property
+    def text(self) -> str:
+        """Which effect is meant, and what the other is. It is empty where `by_scale` is."""
+        if not (found := self.by_scale):
+            return ""
+        family = self.trial.outcome.family
+        return scales_text(RATIO_NAMES[family.name, family.link_name], **found, people=(self.scope if any(self.scope) else self.own_scope).people)
+
+
+def scales_text(ratio: str, effect_scale: str, conditional_effect: float, marginal_effect: float, people: bool) -> str:
+    def told(effect: float) -> str:
+        return f"{effect:.4g} ({ratio} {np.exp(effect):.4g})"
+
+    if abs(conditional_effect - marginal_effect) < 1e-9:
+        return f"the conditional and the marginal effect are both {told(marginal_effect)}"
+    conditional = f"the conditional effect, within a {'person' if people else 'cluster'},", told(conditional_effect)
+    marginal = "the marginal effect, over the whole population,", told(marginal_effect)
+    meant, other = (marginal, conditional) if effect_scale == "marginal" else (conditional, marginal)
+    return f"the analysis estimates {meant[0]} which is {meant[1]}; {other[0]} is {other[1]}"
