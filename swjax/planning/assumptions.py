@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from ..core.fitting.problem import region_of
+from ..core.model.families import GAUSSIAN
+from ..core.model.random_terms import RandomTerms, random_terms
 from ..core.model.structures import SEPARATE_DECAY, Structure
 from ..core.planning.plan import expected_groups
 from ..estimators.mean_terms import MeanTerms
+from ..estimators.mixed_model import terms_of
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
@@ -18,8 +21,10 @@ from ..trial.analysis import Analysis, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import assessment, check_working
 from ..trial.correlations import Correlation, fitted_structure
-from ..trial.outcomes import effect_variation
+from ..trial.outcomes import effect_variation, variance_scale
+from ..trial.parameters import parameters_of
 from ..trial.trial import Trial, trial_arrays
+from ..trial.working import true_terms
 
 Ranges = dict[str, tuple[float, float]]
 """For each input that varies, its lowest and highest value."""
@@ -51,8 +56,34 @@ def estimated_share(trial: Trial, analysis: Analysis, terms: MeanTerms, varied: 
     return round(float(terms.contrast() @ coefficients), 12) if fits else None
 
 
+def has_same_effect_throughout(trial: Trial, varied: Ranges) -> bool:
+    """Whether all treated cells have one mean, and all others another. Then they do on any scale."""
+    schedule, outcome = trial.design.schedule, trial.outcome
+    return not (outcome.ramp or np.ptp(outcome.control_mean) or "control_mean" in varied or np.any(schedule % 1 > 0))
+
+
+def unfitted_terms(trial: Trial, structure: Structure) -> set[str]:
+    """The parameters of a trial's `RandomEffects`, and of its varying effect, that a structure lacks."""
+    if not isinstance(trial.correlation.structure, RandomTerms):
+        return set()
+    variation = parameters_of(trial).keys() & {"effect_sd", "effect_correlation"}
+    return {*trial.correlation.parameters, *variation} - set((terms_of(structure) or random_terms(())).parameters)
+
+
+def holds_the_truth(trial: Trial, analysis: Analysis, structure: Structure, varied: Ranges) -> bool:
+    """Whether a fit of this structure ends at the trial's `RandomEffects`."""
+    estimator, outcome, fitted = resolve(analysis).estimator, trial.outcome, terms_of(structure)
+    if not isinstance(trial.correlation.structure, RandomTerms) or fitted is None:
+        return False
+    if outcome.family != GAUSSIAN and (estimator.has_dispersion or variance_scale(outcome) != 1 or "dispersion" in varied):
+        return False
+    values = vars(outcome) | trial.correlation.parameters
+    present = {name for name in true_terms(trial, varied).parameters if values[name] or name in {"rho", *varied}}
+    return present <= set(fitted.parameters) and not _is_constrained(trial, analysis, varied)
+
+
 def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
-    """The name of a part of the true covariance that no structure estimates."""
+    """The name of a part of the true covariance that no structure of correlations estimates."""
     if effect_variation(trial.outcome)[0] or "effect_sd" in varied:
         return "effect_sd"
     return "individual_rho" if trial.correlation.structure is SEPARATE_DECAY else None
@@ -86,9 +117,11 @@ def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_
     return structure
 
 
-def working_values(trial: Trial, analysis: Analysis, structure: Structure | None) -> tuple[Any, Any]:
+def working_values(trial: Trial, analysis: Analysis, structure: Structure | None, fitted: Structure) -> tuple[Any, Any]:
     """The working correlation if it is given whole, and otherwise the parameters that are held. Either may be None."""
-    fixed = resolve(analysis).estimator.equations(structure or trial.correlation.structure, trial.outcome.family).fixed
+    fixed = resolve(analysis).estimator.equations(structure or fitted, trial.outcome.family).fixed
+    if isinstance(fitted, RandomTerms):
+        return None, fixed
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else None
     if structure is None or (given is None and fixed is None):
         return None, None

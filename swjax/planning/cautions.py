@@ -115,6 +115,8 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
 
 def unfitted_parts(fitted: PlannedTrial) -> str:
     """How the analysis that `fit` runs differs from the one that the usual formula assumes, if it does."""
+    if fitted.has_random_effects:
+        return ""
     options, name = fitted.forecast_options, unfitted_input(fitted.trial, {})
     follows = options.followed and (options.working or options.structure).cohort
     return " and ".join(

@@ -70,7 +70,7 @@ def detectable_effect(
         )
     # The variance can change with the effect, so power may peak and fall: walk out from the margin.
     step = at(0).variance ** 0.5 / 2
-    misfit, furthest = planned.share is None, step * _MOST_STANDARD_ERRORS
+    misfit, furthest = not planned.mean_fits, step * _MOST_STANDARD_ERRORS
     below, most, obstacle = 0.0, (-np.inf, 0.0), "larger effects have no more power"
     for _ in range(200):
         try:

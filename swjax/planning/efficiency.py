@@ -121,7 +121,8 @@ def variance_limit(
     inputs = planned.inputs
     trial.replace(size=1e9, size_cv=0)  # Some correlations are impossible in large clusters.
     tau = trial.correlation.parameters.get("tau", 0.0)
-    shared = tau + effect_variation(trial.outcome)[0] ** 2 / variance_scale(trial.outcome)
+    sds = [sd for name, sd in trial.correlation.parameters.items() if name.endswith("_sd") and name != "individual_sd"]
+    shared = tau + sum(sd**2 for sd in (*sds, effect_variation(trial.outcome)[0])) / variance_scale(trial.outcome)
     if shared == 0:
         return 0.0
     size = inputs.trial.plan.size * (1e6 / shared / trial.design.cell_sizes[trial.design.measured].min())

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..core.model.random_terms import RandomTerms
+from ..core.model.structures import Structure
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast
 from ..core.planning.mixed_model import every_error
@@ -16,9 +18,12 @@ from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, AsFitted, overridden, resolve
-from ..trial.consistency import check_design_estimable
+from ..trial.consistency import check_design_estimable, check_working
+from ..trial.correlations import Correlation
 from ..trial.outcomes import effect_variation
+from ..trial.scales import TrueEffect
 from ..trial.trial import Trial, check_trial, trial_arrays
+from ..trial.working import structure_of, with_structure
 from . import assumptions, kernels
 from .assumptions import Ranges
 from .kernels import ForecastArrays
@@ -44,7 +49,8 @@ class PlannedTrial:
         object.__setattr__(self, "both_tails", bool(self.both_tails))
         if self.both_tails and self.hypothesis.side:
             raise SwjaxError("A one-sided test rejects in one tail alone. Leave out both_tails=, or alternative=.")
-        if self.as_fitted and self.analysis.working is None and assumptions.unfitted_input(self.trial, self.varied):
+        unfitted = assumptions.unfitted_input(self.trial, self.varied)
+        if self.as_fitted and self.analysis.working is None and unfitted and not self.has_random_effects:
             object.__setattr__(
                 self, "analysis", overridden(self.analysis, working=self.trial.correlation.structure.name)
             )
@@ -55,6 +61,18 @@ class PlannedTrial:
 
     def with_trial(self, trial: Trial) -> "PlannedTrial":
         return replace(self, trial=trial)
+
+    @cached_property
+    def structure(self) -> Structure:
+        """What the analysis estimates, or is given."""
+        if isinstance(given := self.analysis.working, Correlation):
+            return self.estimator.structure_for(given.structure)
+        return structure_of(with_structure(self.analysis, self.trial, self.varied))
+
+    @property
+    def has_random_effects(self) -> bool:
+        """Whether the truth or the analysis is a list of them. Such a plan is always for the analysis that `fit` runs."""
+        return isinstance(self.trial.correlation.structure, RandomTerms) or isinstance(self.structure, RandomTerms)
 
     @property
     def estimator(self) -> Estimator:
@@ -73,18 +91,33 @@ class PlannedTrial:
         return self.estimator.mean.terms(assumptions.plan_schedule(self.trial))
 
     @cached_property
-    def share(self) -> float | None:
-        """The share of the full effect that is estimated, or None where the mean model may be wrong."""
-        return assumptions.estimated_share(self.trial, self.analysis, self.terms, self.varied)
+    def truth(self) -> TrueEffect:
+        scope, varies = self.estimator.scope(self.structure), "effect_sd" in self.varied
+        return TrueEffect(self.trial, self.estimator.mean, scope, self.hypothesis.margin, varies)
 
     @cached_property
+    def _own_share(self) -> float | None:
+        return assumptions.estimated_share(self.trial, self.analysis, self.terms, self.varied)
+
+    @property
+    def share(self) -> float | None:
+        """The share of the full effect that is estimated. It is None on another scale, or if the mean may not fit."""
+        return None if self.truth.is_rescaled else self._own_share
+
+    @property
+    def mean_fits(self) -> bool:
+        """Whether the true means are sure to fit the analysis's model."""
+        on_any_scale = assumptions.has_same_effect_throughout(self.trial, self.varied)
+        return self._own_share is not None and (on_any_scale or not self.truth.is_rescaled)
+
+    @property
     def true_share(self) -> float:
-        return self.estimator.mean.true_share(assumptions.plan_schedule(self.trial), self.trial.outcome.ramp)
+        return self.truth.share
 
     @property
     def true_effect(self) -> float:
-        """The true value of the estimand."""
-        return self.true_share * self.trial.outcome.effect
+        """The true value of the estimand, on the scale that the analysis estimates."""
+        return self.truth.value
 
     @property
     def has_power(self) -> bool:
@@ -94,30 +127,37 @@ class PlannedTrial:
     @property
     def null_effect(self) -> float:
         """The outcome's `effect` at which the estimand is the margin."""
-        if (margin := self.hypothesis.margin) and not self.true_share:
-            raise SwjaxError(
-                f"The estimand is 0 in this trial, whatever the effect, so it cannot reach the margin, {margin:g}. "
-                "Give the outcome a ramp= under which it is not 0, or change estimand=."
-            )
-        return margin and margin / self.true_share
+        return self.truth.null_effect
 
     @property
     def estimates_other_value(self) -> bool:
         """Whether what is estimated, or its true value, can differ from the outcome's `effect`."""
         return self.share != 1 or self.true_share != 1
 
+    @property
+    def _working(self) -> Structure | None:
+        trial, analysis, estimator = self.trial, self.analysis, self.estimator
+        if not self.has_random_effects:
+            return assumptions.working_structure(trial, analysis, self.varied, mean_fits=self.mean_fits)
+        check_working(trial.correlation.structure, self.structure)
+        needs_values = isinstance(analysis.working, Correlation) or (estimator.trusts_model and estimator.dof_rule)
+        is_right = self.mean_fits and assumptions.holds_the_truth(trial, analysis, self.structure, self.varied)
+        return None if is_right and not needs_values else self.structure
+
     @cached_property
     def forecast_options(self) -> ForecastOptions:
-        trial, estimator, truth = self.trial, self.estimator, self.trial.correlation.structure
-        working = assumptions.working_structure(trial, self.analysis, self.varied, mean_fits=self.share is not None)
+        trial, estimator, truth, working = self.trial, self.estimator, self.trial.correlation.structure, self._working
+        is_open = trial.design.churn > 0 or (self.has_random_effects and "churn" in self.varied)
         options = ForecastOptions(
             truth,
             trial.outcome.family,
             working,
-            followed=self.as_fitted and truth.cohort and trial.design.churn > 0,
-            error=estimator.error_forecast(structure_differs=working is not None, mean_fits=self.share is not None),
+            followed=(self.as_fitted or self.has_random_effects) and truth.cohort and is_open,
+            error=estimator.error_forecast(structure_differs=working is not None, mean_fits=self.mean_fits),
             estimates_dof=estimator.dof_rule is not None,
             fractions="clusters" in self.varied,
+            scope=self.truth.scope,
+            rescaled=self.truth.is_rescaled and self.mean_fits,
         )
         return options if working is None else options._replace(limit=estimator.limit)
 
@@ -134,7 +174,7 @@ class PlannedTrial:
         arrays: Any = trial_arrays(self.trial)
         if "effect_sd" in self.varied:
             arrays = arrays._replace(effect_variation=np.array(effect_variation(self.trial.outcome)))
-        given, fixed = assumptions.working_values(self.trial, self.analysis, self.forecast_options.working)
+        given, fixed = assumptions.working_values(self.trial, self.analysis, self.forecast_options.working, self.structure)
         share = None if self.share is None else np.asarray(self.share)
         nonnegative = np.asarray(self.analysis.nonnegative)
         model = self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed
@@ -164,7 +204,7 @@ class PlannedTrial:
         if all(np.isfinite(part).all() for part in jax.tree.leaves(found)) and np.all(found.variance > 0):
             return found
         if self.forecast_options.working is not None and self.inputs.model.parameters is None:
-            check_design_estimable(self.trial.design, self.forecast_options.working)
+            check_design_estimable(self.trial.design, self.forecast_options.working, self.trial.outcome.family)
         raise SwjaxError(
             "The variance of the effect could not be computed: the inputs are too close to the edge of their valid "
             "region. Move the correlations away from 1, or the means away from their limits."

@@ -56,7 +56,10 @@ class Power(Result):
 
     @property
     def true_effect(self) -> float:
-        """The true value of the estimand. For a constant effect under a ramp, the average over exposure times."""
+        """The true value of the estimand. For a constant effect under a ramp, the average over exposure times.
+
+        It is marginal for a GEE, and conditional for a mixed model.
+        """
         return self._planned.true_effect
 
     def summary(self) -> str:
@@ -134,7 +137,7 @@ def check_side(planned: PlannedTrial) -> None:
 
 
 def check_something_to_detect(planned: PlannedTrial) -> None:
-    if planned.share == 0 == planned.hypothesis.margin:
+    if planned.mean_fits and (planned.true_share if planned.share is None else planned.share) == 0 == planned.hypothesis.margin:
         raise SwjaxError(
             "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "
             "outcome a ramp= under which it is not 0, or change estimand=."

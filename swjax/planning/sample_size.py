@@ -98,7 +98,7 @@ def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple
     check_something_to_detect(planned)
     check_side(planned)
     # Under a wrong model for the mean, an estimand of 0 can still have power.
-    tested = planned.true_effect or (0 if planned.share is not None else planned.trial.outcome.effect)
+    tested = planned.true_effect or (0 if planned.mean_fits else planned.trial.outcome.effect)
     if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
         raise SwjaxError(
             f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "

@@ -25,7 +25,7 @@ from .varied_inputs import varying
 from .wording import assumption_lines, assumption_values
 from .workload import numbers_per_point
 
-_OTHER_INPUTS = ("effect", "sd", "effect_sd", "effect_correlation", "control_mean", "dispersion", *MEMBERSHIP)
+_OTHER_INPUTS = ("effect", "sd", "effect_sd", "effect_correlation", "control_mean", "dispersion", "person_time", *MEMBERSHIP)
 
 
 class Simulated(NamedTuple):
@@ -102,6 +102,8 @@ def plausible_change(name: str, value: Any) -> Any:
     """The value may be traced."""
     if name in ("tau", "between_period"):
         return (jnp.maximum if is_traced(value) else max)(abs(value) / 2, 0.01)
+    if name.endswith("_sd") and name != "effect_sd":  # As much as half of its variance.
+        return (jnp.maximum if is_traced(value) else max)(value / 4, 0.01)
     if name in ("rho", "individual_rho", "within_individual", "churn", "size_cv", "effect_correlation"):
         return 0.1
     return 0.05 if name == "dropout" else abs(value) / 10
@@ -140,6 +142,7 @@ def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, Any]:
         "sd": 2 * variance_scale(trial.outcome) ** 0.5 * slopes.dispersion,
         "control_mean": slopes.control_mean.sum(),
         "dispersion": slopes.dispersion,
+        "person_time": slopes.person_time,
         "size": np.sum(plan.size, where=trial_arrays(trial).plan.size > 0),
     }
 
@@ -147,10 +150,11 @@ def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, Any]:
 def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sensitivity:
     trial, power, wald = planned.trial, planned.power, planned.test
     warn(*cautions(planned))
-    # A change in one period's mean takes the means off a smooth trend.
-    moving = planned
-    if planned.analysis.trend != "period":
-        moving = varying(planned, {"control_mean": trial.outcome.control_mean})
+    # A change in one period's mean takes the means off a smooth trend, or changes the effect on another scale.
+    free = {"control_mean": trial.outcome.control_mean} if planned.analysis.trend != "period" or planned.truth.is_rescaled else {}
+    if "dispersion" in changes and not planned.estimator.has_dispersion:
+        free["dispersion"] = variance_scale(trial.outcome)
+    moving = varying(planned, free) if free else planned
     inputs = moving.inputs
     if trial.correlation.structure.cohort:
         inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))

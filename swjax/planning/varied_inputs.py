@@ -20,6 +20,7 @@ from ..support.progress import with_progress
 from ..support.report import assignments
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.design import mean_size
+from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial, input_range
 from . import kernels
 from .kernels import ForecastArrays
@@ -33,6 +34,8 @@ _MOST_LANES = 512
 _NUMBERS_PER_CALL = 2**21
 _BLOCKS_WORTH_COUNTING = 16
 _NEARLY_CERTAIN = 0.999
+_SOME_DECAY = 0.999
+_NOT_IN_EVERY_TRIAL = {"dropout", "churn", "size_cv", "effect_sd", "effect_correlation", "person_time"}
 
 
 def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
@@ -42,7 +45,10 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
     if "individual_rho" in values and "individual_rho" not in trial.correlation.parameters:
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
-    for name in values.keys() & {"dropout", "churn", "size_cv", "effect_correlation"}:  # Not every trial has these.
+    if isinstance(trial.correlation, RandomEffects):
+        absent = values.keys() & vars(trial.correlation).keys() - trial.correlation.parameters.keys()
+        trial = trial.replace(**{name: min(varied[name][0], _SOME_DECAY) if name == "rho" else varied[name][0] for name in absent})
+    for name in values.keys() & _NOT_IN_EVERY_TRIAL:
         trial.replace(**{name: np.median(values[name]) or max(varied[name], key=abs)})
     return replace(planned, trial=trial, varied=varied)
 
@@ -89,6 +95,7 @@ def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
         effect=points.get("effect", arrays.effect),
         dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
         effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
+        person_time=points.get("person_time", arrays.person_time),
     )
     return inputs._replace(trial=arrays)
 
@@ -137,7 +144,7 @@ def _evaluated_by_region(planned: PlannedTrial, points: Points, limits: bool) ->
     truth = planned.trial.correlation
     others = {name: ends for name, ends in planned.varied.items() if name not in truth.parameters}
     free = replace(planned, varied=others)
-    if free.forecast_options.working is planned.forecast_options.working:
+    if planned.has_random_effects or free.forecast_options.working is planned.forecast_options.working:
         return _evaluated(planned, points)
     found, valid = _evaluated(free, points)
     values = [points.get(name, value) for name, value in truth.parameters.items()]
@@ -191,7 +198,9 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
 
 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
-    return planned.true_share * points.get("effect", planned.trial.outcome.effect)
+    if not planned.truth.is_rescaled:
+        return planned.true_share * points.get("effect", planned.trial.outcome.effect)
+    return in_blocks(lambda at: planned.truth.at(with_lanes(planned, subset(points, at)).trial), point_count(points), _MOST_LANES)
 
 
 def _with_dof(planned: PlannedTrial, found: Forecast, clusters: Any) -> tuple[Any, Any]:

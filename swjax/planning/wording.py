@@ -18,6 +18,8 @@ def assumption_lines(planned: PlannedTrial) -> Lines:
         correlation = (
             f"the working correlation {analysis.working if isinstance(analysis.working, Correlation) else working}"
         )
+    if planned.has_random_effects and not isinstance(analysis.working, Correlation):
+        correlation = "the working correlation " * (not estimator.mixed) + str(planned.structure)
     variance = f"the test uses the {estimator.error_label}"
     if len(error.parts) == 1 and not estimator.trusts_model:
         variance = f"the formula takes {error.label} to be unbiased; a simulation shows how far it is"
@@ -26,6 +28,7 @@ def assumption_lines(planned: PlannedTrial) -> Lines:
         *describe(planned.trial),
         ("analysis", estimator.describe(correlation)),
         ("estimand", estimator.mean.estimand_text(planned.terms)),
+        ("scale", planned.truth.text),
         ("variance", variance * ("variance" in changed_fields(analysis))),
         ("test", f"{planned.test}" + f"; power counts {tails}" * (not planned.hypothesis.side)),
     ]
@@ -34,7 +37,8 @@ def assumption_lines(planned: PlannedTrial) -> Lines:
 def estimate_text(planned: PlannedTrial, expected: float) -> str:
     averaged = planned.estimator.mean.constant and planned.trial.outcome.ramp
     true = f"the true {'average over exposure times' if averaged else 'value'} is {planned.true_effect:.4g}"
-    return f"tends to {expected:.4g}; {true}" * planned.estimates_other_value
+    said = planned.forecast_options.rescaled and planned.true_share == 1  # The line on the scale has it.
+    return f"tends to {expected:.4g}; {true}" * (planned.estimates_other_value and not said)
 
 
 def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
@@ -49,6 +53,7 @@ def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
         **{f"working_{name}": value for name, value in given.items()},
         **{f"fixed_{name}": value for name, value in (analysis.fixed or {}).items()},
         **{name: fields[name] for name in others},
+        **planned.truth.by_scale,
         "trial": planned.trial.to_dict(),
     }
 

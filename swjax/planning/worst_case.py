@@ -60,7 +60,7 @@ def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial
         if name.endswith("rho") and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
             ends = np.where(np.abs(ends) == 1, ends * PROPORTIONAL_DECAY.decay_limit, ends)
         side, margin, _ = planned.hypothesis
-        gaps = (planned.true_share or 1) * ends - margin
+        gaps = planned.true_share * (ends - planned.null_effect) if planned.true_share else ends - margin
         if name == "effect" and (min(side * gaps) <= 0 if side else gaps[0] * gaps[1] <= 0):
             raise SwjaxError(
                 f"The range of effect includes {planned.null_effect:g}, or values on the wrong side of it, where no "

@@ -23,6 +23,12 @@ _LABELS = {
     "individual_rho": "Individual autocorrelation",
     "between_period": "Between-period correlation",
     "within_individual": "Within-individual correlation",
+    "cluster_sd": "SD of the cluster's effect",
+    "cluster_period_sd": "SD of the cluster-period's effect",
+    "individual_sd": "SD of the person's effect",
+    "subcluster_sd": "SD of the subcluster's effect",
+    "subcluster_period_sd": "SD of the subcluster-period's effect",
+    "person_time": "Each person's time at risk in a period",
     "clusters": "Number of clusters",
     "sd": "Standard deviation of the outcome",
     "control_mean": "Mean under control",
@@ -62,6 +68,8 @@ def own_value(trial: Trial, name: str) -> float | None:
     correlations = trial.correlation.parameters
     if name in correlations or name == "individual_rho":
         return correlations.get(name, correlations.get("rho"))
+    if hasattr(trial.correlation, name):  # A random effect that the trial lacks.
+        return getattr(trial.correlation, name) or 0.0
     values = np.unique(getattr(trial.outcome if hasattr(trial.outcome, name) else trial.design, name))
     return float(values[0]) if len(values) == 1 else None
 
@@ -113,6 +121,8 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
             return 0, min(max(2 * value, 0.3), 0.9)
         case "effect_sd":
             return 0, max(2 * value, abs(outcome.effect) or 1)
+        case _ if name.endswith("_sd"):
+            return 0, 2 * value or getattr(outcome, "sd", 1) / 4
         case "effect_correlation":
             return -1, 1
         case "size_cv":

@@ -4,28 +4,28 @@ from collections.abc import Iterator
 
 from ..planning.planned_trial import PlannedTrial
 from ..plots.canvas import percent
-from ..trial.correlations import fitted_structure
+from ..trial.trial import has_own_dispersion
 from .assumptions import effect_text
 from .wording import named_values
 
 
 def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[str]:
-    trial, given, estimator, test = planned.trial, planned.analysis.working, planned.estimator, planned.test
+    trial, estimator, test = planned.trial, planned.estimator, planned.test
     outcome = trial.outcome
-    yield f"The analysis will use {estimator.model_title}."
+    yield f"The analysis will use {estimator.model_title(outcome.family)}."
     yield f"The model has the {outcome.link} link and {estimator.mean.trend_text}."
     by_time = f"an effect for each exposure time, and the estimand is {estimator.mean.estimand_text(planned.terms)}"
     yield f"It has {'one constant effect of the intervention' if estimator.mean.constant else by_time}."
-    working = trial.correlation.structure if given is None else fitted_structure("working", given)
-    yield estimator.correlation_sentence(working)
+    yield estimator.correlation_sentence(planned.structure)
     if estimator.fixed:
         yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
     if estimator.nonnegative:
         yield "No variance component or autocorrelation is allowed to be negative."
-    if estimator.error.model_based and not test.resamples and getattr(outcome, "dispersion", 1) != 1:
+    dispersed = estimator.has_dispersion and outcome.family.name != "gaussian" and has_own_dispersion(trial)
+    if estimator.error.model_based and not test.resamples and dispersed:
         yield "The dispersion will be estimated."
     side, margin, alpha = test.hypothesis
     manner = test.promised_text(estimator.error.title, clusters_known)
     yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
     if side or margin:
-        yield f"It is to show that the effect {test.claim} the margin, which is {effect_text(outcome, margin)}."
+        yield f"It is to show that the effect {test.claim} the margin, which is {effect_text(outcome, margin, with_means=not planned.truth.is_rescaled)}."

@@ -11,6 +11,7 @@ from ..support.report import counted
 from ..trial.correlations import Correlation
 from ..trial.design import Design
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
+from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial
 from .wording import named_values, number, numbers
 
@@ -82,12 +83,17 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
         if np.any(outcome.control_mean):
             yield f"Its mean under control is {control}."
     elif isinstance(outcome, Count):
+        mean = f"a mean of {control} under control"
+        if outcome.person_time != 1:
+            mean = f"a rate of {control} per unit of time under control, and {number(outcome.person_time)} units of time at risk for each person in each period"
         yield (
-            f"The outcome is a count, with a mean of {control} under control. Its variance is "
+            f"The outcome is a count, with {mean}. Its variance is "
             f"{number(outcome.dispersion)} times its mean."
         )
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
+    if planned.truth.own_scope.clusters:
+        yield "These values are for a person and a cluster whose random effects are 0."
     detected = outcome.effect and not planned.hypothesis.margin and planned.has_power
     verb, name = "to be detected is" if detected else "is assumed to be", "effect"
     if outcome.ramp or planned.true_share != 1:
@@ -98,12 +104,23 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
             f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
             "on the scale of the analysis, and the last value lasts."
         )
-    yield f"The {name} {verb} {effect_text(outcome, planned.true_effect, with_means=name == 'effect')}."
-    if isinstance(outcome, Continuous) and outcome.effect_sd:
+    with_means = name == "effect" and not planned.truth.is_rescaled
+    yield f"The {name} {verb} {effect_text(outcome, planned.true_effect, with_means)}."
+    yield from _scale_sentences(planned)
+    if outcome.effect_sd:
         yield (
             f"The effect varies between clusters with a standard deviation of {number(outcome.effect_sd)}, and has a "
             f"correlation of {number(outcome.effect_correlation)} with the cluster's intercept."
         )
+
+
+def _scale_sentences(planned: PlannedTrial) -> Iterator[str]:
+    if not (found := planned.truth.by_scale):
+        return
+    words = {"conditional": "conditional on the random effects", "marginal": "marginal, or averaged over the population"}
+    other = next(scale for scale in words if scale != found["effect_scale"])
+    value = effect_text(planned.trial.outcome, found[f"{other}_effect"], with_means=False)
+    yield f"That effect is {words[found['effect_scale']]}. The {other} effect is {value}."
 
 
 def effect_text(outcome: Outcome, effect: float, with_means: bool = True) -> str:
@@ -120,6 +137,8 @@ def effect_text(outcome: Outcome, effect: float, with_means: bool = True) -> str
 def correlation_sentence(correlation: Correlation) -> str:
     if not correlation.parameters:
         return "Outcomes are assumed to be independent."
+    if isinstance(correlation, RandomEffects):
+        return f"The random effects are assumed to be normal on the scale of the link: {named_values(correlation.parameters)}."
     return (
         f"The correlation structure is assumed to be {correlation.structure}: {named_values(correlation.parameters)}."
     )

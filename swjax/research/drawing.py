@@ -11,8 +11,10 @@ import numpy as np
 from jax import Array
 
 from ..core.model.families import GAUSSIAN
+from ..core.model.random_terms import RandomTerms
 from ..core.numerics.random import Stream
 from ..core.planning.truth import TrialArrays, true_predictor
+from ..core.sampling.conditional import conditional_fields
 from ..core.sampling.from_parameters import most_people, true_blocks, with_gaussians, with_members
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
@@ -103,7 +105,11 @@ def _at_parameters(trial: Trial, most: int, key: Array, template: Population, va
         seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
         outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
         return where_valid(valid, jnp.where(seen, outcomes, jnp.nan))
-    population = replace(with_members(template, arrays.plan), **_discrete_fields(trial, template, arrays))
+    if template.family and isinstance(terms := trial.correlation.structure, RandomTerms):
+        fields = conditional_fields(terms, template.family, arrays) | {"dispersion": values.get("dispersion")}
+    else:
+        fields = _discrete_fields(trial, template, arrays)
+    population = replace(with_members(template, arrays.plan), **fields)
     return where_valid(valid, _people(most, key, population).astype(arrays.effect.dtype))
 
 

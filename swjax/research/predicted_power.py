@@ -1,5 +1,6 @@
 """The formula's power as a function of a trial's parameters."""
 
+from dataclasses import replace
 from functools import partial
 
 import jax
@@ -8,21 +9,27 @@ import numpy as np
 from jax import Array
 
 from ..core.model.structures import nonnegative_parts
+from ..planning.assumptions import unfitted_terms
 from ..planning.kernels import ForecastArrays, power_of_inputs
 from ..planning.planned_trial import PlannedTrial
 from ..planning.workload import numbers_per_point
 from ..support.bridge import is_traced, outside_any_trace
 from ..trial.analysis import Analysis
 from ..trial.arrays import cluster_kinds
+from ..trial.outcomes import Count
 from ..trial.parameters import are_valid, arrays_at
 from ..trial.trial import Trial
 from .given_parameters import Parameters, where_valid
 
 
 def _with_free_means(trial: Trial, analysis: Analysis) -> PlannedTrial:
-    """Other values of these lists may take the true means out of the analysis's model."""
+    """Other values of these lists, or of a dispersion, may take the truth out of the analysis's model."""
     lists = {"ramp": trial.outcome.ramp, "control_mean": trial.outcome.control_mean}
-    return PlannedTrial(trial, analysis, varied={n: (min(v), max(v)) for n, v in lists.items() if np.ndim(v)})
+    varied = {name: (min(values), max(values)) for name, values in lists.items() if np.ndim(values)}
+    planned = PlannedTrial(trial, analysis, varied=varied)
+    if isinstance(trial.outcome, Count) and not planned.estimator.has_dispersion:
+        return replace(planned, varied=varied | {"dispersion": (trial.outcome.dispersion,) * 2})
+    return planned
 
 
 @partial(jax.jit, static_argnums=0)
@@ -38,6 +45,8 @@ def _power(planned: PlannedTrial, values: Parameters) -> Array:
     if options.working is None:  # The formula then takes the estimates to reach the truth.
         for value, is_rate in nonnegative_parts(options.structure, arrays.correlation):
             valid &= (value >= 0) | (planned.estimator.lowest(is_rate=is_rate) < 0)
+        for name in unfitted_terms(trial, planned.structure):
+            valid &= values[name] == 0
     return where_valid(valid, power_of_inputs(options, False, type(test), inputs, test.hypothesis, fixed))
 
 

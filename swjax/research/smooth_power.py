@@ -16,7 +16,7 @@ from jax.scipy.special import ndtr
 from ..core.fitting.iteration import default_tolerance
 from ..core.fitting.status import Status
 from ..core.numerics.random import Stream
-from ..core.planning.truth import effect_covariance
+from ..core.planning.truth import effect_covariance, standard_parameters
 from ..core.sampling.smoothing import Smoother
 from ..core.sampling.steps import Steps
 from ..core.sampling.trials import Generator
@@ -62,7 +62,7 @@ def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: 
     arrays, structure = arrays_at(trial, values), trial.correlation.structure
     population = gaussian_population(trial, steps.generator.population, arrays)
     extra = None if arrays.effect_variation is None else effect_covariance(structure, arrays)
-    smoother = replace(steps.smoother, correlation=arrays.correlation, extra=extra, means=population.origin)
+    smoother = replace(steps.smoother, correlation=standard_parameters(structure, arrays), extra=extra, means=population.origin)
     fit, _, noise, _ = Steps(Generator(population, None), steps.fitter, None, smoother).run(stream, shape.lanes, count)
     assert noise is not None
     usable = (decision.status(fit, needed) <= int(Status.BOUNDARY)) & (jnp.arange(shape.size) < count)

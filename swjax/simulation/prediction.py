@@ -44,7 +44,8 @@ def unpredictable(trial: Trial, analysis: Analysis) -> Predicted:
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
     fitted = PlannedTrial(trial, as_fitted(analysis))
     hypothesis = fitted.hypothesis
-    if fitted.share is not None and math.isclose(fitted.share * trial.outcome.effect, hypothesis.margin):
+    sure = fitted.true_effect if fitted.share is None else fitted.share * trial.outcome.effect
+    if fitted.mean_fits and math.isclose(sure, hypothesis.margin):
         _ = fitted.inputs  # This checks any fixed values, and needs no variance to be compiled.
         return Predicted(fitted, hypothesis.alpha, hypothesis.margin)
     fitted = replace(fitted, both_tails=not hypothesis.side and hypothesis.holds_at(fitted.true_effect))

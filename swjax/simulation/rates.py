@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..core.model.random_terms import RandomTerms
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
 from ..support.errors import SwjaxError, warn
 from ..support.report import Result
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, overridden
 from ..trial.trial import Trial
+from ..trial.working import true_terms
 from .prediction import Predicted
 from .running.batches import Findings
 from .running.counted_tests import CountedTest
@@ -165,9 +167,10 @@ class SimulatedRates(Result):
     @property
     def _truth(self) -> dict[str, float]:
         """Another structure's parameters have no true values, and nor have those of a user's generator."""
-        correlation = self.trial.correlation
-        same = correlation.structure is self._simulation.structure and not self._simulation.generate
-        return {"effect": self._simulation.true_effect, **(correlation.parameters if same else {})}
+        trial, fitted, truth = self.trial, self._simulation.structure, self.trial.correlation.structure
+        same = (true_terms(trial) if isinstance(truth, RandomTerms) else truth) == fitted and not self._simulation.generate
+        values = vars(trial.outcome) | trial.correlation.parameters
+        return {"effect": self._simulation.true_effect, **{name: values[name] for name in fitted.parameters if same}}
 
     @property
     def bias(self) -> dict[str, float]:

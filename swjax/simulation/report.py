@@ -32,6 +32,7 @@ def assumptions(result: SimulatedRates) -> Lines:
             estimator.describe(str(simulation.structure)) + f"; {estimator.error_label}" * (not test.resamples),
         ),
         ("estimand", estimator.mean.estimand_text(simulation.terms)),
+        ("scale", planned.truth.text),
         ("estimate", estimate_text(planned, result._predicted.effect)),
         ("test", replace(test, dof=result._dof_of(test)).simulated_text(simulation.terms)),
         ("prediction", result._predicted.note),

@@ -55,7 +55,7 @@ class SimulatedPower(SimulatedRates):
             "replicates": self.replicates,
             "seed": simulation.seed,
             "method": simulation.analysis.method,
-            "working": simulation.structure.name,
+            "working": simulation.analysis.working or simulation.structure.name,
             "dtype": simulation.dtype,
             "failures": self.failures,
             "on_boundary": self.on_boundary,
@@ -66,6 +66,7 @@ class SimulatedPower(SimulatedRates):
     def _values(self) -> dict[str, Any]:
         return self._headline() | {
             **{name: getattr(self, name) if self.failures < self.replicates else {} for name in _AVERAGES},
+            **self._predicted.planned.truth.by_scale,
             "smooth": bool(self._simulation.smooth),
             "rates": self._rows(),
             "trial": self.trial.to_dict(),

@@ -16,6 +16,7 @@ from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from ..support.progress import progress_bar
+from ..trial.outcomes import person_time
 from ..trial.trial import Trial, check_trial, trial_arrays
 from .generating.population import outcome_unit, population_of, seed_key
 from .running.simulation import check_seed
@@ -55,7 +56,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     Returns:
         A table with one row for each measurement, and the columns `cluster`, `individual`, `period`, `treatment`
         and `y`. Clusters, people and periods are numbered from 1. Under a cross-sectional structure, every row is
-        a new person.
+        a new person. A count that has a `person_time` has that column too.
 
     Examples:
         >>> import swjax as sw
@@ -81,4 +82,5 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     schedule = np.asarray(population.schedule)
     treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
     numbers = {"cluster": cluster + 1, "individual": individual + 1, "period": period + 1}
-    return pd.DataFrame({**numbers, "treatment": treatment, "y": y})
+    timed = {} if person_time(trial.outcome) == 1 else {"person_time": person_time(trial.outcome)}
+    return pd.DataFrame({**numbers, "treatment": treatment, "y": y, **timed})

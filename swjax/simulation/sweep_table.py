@@ -25,7 +25,7 @@ def _as_cell(value: Any) -> Any:
     """As a file of scenarios would hold it."""
     if isinstance(value, dict):
         return " ".join(f"{name}={number:.12g}" for name, number in value.items())
-    return " ".join(f"{number:.12g}" for number in value) if isinstance(value, list | tuple) else value
+    return " ".join(item if isinstance(item, str) else f"{item:.12g}" for item in value) if isinstance(value, list | tuple) else value
 
 
 def _rare_inputs(trial: Trial) -> dict[str, Any]:
@@ -61,7 +61,8 @@ def _unused_columns(result: SimulatedPower) -> set[str]:
     unused = {name for name, value in _rare_inputs(trial).items() if not value}
     used = {"dof_rule": resolve(analysis).estimator.dof_rule, "warnings": result.warnings}
     unused |= {*_rare_fields(analysis), *used} - {*changed_fields(analysis), *filter(used.get, used)}
-    return unused | set(_TARGETS) if unused >= {"ramp", "estimand", "trend"} else unused
+    plain = unused >= {"ramp", "estimand", "trend"} and not result._predicted.planned.truth.is_rescaled
+    return unused | set(_TARGETS) if plain else unused
 
 
 def _accuracy(result: SimulatedPower) -> dict[str, float]:

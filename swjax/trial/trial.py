@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..core.model.random_terms import RANDOM_EFFECTS
 from ..core.model.structures import SEPARATE_DECAY
 from ..support.checks import CORRELATION, DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
@@ -15,7 +16,7 @@ from .arrays import TrialArrays, to_arrays
 from .consistency import check_effect_variation, check_link, check_sampling, check_values
 from .correlations import Correlation, ProportionalDecay
 from .design import Design
-from .outcomes import Outcome, check_periods, effect_variation
+from .outcomes import Outcome, check_periods, effect_variation, variance_scale
 
 _PARTS = {
     "design": (Design, "stepped_wedge([5, 5, 5], size=22)"),
@@ -105,6 +106,12 @@ class Trial:
 
 def trial_arrays(trial: Trial) -> TrialArrays:
     return trial._arrays
+
+
+def has_own_dispersion(trial: Trial) -> bool:
+    """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
+    family = trial.outcome.family.name
+    return family == "gaussian" or variance_scale(trial.outcome) != 1 or (family == "poisson" and trial.correlation.structure.name == RANDOM_EFFECTS)
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:

@@ -140,7 +140,7 @@ class Fitter(NamedTuple):
     def structure(self) -> Structure:
         return self.equations.structure
 
-    def problem(self, given: Cells | Observed) -> Problem:
+    def problem(self, given: Cells | Groups | Observed) -> Problem:
         data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
         mean, nesting = jax.tree.map(lambda array: array[..., None], self.mean), self.nesting
         if treatment is not None:
@@ -154,7 +154,7 @@ class Fitter(NamedTuple):
             mean = mean._replace(columns=mean.columns[data.cluster], offset=offset)
         return Problem(self.equations, data, mean, nesting)
 
-    def fit(self, given: Cells | Observed, lanes: int, count: Array | None = None) -> EffectFit:
+    def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:
         problem = self.problem(given)
         tolerance = replicate_tolerance(problem.data.mean.dtype) if self.tolerance is None else self.tolerance
         return fit_replicates(problem, self.dof_of, tolerance=tolerance, lanes=lanes, count=count)

@@ -70,7 +70,7 @@ def covariance_of_cells(family: Family, predictor: Array, variance: Array, share
     def add(total: Array, term: Array) -> tuple[Array, None]:
         return correlation * (total + term[:, :, None] * term[:, None]), None
 
-    zeros = jnp.zeros_like(correlation * coefficients[0][:, None])
+    zeros = jnp.zeros_like(correlation * coefficients[0][:, None] * coefficients[0][:, :, None])
     return jax.lax.scan(add, zeros, coefficients, reverse=True)[0]
 
 

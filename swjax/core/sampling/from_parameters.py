@@ -9,14 +9,14 @@ from jax import Array
 from ..model.structures import Blocks, Structure, period_lags
 from ..numerics.linalg import cholesky, diagonal
 from ..planning.plan import Plan, retention
-from ..planning.truth import TrialArrays, effect_covariance
+from ..planning.truth import TrialArrays, effect_covariance, standard_parameters
 from .population import Population
 
 
 def true_blocks(structure: Structure, trial: TrialArrays) -> Blocks:
     """Those of each row of the plan, (I, T, T)."""
     rows, periods = trial.plan.schedule.shape
-    individual, shared = structure.blocks(trial.correlation, period_lags(periods))
+    individual, shared = structure.blocks(standard_parameters(structure, trial), period_lags(periods))
     if trial.effect_variation is not None:
         shared = shared[None] + effect_covariance(structure, trial)
     return Blocks(*(jnp.broadcast_to(block, (rows, periods, periods)) for block in (individual, shared)))

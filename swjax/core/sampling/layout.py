@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.inverses import Past, past_for
+from ..fitting.inverses import Past, needs_people, past_for
 from ..model.cell_table import CellTable, Observed
 from ..model.cells import History, Sums, shifted
 from ..model.groups import Groups
 from ..model.structures import Structure, period_lags
 from ..numerics.lanes import in_blocks
+from .histories import as_histories
 from .summaries import People, SampleSums, as_cells, raw_sums
 
 _STATIC = {"static": True}
@@ -79,6 +80,8 @@ class Layout:
     ) -> Observed:
         """With a lane for each of `numbers`. `trial(number)` gives outcomes (I, N, T) or a `CellTable`."""
 
+        apart = needs_people(working, self.one_scale)
+
         @jax.jit  # So that it is traced once.
         def given(number: Array) -> Any:
             return jax.tree.map(lambda part: jnp.asarray(part, self.schedule.dtype), trial(number))
@@ -87,11 +90,15 @@ class Layout:
             data = given(number)
             if isinstance(data, CellTable):
                 return self._of_table(data)
-            return data if self.by_person else self._of_people(data, past_for(working, self.one_scale))
+            return data if self.by_person or apart else self._of_people(data, past_for(working, self.one_scale))
 
         size = sum(leaf.size for leaf in jax.tree.leaves(given.eval_shape(numbers[0])))
         lanes = len(numbers) if at_once else 2 ** max((_NUMBERS_IN_THE_CACHE // size).bit_length() - 1, 1)
         found = in_blocks(jax.vmap(summed, out_axes=-1), (numbers,), lanes, count)
+        if apart:
+            seen = ~jnp.isnan(found) & self.measured[:, None, :, None]
+            weight = jnp.ones_like(self.schedule[:, :1])
+            return Observed(as_histories(seen.astype(found.dtype), jnp.where(seen, found, 0), weight))
         if self.by_person:
             return Observed(self._as_groups(found, jnp.ones_like(self.schedule[:, :1])))
         origin, gap = jnp.full_like(self.schedule, self.level), self.gap

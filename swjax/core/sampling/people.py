@@ -1,6 +1,7 @@
 """Drawing a trial person by person, in linear time and constant memory."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from ..fitting.inverses import Past
 from ..model.cells import shifted
 from ..numerics.lanes import stored
 from ..numerics.random import Stream, normal, uniform
+from .conditional import draw_outcome
 from .membership import Members
 from .population import Population, correlated, draw_averages
 from .summaries import People, SampleSums, raw_sums
@@ -36,9 +38,13 @@ def _repeat_last(fresh: Array, repeats: Array) -> Array:
 
 
 def _outcome(stream: Stream, population: Population, gaussian: Array) -> Array:
-    if population.thresholds is None:
+    if population.continuous:
         return gaussian
-    value, lot = _count_below(stream, population.thresholds, gaussian), uniform(stream, population.size.shape, "f4")
+    lot = uniform(stream, population.size.shape, "f4")
+    if population.thresholds is None:
+        value = draw_outcome(stream.branch(0), population, gaussian)
+    else:
+        value = _count_below(stream, population.thresholds, gaussian)
     if population.floor is not None and population.span is not None:
         follows = lot > stream.with_lanes(1 - population.span)
         value = jnp.where(follows, value, lot <= stream.with_lanes(population.floor))
@@ -53,7 +59,7 @@ def _in_steps(stream: Stream, population: Population, members: Members) -> tuple
     noises, lots, leavings = (stream.quick_branch(number) for number in (1, 2, 3))
 
     def next_person(owed: Array, number: Array) -> tuple[Array, People]:
-        noise = normal(noises.quick_branch(number), shape, average.dtype)
+        noise = normal(noises.quick_branch(number), population.own.shape[:2], average.dtype)
         if population.ceiling is not None:
             # Given their average, people's deviations sum to zero: `owed` is what the rest have to make up.
             rest = stream.with_lanes(jnp.maximum(population.ceiling[:, None] - number, 1).astype(noise.dtype))
@@ -80,14 +86,14 @@ def draw_people(stream: Stream, population: Population, members: Members) -> tup
     return stream.with_lanes(population.origin)[None] + value, seen
 
 
-def sum_people(stream: Stream, population: Population, members: Members, past: Past) -> SampleSums:
+def summed_over_people(stream: Stream, population: Population, members: Members, sums_of: Callable[[People], Any]) -> Any:
     """The people of `draw_people`, summed as they come."""
     next_step, owed = _in_steps(stream, population, members)
 
     @jax.jit  # So that it is traced once.
     def summed(owed: Array, step: Array) -> Any:
         owed, people = next_step(owed, step)
-        return owed, raw_sums(people, past, population.size.dtype, leaving=population.retention is not None)
+        return owed, sums_of(people)
 
     def add(step: Array, carry: Any) -> Any:
         owed, sums = summed(carry[0], step)
@@ -95,7 +101,12 @@ def sum_people(stream: Stream, population: Population, members: Members, past: P
 
     zeros = jax.tree.map(jnp.zeros_like, summed.eval_shape(owed, jnp.int32(0))[1])
     steps = -(-(population.most_people or members.most.astype(jnp.int32)) // _PEOPLE_PER_STEP)
-    sums = jax.lax.fori_loop(jnp.int32(0), steps, add, (owed, zeros))[1].centred(past)
+    return jax.lax.fori_loop(jnp.int32(0), steps, add, (owed, zeros))[1]
+
+
+def sum_people(stream: Stream, population: Population, members: Members, past: Past) -> SampleSums:
+    sums_of = partial(raw_sums, past=past, dtype=population.size.dtype, leaving=population.retention is not None)
+    sums = summed_over_people(stream, population, members, sums_of).centred(past)
     if population.retention is None and sums.visitors is None:  # Counts that lanes share keep their one lane.
         return sums._replace(members=sums.members._replace(counts=members.size))
     return sums

@@ -1,7 +1,7 @@
 """What a trial is drawn from.
 
 Everyone has a Gaussian vector with the covariance Id (x) A + J (x) B. It is the outcome, or else it is latent, and
-the outcome is the number of thresholds that it exceeds.
+the outcome is the number of thresholds that it exceeds. Under a mixed model with a link, it is their random effects.
 """
 
 from dataclasses import dataclass, field
@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.cells import Cells
+from ..model.families import Family
 from ..numerics.lanes import stored
 from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal
@@ -58,6 +59,12 @@ class Population:
     """With `size_cv`, a limit so far out that hardly any draw meets it."""
     gap: Array | None = None
     """For cohorts that are not measured throughout: whole periods since they last were, or 0."""
+    predictor: Array | None = None
+    """Under a mixed model with a link. `own` and `average` then have as many columns as there are effects."""
+    dispersion: Array | None = None
+    """Of its counts, where that is not 1."""
+    family: Family | None = _static(None)
+    """Its family."""
     dealt: bool = _static(False)
     """Whether the clusters take the rows in a new order in each replicate."""
     alike: bool = _static(False)
@@ -71,6 +78,12 @@ class Population:
     """Whether the analysis needs only the sum of the clusters' scatter matrices, where the tuned path draws that."""
     most_people: int = _static(0)
     """The length of the loop over a cluster's people, where that is fixed."""
+    kinds: int = _static(0)
+    """If a likelihood takes the people of a binary cohort in groups, the number of those."""
+
+    @property
+    def continuous(self) -> bool:
+        return self.thresholds is None and self.family is None
 
     @property
     def cohort(self) -> bool:
@@ -88,5 +101,6 @@ def correlated(stream: Stream, root: Array, noise: Array) -> Array:
 
 def draw_averages(stream: Stream, population: Population) -> Array:
     """The average Gaussian of the `ceiling` people of each cell. Without a ceiling, it is the random effect."""
-    noise = normal(stream, population.size.shape, population.size.dtype if population.precise else jnp.float32)
+    shape = len(population.average), population.average.shape[2]
+    noise = normal(stream, shape, population.size.dtype if population.precise else jnp.float32)
     return stored(correlated(stream, population.average, noise))

@@ -22,6 +22,7 @@ from ..fitting.tuned_statistics import CohortStatistics
 from ..hypothesis_tests.hypothesis import Hypothesis
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
+from ..model.random_terms import RandomTerms
 from ..model.structures import Structure
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import congruence, matvec, transpose
@@ -62,7 +63,12 @@ class Smoother:
         cells, by_period = data if same_sums else draw(self.structure), jnp.zeros_like(self.means[0])
         mean = MeanModel(self.design[:, None, :, :0], by_period, None, self.means[:, None])
         problem = Fitter(Equations(self.structure, GAUSSIAN, None), mean, {}).problem(cells)  # type: ignore[arg-type]
-        precision, _, _, score, weight, _ = problem.information(by_period[:, None], self.correlation[:, None])
+        parameters, noise = self.correlation, jnp.ones((), self.correlation.dtype)
+        if isinstance(terms := self.structure, RandomTerms):  # Their inverse takes ratios to the residual variance.
+            noise = 1 - terms.of_sds(parameters).under_control
+            parameters = jnp.concatenate([parameters[: terms.variances] ** 2 / noise, parameters[terms.variances :]])
+        precision, _, _, score, weight, _ = problem.information(by_period[:, None], parameters[:, None])
+        precision, score = precision / noise, score / noise
         if self.extra is not None:
             precision = over_rows(with_extra, precision, self.extra[..., None])
             score -= over_rows(matvec, precision, over_rows(matvec, self.extra[..., None], score))

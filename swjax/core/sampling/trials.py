@@ -4,17 +4,19 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..fitting.inverses import past_for
+from ..fitting.inverses import needs_people, past_for
 from ..model.cells import Cells
+from ..model.groups import Groups
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks
 from ..numerics.random import Stream
 from .cohorts import draw_tuned_trials
+from .conditional import conditional_cells
+from .histories import as_histories, draw_histories
 from .membership import Members, draw_members
 from .people import sum_people
 from .population import Population
 from .statistics import discrete_cells, gaussian_cells
-from .summaries import SampleSums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -32,23 +34,28 @@ def draw_trials(
     *,
     order: Array | None = None,
     count: Array | None = None,
-) -> Cells:
+) -> Cells | Groups:
     """One trial for each of the stream's replicates. The trials are the same under every working structure.
 
     `order` (I,) gives each row another cluster. With `count`, the lanes after so many may be left empty.
     """
-    past = past_for(working, one_scale=population.thresholds is None)
+    past, apart = past_for(working, population.continuous), needs_people(working, population.continuous)
 
-    def draw(replicates: Array, order: Array | None) -> SampleSums:
+    def draw(replicates: Array, order: Array | None) -> Any:
         own, members = recruit(stream._replace(replicates=replicates), population, order)
+        if apart:
+            return draw_histories(own, population, members)
         if population.by_person:
             return sum_people(own, population, members, past)
-        if population.thresholds is None:
+        if population.continuous:
             return gaussian_cells(own, population, members.size, past)
-        return discrete_cells(own, population, members.size)
+        return (conditional_cells if population.family else discrete_cells)(own, population, members.size)
 
     lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
-    return population.as_cells(in_blocks(draw, (stream.replicates, order), lanes, count))
+    drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
+    if not apart:
+        return population.as_cells(drawn)
+    return as_histories(*drawn, stream.with_lanes(population.measured.any(axis=1)).astype(drawn[0].dtype))
 
 
 class Generator(NamedTuple):
@@ -58,7 +65,7 @@ class Generator(NamedTuple):
     tuned_correlation: Any
     """The true tau and rho, if the trials are to be those that the tuned path draws."""
 
-    def draw(self, stream: Stream, working: Structure, order: Array | None = None, count: Array | None = None) -> Cells:
+    def draw(self, stream: Stream, working: Structure, order: Array | None = None, count: Array | None = None) -> Any:
         if self.tuned_correlation is not None:
             return draw_tuned_trials(stream, self.population, working, self.tuned_correlation)
         return draw_trials(

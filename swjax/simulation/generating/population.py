@@ -12,6 +12,9 @@ from ...core.model.families import GAUSSIAN
 from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, period_lags
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
+from ...core.planning.truth import is_conditional
+from ...core.sampling.conditional import conditional_fields
+from ...core.sampling.histories import binary_kinds
 from ...core.sampling.population import Population
 from ...numpy_maths.exposure import effect_shares
 from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
@@ -41,6 +44,7 @@ def _true_blocks(structure: Structure, correlation: Array, schedule: Array, vari
 
 
 _blocks = numpy_kernel(_true_blocks, static=1, work="small")
+_by_kind = numpy_kernel(conditional_fields, static=2, work="small")
 _retention = numpy_kernel(lambda periods, dropout, entry: retention(dropout, entry, periods), static=1, work="small")
 
 
@@ -73,13 +77,19 @@ def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, An
     return fields, people
 
 
+def standard_values(trial: Trial) -> Floats:
+    """The correlation's parameters, with any SD in the units that the outcomes are drawn in."""
+    units = [outcome_unit(trial) if name.endswith("_sd") else 1 for name in trial.correlation.parameters]
+    return np.asarray(trial_arrays(trial).correlation) / np.array(units)
+
+
 def stated_blocks(trial: Trial) -> Gaussians:
     """The covariances that the standardised outcomes must have."""
     design, (sd, correlation) = trial.design, effect_variation(trial.outcome)
     variation = np.array([sd / outcome_unit(trial), correlation]) if sd else None
     # Without a varying effect one row will do, and the number of sequences compiles nothing.
     schedule = np.nan_to_num(design.sequences if sd else design.sequences[:1])
-    blocks = _blocks(trial.correlation.structure, trial_arrays(trial).correlation, schedule, variation)
+    blocks = _blocks(trial.correlation.structure, standard_values(trial), schedule, variation)
     individual, shared = (np.broadcast_to(block, (*design.sequences.shape, design.periods)) for block in blocks)
     return Gaussians(individual, shared, ~np.isnan(design.sequences))
 
@@ -115,11 +125,26 @@ def outcome_fields(
     )
 
 
+def _conditional_fields(trial: Trial) -> dict[str, Any]:
+    design, outcome, structure = trial.design, trial.outcome, trial.correlation.structure
+    found = _by_kind(structure, outcome.family, trial_arrays(trial))
+    fields = {name: rows[cluster_kinds(design).which] for name, rows in found.items()}
+    if structure.cohort and not design.measured.all():
+        fields["carry_over"] = 1.0 * (~design.measured & (np.arange(design.periods) > 0))
+    return fields | ({} if variance_scale(outcome) == 1 else {"dispersion": np.asarray(variance_scale(outcome))})
+
+
 def _needs_people(population: Population) -> bool:
-    if population.thresholds is None:
+    if population.continuous:
         return population.retention is not None or population.churn is not None
     if population.cohort or population.ceiling is not None:
         return True
+    if population.family is not None:  # A person's count costs as much as one of the values that a cell's counts take.
+        sd = np.linalg.norm(population.average, axis=2)
+        mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
+        spread = _RARELY_EXCEEDED * np.sqrt(mean * (population.dispersion or 1))
+        return population.family.name == "poisson" and bool(population.size.max() < mean + spread)
+    assert population.thresholds is not None
     values = np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2).max()
     return population.span is None and bool(population.size.max() < _PEOPLE_PER_BINOMIAL * values)
 
@@ -135,25 +160,34 @@ def _padded(fields: dict[str, Any], clusters: int) -> dict[str, Any]:
 
 @lru_cache(maxsize=64)
 def population_of(
-    trial: Trial, *, clusters: int | None = None, dealt: bool = False, fixed_length: bool = False
+    trial: Trial, *, clusters: int | None = None, dealt: bool = False, fixed_length: bool = False, apart: bool = False
 ) -> Population:
     """A Gaussian outcome is in units of its SD, and is measured from the control mean of the first period.
 
     `clusters` pads the trial with empty ones, and `fixed_length` suits an accelerator. Neither changes a draw.
-    `dealt` lets the clusters take other rows of the schedule in each replicate.
+    `dealt` lets the clusters take other rows of the schedule in each replicate. `apart` serves a likelihood that
+    has an effect for each person.
     """
     check_simulable(trial)
     design = trial.design
     fields, people = _membership(design, trial.correlation.structure.cohort, dealt)
     dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
-    fields |= outcome_fields(design, trial.correlation, trial.outcome, stated_blocks(trial), _means(trial), people)
+    family = trial.outcome.family if is_conditional(trial.correlation.structure, trial.outcome.family) else None
+    if family:
+        fields |= _conditional_fields(trial)
+    else:
+        fields |= outcome_fields(design, trial.correlation, trial.outcome, stated_blocks(trial), _means(trial), people)
     fields["schedule"] = np.nan_to_num(design.schedule)
     alike = not (np.ptp(design.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
     fields = _padded(fields, clusters or design.clusters)
-    population = Population(**fields, dealt=dealt, alike=alike, fixed_length=fixed_length)
+    population = Population(**fields, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length)
     by_person = _needs_people(population)
-    most_people = rounded_up(people.max(), 2) if by_person and fixed_length else 0
-    return dataclasses.replace(population, by_person=by_person, most_people=most_people)
+    most, kinds = rounded_up(people.max(), 2), 0
+    if apart and trial.outcome.family.name == "binomial":
+        kinds = binary_kinds(design.periods, leaving=bool(design.dropout), visitors=bool(design.churn))
+        kinds *= kinds <= most
+    most_people = most if by_person and (fixed_length or (apart and not kinds)) else 0
+    return dataclasses.replace(population, by_person=by_person, most_people=most_people, kinds=kinds)
 
 
 def suits_tuned_sampler(trial: Trial) -> bool:

@@ -81,7 +81,10 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
         "effect": fit.effect * unit,
         **{f"se_{name}": error * unit for name, error in errors.items()},
         **({"dof": fit.dof.astype(float)} if simulation.test.estimates_dof else {}),
-        **dict(zip(simulation.structure.parameters, fit.correlation.astype(float), strict=True)),
+        **{
+            name: row * unit if name.endswith("_sd") else row.astype(float)
+            for name, row in zip(simulation.structure.parameters, fit.correlation, strict=True)
+        },
     }
     estimates["status"] = status_given_errors(estimates, needed_errors(simulation))
     if p_values is not None:

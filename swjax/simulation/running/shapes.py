@@ -9,6 +9,7 @@ from ...core.model.families import GAUSSIAN
 from ...core.sampling.cohorts import padded_periods
 from ...numpy_maths.rounding import power_of_two, rounded_up
 from ...support.errors import SwjaxError
+from ..generating.population import population_of
 from .simulation import Simulation
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
@@ -45,10 +46,17 @@ def padded_shape(simulation: Simulation) -> tuple[int, int]:
 def _matrices(simulation: Simulation) -> int:
     """How many matrices a cluster's largest array holds."""
     design, structure = simulation.trial.design, simulation.structure
-    if past_for(structure, simulation.trial.outcome.family == GAUSSIAN) is not History:
+    if simulation.keeps_people_apart or past_for(structure, simulation.trial.outcome.family == GAUSSIAN) is not History:
         return 1
     by_visit = design.periods * bool(design.churn and not fits_cells(structure))
     return (design.periods if design.dropout else 1) + by_visit
+
+
+def _groups_of_people(simulation: Simulation) -> int:
+    if simulation.generate:
+        return int(simulation.trial.design.cell_sizes.max())
+    population = population_of(simulation.trial, apart=True)
+    return population.kinds or population.most_people
 
 
 def _numbers_per_replicate(simulation: Simulation) -> int:
@@ -56,13 +64,19 @@ def _numbers_per_replicate(simulation: Simulation) -> int:
     clusters, periods = padded_shape(simulation)
     if simulation.tuned:
         return (clusters + periods) * periods
-    return clusters * max((periods + 1 + len(simulation.terms.weights)) ** 2, periods**2 * _matrices(simulation))
+    rows = _groups_of_people(simulation) if simulation.keeps_people_apart else periods * _matrices(simulation)
+    return clusters * max((periods + 1 + len(simulation.terms.weights)) ** 2, periods * rows)
 
 
 def check_size(simulation: Simulation) -> None:
     design = simulation.trial.design
     share_in_use = 1 if simulation.tuned else design.clusters / padded_shape(simulation)[0]
     if _numbers_per_replicate(simulation) * share_in_use > _MOST_NUMBERS_PER_REPLICATE:
+        if simulation.keeps_people_apart and _groups_of_people(simulation) > design.periods**2:
+            raise SwjaxError(
+                "This analysis has an effect for each person, and these cohorts are too large for that in bounded "
+                "memory. Use smaller clusters: at such sizes, the power hardly changes with the size."
+            )
         raise SwjaxError(
             f"{design.clusters:,} clusters over {design.periods} periods are too many to simulate in bounded memory. "
             "With so many, the predicted power is accurate."

@@ -7,9 +7,10 @@ from typing import Any, Literal
 import numpy as np
 
 from ... import __version__
+from ...core.fitting.inverses import needs_people
 from ...core.fitting.sandwich import VARIANCES
 from ...core.model.families import GAUSSIAN
-from ...core.model.structures import PROPORTIONAL_DECAY, STRUCTURES, Structure
+from ...core.model.structures import PROPORTIONAL_DECAY, Structure
 from ...estimators.estimator import Estimator
 from ...estimators.mean_terms import MeanTerms
 from ...hypothesis_tests.wald import OWN, Test
@@ -18,7 +19,9 @@ from ...support.errors import SwjaxError, check_choice
 from ...trial.analysis import Analysis, resolve
 from ...trial.consistency import check_design_estimable, check_working
 from ...trial.correlations import fitted_structure
+from ...trial.scales import TrueEffect
 from ...trial.trial import Trial
+from ...trial.working import structure_of, with_structure
 from ..generating.population import check_simulable, outcome_unit, suits_tuned_sampler
 from .counted_tests import CountedTest, tests_to_count
 from .users_steps import UsersFunction
@@ -32,7 +35,7 @@ class Simulation:
 
     trial: Trial
     analysis: Analysis
-    """Its working structure is a name. Its variance need not be the planned one, since all of them are counted."""
+    """It names its structure or its terms. Its variance need not be the planned one, since all of them are counted."""
     replicates: int
     seed: int
     dtype: str
@@ -45,10 +48,14 @@ class Simulation:
     generate: UsersFunction | None = None
     """A user's generator."""
 
-    @property
+    @cached_property
     def structure(self) -> Structure:
         """The structure that the analysis estimates."""
-        return STRUCTURES[str(self.analysis.working)]
+        return structure_of(self.analysis)
+
+    @property
+    def keeps_people_apart(self) -> bool:
+        return needs_people(self.structure, self.trial.outcome.family == GAUSSIAN)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -82,9 +89,9 @@ class Simulation:
 
     @cached_property
     def true_effect(self) -> float:
-        """The estimand's true value."""
-        outcome = self.trial.outcome
-        return outcome.effect * self.estimator.mean.true_share(self.trial.design.schedule, outcome.ramp)
+        """The estimand's true value, on the scale that the analysis estimates."""
+        scope = self.estimator.scope(self.structure)
+        return TrueEffect(self.trial, self.estimator.mean, scope, self.analysis.margin).value
 
     @cached_property
     def tuned(self) -> bool:
@@ -116,11 +123,11 @@ def checked_settings(replicates: int, seed: int, dtype: Any) -> tuple[int, int, 
 def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, dtype: str) -> Simulation:
     """Analyses that differ in the variance alone mostly get the same simulation."""
     check_simulable(trial)
-    truth = trial.correlation.structure
-    structure = truth if analysis.working is None else fitted_structure("working", analysis.working)
-    check_working(truth, structure)
-    check_design_estimable(trial.design, structure)
-    changed: dict[str, Any] = {"working": structure.name, "variance": _deciding_variance(trial, analysis)}
+    analysis = with_structure(analysis, trial)
+    structure, named = structure_of(analysis), analysis.working and fitted_structure("working", analysis.working).name
+    check_working(trial.correlation.structure, structure)
+    check_design_estimable(trial.design, structure, trial.outcome.family)
+    changed: dict[str, Any] = {"working": named, "variance": _deciding_variance(trial, analysis)}
     fitted = Analysis(**vars(analysis) | changed)
     simulation = Simulation(trial, fitted, replicates, seed, dtype, resolve(fitted).estimator.users_method)
     _ = simulation.tests  # This checks the estimand and the degrees of freedom.

@@ -8,9 +8,11 @@ import jax
 import numpy as np
 
 from ...core.fitting.leverage_series import series_up_to
+from ...core.fitting.problem import Solver
 from ...core.fitting.replicates import Fitter, replicate_tolerance
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
+from ...core.model.random_terms import Nesting, RandomTerms
 from ...core.sampling.cohorts import TunedGenerator
 from ...core.sampling.layout import Layout
 from ...core.sampling.population import Population
@@ -21,10 +23,10 @@ from ...numpy_maths.gaussians import gaps, latest_measured
 from ...numpy_maths.rounding import padded
 from ...support.errors import SwjaxError
 from ...trial.design import sequence_rows
-from ...trial.outcomes import effect_variation, variance_scale
+from ...trial.outcomes import effect_variation
 from ...trial.parameters import generator_parameters
-from ...trial.trial import Trial, trial_arrays
-from ..generating.population import outcome_unit, population_of, stated_blocks, suits_tuned_sampler
+from ...trial.trial import Trial, has_own_dispersion, trial_arrays
+from ..generating.population import outcome_unit, population_of, standard_values, stated_blocks, suits_tuned_sampler
 from .shapes import check_size, padded_shape
 from .simulation import Simulation
 from .users_steps import UsersFitter, UsersGenerator
@@ -65,7 +67,7 @@ def _generator(simulation: Simulation, clusters: int, accelerated: bool, attempt
     trial = simulation.trial
     if simulation.generate:
         return UsersGenerator(simulation.generate, generator_parameters(trial), layout_of(simulation, attempt))
-    population = population_of(trial, clusters=clusters, dealt=simulation.test.resamples, fixed_length=accelerated)
+    population = population_of(trial, clusters=clusters, dealt=simulation.test.resamples, fixed_length=accelerated, apart=simulation.keeps_people_apart)
     if not suits_tuned_sampler(trial) or population.dealt:
         return Generator(population, None)
     return Generator(replace(population, pooled=not simulation.function), trial_arrays(trial).correlation)
@@ -77,7 +79,7 @@ def _smoother(simulation: Simulation, population: Population) -> Smoother:
     if effect_variation(trial.outcome)[0]:
         shared = (stated_blocks(each).shared for each in (trial, trial.replace(effect_sd=0, effect_correlation=0)))
         extra = padded(np.subtract(*shared)[sequence_rows(trial.design).which], clusters)
-    truth = trial.correlation.structure, trial_arrays(trial).correlation, extra, population.origin
+    truth = trial.correlation.structure, standard_values(trial), extra, population.origin
     return Smoother(*truth, padded(terms.design(), clusters), terms.contrast())
 
 
@@ -100,15 +102,19 @@ def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     outcome, terms = simulation.trial.outcome, simulation.terms
     largest = (_largest_leverage(simulation), 0.999)[attempt] if attempt < EXACT else None
     sizes = simulation.trial.design.cell_sizes.sum(axis=1)
-    equations = simulation.estimator.equations(
+    estimator = simulation.estimator
+    rough = estimator.mixed and not attempt and sizes.max() < _GIANT * np.median(sizes)
+    equations = estimator.equations(
         simulation.structure,
         outcome.family,
-        estimate_dispersion=outcome.family == GAUSSIAN or variance_scale(outcome) != 1,
+        estimate_dispersion=estimator.has_dispersion and has_own_dispersion(simulation.trial),
         leverage_series=largest and series_up_to(largest, replicate_tolerance(simulation.dtype)),
-        rough_curvature=bool(simulation.estimator.mixed and not attempt and sizes.max() < _GIANT * np.median(sizes)),
+        rough_curvature=attempt < EXACT if isinstance(estimator.method, Solver) else bool(rough),
     )
+    treatment = padded(np.nan_to_num(simulation.trial.design.schedule), clusters)
+    nesting = Nesting._make([treatment, None, None]) if isinstance(simulation.structure, RandomTerms) else None
     mean = MeanModel._make([padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
-    return Fitter(equations, mean, simulation.estimator.dof_flags)
+    return Fitter(equations, mean, estimator.dof_flags, nesting=nesting)
 
 
 def in_precision(steps: Any, dtype: Any) -> Any:
