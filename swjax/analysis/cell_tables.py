@@ -24,7 +24,7 @@ def outcome_totals(records: Records, level: float = 0.0) -> np.ndarray:
 
 
 def likelihood_constant(records: Records, family: Family) -> float:
-    """The part of the log-likelihood of the rows as they stand that depends on no parameter, and that the core omits."""
+    """The part of the rows' log-likelihood that depends on no parameter, and that the core leaves out."""
     if family == GAUSSIAN:
         return 0.0
     events, people = outcome_totals(records), people_by_row(records)

@@ -46,7 +46,9 @@ def compare_structures(
     if options.get("correlation") is not None or analysis.random:
         raise SwjaxError("A comparison fits several structures, so leave out correlation= and random=.")
     estimator = resolve(analysis).estimator
-    given = as_list(structures or [name for name, each in STRUCTURES.items() if estimator.nearest_structure(each) == name])
+    given = as_list(
+        structures or [name for name, each in STRUCTURES.items() if estimator.nearest_structure(each) == name]
+    )
     chosen = [fitted_structure("Each of structures", each) for each in given]
     if unused := set(analysis.fixed or ()).difference(*(estimator.structure_for(each).parameters for each in chosen)):
         raise SwjaxError(f"fixed= gives {min(unused)}, which none of these structures has.")

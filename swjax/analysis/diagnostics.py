@@ -58,6 +58,11 @@ def _separating_sets(records: Records, estimates: Estimates) -> list[str]:
     terms, sets = estimates.terms, {}
     if terms.mean.time_basis is None:
         sets = {f"period {label!r}": records.period == t for t, label in enumerate(records.period_labels)}
+    for stratum in np.unique(records.strata) if terms.mean.departures and records.strata is not None else ():
+        inside = records.strata[records.cluster] == stratum  # type: ignore[index]
+        for t in np.unique(records.period[inside]):
+            name = f"period {records.period_labels[t]!r} of stratum {records.stratum_labels[stratum]!r}"
+            sets[name] = inside & (records.period == t)
     sets |= {"the treated rows": records.treatment > 0, "the control rows": records.treatment < 1}
     for time, column in zip(terms.mean.exposures, np.moveaxis(terms.mean.columns, 2, 0), strict=False):
         sets[f"exposure time {time} (pool_after= would pool it)"] = column[records.cluster, records.period] > 0

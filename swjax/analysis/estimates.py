@@ -220,7 +220,9 @@ class Estimates:
             warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
         errors = _jackknife_errors(self.per_unit_time(found) - estimates)
         half = critical_value(test.hypothesis.two_sided_alpha, len(found) - 1) * errors
-        lowest = [-1 if name == "effect_correlation" else self.estimator.lowest(is_rate=name == "rho") for name in names]
+        lowest = [
+            -1 if name == "effect_correlation" else self.estimator.lowest(is_rate=name == "rho") for name in names
+        ]
         highest = [np.inf if name.endswith("_sd") else 1 for name in names]
         ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, highest)}
         return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)

@@ -82,7 +82,7 @@ def fit(
         person_time: The column of the time over which each count was observed. Its log is the offset.
         people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD. For
             wide data from `read_data`, these and `person_time` can list a column for each period.
-        strata: For the randomisation test, the column of the strata within which clusters were randomised.
+        strata: The column of the strata, for the randomisation test and for `trend="period_by_stratum"`.
         seed: For the randomisation test, the seed of the sampled allocations. The default is 0.
         correlation: The structure to estimate. It overrides `analysis.working`.
         method, variance, test, dof, alpha: These override the fields of `analysis`.
@@ -115,7 +115,9 @@ def fit(
     means_alone = people is not None and outcome_sd is None and distribution.name != "binomial"
     if means_alone := means_alone and resolve(analysis).estimator.has_dispersion:
         analysis = for_means_alone(analysis, distribution)
-    structure = structure_to_fit(analysis, aggregated=trials is not None or people is not None, has_subclusters=subcluster is not None)
+    structure = structure_to_fit(
+        analysis, aggregated=trials is not None or people is not None, has_subclusters=subcluster is not None
+    )
     check_person_time(person_time, distribution)
     max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)
     estimator, chosen_test = resolve(analysis)

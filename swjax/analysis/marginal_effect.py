@@ -20,7 +20,10 @@ def average_means(problem: Problem, estimate: Estimate, predictor: Array, treatm
 
 def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array) -> Array:
     """The difference on the link's scale, if all rows had the effect and if none had, on average over the periods."""
-    counts, effect = jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape), problem.mean.contrast @ estimate.theta
+    counts, effect = (
+        jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape),
+        problem.mean.contrast @ estimate.theta,
+    )
     untreated = predictors(problem.mean, jnp.where(is_treatment, 0, estimate.theta))
 
     def overall(treatment: float) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import RandomTerms
+from ..core.model.random_terms import has_subclusters
 from ..files.records.rows import Records
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
@@ -33,7 +33,7 @@ def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
             same_person=records.person is not None and records.person.max() + 1 < len(records.person),
             if_summed=f" If each row sums up several people, {_HEAD_COUNTS[estimator.family.name]}",
         )
-    if isinstance(estimator.structure, RandomTerms) and estimator.structure.has_subclusters:
+    if has_subclusters(estimator.structure):
         _check_subclusters(records, estimator)
     _check_columns(records, terms, estimator.family)
 
@@ -44,7 +44,8 @@ def _check_subclusters(records: Records, estimator: Equations) -> None:
     check_subcluster_terms(
         estimator.structure,
         several=records.subcluster.max() >= len(records.cluster_labels),
-        same_period=np.bincount(cells, people_by_row(records)).max() > 1 or not needs_pairs(estimator.structure, estimator.family),
+        same_period=np.bincount(cells, people_by_row(records)).max() > 1
+        or not needs_pairs(estimator.structure, estimator.family),
         across_periods=len(np.unique(cells)) > records.subcluster.max() + 1,
     )
 
@@ -60,7 +61,7 @@ def _trend_fitter(rows: np.ndarray, terms: Terms) -> Callable[[np.ndarray], np.n
 
 def _products_without_trend(records: Records, terms: Terms, by_row: np.ndarray) -> np.ndarray:
     """The cross-products of the treatment columns and then those of `by_row`, which loses its trend in place."""
-    rows, by_cell = cell_table(records), np.moveaxis(terms.mean.columns, 2, 0)
+    rows, by_cell = cell_table(records), np.moveaxis(terms.mean.cell_columns, 2, 0)
     trend = _trend_fitter(rows.sum(axis=0), terms)
     for column in by_row.T:
         column -= trend(np.bincount(records.period, column))[records.period]
@@ -72,7 +73,7 @@ def _products_without_trend(records: Records, terms: Terms, by_row: np.ndarray) 
 def _check_columns(records: Records, terms: Terms, family: Family) -> None:
     """Eliminate the trend and then each column in turn, and see what is left of the next."""
     by_row = np.column_stack([records.covariates, records.outcome - records.outcome.mean()])
-    treated = np.einsum("it,itk->k", cell_table(records), terms.mean.columns**2)
+    treated = np.einsum("it,itk->k", cell_table(records), terms.mean.cell_columns**2)
     levels = np.r_[treated, np.einsum("ij,ij->j", by_row, by_row)]
     spreads = np.r_[treated, by_row.var(axis=0) * len(by_row)]
     left, kept, _ = rank_of(_products_without_trend(records, terms, by_row), squares=spreads + 1e-14 * levels)

@@ -9,6 +9,7 @@ from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
+from ..estimators.mean_terms import BY_STRATUM
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import assignments
@@ -32,9 +33,7 @@ def structure_to_fit(analysis: Analysis, *, aggregated: bool, has_subclusters: b
     if uses_subclusters and not has_subclusters:
         raise SwjaxError("random= has an effect of the subclusters. Name their column with subcluster=.")
     if has_subclusters and not uses_subclusters and resolve(analysis).estimator.mixed:
-        warn(
-            f"The model has {structure}, and no effect of the subclusters. To fit one, add 'subcluster' to random=."
-        )
+        warn(f"The model has {structure}, and no effect of the subclusters. To fit one, add 'subcluster' to random=.")
     if aggregated and structure.cohort:
         raise SwjaxError(
             f"Aggregated data do not follow people, so {structure} cannot be fitted. Choose "
@@ -74,10 +73,10 @@ def check_person_time(person_time: Any, family: Family) -> None:
 
 def checked_seed(analysis: Analysis, strata: Any, seed: int | None) -> int:
     if not resolve(analysis).test.resamples:
-        if strata is not None:
+        if strata is not None and analysis.trend != BY_STRATUM:
             raise SwjaxError(
-                "strata= says how the clusters were randomised, which only test='randomisation' uses. To adjust for "
-                "the strata, name their column in covariates=."
+                "strata= says how the clusters were randomised, which only test='randomisation' and "
+                "trend='period_by_stratum' use. To adjust for the strata, name their column in covariates=."
             )
         if seed is not None:
             warn("Only test='randomisation' draws random numbers, so seed= changes nothing here.")

@@ -208,7 +208,9 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
     if records.person is None:
         stack = _cross_sectional_stack(records, level, binary=family.name == "binomial")
     else:
-        stack = _cohort_stack(records, records.person, records.outcome - level, apart=needs_people(structure, family == GAUSSIAN))
+        stack = _cohort_stack(
+            records, records.person, records.outcome - level, apart=needs_people(structure, family == GAUSSIAN)
+        )
     groups, group_of_row = _bundle(stack, lags, terms)
     if nesting and records.cluster is not clusters:
         parent: Any = clusters[_one_of_each(records.cluster)]
@@ -221,8 +223,8 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
     if records.person_time is not None:
         unit, design, times = records.person_time.mean(), design[..., :-1], design[..., -1]
         offset, level = np.log(times / unit, out=offset, where=times > 0), -float(np.log(unit))
-    if terms.mean.exposures:
-        treatment = terms.mean.columns[groups.cluster, None]
+    if terms.mean.exposures or terms.mean.departures:
+        treatment = terms.mean.cell_columns[groups.cluster, None]
         design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
     mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])
     return Reduced(groups._replace(design=design), mean, level, rows, nesting)

@@ -62,6 +62,7 @@ def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: C
 def narrow_interval_caution(alternative: Contrast, trusts_model: bool) -> Caution:
     return Caution(
         "The interval is probably much too narrow, and the p-value too small, as happens when clusters are few or "
-        f"of very unequal size{', or when a mixed model lacks some random effect' * trusts_model}. The small-sample analysis gives an effect of {estimate_text(alternative)}.",
+        f"of very unequal size{', or when a mixed model lacks some random effect' * trusts_model}. "
+        f"The small-sample analysis gives an effect of {estimate_text(alternative)}.",
         "To run it, use Analysis.small_sample().",
     )

@@ -115,7 +115,9 @@ def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> str:
 def correlation_notes(estimates: Estimates) -> list[str]:
     return [
         f"The {name} is held at 0, since this analysis allows no negative value." for name in estimates.held_at_zero
-    ] + [f"The estimate of {name} is {value}, at the end of its range." for name, value in estimates.terms_at_one.items()]
+    ] + [
+        f"The estimate of {name} is {value}, at the end of its range." for name, value in estimates.terms_at_one.items()
+    ]
 
 
 def _mixed_model(mixed: dict[str, Any], likelihood: str) -> str:

@@ -1,4 +1,4 @@
-"""The coefficients of a fit: time, then the treatment columns, then covariates and their products with treatment."""
+"""The coefficients of a fit: time, treatment, strata's own period effects, covariates, and products with treatment."""
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..estimators.mean_terms import MeanTerms
+from ..estimators.mean_terms import BY_STRATUM, MeanTerms
 from ..files.records.rows import Records
 from ..files.tables.cells import listing
 from ..hypothesis_tests.wald import Test
 from ..numpy_maths.exposure import exposure_times
+from ..numpy_maths.rank import contrasts_treatment
+from ..numpy_maths.rows import label_codes
 from ..support.checks import check_memory, check_number
 from ..support.errors import SwjaxError, nearest
 from ..trial.analysis import Analysis, resolve
-from ..trial.design import contrasts_treatment
 
 
 class Terms(NamedTuple):
@@ -42,7 +43,7 @@ class Terms(NamedTuple):
 
     @property
     def contrast(self) -> np.ndarray:
-        return self.mean.contrast(len(self.labels) - self.treatment.stop)
+        return self.mean.contrast(len(self.labels) - self.treatment.stop - len(self.mean.departures))
 
     def sized(self, test: Test, estimated_dof: float | None) -> Test:
         return test.sized(len(self.schedule), self.schedule.shape[1], len(self.labels), estimated_dof)
@@ -73,7 +74,11 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
     check_memory(4 * len(records.cluster_labels) * len(records.period_labels))
     schedule = records.schedule()
     measured = ~np.isnan(schedule)
-    if not (contrasts_treatment(schedule, measured) if analysis.trend == "period" else np.ptp(records.treatment)):
+    if not (
+        contrasts_treatment(schedule, measured)
+        if analysis.trend in ("period", BY_STRATUM)
+        else np.ptp(records.treatment)
+    ):
         raise SwjaxError(
             "The effect is confounded with time: in every period, all clusters have the same treatment. Check "
             "that treatment= names the condition of each cluster in each period."
@@ -82,11 +87,13 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
     if records.exposure is not None:
         exposure[records.cluster, records.period] = records.exposure
     times = records.calendar if records.times is None else records.times
-    mean = resolve(analysis).estimator.mean.terms(schedule, times=times, exposure=exposure)
+    mean = resolve(analysis).estimator.mean.terms(schedule, times=times, exposure=exposure, strata=records.strata)
 
     pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
     treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] or ["treatment"]
-    own = [*(mean.time_names or records.period_labels), *treatment]
+    strata = [] if records.strata is None else [records.stratum_labels[code] for code in label_codes(records.strata)[1]]
+    departures = [f"stratum {strata[stratum]}:period {records.period_labels[t]}" for stratum, t in mean.departures]
+    own = [*(mean.time_names or records.period_labels), *treatment, *departures]
     names = records.covariate_names
     for name in (name for name in names if name in {"treatment", *map(str, own)} or names.count(name) > 1):
         raise SwjaxError(f"Covariate {name!r} has the name of another coefficient. Rename its column.")

@@ -72,7 +72,9 @@ def _add_simulation(parser: argparse.ArgumentParser, *, saved: bool = True) -> A
 def _add_search(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("search")
     group.add_argument("--power", type=number, metavar="X", help="the target (default 0.8)")
-    group.add_argument("--solve-for", choices=("size", "clusters", "effect"), help="what to find (default size)")
+    group.add_argument(
+        "--solve-for", choices=("size", "clusters", "subclusters", "effect"), help="what to find (default size)"
+    )
     group.add_argument(
         "--proportions",
         choices=("exact", "nearest"),
@@ -104,7 +106,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "person_time": "the time at risk behind a count",
         "people": "the number of people, when the outcome is their mean",
         "outcome_sd": "the standard deviation among those people",
-        "strata": "the strata in which clusters were randomised, for the randomisation test",
+        "strata": "each cluster's stratum, for the randomisation test and --trend period_by_stratum",
     }.items():
         group.add_argument(flag(name), metavar="COLUMN", help=text)
     for name, text in {
@@ -129,7 +131,11 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_fit(parser: argparse.ArgumentParser) -> None:
-    fields = ANALYSIS_FIELDS | {"working": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default, but laplace takes nested_exchangeable")}
+    fields = ANALYSIS_FIELDS | {
+        "working": Field(
+            "word", f"{', '.join(CORRELATIONS)}; the first is the default, but laplace takes nested_exchangeable"
+        )
+    }
     fields |= {name: FIELDS["outcome"][name] for name in ("family", "link")}
     group = _add_fields(parser.add_argument_group("analysis"), fields, {"correlation": "working"})
     group.add_argument("--seed", type=whole_number, metavar="N", help="for the randomisation test's allocations")

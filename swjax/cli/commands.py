@@ -101,6 +101,8 @@ def size(given: Given, console: Console) -> None:
     unknown: Given = {}  # What is solved for need not be given.
     if solve_for == "size" and "sizes" not in given:
         unknown = {"size": [1.0]}
+    elif solve_for == "subclusters":
+        unknown = {"subclusters": 2}
     elif solve_for == "effect" and "treated_mean" not in given:
         unknown = {"effect": given.get("margin", 0.0)}
     trial, schedule = read_trial(unknown | given)

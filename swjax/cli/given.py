@@ -49,7 +49,7 @@ def read_trial(given: Given) -> tuple[Trial, Rows]:
         return trial_from_values(values), []
     from ..files.schedules import read_design_files
 
-    files = read_design_files(given.get("schedule"), given.get("sizes"))
+    files = read_design_files(given.get("schedule"), given.get("sizes"), given.get("strata"))
     return trial_from_values(values | files.arrays), list(files.overview)
 
 

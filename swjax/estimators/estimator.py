@@ -153,8 +153,8 @@ class Estimator:
         if self.fixed and isinstance(structure, RandomTerms):
             if structure.has("effect_correlation") and self.fixed.keys() & {"cluster_sd", "effect_sd"}:
                 raise SwjaxError(
-                    "Under 'correlated_treatment', the cluster's SD and the effect's are estimated together, so neither "
-                    "can be held. Use 'treatment' in random=, or leave them out of fixed=."
+                    "Under 'correlated_treatment', the cluster's SD and the effect's are estimated together, so "
+                    "neither can be held. Use 'treatment' in random=, or leave them out of fixed=."
                 )
             held[: structure.variances] **= 2
         return Equations(structure, family, self.method, self.nonnegative, held, **settings)

@@ -6,13 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..numpy_maths.exposure import exposure_times
-from ..numpy_maths.rank import rank_of
-from ..numpy_maths.rows import distinct_rows
+from ..numpy_maths.rank import contrasts_treatment, rank_of
+from ..numpy_maths.rows import distinct_rows, label_codes
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 
+BY_STRATUM = "period_by_stratum"
 _DEGREES = {"none": 0, "linear": 1, "quadratic": 2}
-_TRENDS = {"period": "period effects", "none": "no time trend", 0: "no time trend"}
+_TRENDS = {
+    "period": "period effects",
+    BY_STRATUM: "period effects for each stratum",
+    "none": "no time trend",
+    0: "no time trend",
+}
 
 
 class MeanTerms(NamedTuple):
@@ -31,6 +37,19 @@ class MeanTerms(NamedTuple):
     """The estimand's weights on exposure times 1, 2, ... Empty for a constant effect."""
     unidentified: tuple[int, ...] = ()
     """Exposure times whose own effects cannot be told from the trend, although the estimand can."""
+    strata: Any = None
+    """(I,): each row's stratum, from 0."""
+    departures: tuple[tuple[int, int], ...] = ()
+    """Each (stratum, period) whose own period effect departs from that of the first stratum that is measured then."""
+
+    @property
+    def cell_columns(self) -> Floats:
+        """(I, T, k + r): the treatment columns, and then the indicators of the `departures`."""
+        if not self.departures:
+            return self.columns
+        stratum, period = np.transpose(self.departures)
+        own = (self.strata[:, None, None] == stratum) & (np.arange(self.columns.shape[1])[:, None] == period)
+        return np.concatenate([self.columns, own & self.measured[:, :, None]], axis=2)
 
     @property
     def time_parameters(self) -> int:
@@ -43,32 +62,36 @@ class MeanTerms(NamedTuple):
         return direction / (self.weights @ direction)
 
     def contrast(self, covariates: int = 0) -> Floats:
-        """For coefficients in the order time, treatment columns, covariates."""
-        return np.concatenate([np.zeros(self.time_parameters), self.weights, np.zeros(covariates)])
+        """For coefficients in the order time, treatment columns, departures, covariates."""
+        return np.concatenate(
+            [np.zeros(self.time_parameters), self.weights, np.zeros(len(self.departures) + covariates)]
+        )
 
     def design(self) -> Floats:
         """X for each row of the schedule: (I, T, p)."""
         rows, periods, _ = self.columns.shape
         time = np.eye(periods) if self.time_basis is None else self.time_basis
-        return np.concatenate([np.broadcast_to(time, (rows, *time.shape)), self.columns], axis=2)
+        return np.concatenate([np.broadcast_to(time, (rows, *time.shape)), self.cell_columns], axis=2)
 
     @property
     def counted(self) -> tuple[int, int]:
         """The periods and the parameters, as the rules for degrees of freedom count them."""
         periods = int(self.measured.any(axis=0).sum())
-        return periods, (periods if self.time_basis is None else self.time_parameters) + len(self.weights)
+        return periods, (periods if self.time_basis is None else self.time_parameters) + len(self.weights) + len(
+            self.departures
+        )
 
     def lone_rows(self, counts: Any = None) -> tuple[Any, Any]:
         """The rows without which some coefficient is not identified, and those without which the effect is not.
 
         With `counts`, each row stands for so many clusters, and loses one of them.
         """
-        cells = np.where(self.measured[:, :, None], self.columns, np.nan)
+        cells = np.where(self.measured[:, :, None], self.cell_columns, np.nan)
         first, _, which = distinct_rows(cells.reshape(len(cells), -1))
         lone = first[np.bincount(which, counts) == 1]
         if not len(lone):
             return lone, lone
-        seen = self._replace(columns=self.columns[first]).design() * self.measured[first, :, None]
+        seen = self.design()[first] * self.measured[first, :, None]
         rank = rank_of(np.tensordot((lone[:, None] != first) * 1.0, seen.swapaxes(1, 2) @ seen, 1), self.contrast())
         return lone[rank.kept.sum(axis=1) < seen.any(axis=(0, 1)).sum()], lone[~rank.identified[:, 0]]
 
@@ -101,12 +124,17 @@ class MeanChoice(NamedTuple):
         pooled = f"; times from {self.pool_after} on share one effect" if self.pool_after else ""
         return "" if self.constant else text + pooled
 
-    def terms(self, schedule: Floats, *, times: Any = None, exposure: Any = None) -> MeanTerms:
-        """For a schedule with NaN in the cells that are not measured, and optionally the periods' true times."""
+    def terms(self, schedule: Floats, *, times: Any = None, exposure: Any = None, strata: Any = None) -> MeanTerms:
+        """For a schedule with NaN in the cells that are not measured, and optionally the periods' true times.
+
+        `strata` has a label for each row.
+        """
         measured, treatment = ~np.isnan(schedule), np.nan_to_num(schedule)
         times = np.arange(schedule.shape[1]) if times is None else times
         basis, names = _time_basis(self.trend, np.asarray(times, float), int(measured.any(axis=0).sum()))
         terms = MeanTerms(measured, basis, names, treatment[:, :, None], np.ones(1), (), np.zeros(0))
+        terms = terms._replace(strata=None if strata is None else label_codes(strata)[0])
+        terms = _with_departures(terms) if self.trend == BY_STRATUM else terms
         if self.constant:
             return terms
         exposure = np.where(treatment > 0, exposure_times(schedule) if exposure is None else exposure, 0)
@@ -125,13 +153,16 @@ class MeanChoice(NamedTuple):
             )
         terms = terms._replace(columns=treatment[:, :, None] * (pooled[:, :, None] == levels), weights=weights)
         cells, time = terms.design()[measured], terms.time_parameters
-        rank = rank_of(cells.T @ cells, [terms.contrast(), *np.eye(cells.shape[1])[time:]])
+        # The treatment columns come last, so that they are the ones to go where columns are redundant.
+        order = np.r_[:time, time + len(weights) : cells.shape[1], time : time + len(weights)]
+        cells, time = cells[:, order], cells.shape[1] - len(weights)
+        rank = rank_of(cells.T @ cells, [terms.contrast()[order], *np.eye(cells.shape[1])[time:]])
         unidentified = levels[~rank.identified[1:]]
         if not rank.identified[0]:
             raise _not_identified(unidentified, "is measured only in periods that have nothing to compare it with")
         kept = rank.kept[time:]  # The estimand does not depend on which of the redundant columns go.
         exposures = tuple(levels[kept].tolist()), by_time, tuple(unidentified.tolist())
-        return MeanTerms(measured, basis, names, terms.columns[:, :, kept], weights[kept], *exposures)
+        return MeanTerms(measured, basis, names, terms.columns[:, :, kept], weights[kept], *exposures, *terms[-2:])
 
     def true_share(self, schedule: Floats, ramp: tuple[float, ...] | None) -> float:
         """The estimand's true value, as a share of the full effect.
@@ -155,8 +186,22 @@ class MeanChoice(NamedTuple):
         return np.eye(self.estimand)[-1] if isinstance(self.estimand, int) else np.array(self.estimand, float)
 
 
+def _with_departures(terms: MeanTerms) -> MeanTerms:
+    if terms.strata is None:
+        raise SwjaxError(f"trend={BY_STRATUM!r} needs each cluster's stratum. Give them with strata=.")
+    members = [terms.strata == stratum for stratum in range(terms.strata.max() + 1)]
+    if not any(contrasts_treatment(terms.columns[rows, :, 0], terms.measured[rows]) for rows in members):
+        raise SwjaxError(
+            "The effect is confounded with the strata's own period effects: within each stratum, all clusters have the "
+            "same treatment in every period. Give some stratum two sequences, or use trend='period'."
+        )
+    seen = np.array([terms.measured[rows].any(axis=0) for rows in members])
+    later = np.argwhere(seen & (seen.cumsum(axis=0) > 1)).tolist()
+    return terms._replace(departures=tuple((stratum, period) for stratum, period in later))
+
+
 def _time_basis(trend: Any, times: Floats, measured: int) -> tuple[Floats | None, list[str] | None]:
-    if trend == "period":
+    if trend in ("period", BY_STRATUM):
         return None, None
     degree = _DEGREES[trend] if isinstance(trend, str) else trend
     if degree >= measured:

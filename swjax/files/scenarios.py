@@ -122,7 +122,9 @@ def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[
         paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
-            trial = trial_from_values(values := values | read_design_files(*paths).arrays)
+            trial = trial_from_values(
+                values := values | read_design_files(paths[0], paths[1], values.get("strata")).arrays
+            )
             for name, column in cells.items():
                 if has_blanks and _blank_matters(name, column, row, values, trial):
                     defaulted.setdefault(name, []).append(table.row_name(row))

@@ -1,25 +1,32 @@
 """The files that describe a design."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
-
+from ..trial.fields import listed_labels
 from .matrices.schedule import read_schedule
 from .matrices.sizes import in_order_of, read_sizes
 from .overview import Rows, schedule_overview
 from .tables.sources import FilePath
 
+_MOST_WORDS_IN_A_NAME = 3
+
 
 class DesignFiles(NamedTuple):
-    arrays: dict[str, np.ndarray]  # "schedule" and "sizes", where they were given
+    arrays: dict[str, Any]  # "schedule", "sizes" and "strata", where they were given
     overview: Rows  # the schedule that was read
 
 
-def read_design_files(schedule: FilePath | None, sizes: FilePath | None) -> DesignFiles:
-    """Both files are read together, so that sizes are matched to the schedule by label."""
-    arrays, overview, matrix = {}, [], None
+def read_design_files(schedule: FilePath | None, sizes: FilePath | None, strata: str | None = None) -> DesignFiles:
+    """Both files are read together, so that sizes are matched to the schedule by label.
+
+    `strata` is what the user gave as such: a column of the schedule, or a list of labels.
+    """
+    arrays: dict[str, Any] = {}
+    overview, matrix = [], None
     if schedule is not None:
-        matrix = read_schedule(schedule)
+        is_list = strata is not None and (len(listed_labels(strata)) > _MOST_WORDS_IN_A_NAME or "," in strata)
+        matrix = read_schedule(schedule, None if is_list else strata)
+        arrays |= {} if is_list or matrix.strata is None else {"strata": matrix.strata}
         clusters = max(matrix.labels, key=lambda labels: len(set(labels)), default=[])
         arrays["schedule"], overview = matrix.values, schedule_overview(matrix.values, clusters, matrix.periods)
     if sizes is not None:

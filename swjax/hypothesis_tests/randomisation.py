@@ -13,6 +13,7 @@ from ..core.hypothesis_tests.randomisation import Rerandomisation, score_statist
 from ..estimators.mean_terms import MeanTerms
 from ..numpy_maths.allocations import (
     COUNTLESS,
+    Sequences,
     allocation_table,
     choose_allocations,
     count_allocations,
@@ -59,8 +60,11 @@ class RandomisationTest(Test):
         return max(ties / count_allocations(table), 1 / (self._most + 1))
 
     def can_reject(self, terms: MeanTerms, counts: Any) -> bool:
-        columns, observed, _ = find_sequences(terms.columns, terms.measured)
-        return self._least_p_value(terms, columns, allocation_table(observed, counts=counts)) <= self.hypothesis.alpha
+        columns, observed, _ = _sequences(terms)
+        return (
+            self._least_p_value(terms, columns, allocation_table(observed, terms.strata, counts))
+            <= self.hypothesis.alpha
+        )
 
     def power_allowance(self, sequences: int, dof: float, unevenness: float) -> tuple[float, float]:
         """Between two arms, the fit without treatment takes the effect for clustering. Giants decide it alone."""
@@ -89,10 +93,10 @@ class RandomisationTest(Test):
         return found
 
     def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
-        columns, observed, inexact = find_sequences(terms.columns, terms.measured)
-        if not inexact and (terms.measured != terms.measured[0]).any():
+        columns, observed, inexact = _sequences(terms)
+        if not inexact and (terms.measured != terms.measured[_first_of_stratum(terms)]).any():
             inexact = "the periods that are measured differ between the rows of the schedule"
-        least = self._least_p_value(terms, columns, allocation_table(observed, counts=counts))
+        least = self._least_p_value(terms, columns, allocation_table(observed, terms.strata, counts))
         return self._cautions(terms, least, inexact)
 
     def verdict(self, effect: float, error: float, fitted: Fitted | None = None) -> Verdict:
@@ -103,7 +107,7 @@ class RandomisationTest(Test):
                 "that of one subgroup. Use Analysis.small_sample(), or test each subgroup's rows by themselves."
             )
         terms, (side, margin, alpha) = fitted.terms, self.hypothesis
-        columns, observed, inexact = find_sequences(terms.columns, terms.measured)
+        columns, observed, inexact = _sequences(terms)
         rows, sampled, possible = choose_allocations(observed, self._most, fitted.seed, fitted.strata)
         table = allocation_table(observed, fitted.strata)
 
@@ -148,7 +152,7 @@ class RandomisationTest(Test):
         return Verdict(p_value, (lower, upper), text, details, tuple(cautions))
 
     def on_data(self, terms: MeanTerms, strata: Any, seed: int) -> Any:
-        columns, observed, _ = find_sequences(terms.columns, terms.measured)
+        columns, observed, _ = _sequences(terms)
         rows, sampled, _ = choose_allocations(observed, self._most, seed, strata)
         rows = np.vstack([observed, rows]) if sampled else rows
         unmoved = np.broadcast_to(np.arange(len(observed), dtype=np.int32), rows.shape)
@@ -157,11 +161,12 @@ class RandomisationTest(Test):
         return Rerandomisation(rows, unmoved, unmoved, columns, terms.weights, offsets, sides, np.int32(own))
 
     def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
-        columns, observed, _ = find_sequences(terms.columns, terms.measured)
+        columns, observed, _ = _sequences(terms)
         # A replicate's own allocation is one of the list, so the list is longer by one.
-        allocations = choose_allocations(observed, self._most + 1, seed).rows
+        allocations = choose_allocations(observed, self._most + 1, seed, terms.strata).rows
         dealt = np.tile(np.arange(clusters, dtype=np.int32), (len(allocations), 1))
-        dealt[:, np.argsort(observed, kind="stable")] = np.argsort(allocations, axis=1, kind="stable")
+        apart = _first_of_stratum(terms) * len(columns)  # A cluster is dealt a row of its own stratum.
+        dealt[:, np.argsort(apart + observed, kind="stable")] = np.argsort(apart + allocations, axis=1, kind="stable")
         treatment = padded(terms.columns @ terms.unit_effect, clusters)
         return Rerandomisation(
             allocations=padded(allocations, *dealt.shape),
@@ -177,15 +182,26 @@ class RandomisationTest(Test):
         return f"randomisation test; its power is approximate, and is that of a {self.wald}"
 
     def simulated_text(self, terms: MeanTerms) -> str:
-        possible = count_allocations(allocation_table(find_sequences(terms.columns, terms.measured).observed))
+        possible = count_allocations(allocation_table(_sequences(terms).observed, terms.strata))
         compared = f"all {possible:,}" if possible <= self._most + 1 else f"{self._most:,} sampled"
         dealt = (
-            "the clusters are randomised again in each trial; the prediction is that of a t test, and is approximate"
+            f"the clusters are randomised again in each trial{', within their strata' * (terms.strata is not None)}; "
+            "the prediction is that of a t test, and is approximate"
         )
         return f"{self.worded(f' on {compared} allocations')}; {dealt}"
 
     def promised_text(self, error_title: str, clusters_known: bool) -> str:
         return f", over at most {self.permutations:,} allocations" if self.permutations else ""
+
+
+def _sequences(terms: MeanTerms) -> Sequences:
+    return find_sequences(terms.columns, terms.measured, terms.strata)
+
+
+def _first_of_stratum(terms: MeanTerms) -> Any:
+    """For each row."""
+    strata = np.zeros(len(terms.columns), int) if terms.strata is None else terms.strata
+    return np.unique(strata, return_index=True)[1][strata]
 
 
 def _in_passes(scores: Any, columns: Any, weights: Any, allocations: Any) -> np.ndarray:

@@ -33,7 +33,7 @@ class Allocations(NamedTuple):
     possible: int
 
 
-def find_sequences(columns: Floats, measured: NDArray[np.bool_]) -> Sequences:
+def find_sequences(columns: Floats, measured: NDArray[np.bool_], strata: Any = None) -> Sequences:
     """From each cluster's treatment columns (I, T, k), and the cells that are measured (I, T).
 
     A cluster that misses cells joins a fuller row that agrees with it. Other gaps take the nearest earlier cell.
@@ -56,11 +56,12 @@ def find_sequences(columns: Floats, measured: NDArray[np.bool_]) -> Sequences:
     observed = np.empty(len(rows), np.int32)
     observed[fullest] = codes.ravel()
     observed = observed[leader]
-    return Sequences(distinct, observed, _why_inexact(measured, observed, ambiguous))
+    reasons = (_why_inexact(measured[rows], observed[rows], ambiguous) for rows in _members(observed, strata))
+    return Sequences(distinct, observed, next(filter(None, reasons), None))
 
 
 def _why_inexact(measured: NDArray[np.bool_], observed: Codes, ambiguous: bool) -> str | None:
-    by_sequence = np.array([measured[observed == s].any(axis=0) for s in range(observed.max() + 1)])
+    by_sequence = np.array([measured[observed == s].any(axis=0) for s in np.unique(observed)])
     if (by_sequence != by_sequence[0]).any():
         return "the periods that are measured differ between the sequences, as they do with transition periods"
     return "some clusters miss the periods that would tell which sequence they are in" if ambiguous else None

@@ -28,3 +28,9 @@ def rank_of(gram: Any, contrasts: Any = None, squares: Any = None) -> Rank:
         rows[..., k + 1 :, k:] -= rows[..., k + 1 :, k, None] * (rows[..., k, k:] / pivot[..., None])[..., None, :]
     left = np.diagonal(rows, 0, -2, -1)
     return Rank(left, left > least, np.abs(rows[..., size:, :]).max(axis=-1) < NEGLIGIBLE**0.5)
+
+
+def contrasts_treatment(schedule: Any, present: Any) -> Any:
+    """Whether some period has cells that differ in treatment. `present` is (..., clusters, periods)."""
+    highest = np.where(present, schedule, -np.inf).max(axis=-2)
+    return np.any(highest > np.where(present, schedule, np.inf).min(axis=-2), axis=-1)

@@ -1,5 +1,6 @@
 """The distinct rows of an array."""
 
+from collections.abc import Hashable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,3 +23,9 @@ def distinct_rows(rows: NDArray[Any]) -> DistinctRows:
     )
     order = np.argsort(first)
     return DistinctRows(first[order], counts[order], np.argsort(order)[which.ravel()])
+
+
+def label_codes(labels: Iterable[Hashable]) -> tuple[NDArray[np.intp], list[Any]]:
+    """Each label's number, and the distinct labels in order of first appearance."""
+    numbers: dict[Hashable, int] = {}
+    return np.array([numbers.setdefault(label, len(numbers)) for label in labels]), list(numbers)

@@ -9,7 +9,9 @@ from ..support.checks import check_whole
 from ..support.errors import SwjaxError
 from ..support.report import Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.arrays import cluster_kinds
 from ..trial.correlations import StructureLike
+from ..trial.design import sequence_rows, sequences_by_stratum, stratum_codes, with_rows
 from ..trial.trial import Trial
 from .allocation_search import best_shares, climb, rounded
 from .assumptions import Ranges
@@ -21,6 +23,10 @@ from .workload import planning_verb
 from .worst_case import at_worst, least_favourable, over_ranges, spread_over
 
 _MOST_ROUNDS = 20
+
+
+def _pattern(sequence: Any) -> str:
+    return " ".join("." if np.isnan(cell) else f"{cell:g}" for cell in sequence)
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,7 +61,16 @@ class Allocation(Result):
         counts = ", ".join(map(str, self.clusters_per_sequence))
         title = f"Clusters per sequence {counts} give power {self.power:.1%} (from {self.starting_power:.1%})"
         shares = ("best shares", ", ".join(f"{share:.3f}" for share in self.shares))
-        return labelled(title, [shares, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines])
+        design, by_stratum = self.trial.design, []
+        for label in dict.fromkeys(design.strata or ()):
+            kinds = zip(*sequences_by_stratum(design)[:2], strict=True)
+            rows = [
+                f"{count} x {_pattern(design.schedule[row])}" for row, count in kinds if design.strata[row] == label
+            ]
+            by_stratum.append((f"stratum {label}", "; ".join(rows)))
+        return labelled(
+            title, [shares, *by_stratum, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines]
+        )
 
     def _values(self) -> dict[str, Any]:
         found = {"clusters_per_sequence": list(self.clusters_per_sequence), "shares": list(self.shares)}
@@ -78,11 +93,12 @@ def optimal_allocation(
 ) -> Allocation:
     """Share the trial's clusters among its sequences for the most power.
 
-    Gradient descent finds the best shares. They are rounded, and then clusters are moved while that helps.
+    Gradient descent finds the best shares. They are rounded, and then clusters are moved while that helps. A
+    stratum keeps its clusters, and shares them among the sequences that it has.
 
     Args:
         trial: The trial, with one size for all clusters.
-        minimum: The fewest clusters that a sequence may have.
+        minimum: The fewest clusters that a sequence may have, in each stratum that has it.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
         **ranges: Ranges of inputs, as in `worst_case`. It is then the worst power that is raised.
@@ -100,18 +116,19 @@ def optimal_allocation(
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
     planned = over_ranges(planned, ranges)
     check_side(planned)
-    design, start = trial.design, np.array(trial.design.clusters_per_sequence)
+    design, (first, start, _) = planned.trial.design, cluster_kinds(trial.design)
+    strata = stratum_codes(design)[first]
     if np.ndim(design.size):
         raise SwjaxError("optimal_allocation needs one size for all clusters. Give the mean size, with size_cv=.")
-    minimum = check_whole("minimum", minimum, 0, design.clusters // len(start))
+    minimum = check_whole("minimum", minimum, 0, int(min(np.bincount(strata, start) // np.bincount(strata))))
 
     scenarios = crossed(spread_over(planned.varied, 25, least=2))
-    shares = best_shares(planned, scenarios, minimum / design.clusters)
+    shares = best_shares(planned, scenarios, strata, minimum / design.clusters)
     starting_power = at_worst(planned).power
-    starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares, design.clusters)])
+    starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares * design.clusters, strata)])
     for _ in range(_MOST_ROUNDS):
-        counts, rank = climb(planned, starts, scenarios, minimum)
-        allocated = replace(design, schedule=np.repeat(design.sequences, counts, axis=0))
+        counts, rank = climb(planned, starts, scenarios, strata, minimum)
+        allocated = with_rows(design, np.repeat(first, counts))
         best = planned.with_trial(replace(planned.trial, design=allocated))
         worst, least = least_favourable(best)
         if not ranges or least == 0 or least >= rank * (1 - 1e-8):
@@ -119,6 +136,6 @@ def optimal_allocation(
         # The winner's true worst case lies between the scenarios: add it, and compare again.
         scenarios = {name: np.append(values, worst[name]) for name, values in scenarios.items()}
     analysed = power_of(at_worst(best))
-    return Allocation(
-        tuple(counts.tolist()), tuple(shares.tolist()), best.trial, analysed, starting_power, planned.varied
-    )
+    clusters, of_sequences = (np.bincount(sequence_rows(design).which[first], each) for each in (counts, shares))
+    found = tuple(clusters.astype(int).tolist()), tuple(of_sequences.tolist())
+    return Allocation(*found, best.trial, analysed, starting_power, planned.varied)

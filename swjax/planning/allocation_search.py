@@ -17,6 +17,7 @@ from ..core.planning.forecast import forecast
 from ..numpy_maths.exposure import exposure_times
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
+from .assumptions import plan_schedule
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset, with_lanes
@@ -30,12 +31,16 @@ _MOST_CANDIDATES = 10_000
 _OPERATIONS_PER_ROUND = 2e9
 
 
-def _descend(options: ForecastOptions, inputs: ForecastArrays, margin: Array, floor: Array) -> Array:
-    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / distance^2."""
-    sequences = len(inputs.trial.plan.weight)
+def _descend(options: ForecastOptions, inputs: ForecastArrays, margin: Array, members: Array, floor: Array) -> Array:
+    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / distance^2.
+
+    `members` has a row for each stratum, which says which rows of the plan it has.
+    """
+    weight = inputs.trial.plan.weight[:, 0]
+    sequences, spare = len(weight), jnp.sum(members * (weight / weight.sum() - floor)[None], axis=1, keepdims=True)
 
     def shares(logits: Array) -> Array:
-        return floor + (1 - sequences * floor) * jax.nn.softmax(logits)
+        return floor + jnp.sum(spare * jax.nn.softmax(jnp.where(members, logits[None], -jnp.inf)), axis=0)
 
     def loss(logits: Array) -> Array:
         found = forecast(options, *inputs.with_plan(weight=shares(logits)[:, None]))
@@ -55,21 +60,24 @@ def _descend(options: ForecastOptions, inputs: ForecastArrays, margin: Array, fl
 _descent = numpy_kernel(_descend, static=1, work="lanes")
 
 
-def best_shares(planned: PlannedTrial, scenarios: Points, floor: float) -> Floats:
+def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor: float) -> Floats:
     inputs = with_lanes(planned, scenarios)
     # A gradient costs about three values.
     check_work(planned.forecast_options, inputs, 3 * _STEPS * point_count(scenarios))
-    return _descent(planned.forecast_options._replace(error=None), inputs, planned.hypothesis.margin, floor)
+    options, members = planned.forecast_options._replace(error=None), np.unique(strata)[:, None] == strata
+    return _descent(options, inputs, planned.hypothesis.margin, members, floor)
 
 
-def rounded(shares: Floats, clusters: int) -> Counts:
-    """By largest remainder."""
-    counts = np.floor(shares * clusters + 1e-9).astype(int)
-    counts[np.argsort(counts - shares * clusters)[: clusters - counts.sum()]] += 1
+def rounded(clusters: Floats, strata: Counts) -> Counts:
+    """By largest remainder, in each stratum."""
+    counts = np.floor(clusters + 1e-9).astype(int)
+    for rows in (np.flatnonzero(strata == stratum) for stratum in np.unique(strata)):
+        left = (clusters - counts)[rows]
+        counts[rows[np.argsort(-left)[: round(left.sum())]]] += 1
     return counts
 
 
-def _rivals(counts: Counts, minimum: int) -> Counts:
+def _rivals(counts: Counts, strata: Counts, minimum: int) -> Counts:
     """Every allocation, if they are few. Otherwise those reached by moving one cluster, or two."""
     sequences = len(counts)
     places = counts.sum() - minimum * sequences + sequences - 1
@@ -77,8 +85,8 @@ def _rivals(counts: Counts, minimum: int) -> Counts:
         bars = np.array(list(itertools.combinations(range(places), sequences - 1)))
         return np.diff(bars, prepend=-1, append=places) - 1 + minimum
     unit = np.eye(sequences, dtype=int)
-    moves = (unit[:, None] - unit[None]).reshape(-1, sequences)
-    if sequences**4 / 4 <= _MOST_CANDIDATES:
+    moves = (unit[:, None] - unit[None])[strata[:, None] == strata]
+    if len(moves) ** 2 / 4 <= _MOST_CANDIDATES:
         moves = (moves[:, None] + moves[None]).reshape(-1, sequences)
     rivals = counts + np.unique(moves, axis=0)
     return rivals[rivals.min(axis=1) >= minimum]
@@ -109,11 +117,13 @@ def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -
     if planned.analysis.estimand != "average":
         return worst
     # The average must stay one over the same exposure times.
-    longest = exposure_times(planned.trial.design.sequences).max(axis=1)
+    longest = exposure_times(plan_schedule(planned.trial)).max(axis=1)
     return np.where(candidates[:, longest == longest.max()].any(axis=1), worst, -np.inf)
 
 
-def climb(planned: PlannedTrial, starts: Counts, scenarios: Points, minimum: int) -> tuple[Counts, float]:
+def climb(
+    planned: PlannedTrial, starts: Counts, scenarios: Points, strata: Counts, minimum: int
+) -> tuple[Counts, float]:
     """The best allocation that moves from the best start reach, and its rank in the worst scenario."""
 
     def judge(candidates: Counts) -> Floats:
@@ -125,7 +135,9 @@ def climb(planned: PlannedTrial, starts: Counts, scenarios: Points, minimum: int
     variances = sequences**2 * point_count(scenarios)
     costly = operations(planned.forecast_options, planned.inputs, variances) > _OPERATIONS_PER_ROUND
     while True:
-        rivals = _promising_rivals(best, minimum, judge) if costly and best.max() > minimum else _rivals(best, minimum)
+        guess = costly and best.max() > minimum and not strata.any()
+        rivals = _promising_rivals(best, minimum, judge) if guess else _rivals(best, strata, minimum)
+        rivals = rivals[~((rivals - best) @ (strata[:, None] == np.unique(strata))).any(axis=1)]
         found = judge(rivals)
         if not found.max() > rank * (1 + 1e-12 * np.sign(rank)):
             return best, float(rank)

@@ -75,7 +75,9 @@ def holds_the_truth(trial: Trial, analysis: Analysis, structure: Structure, vari
     estimator, outcome, fitted = resolve(analysis).estimator, trial.outcome, terms_of(structure)
     if not isinstance(trial.correlation.structure, RandomTerms) or fitted is None:
         return False
-    if outcome.family != GAUSSIAN and (estimator.has_dispersion or variance_scale(outcome) != 1 or "dispersion" in varied):
+    if outcome.family != GAUSSIAN and (
+        estimator.has_dispersion or variance_scale(outcome) != 1 or "dispersion" in varied
+    ):
         return False
     values = vars(outcome) | trial.correlation.parameters
     present = {name for name in true_terms(trial, varied).parameters if values[name] or name in {"rho", *varied}}
@@ -113,7 +115,7 @@ def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_
         structure = truth if working is None else fitted_structure("working", working)
         if structure is truth and mean_fits and not (constrained or unfitted):
             return None
-    check_working(truth, structure)
+    check_working(truth, structure, trial.design)
     return structure
 
 

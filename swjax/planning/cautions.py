@@ -14,9 +14,10 @@ from ..support.errors import Caution, SwjaxError
 from ..trial.analysis import SMALL_SAMPLE, as_fitted, overridden, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.correlations import Correlation
-from ..trial.design import Design, mean_size
+from ..trial.design import Design, mean_size, subcluster_count
 from .accuracy import ENOUGH_CLUSTERS, accuracy_cautions
 from .assumptions import unfitted_input
+from .batches import batch_cautions
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 
@@ -50,7 +51,7 @@ def bias_cautions(planned: PlannedTrial, expected: Any, true: Any, variance: Any
     remedies = []
     if planned.trial.outcome.ramp and (mean.constant or mean.pool_after):
         remedies.append("estimand='average'" if mean.constant else "a later pool_after=")
-    if mean.trend != "period" and np.ptp(planned.trial.outcome.control_mean):
+    if planned.terms.time_basis is not None and np.ptp(planned.trial.outcome.control_mean):
         remedies.append("trend='period'")
     text = (
         f"The analysis does not estimate the true effect. Its estimate tends to {expected[worst]:.3g}, where the true "
@@ -98,7 +99,11 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
         return safer.test_for(planned.clusters, float(dofs[error.parts[0]])), error.among(ratios)
 
     measured = planned.inputs.trial.plan.size > 0
-    equal = {"size_cv": np.zeros(())} if design.size_cv else {"size": mean_size(design) * measured * 1.0}
+    equal = (
+        {"size_cv": np.zeros(())}
+        if design.size_cv
+        else {"size": mean_size(design) * subcluster_count(design) * measured * 1.0}
+    )
     (safe_test, ratio), (even_test, even_ratio) = tested(planned.inputs), tested(planned.inputs.with_plan(**equal))
     if safe_test.critical * ratio < _WIDENING_WORTH_A_WARNING * even_test.critical * even_ratio:
         return []
@@ -145,7 +150,7 @@ def cautions(planned: PlannedTrial) -> list[Caution]:
     forecast = planned.forecast
     found = side_cautions(planned) + bias_cautions(planned, forecast.effect, planned.true_effect, forecast.variance)
     found += analysis_cautions(planned, forecast)
-    for finer in (_size_cautions, accuracy_cautions):
+    for finer in (batch_cautions, _size_cautions, accuracy_cautions):
         with suppress(SwjaxError):  # A caution must not stand in the way of the answer.
             found += finer(planned)
     return found + _unfitted_cautions(planned)

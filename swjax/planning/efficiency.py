@@ -7,6 +7,7 @@ import numpy as np
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.builders import parallel
 from ..trial.correlations import Independence, StructureLike
+from ..trial.design import stated_sizes
 from ..trial.outcomes import effect_variation, variance_scale
 from ..trial.trial import Trial, trial_arrays
 from .planned_trial import PlannedTrial, plan_trial
@@ -84,7 +85,7 @@ def relative_efficiency(
         0.92
     """
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    cells = trial.design.cell_sizes
+    cells = stated_sizes(trial.design)
     sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
     return planned.with_trial(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
 

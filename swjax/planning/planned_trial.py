@@ -18,6 +18,7 @@ from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, AsFitted, overridden, resolve
+from ..trial.arrays import cluster_kinds
 from ..trial.consistency import check_design_estimable, check_working
 from ..trial.correlations import Correlation
 from ..trial.outcomes import effect_variation
@@ -71,7 +72,7 @@ class PlannedTrial:
 
     @property
     def has_random_effects(self) -> bool:
-        """Whether the truth or the analysis is a list of them. Such a plan is always for the analysis that `fit` runs."""
+        """Whether the truth or the analysis is a list of them. The plan is then for the analysis that `fit` runs."""
         return isinstance(self.trial.correlation.structure, RandomTerms) or isinstance(self.structure, RandomTerms)
 
     @property
@@ -88,7 +89,9 @@ class PlannedTrial:
 
     @cached_property
     def terms(self) -> MeanTerms:
-        return self.estimator.mean.terms(assumptions.plan_schedule(self.trial))
+        design, strata = self.trial.design, self.trial.design.strata
+        labels = strata and [strata[row] for row in cluster_kinds(design).first]
+        return self.estimator.mean.terms(assumptions.plan_schedule(self.trial), strata=labels)
 
     @cached_property
     def truth(self) -> TrueEffect:
@@ -139,7 +142,7 @@ class PlannedTrial:
         trial, analysis, estimator = self.trial, self.analysis, self.estimator
         if not self.has_random_effects:
             return assumptions.working_structure(trial, analysis, self.varied, mean_fits=self.mean_fits)
-        check_working(trial.correlation.structure, self.structure)
+        check_working(trial.correlation.structure, self.structure, trial.design)
         needs_values = isinstance(analysis.working, Correlation) or (estimator.trusts_model and estimator.dof_rule)
         is_right = self.mean_fits and assumptions.holds_the_truth(trial, analysis, self.structure, self.varied)
         return None if is_right and not needs_values else self.structure
@@ -174,7 +177,9 @@ class PlannedTrial:
         arrays: Any = trial_arrays(self.trial)
         if "effect_sd" in self.varied:
             arrays = arrays._replace(effect_variation=np.array(effect_variation(self.trial.outcome)))
-        given, fixed = assumptions.working_values(self.trial, self.analysis, self.forecast_options.working, self.structure)
+        given, fixed = assumptions.working_values(
+            self.trial, self.analysis, self.forecast_options.working, self.structure
+        )
         share = None if self.share is None else np.asarray(self.share)
         nonnegative = np.asarray(self.analysis.nonnegative)
         model = self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed

@@ -137,7 +137,10 @@ def check_side(planned: PlannedTrial) -> None:
 
 
 def check_something_to_detect(planned: PlannedTrial) -> None:
-    if planned.mean_fits and (planned.true_share if planned.share is None else planned.share) == 0 == planned.hypothesis.margin:
+    if (
+        planned.mean_fits
+        and (planned.true_share if planned.share is None else planned.share) == 0 == planned.hypothesis.margin
+    ):
         raise SwjaxError(
             "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "
             "outcome a ramp= under which it is not 0, or change estimand=."

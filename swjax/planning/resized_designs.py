@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
+from ..support.checks import DESIGN_RANGES
 from ..support.errors import SwjaxError
 from ..trial.analysis import resolve
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
-from ..trial.design import Design, mean_size
+from ..trial.design import Design, mean_size, with_rows
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
 from .varied_inputs import at_point
@@ -35,6 +36,9 @@ class ResizedDesigns:
 
     Where the planned trial has ranges, it is the worst power over them.
     """
+
+    resize, limit, noun = staticmethod(with_size), LARGEST_SIZE, "size"
+    """What a size sets, and its name."""
 
     def __init__(self, planned: PlannedTrial) -> None:
         self.planned, self.design = planned, planned.trial.design
@@ -69,7 +73,7 @@ class ResizedDesigns:
         return np.repeat(self._kinds.first, self._counts(copies))
 
     def _with_size(self, size: int | None) -> PlannedTrial:
-        design = self.design if size is None else with_size(self.design, size)
+        design = self.design if size is None else self.resize(self.design, size)
         return self.planned.with_trial(replace(self.planned.trial, design=design))
 
     def _resized(self, copies: int, size: int | None) -> PlannedTrial:
@@ -80,9 +84,7 @@ class ResizedDesigns:
         trial = self._sized(size).trial
         if copies == self.copies:
             return trial
-        design, rows = trial.design, self.rows(copies)
-        sizes = design.size[rows] if np.ndim(design.size) else design.size
-        return replace(trial, design=replace(design, schedule=design.schedule[rows], size=sizes))
+        return replace(trial, design=with_rows(trial.design, self.rows(copies)))
 
     def _find_worst(self, copies: int, size: int | None) -> tuple[PlannedTrial | None, float]:
         """The trial at its worst inputs, and its rank. A size that the assumptions do not allow has neither."""
@@ -116,13 +118,13 @@ class ResizedDesigns:
         def impossible(size: int) -> bool:
             return self._worst(copies, size)[0] is None
 
-        if not impossible(LARGEST_SIZE):
-            return LARGEST_SIZE
+        if not impossible(self.limit):
+            return self.limit
         # Others cannot be estimated from one person in a period.
         least = next((size for size in (1, 2, 3) if not impossible(size)), None)
         if least is None:
             least_favourable(self._resized(copies, 2))
-        return (smallest(impossible, least or 1, LARGEST_SIZE) or LARGEST_SIZE) - 1
+        return (smallest(impossible, least or 1, self.limit) or self.limit) - 1
 
     def best_size(self, copies: int, most: int | None = None) -> int:
         """The size, up to `most`, that gives the most power."""
@@ -141,6 +143,13 @@ class ResizedDesigns:
         found = first_to_reach(partial(self.power, copies), target, self.largest_size)
         # Unequal sizes are rounded to whole people, which makes power jagged.
         return earliest(suffices, found, 1, _JAGGED_SIZES) if found and np.ndim(self.design.size) else found
+
+
+class SubclusterDesigns(ResizedDesigns):
+    """The number of subclusters takes the place of the size."""
+
+    resize = staticmethod(lambda design, size: replace(design, subclusters=size))
+    limit, noun = int(DESIGN_RANGES["subclusters"].high), "number of subclusters"
 
 
 class NearestDesigns(ResizedDesigns):

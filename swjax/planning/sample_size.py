@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from ..support.checks import SHARE, check_number
 from ..support.errors import SwjaxError, check_choice
-from ..support.report import Result, labelled
+from ..support.report import Result, counted, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
@@ -17,12 +17,12 @@ from ..trial.trial import Trial
 from .assumptions import Ranges
 from .planned_trial import PlannedTrial, plan_trial
 from .power import Power, check_side, check_something_to_detect, check_target, power_lines, power_of
-from .resized_designs import LARGEST_SIZE, NearestDesigns, ResizedDesigns
+from .resized_designs import NearestDesigns, ResizedDesigns, SubclusterDesigns
 from .wording import range_lines, range_lists
 from .workload import planning_verb
 from .worst_case import at_worst, over_ranges
 
-SolveFor = Literal["size", "clusters"]
+SolveFor = Literal["size", "clusters", "subclusters"]
 Proportions = Literal["exact", "nearest"]
 
 _DESIGNS = {"exact": ResizedDesigns, "nearest": NearestDesigns}
@@ -42,6 +42,16 @@ class SizedTrial(Result):
     def clusters(self) -> int:
         """Clusters to recruit."""
         return self.trial.design.clusters
+
+    @property
+    def subclusters(self) -> int | None:
+        """Subclusters in each cluster, if the design has them. `size` is then that of one."""
+        return self.trial.design.subclusters
+
+    @property
+    def _described(self) -> str:
+        within = f"with {counted(self.subclusters, 'subcluster')} " if self.subclusters else ""
+        return f"{self.clusters:,} clusters {within}of size {self.size:,.6g}"
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,7 +82,7 @@ class SampleSize(SizedTrial):
 
     def summary(self) -> str:
         lines = range_lines(self._ranges)
-        title = f"{self.clusters:,} clusters of size {self.size:,.6g} give power {self.power:.1%}"
+        title = f"{self._described} give power {self.power:.1%}"
         if self.attrition:
             title += f" after {100 * self.attrition:g}% attrition"
             lines.append(
@@ -85,16 +95,19 @@ class SampleSize(SizedTrial):
 
     def _values(self) -> dict[str, Any]:
         found = {"size": self.size, "clusters": self.clusters, "people": self.trial.people}
+        found |= {"subclusters": self.subclusters} if self.subclusters else {}
         asked = {"target": self.target, "attrition": self.attrition, "ranges": range_lists(self._ranges)}
         cost = {} if self.cost is None else {"cost": self.cost}
         return found | self.analysed._values() | asked | cost | {"trial": self.trial.to_dict()}
 
 
-def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple[ResizedDesigns, float]:
+def start_search(
+    planned: PlannedTrial, power: float, proportions: str, solve_for: str = "size"
+) -> tuple[ResizedDesigns, float]:
     """The designs to search, and the checked target."""
     check_choice("proportions", proportions, _DESIGNS)
-    if "size" in planned.varied:
-        raise SwjaxError("size cannot be a range here, since it is being chosen. Set it in the design.")
+    for name in planned.varied.keys() & {"size", solve_for}:
+        raise SwjaxError(f"{name} cannot be a range here, since it is being chosen. Set it in the design.")
     check_something_to_detect(planned)
     check_side(planned)
     # Under a wrong model for the mean, an estimand of 0 can still have power.
@@ -104,27 +117,33 @@ def start_search(planned: PlannedTrial, power: float, proportions: str) -> tuple
             f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "
             "effect to be detected."
         )
-    return _DESIGNS[proportions](planned), check_target(planned, power)
+    return (SubclusterDesigns if solve_for == "subclusters" else _DESIGNS[proportions])(planned), check_target(
+        planned, power
+    )
 
 
 def _out_of_reach(designs: ResizedDesigns, target: float) -> SwjaxError:
     best, clusters = designs.best_size(designs.copies), designs.design.clusters
+    noun = designs.noun
     if best < designs.largest_size:
-        limit = f"at size {best}. Larger clusters have less power under this analysis"
-    elif best < LARGEST_SIZE:
-        limit = f"at size {best}, the most that the correlation allows"
+        limit = f"at {noun} {best}. Larger clusters have less power under this analysis"
+    elif best < designs.limit:
+        limit = f"at {noun} {best}, the most that the correlation allows"
     else:
         limit = "however large they are"
     message = (
-        f"No size reaches power {100 * target:g}% with {clusters} clusters: the ceiling on power is "
+        f"No {noun} reaches power {100 * target:g}% with {clusters} clusters: the ceiling on power is "
         f"{designs.power(designs.copies, best):.1%}, {limit}."
     )
     fewest, at_this_size = designs.copies_needed(target, best), designs.copies_needed(target, None)
     if fewest is None or at_this_size is None:
         return SwjaxError(f"{message} A million clusters would not do either: check the effect and its scale.")
-    message += f" {fewest * designs.clusters_per_copy} clusters would do, at size {designs.size_needed(target, fewest)}"
-    if (size := mean_size(designs.design)) > 1:
-        message += f"; at size {size:g} it takes {at_this_size * designs.clusters_per_copy} clusters"
+    message += (
+        f" {fewest * designs.clusters_per_copy} clusters would do, at {noun} {designs.size_needed(target, fewest)}"
+    )
+    size = (designs.design.subclusters or 1) if isinstance(designs, SubclusterDesigns) else mean_size(designs.design)
+    if size > 1:
+        message += f"; at {noun} {size:g} it takes {at_this_size * designs.clusters_per_copy} clusters"
     return SwjaxError(f"{message}.")
 
 
@@ -137,7 +156,7 @@ def enough_copies(designs: ResizedDesigns, target: float, size: int | None) -> i
 
 def solve(designs: ResizedDesigns, target: float, solve_for: str) -> tuple[int, int | None]:
     """The copies and the size that reach the target, with one of them as it was."""
-    check_choice("solve_for", solve_for, ("size", "clusters"))
+    check_choice("solve_for", solve_for, get_args(SolveFor))
     if solve_for == "clusters":
         return enough_copies(designs, target, None), None
     size = designs.size_needed(target, designs.copies)
@@ -183,8 +202,8 @@ def sample_size(
     Args:
         trial: The trial to resize. What is not solved for stays as it is.
         power: The power to reach.
-        solve_for: "size" for the people in a cluster-period, or "clusters".
-        attrition: The share of people, or of clusters, that will be lost. What is solved for is divided by
+        solve_for: "size" for the people in a cluster-period, "clusters", or the "subclusters" in each cluster.
+        attrition: The share of people, clusters or subclusters that will be lost. What is solved for is divided by
             1 - attrition.
         proportions: "exact" keeps the ratios between the sequences' numbers of clusters. "nearest" allows any
             number of clusters.
@@ -206,7 +225,7 @@ def sample_size(
     """
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
     planned = over_ranges(planned, ranges)
-    designs, target = start_search(planned, power, proportions)
+    designs, target = start_search(planned, power, proportions, solve_for)
     attrition = check_number("attrition", attrition, SHARE)
     copies, size = solve(designs, target, solve_for)
     analysed = analysed_power(designs, copies, size)

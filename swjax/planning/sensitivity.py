@@ -13,7 +13,7 @@ from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Lines, Result, labelled, table
 from ..trial.arrays import TrialArrays, cluster_kinds
-from ..trial.design import mean_size
+from ..trial.design import mean_size, subcluster_count
 from ..trial.fields import input_name
 from ..trial.outcomes import Continuous, variance_scale
 from ..trial.parameters import MEMBERSHIP, parameters_of
@@ -25,7 +25,16 @@ from .varied_inputs import varying
 from .wording import assumption_lines, assumption_values
 from .workload import numbers_per_point
 
-_OTHER_INPUTS = ("effect", "sd", "effect_sd", "effect_correlation", "control_mean", "dispersion", "person_time", *MEMBERSHIP)
+_OTHER_INPUTS = (
+    "effect",
+    "sd",
+    "effect_sd",
+    "effect_correlation",
+    "control_mean",
+    "dispersion",
+    "person_time",
+    *MEMBERSHIP,
+)
 
 
 class Simulated(NamedTuple):
@@ -143,7 +152,7 @@ def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, Any]:
         "control_mean": slopes.control_mean.sum(),
         "dispersion": slopes.dispersion,
         "person_time": slopes.person_time,
-        "size": np.sum(plan.size, where=trial_arrays(trial).plan.size > 0),
+        "size": np.sum(plan.size, where=trial_arrays(trial).plan.size > 0) * subcluster_count(trial.design),
     }
 
 
@@ -151,7 +160,11 @@ def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sen
     trial, power, wald = planned.trial, planned.power, planned.test
     warn(*cautions(planned))
     # A change in one period's mean takes the means off a smooth trend, or changes the effect on another scale.
-    free = {"control_mean": trial.outcome.control_mean} if planned.analysis.trend != "period" or planned.truth.is_rescaled else {}
+    free = (
+        {"control_mean": trial.outcome.control_mean}
+        if planned.terms.time_basis is not None or planned.truth.is_rescaled
+        else {}
+    )
     if "dispersion" in changes and not planned.estimator.has_dispersion:
         free["dispersion"] = variance_scale(trial.outcome)
     moving = varying(planned, free) if free else planned
@@ -163,7 +176,9 @@ def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sen
     numbers_per_point(options, inputs)
     slopes = kernels.power_gradient(options, planned.both_tails, type(wald), inputs, wald.hypothesis, fixed)
     _, counts, which = cluster_kinds(trial.design)
-    by_kind = np.sum(slopes.plan.size, axis=1, where=inputs.trial.plan.size > 0) / counts
+    by_kind = (
+        np.sum(slopes.plan.size, axis=1, where=inputs.trial.plan.size > 0) / counts * subcluster_count(trial.design)
+    )
     named, values = _by_name(trial, slopes), inputs_of(trial)
     gradient = {name: float(named[name]) for name in values}
     return Sensitivity(power, gradient, by_kind[which], slopes.control_mean, changes, values, planned)

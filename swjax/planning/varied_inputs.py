@@ -14,7 +14,7 @@ from ..hypothesis_tests.wald import Test
 from ..numpy_maths.rank import rank_of
 from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import worker_threads
-from ..support.checks import Floats, check_range
+from ..support.checks import Floats, check_range, check_whole
 from ..support.errors import SwjaxError
 from ..support.progress import with_progress
 from ..support.report import assignments
@@ -45,9 +45,15 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
     if "individual_rho" in values and "individual_rho" not in trial.correlation.parameters:
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
+    if "subclusters" in values:
+        for number in np.unique(checked["subclusters"]):
+            check_whole("subclusters", number, 1)
+        trial = trial.replace(subclusters=varied["subclusters"][1])
     if isinstance(trial.correlation, RandomEffects):
         absent = values.keys() & vars(trial.correlation).keys() - trial.correlation.parameters.keys()
-        trial = trial.replace(**{name: min(varied[name][0], _SOME_DECAY) if name == "rho" else varied[name][0] for name in absent})
+        trial = trial.replace(
+            **{name: min(varied[name][0], _SOME_DECAY) if name == "rho" else varied[name][0] for name in absent}
+        )
     for name in values.keys() & _NOT_IN_EVERY_TRIAL:
         trial.replace(**{name: np.median(values[name]) or max(varied[name], key=abs)})
     return replace(planned, trial=trial, varied=varied)
@@ -63,6 +69,8 @@ def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
     if not point:
         return planned
     trial, values = planned.trial, dict[str, Any](point)
+    if "subclusters" in point:  # A search over a range may stop between two whole numbers.
+        values["subclusters"] = round(point["subclusters"])
     if "size" in point and np.ndim(trial.design.size):
         values["size"] = trial.design.size / mean_size(trial.design) * point["size"]
     if "control_mean" in point and np.ndim(trial.outcome.control_mean):
@@ -82,6 +90,9 @@ def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
     inputs = inputs.with_plan(**{name: points[name] for name in ("dropout", "churn", "size_cv") if name in points})
     if "size" in points:
         inputs = inputs.with_plan(size=inputs.trial.plan.size / mean_size(design) * points["size"])
+    if "subclusters" in points:
+        size = inputs.trial.plan.size / design.subclusters * points["subclusters"]
+        inputs = inputs.with_plan(size=size, subclusters=points["subclusters"])
     if "clusters" in points:
         kinds = identical_clusters(design)
         inputs = inputs.with_plan(
@@ -200,7 +211,9 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
     if not planned.truth.is_rescaled:
         return planned.true_share * points.get("effect", planned.trial.outcome.effect)
-    return in_blocks(lambda at: planned.truth.at(with_lanes(planned, subset(points, at)).trial), point_count(points), _MOST_LANES)
+    return in_blocks(
+        lambda at: planned.truth.at(with_lanes(planned, subset(points, at)).trial), point_count(points), _MOST_LANES
+    )
 
 
 def _with_dof(planned: PlannedTrial, found: Forecast, clusters: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """Figures with a cell for each sequence and period."""
 
+import itertools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from ..support.errors import SwjaxError
 from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
-from ..trial.design import Design
+from ..trial.design import Design, sequences_by_stratum, stratum_codes
 from ..trial.trial import Trial
 from . import canvas as canvas
 
@@ -74,8 +75,22 @@ def _unmeasured(ax: "Axes", layout: Design) -> list[Any]:
     return [] if layout.measured.all() else [canvas.hatch_background(ax, "Not measured")]
 
 
+def _mark_strata(ax: "Axes", labels: list[Any]) -> None:
+    """A line between the rows of two strata, and their names on the right."""
+    names, lengths = zip(*((label, len(list(rows))) for label, rows in itertools.groupby(labels)), strict=True)
+    ends = np.cumsum(lengths) + 0.5
+    for end in ends[:-1]:
+        ax.axhline(end, color="black", linewidth=1)
+    side = ax.secondary_yaxis("right")
+    side.set_ylabel("Stratum")
+    shown = slice(None, None, -(-len(names) // _MOST_TICKS))
+    side.set_ticks((ends - np.array(lengths) / 2)[shown], [str(name).replace("$", r"\$") for name in names[shown]])
+    side.tick_params(length=0)
+    side.spines[:].set_visible(False)
+
+
 def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
-    """Draw the schedule, with one row for each sequence.
+    """Draw the schedule, with one row for each sequence of each stratum.
 
     Args:
         trial: A trial, or only its design.
@@ -98,8 +113,15 @@ def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes
     from matplotlib.colors import LinearSegmentedColormap
 
     shades, schedule = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE]), layout.sequences
+    counts, (first, by_stratum, _) = layout.clusters_per_sequence, sequences_by_stratum(layout)
+    if layout.strata is not None:
+        order = np.argsort(stratum_codes(layout)[first], kind="stable")
+        schedule, counts = layout.schedule[first[order]], tuple(by_stratum[order].tolist())
+        _mark_strata(ax, [layout.strata[row] for row in first[order]])
     mesh = _mesh(ax, schedule, cmap=shades, vmin=0, vmax=1)
-    _frame(ax, schedule, layout.clusters_per_sequence)
+    _frame(ax, schedule, counts)
+    if layout.subclusters:
+        ax.set_title(f"Each cluster has {counted(layout.subclusters, 'subcluster')}", fontsize="medium", loc="left")
     handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
     partial = (schedule > 0) & (schedule < 1)
     if partial.any():
@@ -109,7 +131,7 @@ def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes
     if analysis.estimand != "constant":
         times = np.minimum(exposure_times(schedule), analysis.pool_after or layout.periods)
         if _write(ax, mesh, times, schedule == 1, lambda time: f"{time}{'+' if time == analysis.pool_after else ''}"):
-            ax.set_title("Numbers are exposure times", fontsize="medium")
+            ax.set_title("Numbers are exposure times", fontsize="medium", loc="right" if layout.subclusters else None)
     canvas.legend_below(ax, handles + _unmeasured(ax, layout), columns=4)
     return ax
 

@@ -9,12 +9,12 @@ import numpy as np
 from ..planning.planned_trial import PlannedTrial
 from ..support.checks import Floats, as_floats
 from ..support.errors import SwjaxError
-from ..trial.design import mean_size
+from ..trial.design import mean_size, subcluster_count
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous
-from ..trial.trial import Trial, input_range
+from ..trial.trial import Trial, input_range, size_unit
 
 TAU, RHO = "\N{GREEK SMALL LETTER TAU}", "\N{GREEK SMALL LETTER RHO}"
-WHOLE = ("size", "clusters")
+WHOLE = ("size", "clusters", "subclusters")
 
 _HIGHEST_CORRELATION = 0.99
 _LABELS = {
@@ -29,6 +29,7 @@ _LABELS = {
     "subcluster_sd": "SD of the subcluster's effect",
     "subcluster_period_sd": "SD of the subcluster-period's effect",
     "person_time": "Each person's time at risk in a period",
+    "subclusters": "Subclusters in each cluster",
     "clusters": "Number of clusters",
     "sd": "Standard deviation of the outcome",
     "control_mean": "Mean under control",
@@ -44,7 +45,7 @@ _LABELS = {
 def axis_label(trial: Trial, name: str) -> str:
     if name == "size":
         people = "Mean people" if np.ndim(trial.design.size) or trial.design.size_cv else "People"
-        return f"{people} per {'cluster' if trial.correlation.structure.cohort else 'cluster-period'}"
+        return f"{people} per {size_unit(trial)}"
     if name == "effect":
         ratio = RATIO_NAMES.get((trial.outcome.family.name, trial.outcome.link))
         return f"Effect (log {ratio})" if ratio else "Effect (difference in means)"
@@ -63,8 +64,8 @@ def own_value(trial: Trial, name: str) -> float | None:
     if name == "clusters":
         return trial.design.clusters
     input_range(trial, name)
-    if name == "size":
-        return mean_size(trial.design)
+    if name in ("size", "subclusters"):
+        return mean_size(trial.design) if name == "size" else subcluster_count(trial.design)
     correlations = trial.correlation.parameters
     if name in correlations or name == "individual_rho":
         return correlations.get(name, correlations.get("rho"))
@@ -103,7 +104,7 @@ def axis_values(name: str, given: Any) -> Floats:
 def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple[float, float]:
     trial, outcome = planned.trial, planned.trial.outcome
     match name:
-        case "size":
+        case "size" | "subclusters":
             return 1, min(max(reach * value, 5 * reach), input_range(trial, name).high)
         case "clusters":
             return min(planned.fewest_clusters, planned.clusters), max(reach * value, 5 * reach)

@@ -28,4 +28,5 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
     manner = test.promised_text(estimator.error.title, clusters_known)
     yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
     if side or margin:
-        yield f"It is to show that the effect {test.claim} the margin, which is {effect_text(outcome, margin, with_means=not planned.truth.is_rescaled)}."
+        value = effect_text(outcome, margin, with_means=not planned.truth.is_rescaled)
+        yield f"It is to show that the effect {test.claim} the margin, which is {value}."

@@ -9,10 +9,10 @@ from ..plots.canvas import percent
 from ..support.bridge import numpy_kernel
 from ..support.report import counted
 from ..trial.correlations import Correlation
-from ..trial.design import Design
+from ..trial.design import Design, stated_sizes
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
 from ..trial.random_effects import RandomEffects
-from ..trial.trial import Trial
+from ..trial.trial import Trial, strata_text
 from .wording import named_values, number, numbers
 
 _MOST_LISTED = 12
@@ -43,6 +43,10 @@ def design_sentences(design: Design) -> Iterator[str]:
         f"This is a {_kind(design)} with {design.clusters:,} clusters and {counted(design.periods, 'period')}. "
         f"The clusters are randomised to {len(counts)} sequences of {shares}."
     )
+    if design.strata is not None:
+        yield f"The randomisation is stratified: {strata_text(design)}."
+    if design.subclusters:
+        yield f"Each cluster has {counted(design.subclusters, 'subcluster')}."
     if unmeasured := int((~design.measured).sum()):
         yield f"The schedule has {counted(unmeasured, 'cluster-period')} without measurements."
     if partial := int(np.sum((design.schedule > 0) & (design.schedule < 1))):
@@ -51,21 +55,21 @@ def design_sentences(design: Design) -> Iterator[str]:
 
 def people_sentences(trial: Trial) -> Iterator[str]:
     design = trial.design
-    sizes = design.cell_sizes[design.measured]
+    sizes, unit = stated_sizes(design)[design.measured], "subcluster" if design.subclusters else "cluster"
     size = number(sizes.min()) + (f" to {number(sizes.max())}" if np.ptp(sizes) else "")
     people = f"{size} {'person' if size == '1' else 'people'}{' on average' if design.size_cv else ''}"
     total = f"{trial.people:,.0f} people in total"
     if not trial.correlation.structure.cohort:
-        yield f"Each cluster gives a new sample of {people} in every measured period, which is {total}."
+        yield f"Each {unit} gives a new sample of {people} in every measured period, which is {total}."
     elif design.churn:
         yield (
-            f"Each cluster has an open cohort of {people}, which is {total}. Any two periods have "
+            f"Each {unit} has an open cohort of {people}, which is {total}. Any two periods have "
             f"{percent(1 - design.churn)} of their members in common."
         )
     else:
-        yield f"Each cluster follows a closed cohort of {people}, which is {total}."
+        yield f"Each {unit} follows a closed cohort of {people}, which is {total}."
     if np.ndim(design.size) == 1 and np.ptp(sizes) and design.clusters <= 2 * _MOST_LISTED:
-        yield f"The clusters' sizes are {numbers(design.size)}."
+        yield f"The {unit}s' sizes are {numbers(design.size)}."
     if design.size_cv:
         yield f"Cluster sizes follow a gamma distribution with a coefficient of variation of {design.size_cv:g}."
     if design.dropout:
@@ -85,11 +89,11 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
     elif isinstance(outcome, Count):
         mean = f"a mean of {control} under control"
         if outcome.person_time != 1:
-            mean = f"a rate of {control} per unit of time under control, and {number(outcome.person_time)} units of time at risk for each person in each period"
-        yield (
-            f"The outcome is a count, with {mean}. Its variance is "
-            f"{number(outcome.dispersion)} times its mean."
-        )
+            mean = (
+                f"a rate of {control} per unit of time under control, and {number(outcome.person_time)} units of time "
+                "at risk for each person in each period"
+            )
+        yield (f"The outcome is a count, with {mean}. Its variance is {number(outcome.dispersion)} times its mean.")
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
     if planned.truth.own_scope.clusters:
@@ -117,7 +121,10 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
 def _scale_sentences(planned: PlannedTrial) -> Iterator[str]:
     if not (found := planned.truth.by_scale):
         return
-    words = {"conditional": "conditional on the random effects", "marginal": "marginal, or averaged over the population"}
+    words = {
+        "conditional": "conditional on the random effects",
+        "marginal": "marginal, or averaged over the population",
+    }
     other = next(scale for scale in words if scale != found["effect_scale"])
     value = effect_text(planned.trial.outcome, found[f"{other}_effect"], with_means=False)
     yield f"That effect is {words[found['effect_scale']]}. The {other} effect is {value}."
@@ -138,7 +145,8 @@ def correlation_sentence(correlation: Correlation) -> str:
     if not correlation.parameters:
         return "Outcomes are assumed to be independent."
     if isinstance(correlation, RandomEffects):
-        return f"The random effects are assumed to be normal on the scale of the link: {named_values(correlation.parameters)}."
+        values = named_values(correlation.parameters)
+        return f"The random effects are assumed to be normal on the scale of the link: {values}."
     return (
         f"The correlation structure is assumed to be {correlation.structure}: {named_values(correlation.parameters)}."
     )

@@ -72,7 +72,9 @@ def _design(contents: PageContents) -> Iterator[str]:
 
 def _power(contents: PageContents) -> Iterator[str]:
     trial, over = contents.predicted.trial, contents.solved_for or "size"
-    against = {"size": "the cluster size", "clusters": "the number of clusters", "effect": "the effect"}[over]
+    against = {"size": f"the {'sub' * bool(trial.design.subclusters)}cluster size", "effect": "the effect"}.get(
+        over, f"the number of {over}"
+    )
     caption = f"Predicted power against {against}{', after attrition' if contents.attrition else ''}."
     yield _figure(caption, power_curve, trial, over, target=contents.target, **contents.options)
     yield f"<figure>{report_as_html(replace(contents.predicted, warnings=()).summary())}</figure>"

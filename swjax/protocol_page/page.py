@@ -1,13 +1,13 @@
 """A page for a study protocol."""
 
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from ..files.writing import FilePath, atomic_file, check_destination
 from ..planning.power import power as predicted_power
-from ..planning.sample_size import sample_size
+from ..planning.sample_size import SolveFor, sample_size
 from ..simulation.simulated_power import simulate_power
 from ..support.errors import SwjaxError, noting
 from ..support.markup import element
@@ -87,7 +87,7 @@ def protocol(
     *,
     analysis: Analysis | None = None,
     power: float | None = None,
-    solve_for: Literal["size", "clusters"] | None = None,
+    solve_for: SolveFor | None = None,
     attrition: float | None = None,
     replicates: int | None = None,
     seed: int | None = None,
@@ -103,7 +103,7 @@ def protocol(
         analysis: The planned analysis. By default it is that of Li (2020). The power is that of the analysis
             which `fit` runs, even where the usual formula of `power` assumes another.
         power: A target power. If it is given, `sample_size` sizes the trial first. If not, the trial stays as it is.
-        solve_for: With `power`, whether to choose the "size" (the default) or the number of "clusters".
+        solve_for: With `power`, whether to choose the "size" (the default), the "clusters" or the "subclusters".
         attrition: With `power`, the share of them that is expected to be lost.
         replicates: If it is given, this many simulated trials check the power, and as many the type I error.
         seed: The seed of those simulations. The default is 0.

@@ -21,6 +21,8 @@ CITATION = (
 
 def _allowance(contents: PageContents) -> str:
     loss, recruited = percent(contents.attrition), contents.recruited.design.clusters
+    if contents.solved_for == "subclusters":
+        return f"The number of subclusters stated above allows for the loss of {loss} of them."
     if contents.solved_for != "clusters":
         return f"The size stated above allows for the loss of {loss} of the people."
     enough = allowing_for(contents.attrition, contents.predicted.trial.design.clusters)
@@ -68,7 +70,9 @@ def _choice(contents: PageContents) -> Iterator[str]:
     if contents.solved_for == "effect":
         yield "The effect is the nearest to the null hypothesis that this trial detects with that power."
     elif contents.target is not None:
-        chosen = "number of clusters" if contents.solved_for == "clusters" else "cluster size"
+        chosen = f"number of {contents.solved_for}"
+        if contents.solved_for not in ("clusters", "subclusters"):
+            chosen = "subcluster size" if contents.recruited.design.subclusters else "cluster size"
         within = ", for this allocation to the sequences," if contents.solved_for == "clusters" else ""
         kind = "simulated" if contents.sized_by_simulation else "predicted"
         before = "Before that allowance, the" if contents.attrition else "The"

@@ -14,10 +14,10 @@ from ..core.model.families import GAUSSIAN
 from ..core.model.random_terms import RandomTerms
 from ..core.numerics.random import Stream
 from ..core.planning.truth import TrialArrays, true_predictor
-from ..core.sampling.conditional import conditional_fields
-from ..core.sampling.from_parameters import most_people, true_blocks, with_gaussians, with_members
+from ..core.sampling.from_parameters import most_people, true_blocks, with_gaussians, with_members, with_random_effects
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
+from ..core.sampling.subclusters import interleaved
 from ..core.sampling.trials import recruit
 from ..numpy_maths.gaussians import Gaussians
 from ..simulation.generating.population import outcome_fields, population_of
@@ -37,6 +37,8 @@ _NEUTRAL = {"ceiling": np.inf, "floor": 0, "span": 1, "carry_over": 0}
 def gaussian_population(trial: Trial, template: Population, arrays: TrialArrays) -> Population:
     """In units of the outcome's SD."""
     structure, population = trial.correlation.structure, with_members(template, arrays.plan)
+    if isinstance(structure, RandomTerms):
+        return replace(with_random_effects(population, structure, GAUSSIAN, arrays), alike=False)
     centred = arrays._replace(control_mean=arrays.control_mean - arrays.control_mean[0])
     population = replace(population, origin=true_predictor(GAUSSIAN, centred) * jax.lax.rsqrt(arrays.dispersion))
     blocks, people = true_blocks(structure, arrays), most_people(arrays.plan)
@@ -94,7 +96,9 @@ def _people(most: int, key: Array, population: Population) -> Array:
     population = replace(population, most_people=most, by_person=True)
     stream, members = recruit(Stream(key, jnp.uint32(0)), population)
     outcomes, seen = draw_people(stream, population, members)
-    return where_valid(members.most <= most, jnp.where(seen, outcomes, jnp.nan).swapaxes(0, 1))
+    return where_valid(
+        members.most <= most, interleaved(jnp.where(seen, outcomes, jnp.nan), population.subclusters).swapaxes(0, 1)
+    )
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -105,18 +109,19 @@ def _at_parameters(trial: Trial, most: int, key: Array, template: Population, va
         seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
         outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
         return where_valid(valid, jnp.where(seen, outcomes, jnp.nan))
-    if template.family and isinstance(terms := trial.correlation.structure, RandomTerms):
-        fields = conditional_fields(terms, template.family, arrays) | {"dispersion": values.get("dispersion")}
+    population = with_members(template, arrays.plan)
+    if isinstance(terms := trial.correlation.structure, RandomTerms):
+        population = with_random_effects(population, terms, trial.outcome.family, arrays)
     else:
-        fields = _discrete_fields(trial, template, arrays)
-    population = replace(with_members(template, arrays.plan), **fields)
+        population = replace(population, **_discrete_fields(trial, template, arrays))
     return where_valid(valid, _people(most, key, population).astype(arrays.effect.dtype))
 
 
 def draw_outcomes(key: Array, trial: Trial, values: Parameters) -> Array:
     with outside_any_trace():
         template = population_of(trial)
-        most = int(most_people(trial_arrays(trial).plan._replace(churn=template.churn)).max())
+        plan = trial_arrays(trial).plan
+        most = int(most_people(plan._replace(size=plan.size / template.subclusters, churn=template.churn)).max())
         check_rows(most * template.size.size)
     if trial.outcome.family == GAUSSIAN:
         values = {name: jax.lax.stop_gradient(v) if name in MEMBERSHIP else v for name, v in values.items()}

@@ -61,7 +61,9 @@ class GivenTrials(NamedTuple):
             return jax.tree.map(lambda part: part.at[number].get(mode="clip"), self.data)
 
         found = self.layout.observe(trial, stream.replicates, working, count, stream.fixed_length)
-        found = found._replace(data=found.data._replace(weight=self.weight[:, None]))
+        found = found._replace(
+            data=found.data._replace(weight=jnp.repeat(self.weight, self.layout.subclusters)[:, None])
+        )
         return found if self.own_mean is None else found._replace(treatment=None)
 
 
@@ -118,7 +120,7 @@ class BatchFitter:
 
     @cached_property
     def _resampling(self) -> Any:
-        return resolve(self.analysis).test.on_data(self._simulation.terms, None, 0)
+        return resolve(self.analysis).test.on_data(self._simulation.terms, self._simulation.terms.strata, 0)
 
     def _decision(self, mean: MeanModel | None) -> Decision:
         (estimator, test), (periods, parameters) = resolve(self.analysis), self._simulation.terms.counted

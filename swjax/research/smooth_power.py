@@ -16,8 +16,7 @@ from jax.scipy.special import ndtr
 from ..core.fitting.iteration import default_tolerance
 from ..core.fitting.status import Status
 from ..core.numerics.random import Stream
-from ..core.planning.truth import effect_covariance, standard_parameters
-from ..core.sampling.smoothing import Smoother
+from ..core.sampling.smoothing import Smoother, standard_truth
 from ..core.sampling.steps import Steps
 from ..core.sampling.trials import Generator
 from ..planning.planned_trial import PlannedTrial
@@ -61,8 +60,8 @@ def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: 
     trial, decision, needed, shape = study
     arrays, structure = arrays_at(trial, values), trial.correlation.structure
     population = gaussian_population(trial, steps.generator.population, arrays)
-    extra = None if arrays.effect_variation is None else effect_covariance(structure, arrays)
-    smoother = replace(steps.smoother, correlation=standard_parameters(structure, arrays), extra=extra, means=population.origin)
+    (correlation, extra), means = standard_truth(structure, arrays), population.origin[:: population.subclusters]
+    smoother = replace(steps.smoother, correlation=correlation, extra=extra, means=means)
     fit, _, noise, _ = Steps(Generator(population, None), steps.fitter, None, smoother).run(stream, shape.lanes, count)
     assert noise is not None
     usable = (decision.status(fit, needed) <= int(Status.BOUNDARY)) & (jnp.arange(shape.size) < count)

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import bdtrc
 
+from ..planning.batches import batch_cautions
 from ..planning.cautions import design_cautions, side_cautions
 from ..support.errors import Caution
 from ..trial.analysis import SMALL_SAMPLE
@@ -46,4 +47,4 @@ def cautions(result: SimulatedRates) -> list[Caution]:
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
     found = [*side_cautions(planned), *_failures(result), *of_design, *_poor_coverage(result, bool(of_design))]
-    return [*found, *result._predicted.cautions]
+    return [*found, *result._predicted.cautions, *([] if simulation.generate else batch_cautions(planned))]

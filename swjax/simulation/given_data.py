@@ -7,6 +7,7 @@ import numpy as np
 
 from ..core.model.cell_table import CellTable
 from ..core.model.families import GAUSSIAN, Family
+from ..core.model.random_terms import has_subclusters
 from ..core.sampling.layout import Layout
 from ..support.errors import SwjaxError
 from .running.simulation import Simulation
@@ -32,6 +33,11 @@ def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: b
             f"{source} a table of cells, which does not show how a person's outcomes are related. The analysis needs "
             f"that for {simulation.structure}. Give each person's outcomes, or analyse by a cross-sectional structure, "
             "such as working='exponential_decay'."
+        )
+    if is_table and has_subclusters(simulation.structure):
+        raise SwjaxError(
+            f"{source} a table of cells, which does not show the subclusters. Give each person's outcomes, with person "
+            "j in subcluster j % subclusters, or leave the subclusters out of random=."
         )
     return any(len(shape) > rank for shape in shapes)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from ..core.model.families import GAUSSIAN
 from ..core.numerics.random import Stream
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
+from ..core.sampling.subclusters import interleaved
 from ..core.sampling.trials import recruit
 from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
@@ -30,7 +32,9 @@ def _count(key: Array, population: Population) -> Array:
 
 def _draw(key: Array, population: Population) -> tuple[Array, Array]:
     stream, members = recruit(Stream(key, jnp.uint32(0)), population)
-    return draw_people(stream, population, members)
+    return jax.tree.map(
+        lambda part: interleaved(part, population.subclusters), draw_people(stream, population, members)
+    )
 
 
 _count_people = numpy_kernel(_count, work="small")
@@ -56,7 +60,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     Returns:
         A table with one row for each measurement, and the columns `cluster`, `individual`, `period`, `treatment`
         and `y`. Clusters, people and periods are numbered from 1. Under a cross-sectional structure, every row is
-        a new person. A count that has a `person_time` has that column too.
+        a new person. If the trial has them, there are also the columns `stratum`, `subcluster` and `person_time`.
 
     Examples:
         >>> import swjax as sw
@@ -78,9 +82,14 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
         y = y * outcome_unit(trial) + trial_arrays(trial).control_mean[0]
     else:
         y = y.astype(int)
-    individual = pd.factorize(cluster * largest + member)[0] if population.cohort else np.arange(len(y))
-    schedule = np.asarray(population.schedule)
+    individual = pd.factorize(cluster * len(seen) + member)[0] if population.cohort else np.arange(len(y))
+    schedule = np.nan_to_num(trial.design.schedule)
     treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
-    numbers = {"cluster": cluster + 1, "individual": individual + 1, "period": period + 1}
+    design, levels = trial.design, {}
+    if design.strata is not None:
+        levels["stratum"] = np.array(design.strata)[cluster]
+    if design.subclusters is not None:
+        levels["subcluster"] = cluster * design.subclusters + member % design.subclusters + 1
+    numbers = {"cluster": cluster + 1, **levels, "individual": individual + 1, "period": period + 1}
     timed = {} if person_time(trial.outcome) == 1 else {"person_time": person_time(trial.outcome)}
     return pd.DataFrame({**numbers, "treatment": treatment, "y": y, **timed})

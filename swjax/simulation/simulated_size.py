@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..numpy_maths.searches import smallest
 from ..planning.planned_trial import PlannedTrial
-from ..planning.sample_size import SizedTrial, solve, start_search
+from ..planning.sample_size import SizedTrial, SolveFor, solve, start_search
 from ..support.errors import SwjaxError, warn
 from ..support.report import keeping_warnings, labelled, table
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, as_fitted, overridden
@@ -63,6 +63,7 @@ class SimulatedSampleSize(SizedTrial):
         """One row for each design that was tried."""
         return pd.DataFrame(
             {"clusters": tried.trial.design.clusters, "size": mean_size(tried.trial.design)}
+            | ({} if self.subclusters is None else {"subclusters": tried.trial.design.subclusters})
             | {name: getattr(tried, name) for name in ("power", "mc_error", "predicted", "failures")}
             for tried in self._tried
         )
@@ -70,16 +71,16 @@ class SimulatedSampleSize(SizedTrial):
     def summary(self) -> str:
         """The design that was found, its assumptions, and the designs that were tried."""
         title = (
-            f"{self.clusters:,} clusters of size {self.size:,.10g} give simulated power {self.power:.1%} "
+            f"{self._described} give simulated power {self.power:.1%} "
             f"(Monte Carlo error {self.mc_error:.2%}, target {100 * self.target:g}%)"
         )
         level = f"{self.type_one_error:.2%} (Monte Carlo error {self.null_simulation.mc_error:.2%})"
         lines = [("type I error", level), *assumptions(self.simulation), *self._caution_lines]
         rows = [
-            [f"{clusters:,.0f}", f"{people:,.10g}", f"{power:.1%}", f"{error:.2%}", f"{predicted:.1%}"]
-            for clusters, people, power, error, predicted, _ in self.to_frame().to_numpy()
+            [*(f"{number:,.10g}" for number in numbers), f"{power:.1%}", f"{error:.2%}", f"{predicted:.1%}"]
+            for *numbers, power, error, predicted, _ in self.to_frame().to_numpy()
         ]
-        tried = table([["clusters", "size", "simulated", "error", "predicted"], *rows])
+        tried = table([[*self.to_frame().columns[:-4], "simulated", "error", "predicted"], *rows])
         return f"{labelled(title, lines)}\n\nDesigns tried\n{tried}"
 
     def _values(self) -> dict[str, Any]:
@@ -94,7 +95,7 @@ def simulate_sample_size(
     *,
     analysis: Analysis | None = None,
     power: float = 0.8,
-    solve_for: Literal["size", "clusters"] = "size",
+    solve_for: SolveFor = "size",
     proportions: Literal["exact", "nearest"] = "exact",
     replicates: int = 10_000,
     seed: int = 0,
@@ -117,7 +118,7 @@ def simulate_sample_size(
         trial: The design and the truth.
         analysis: The planned analysis.
         power: The target.
-        solve_for: Whether to change the size of the clusters or their number.
+        solve_for: Whether to change the size, the number of clusters, or the number of subclusters.
         proportions: As in `sample_size`.
         replicates: How many trials to simulate for each design that is tried.
         seed: The same seed gives the same trials, within one version of swjax.
@@ -138,7 +139,7 @@ def simulate_sample_size(
     """
     analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
     settings = checked_settings(replicates, seed, dtype)
-    designs, target = start_search(PlannedTrial(trial, as_fitted(analysis)), power, proportions)
+    designs, target = start_search(PlannedTrial(trial, as_fitted(analysis)), power, proportions, solve_for)
     (copies, size), null_effect = solve(designs, target, solve_for), designs.planned.null_effect
     tried: dict[int, SimulatedPower] = {}
     run = partial(simulated, analysis=analysis, settings=settings, smooth=None, client=client, progress=progress)

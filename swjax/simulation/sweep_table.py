@@ -25,12 +25,17 @@ def _as_cell(value: Any) -> Any:
     """As a file of scenarios would hold it."""
     if isinstance(value, dict):
         return " ".join(f"{name}={number:.12g}" for name, number in value.items())
-    return " ".join(item if isinstance(item, str) else f"{item:.12g}" for item in value) if isinstance(value, list | tuple) else value
+    return (
+        " ".join(item if isinstance(item, str) else f"{item:.12g}" for item in value)
+        if isinstance(value, list | tuple)
+        else value
+    )
 
 
 def _rare_inputs(trial: Trial) -> dict[str, Any]:
     variation = dict(zip(("effect_sd", "effect_correlation"), effect_variation(trial.outcome), strict=True))
-    sampling = {name: getattr(trial.design, name) for name in ("churn", "size_cv")}
+    sampling = {name: getattr(trial.design, name) for name in ("churn", "size_cv", "subclusters")}
+    sampling["strata"] = trial.design.strata and " ".join(map(str, trial.design.strata))
     return {**sampling, "ramp": _as_cell(trial.outcome.ramp), **variation}
 
 

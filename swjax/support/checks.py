@@ -42,6 +42,7 @@ CLOSED_CORRELATION = CORRELATION._replace(includes_low=True, includes_high=True)
 
 DESIGN_RANGES = {
     "size": Range(1, 1e9, True, True, "It is the number of people in a cluster-period."),
+    "subclusters": Range(1, 10_000, True, True, "It is the number in each cluster."),
     "dropout": SHARE._replace(meaning="It is the chance of leaving in one period, as a proportion."),
     "churn": SHARE._replace(includes_high=True),
     "size_cv": Range(0, 2, True, True, "It is the standard deviation of the sizes over their mean."),

@@ -15,7 +15,16 @@ from ..estimators.estimator import ESTIMATED_DOF, ESTIMATORS, Estimator
 from ..estimators.mean_terms import MeanChoice
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import COUNTING_RULES, SIDES, TESTS, Test
-from ..support.checks import CLOSED_CORRELATION, FINITE, PROBABILITY, STANDARD_DEVIATION, Range, check_number, check_range, check_whole
+from ..support.checks import (
+    CLOSED_CORRELATION,
+    FINITE,
+    PROBABILITY,
+    STANDARD_DEVIATION,
+    Range,
+    check_number,
+    check_range,
+    check_whole,
+)
 from ..support.errors import SwjaxError, check_choice, warn
 from .correlations import Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
@@ -29,7 +38,7 @@ Estimand = Literal["constant", "average"] | int | Sequence[float]
 Term = Literal[
     "cluster", "cluster_period", "individual", "subcluster", "subcluster_period", "treatment", "correlated_treatment"
 ]
-Trend = Literal["period", "none", "linear", "quadratic"] | int
+Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int
 
 _DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
 _ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
@@ -94,8 +103,8 @@ class Analysis:
         estimand: "constant" fits one effect. The others fit an effect for each exposure time, and report their
             "average", the effect at one time (a whole number), or a weighted sum (weights from time 1).
         pool_after: Exposure times from this one on share one effect.
-        trend: An effect for each "period", or a smooth trend: "none", "linear", "quadratic" or a polynomial's
-            degree.
+        trend: An effect for each "period", one for each period of each stratum ("period_by_stratum"), or a smooth
+            trend: "none", "linear", "quadratic" or a polynomial's degree.
 
     Examples:
         >>> import swjax as sw
@@ -141,7 +150,13 @@ class Analysis:
             "permutations": _optional_whole("permutations", self.permutations, 1_000_000),
             "estimand": _checked_estimand(self.estimand),
             "pool_after": _optional_whole("pool_after", self.pool_after, MOST_PERIODS),
-            "trend": _word_or_whole("trend", self.trend, get_args(get_args(Trend)[0]), 0, "a polynomial's degree"),
+            "trend": _word_or_whole(
+                "trend",
+                self.trend.replace("-", "_") if isinstance(self.trend, str) else self.trend,
+                get_args(get_args(Trend)[0]),
+                0,
+                "a polynomial's degree",
+            ),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)

@@ -10,23 +10,23 @@ from ..numpy_maths.exposure import effect_shares
 from ..numpy_maths.rows import DistinctRows, distinct_rows
 from ..support.checks import Floats
 from .correlations import Correlation
-from .design import Design, sequence_rows
+from .design import Design, sequences_by_stratum, stratum_codes
 from .outcomes import Outcome, effect_variation, person_time, variance_scale
 
 
 def cluster_kinds(design: Design) -> DistinctRows:
     """The rows of the plan. Their number must not depend on the sizes' values, or new values would recompile."""
     if np.ndim(design.size) == 0:
-        return sequence_rows(design)
+        return sequences_by_stratum(design)
     each = np.arange(design.clusters)
     return DistinctRows(each, np.ones_like(each), each)
 
 
 def identical_clusters(design: Design) -> DistinctRows:
-    """The clusters that share their sequence and their sizes."""
+    """The clusters that share their sequence, their stratum and their sizes."""
     if np.ndim(design.size) == 0:
-        return sequence_rows(design)
-    return distinct_rows(np.hstack([design.schedule, design.cell_sizes]))
+        return sequences_by_stratum(design)
+    return distinct_rows(np.column_stack([design.schedule, design.cell_sizes, stratum_codes(design)]))
 
 
 def plan_counts(design: Design, identical: DistinctRows, counts: Any) -> Any:
@@ -50,6 +50,7 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         counts.astype(float),
         design.measured[first].argmax(axis=1),
         *options,
+        np.asarray(float(design.subclusters)) if design.subclusters else None,
     )
     variation = effect_variation(outcome)
     arrays = (

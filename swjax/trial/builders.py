@@ -52,6 +52,8 @@ def stepped_wedge(
     dropout: float = 0.0,
     churn: float = 0.0,
     size_cv: float = 0.0,
+    subclusters: int | None = None,
+    strata: Any = None,
 ) -> Design:
     """A design in which all clusters start in control, and cross to the treatment in steps.
 
@@ -62,7 +64,7 @@ def stepped_wedge(
         periods_per_step: The periods from one step to the next.
         transition: The periods after a cluster crosses that are not measured. They do not lengthen the trial. To
             lengthen it, add a last step of 0 clusters.
-        dropout, churn, size_cv: As in `Design`.
+        dropout, churn, size_cv, subclusters, strata: As in `Design`. The clusters are in the order of their sequences.
 
     Returns:
         A `Design`.
@@ -77,7 +79,15 @@ def stepped_wedge(
     crossing = baseline + length * np.arange(len(counts))
     since = np.arange(baseline + length * len(counts))[None] - crossing[:, None]
     sequences = _switching(since, _length("transition", transition, 0))
-    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(
+        _repeated(sequences, counts),
+        size,
+        dropout=dropout,
+        churn=churn,
+        size_cv=size_cv,
+        subclusters=subclusters,
+        strata=strata,
+    )
 
 
 def parallel(
@@ -89,6 +99,8 @@ def parallel(
     dropout: float = 0.0,
     churn: float = 0.0,
     size_cv: float = 0.0,
+    subclusters: int | None = None,
+    strata: Any = None,
 ) -> Design:
     """A design with a control arm and a treated arm.
 
@@ -97,7 +109,7 @@ def parallel(
         size: The people in a cluster-period, as in `Design`.
         periods: The periods in which the second arm is treated.
         baseline: Earlier periods, in which both arms are in control.
-        dropout, churn, size_cv: As in `Design`.
+        dropout, churn, size_cv, subclusters, strata: As in `Design`. The clusters are in the order of their sequences.
 
     Returns:
         A `Design`.
@@ -111,7 +123,15 @@ def parallel(
     sequences = np.zeros((2, baseline + _length("periods", periods, 1)))
     sequences[1, baseline:] = 1
     counts = _two_counts("clusters_per_arm", clusters_per_arm)
-    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(
+        _repeated(sequences, counts),
+        size,
+        dropout=dropout,
+        churn=churn,
+        size_cv=size_cv,
+        subclusters=subclusters,
+        strata=strata,
+    )
 
 
 def crossover(
@@ -122,6 +142,8 @@ def crossover(
     dropout: float = 0.0,
     churn: float = 0.0,
     size_cv: float = 0.0,
+    subclusters: int | None = None,
+    strata: Any = None,
 ) -> Design:
     """A design with two sequences that swap their condition in every period. The first starts in control.
 
@@ -129,7 +151,7 @@ def crossover(
         clusters_per_sequence: One number for both sequences, or two numbers.
         size: The people in a cluster-period, as in `Design`.
         periods: The number of periods.
-        dropout, churn, size_cv: As in `Design`.
+        dropout, churn, size_cv, subclusters, strata: As in `Design`. The clusters are in the order of their sequences.
 
     Returns:
         A `Design`.
@@ -141,7 +163,15 @@ def crossover(
     """
     sequences = (np.arange(2)[:, None] + np.arange(_length("periods", periods, 2))) % 2
     counts = _two_counts("clusters_per_sequence", clusters_per_sequence)
-    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(
+        _repeated(sequences, counts),
+        size,
+        dropout=dropout,
+        churn=churn,
+        size_cv=size_cv,
+        subclusters=subclusters,
+        strata=strata,
+    )
 
 
 def staircase(
@@ -154,6 +184,8 @@ def staircase(
     dropout: float = 0.0,
     churn: float = 0.0,
     size_cv: float = 0.0,
+    subclusters: int | None = None,
+    strata: Any = None,
 ) -> Design:
     """A stepped wedge in which each cluster is measured only around the time at which it crosses.
 
@@ -163,7 +195,7 @@ def staircase(
         before: The periods that are measured in control.
         after: The periods that are measured under treatment.
         transition: The periods between those, which are not measured.
-        dropout, churn, size_cv: As in `Design`.
+        dropout, churn, size_cv, subclusters, strata: As in `Design`. The clusters are in the order of their sequences.
 
     Returns:
         A `Design`.
@@ -178,4 +210,12 @@ def staircase(
     end = transition + _length("after", after, 1)
     since = np.arange(len(counts) - 1 + before + end)[None] - before - np.arange(len(counts))[:, None]
     sequences = np.where((since >= -before) & (since < end), _switching(since, transition), np.nan)
-    return Design(_repeated(sequences, counts), size, dropout=dropout, churn=churn, size_cv=size_cv)
+    return Design(
+        _repeated(sequences, counts),
+        size,
+        dropout=dropout,
+        churn=churn,
+        size_cv=size_cv,
+        subclusters=subclusters,
+        strata=strata,
+    )

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import RandomTerms
+from ..core.model.random_terms import RandomTerms, has_subclusters
 from ..core.model.structures import Structure
 from ..core.planning.truth import is_conditional
 from ..core.planning.validity import LARGEST_LINK_SD, Validity, validity
@@ -11,7 +11,7 @@ from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from .arrays import TrialArrays, cluster_kinds
 from .correlations import Correlation
-from .design import Design
+from .design import Design, stated_sizes, subcluster_count
 from .outcomes import Outcome, effect_variation
 
 _MOST_PAIRS_OF_CELLS = 100_000_000
@@ -19,16 +19,20 @@ assessment = numpy_kernel(validity, static=2, work="small")
 
 
 def check_sampling(design: Design, structure: Structure) -> None:
+    if has_subclusters(structure) and design.subclusters is None:
+        raise SwjaxError(
+            "RandomEffects has an effect of the subclusters, but the design has none. Give it subclusters=."
+        )
     if structure.cohort and np.ndim(design.size) == 2:
         raise SwjaxError(
             f"Sizes were given by cell, but {structure} follows one cohort through every period. Give one size for "
             "each cluster (with dropout= or churn= if members change), or use a cross-sectional structure."
         )
     if not structure.cohort and (design.dropout or 0 < design.churn < 1):
+        cohort = "individual_sd=" if isinstance(structure, RandomTerms) else "proportional decay or block exchangeable"
         raise SwjaxError(
             f"dropout and churn describe a cohort, but under {structure} every period has new people. Use "
-            f"{'individual_sd=' if isinstance(structure, RandomTerms) else 'proportional decay or block exchangeable'}, "
-            "or give the size of each cell."
+            f"{cohort}, or give the size of each cell."
         )
 
 
@@ -75,7 +79,12 @@ def check_link(correlation: Correlation, outcome: Outcome) -> None:
         )
 
 
-def check_working(truth: Structure, working: Structure) -> None:
+def check_working(truth: Structure, working: Structure, design: Design) -> None:
+    if has_subclusters(working) and not (design.subclusters and isinstance(truth, RandomTerms)):
+        raise SwjaxError(
+            "random= has an effect of the subclusters. So give the design subclusters=, and describe the correlation "
+            "by RandomEffects."
+        )
     if working.cohort and not truth.cohort:
         raise SwjaxError(
             f"The working structure, {working}, follows people over time, but under "
@@ -89,7 +98,11 @@ def _check_terms(terms: RandomTerms, *, same_period: bool, across_periods: bool,
         raise SwjaxError(
             f"No cluster is measured in two periods, so the {terms} cannot be told apart. Use working='exchangeable'."
         )
-    if not same_period and (terms.has("cluster_period_sd", "subcluster_period_sd", "rho") or not across_periods) and terms.parameters:
+    if (
+        not same_period
+        and (terms.has("cluster_period_sd", "subcluster_period_sd", "rho") or not across_periods)
+        and terms.parameters
+    ):
         raise SwjaxError(
             f"No cluster has two people in one period, so the {terms} cannot be told from the people's own "
             f"variation. Analyse with exchangeable or independence.{if_summed}"
@@ -148,6 +161,8 @@ def check_design_estimable(design: Design, structure: Structure, family: Family)
     repeated = design.measured.sum(axis=1).max() > 1
     pairs = design.cell_sizes.max() > 1 or not needs_pairs(structure, family)
     check_estimable(structure, same_period=pairs, across_periods=repeated, same_person=repeated and design.churn < 1)
+    pairs = stated_sizes(design).max() > 1 or not needs_pairs(structure, family)
+    check_subcluster_terms(structure, several=subcluster_count(design) > 1, same_period=pairs, across_periods=repeated)
 
 
 def check_values(design: Design, correlation: Correlation, outcome: Outcome, arrays: TrialArrays) -> None:

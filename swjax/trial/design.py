@@ -1,24 +1,20 @@
 """Who is measured when, and under which condition."""
 
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Set
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..numpy_maths.rows import DistinctRows, distinct_rows
-from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range
+from ..numpy_maths.rank import contrasts_treatment
+from ..numpy_maths.rows import DistinctRows, distinct_rows, label_codes
+from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
 from ..support.errors import SwjaxError
 
 MOST_PERIODS = 200
 _MOST_CELLS = 20_000_000
-
-
-def contrasts_treatment(schedule: Floats, present: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Whether some period has cells that differ in treatment. `present` is (..., clusters, periods)."""
-    highest = np.where(present, schedule, -np.inf).max(axis=-2)
-    return np.any(highest > np.where(present, schedule, np.inf).min(axis=-2), axis=-1)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,6 +27,8 @@ class Design:
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.
         size_cv: The coefficient of variation of cluster sizes that are not yet known; `size` is their mean.
+        subclusters: How many each cluster has, such as the wards of a hospital. `size` then counts the people of one.
+        strata: A label for each cluster. Clusters are randomised within their strata.
 
     Examples:
         >>> import swjax as sw
@@ -44,12 +42,19 @@ class Design:
     dropout: float = 0.0
     churn: float = 0.0
     size_cv: float = 0.0
+    subclusters: int | None = None
+    strata: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "schedule", _checked_schedule(self.schedule))
         object.__setattr__(self, "size", _checked_size(self.size, self.measured))
         for name in ("dropout", "churn", "size_cv"):
             object.__setattr__(self, name, check_number(name, getattr(self, name), DESIGN_RANGES[name]))
+        if self.subclusters is not None:
+            most = int(DESIGN_RANGES["subclusters"].high)
+            object.__setattr__(self, "subclusters", check_whole("subclusters", self.subclusters, 1, most))
+        if self.strata is not None:
+            object.__setattr__(self, "strata", _checked_strata(self.strata, self.clusters))
         if self.size_cv and np.ndim(self.size):
             raise SwjaxError("Give either the sizes themselves, or one mean size with size_cv=, but not both.")
 
@@ -70,9 +75,8 @@ class Design:
 
     @property
     def cell_sizes(self) -> Floats:
-        """People in each cell before any dropout, and 0 where it is not measured."""
-        size = np.asarray(self.size, dtype=float)
-        return np.where(self.measured, size[:, None] if size.ndim == 1 else size, 0.0)
+        """People in each cell, over all its subclusters and before any dropout, and 0 where it is not measured."""
+        return stated_sizes(self) * subcluster_count(self)
 
     @property
     def sequences(self) -> Floats:
@@ -90,12 +94,14 @@ class Design:
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this design, with None for NaN."""
+        levels = {"subclusters": self.subclusters, "strata": self.strata and list(self.strata)}
         return {
             "schedule": [[None if np.isnan(cell) else cell for cell in row] for row in self.schedule.tolist()],
             "size": np.asarray(self.size).tolist(),
             "dropout": self.dropout,
             "churn": self.churn,
             "size_cv": self.size_cv,
+            **{name: value for name, value in levels.items() if value is not None},
         }
 
     def __eq__(self, other: object) -> bool:
@@ -105,13 +111,43 @@ class Design:
         return hash((self.schedule.shape, self.cell_sizes.tobytes()))
 
     def __repr__(self) -> str:
-        extras = "".join(f", {n}={getattr(self, n):g}" for n in ("dropout", "churn", "size_cv") if getattr(self, n))
+        extras = "".join(
+            f", {n}={getattr(self, n):g}" for n in ("dropout", "churn", "size_cv", "subclusters") if getattr(self, n)
+        )
+        extras += "" if self.strata is None else f", {len(set(self.strata))} strata"
         size = f"size={self.size:g}" if np.ndim(self.size) == 0 else "unequal sizes"
         return f"Design({self.clusters} clusters x {self.periods} periods, {size}{extras})"
 
 
 def sequence_rows(design: Design) -> DistinctRows:
     return design._sequence_rows
+
+
+def stratum_codes(design: Design) -> NDArray[np.intp]:
+    """From 0, in order of first appearance. Without strata, all clusters have 0."""
+    return np.zeros(design.clusters, int) if design.strata is None else label_codes(design.strata)[0]
+
+
+def sequences_by_stratum(design: Design) -> DistinctRows:
+    if design.strata is None:
+        return sequence_rows(design)
+    return distinct_rows(np.column_stack([sequence_rows(design).which, stratum_codes(design)]))
+
+
+def with_rows(design: Design, rows: Any) -> Design:
+    """The design whose clusters are like these of its own."""
+    size, strata = design.size[rows] if np.ndim(design.size) else design.size, design.strata
+    return replace(design, schedule=design.schedule[rows], size=size, strata=strata and [strata[row] for row in rows])
+
+
+def subcluster_count(design: Design) -> int:
+    return design.subclusters or 1
+
+
+def stated_sizes(design: Design) -> Floats:
+    """`size` for each cell, and 0 where it is not measured."""
+    size = np.asarray(design.size, dtype=float)
+    return np.where(design.measured, size[:, None] if size.ndim == 1 else size, 0.0)
 
 
 def mean_size(design: Design) -> float:
@@ -171,3 +207,17 @@ def _checked_size(given: Any, measured: NDArray[np.bool_]) -> Any:
             f"or one for each cell, {measured.shape}."
         )
     return check_range("size", size, allowed)
+
+
+def _checked_strata(given: Any, clusters: int) -> tuple[Any, ...]:
+    listed = np.iterable(given) and not isinstance(given, str | bytes | Mapping | Set)
+    labels = tuple(label.item() if isinstance(label, np.generic) else label for label in given) if listed else ()
+    if len(labels) != clusters:
+        found = f"it has {len(labels)}" if listed else f"it is {given!r:.60}"
+        raise SwjaxError(f"strata must list a label for each of the {clusters} clusters, in their order, but {found}.")
+    for cluster, label in enumerate(labels, 1):
+        if not isinstance(label, str | int | float) or label != label or label == "":
+            raise SwjaxError(
+                f"The stratum of cluster {cluster} is {label!r:.40}. Give each cluster a word or a number."
+            )
+    return labels

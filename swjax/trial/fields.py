@@ -34,6 +34,15 @@ def _items(text: str) -> list[str]:
     return [item for item in re.split(r"[,;\s]+", text.strip("[](){} ")) if item]
 
 
+def listed_labels(text: str) -> list[str]:
+    """Commas or semicolons separate them, or else spaces."""
+    return (
+        [item.strip(" '\"") for item in re.split("[,;]", text.strip("[]() "))]
+        if re.search("[,;]", text)
+        else text.split()
+    )
+
+
 def _estimand(text: str) -> Any:
     items = [_number_or_word(item) for item in _items(text)]
     return items[0] if len(items) == 1 else items
@@ -68,9 +77,13 @@ FIELDS = {
         "dropout": Field("number", "chance per period that a member drops out"),
         "churn": Field("number", "share of members that two periods do not have in common"),
         "size_cv": Field("number", "coefficient of variation of the cluster sizes"),
+        "subclusters": Field("number", "in each cluster, such as wards; size then counts the people of one"),
+        "strata": Field("text", "a label for each cluster, such as A,B,A,B, or the name of a column of the schedule"),
     },
     "correlation": {
-        "correlation": Field("word", f"{', '.join(CORRELATIONS)}; the first is the default, or random_effects if an SD below is given"),
+        "correlation": Field(
+            "word", f"{', '.join(CORRELATIONS)}; the first is the default, or random_effects if an SD below is given"
+        ),
         "tau": Field("number", "within-period intracluster correlation"),
         "rho": Field("number", "autocorrelation from one period to the next"),
         "individual_rho": Field("number", "individual autocorrelation from one period to the next"),
@@ -106,7 +119,9 @@ _METHODS = [f"{name} ({kind.titles[name]})" for name, kind in ESTIMATORS.items()
 ANALYSIS_FIELDS = {
     "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
     "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
-    "random": Field("text", f"in place of working, a mixed model's random effects: {', '.join([*TERMS, CORRELATED])}", _terms),
+    "random": Field(
+        "text", f"in place of working, a mixed model's random effects: {', '.join([*TERMS, CORRELATED])}", _terms
+    ),
     "method": Field("word", f"{', '.join(_METHODS)}; the default is maqls"),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
@@ -125,7 +140,11 @@ ANALYSIS_FIELDS = {
         "text", "constant (the default), average, an exposure time, or weights such as 0,0.5,0.5", _estimand
     ),
     "pool_after": Field("number", "exposure times from this one on share one effect"),
-    "trend": Field("text", "period (the default), none, linear, quadratic or a polynomial's degree", _number_or_word),
+    "trend": Field(
+        "text",
+        "period (the default), period_by_stratum, none, linear, quadratic or a polynomial's degree",
+        _number_or_word,
+    ),
 }
 """The fields of `Analysis`, and the switch for `Analysis.small_sample`."""
 
@@ -134,4 +153,6 @@ def input_name(name: str) -> str:
     """An input as a sentence names it, after "the"."""
     if name in FIELDS["correlation"] or name in ("size_cv", "effect_sd", "effect_correlation"):
         return ALL_FIELDS[name].help
-    return {"size": "cluster size", "sd": "standard deviation"}.get(name, name.replace("_", " "))
+    return {"size": "cluster size", "sd": "standard deviation", "subclusters": "number of subclusters"}.get(
+        name, name.replace("_", " ")
+    )

@@ -12,7 +12,7 @@ from . import builders
 from .analysis import SMALL_SAMPLE, Analysis, overridden
 from .correlations import CORRELATIONS, Correlation
 from .design import Design
-from .fields import ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name
+from .fields import ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name, listed_labels
 from .outcomes import Binary, Continuous, Count, Outcome, find_family
 from .random_effects import RandomEffects
 from .trial import Trial
@@ -110,8 +110,12 @@ def _design(values: _Values) -> Design:
     for name, stated in values.some("clusters", "periods").items():
         if stated != getattr(design, name):
             raise SwjaxError(f"{name}= is {stated:g}, but the design has {getattr(design, name)} {name}.")
+    if isinstance(text := values.left.get("strata"), str):
+        values.left["strata"] = listed_labels(text)
     return dataclasses.replace(
-        design, size=_size(values, design.clusters), **values.some("dropout", "churn", "size_cv")
+        design,
+        size=_size(values, design.clusters),
+        **values.some("dropout", "churn", "size_cv", "subclusters", "strata"),
     )
 
 

@@ -222,7 +222,13 @@ class Count(Outcome):
     effect_correlation: float = 0.0
     person_time: float = 1.0
     _family_name = "poisson"
-    _ranges: ClassVar[dict[str, Range]] = {"effect": FINITE, "control_mean": POSITIVE, "dispersion": POSITIVE, "person_time": POSITIVE, **_VARIATION_RANGES}
+    _ranges: ClassVar[dict[str, Range]] = {
+        "effect": FINITE,
+        "control_mean": POSITIVE,
+        "dispersion": POSITIVE,
+        "person_time": POSITIVE,
+        **_VARIATION_RANGES,
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()

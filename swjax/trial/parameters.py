@@ -14,6 +14,7 @@ from ..core.planning.validity import validity
 from ..numpy_maths.exposure import exposure_times
 from ..support.checks import Floats
 from .consistency import has_lasting_intercept
+from .design import subcluster_count
 from .outcomes import Continuous, Count, effect_variation, person_time
 from .trial import Trial, input_range
 
@@ -54,7 +55,11 @@ def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
     """With a row for each cluster. `values` has every parameter, and may be traced."""
     design, effect = trial.design, values["effect"]
     sampling = {name: values.get(name) for name in MEMBERSHIP[1:]}
-    plan, shares = make_plan(design.schedule.astype(effect.dtype), values["size"], **sampling), None
+    plan, shares = (
+        make_plan(design.schedule.astype(effect.dtype), values["size"] * subcluster_count(design), **sampling),
+        None,
+    )
+    plan = plan._replace(subclusters=jnp.asarray(design.subclusters, effect.dtype) if design.subclusters else None)
     if "ramp" in values:
         shares = plan.schedule * values["ramp"][np.clip(exposure_times(design.schedule), 1, len(values["ramp"])) - 1]
     variation = [values.get(name, 0) for name in ("effect_sd", "effect_correlation")]

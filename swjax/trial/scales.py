@@ -55,8 +55,9 @@ class TrueEffect:
             return self.share * arrays.effect
         weights, shares = self.mean.exposure_shares(self.trial.design.schedule, self.trial.outcome.ramp)
         shares = shares.reshape(shares.shape + (1,) * np.ndim(arrays.effect))
-        given = self.trial.correlation.structure, self.trial.outcome.family, self.scope, arrays._replace(plan=None, shares=None), shares  # type: ignore[arg-type]
-        return weights @ _effects(*given)
+        structure, family = self.trial.correlation.structure, self.trial.outcome.family
+        # Without the plan, all designs share a compilation.
+        return weights @ _effects(structure, family, self.scope, arrays._replace(plan=None, shares=None), shares)  # type: ignore[arg-type]
 
     @cached_property
     def value(self) -> float:
@@ -72,8 +73,8 @@ class TrueEffect:
 
         if self.margin and not self.share:
             raise SwjaxError(
-                f"The estimand is 0 in this trial, whatever the effect, so it cannot reach the margin, {self.margin:g}. "
-                "Give the outcome a ramp= under which it is not 0, or change estimand=."
+                f"The estimand is 0 in this trial, whatever the effect, so it cannot reach the margin, "
+                f"{self.margin:g}. Give the outcome a ramp= under which it is not 0, or change estimand=."
             )
 
         def beyond(effect: float) -> float:
@@ -103,7 +104,11 @@ class TrueEffect:
         if not (found := self.by_scale):
             return ""
         family = self.trial.outcome.family
-        return scales_text(RATIO_NAMES[family.name, family.link_name], **found, people=(self.scope if any(self.scope) else self.own_scope).people)
+        return scales_text(
+            RATIO_NAMES[family.name, family.link_name],
+            **found,
+            people=(self.scope if any(self.scope) else self.own_scope).people,
+        )
 
 
 def scales_text(ratio: str, effect_scale: str, conditional_effect: float, marginal_effect: float, people: bool) -> str:

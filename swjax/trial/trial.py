@@ -1,6 +1,7 @@
 """The one description that every verb takes."""
 
 import dataclasses
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,9 +16,10 @@ from ..support.report import counted
 from .arrays import TrialArrays, to_arrays
 from .consistency import check_effect_variation, check_link, check_sampling, check_values
 from .correlations import Correlation, ProportionalDecay
-from .design import Design
+from .design import Design, stated_sizes
 from .outcomes import Outcome, check_periods, effect_variation, variance_scale
 
+_MOST_LISTED = 12
 _PARTS = {
     "design": (Design, "stepped_wedge([5, 5, 5], size=22)"),
     "correlation": (Correlation, "ProportionalDecay(tau=0.03, rho=0.2)"),
@@ -80,7 +82,7 @@ class Trial:
 
         Args:
             **inputs: New values for any parameters of the correlation, for any of the outcome but its link, and for
-                `size`, `size_cv`, `dropout` and `churn`.
+                `size`, `subclusters`, `size_cv`, `dropout` and `churn`.
 
         Returns:
             A new `Trial`.
@@ -111,7 +113,11 @@ def trial_arrays(trial: Trial) -> TrialArrays:
 def has_own_dispersion(trial: Trial) -> bool:
     """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
     family = trial.outcome.family.name
-    return family == "gaussian" or variance_scale(trial.outcome) != 1 or (family == "poisson" and trial.correlation.structure.name == RANDOM_EFFECTS)
+    return (
+        family == "gaussian"
+        or variance_scale(trial.outcome) != 1
+        or (family == "poisson" and trial.correlation.structure.name == RANDOM_EFFECTS)
+    )
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:
@@ -141,15 +147,20 @@ def check_trial(trial: object) -> None:
         raise SwjaxError(f"Expected a Trial(design, correlation, outcome), not {trial!r:.60}.")
 
 
+def size_unit(trial: Trial) -> str:
+    """What `size` counts the people of."""
+    return f"{'sub' * bool(trial.design.subclusters)}cluster{'-period' * (not trial.correlation.structure.cohort)}"
+
+
 def _sizes(trial: Trial) -> str:
     design, cohort = trial.design, trial.correlation.structure.cohort
-    sizes = design.cell_sizes[design.measured]
+    sizes = stated_sizes(design)[design.measured]
     size = f"{sizes.min():,.10g}" + (f" to {sizes.max():,.10g}" if np.ptp(sizes) else "")
     varying = f" on average (gamma sizes, CV {design.size_cv:g})" if design.size_cv else ""
     sampling = f"open cohort, churn {design.churn:g}" if design.churn else "closed cohort"
-    unit, sampling = ("cluster", sampling) if cohort else ("cluster-period", "cross-sectional")
+    sampling = sampling if cohort else "cross-sectional"
     dropout = f"; {100 * design.dropout:g}% drop out each period" if design.dropout else ""
-    return f"{size} per {unit}{varying}; {trial.people:,.0f} in total ({sampling}){dropout}"
+    return f"{size} per {size_unit(trial)}{varying}; {trial.people:,.0f} in total ({sampling}){dropout}"
 
 
 def _true_effect(outcome: Outcome) -> list[tuple[str, str]]:
@@ -164,12 +175,20 @@ def _true_effect(outcome: Outcome) -> list[tuple[str, str]]:
     return lines
 
 
+def strata_text(design: Design) -> str:
+    counts = Counter(design.strata)
+    if len(counts) > _MOST_LISTED:
+        return f"{len(counts)} strata of {min(counts.values())} to {max(counts.values())} clusters"
+    return ", ".join(f"{label} ({counted(count, 'cluster')})" for label, count in counts.items())
+
+
 def describe(trial: Trial) -> list[tuple[str, str]]:
     """The assumptions, as labelled lines for a report."""
     design = trial.design
     counts = design.clusters_per_sequence
     layout = f"{design.clusters:,} clusters in {len(counts)} sequences"
-    layout += f" ({', '.join(map(str, counts))})" if len(counts) <= 12 else ""
+    layout += f" ({', '.join(map(str, counts))})" if len(counts) <= _MOST_LISTED else ""
+    layout += f", {counted(design.subclusters, 'subcluster')} in each cluster" if design.subclusters else ""
     layout += f", {counted(design.periods, 'period')}"
     if unmeasured := int((~design.measured).sum()):
         layout += f", {counted(unmeasured, 'cell')} not measured"
@@ -177,6 +196,7 @@ def describe(trial: Trial) -> list[tuple[str, str]]:
         layout += f", {counted(partial, 'cell')} with a partial effect"
     return [
         ("design", layout),
+        *[("strata", strata_text(design))] * bool(design.strata),
         ("people", _sizes(trial)),
         ("correlation", str(trial.correlation)),
         ("outcome", str(trial.outcome)),

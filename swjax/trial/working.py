@@ -18,7 +18,9 @@ def structure_of(analysis: Analysis) -> Structure:
         assert analysis.working is not None
         return resolve(analysis).estimator.structure_for(fitted_structure("working", analysis.working))
     names = [TERMS.get(term, "effect_sd") for term in analysis.random]
-    return random_terms(names + ["effect_correlation"] * (CORRELATED in analysis.random) + ["rho"] * bool(analysis.working))
+    return random_terms(
+        names + ["effect_correlation"] * (CORRELATED in analysis.random) + ["rho"] * bool(analysis.working)
+    )
 
 
 def true_terms(trial: Trial, varied: Collection[str] = ()) -> RandomTerms:
@@ -32,7 +34,9 @@ def true_terms(trial: Trial, varied: Collection[str] = ()) -> RandomTerms:
 def _nearest_correlation(terms: RandomTerms) -> str:
     if terms.cohort or terms.decay_rates:
         return "block_exchangeable" if terms.cohort else "exponential_decay"
-    return "nested_exchangeable" if terms.has("cluster_period_sd", "subcluster_period_sd", "effect_sd") else "exchangeable"
+    return (
+        "nested_exchangeable" if terms.has("cluster_period_sd", "subcluster_period_sd", "effect_sd") else "exchangeable"
+    )
 
 
 def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = ()) -> Analysis:
@@ -43,6 +47,8 @@ def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = (
     named: dict[str, Any] = {"working": estimator.nearest_structure(truth)}
     if isinstance(truth, RandomTerms):
         terms = true_terms(trial, varied)
+        if trial.design.subclusters == 1:  # Its effects are then the cluster's.
+            terms = random_terms(name.removeprefix("sub") for name in terms.parameters)
         named = {"working": _nearest_correlation(terms)}
         # A held correlation belongs to a structure of correlations.
         if estimator.mixed and all(name == "rho" or name.endswith("_sd") for name in estimator.fixed):

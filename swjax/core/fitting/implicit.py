@@ -42,7 +42,7 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     def parted(joined: Array) -> Estimate:
         coefficients, rates = len(ones.theta), len(ones.alpha)
         *parts, dispersion = jnp.split(joined * units, [coefficients + k * rates for k in range(3)])
-        return state.estimate._make([*parts, dispersion[0], *state.estimate[4:]])
+        return type(state.estimate)._make([*parts, dispersion[0], *state.estimate[4:]])
 
     def change(at: Array, given: Problem) -> Array:
         return _joined(update(exact(given), parted(at), memory)[0]) / units - at
@@ -52,6 +52,8 @@ def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[State, State]:
     moved *= jnp.where(state.status <= int(Status.BOUNDARY), 1, jnp.nan)[None]  # What is no solution has no derivative.
     tangent = parted(moved)
     if problem.solver:  # Its further fields follow from the others.
-        further = jax.jvp(lambda at, given: update(exact(given), parted(at), memory)[0][4:], (point, problem), (moved, tangents[0]))
-        tangent = tangent._make([*tangent[:4], *further[1]])
+        further = jax.jvp(
+            lambda at, given: update(exact(given), parted(at), memory)[0][4:], (point, problem), (moved, tangents[0])
+        )
+        tangent = type(tangent)._make([*tangent[:4], *further[1]])
     return state, jax.tree.map(jax.custom_derivatives.zero_from_primal, state)._replace(estimate=tangent)

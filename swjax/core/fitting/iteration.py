@@ -98,7 +98,8 @@ def update(problem: Problem, estimate: Estimate, memory: Memory) -> tuple[Estima
     # The scores after the step sum to zero, which the matrix adjustment needs where a leverage is 1.
     score = information.score - information.times(jnp.broadcast_to(step[None], information.score.shape))
     method = problem.estimator.method
-    return *method.update(problem, estimate._replace(theta=theta), information._replace(score=score), memory), move
+    estimate, memory = method.update(problem, estimate._replace(theta=theta), information._replace(score=score), memory)
+    return estimate, memory, move
 
 
 def judge(region: Region, alpha: Array, gamma: Array, changes: Array, tolerance: ArrayLike) -> Array:

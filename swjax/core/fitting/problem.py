@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from ..model.region import Region
 from ..model.structures import Structure
 from ..numerics.lanes import near, pad_axes
 from .information import ClusterInformation
-from .inverses import Inverse, inverse_for
-from .inverses.interface import ResidualSums
+from .inverses import inverse_for
+from .inverses.interface import LocalDeviance, ResidualSums
 from .inverses.outer_effects import OuterEffectsInverse
 from .leverage_series import Series
 from .sandwich import DEFAULT_ZETA
@@ -178,14 +179,15 @@ class Problem(NamedTuple):
         return self.inverse.information(self.estimator.family, self.mean, theta, parameters)
 
     def information_at(self, estimate: Estimate) -> ClusterInformation:
-        return self.solver.information(self, estimate) if self.solver else self.information(estimate.theta, estimate.gamma)
+        return (
+            self.solver.information(self, estimate) if self.solver else self.information(estimate.theta, estimate.gamma)
+        )
 
-    def deviance_parts(self, theta: Array, at: Array) -> Callable[[Array], tuple[Array, Array]]:
-        """sum log|R| and sum r' R^-1 r, as a function that is right to the second order about these parameters."""
+    def local_deviance(self, theta: Array, at: Array, exact: bool) -> LocalDeviance:
         if isinstance(self.estimator.structure, RandomTerms):
-            return self.inverse.deviance_parts(self.mean, theta, at)
-        log_determinant, form = (near(each, at) for each in (self.inverse.log_determinant, self.residual_sums(theta).form))
-        return lambda parameters: (log_determinant(parameters), form(parameters))
+            return self.inverse.local_deviance(self.mean, theta, at, exact)
+        functions = [near(each, at) for each in (self.inverse.log_determinant, self.residual_sums(theta).form)]
+        return LocalDeviance(lambda point: tuple(each(point) for each in functions), partial(self.information, theta))
 
     def reported(self, estimate: Estimate) -> Array:
         """The correlations, or the SDs of random terms."""

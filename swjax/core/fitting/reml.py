@@ -70,13 +70,13 @@ def _deviance(
     """
     if problem.estimator.family != GAUSSIAN:
         raise ValueError(f"REML is for the Gaussian family, not {problem.estimator.family.name}. Use MAQLS.")
-    bread, parts = information.bread, problem.deviance_parts(theta, parameters_at(point))
+    bread, local = information.bread, problem.local_deviance(theta, parameters_at(point), exact)
 
     def scalars(at: Array) -> tuple[Array, ...]:
-        return parts(parameters_at(at))
+        return local.scalars(parameters_at(at))
 
     def of_the_mean(at: Array) -> tuple[Array, ...]:
-        moved = problem.information(theta, parameters_at(at))
+        moved = local.information(parameters_at(at))
         return moved.total, weighted_sum(moved.weight, moved.score)
 
     def series(function: Callable[[Array], tuple[Array, ...]], order: int) -> list[_Series]:
@@ -121,7 +121,9 @@ def restricted_update(
         return estimate._replace(dispersion=deviance.dispersion), memory
     # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
     alpha, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
-    return Estimate(estimate.theta, alpha, linear_parameters(region, alpha), deviance.dispersion), memory._replace(alpha_step=step)
+    return Estimate(estimate.theta, alpha, linear_parameters(region, alpha), deviance.dispersion), memory._replace(
+        alpha_step=step
+    )
 
 
 def expected_curvature(slope: Array, curvature: Array, dof: Array) -> tuple[Array, Array]:
@@ -163,7 +165,10 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     deviance = _deviance(problem, estimate.theta, information, parameters_at, point)
     dof, determinants, _, total = deviance
     mean_drift, expected = expected_curvature(determinants.slope, determinants.curvature, dof)
-    drift, curvature = jnp.where(adjusted, mean_drift, deviance.squares.slope), jnp.where(adjusted, expected, deviance.curvature)
+    drift, curvature = (
+        jnp.where(adjusted, mean_drift, deviance.squares.slope),
+        jnp.where(adjusted, expected, deviance.curvature),
+    )
     spread = spread_of(curvature, jnp.where(adjusted, box.free, box.inside(point)))
 
     def contrast_dof(contrast: Array) -> Array:

@@ -15,7 +15,7 @@ from ..model.cell_table import Observed
 from ..model.cells import Cells
 from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean
-from ..model.random_terms import Nesting
+from ..model.random_terms import Nesting, has_subclusters
 from ..model.regrouping import as_groups
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks, select, stored
@@ -143,15 +143,27 @@ class Fitter(NamedTuple):
     def problem(self, given: Cells | Groups | Observed) -> Problem:
         data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
         mean, nesting = jax.tree.map(lambda array: array[..., None], self.mean), self.nesting
-        if treatment is not None:
-            mean = mean._replace(columns=treatment[:, None, :, None])
+        if treatment is not None:  # It is the first column.
+            others = jnp.broadcast_to(
+                mean.columns[:, :, :, 1:], (*mean.columns[:, :, :, 1:].shape[:4], treatment.shape[2])
+            )
+            mean = mean._replace(columns=jnp.concatenate([treatment[:, None, :, None], others], axis=3))
         if nesting is not None and nesting.treatment is not None:
             nesting = nesting._replace(treatment=nesting.treatment[..., None] if treatment is None else treatment)
         if isinstance(data, Cells) and not fits_cells(self.structure):
             data = as_groups(data)
-        if isinstance(data, Groups):
-            offset = None if mean.offset is None else data.per_bundle(mean.offset)
-            mean = mean._replace(columns=mean.columns[data.cluster], offset=offset)
+        cluster = data.cluster if isinstance(data, Groups) else None
+        if nesting is not None and has_subclusters(self.structure):  # The data have them in the place of the clusters.
+            each = len(data.weight) // len(mean.columns)
+            parent = jnp.arange(len(data.weight)) // each
+            nesting = nesting._replace(
+                subcluster=jnp.arange(len(parent)) if cluster is None else cluster, parent=parent
+            )
+            cluster = parent[nesting.subcluster]
+            data = data._replace(cluster=cluster, weight=data.weight[::each]) if isinstance(data, Groups) else data
+        if cluster is not None:
+            offset = mean.offset if mean.offset is None or len(mean.offset) == 1 else mean.offset[cluster]
+            mean = mean._replace(columns=mean.columns[cluster], offset=offset)
         return Problem(self.equations, data, mean, nesting)
 
     def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:

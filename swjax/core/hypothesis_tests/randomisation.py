@@ -83,7 +83,10 @@ def without_varying_effect(problem: Problem) -> Problem:
     kept = [k for k, name in enumerate(structure.parameters) if name not in ("effect_sd", "effect_correlation")]
     if len(kept) == len(structure.parameters):
         return problem
-    terms, fixed = random_terms(structure.parameters[k] for k in kept), None if fixed is None else fixed[np.array(kept, int)]
+    terms, fixed = (
+        random_terms(structure.parameters[k] for k in kept),
+        None if fixed is None else fixed[np.array(kept, int)],
+    )
     return problem._replace(estimator=replace(problem.estimator, structure=terms, fixed=fixed))
 
 

@@ -99,7 +99,10 @@ def matching_variance(family: Family, mean: Array, correlation: Array) -> Array:
     def missed(point: Array) -> Array:
         predictor, variance = point[0], jnp.exp(point[1])
         found = average_mean(family, predictor, variance)
-        return family.link(jnp.stack([found, variance_of_mean(family, predictor, variance) / family.variance(found)])) - wanted
+        return (
+            family.link(jnp.stack([found, variance_of_mean(family, predictor, variance) / family.variance(found)]))
+            - wanted
+        )
 
     def step(point: Array, _: Array) -> Array:
         miss, slopes = derivatives(missed, point)

@@ -8,7 +8,7 @@ with e = (cos angle, sin angle) and f = (0, 1), and `alpha` holds v, d and the a
 
 from collections.abc import Iterable
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -84,13 +84,19 @@ def root(variance: Array) -> Array:
 
 
 class RandomTerms(Structure):
-    """As the truth, its parameters are SDs, and its `blocks` are those of a continuous outcome of variance 1."""
+    """As the truth, its parameters are SDs, and its `blocks` are those of a continuous outcome of variance 1.
+
+    They leave out what the people of a subcluster share.
+    """
 
     __slots__ = ()
 
     def has(self, *names: str) -> bool:
         """Whether it has any of these parameters."""
         return any(name in self.parameters for name in names)
+
+    def without(self, names: Iterable[str]) -> "RandomTerms":
+        return random_terms(set(self.parameters).difference(names))
 
     @property
     def has_subclusters(self) -> bool:
@@ -143,6 +149,10 @@ class RandomTerms(Structure):
         return f"random effects ({', '.join(decaying) or 'none'})"
 
 
+def has_subclusters(structure: Structure) -> bool:
+    return isinstance(structure, RandomTerms) and structure.has_subclusters
+
+
 class _TrueBlocks(NamedTuple):
     names: tuple[str, ...]
 
@@ -161,8 +171,10 @@ class _TrueMargins(NamedTuple):
 @cache
 def _in_order(names: tuple[str, ...]) -> RandomTerms:
     start = tuple(_STARTS.get(name, _USUAL_START) for name in names)
-    functions = _TrueBlocks(names), _TrueMargins(names)
-    return RandomTerms(RANDOM_EFFECTS, names, *functions, start, "individual_sd" in names, int("rho" in names))
+    functions: Any = _TrueBlocks(names), _TrueMargins(names)
+    return RandomTerms(
+        RANDOM_EFFECTS, names, functions[0], functions[1], start, "individual_sd" in names, int("rho" in names)
+    )
 
 
 def random_terms(names: Iterable[str]) -> RandomTerms:

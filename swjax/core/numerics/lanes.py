@@ -98,19 +98,28 @@ class Composed:
         return self.outer(parameters, self.inner(self.few(parameters)))
 
 
+def taylor(function: Callable[[Array], Any], centre: Array, order: int) -> Callable[[Array], Any]:
+    """The polynomial of the first or second order that has the function's value and derivatives at the centre."""
+    if not len(centre):
+        value = function(centre)
+        return lambda _: value
+    series = derivatives(function, centre) if order == 1 else derivatives(lambda at: derivatives(function, at), centre)
+    terms = series if order == 1 else (*series[0], series[1][1])
+
+    def polynomial(point: Array) -> Any:
+        def along(rows: Array, step: Array = point - centre) -> Array:
+            return jnp.sum(rows * jnp.expand_dims(step, range(1, 1 + rows.ndim - step.ndim)), axis=0)
+
+        return jax.tree.map(lambda a, b, c=None: a + along(b if c is None else b + along(c) / 2), *terms)
+
+    return polynomial
+
+
 def near(function: Callable[[Array], Array], point: Array) -> Callable[[Array], Array]:
     """A function with the same value and first two derivatives at the point, which may be cheaper to find."""
     if not isinstance(function, Composed) or len(centre := function.few(point)) == len(point):
         return function
-    (value, slope), (_, curvature) = derivatives(lambda at: derivatives(function.inner, at), centre)
-
-    def polynomial(few: Array) -> Any:
-        def along(series: Array, step: Array = few - centre) -> Array:
-            return jnp.sum(series * jnp.expand_dims(step, range(1, 1 + series.ndim - step.ndim)), axis=0)
-
-        return jax.tree.map(lambda a, b, c: a + along(b + along(c) / 2), value, slope, curvature)
-
-    return replace(function, inner=polynomial)
+    return replace(function, inner=taylor(function.inner, centre, 2))
 
 
 def select(keep_new: Array, new: Any, old: Any) -> Any:

@@ -4,6 +4,7 @@ Everybody in a planned cluster-period has the same mean, so O_i = D_i' W_i D_i, 
 Each bundle of a plan has a pattern of its own, so here the blocks may differ from cluster to cluster.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -22,6 +23,21 @@ class Covariance(NamedTuple):
 
     individual: Array
     shared: Array
+    """With the share of its subclusters' effects that stays in a cluster's means."""
+    subcluster: Array | None = None
+    """That share. Each contrast between its subclusters has it too."""
+    contrasts: Array | None = None
+    """How many of those there are."""
+
+    def with_subclusters(self, blocks: Array, subclusters: Array | None) -> "Covariance":
+        """Whose people share these blocks."""
+        if subclusters is None:
+            return self._replace(shared=self.shared + blocks)
+        share = blocks / subclusters[None, None, None]
+        return Covariance(self.individual, self.shared + share, share, subclusters - 1)
+
+    def with_rows(self, change: Callable[[Array], Array]) -> "Covariance":
+        return Covariance._make([*jax.tree.map(change, self[:3]), self.contrasts])
 
 
 def seen_inverse(matrices: Array) -> Array:
@@ -66,7 +82,9 @@ def sampling_covariance(groups: Groups, patterns: Array, individual: Array) -> A
     if groups.one_per_cluster:
         return over_rows(lambda block, n: mean_covariance(Blocks(block, jnp.zeros_like(block)), n), individual, count)
     spread = over_rows(congruence, groups.of_pattern(patterns), groups.per_bundle(individual))
-    return over_rows(congruence, seen_inverse(pooled_precision(groups, patterns)), groups.sum_by_cluster(count[:, :, None] * spread))
+    return over_rows(
+        congruence, seen_inverse(pooled_precision(groups, patterns)), groups.sum_by_cluster(count[:, :, None] * spread)
+    )
 
 
 def covariance_of_means(groups: Groups, precision: Precision, truth: Covariance, scale: Array | None = None) -> Array:
@@ -84,16 +102,24 @@ def paired(groups: Groups, left: Array, right: Array) -> Array:
 
 
 def form_within(groups: Groups, patterns: Array, individual: Array, sampling: Array) -> Array:
-    """The expectation of the part of sum r' R^-1 r that is about the period means, whose `sampling_covariance` is given."""
+    """The expectation of the part of sum r' R^-1 r that is about the period means, given their sampling covariance."""
     counted = groups.counts[:, 0, :, None] * groups.of_pattern(patterns)
     whole = weighted_sum(groups.bundle_weight, over_rows(inner, counted, groups.per_bundle(individual)))
     return whole - paired(groups, groups.sum_by_cluster(counted), sampling)
 
 
+def form_between_subclusters(groups: Groups, patterns: Array, truth: Covariance) -> Array | int:
+    """What their effects add to `form_within`."""
+    if truth.subcluster is None or truth.contrasts is None:
+        return 0
+    return truth.contrasts * paired(groups, pooled_precision(groups, patterns), truth.subcluster)
+
+
 def expected_form(groups: Groups, precision: Precision, truth: Covariance) -> Array:
     """The expectation of sum r' R^-1 r."""
+    form = paired(groups, precision.means, truth.shared) + form_between_subclusters(groups, precision.patterns, truth)
     if len(truth.individual) == 1:
-        return inner(trace_coefficients(groups, precision).individual, truth.individual[0]) + paired(groups, precision.means, truth.shared)
+        return form + inner(trace_coefficients(groups, precision).individual, truth.individual[0])
     sampling = sampling_covariance(groups, precision.patterns, truth.individual)
     within = form_within(groups, precision.patterns, truth.individual, sampling)
-    return within + paired(groups, precision.means, sampling + truth.shared)
+    return form + within + paired(groups, precision.means, sampling)

@@ -110,14 +110,16 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     groups, churn = expected_groups(plan, options.followed), None if options.followed else plan.churn
     truth = true_covariance(options.structure, family, options.scope, trial)
     truth = truth._replace(individual=churned(truth.individual, groups.lags[None], churn))
-    truth = jax.tree.map(lambda rows: rows if len(rows) == 1 else for_each_size(plan, rows), truth)
+    truth = truth.with_rows(lambda rows: rows if len(rows) == 1 else for_each_size(plan, rows))
     structure = with_churn(options.working or options.structure, churn)
     design, measured = for_each_size(plan, model.design), for_each_size(plan, plan.size > 0)
 
     def in_range(predictor: Array) -> Array:
         return jnp.where(measured, predictor, family.link(jnp.asarray(0.5, predictor.dtype)))
 
-    true, spread = on_scale(options.structure, family, options.scope, trial, true_predictor(family, trial), plan.schedule)
+    true, spread = on_scale(
+        options.structure, family, options.scope, trial, true_predictor(family, trial), plan.schedule
+    )
     true, lane_axes = in_range(for_each_size(plan, true)), groups.weight.ndim - 1
 
     def mean_at(predictor: Array) -> Array:
@@ -133,9 +135,13 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         if not isinstance(options.working, RandomTerms):
             return None
         noise = average_variance(family, predictor, spread) / family.variance(mean_at(predictor))
-        linearised = Linearised(slope * jax.lax.rsqrt(trial.dispersion)[None, None], noise / trial.dispersion[None, None])
+        linearised = Linearised(
+            slope * jax.lax.rsqrt(trial.dispersion)[None, None], noise / trial.dispersion[None, None]
+        )
         schedule = for_each_size(plan, plan.schedule)
-        return PlannedTerms(options.working, groups, schedule, None if family == GAUSSIAN else linearised)
+        return PlannedTerms(
+            options.working, groups, schedule, plan.subclusters, None if family == GAUSSIAN else linearised
+        )
 
     def working_parameters(residual: Array | None, terms: PlannedTerms | None) -> Array:
         if options.working is None or model.parameters is not None:

@@ -47,7 +47,9 @@ def _least_deviance(region: Region, deviance: Callable[[Array], Array], like: Ar
         slope, curvature = derivatives(lambda at: derivatives(lambda x: deviance(chart.parameters(x)), at)[1], place)
         return jnp.concatenate(chart.descend(place, slope, jax.lax.stop_gradient(curvature), previous)) - point
 
-    return linear_parameters(region, follow_to_root(step, jnp.concatenate([start, jnp.zeros_like(start)]))[: len(start)])
+    return linear_parameters(
+        region, follow_to_root(step, jnp.concatenate([start, jnp.zeros_like(start)]))[: len(start)]
+    )
 
 
 def likelihood_limit(region: Region, groups: Groups, truth: Covariance, like: Array) -> Array:

@@ -1,7 +1,7 @@
 """A list of random terms on the expected groups of a planned trial.
 
-For a binary or count outcome, the model is linearised about its means. The effects then reach a cell through the slope of
-its mean, and the residual's variance is known.
+For a binary or count outcome, the model is linearised about its means. The effects then reach a cell through the slope
+of its mean, and the residual's variance is known.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,16 @@ from ..model.groups import Groups
 from ..model.random_terms import RandomTerms
 from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import diagonal, identity, log_pivots, outer
-from .cluster_means import Covariance, form_within, paired, pooled, sampling_covariance, with_shared
+from .cluster_means import (
+    Covariance,
+    form_between_subclusters,
+    form_within,
+    paired,
+    pooled,
+    pooled_precision,
+    sampling_covariance,
+    with_shared,
+)
 
 
 class Linearised(NamedTuple):
@@ -34,6 +43,7 @@ class PlannedTerms(NamedTuple):
     terms: RandomTerms
     groups: Groups
     treatment: Array
+    subclusters: Array | None
     linearised: Linearised | None
     """None for a continuous outcome."""
 
@@ -55,7 +65,10 @@ class PlannedTerms(NamedTuple):
             individual, reach = individual * noise[:, None], jax.vmap(outer)(slope, slope)
         if self.terms.cohort:
             individual = individual + reach * parts.individual[None, None, None]
-        return Covariance(individual, reach * shared)
+        found = Covariance(individual, reach * shared)
+        if not self.terms.has_subclusters:
+            return found
+        return found.with_subclusters(reach * parts.subcluster_block(lags)[None], self.subclusters)
 
     def precision(self, covariance: Covariance) -> Precision:
         patterns, sampling = pooled(self.groups, covariance.individual)
@@ -66,6 +79,9 @@ class PlannedTerms(NamedTuple):
         groups, (_, sampling) = self.groups, pooled(self.groups, covariance.individual)
         seen = jax.vmap(diagonal)(sampling) > 0
         total = _log_determinants(groups, sampling + covariance.shared, seen)
+        if covariance.subcluster is not None and covariance.contrasts is not None:
+            apart = _log_determinants(groups, sampling + covariance.subcluster, seen)
+            total += covariance.contrasts * (apart - _log_determinants(groups, sampling, seen))
         if not self.terms.cohort:
             return total
         pivots = over_rows(log_pivots, groups.per_bundle(covariance.individual), groups.masks)
@@ -77,10 +93,20 @@ class PlannedTerms(NamedTuple):
         groups, precision = self.groups, self.precision(covariance)
         sampling = sampling_covariance(groups, precision.patterns, truth.individual)
         within = form_within(groups, precision.patterns, truth.individual, sampling)
-        return within + paired(groups, precision.means, sampling + truth.shared)
+        form = within + paired(groups, precision.means, sampling + truth.shared)
+        form += form_between_subclusters(groups, precision.patterns, truth)
+        if covariance.subcluster is None or covariance.contrasts is None:
+            return form
+        own = pooled(groups, covariance.individual)[1]
+        change = with_shared(own, covariance.subcluster) - pooled_precision(groups, precision.patterns)
+        return form + covariance.contrasts * paired(
+            groups, change, sampling + (0 if truth.subcluster is None else truth.subcluster)
+        )
 
     def deviance(self, gamma: Array, truth: Covariance) -> Array:
         """Its expectation. A continuous outcome's residual variance is profiled out."""
         covariance = self.covariance(gamma)
         form = self.form(covariance, truth)
-        return self.log_determinant(covariance) + (form if self.linearised else observations(self.groups) * jnp.log(form))
+        return self.log_determinant(covariance) + (
+            form if self.linearised else observations(self.groups) * jnp.log(form)
+        )

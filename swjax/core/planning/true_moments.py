@@ -18,6 +18,7 @@ from ..model.averaging import (
     matching_variance,
 )
 from ..model.families import Family
+from ..model.random_terms import RandomTerms, has_subclusters
 from ..model.structures import Structure, period_lags
 from ..numerics.lanes import pad_axes
 from ..numerics.linalg import identity, outer
@@ -44,7 +45,7 @@ class Scope(NamedTuple):
 class OnScale(NamedTuple):
     predictor: Array
     spread: Array | None
-    """The variance of an effect over which the inverse link is averaged, to give the mean that `Covariance` is about."""
+    """The variance of an effect over which the inverse link is averaged, to give the mean of a `Covariance`."""
 
 
 def _lags(trial: TrialArrays) -> Array:
@@ -96,28 +97,47 @@ def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: 
 
 
 def _stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
-    individual, shared = (block[None] for block in structure.blocks(standard_parameters(structure, trial), _lags(trial)))
-    return Covariance(individual, shared if trial.effect_variation is None else shared + effect_covariance(structure, trial))
+    parameters = standard_parameters(structure, trial)
+    individual, shared = (block[None] for block in structure.blocks(parameters, _lags(trial)))
+    found = Covariance(
+        individual, shared if trial.effect_variation is None else shared + effect_covariance(structure, trial)
+    )
+    if not (isinstance(structure, RandomTerms) and structure.has_subclusters):
+        return found
+    return found.with_subclusters(
+        structure.of_sds(parameters).subcluster_block(_lags(trial))[None], trial.plan.subclusters
+    )
 
 
 def _induced_covariance(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Covariance:
     parts, predictor, schedule = true_components(structure, trial), true_predictor(family, trial), trial.plan.schedule
     cluster = parts.cluster_block(_lags(trial))[None] + parts.treatment_blocks(schedule)
-    averaged, own = _averaged_over(structure, scope, trial, schedule), parts.individual[None, None, None]
+    subcluster, own = parts.subcluster_block(_lags(trial))[None], parts.individual[None, None, None]
+    averaged = _averaged_over(structure, scope, trial, schedule)
     mean, slope = jax.jvp(lambda at: average_mean(family, at, averaged), (predictor,), (jnp.ones_like(predictor),))
-    individual = average_variance(family, predictor, averaged) * trial.dispersion[None, None]
-    individual = individual[:, None] * identity(cluster[0])[None]
-    if scope.clusters:
-        shared = cluster * jax.vmap(outer)(slope, slope)
-        if averaged is not None:
-            individual += covariance_of_cells(family, predictor, averaged, own)
-    else:
+
+    def induced(effects: Array, person: Array | None = None) -> Array:
+        """Between two outcomes that share these effects of their cells, and perhaps their person."""
+        if scope.clusters:
+            linear = effects * jax.vmap(outer)(slope, slope)
+            return (
+                linear
+                if person is None or averaged is None
+                else linear + covariance_of_cells(family, predictor, averaged, person)
+            )
         assert averaged is not None
-        shared = covariance_of_cells(family, predictor, averaged, cluster)
-        if structure.cohort:
-            individual += covariance_of_cells(family, predictor, averaged, cluster + own) - shared
+        return covariance_of_cells(family, predictor, averaged, effects if person is None else effects + person)
+
+    noise = average_variance(family, predictor, averaged) * trial.dispersion[None, None]
+    individual, shared = noise[:, None] * identity(cluster[0])[None], induced(cluster)
+    nearest = induced(cluster + subcluster) if has_subclusters(structure) else shared
+    found = Covariance(
+        individual + induced(cluster + subcluster, own) - nearest if structure.cohort else individual, shared
+    )
+    if has_subclusters(structure):
+        found = found.with_subclusters(nearest - shared, trial.plan.subclusters)
     scale = jax.lax.rsqrt(family.variance(mean) * trial.dispersion[None, None])
-    return Covariance(*(block * jax.vmap(outer)(scale, scale) for block in (individual, shared)))
+    return found.with_rows(lambda block: block * jax.vmap(outer)(scale, scale))
 
 
 def true_covariance(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Covariance:

@@ -1,49 +1,16 @@
 """Binary outcomes and counts that are independent given their random effects."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
 from ..model.cells import Sums
-from ..model.families import Family
-from ..model.random_terms import RandomTerms, root
-from ..model.structures import ar1, period_lags
 from ..numerics.lanes import stored
 from ..numerics.random import Stream, any_of, binomial, gamma, uniform
-from ..planning.truth import TrialArrays, true_predictor
 from .population import Population, draw_averages
 from .summaries import SampleSums
 
 _MANY_TRIALS = 2.0**32  # A binomial count of so many is a Poisson count.
 _LARGEST_COUNT = 2**24
-
-
-def _loadings(terms: RandomTerms, trial: TrialArrays) -> Array:
-    """(I, T, m): a cluster's effects are these times independent normals, which holds where a variance is 0 too."""
-    sds, treatment = dict(zip(terms.parameters, trial.correlation, strict=True)), trial.plan.schedule[:, :, None]
-    periods, ones = treatment.shape[1], jnp.ones_like(treatment)
-    lasting = ones
-    if "rho" in sds:
-        fresh = jnp.where(jnp.arange(periods) > 0, root(1 - sds["rho"] ** 2), 1)
-        lasting = ones * (jnp.tril(ar1(sds["rho"], period_lags(periods))) * fresh[None])[None]
-    columns = [sds["cluster_sd"] * lasting]
-    if "cluster_period_sd" in sds:
-        columns.append(sds["cluster_period_sd"] * ones * jnp.eye(periods, dtype=ones.dtype)[None])
-    if trial.effect_variation is not None:
-        sd, correlation = trial.effect_variation
-        columns[0] += sd * correlation * treatment  # It is 0 under decay.
-        columns.append(sd * root(1 - correlation**2) * treatment)
-    return jnp.concatenate(columns, axis=2)
-
-
-def conditional_fields(terms: RandomTerms, family: Family, trial: TrialArrays) -> dict[str, Any]:
-    """Those of a `Population`, for each row of the plan."""
-    predictor = true_predictor(family, trial)
-    own = jnp.zeros_like(predictor[:, :1])
-    if terms.cohort:
-        own = own[:, :, None] + trial.correlation[terms.parameters.index("individual_sd")]
-    return {"predictor": predictor, "origin": jnp.zeros_like(predictor), "average": _loadings(terms, trial), "own": own}
 
 
 def _means(stream: Stream, population: Population, effects: Array) -> Array:
@@ -85,7 +52,10 @@ def conditional_cells(stream: Stream, population: Population, size: Array) -> Sa
         at_zero = -mean * jnp.where(scale > 1, jnp.log(scale) / jnp.where(scale > 1, scale - 1, 1), 1)
         # No bound on a count is known beforehand, so an accelerator too must ask whether anybody is left.
         *_, total, squares = stream._replace(fixed_length=False).repeat(
-            next_value, (size + zeros, zeros + 1, at_zero, zeros, zeros), _LARGEST_COUNT, lambda _, now: any_of(now[0] > 0)
+            next_value,
+            (size + zeros, zeros + 1, at_zero, zeros, zeros),
+            _LARGEST_COUNT,
+            lambda _, now: any_of(now[0] > 0),
         )
     average = total / jnp.maximum(size, 1)
     return SampleSums(Sums(size, average, squares - total * average))

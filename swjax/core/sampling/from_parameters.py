@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..model.families import GAUSSIAN, Family
+from ..model.random_terms import RandomTerms
 from ..model.structures import Blocks, Structure, period_lags
 from ..numerics.linalg import cholesky, diagonal
 from ..planning.plan import Plan, retention
-from ..planning.truth import TrialArrays, effect_covariance, standard_parameters
+from ..planning.truth import TrialArrays, effect_covariance
+from .loadings import at_latest, random_effect_fields
 from .population import Population
 
 
 def true_blocks(structure: Structure, trial: TrialArrays) -> Blocks:
     """Those of each row of the plan, (I, T, T)."""
     rows, periods = trial.plan.schedule.shape
-    individual, shared = structure.blocks(standard_parameters(structure, trial), period_lags(periods))
+    individual, shared = structure.blocks(trial.correlation, period_lags(periods))
     if trial.effect_variation is not None:
         shared = shared[None] + effect_covariance(structure, trial)
     return Blocks(*(jnp.broadcast_to(block, (rows, periods, periods)) for block in (individual, shared)))
@@ -31,10 +34,24 @@ def most_people(plan: Plan) -> Array:
 
 
 def with_members(population: Population, plan: Plan) -> Population:
+    if (each := population.subclusters) > 1:
+        plan = plan._replace(size=jnp.repeat(plan.size / each, each, axis=0), entry=jnp.repeat(plan.entry, each))
     kept = None if plan.dropout is None else retention(plan.dropout, plan.entry, plan.size.shape[1])
     size = jnp.where(population.measured, plan.size, plan.size.max(axis=1, keepdims=True))
     largest = None if plan.size_cv is None else most_people(plan._replace(churn=None)).max()
     return replace(population, size=size, retention=kept, churn=plan.churn, size_cv=plan.size_cv, largest_size=largest)
+
+
+def with_random_effects(population: Population, terms: RandomTerms, family: Family, trial: TrialArrays) -> Population:
+    fields = random_effect_fields(terms, family, trial)
+    fields = jax.tree.map(lambda rows: jnp.repeat(rows, population.subclusters, axis=0), fields)
+    if family != GAUSSIAN:
+        return replace(population, **fields, dispersion=trial.dispersion if family.name == "poisson" else None)
+    return replace(population, **at_latest(fields, jax.vmap(_latest)(population.measured), terms.cohort), precise=True)
+
+
+def _latest(measured: Array) -> Array:
+    return jax.lax.cummax(jnp.where(measured, jnp.arange(len(measured)), measured.argmax()))
 
 
 def with_gaussians(population: Population, blocks: Blocks, people: Array, cohort: bool) -> Population:
@@ -42,8 +59,7 @@ def with_gaussians(population: Population, blocks: Blocks, people: Array, cohort
 
     def root(covariance: Array, measured: Array) -> Array:
         both = measured[:, None] & measured[None]
-        last = jax.lax.cummax(jnp.where(measured, jnp.arange(len(both)), measured.argmax()))
-        return cholesky(jnp.where(both, covariance, jnp.eye(len(both), dtype=covariance.dtype)))[0][last]
+        return cholesky(jnp.where(both, covariance, jnp.eye(len(both), dtype=covariance.dtype)))[0][_latest(measured)]
 
     individual, shared = blocks
     own = jax.vmap(root)(individual, population.measured) if cohort else jnp.sqrt(jax.vmap(diagonal)(individual))

@@ -30,7 +30,9 @@ def _by_kind(people: People, kinds: int, leaving: bool) -> tuple[Array, Array]:
     visits, total = seen.sum(axis=2, keepdims=True), events.sum(axis=2, keepdims=True)
     kind = total + (visits - 1) * (visits + 2) / 2 * leaving  # Members who have as many visits have the same ones.
     if people.visiting is not None:
-        period = jnp.sum(seen * pad_axes(jnp.arange(periods, dtype=seen.dtype)[None, None], seen.ndim), 2, keepdims=True)
+        period = jnp.sum(
+            seen * pad_axes(jnp.arange(periods, dtype=seen.dtype)[None, None], seen.ndim), 2, keepdims=True
+        )
         kind = jnp.where(people.visiting, kinds - 2 * periods + 2 * period + total, kind)
     chosen = stored((kind == pad_axes(jnp.arange(kinds, dtype=kind.dtype)[None, None], kind.ndim)).astype(seen.dtype))
     return jax.tree.map(lambda each: stored(jnp.sum(chosen[:, :, :, None] * each[:, :, None], axis=0)), (seen, events))

@@ -15,6 +15,7 @@ from ..model.groups import Groups
 from ..model.structures import Structure, period_lags
 from ..numerics.lanes import in_blocks
 from .histories import as_histories
+from .subclusters import by_subcluster
 from .summaries import People, SampleSums, as_cells, raw_sums
 
 _STATIC = {"static": True}
@@ -41,6 +42,8 @@ class Layout:
     """Whether the analysis can take any treatment that a table has. Otherwise it must be the schedule."""
     by_person: bool = field(default=False, metadata=_STATIC)
     """Whether each person is kept apart. That is slow, and serves any pattern of visits."""
+    subclusters: int = field(default=1, metadata=_STATIC)
+    """If the analysis has their effects, so many rows of the arrays are one cluster's."""
 
     def _of_table(self, table: CellTable) -> tuple[SampleSums, Array | None, None]:
         counts = jnp.where(self.measured, table.counts, 0)
@@ -90,6 +93,7 @@ class Layout:
             data = given(number)
             if isinstance(data, CellTable):
                 return self._of_table(data)
+            data = data if self.subclusters == 1 else by_subcluster(data, self.subclusters)
             return data if self.by_person or apart else self._of_people(data, past_for(working, self.one_scale))
 
         size = sum(leaf.size for leaf in jax.tree.leaves(given.eval_shape(numbers[0])))

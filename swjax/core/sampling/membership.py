@@ -34,11 +34,13 @@ class Members(NamedTuple):
 
 def draw_members(stream: Stream, population: Population, order: Array | None = None) -> Members:
     size, each = stream.with_lanes(population.size), (len(population.size), 1)
+    rows = population.subclusters
     if order is not None:
-        size = jnp.moveaxis(population.size[order], -1, 1)
+        size = jnp.repeat(jnp.moveaxis(population.size[order * rows], -1, 1), rows, axis=0)
     if population.size_cv is not None:
-        shape = stream.with_lanes(jnp.full(each, population.size_cv**-2, jnp.float32))
-        size = jnp.clip(jnp.round(size * gamma(stream.quick_branch(1), shape) / shape), 1, population.largest_size)
+        shape = stream.with_lanes(jnp.full((each[0] // rows, 1), population.size_cv**-2, jnp.float32))
+        drawn, shape = (jnp.repeat(part, rows, axis=0) for part in (gamma(stream.quick_branch(1), shape), shape))
+        size = jnp.clip(jnp.round(size * drawn / shape), 1, population.largest_size)
     core = None
     if population.churn is not None:
         # Rounded at random, so that the expected overlap of two periods is the stated one.

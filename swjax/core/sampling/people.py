@@ -86,7 +86,9 @@ def draw_people(stream: Stream, population: Population, members: Members) -> tup
     return stream.with_lanes(population.origin)[None] + value, seen
 
 
-def summed_over_people(stream: Stream, population: Population, members: Members, sums_of: Callable[[People], Any]) -> Any:
+def summed_over_people(
+    stream: Stream, population: Population, members: Members, sums_of: Callable[[People], Any]
+) -> Any:
     """The people of `draw_people`, summed as they come."""
     next_step, owed = _in_steps(stream, population, members)
 

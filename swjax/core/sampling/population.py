@@ -18,6 +18,8 @@ from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal
 from .summaries import SampleSums, as_cells
 
+_SUBCLUSTER_BRANCH = 2**32 - 1  # No draw has this place.
+
 
 def _static(default: Any) -> Any:
     return field(default=default, metadata={"static": True})
@@ -63,8 +65,12 @@ class Population:
     """Under a mixed model with a link. `own` and `average` then have as many columns as there are effects."""
     dispersion: Array | None = None
     """Of its counts, where that is not 1."""
-    family: Family | None = _static(None)
-    """Its family."""
+    own_subcluster: Array | None = None
+    """(I, T, m): as `average`, for the effects of a subcluster."""
+    subclusters: int = _static(1)
+    """So many rows are the subclusters of one cluster, and share the effects of `average`."""
+    family: Family | None = field(default=None, metadata={"static": True})
+    """That of a mixed model with a link."""
     dealt: bool = _static(False)
     """Whether the clusters take the rows in a new order in each replicate."""
     alike: bool = _static(False)
@@ -90,7 +96,10 @@ class Population:
         return self.own.ndim == 3
 
     def as_cells(self, sums: SampleSums) -> Cells:
-        return as_cells(sums, self.origin, self.measured, self.gap, self.alike)
+        """The sums are those of its rows, or of its clusters."""
+        each = len(self.origin) // len(sums.members.mean)
+        gap = None if self.gap is None else self.gap[::each]
+        return as_cells(sums, self.origin[::each], self.measured[::each], gap, self.alike)
 
 
 def correlated(stream: Stream, root: Array, noise: Array) -> Array:
@@ -101,6 +110,13 @@ def correlated(stream: Stream, root: Array, noise: Array) -> Array:
 
 def draw_averages(stream: Stream, population: Population) -> Array:
     """The average Gaussian of the `ceiling` people of each cell. Without a ceiling, it is the random effect."""
-    shape = len(population.average), population.average.shape[2]
-    noise = normal(stream, shape, population.size.dtype if population.precise else jnp.float32)
-    return stored(correlated(stream, population.average, noise))
+    each, dtype = population.subclusters, population.size.dtype if population.precise else jnp.float32
+
+    def effects(own: Stream, root: Array) -> Array:
+        return stored(correlated(own, root, normal(own, (len(root), root.shape[2]), dtype)))
+
+    shared = effects(stream, population.average[::each])
+    shared = shared if each == 1 else jnp.repeat(shared, each, axis=0)
+    if population.own_subcluster is None:
+        return shared
+    return stored(shared + effects(stream.branch(_SUBCLUSTER_BRANCH), population.own_subcluster))

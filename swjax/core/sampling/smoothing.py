@@ -22,11 +22,12 @@ from ..fitting.tuned_statistics import CohortStatistics
 from ..hypothesis_tests.hypothesis import Hypothesis
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
-from ..model.random_terms import RandomTerms
+from ..model.random_terms import Nesting, RandomTerms, has_subclusters
 from ..model.structures import Structure
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import congruence, matvec, transpose
 from ..planning.cluster_means import with_extra
+from ..planning.truth import TrialArrays, effect_covariance, standard_parameters
 
 
 class Noise(NamedTuple):
@@ -40,6 +41,12 @@ class Noise(NamedTuple):
         distance = effect - self.error - hypothesis.margin
         sides = (hypothesis.side,) if hypothesis.side else (1, -1)
         return sum(normal_cdf((side * distance - half_width) / self.sd) for side in sides)
+
+
+def standard_truth(structure: Structure, trial: TrialArrays) -> tuple[Array, Array | None]:
+    """The `correlation` and the `extra` of a `Smoother`, with a row for each row of the plan."""
+    extra = None if trial.effect_variation is None else effect_covariance(structure, trial)
+    return standard_parameters(structure, trial), extra
 
 
 @jax.tree_util.register_dataclass
@@ -60,9 +67,12 @@ class Smoother:
     def noise(self, data: Any, working: Structure, draw: Callable[[Structure], Any]) -> Noise:
         """`draw(structure)` gives the same trials as `data`, with the sums that another structure needs."""
         same_sums = past_for(self.structure, one_scale=True) is past_for(working, one_scale=True)
+        same_sums &= has_subclusters(self.structure) == has_subclusters(working)
         cells, by_period = data if same_sums else draw(self.structure), jnp.zeros_like(self.means[0])
         mean = MeanModel(self.design[:, None, :, :0], by_period, None, self.means[:, None])
-        problem = Fitter(Equations(self.structure, GAUSSIAN, None), mean, {}).problem(cells)  # type: ignore[arg-type]
+        problem = Fitter(Equations(self.structure, GAUSSIAN, None), mean, {}, nesting=Nesting(self.means)).problem(
+            cells
+        )  # type: ignore[arg-type]
         parameters, noise = self.correlation, jnp.ones((), self.correlation.dtype)
         if isinstance(terms := self.structure, RandomTerms):  # Their inverse takes ratios to the residual variance.
             noise = 1 - terms.of_sds(parameters).under_control

@@ -7,6 +7,7 @@ from jax import Array
 from ..fitting.inverses import needs_people, past_for
 from ..model.cells import Cells
 from ..model.groups import Groups
+from ..model.random_terms import has_subclusters
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks
 from ..numerics.random import Stream
@@ -17,6 +18,7 @@ from .membership import Members, draw_members
 from .people import sum_people
 from .population import Population
 from .statistics import discrete_cells, gaussian_cells
+from .subclusters import pooled_histories, pooled_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -37,25 +39,33 @@ def draw_trials(
 ) -> Cells | Groups:
     """One trial for each of the stream's replicates. The trials are the same under every working structure.
 
+    Only a structure that has their effects gets a row for each subcluster.
     `order` (I,) gives each row another cluster. With `count`, the lanes after so many may be left empty.
     """
     past, apart = past_for(working, population.continuous), needs_people(working, population.continuous)
 
+    joined = 1 if has_subclusters(working) else population.subclusters
+
     def draw(replicates: Array, order: Array | None) -> Any:
         own, members = recruit(stream._replace(replicates=replicates), population, order)
         if apart:
-            return draw_histories(own, population, members)
+            histories = draw_histories(own, population, members)
+            return histories if joined == 1 else pooled_histories(histories, joined, bool(population.kinds))
         if population.by_person:
-            return sum_people(own, population, members, past)
-        if population.continuous:
-            return gaussian_cells(own, population, members.size, past)
-        return (conditional_cells if population.family else discrete_cells)(own, population, members.size)
+            sums = sum_people(own, population, members, past)
+        elif population.continuous:
+            sums = gaussian_cells(own, population, members.size, past)
+        else:
+            sums = (conditional_cells if population.family else discrete_cells)(own, population, members.size)
+        return sums if joined == 1 else pooled_sums(sums, joined)
 
     lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
     if not apart:
         return population.as_cells(drawn)
-    return as_histories(*drawn, stream.with_lanes(population.measured.any(axis=1)).astype(drawn[0].dtype))
+    return as_histories(
+        drawn[0], drawn[1], stream.with_lanes(population.measured[::joined].any(axis=1)).astype(drawn[0].dtype)
+    )
 
 
 class Generator(NamedTuple):

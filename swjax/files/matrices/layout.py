@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ from ..tables.sources import FilePath, read_file
 from ..tables.table import Table
 from ..tables.vocabulary import LABEL_HEADER, condition, names_a_time, summary_labels
 
+NO_COLUMN = re.compile("(?!)")
 Reader = Callable[[Table, Hashable], np.ndarray]
 _NOTE = re.compile(r"=|^\*|^(notes?|key|legend|source) ?:", re.IGNORECASE)
 
@@ -27,6 +28,7 @@ class Matrix(NamedTuple):
     values: np.ndarray  # clusters x periods, with NaN where a cell is not measured
     labels: list[list[str]]  # each column that names the clusters
     periods: list[str]  # empty without a header
+    strata: list[str] | None = None
 
 
 @dataclass(frozen=True)
@@ -41,6 +43,10 @@ class Layout:
 
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.body]
+
+    def without(self, column: int) -> "Layout":
+        header, *body = (row[:column] + row[column + 1 :] for row in [self.header or [], *self.body])
+        return replace(self, header=header, body=body)
 
     def split(self, is_labels: Callable[["Layout", list[int]], bool]) -> tuple[list[int], list[int]]:
         """The columns of labels and of values. `is_labels` judges the first of the columns that are left."""

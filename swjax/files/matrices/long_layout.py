@@ -5,19 +5,21 @@ import re
 import numpy as np
 
 from ..records.chronology import readings
-from ..records.labels import warn_of_lookalikes, without_totals
+from ..records.labels import one_value_each, warn_of_lookalikes, without_totals
 from ..records.periods import natural_order, warn_if_uneven
 from ..tables.cells import as_text
 from ..tables.choosing import ROWS_SEARCHED_FOR_HEADER
 from ..tables.grid import Grid, table_from_grid
 from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER, names_a_time
-from .layout import Matrix, Reader
+from .layout import NO_COLUMN, Matrix, Reader
 
 
-def read_long(grid: Grid, value_header: re.Pattern[str], read: Reader) -> Matrix | None:
+def read_long(
+    grid: Grid, value_header: re.Pattern[str], read: Reader, strata: re.Pattern[str] = NO_COLUMN
+) -> Matrix | None:
     """None unless the file has columns for the cluster, the period and the value."""
     head = grid.cells.head(ROWS_SEARCHED_FOR_HEADER).values
-    names = next(filter(None, (_roles(row, value_header) for row in head)), None)
+    names = next(filter(None, (_roles(row, value_header, strata) for row in head)), None)
     if names is None:
         return None
     table = without_totals(table_from_grid(grid, names), names[:2])
@@ -34,11 +36,13 @@ def read_long(grid: Grid, value_header: re.Pattern[str], read: Reader) -> Matrix
     order = natural_order(names[1], periods.labels, candidates, "Number them.")
     labels = [periods.labels[i] for i in order]
     warn_if_uneven(names[1], labels, candidates, "For a period in which no cluster is measured, add a row with NA.")
-    return Matrix(matrix[:, order], [clusters.labels], labels)
+    column = next((name for name in table.frame.columns if strata.fullmatch(str(name))), None)
+    stratum = None if column is None else one_value_each(table, column, clusters, "cluster")
+    return Matrix(matrix[:, order], [clusters.labels], labels, stratum and stratum.spread(stratum.labels, "").tolist())
 
 
-def _roles(row: np.ndarray, value_header: re.Pattern[str]) -> list[str] | None:
-    names = [name for name in map(as_text, row) if name]
+def _roles(row: np.ndarray, value_header: re.Pattern[str], strata: re.Pattern[str]) -> list[str] | None:
+    names = [name for name in map(as_text, row) if name and not strata.fullmatch(name)]
     clusters, periods = list(filter(LABEL_HEADER.fullmatch, names)), list(filter(PERIOD_HEADER.fullmatch, names))
     others = [name for name in names if name not in clusters + periods]
     values = list(filter(value_header.fullmatch, others)) or others

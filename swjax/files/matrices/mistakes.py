@@ -47,7 +47,9 @@ def _check_other_columns(layout: Layout, columns: list[int], values: np.ndarray)
     varied = [k for k, column in enumerate(values.T) if len(set(column[~np.isnan(column)])) > 1]
     returns = returns_to_control(values).sum()
     strangers = layout.strangers(columns)
-    remedy = f"If it describes the clusters, delete it. If it is a period, {_NAME_THE_PERIODS}."
+    remedy = (
+        f"If it describes the clusters, delete it, or name it with strata=. If it is a period, {_NAME_THE_PERIODS}."
+    )
     if strangers is None:
         for k in {0, len(columns) - 1}.intersection(varied):
             rest = np.delete(values, k, axis=1)

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from ...support.errors import SwjaxError, warn
+from ..records.labels import warn_of_lookalikes
 from ..records.measurements import read_treatment
 from ..records.sequences import check_blanks, order_without_returns, warn_if_shifted, warn_of_order
 from ..tables.cells import is_missing
@@ -18,24 +19,36 @@ from .long_layout import read_long
 from .mistakes import check_schedule
 
 _COUNT_HEADER = re.compile(r"n|count|size|weight|(n|no|num|number)?[ _.]*(of )?clusters", re.IGNORECASE)
+_STRATUM_HEADER = re.compile(r"strat(um|a)|batch", re.IGNORECASE)
 _TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|expos(ure|ed)|status|x", re.IGNORECASE)
 
 
-def read_schedule(path: FilePath) -> Matrix:
-    grid = read_grid(path)
-    if (schedule := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""))) is None:
-        schedule = _read_wide(grid, path)
+def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
+    """`strata` names their column. By default it is any whose name says so."""
+    grid, header = read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
+    if (schedule := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)) is None:
+        schedule = _read_wide(grid, path, header)
     elif (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
         warn_of_order(schedule.periods, order, "If that is right, number them so.")
+    if strata and schedule.strata is None:
+        raise SwjaxError(
+            f"The schedule has no column {strata!r}. Give strata= the name of one, or a label for each cluster."
+        )
+    if schedule.strata is not None:
+        for row in (row for row, label in enumerate(schedule.strata, 1) if is_missing(label)):
+            raise SwjaxError(f"The schedule gives no stratum for its cluster number {row}. Fill it in.")
+        warn_of_lookalikes(strata or "stratum", sorted(set(schedule.strata)))
     check_blanks(schedule.values, "The schedule")
     warn_if_shifted(schedule.values)
     return schedule
 
 
-def _read_wide(grid: Grid, path: FilePath) -> Matrix:
+def _read_wide(grid: Grid, path: FilePath, strata_header: re.Pattern[str]) -> Matrix:
     layout = find_layout(
         grid, _first_row, f"{path} holds no schedule: one row a cluster and one column a period, of 0s and 1s."
     )
+    column = next((k for k, name in enumerate(layout.header or ()) if strata_header.fullmatch(name)), None)
+    strata, layout = (None, layout) if column is None else (layout.cells(column), layout.without(column))
     labels, columns = layout.split(_is_labels)
     # One column of numbers above 1, or of dates, says when each cluster crosses.
     if len(columns) < 2 and not any(all(is_missing(x) or condition(x) <= 1 for x in layout.cells(i)) for i in columns):
@@ -52,7 +65,7 @@ def _read_wide(grid: Grid, path: FilePath) -> Matrix:
         where = f"{layout.row_word} {layout.numbers[empty.argmax()]}"
         raise SwjaxError(f"The schedule has no measured period in {where}. If that is a note, delete it.")
     check_schedule(layout, labels, columns, schedule.values)
-    return schedule
+    return schedule._replace(strata=strata)
 
 
 def _values_in(row: list[str]) -> list[str]:

@@ -35,6 +35,7 @@ class Records:
     calendar: np.ndarray | None = None  # one whole number a period, with room for periods that have no data
     individuals: int | None = None  # the people in the column counted_individual, if there is one
     subcluster: np.ndarray | None = None  # codes that are unique across clusters, and in their order
+    stratum_labels: tuple[Any, ...] = ()
 
     def schedule(self) -> np.ndarray:
         """Clusters x periods, with NaN where a cell has no data."""

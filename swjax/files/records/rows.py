@@ -58,7 +58,11 @@ def read_records(
     """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
     roles: dict[str, Any] = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
     optional = {"individual": individual, "trials": trials, "person_time": person_time, "people": people}
-    roles |= {role: name for role, name in (optional | {"outcome_sd": outcome_sd, "subcluster": subcluster}).items() if name is not None}
+    roles |= {
+        role: name
+        for role, name in (optional | {"outcome_sd": outcome_sd, "subcluster": subcluster}).items()
+        if name is not None
+    }
     check_roles(roles, family)
     covariates = as_list(covariates)
     expected = [*roles.values(), *covariates]
@@ -101,8 +105,11 @@ def read_records(
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
     stratum = None if strata is None else find_columns(table, {"strata": [strata]})["strata"][0]
+    found_strata = None if strata is None else _read_strata(table, stratum, cluster_levels, clusters.labels)
     labels = plain_labels(clusters.labels)
-    owners = subcluster_codes(columns["subcluster"], wards.among(rows), clusters.codes, labels) if wards else clusters.codes
+    owners = (
+        subcluster_codes(columns["subcluster"], wards.among(rows), clusters.codes, labels) if wards else clusters.codes
+    )
     records = Records(
         cluster=clusters.codes,
         person=_person_codes(owners, persons.codes[rows]) if persons else None,
@@ -116,7 +123,8 @@ def read_records(
         times=periods.times,
         rows_read=len(table.frame),
         dropped=dropped,
-        strata=None if strata is None else _read_strata(table, stratum, cluster_levels, clusters.labels),
+        strata=found_strata.codes if found_strata else None,
+        stratum_labels=tuple(plain_labels(found_strata.labels)) if found_strata else (),
         clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
         treatment_coding=provenance.stated_coding(known, treatment_coding(table, columns["treatment"], treated)),
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
@@ -169,13 +177,13 @@ def _describe(dropped: dict[str, int]) -> str:
     return ", ".join(f"{count:,} with {reason}" for reason, count in dropped.items())
 
 
-def _read_strata(table: Table, column: Hashable, clusters: Levels, kept: list[str]) -> np.ndarray:
+def _read_strata(table: Table, column: Hashable, clusters: Levels, kept: list[str]) -> Levels:
     strata = one_value_each(table, column, clusters, "cluster")
     codes = strata.codes[pd.Index(clusters.labels).get_indexer(pd.Index(kept))]
     if (codes < 0).any():
         raise SwjaxError(f"Column {column!r} is missing for cluster {kept[codes.argmin()]!r}. Give its stratum.")
     warn_of_lookalikes(column, strata.labels)
-    return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept)))).codes
+    return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept))))
 
 
 def _count_people(table: Table, name: Hashable, clusters: np.ndarray, rows: np.ndarray) -> int | None:

@@ -9,10 +9,13 @@ from ...support.errors import SwjaxError
 from ..tables.table import Levels
 
 
-def subcluster_codes(column: Hashable, subclusters: Levels, clusters: np.ndarray, cluster_labels: list[Any]) -> np.ndarray:
+def subcluster_codes(
+    column: Hashable, subclusters: Levels, clusters: np.ndarray, cluster_labels: list[Any]
+) -> np.ndarray:
     """Numbers that are unique across the clusters, and in their order.
 
-    Labels restart if at least half of the subclusters share theirs, or if each of three or more clusters has such a one.
+    Labels restart if at least half of the subclusters share theirs, or if each of three or more clusters has one that
+    does.
     """
     labels = len(subclusters.labels)
     pairs, codes = np.unique(clusters.astype(np.int64) * labels + subclusters.codes, return_inverse=True)

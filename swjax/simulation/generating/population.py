@@ -9,12 +9,13 @@ from jax import Array
 from scipy.special import gammainccinv
 
 from ...core.model.families import GAUSSIAN
+from ...core.model.random_terms import RandomTerms
 from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, period_lags
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
 from ...core.planning.truth import is_conditional
-from ...core.sampling.conditional import conditional_fields
 from ...core.sampling.histories import binary_kinds
+from ...core.sampling.loadings import at_latest, random_effect_fields
 from ...core.sampling.population import Population
 from ...numpy_maths.exposure import effect_shares
 from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
@@ -25,7 +26,7 @@ from ...support.errors import SwjaxError
 from ...trial.arrays import cluster_kinds
 from ...trial.consistency import assessment
 from ...trial.correlations import Correlation
-from ...trial.design import Design, sequence_rows
+from ...trial.design import Design, sequence_rows, stated_sizes, subcluster_count
 from ...trial.outcomes import Outcome, effect_variation, variance_scale
 from ...trial.trial import Trial, check_trial, trial_arrays
 from .generators import generators
@@ -44,21 +45,21 @@ def _true_blocks(structure: Structure, correlation: Array, schedule: Array, vari
 
 
 _blocks = numpy_kernel(_true_blocks, static=1, work="small")
-_by_kind = numpy_kernel(conditional_fields, static=2, work="small")
+_by_kind = numpy_kernel(random_effect_fields, static=2, work="small")
 _retention = numpy_kernel(lambda periods, dropout, entry: retention(dropout, entry, periods), static=1, work="small")
 
 
 def check_simulable(trial: Trial) -> None:
     check_trial(trial)
-    if np.any(trial.design.cell_sizes % 1) and not trial.design.size_cv:
+    if np.any(stated_sizes(trial.design) % 1) and not trial.design.size_cv:
         raise SwjaxError("A simulation needs whole people, but a size is fractional. Round it.")
     if trial.outcome.family.name == "poisson" and variance_scale(trial.outcome) < 1:
         raise SwjaxError("There is no simulator for counts with a dispersion below 1. Use 1 or more.")
 
 
-def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, Any], Floats]:
-    """The fields that say who is seen when, and the most people that each row can have."""
-    measured, sizes = design.measured, design.cell_sizes
+def _membership(design: Design, cohort: bool, dealt: bool, rows: int) -> tuple[dict[str, Any], Floats]:
+    """The fields that say who is seen when, and the most people that each of a cluster's `rows` can have."""
+    measured, sizes = design.measured, design.cell_sizes / rows
     # A cluster that is dealt another row brings its usual size to the cells that are new to it.
     usual = sizes.sum(axis=1, keepdims=True) / measured.sum(axis=1, keepdims=True)
     size = np.where(measured, sizes, usual if design.size_cv else usual.round())
@@ -77,19 +78,13 @@ def _membership(design: Design, cohort: bool, dealt: bool) -> tuple[dict[str, An
     return fields, people
 
 
-def standard_values(trial: Trial) -> Floats:
-    """The correlation's parameters, with any SD in the units that the outcomes are drawn in."""
-    units = [outcome_unit(trial) if name.endswith("_sd") else 1 for name in trial.correlation.parameters]
-    return np.asarray(trial_arrays(trial).correlation) / np.array(units)
-
-
 def stated_blocks(trial: Trial) -> Gaussians:
     """The covariances that the standardised outcomes must have."""
     design, (sd, correlation) = trial.design, effect_variation(trial.outcome)
     variation = np.array([sd / outcome_unit(trial), correlation]) if sd else None
     # Without a varying effect one row will do, and the number of sequences compiles nothing.
     schedule = np.nan_to_num(design.sequences if sd else design.sequences[:1])
-    blocks = _blocks(trial.correlation.structure, standard_values(trial), schedule, variation)
+    blocks = _blocks(trial.correlation.structure, trial_arrays(trial).correlation, schedule, variation)
     individual, shared = (np.broadcast_to(block, (*design.sequences.shape, design.periods)) for block in blocks)
     return Gaussians(individual, shared, ~np.isnan(design.sequences))
 
@@ -125,10 +120,12 @@ def outcome_fields(
     )
 
 
-def _conditional_fields(trial: Trial) -> dict[str, Any]:
+def _of_random_effects(trial: Trial) -> dict[str, Any]:
     design, outcome, structure = trial.design, trial.outcome, trial.correlation.structure
     found = _by_kind(structure, outcome.family, trial_arrays(trial))
     fields = {name: rows[cluster_kinds(design).which] for name, rows in found.items()}
+    if outcome.family == GAUSSIAN:
+        return at_latest(fields, latest_measured(design.measured), structure.cohort)
     if structure.cohort and not design.measured.all():
         fields["carry_over"] = 1.0 * (~design.measured & (np.arange(design.periods) > 0))
     return fields | ({} if variance_scale(outcome) == 1 else {"dispersion": np.asarray(variance_scale(outcome))})
@@ -140,7 +137,8 @@ def _needs_people(population: Population) -> bool:
     if population.cohort or population.ceiling is not None:
         return True
     if population.family is not None:  # A person's count costs as much as one of the values that a cell's counts take.
-        sd = np.linalg.norm(population.average, axis=2)
+        roots = (root for root in (population.average, population.own_subcluster) if root is not None)
+        sd = np.linalg.norm(np.concatenate([*roots], axis=2), axis=2)
         mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
         spread = _RARELY_EXCEEDED * np.sqrt(mean * (population.dispersion or 1))
         return population.family.name == "poisson" and bool(population.size.max() < mean + spread)
@@ -158,6 +156,11 @@ def _padded(fields: dict[str, Any], clusters: int) -> dict[str, Any]:
     return padded
 
 
+def rows_per_cluster(trial: Trial) -> int:
+    """Under a structure of correlations, subclusters mean nothing, and a cluster is drawn whole."""
+    return subcluster_count(trial.design) if isinstance(trial.correlation.structure, RandomTerms) else 1
+
+
 @lru_cache(maxsize=64)
 def population_of(
     trial: Trial, *, clusters: int | None = None, dealt: bool = False, fixed_length: bool = False, apart: bool = False
@@ -169,18 +172,21 @@ def population_of(
     has an effect for each person.
     """
     check_simulable(trial)
-    design = trial.design
-    fields, people = _membership(design, trial.correlation.structure.cohort, dealt)
+    design, rows = trial.design, rows_per_cluster(trial)
+    fields, people = _membership(design, trial.correlation.structure.cohort, dealt, rows)
     dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
     family = trial.outcome.family if is_conditional(trial.correlation.structure, trial.outcome.family) else None
-    if family:
-        fields |= _conditional_fields(trial)
+    if isinstance(trial.correlation.structure, RandomTerms):
+        fields |= _of_random_effects(trial)
     else:
         fields |= outcome_fields(design, trial.correlation, trial.outcome, stated_blocks(trial), _means(trial), people)
     fields["schedule"] = np.nan_to_num(design.schedule)
     alike = not (np.ptp(design.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
     fields = _padded(fields, clusters or design.clusters)
-    population = Population(**fields, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length)
+    fields = {name: np.repeat(array, rows, axis=0) if np.ndim(array) else array for name, array in fields.items()}
+    population = Population(
+        **fields, subclusters=rows, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length
+    )
     by_person = _needs_people(population)
     most, kinds = rounded_up(people.max(), 2), 0
     if apart and trial.outcome.family.name == "binomial":

@@ -6,10 +6,11 @@ from typing import NamedTuple
 from ...core.fitting.inverses import fits_cells, past_for
 from ...core.model.cells import History
 from ...core.model.families import GAUSSIAN
+from ...core.model.random_terms import has_subclusters
 from ...core.sampling.cohorts import padded_periods
 from ...numpy_maths.rounding import power_of_two, rounded_up
 from ...support.errors import SwjaxError
-from ..generating.population import population_of
+from ..generating.population import population_of, rows_per_cluster
 from .simulation import Simulation
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
@@ -65,7 +66,9 @@ def _numbers_per_replicate(simulation: Simulation) -> int:
     if simulation.tuned:
         return (clusters + periods) * periods
     rows = _groups_of_people(simulation) if simulation.keeps_people_apart else periods * _matrices(simulation)
-    return clusters * max((periods + 1 + len(simulation.terms.weights)) ** 2, periods * rows)
+    each, columns = rows_per_cluster(simulation.trial), simulation.terms.cell_columns.shape[2]
+    squares = (periods + 1 + columns) ** 2 * (each if has_subclusters(simulation.structure) else 1)
+    return clusters * max(squares, each * periods * rows)
 
 
 def check_size(simulation: Simulation) -> None:

@@ -78,7 +78,7 @@ class Simulation:
 
     @cached_property
     def terms(self) -> MeanTerms:
-        return self.estimator.mean.terms(self.trial.design.schedule)
+        return self.estimator.mean.terms(self.trial.design.schedule, strata=self.trial.design.strata)
 
     @cached_property
     def tests(self) -> tuple[CountedTest, ...]:
@@ -125,7 +125,7 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
     check_simulable(trial)
     analysis = with_structure(analysis, trial)
     structure, named = structure_of(analysis), analysis.working and fitted_structure("working", analysis.working).name
-    check_working(trial.correlation.structure, structure)
+    check_working(trial.correlation.structure, structure, trial.design)
     check_design_estimable(trial.design, structure, trial.outcome.family)
     changed: dict[str, Any] = {"working": named, "variance": _deciding_variance(trial, analysis)}
     fitted = Analysis(**vars(analysis) | changed)
@@ -159,7 +159,7 @@ def smoothed(simulation: Simulation, analysis: Analysis, smooth: Any) -> Simulat
 def _deciding_variance(trial: Trial, analysis: Analysis) -> str:
     """The default, unless the planned variance changes what is counted."""
     estimator = resolve(analysis).estimator
-    error, terms = estimator.error, estimator.mean.terms(trial.design.schedule)
+    error, terms = estimator.error, estimator.mean.terms(trial.design.schedule, strata=trial.design.strata)
     # Where the effect rests on one cluster the sandwiches may be 0, and a fit that does not need them has not failed.
     return (
         error.parts[0] if estimator.dof_rule or (error.model_based and len(terms.lone_rows()[1])) else Analysis.variance

@@ -12,21 +12,22 @@ from ...core.fitting.problem import Solver
 from ...core.fitting.replicates import Fitter, replicate_tolerance
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
-from ...core.model.random_terms import Nesting, RandomTerms
+from ...core.model.random_terms import Nesting, RandomTerms, has_subclusters
 from ...core.sampling.cohorts import TunedGenerator
 from ...core.sampling.layout import Layout
 from ...core.sampling.population import Population
-from ...core.sampling.smoothing import Smoother, TunedSmoother
+from ...core.sampling.smoothing import Smoother, TunedSmoother, standard_truth
 from ...core.sampling.steps import Steps
 from ...core.sampling.trials import Generator
 from ...numpy_maths.gaussians import gaps, latest_measured
 from ...numpy_maths.rounding import padded
+from ...support.bridge import numpy_kernel
 from ...support.errors import SwjaxError
-from ...trial.design import sequence_rows
-from ...trial.outcomes import effect_variation
+from ...trial.arrays import cluster_kinds
+from ...trial.design import subcluster_count
 from ...trial.parameters import generator_parameters
 from ...trial.trial import Trial, has_own_dispersion, trial_arrays
-from ..generating.population import outcome_unit, population_of, standard_values, stated_blocks, suits_tuned_sampler
+from ..generating.population import outcome_unit, population_of, suits_tuned_sampler
 from .shapes import check_size, padded_shape
 from .simulation import Simulation
 from .users_steps import UsersFitter, UsersGenerator
@@ -38,6 +39,8 @@ _FEWEST_PARAMETERS_FOR_SERIES = 9
 _GIANT = 5
 """A cluster of so many times the median size can dominate the information."""
 _MARGIN_OF_THE_ODDS, _LARGEST_ODDS = 2.0, 200
+
+_standard_truth = numpy_kernel(standard_truth, static=1, work="small")
 
 
 def _tuned_generator(trial: Trial, clusters: int, periods: int) -> TunedGenerator:
@@ -59,27 +62,34 @@ def layout_of(simulation: Simulation, attempt: int = 0) -> Layout:
         np.asarray(np.mean(outcome.control_mean)),
         outcome.family == GAUSSIAN,
     )
+    each = subcluster_count(design) if has_subclusters(simulation.structure) else 1
+    arrays = (*jax.tree.map(lambda rows: np.repeat(rows, each, axis=0), arrays[:4]), *arrays[4:])
     any_treatment = bool(simulation.function) or (constant and not simulation.test.resamples)
-    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, attempt == BY_PERSON)  # type: ignore[call-arg]
+    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, attempt == BY_PERSON, each)  # type: ignore[call-arg]
 
 
 def _generator(simulation: Simulation, clusters: int, accelerated: bool, attempt: int) -> Any:
     trial = simulation.trial
     if simulation.generate:
         return UsersGenerator(simulation.generate, generator_parameters(trial), layout_of(simulation, attempt))
-    population = population_of(trial, clusters=clusters, dealt=simulation.test.resamples, fixed_length=accelerated, apart=simulation.keeps_people_apart)
+    population = population_of(
+        trial,
+        clusters=clusters,
+        dealt=simulation.test.resamples,
+        fixed_length=accelerated,
+        apart=simulation.keeps_people_apart,
+    )
     if not suits_tuned_sampler(trial) or population.dealt:
         return Generator(population, None)
     return Generator(replace(population, pooled=not simulation.function), trial_arrays(trial).correlation)
 
 
 def _smoother(simulation: Simulation, population: Population) -> Smoother:
-    trial, terms, clusters = simulation.trial, simulation.terms, len(population.origin)
-    extra = None
-    if effect_variation(trial.outcome)[0]:
-        shared = (stated_blocks(each).shared for each in (trial, trial.replace(effect_sd=0, effect_correlation=0)))
-        extra = padded(np.subtract(*shared)[sequence_rows(trial.design).which], clusters)
-    truth = trial.correlation.structure, standard_values(trial), extra, population.origin
+    trial, terms, clusters = simulation.trial, simulation.terms, len(population.origin) // population.subclusters
+    arrays, structure = trial_arrays(trial), trial.correlation.structure
+    standard_values, extra = _standard_truth(structure, arrays)
+    extra = None if extra is None else padded(extra[cluster_kinds(trial.design).which], clusters)
+    truth = trial.correlation.structure, standard_values, extra, population.origin[:: population.subclusters]
     return Smoother(*truth, padded(terms.design(), clusters), terms.contrast())
 
 
@@ -113,7 +123,7 @@ def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     )
     treatment = padded(np.nan_to_num(simulation.trial.design.schedule), clusters)
     nesting = Nesting._make([treatment, None, None]) if isinstance(simulation.structure, RandomTerms) else None
-    mean = MeanModel._make([padded(terms.columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
+    mean = MeanModel._make([padded(terms.cell_columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
     return Fitter(equations, mean, estimator.dof_flags, nesting=nesting)
 
 

@@ -19,6 +19,14 @@ class ResidualSums(NamedTuple):
     """sum r' r~."""
 
 
+class LocalDeviance(NamedTuple):
+    """Functions of the parameters that are right to the second order about some point."""
+
+    scalars: Callable[[Array], tuple[Array, ...]]
+    """sum log|R| and sum r' R^-1 r."""
+    information: Callable[[Array], ClusterInformation]
+
+
 class Inverse(Protocol):
     """A structure's R^-1 on one data set."""
 

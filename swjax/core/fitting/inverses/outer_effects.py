@@ -6,10 +6,11 @@ formula takes (Z' V^-1 a)' F K F' (Z' V^-1 b) from each product a' V^-1 b, where
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ...model.cells import Cells
@@ -18,10 +19,10 @@ from ...model.groups import Groups
 from ...model.mean import MeanModel, predictors
 from ...model.random_terms import Components, Nesting, RandomTerms, innermost_level
 from ...model.structures import Structure
-from ...numerics.lanes import near, over_rows, weighted_sum
+from ...numerics.lanes import near, over_rows, taylor, weighted_sum
 from ...numerics.linalg import congruence, diagonal, identity, log_pivots, masked_inverse, matmul, matvec, transpose
 from ..information import ClusterInformation, from_matrices
-from .interface import Inverse, ResidualSums
+from .interface import Inverse, LocalDeviance
 
 
 def by_subcluster(groups: Groups, nesting: Nesting) -> Groups:
@@ -63,14 +64,17 @@ def _gain_of_two(own: Array, block: Array) -> tuple[Array, Array]:
     return matmul(block, adjugate) / determinant[None, None], jnp.log(determinant)
 
 
-class _Absorbed(NamedTuple):
+class _Products(NamedTuple):
+    """Each cluster's, under the inner inverse, of the frame, the design and the residuals."""
+
+    framed: Array
+    """M."""
+    pulled: Array
+    """F' Z' V^-1 r."""
+    cross: Array
+    """X' V^-1 Z F."""
     own: Array
-    """(I, T + q, T + q): the information on the periods and the mean's columns."""
     score: Array
-    squares: Array
-    """(I,): what the outer effects take from r' V^-1 r."""
-    log_determinant: Array
-    """(I,): what they add to log|V|."""
 
 
 class OuterEffectsInverse(NamedTuple):
@@ -82,67 +86,95 @@ class OuterEffectsInverse(NamedTuple):
     inverse_for: Callable[[Structure, Groups | Cells], Inverse]
 
     @property
-    def _has_outer(self) -> bool:
-        return self.terms.has_subclusters or self.terms.has("effect_sd")
+    def _outer_names(self) -> set[str]:
+        """An intercept that does not decay joins the treatment's effect, which leaves less to the inner inverse."""
+        terms, varying = self.terms, {"effect_sd", "effect_correlation"}
+        if terms.has_subclusters:
+            return {"cluster_sd", "cluster_period_sd", "rho", *varying}
+        return (varying if terms.decay_rates else {"cluster_sd", *varying}) if terms.has("effect_sd") else set()
 
-    def _level(self, gamma: Array) -> tuple[Structure, Array]:
-        return innermost_level(self.terms, self.terms.components(gamma), self.terms.cohort)
+    def _inner_values(self, gamma: Array) -> Array:
+        return gamma[
+            np.array([k for k, name in enumerate(self.terms.parameters) if name not in self._outer_names], int)
+        ]
 
-    @property
-    def _inner(self) -> Inverse:
+    def _level(self, values: Array) -> tuple[Structure, Array]:
+        inner = self.terms.without(self._outer_names)
+        return innermost_level(inner, inner.components(values), inner.cohort)
+
+    def _inner(self, values: Array) -> Inverse:
         data = by_subcluster(self.data, self.nesting) if isinstance(self.data, Groups) else self.data
-        return self.inverse_for(self._level(jnp.zeros(len(self.terms.parameters)))[0], data)
+        return self.inverse_for(self._level(values)[0], data)
 
-    def _absorbed(self, mean: MeanModel, theta: Array, gamma: Array) -> _Absorbed:
-        (periods, columns), parts = mean.columns.shape[2:4], self.terms.components(gamma)
+    def _products(self, mean: MeanModel, theta: Array, values: Array) -> _Products:
+        (periods, columns), basis, clusters = mean.columns.shape[2:4], mean.time_basis, len(self.groups.weight)
         by_period = mean._replace(time_basis=None, offset=predictors(mean, theta))
         zeros = jnp.zeros((periods + columns, *theta.shape[1:]), theta.dtype)
-        inner = self._inner.information(GAUSSIAN, by_period, zeros, self._level(gamma)[1])
-        own, score = (over_subclusters(part, self.nesting, len(self.groups.weight)) for part in (inner.own, inner.score))
-        cross, pulled = own[:, :periods], score[:, :periods]
+        inner = self._inner(values).information(GAUSSIAN, by_period, zeros, self._level(values)[1])
+        own, score = (over_subclusters(part, self.nesting, clusters) for part in (inner.own, inner.score[:, :, None]))
+
+        def fitted(rows: Array) -> Array:
+            return (
+                rows if basis is None else jnp.concatenate([matmul(transpose(basis), rows[:periods]), rows[periods:]])
+            )
+
+        def of_cluster(own: Array, score: Array, treatment: Array) -> _Products:
+            def framed(rows: Array) -> Array:
+                frame = jnp.stack([jnp.ones_like(treatment), treatment])
+                return rows[:periods] if self.terms.has_subclusters else matmul(frame, rows[:periods])
+
+            across = transpose(framed(own))
+            return _Products(
+                framed(across), framed(score)[:, 0], fitted(across), fitted(transpose(fitted(own))), fitted(score)[:, 0]
+            )
+
+        assert self.nesting.treatment is not None
+        return over_rows(of_cluster, own, score, self.nesting.treatment)
+
+    def _gain(self, products: _Products, gamma: Array) -> tuple[Array, Array]:
+        parts = self.terms.components(gamma)
         if self.terms.has_subclusters:
             blocks = cluster_blocks(self.terms, parts, self.groups.lags, self.nesting)
-            gain, growth = over_rows(_gain_of_periods, cross[:, :, :periods], blocks)
-        else:  # The inner inverse has the intercept's own variance.
-            assert self.nesting.treatment is not None
-            frame = jnp.stack([jnp.ones_like(self.nesting.treatment), self.nesting.treatment], axis=1)
-            cross, pulled = over_rows(matmul, frame, cross), over_rows(matvec, frame, pulled)
-            first = jnp.stack([jnp.zeros_like(parts.covariance), parts.covariance])
-            block = jnp.stack([first, jnp.stack([parts.covariance, parts.cluster_treatment])])
-            framed = over_rows(lambda c, f: matmul(c[:, :periods], transpose(f)), cross, frame)
-            gain, growth = over_rows(_gain_of_two, framed, block[None])
-        effects, cross = over_rows(matvec, gain, pulled), over_rows(transpose, cross)
-        own, score = own - over_rows(congruence, cross, gain), score - over_rows(matvec, cross, effects)
-        return _Absorbed(own, score, jnp.sum(pulled * effects, axis=1), growth)
+            return over_rows(_gain_of_periods, products.framed, blocks)
+        first = jnp.stack([parts.cluster * (parts.rho is None), parts.covariance])
+        block = jnp.stack([first, jnp.stack([parts.covariance, parts.cluster_treatment])])
+        return over_rows(_gain_of_two, products.framed, block[None])
+
+    def _information(self, products: _Products, gamma: Array) -> ClusterInformation:
+        gain, cross = self._gain(products, gamma)[0], products.cross
+        score = products.score - over_rows(matvec, cross, over_rows(matvec, gain, products.pulled))
+        return from_matrices(products.own - over_rows(congruence, cross, gain), score, self.groups.weight)
 
     def information(self, family: Family, mean: MeanModel, theta: Array, parameters: Array) -> ClusterInformation:
-        if not self._has_outer:
-            return self._inner.information(family, mean, theta, self._level(parameters)[1])
-        own, score, *_ = self._absorbed(mean, theta, parameters)
-        if (basis := mean.time_basis) is not None:
+        values = self._inner_values(parameters)
+        if not self._outer_names:
+            return self._inner(values).information(family, mean, theta, self._level(values)[1])
+        return self._information(self._products(mean, theta, values), parameters)
 
-            def with_trend(rows: Array) -> Array:
-                return jnp.concatenate([matmul(transpose(basis), rows[: len(basis)]), rows[len(basis) :]])
+    def local_deviance(self, mean: MeanModel, theta: Array, at: Array, exact: bool) -> LocalDeviance:
+        """Unless it is `exact`, the outer effects miss the inner inverse's curvature, which is most of the work."""
+        centre, weight = self._inner_values(at), self.groups.weight
+        inner, shifts = (
+            self._inner(centre),
+            jnp.zeros((len(by_subcluster(self.groups, self.nesting).weight), *theta.shape), theta.dtype),
+        )
+        functions = inner.log_determinant, inner.residual_sums(GAUSSIAN, mean, theta, shifts).form
+        functions = tuple(near(each, self._level(centre)[1]) for each in functions)  # type: ignore[assignment]
 
-            own = over_rows(lambda rows: with_trend(transpose(with_trend(rows))), own)
-            score = over_rows(lambda row: with_trend(row[:, None])[:, 0], score)
-        return from_matrices(own, score, self.groups.weight)
+        def inner_scalars(values: Array) -> tuple[Array, ...]:
+            return tuple(function(self._level(values)[1]) for function in functions)
 
-    def _inner_sums(self, mean: MeanModel, theta: Array) -> ResidualSums:
-        units = len(by_subcluster(self.groups, self.nesting).weight)
-        return self._inner.residual_sums(GAUSSIAN, mean, theta, jnp.zeros((units, *theta.shape), theta.dtype))
+        if not self._outer_names:
+            return LocalDeviance(inner_scalars, lambda gamma: self.information(GAUSSIAN, mean, theta, gamma))
+        products, within = (
+            taylor(lambda values: self._products(mean, theta, values), centre, 1 + exact),
+            taylor(inner_scalars, centre, 2),
+        )
 
-    def deviance_parts(self, mean: MeanModel, theta: Array, at: Array) -> Callable[[Array], Any]:
-        """sum log|V| and sum r' V^-1 r, as one function of gamma. It is right to the second order about `at`."""
-        functions = [near(each, self._level(at)[1]) for each in (self._inner.log_determinant, self._inner_sums(mean, theta).form)]
-        bare = MeanModel(mean.columns[:, :, :, :0], mean.contrast, None, predictors(mean, theta))
-        zeros = jnp.zeros((mean.columns.shape[2], *theta.shape[1:]), theta.dtype)
+        def scalars(gamma: Array) -> tuple[Array, ...]:
+            (log_determinant, form), found = (each(self._inner_values(gamma)) for each in (within, products))
+            gain, growth = self._gain(found, gamma)
+            taken = jnp.sum(found.pulled * over_rows(matvec, gain, found.pulled), axis=1)
+            return log_determinant + weighted_sum(weight, growth), form - weighted_sum(weight, taken)
 
-        def parts(gamma: Array) -> tuple[Array, Array]:
-            log_determinant, form = (function(self._level(gamma)[1]) for function in functions)
-            if not self._has_outer:
-                return log_determinant, form
-            outer, weight = self._absorbed(bare, zeros, gamma), self.groups.weight
-            return log_determinant + weighted_sum(weight, outer.log_determinant), form - weighted_sum(weight, outer.squares)
-
-        return parts
+        return LocalDeviance(scalars, lambda gamma: self._information(products(self._inner_values(gamma)), gamma))

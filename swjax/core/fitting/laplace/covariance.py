@@ -148,7 +148,9 @@ class WorkingCovariance:
         if own is None:
             return Solved(cluster, subcluster, None, cells[:, None])
         person = stored(self.kept * (own - jax.vmap(matvec)(self.each, cells)))
-        return Solved(cluster, subcluster, person, cells[:, None] + (self.parts.individual[None, None] * person)[:, :, None])
+        return Solved(
+            cluster, subcluster, person, cells[:, None] + (self.parts.individual[None, None] * person)[:, :, None]
+        )
 
     def weigh(self, values: Array) -> Array:
         """V^-1 v, for rows."""
@@ -162,7 +164,10 @@ class WorkingCovariance:
         first, top = self.levels[0], self.levels[-1]
         if first is top:
             return [top.means]
-        return [first.means - jax.vmap(congruence)(first.means, top.posterior(top.means)[self.nesting.parent]), top.means]
+        return [
+            first.means - jax.vmap(congruence)(first.means, top.posterior(top.means)[self.nesting.parent]),
+            top.means,
+        ]
 
     @cached_property
     def _shared_with_people(self) -> tuple[Array, Array, Array]:
@@ -221,7 +226,9 @@ class WorkingCovariance:
             for name, pattern in (("cluster_treatment", rows * columns), ("covariance", rows + columns)):
                 linear[name] = weighted_sum(groups.weight, over_rows(inner, clusters, pattern))
         if left.subcluster is not None and right.subcluster is not None:
-            below = weighted_sum(self.units.weight, jax.vmap(outer)(left.subcluster, right.subcluster) - self._precisions[0])
+            below = weighted_sum(
+                self.units.weight, jax.vmap(outer)(left.subcluster, right.subcluster) - self._precisions[0]
+            )
             linear |= {"subcluster": below.sum(axis=(0, 1)), "subcluster_period": diagonal(below).sum(axis=0)}
         if left.person is not None and right.person is not None:
             trace = self.kept * (self.own_information - self.kept * self._shared_with_people[2])

@@ -84,7 +84,9 @@ def _by_conjugate_gradients(hessian: _Hessian, contrast: Array) -> Array:
         left -= length[None] * pushed
         solved = hessian.roughly_solve(left)
         now = dot(left, solved)
-        return select(going(carry), (value + length * size, now, left, solved + (now / size)[None] * direction, count + 1), carry)
+        return select(
+            going(carry), (value + length * size, now, left, solved + (now / size)[None] * direction, count + 1), carry
+        )
 
     solved = hessian.roughly_solve(contrast)
     size = dot(contrast, solved)

@@ -2,7 +2,8 @@
 
 About a predictor eta, the outcomes have the weights w, and the working residuals r = eta + (y - E y) / w - X theta. The
 determinant in the likelihood moves with the mode of the random effects. That adds s = -h (dw / d eta) / (2 w) to r,
-where h is their posterior variance. Without s, this would be penalised quasi-likelihood, which is biased. The scores are
+where h is their posterior variance. Without s, this would be penalised quasi-likelihood, which is biased. The
+scores are
 
     X' V^-1 (r + s)        and        [(r + 2 s)' V^-1 Sigma' V^-1 r - tr(V^-1 Sigma')] / 2.
 """
@@ -119,7 +120,11 @@ class WorkingModel:
 
     def average_information(self, directions: Array) -> tuple[Array, Array]:
         """Of alpha, with the coefficients refitted; and how far they then fall for a unit of each element, (k, p)."""
-        weighed, weight, information = jax.vmap(self.covariance.weigh)(directions), self.groups.bundle_weight, self.information
+        weighed, weight, information = (
+            jax.vmap(self.covariance.weigh)(directions),
+            self.groups.bundle_weight,
+            self.information,
+        )
         products = jnp.sum(stored(jnp.sum(directions[:, None] * weighed[None], axis=4)), axis=3)
         products = weighted_sum(weight, jnp.moveaxis(products, 2, 0))
         cross = jax.vmap(lambda rows: weighted_sum(self.groups.weight, self.transposed(rows)))(weighed)
