@@ -141,7 +141,15 @@ class Engine:
 
     def _compile_conclusion(self) -> None:
         estimate, whole = self._blank_estimate, np.zeros((), np.int32)
-        self.call(conclude, State(estimate, Memory._make([*[estimate.alpha] * 3, None]), whole, whole))  # type: ignore[arg-type]
+        self.call(
+            conclude,
+            State(
+                estimate,
+                Memory._make([*[estimate.alpha] * 3, estimate.theta[None] if self.problem.solver else None]),
+                whole,
+                whole,
+            ),
+        )  # type: ignore[arg-type]
 
     def solution(self) -> Solution:
         with worker_threads(1) as pool:

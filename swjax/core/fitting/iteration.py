@@ -20,6 +20,7 @@ from .status import Status
 
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
+_LARGEST_VARIANCE = 1e3
 _LAST_PASS_TOLERANCE = 1e-7  # A slow iteration that has come so near has solved its equations for any use.
 
 
@@ -59,9 +60,9 @@ def starting_estimate(problem: Problem) -> Estimate:
 
 def fresh_memory(problem: Problem, estimate: Estimate) -> Memory:
     still, theta = jnp.zeros_like(estimate.alpha), estimate.theta
-    shifts = jnp.zeros((len(problem.data.weight), *theta.shape), theta.dtype)
-    by_series = problem.estimator.leverage_series is not None and not problem.solver
-    return Memory(still, estimate.gamma, still, shifts if by_series else None)
+    shifts = jnp.zeros((1 if problem.solver else len(problem.data.weight), *theta.shape), theta.dtype)
+    keeps_shifts = problem.solver or problem.estimator.leverage_series is not None
+    return Memory(still, estimate.gamma, still, shifts if keeps_shifts else None)
 
 
 def begin(problem: Problem, estimate: Estimate) -> State:
@@ -123,6 +124,8 @@ def advance(problem: Problem, tolerance: ArrayLike, max_iterations: ArrayLike, s
         relative = move / variances if family.link_name == "identity" else move
         mean_change = _largest(groups, jnp.abs(relative))
         separated = -_largest(groups, -variances) < (1e-10 if move.dtype == jnp.float64 else 1e-6)
+        if problem.solver:  # The random effects themselves can predict the outcomes exactly.
+            separated |= new.gamma.max(axis=0, initial=0) > _LARGEST_VARIANCE
     region = problem.region
     moves = [mean_change, region.distance(old.alpha, new.alpha), region.distance(old.gamma, new.gamma)]
     # An estimate that is held at an edge would hide a root that still moves.

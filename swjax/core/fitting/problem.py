@@ -46,8 +46,9 @@ class Memory(NamedTuple):
     root: Array
     """Stage two's root, before it is held to the valid region."""
     root_step: Array
+    """Its last step. Random terms keep their last slope here."""
     shifts: Array | None
-    """(I, p): O times the matrix adjustment, when it is found by a series."""
+    """(I, p): O times the matrix adjustment, when it is found by a series. A `Solver` keeps its last step here."""
 
 
 class Likelihood(NamedTuple):

@@ -15,14 +15,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.components import variance_components
+from ..model.components import component_box, variance_components
 from ..model.families import GAUSSIAN
 from ..numerics.lanes import derivatives, stored, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
+from .component_steps import chart_at
 from .equations import residual_dof
 from .information import ClusterInformation
 from .problem import Estimate, Likelihood, Memory, Problem
-from .term_region import TermRegion, box_of, chart_of, linear_parameters
+from .term_region import Frame, TermRegion
+from .term_steps import Before, term_step
 
 
 class _Series(NamedTuple):
@@ -50,6 +52,11 @@ class _Deviance(NamedTuple):
     @property
     def curvature(self) -> Array:
         return self.determinants.curvature + self.dof[None, None] * self.squares.curvature
+
+    @property
+    def average_curvature(self) -> Array:
+        """The mean of the observed and the expected curvature, for a covariance that is linear in its parameters."""
+        return self.dof[None, None] * (self.squares.curvature - outer(self.squares.slope, self.squares.slope)) / 2
 
     @property
     def dispersion(self) -> Array:
@@ -110,20 +117,24 @@ def restricted_update(
     problem: Problem, estimate: Estimate, information: ClusterInformation, memory: Memory
 ) -> tuple[Estimate, Memory]:
     """One Newton step on the deviance, which keeps every variance component at 0 or above."""
-    region = problem.region
-    alpha = estimate.alpha if isinstance(region, TermRegion) else estimate.gamma
-    chart = chart_of(region, alpha)
-    place = chart.place(alpha)
-    deviance = _deviance(
-        problem, estimate.theta, information, chart.parameters, place, not problem.estimator.rough_curvature
-    )
+    region, gamma, exact = problem.region, estimate.gamma, not problem.estimator.rough_curvature
+    if isinstance(region, TermRegion):
+        deviance = _deviance(problem, estimate.theta, information, lambda at: at, gamma, exact)
+        # The observed curvature can be negative far from the maximum. A decay rate has no average one.
+        observed = bool(region.structure.decay_rates)
+        curvature = deviance.curvature if observed else deviance.average_curvature
+        before = Before(memory.alpha_step, None if exact and observed else memory.root_step)
+        new = term_step(region, gamma, deviance.slope, curvature, before, observed=observed)[0]
+        memory = memory._replace(alpha_step=new - gamma, root_step=deviance.slope)
+        return Estimate(estimate.theta, new, new, deviance.dispersion), memory
+    chart = chart_at(component_box(region), gamma)
+    place = chart.place(gamma)
+    deviance = _deviance(problem, estimate.theta, information, chart.parameters, place, exact)
     if not len(place):
         return estimate._replace(dispersion=deviance.dispersion), memory
     # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
-    alpha, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
-    return Estimate(estimate.theta, alpha, linear_parameters(region, alpha), deviance.dispersion), memory._replace(
-        alpha_step=step
-    )
+    gamma, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
+    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory._replace(alpha_step=step)
 
 
 def expected_curvature(slope: Array, curvature: Array, dof: Array) -> tuple[Array, Array]:
@@ -156,11 +167,14 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     covariance that is linear in its free parameters, and gives NaN otherwise.
     """
     region, bread, adjusted = problem.region, information.bread, problem.estimator.kenward_roger
-    box, structure = box_of(region), region.structure
-    point = box.point(jnp.where(adjusted, estimate.gamma, estimate.alpha))
+    structure, gamma = region.structure, estimate.gamma
+    box, frame = (
+        (region.box, region.frame(gamma)) if isinstance(region, TermRegion) else (component_box(region), Frame(None))
+    )
+    point = box.point(jnp.where(adjusted, gamma, frame.own(gamma)))
 
     def parameters_at(at: Array) -> Array:
-        return jnp.where(adjusted, parameters := box.parameters(at), linear_parameters(region, parameters))
+        return jnp.where(adjusted, parameters := box.parameters(at), frame.linear(parameters))
 
     deviance = _deviance(problem, estimate.theta, information, parameters_at, point)
     dof, determinants, _, total = deviance

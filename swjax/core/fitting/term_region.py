@@ -1,24 +1,61 @@
-"""The bounds of a list of random terms, and the coordinates in which they take their steps."""
+"""The bounds of a list of random terms, and coordinates in which each of them is a bound."""
 
 from functools import reduce
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..model.components import ComponentBox, component_box
+from ..model.components import ComponentBox
 from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
 from ..model.random_terms import RandomTerms
 from ..model.region import Region
 from ..model.structures import Extent
 from ..numerics.lanes import pad_axes, weighted_sum
-from .component_steps import Chart, chart_at
+
+
+class Frame(NamedTuple):
+    """Where a cluster's intercept and effect are correlated, their covariance matrix is v g g' + d f f'.
+
+    Here e is its leading eigenvector at some point, f is orthogonal to e, and g = e + tilt f. The coordinates v, d and
+    the tilt take the places of the two variances and the covariance. Their only limits are v, d >= 0.
+    """
+
+    angle: Array | None
+    """Of e. None stands for terms that have no such pair, whose coordinates are their parameters."""
+
+    def _turned(self, first: Array, second: Array, joint: Array, sign: int) -> tuple[Array, Array, Array]:
+        assert self.angle is not None
+        cosine, sine = jnp.cos(2 * self.angle), sign * jnp.sin(2 * self.angle)
+        middle, half = (first + second) / 2, (first - second) / 2
+        return (
+            middle + half * cosine + joint * sine,
+            middle - half * cosine - joint * sine,
+            joint * cosine - half * sine,
+        )
+
+    def own(self, gamma: Array) -> Array:
+        if self.angle is None:
+            return gamma
+        along, across, joint = self._turned(gamma[0], gamma[-2], gamma[-1], 1)
+        tilt = jnp.where(along > 0, joint / jnp.where(along > 0, along, 1), 0)
+        rest = across - tilt * joint
+        rest = jnp.where(rest > along * jnp.finfo(gamma.dtype).eps ** 0.6, rest, 0)
+        return jnp.stack([along, *gamma[1:-2], rest, tilt])
+
+    def linear(self, point: Array) -> Array:
+        if self.angle is None:
+            return point
+        along, *others, rest, tilt = point
+        first, second, joint = self._turned(along, rest + along * tilt**2, along * tilt, -1)
+        return jnp.stack([first, *others, second, joint])
 
 
 class TermRegion(Region):
-    """Its `extent.size` is the information in a typical cell, and its `fixed` values are those of alpha."""
+    """Its `extent.size` is the information in a typical cell, and its box is one of a `Frame`'s coordinates."""
 
     __slots__ = ()
     structure: RandomTerms
@@ -49,62 +86,36 @@ class TermRegion(Region):
 
     def on_boundary(self, parameters: Array) -> Array:
         box = self.box
-        return reduce(jnp.logical_or, box.free & ~box.inside(parameters), jnp.zeros(parameters.shape[1:], bool))
+        return reduce(
+            jnp.logical_or,
+            box.free & ~box.inside(self.frame(parameters).own(parameters)),
+            jnp.zeros(parameters.shape[1:], bool),
+        )
 
     def held_at_zero(self, parameters: Array) -> Array:
         return self.on_boundary(parameters)
 
     @property
     def box(self) -> ComponentBox:
-        is_rate, is_angle, (slowest, fastest) = self.named("rho"), self.named("effect_correlation"), self.decay_range
+        is_rate, is_tilt, (slowest, fastest) = self.named("rho"), self.named("effect_correlation"), self.decay_range
         zeros = self.by_parameter([0] * len(is_rate))
         low = jnp.where(is_rate, jnp.where(self.nonnegative, max(slowest, 0), slowest), zeros)
         high = jnp.where(is_rate, fastest, zeros + jnp.finfo(zeros.dtype).eps ** -0.5)
         free = zeros == 0 if self.fixed is None else jnp.isnan(self.fixed)
-        return ComponentBox(self, free, jnp.where(is_angle, -jnp.inf, low), jnp.where(is_angle, jnp.inf, high))
+        return ComponentBox(self, free, jnp.where(is_tilt, -jnp.inf, low), jnp.where(is_tilt, jnp.inf, high))
 
-    def chart(self, alpha: Array) -> "TermChart":
-        is_rate = self.named("rho") | self.named("effect_correlation")
-        margin = 1 / jnp.maximum(self.extent.size[None] * jax.lax.stop_gradient(alpha[:1]), 1)
-        return TermChart(self.box, is_rate, jnp.zeros_like(is_rate), margin)
-
-
-class TermChart(Chart):
-    """The angle is its own coordinate. `descend` gives alpha, and `parameters` gives gamma."""
-
-    __slots__ = ()
-
-    @property
-    def _region(self) -> TermRegion:
-        assert isinstance(self.box.region, TermRegion)
-        return self.box.region
-
-    @property
-    def _scales(self) -> Array:
-        return self._region.scales
-
-    def _stretched(self, values: Array) -> Array:
-        is_angle = self._region.named("effect_correlation")
-        return jnp.where(is_angle, values, super()._stretched(jnp.where(is_angle, 0, values)))
-
-    def point(self, place: Array) -> Array:
-        return jnp.where(self._region.named("effect_correlation"), place, super().point(place))
-
-    def parameters(self, place: Array) -> Array:
-        return self._region.structure.linear(super().parameters(place))
-
-
-def box_of(region: Region) -> ComponentBox:
-    return region.box if isinstance(region, TermRegion) else component_box(region)
-
-
-def chart_of(region: Region, alpha: Array) -> Chart:
-    """For a mixed model. Under a structure of correlations, its alpha is its gamma."""
-    return region.chart(alpha) if isinstance(region, TermRegion) else chart_at(component_box(region), alpha)
-
-
-def linear_parameters(region: Region, alpha: Array) -> Array:
-    return region.structure.linear(alpha) if isinstance(region, TermRegion) else alpha
+    def frame(self, gamma: Array, slope: Array | None = None) -> Frame:
+        """Where both variances are 0, e is the direction in which the deviance, with this slope, falls fastest."""
+        if not self.structure.has("effect_correlation"):
+            return Frame(None)
+        difference, joint = gamma[0] - gamma[-2], 2 * gamma[-1]
+        if slope is not None:
+            vanished = gamma[0] + gamma[-2] <= 0
+            difference, joint = (
+                jnp.where(vanished, slope[-2] - slope[0], difference),
+                jnp.where(vanished, -slope[-1], joint),
+            )
+        return Frame(jnp.arctan2(*jax.lax.stop_gradient((joint, difference))) / 2)
 
 
 def term_region(

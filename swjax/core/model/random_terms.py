@@ -1,9 +1,7 @@
 """The random part of a mixed model, as a list of terms.
 
-A fit has two sets of coordinates, each in the order of the parameters' names. `gamma` holds variances, in units of the
-residual's, and the covariance of a cluster's effect with its intercept. So the model is linear in all of it but rho.
-`alpha` differs only where that covariance is fitted. The two effects then have the covariance matrix v e e' + d f f',
-with e = (cos angle, sin angle) and f = (0, 1), and `alpha` holds v, d and the angle. Its only limits are v, d >= 0.
+A fit's parameters, `gamma`, are in the order of their names. They are the variances, in units of the residual's, and
+the covariance of a cluster's effect with its intercept. So the model is linear in all of them but rho.
 """
 
 from collections.abc import Iterable
@@ -120,14 +118,6 @@ class RandomTerms(Structure):
     def of_sds(self, sds: Array) -> Components:
         """For the truth, whose treatment effect belongs to the outcome."""
         return self.components(jnp.concatenate([sds[: self.variances] ** 2, sds[self.variances :]]))
-
-    def linear(self, alpha: Array) -> Array:
-        """gamma."""
-        if not self.has("effect_correlation"):
-            return alpha
-        joint, *others, own, angle = alpha
-        cosine, sine = jnp.cos(angle), jnp.sin(angle)
-        return jnp.stack([joint * cosine**2, *others, joint * sine**2 + own, joint * sine * cosine])
 
     def reported(self, gamma: Array, dispersion: Array) -> Array:
         """The SDs, and any correlation or decay rate. A correlation with an effect of variance 0 is given as 0."""

@@ -22,7 +22,7 @@ _VARIANCE_TOLERANCE = 1e-5
 
 
 class _Hessian(NamedTuple):
-    """Of minus the log-likelihood, in the coefficients and then alpha."""
+    """Of minus the log-likelihood, in the coefficients and then the coordinates of a `Frame`."""
 
     times: Callable[[Array], Array]
     free: Array
@@ -32,27 +32,27 @@ class _Hessian(NamedTuple):
 def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
     model, region, split = WorkingModel(problem, estimate), problem.region, len(estimate.theta)
     assert isinstance(region, TermRegion)
-    directions, bread, varies = None, model.information.bread, len(estimate.alpha) > 0
-    free, spread = jnp.broadcast_to(diagonal(bread) > 0, estimate.theta.shape), None
-    if varies:
-        directions = model.directions(model.solved)
+    directions, bread, frame = None, model.information.bread, region.frame(estimate.gamma)
+    free, spread, point = jnp.broadcast_to(diagonal(bread) > 0, estimate.theta.shape), None, frame.own(estimate.gamma)
+    if varies := len(point) > 0:
+        directions = model.directions(model.solved, frame)
         average = model.average_information(directions)[0]
-        inside = region.box.inside(estimate.alpha) & (diagonal(average) > 0)
+        inside = region.box.inside(point) & (diagonal(average) > 0)
         free, spread = jnp.concatenate([free, inside]), masked_inverse(average * (1 + 1e-3 * identity(average)), inside)
 
-    def scores(theta: Array, alpha: Array, predictor: Array) -> Array:
-        at = WorkingModel(problem, ConditionalEstimate(theta, alpha, model.terms.linear(alpha), estimate[3], predictor))
-        of_mean = weighted_sum(at.groups.weight, at.information.score)
-        return jnp.concatenate([of_mean, derivatives(at.gain(at.solved), alpha)[1]]) if varies else of_mean
+    def scores(theta: Array, own: Array, predictor: Array) -> Array:
+        at = WorkingModel(problem, estimate._replace(theta=theta, gamma=frame.linear(own), predictor=predictor))
+        of_mean, gain = weighted_sum(at.groups.weight, at.information.score), at.gain(at.solved)
+        return jnp.concatenate([of_mean, derivatives(lambda x: gain(frame.linear(x)), own)[1]]) if varies else of_mean
 
-    slopes = jax.linearize(scores, estimate.theta, estimate.alpha, estimate.predictor)[1]
+    slopes = jax.linearize(scores, estimate.theta, point, estimate.predictor)[1]
 
     def times(vector: Array) -> Array:
-        theta, alpha = jnp.split(jnp.where(free, vector, 0), [split])
+        theta, own = jnp.split(jnp.where(free, vector, 0), [split])
         moved = model.moved_by(theta)
         if directions is not None:
-            moved += jnp.sum(alpha[:, None, None, None] * directions, axis=0)
-        return jnp.where(free, -slopes(theta, alpha, model.response(moved)), 0)
+            moved += jnp.sum(own[:, None, None, None] * directions, axis=0)
+        return jnp.where(free, -slopes(theta, own, model.response(moved)), 0)
 
     def roughly_solve(vector: Array) -> Array:
         of_mean = matvec(bread, vector[:split])
@@ -98,7 +98,7 @@ def effect_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
     contrast = jnp.broadcast_to(problem.mean.contrast, estimate.theta.shape)
     if not problem.estimator.rough_curvature:  # Unlike the loop, this can be differentiated.
         return jnp.sum(contrast * matvec(_covariance(problem, estimate), contrast), axis=0)
-    padded = jnp.concatenate([contrast, jnp.zeros_like(estimate.alpha)])
+    padded = jnp.concatenate([contrast, jnp.zeros_like(estimate.gamma)])
     return _by_conjugate_gradients(_hessian(problem, estimate), padded)
 
 

@@ -1,14 +1,17 @@
 """One pass moves the coefficients, the variances and the mode together, by the average information."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ...model.mean import predictors
 from ...numerics.lanes import derivatives, stored
-from ...numerics.linalg import outer
+from ...numerics.linalg import diagonal, identity, matvec
 from ..problem import Estimate, Memory, Problem
 from ..term_region import TermRegion
+from ..term_steps import Before, term_step
 from .working_model import ConditionalEstimate, WorkingModel
 
 _LONGEST_STEP = 2.0
@@ -30,39 +33,46 @@ def _combined(weights: Array, rows: Array) -> Array:
     return stored(jnp.sum(jnp.expand_dims(weights, range(1, 1 + rows.ndim - weights.ndim)) * rows, axis=0))
 
 
-def _variance_step(
-    region: TermRegion, model: WorkingModel, moved: Array, previous: Array
-) -> tuple[Array, Array, Array, Array]:
-    """The next alpha, its step in the chart, and what it does to the coefficients and to Sigma V^-1 r."""
-    alpha, solved = model.estimate.alpha, model.covariance.solve(model.pull - model.weights * moved)
+def _damping(model: WorkingModel, change: Array, last: Array) -> Array:
+    """The share to take of a step that turns back, as it does where people's effects are large and events are rare."""
+    pulled = matvec(model.information.total, last)
+    along, size = (jnp.sum(each * pulled, axis=0) for each in (change, last))
+    turns_back = along < -size / 2
+    return jax.lax.stop_gradient(jnp.where(turns_back, size / jnp.where(turns_back, size - along, 1), 1))
+
+
+def _variance_step(region: TermRegion, model: WorkingModel, moved: Array, memory: Memory) -> tuple[Any, ...]:
+    """The next gamma and memory, and what the step does to the coefficients and to Sigma V^-1 r."""
+    gamma, solved = model.estimate.gamma, model.covariance.solve(model.pull - model.weights * moved)
     gain, directions = model.gain(solved), model.directions(solved)
     curvature, falls = model.average_information(directions)
-    if model.terms.variances < len(alpha):  # Sigma is not linear in a decay rate or in the angle.
-        (_, score), (_, bending) = derivatives(lambda at: derivatives(gain, at), alpha)
-        curvature -= bending
+    if model.terms.decay_rates:  # Sigma is not linear in the rate.
+        (_, score), (_, bending) = derivatives(lambda at: derivatives(gain, at), gamma)
+        own = jnp.minimum(diagonal(bending), diagonal(curvature) / 2)[None] * identity(bending)
+        curvature -= jnp.where((gamma[0] > 0)[None, None], own, bending)  # At 0, it shows which rate to try.
     else:
-        score = derivatives(gain, alpha)[1]
-    chart = region.chart(alpha)
-    place = chart.place(alpha)
-    rates = jax.jvp(chart.point, (place,), (jnp.ones_like(place),))[1]
-    # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
-    new, step = chart.descend(place, -score * rates, jax.lax.stop_gradient(curvature * outer(rates, rates)), previous)
-    return new, step, -_combined(rates * step, falls), _combined(rates * step, directions)
+        score = derivatives(gain, gamma)[1]
+    new, taken = term_step(
+        region, gamma, -score, curvature, Before(memory.alpha_step, memory.root_step), observed=False
+    )
+    memory = memory._replace(alpha_step=new - gamma, root_step=-score)
+    return new, memory, -_combined(taken, falls), _combined(taken, directions)
 
 
 def step(problem: Problem, estimate: ConditionalEstimate, memory: Memory) -> tuple[ConditionalEstimate, Memory, Array]:
     """As `update` of the estimating equations."""
     if problem.estimator.exact_stage_two:  # One Newton step from the mode has the mode's own derivatives.
         estimate = estimate._replace(predictor=WorkingModel(problem, estimate).mode)
-    model, region, alpha = WorkingModel(problem, estimate), problem.region, estimate.alpha
+    model, region, gamma, spread = WorkingModel(problem, estimate), problem.region, estimate.gamma, 0
     assert isinstance(region, TermRegion)
     change = model.information.step
+    if len(gamma):
+        gamma, memory, answer, spread = _variance_step(region, model, model.moved_by(change), memory)
+        change += answer
+    assert memory.shifts is not None
+    change, memory = change * _damping(model, change, memory.shifts[0])[None], memory._replace(shifts=change[None])
     moved = model.moved_by(change)
-    if len(alpha):
-        alpha, taken, answer, spread = _variance_step(region, model, moved, memory.alpha_step)
-        change, memory = change + answer, memory._replace(alpha_step=taken)
-        moved = model.moved_by(change)
-    move = stored(model.mode + model.response(moved + spread if len(alpha) else moved) - estimate.predictor)
+    move = stored(model.mode + model.response(moved + spread) - estimate.predictor)
     predictor = estimate.predictor + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
-    new = ConditionalEstimate(estimate.theta + change, alpha, model.terms.linear(alpha), estimate.dispersion, predictor)
+    new = ConditionalEstimate(estimate.theta + change, gamma, gamma, estimate.dispersion, predictor)
     return new, memory, jnp.maximum(jnp.abs(move), jnp.abs(moved))

@@ -23,9 +23,11 @@ from ...numerics.linalg import matmul
 from ..information import ClusterInformation, observed_inverse
 from ..inverses.cell_equations import assembled, cell_information
 from ..problem import Problem
+from ..term_region import Frame
 from .covariance import Solved, WorkingCovariance
 
 _SMALLEST_VARIANCE = 1e-12
+_PARAMETERS = Frame(None)
 
 
 class ConditionalEstimate(NamedTuple):
@@ -106,20 +108,20 @@ class WorkingModel:
         )
 
     def gain(self, solved: Solved) -> Callable[[Array], Array]:
-        """A function of alpha whose slopes are the scores, for the residuals that were solved."""
+        """A function of gamma whose slopes are the scores, for the residuals that were solved."""
         excess = self.covariance.excess(jax.tree.map(lambda r, s: r + 2 * s, solved, self._drift[1]), solved)
-        return lambda alpha: excess(self.terms.components(self.terms.linear(alpha))) / 2
+        return lambda gamma: excess(self.terms.components(gamma)) / 2
 
-    def directions(self, solved: Solved) -> Array:
-        """Sigma' V^-1 r for each element of alpha, as rows."""
+    def directions(self, solved: Solved, frame: Frame = _PARAMETERS) -> Array:
+        """Sigma' V^-1 r for each coordinate, as rows."""
 
-        def spread(alpha: Array) -> Array:
-            return self.covariance.spread(solved, self.terms.components(self.terms.linear(alpha)))
+        def spread(point: Array) -> Array:
+            return self.covariance.spread(solved, self.terms.components(frame.linear(point)))
 
-        return stored(derivatives(spread, self.estimate.alpha)[1])
+        return stored(derivatives(spread, frame.own(self.estimate.gamma))[1])
 
     def average_information(self, directions: Array) -> tuple[Array, Array]:
-        """Of alpha, with the coefficients refitted; and how far they then fall for a unit of each element, (k, p)."""
+        """Of gamma, with the coefficients refitted; and how far they then fall for a unit of each element, (k, p)."""
         weighed, weight, information = (
             jax.vmap(self.covariance.weigh)(directions),
             self.groups.bundle_weight,
