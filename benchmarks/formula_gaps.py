@@ -33,6 +33,13 @@ KINDS = [
     (PARALLEL, "exchangeable", "continuous", {}),
     (PARALLEL, "exchangeable", "binary", {}),
     (BASELINE, "nested", "continuous", {}),
+    (EIGHT, "random nested", "binary", {"method": "laplace"}),
+    (MANY, "random nested", "binary", {"method": "laplace"}),
+    (EIGHT, "random nested", "count", {"method": "laplace"}),
+    (TWELVE, "random cohort", "binary", {"method": "laplace"}),
+    (EIGHT, "nested", "binary", {"method": "laplace"}),
+    (EIGHT, "random nested", "binary", {}),
+    (EIGHT, "random nested", "count", {}),
 ]
 TESTS = {
     "paper": {},
@@ -62,9 +69,10 @@ def random_trial(random: np.random.Generator, design: str, truth: str, outcome: 
     return sw.Trial(described, TRUTHS[truth](random.choice([0.005, 0.02, 0.1])), outcomes[outcome])
 
 
-def scenarios(seed: int) -> Iterator[tuple[dict[str, object], sw.Trial, sw.Analysis]]:
+def scenarios(seed: int, kinds: list[int]) -> Iterator[tuple[dict[str, object], sw.Trial, sw.Analysis]]:
     """Each has the effect to which the formula gives the paper's test a power of 50%, 80% or 90%."""
-    for number, (design, truth, outcome, model) in enumerate(KINDS):
+    for number in kinds:
+        design, truth, outcome, model = KINDS[number]
         random = np.random.default_rng([seed, number])
         for _ in range(TRIALS_OF_A_KIND):
             trial, target = random_trial(random, design, truth, outcome), random.choice([0.5, 0.8, 0.8, 0.9])
@@ -98,9 +106,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path)
     parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--kinds", type=int, nargs="+", default=range(len(KINDS)), help="places in KINDS, from 0")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sw.SwjaxWarning)  # The study measures what these warn of.
-    table = pd.DataFrame(labels | study(*described) for labels, *described in scenarios(arguments.seed))
+    table = pd.DataFrame(
+        labels | study(*described) for labels, *described in scenarios(arguments.seed, arguments.kinds)
+    )
     if arguments.output:
         table.to_csv(arguments.output, index=False)
     summarise(table)

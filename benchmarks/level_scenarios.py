@@ -19,11 +19,25 @@ SCHEDULES = {
 }
 SIZES = ("equal", "unequal", "two giants")
 OUTCOMES = {"continuous": sw.Continuous(0), "binary": sw.Binary(0, 0.3), "count": sw.Count(0, 2)}
+OUTCOMES |= {"rare": sw.Binary(0, 0.03), "varying": sw.Binary(0, 0.3, effect_sd=0.3)}
+
+
+def _link_sd(icc: float) -> float:
+    """About the SD of the log odds that gives this ICC where 30% have the event."""
+    return (icc / 0.21) ** 0.5
+
+
 TRUTHS = {
     "nested": lambda icc: sw.NestedExchangeable(icc, 0.6 * icc),
     "decay": lambda icc: sw.ExponentialDecay(icc, 0.8),
     "exchangeable": sw.Exchangeable,
     "cohort": lambda icc: sw.ProportionalDecay(icc, 0.6),
+    "random nested": lambda icc: sw.RandomEffects(
+        cluster_sd=_link_sd(0.6 * icc), cluster_period_sd=_link_sd(0.4 * icc)
+    ),
+    "random decay": lambda icc: sw.RandomEffects(cluster_sd=_link_sd(icc), rho=0.8),
+    "random exchangeable": lambda icc: sw.RandomEffects(cluster_sd=_link_sd(icc)),
+    "random cohort": lambda icc: sw.RandomEffects(cluster_sd=_link_sd(icc), individual_sd=1),
 }
 MODELS = {
     "right": {},
@@ -75,9 +89,30 @@ def scenarios() -> Iterator[Scenario]:
         ([twelve], (0.03,), "nested", "binary", "exposure time"),
         ([eleven], (0.03,), "nested", "continuous", "pooled exposure time"),
     ]
+    return _combined(blocks)
+
+
+def _combined(blocks: list[tuple]) -> Iterator[Scenario]:
     for designs, iccs, *rest in blocks:
         for design, sizes, icc in product(designs, SIZES, iccs):
             yield Scenario(design, sizes, icc, *rest)
+
+
+def mixed_scenarios() -> Iterator[Scenario]:
+    """For `mixed_levels.py`."""
+    six, eight, _, twelve, many, parallel, _ = SCHEDULES
+    two = 0.01, 0.05
+    blocks = [
+        ([six, eight, many], two, "random nested", "binary", "right"),
+        ([parallel], two, "random exchangeable", "binary", "right"),
+        ([eight, many], two, "random nested", "rare", "right"),
+        ([eight], two, "random nested", "count", "right"),
+        ([eight], (0.02,), "random cohort", "binary", "right"),
+        ([eight], two, "random decay", "binary", "wrong structure"),
+        ([eight], two, "random exchangeable", "varying", "wrong structure"),
+        ([twelve], two, "random nested", "binary", "exposure time"),
+    ]
+    return _combined(blocks)
 
 
 def hard_cases() -> dict[str, sw.Trial]:

@@ -15,9 +15,12 @@ import swjax as sw
 _DATA_SETS = 5
 
 _MEAN = "y ~ 0 + factor(period) + treatment"
+_LOGISTIC = "cbind(y, n - y) ~ 0 + factor(period) + treatment + (1 | cluster) + (1 | cluster:period)PERSON"
 _R_FITS = {
     "geepack": f'geepack::geeglm({_MEAN}, id = cluster, data = d, corstr = "exchangeable")',
     "lmerTest": f"coef(summary(lmerTest::lmer({_MEAN} + (1 | cluster) + (1 | cluster:period)PERSON, data = d)))",
+    "lme4": f"coef(summary(lme4::glmer({_LOGISTIC}, data = d, family = binomial)))",
+    "glmmTMB": f"coef(summary(glmmTMB::glmmTMB({_LOGISTIC}, data = d, family = binomial)))",
 }
 _R_SCRIPT = """
 sets <- split(read.csv(commandArgs(TRUE)[1]), ~ set)
@@ -56,12 +59,15 @@ def mixed_model_timer(trial: sw.Trial) -> Timer:
 
 
 def r_timer(package: str, trial: sw.Trial) -> Timer | None:
-    """Timed inside R. None where R or the package is not installed."""
+    """Timed inside R, on cell totals where they suffice. None where R or the package is not installed."""
     rscript = shutil.which("Rscript")
     if rscript is None or subprocess.run([rscript, "-e", f"library({package})"], capture_output=True).returncode:
         return None
     data = pd.concat([sw.simulate(trial, seed=seed).assign(set=seed) for seed in range(_DATA_SETS)])
     person = " + (1 | cluster:individual)" * trial.correlation.structure.cohort
+    if isinstance(trial.outcome, sw.Binary):
+        cells = data.groupby(["set", "cluster", "period", "treatment"], as_index=False)["y"]
+        data = data.assign(n=1) if person else cells.agg(y="sum", n="size")
 
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as folder:

@@ -1,6 +1,6 @@
 """Time and peak memory as the work grows, each case in a new process: python benchmarks/scaling.py
 
-It needs Linux, for the peak memory.
+It needs Linux, for the peak memory. With a word after it, such as Laplace, it runs only the cases that have that word.
 """
 
 import json
@@ -32,6 +32,7 @@ def trial_data(clusters: int, periods: int, size: int) -> pd.DataFrame:
 def fitting(clusters: int, periods: int, size: int, **options: object) -> Callable[[], Callable[[], object]]:
     def prepare() -> Callable[[], object]:
         data = trial_data(clusters, periods, size)
+        data = data.assign(y=(data["y"] > 0.5).astype(int)) if "family" in options else data
         return lambda: sw.fit(data, **options)
 
     return prepare
@@ -50,6 +51,7 @@ def predicting(size: int) -> Callable[[], Callable[[], object]]:
 
 
 SECTIONAL = {"correlation": "exponential_decay", "covariates": ["age"]}
+LOGISTIC = {"family": "binomial", "method": "laplace", "correlation": "block_exchangeable", "covariates": ["age"]}
 CASES = {
     "`fit`, cohort, 100,000 rows": fitting(100, 10, 100),
     "`fit`, cohort, 1,000,000 rows": fitting(100, 10, 1000),
@@ -57,6 +59,8 @@ CASES = {
     "`fit`, cohort with an individual covariate, 1,000,000 rows": fitting(100, 10, 1000, covariates=["age"]),
     "`fit`, cross-sectional with an individual covariate, 100,000 rows": fitting(100, 10, 100, **SECTIONAL),
     "`fit`, cross-sectional with an individual covariate, 1,000,000 rows": fitting(100, 10, 1000, **SECTIONAL),
+    "`fit`, binary cohort by Laplace with an individual covariate, 100,000 rows": fitting(100, 10, 100, **LOGISTIC),
+    "`fit`, binary cohort by Laplace with an individual covariate, 1,000,000 rows": fitting(100, 10, 1000, **LOGISTIC),
     "`fit`, 300 clusters x 72 periods, 518,400 rows": fitting(300, 72, 24),
     "`simulate_power`, 100,000 replicates": simulating(100_000),
     "`simulate_power`, 10,000,000 replicates": simulating(10_000_000),
@@ -72,13 +76,13 @@ def run_case(name: str) -> None:
     print(json.dumps([first, seconds(), peak]))
 
 
-def main() -> None:
+def main(words: str = "") -> None:
     print_machine()
     print_header("case", "first call", "second call", "peak memory of the process")
-    for name in CASES:
+    for name in (name for name in CASES if words in name):
         first, second, peak = json.loads(python(__file__, name))
         print_row(name, duration(first), duration(second), f"{peak / 1e9:.2f} GB")
 
 
 if __name__ == "__main__":
-    run_case(sys.argv[1]) if sys.argv[1:] else main()
+    run_case(sys.argv[1]) if sys.argv[1:] and sys.argv[1] in CASES else main(*sys.argv[1:])

@@ -79,6 +79,28 @@ def against_peers(repeats: int) -> None:
         speedup_row("Block exchangeable REML with dropout, against lmerTest", **medians(timers, repeats))
 
 
+def mixed_models(repeats: int) -> None:
+    laplace = sw.Analysis(method="laplace", variance="mb")
+    cases = {
+        "The typical trial by Laplace": Row("nested exchangeable", truth="random effects"),
+        "A binary cohort by Laplace": Row("block exchangeable", truth="random effects"),
+    }
+    for name, row in cases.items():
+        peers = {package: peer for package in ("lme4", "glmmTMB") if (peer := r_timer(package, row.trial))}
+        times = medians({"ours": simulation(name, row.trial, SOME // 2, laplace), **peers}, repeats)
+        for package in peers:
+            speedup_row(f"{name}, against {package}", times["ours"], times[package])
+
+    def with_subclusters(count: int) -> sw.Trial:
+        effects = sw.RandomEffects(cluster_sd=0.25, cluster_period_sd=0.1, subcluster_sd=0.2, subcluster_period_sd=0.1)
+        return sw.Trial(sw.stepped_wedge([3] * 4, size=20, subclusters=count), effects, trials.BINARY)
+
+    few, many = (simulation(f"{count} subclusters", with_subclusters(count), SOME // 8, laplace) for count in (4, 16))
+    against_base(few, {"Simulation by Laplace: 16 subclusters against 4": many}, repeats)
+    few, many = (timer(partial(sw.power, with_subclusters(count), analysis=laplace)) for count in (4, 1000))
+    against_base(few, {"`power` by Laplace: 1,000 subclusters against 4": many}, 11 * repeats)
+
+
 def against_base(base: Timer, others: dict[str, Timer], repeats: int) -> None:
     times = medians({"base": base, **others}, repeats)
     for name in others:
@@ -197,6 +219,7 @@ def cold_starts(repeats: int) -> None:
 def main() -> None:
     parts = {
         "peers": against_peers,
+        "mixed": mixed_models,
         "tuned": tuned_path,
         "general": general_engine,
         "research": research_code,

@@ -50,9 +50,10 @@ def write_page(row: Row) -> None:
 
 
 def verbs(row: Row) -> dict[str, Callable[[], object]]:
-    """With their defaults. Ranges cover tau and one more correlation, or the effect where there is none."""
+    """With their defaults. Ranges cover two of the correlation's parameters, or the effect where it has none."""
     trial = row.trial
-    values = trial.correlation.parameters or {"effect": trial.outcome.effect}
+    values = {name: value for name, value in trial.correlation.parameters.items() if value}
+    values = values or {"effect": trial.outcome.effect}
     ranges = {name: (0.8 * values[name], 1.2 * values[name]) for name in (max(values), min(values))}
     plain = sw.power, sw.sample_size, sw.detectable_effect, sw.sensitivity, sw.design_effect, sw.relative_efficiency
     options = {

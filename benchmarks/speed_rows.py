@@ -1,5 +1,6 @@
 """The rows of the speed map. Every pair of values meets in some row, unless no trial can have that pair."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import covertable
@@ -16,6 +17,14 @@ STRUCTURES = {
     "exchangeable": sw.Exchangeable(0.03),
     "independence": sw.Independence(),
 }
+RANDOM_EFFECTS = {
+    "block exchangeable": sw.RandomEffects(cluster_sd=0.25, cluster_period_sd=0.2, individual_sd=0.6),
+    "exponential decay": sw.RandomEffects(cluster_sd=0.3, rho=0.8),
+    "nested exchangeable": sw.RandomEffects(cluster_sd=0.25, cluster_period_sd=0.2),
+    "exchangeable": sw.RandomEffects(cluster_sd=0.3),
+    "independence": sw.RandomEffects(),
+}
+SUBCLUSTERS = 3
 OUTCOMES = {"continuous": sw.Continuous(0.15), "binary": sw.Binary(0.25, 0.3), "count": sw.Count(0.15, 1.0)}
 DATA = {
     "complete": {},
@@ -28,13 +37,19 @@ FACTORS = {
     "structure": list(STRUCTURES),
     "outcome": list(OUTCOMES),
     "data": list(DATA),
-    "method": ["maqls", "reml"],
+    "method": ["maqls", "reml", "laplace"],
     "estimand": ["constant", "average"],
     "test": ["paper", "small-sample"],
+    "truth": ["correlations", "random effects", "varying effect", "subclusters"],
+    "trend": ["period", "strata"],
 }
 _POSSIBLE = {
     ("structure", "data"): lambda name, data: STRUCTURES[name].structure.cohort or data not in ("dropout", "churn"),
-    ("outcome", "method"): lambda outcome, method: outcome == "continuous" or method != "reml",
+    ("outcome", "method"): lambda outcome, method: (
+        method in ("maqls", "reml" if outcome == "continuous" else "laplace")
+    ),
+    ("structure", "method"): lambda name, method: name in RANDOM_EFFECTS or method != "laplace",
+    ("structure", "truth"): lambda name, truth: name in RANDOM_EFFECTS or truth == "correlations",
 }
 
 
@@ -45,22 +60,32 @@ class Row(NamedTuple):
     method: str = "maqls"
     estimand: str = "constant"
     test: str = "paper"
+    truth: str = "correlations"
+    trend: str = "period"
 
     def __str__(self) -> str:
         return ", ".join(self)
 
     @property
     def trial(self) -> sw.Trial:
-        correlation = STRUCTURES[self.structure]
-        sizes = COHORTS if correlation.structure.cohort else SIZES
+        correlation = (STRUCTURES if self.truth == "correlations" else RANDOM_EFFECTS)[self.structure]
+        sizes, design = COHORTS if correlation.structure.cohort else SIZES, dict(DATA[self.data])
+        if self.truth == "subclusters":
+            sizes, correlation = [n // SUBCLUSTERS for n in sizes], replace(correlation, subcluster_sd=0.2)
+            design["subclusters"] = SUBCLUSTERS
+        if self.trend == "strata":
+            design["strata"] = list("ABABABABABA")
         # Sizes that vary at random have one mean.
         size = round(sum(sizes) / len(sizes)) if self.data == "size_cv" else sizes
-        return typical(correlation, OUTCOMES[self.outcome], size, **DATA[self.data])
+        outcome = replace(OUTCOMES[self.outcome], effect_sd=0.15 * (self.truth == "varying effect"))
+        return typical(correlation, outcome, size, **design)
 
     @property
     def analysis(self) -> sw.Analysis:
+        """A mixed model has all the true random effects."""
         build = sw.Analysis if self.test == "paper" else sw.Analysis.small_sample
-        return build(method=self.method, estimand=self.estimand)
+        trend = "period_by_stratum" if self.trend == "strata" else "period"
+        return build(method=self.method, estimand=self.estimand, trend=trend)
 
 
 def _constraint(names: tuple[str, ...]) -> dict[str, object]:

@@ -25,6 +25,16 @@ TRUTHS = {
     "exchangeable": sw.Exchangeable,
     "independence": sw.Independence,
 }
+SDS = {"cluster_sd": 0.25, "cluster_period_sd": 0.15, "individual_sd": 0.5, "subcluster_sd": 0.2, "rho": 0.5}
+AS_RANDOM_EFFECTS = {
+    "proportional_decay": ["cluster_sd", "individual_sd", "rho"],
+    "block_exchangeable": ["cluster_sd", "cluster_period_sd", "individual_sd"],
+    "exponential_decay": ["cluster_sd", "rho"],
+    "nested_exchangeable": ["cluster_sd", "cluster_period_sd"],
+    "exchangeable": ["cluster_sd"],
+    "independence": [],
+}
+MIXED = {"gaussian identity": "reml", "binomial logit": "laplace", "poisson log": "laplace"}
 TESTS = {
     "paper": {},
     "z": {"test": "z", "variance": "bc2"},
@@ -41,18 +51,30 @@ FACTORS = {
     "working": list(TRUTHS),
     "family": [f"{family} {link}" for family, link in sw.core.FAMILIES],
     "events": ["common", "rare"],
-    "method": ["maqls", "qls", "reml"],
+    "method": ["maqls", "qls", "reml", "laplace"],
     "fixed": ["none", "first", "last"],
     "nonnegative": [False, True],
     "estimand": ["constant", "average"],
-    "trend": ["period", "linear"],
+    "trend": ["period", "linear", "period_by_stratum"],
     "test": list(TESTS),
     "hypothesis": ["two-sided", "greater", "less"],
+    "stated": ["correlations", "random effects", "varying effect"],
+    "random": ["none", "treatment", "subcluster"],
+    "subclusters": [None, 2],
+    "strata": [False, True],
 }
 REFUSED = {
     ("truth", "members"): lambda truth, members: members != "complete" and not STRUCTURES[truth].cohort,
     ("truth", "working"): lambda truth, working: STRUCTURES[working].cohort and not STRUCTURES[truth].cohort,
-    ("method", "family"): lambda method, family: method == "reml" and not family.startswith("gaussian"),
+    ("method", "family"): lambda method, family: method in MIXED.values() and MIXED.get(family) != method,
+    ("method", "working"): lambda method, working: (method, working) == ("laplace", "proportional_decay"),
+    ("stated", "family"): lambda stated, family: stated != "correlations" and family not in MIXED,
+    ("random", "method"): lambda random, method: random != "none" and method not in MIXED.values(),
+    ("random", "family"): lambda random, family: random != "none" and family not in MIXED,
+    ("random", "working"): lambda random, working: random != "none" and working == "proportional_decay",
+    ("random", "stated"): lambda random, stated: (random, stated) == ("subcluster", "correlations"),
+    ("random", "subclusters"): lambda random, subclusters: random == "subcluster" and not subclusters,
+    ("trend", "strata"): lambda trend, strata: trend == "period_by_stratum" and not strata,
     ("working", "fixed"): lambda working, fixed: working == "independence" and fixed != "none",
 }
 """The pairs of values that cannot go together."""
@@ -74,6 +96,10 @@ class Row(NamedTuple):
     trend: str = "period"
     test: str = "paper"
     hypothesis: str = "two-sided"
+    stated: str = "correlations"
+    random: str = "none"
+    subclusters: int | None = None
+    strata: bool = False
 
     def __str__(self):
         return "-".join(map(str, self)).replace(" ", "_")
@@ -92,29 +118,56 @@ class Row(NamedTuple):
         """Its effect is on the side of the alternative."""
         schedule, (family, link) = DESIGNS[self.design].schedule, self.family.split()
         ratios = np.resize([0.4, 2.4, 0.8, 1.2, 0.6, 1.6, 1], len(schedule))
+        size = -(-self.cell // (self.subclusters or 1))
         design = sw.Design(
             schedule,
-            np.round(self.cell * ratios) if self.sizes == "unequal" else self.cell,
+            np.round(size * ratios) if self.sizes == "unequal" else size,
             size_cv=0.4 * (self.sizes == "random"),
             dropout=0.1 * (self.members == "dropout"),
             churn=0.3 * (self.members == "churn"),
+            subclusters=self.subclusters,
+            strata=np.resize(["north", "south"], len(schedule)) if self.strata else None,
         )
-        effect = self.unit * (-1 if self.hypothesis == "less" else 1)
+        effect, varies = self.unit * (-1 if self.hypothesis == "less" else 1), self.stated == "varying effect"
         if family == "gaussian":
-            outcome = sw.Continuous(effect, 2, self.control_mean)
+            outcome = sw.Continuous(effect, 2, self.control_mean, effect_sd=0.3 * varies)
         else:
-            outcome = (sw.Binary if family == "binomial" else sw.Count)(effect, self.control_mean, link)
-        return sw.Trial(design, TRUTHS[self.truth](*map(VALUES.get, STRUCTURES[self.truth].parameters)), outcome)
+            timed = {"person_time": 1.5} if self.has_person_time else {}
+            kind = sw.Binary if family == "binomial" else sw.Count
+            outcome = kind(effect, self.control_mean, link, effect_sd=0.15 * varies, **timed)
+        return sw.Trial(design, self.correlation, outcome)
+
+    @property
+    def has_person_time(self):
+        return (self.family, self.events) == ("poisson log", "rare")
+
+    @property
+    def correlation(self):
+        if self.stated == "correlations":
+            return TRUTHS[self.truth](*map(VALUES.get, STRUCTURES[self.truth].parameters))
+        names = AS_RANDOM_EFFECTS[self.truth] + ["subcluster_sd"] * bool(self.subclusters)
+        return sw.RandomEffects(**{name: SDS[name] for name in names})
+
+    @property
+    def fits_terms(self):
+        """Whether the analysis has SDs in place of correlations."""
+        return self.method == "laplace" or self.random != "none"
 
     @property
     def analysis(self):
-        names = STRUCTURES[self.working].parameters or ("tau",)
+        names, values, model = STRUCTURES[self.working].parameters or ("tau",), VALUES, {"working": self.working}
+        if self.fits_terms:
+            names = AS_RANDOM_EFFECTS[self.working] or ["cluster_sd"]
+            values = SDS if self.method == "laplace" else dict.fromkeys(SDS, 0) | {"rho": 0.5}
+        if self.random != "none":
+            terms = [name.removesuffix("_sd") for name in AS_RANDOM_EFFECTS[self.working] if name != "rho"]
+            model = {"working": self.working if "rho" in names else None, "random": [*terms, self.random]}
         held = {"none": (), "first": names[:1], "last": names[-1:]}[self.fixed]
         mixed = {"dof": "satterthwaite"} if (self.method, self.test) == ("reml", "model_based") else {}
         return sw.Analysis(
-            **{name: getattr(self, name) for name in ("working", "method", "nonnegative", "estimand", "trend")},
-            **TESTS[self.test] | mixed,
-            fixed={name: VALUES[name] for name in held},
+            **{name: getattr(self, name) for name in ("method", "nonnegative", "estimand", "trend")},
+            **model | TESTS[self.test] | mixed,
+            fixed={name: values[name] for name in held},
             alternative=self.hypothesis,
             margin={"two-sided": 0, "greater": -1, "less": 2}[self.hypothesis] * self.unit,
         )
@@ -125,7 +178,7 @@ def _allowed(names, refuses):
 
 
 ROWS = [
-    Row(**row) for row in covertable.make(FACTORS, salt=5, constraints=[_allowed(*rule) for rule in REFUSED.items()])
+    Row(**row) for row in covertable.make(FACTORS, salt=2, constraints=[_allowed(*rule) for rule in REFUSED.items()])
 ]
 """Those that run. Between them they hold every pair that some trial and analysis can have."""
 REFUSED_ROWS = [

@@ -141,15 +141,8 @@ class Engine:
 
     def _compile_conclusion(self) -> None:
         estimate, whole = self._blank_estimate, np.zeros((), np.int32)
-        self.call(
-            conclude,
-            State(
-                estimate,
-                Memory._make([*[estimate.alpha] * 3, estimate.theta[None] if self.problem.solver else None]),
-                whole,
-                whole,
-            ),
-        )  # type: ignore[arg-type]
+        memory = Memory._make([*[estimate.alpha] * 3, estimate.theta[None] if self.problem.solver else None])
+        self.call(conclude, State._make([estimate, memory, whole, whole]))
 
     def solution(self) -> Solution:
         with worker_threads(1) as pool:

@@ -137,12 +137,17 @@ def _unfitted_cautions(planned: PlannedTrial) -> list[Caution]:
     fitted = replace(planned, analysis=as_fitted(planned.analysis))
     if not (difference := unfitted_parts(fitted)):
         return []
-    finding = f"This power assumes a model that fit does not have. The analysis that fit runs {difference}."
+    can_fit = assumes_truth == "effect_sd"
+    finding = (
+        f"This power assumes a model that fit does not have{' by default' * can_fit}. The analysis that fit runs "
+        f"{difference}."
+    )
     with suppress(SwjaxError):
         finding += (
             f" Its power is {fitted.power:.1%}, so this one may be too {('low', 'high')[fitted.power < planned.power]}."
         )
     named = f"Plan that analysis with working={trial.correlation.structure.name!r}, or simulate it."
+    named += " A mixed model has that parameter if random= includes 'treatment'." * can_fit
     return [Caution(finding, named if assumes_truth else "Simulate that analysis.")]
 
 

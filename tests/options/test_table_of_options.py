@@ -5,6 +5,7 @@ import re
 from itertools import combinations, product
 
 import dense
+import dense_mixed
 import jax
 import numpy as np
 import pytest
@@ -39,8 +40,12 @@ def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
 
 def fit_of(row, data):
     family, link = row.family.split()
+    options = {name: name for name in ("subcluster", "person_time") if name in data}
+    options |= {"strata": "stratum"} if row.strata else {}
+    # Random effects make counts vary more than their marginal mean allows.
+    options["estimate_dispersion"] = family == "poisson" and row.stated != "correlations" and row.method != "laplace"
     try:
-        return sw.fit(data, analysis=wald(row.analysis), family=family, link=link)
+        return sw.fit(data, analysis=wald(row.analysis), family=family, link=link, **options)
     except NoEstimateError:
         return None
 
@@ -77,12 +82,16 @@ def check_solver(row, fit, solved):
 def check_dense(row, fit, data):
     """The equations for the mean at the fit's correlation, and then those that the correlation must solve."""
     columns = dense.exposure_columns(data) if row.estimand == "average" else {"treatment": data["treatment"]}
-    data, names = data.assign(**columns), list(fit.correlation.parameters)
-    options = {
-        "treatment": list(columns),
-        "degree": 1 if row.trend == "linear" else None,
-        "nonnegative": row.nonnegative,
-    }
+    southern = sorted(set(data["period"])) if row.trend == "period_by_stratum" else []
+    departures = {f"south {t}": (data["stratum"] == "south") & (data["period"] == t) for t in southern}
+    data, names = data.assign(**columns, **departures), list(fit.correlation.parameters)
+    degree = 1 if row.trend == "linear" else None
+    if row.fits_terms:
+        x = dense_mixed.design_matrix(data, [*columns, *departures], degree)
+        return dense_mixed.check_fit(fit, data, x, row.family.split()[0], held=row.analysis.fixed or ())
+    data = data.astype(dict.fromkeys(departures, float)).assign(offset=np.log(data.get("person_time", 1)))
+    options = {"treatment": [*columns, *departures], "degree": degree, "nonnegative": row.nonnegative}
+    options["offset"] = "offset"
 
     def dense_fit(values, **more):
         held = {k: value for k, value in enumerate(values) if value is not None}
@@ -106,7 +115,9 @@ def check_dense(row, fit, data):
 
 
 def check_held_values(row):
-    trial, free = row.trial, dataclasses.replace(row.analysis, working=None, fixed=None)
+    if (row.method == "laplace") == (row.stated == "correlations"):  # The truth has no parameter that it can hold.
+        return
+    trial, free = row.trial, dataclasses.replace(row.analysis, working=None, random=None, fixed=None)
     variance = sw.power(trial, analysis=free).variance
     for name, value in trial.correlation.parameters.items():
         held = dataclasses.replace(free, fixed={name: value})
@@ -145,9 +156,11 @@ def check_page(row, trial, simulated):
         f"the predicted power is {simulated.predicted:.1%}",
         f" of {effect:.4g}",
         f"{'two' if row.hypothesis == 'two-sided' else 'one'}-sided {row.analysis.test} test at the 5% level",
-        "linear mixed model"
-        if row.method == "reml"
-        else f"working correlation will be {row.working.replace('_', ' ')}",
+        {"reml": "linear mixed model", "laplace": "Laplace approximation"}.get(
+            row.method, f"working correlation will be {row.working.replace('_', ' ')}"
+        ),
+        *["subclusters"] * bool(row.subclusters),
+        *["strata"] * row.strata,
         *(f"Caution: {caution}" for caution in page.warnings),
     ]
     if row.members != "churn":  # There `power` is for another analysis, and says so.
@@ -180,7 +193,9 @@ def check_pure(row, trial, simulated):
 
 
 @pytest.mark.parametrize("row", TABLE)
-def test_a_row(row, monkeypatch):
+def test_a_row(row, monkeypatch, request):
+    if row.cell < 5000:
+        request.getfixturevalue("unoptimised")
     for seed in SEEDS:
         data = sw.simulate(row.trial, seed=seed)
         fit = fit_of(row, data)
@@ -209,6 +224,8 @@ def test_what_is_refused_is_refused_by_every_verb(row):
     }
     reason = (
         "describe a cohort|nobody is measured twice|Nobody is measured in two|for continuous outcomes|no parameters"
+        "|for binary and count outcomes|out of its range|no residual whose|a GEE has none|the place of working="
+        "|effect of the subclusters|needs each cluster's stratum"
     )
     for verb, options in verbs.items():
         with pytest.raises(sw.SwjaxError, match=reason):

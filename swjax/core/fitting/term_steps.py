@@ -70,7 +70,7 @@ def term_step(
 ) -> tuple[Array, Array]:
     """The next parameters, and the step as a straight line would take it.
 
-    A curvature that is not `observed` is the average information. That is about the curvature in the chart as it stands.
+    A curvature that is not `observed` is the average information. That is about the curvature in this chart.
     """
     frame, is_rate = region.frame(gamma, slope), region.named("rho") | region.named("effect_correlation")
     point = frame.own(gamma)

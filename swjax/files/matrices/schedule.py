@@ -27,13 +27,10 @@ def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
     """`strata` names their column. By default it is any whose name says so."""
     grid, header = read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
     if (schedule := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)) is None:
-        schedule = _read_wide(grid, path, header)
+        schedule = _read_wide(grid, path, header, strata)
     elif (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
         warn_of_order(schedule.periods, order, "If that is right, number them so.")
-    if strata and schedule.strata is None:
-        raise SwjaxError(
-            f"The schedule has no column {strata!r}. Give strata= the name of one, or a label for each cluster."
-        )
+    _check_named_column(strata, found=schedule.strata is not None)
     if schedule.strata is not None:
         for row in (row for row, label in enumerate(schedule.strata, 1) if is_missing(label)):
             raise SwjaxError(f"The schedule gives no stratum for its cluster number {row}. Fill it in.")
@@ -43,11 +40,19 @@ def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
     return schedule
 
 
-def _read_wide(grid: Grid, path: FilePath, strata_header: re.Pattern[str]) -> Matrix:
+def _check_named_column(name: str | None, *, found: bool) -> None:
+    if name and not found:
+        raise SwjaxError(
+            f"The schedule has no column {name!r}. Give strata= the name of one, or a label for each cluster."
+        )
+
+
+def _read_wide(grid: Grid, path: FilePath, strata_header: re.Pattern[str], named: str | None) -> Matrix:
     layout = find_layout(
         grid, _first_row, f"{path} holds no schedule: one row a cluster and one column a period, of 0s and 1s."
     )
     column = next((k for k, name in enumerate(layout.header or ()) if strata_header.fullmatch(name)), None)
+    _check_named_column(named, found=column is not None)
     strata, layout = (None, layout) if column is None else (layout.cells(column), layout.without(column))
     labels, columns = layout.split(_is_labels)
     # One column of numbers above 1, or of dates, says when each cluster crosses.
