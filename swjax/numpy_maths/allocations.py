@@ -57,7 +57,10 @@ def find_sequences(columns: Floats, measured: NDArray[np.bool_], strata: Any = N
     observed[fullest] = codes.ravel()
     observed = observed[leader]
     reasons = (_why_inexact(measured[rows], observed[rows], ambiguous) for rows in _members(observed, strata))
-    return Sequences(distinct, observed, next(filter(None, reasons), None))
+    # Batches are measured alike only within their strata. In a small stratum, one chance gap would look like design.
+    return Sequences(
+        distinct, observed, _why_inexact(measured, observed, ambiguous) and next(filter(None, reasons), None)
+    )
 
 
 def _why_inexact(measured: NDArray[np.bool_], observed: Codes, ambiguous: bool) -> str | None:

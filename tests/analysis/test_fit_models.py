@@ -181,7 +181,7 @@ def test_structures_are_ranked_by_their_cic():
         (DATA.assign(treatment=DATA["period"] > 2), {"analysis": sw.Analysis(trend=3)}, "trend can mimic"),
         (DATA.assign(x=DATA["period"]), {"analysis": sw.Analysis(trend=1), "covariates": "x"}, "'x' is constant"),
         (DATA.assign(x=DATA["treatment"] * DATA.index), {"modifiers": "x"}, "'treatment:x' cannot be estimated"),
-        (DATA, {"strata": "cluster"}, "only test='randomisation' uses"),
+        (DATA, {"strata": "cluster"}, "only test='randomisation' and trend='period_by_stratum' use"),
         (DATA, {"family": "poisson", "link": "identity", "person_time": "t"}, "needs link='log'"),
         (CELLS, {"people": "n", "outcome_sd": "sd"}, "Aggregated data do not follow people"),
         (CELLS, {"people": "n", "analysis": sw.Analysis(fixed={"tau": 0.1})}, "nor a fixed correlation"),

@@ -15,9 +15,9 @@ from swjax.trial.from_fields import analysis_from_values
 
 COMMANDS = [["power"], ["size"], ["simulate"], ["sweep", "file"], ["fit", "file"]]
 EVERY_FIELD = (
-    "--working nested-exchangeable --method qls --nonnegative --fixed between_period=0 --variance bc2 --alpha 0.1 "
+    "--working exponential-decay --method reml --nonnegative --fixed rho=0.5 --variance bc2 --alpha 0.1 "
     "--test randomization --permutations 99 --dof I-p --estimand -1,1 --pool-after 2 --trend 3 "
-    "--alternative less --margin -0.1"
+    "--alternative less --margin -0.1 --random cluster,cluster-period"
 )
 
 
@@ -33,10 +33,11 @@ def test_every_field_of_an_analysis_is_a_flag_of_every_command(command):
         "--small-sample"
     }
     assert analysis_from_values(parse([*command, *EVERY_FIELD.split()])) == sw.Analysis(
-        working="nested_exchangeable",
-        method="qls",
+        working="exponential_decay",
+        random=["cluster", "cluster_period"],
+        method="reml",
         nonnegative=True,
-        fixed={"between_period": 0},
+        fixed={"rho": 0.5},
         variance="bc2",
         alpha=0.1,
         alternative="less",

@@ -87,7 +87,7 @@ def test_screened_moves_find_the_best_allocation(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([1, 48, 1], size=22), aep().correlation, sw.Continuous(0.1))
     best = sw.optimal_allocation(trial, minimum=1)
     monkeypatch.setattr(allocation_search, "_OPERATIONS_PER_ROUND", 0)
-    counts, merit = allocation_search.climb(PlannedTrial(trial), np.array([[1, 48, 1]]), {}, 1)
+    counts, merit = allocation_search.climb(PlannedTrial(trial), np.array([[1, 48, 1]]), {}, np.zeros(3, int), 1)
     assert counts.sum() == 50
     assert merit == approx(0.1 / best.analysed.standard_error, rel=1e-10)
 

@@ -69,6 +69,7 @@ def test_every_field_of_the_analysis_is_stated():
         "trend": "linear",
     }
     further = {"permutations": (99, {"test": "randomisation"}), "pool_after": (2, {"estimand": "average"})}
+    further["random"] = ["cluster", "treatment"], {"method": "reml"}
     assert {*changes, *further} == {field.name for field in dataclasses.fields(sw.Analysis)}
     for name, (value, base) in ({name: (value, {}) for name, value in changes.items()} | further).items():
         assert statement(aep(), **base, **{name: value}) != statement(aep(), **base), name

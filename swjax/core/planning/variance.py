@@ -72,6 +72,7 @@ def effect_variance(
     by_period, one = control_mean if control_mean.ndim > effect.ndim else control_mean[None], jnp.ones_like(effect)
 
     schedule, periods = plan.schedule[:, :, None], plan.schedule.shape[1]
+    by_period = jnp.broadcast_to(by_period, (periods, *by_period.shape[1:]))
     indicators = pad_axes(jnp.eye(periods, dtype=dtype), lane_axes + 2)[None] + jnp.zeros_like(schedule)
     design = jnp.concatenate([indicators, schedule], axis=2)
     contrast = pad_axes(jnp.eye(design.shape[2], dtype=dtype)[-1], lane_axes + 1)
