@@ -83,4 +83,8 @@ def as_rows(outcomes, trial):
     """The table that `fit` takes, for outcomes (I, N, T)."""
     cluster, person, period = seen = np.nonzero(~np.isnan(outcomes))
     rows = {"cluster": cluster, "individual": person, "period": period, "y": np.asarray(outcomes)[seen]}
-    return pd.DataFrame(rows | {"treatment": trial.design.schedule[cluster, period]})
+    design, time = trial.design, getattr(trial.outcome, "person_time", 1)
+    rows |= {"subcluster": person % design.subclusters} if design.subclusters else {}
+    rows |= {"stratum": np.take(design.strata, cluster)} if design.strata else {}
+    rows |= {"person_time": time} if time != 1 else {}
+    return pd.DataFrame(rows | {"treatment": design.schedule[cluster, period]})

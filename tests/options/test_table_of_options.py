@@ -41,7 +41,7 @@ def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
 def fit_of(row, data):
     family, link = row.family.split()
     options = {name: name for name in ("subcluster", "person_time") if name in data}
-    options |= {"strata": "stratum"} if row.strata else {}
+    options |= {"strata": "stratum"} if "stratum" in data and row.trend == "period_by_stratum" else {}
     # Random effects make counts vary more than their marginal mean allows.
     options["estimate_dispersion"] = family == "poisson" and row.stated != "correlations" and row.method != "laplace"
     try:
@@ -160,7 +160,7 @@ def check_page(row, trial, simulated):
             row.method, f"working correlation will be {row.working.replace('_', ' ')}"
         ),
         *["subclusters"] * bool(row.subclusters),
-        *["strata"] * row.strata,
+        *["stratified"] * row.strata,
         *(f"Caution: {caution}" for caution in page.warnings),
     ]
     if row.members != "churn":  # There `power` is for another analysis, and says so.
