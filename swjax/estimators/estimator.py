@@ -168,6 +168,10 @@ class Estimator:
         unbiased = mean_fits and self.dof_rule is None and len(self.error.parts) == 1
         return None if unbiased else SandwichError(self.error.parts)
 
+    def power_allowances(self, dof: float, events_per_person: float) -> tuple[dict[str, float], dict[str, float]]:
+        """By its cause, how far the true power may lie above and below the formula's, on the probit scale."""
+        return {}, {}
+
     def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
         """For a plan whose working structure or mean may be wrong. `error_ratio` is that of its `Forecast`."""
         finding = (

@@ -44,6 +44,12 @@ class Laplace(MixedModel):
         assert isinstance(structure, RandomTerms)
         return Scope(bool(set(structure.parameters) - {"individual_sd"}), structure.cohort)
 
+    def power_allowances(self, dof: float, events_per_person: float) -> tuple[dict[str, float], dict[str, float]]:
+        if self.trusts_model:
+            return {"maximum likelihood underestimates the variances": 0.8 / dof}, {}
+        # The approximation then overestimates the people's variance, and the sandwich grows with it.
+        return {}, {"each person has few events": 0.12 / events_per_person**2}
+
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
         if family == GAUSSIAN:
             raise SwjaxError(

@@ -57,11 +57,19 @@ def _finer_power(planned: PlannedTrial, law: ErrorLaw) -> float:
     return float(np.where(np.isnan(tails), shifts > 0, tails).sum())  # Far out, it may not be computed.
 
 
-def _events(planned: PlannedTrial) -> tuple[float, float]:
-    """How much the treatment changes the scale of the outcome, and the chance that some coefficient has no events."""
+class _Events(NamedTuple):
+    change: float = 0
+    """How much the treatment changes the scale of the outcome."""
+    failures: float = 0
+    """The chance that some coefficient has none."""
+    per_person: float = np.inf
+    """If the analysis follows people."""
+
+
+def _events(planned: PlannedTrial) -> _Events:
     trial, design, family = planned.trial, planned.trial.design, planned.trial.outcome.family
     if family == GAUSSIAN:
-        return 0, 0
+        return _Events()
     kinds = cluster_kinds(design)
     cells = assessment(trial.correlation.structure, family, planned.inputs.trial).means
     means: Any = np.ma.masked_array(cells, ~design.measured[kinds.first])
@@ -74,7 +82,8 @@ def _events(planned: PlannedTrial) -> tuple[float, float]:
     if planned.terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
     # Correlated events come together, which leaves more of the others empty.
-    return float(change), float(np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum())
+    failures = np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum()
+    return _Events(float(change), float(failures), rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf)
 
 
 def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
@@ -82,7 +91,7 @@ def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
     design, test = planned.trial.design, planned.test
     if not planned.has_power or not test.can_reject(planned.terms, cluster_kinds(design).counts):
         return []
-    law, uneven, (change, failures) = _error_law(planned), _unevenness(planned), _events(planned)
+    law, uneven, (change, failures, per_person) = _error_law(planned), _unevenness(planned), _events(planned)
     finer, predicted = ndtri(np.clip([_finer_power(planned, law), planned.power], 1e-9, 1 - 1e-9))
     weaker, stronger = test.power_allowance(len(design.sequences), law.dof, uneven)
     few = (0.35 + 0.7 * uneven + 0.4 * planned.estimator.error.model_based) / law.dof
@@ -91,6 +100,8 @@ def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
     downs = {"the sizes are left to chance": 0.8 * design.size_cv**2 / law.dof, stand_in: weaker}
     if planned.estimator.trusts_model:  # Variance components cannot fall below 0, so near it the error is too large.
         downs["few clusters carry the information"] = few
+    own_ups, own_downs = planned.estimator.power_allowances(law.dof, per_person)
+    ups, downs = ups | own_ups, downs | own_downs
     most, least = ndtr(finer + sum(ups.values())), ndtr(finer - sum(downs.values())) * max(1 - failures, 0)
     ups["the standard error is uncertain or too small"] = finer - predicted
     downs |= {
