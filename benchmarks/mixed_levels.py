@@ -38,7 +38,7 @@ def study(number: int, scenario: Scenario, method: str) -> dict[str, object]:
     counted = {name: fits["effect"].abs() > half for name, half in half_widths.items()}
     narrow = {name: is_too_narrow(half, half_widths["small"]) for name, half in half_widths.items()}
     warned = narrow["glmer"] & (narrow["bc1"] | contradicts_model(fits["se_bc1"], fits["dof"], fits["se_mb"]))
-    counted |= {"warned": warned, "unwarned": counted["glmer"] & ~warned}
+    counted |= {"warned": warned, "unwarned": counted["glmer"] & ~warned} if method == "laplace" else {}
     rates = {name: 100 * which.sum() / REPLICATES for name, which in counted.items()}
     rates |= {"random": 100 * shuffled.power, "failed": 100 * careful.failures / REPLICATES}
     return scenario._asdict() | {"method": method} | rates
@@ -50,7 +50,7 @@ def summarise(table: pd.DataFrame) -> None:
     print_header("scenarios", "sizes", "number", *columns.values())
     for (kind, sizes), rows in table.groupby([kinds, "sizes"], sort=False):
         spans = (f"{rows[name].min():.1f} to {rows[name].max():.1f}" for name in columns)
-        print_row(kind, sizes, str(len(rows)), *spans)
+        print_row(kind, sizes, str(len(rows)), *("" if "nan" in span else span for span in spans))
     print("\nThe small-sample test is outside 3% to 6%, or over 0.1% of the fits fail:")
     print(table[~table["small"].between(3, 6) | (table["failed"] > 0.1)].round(2).to_string())
 

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,8 @@ def holds_the_truth(trial: Trial, analysis: Analysis, structure: Structure, vari
         return False
     values = vars(outcome) | trial.correlation.parameters
     present = {name for name in true_terms(trial, varied).parameters if values[name] or name in {"rho", *varied}}
-    return present <= set(fitted.parameters) and not _is_constrained(trial, analysis, varied)
+    untrue = {name: held for name, held in estimator.fixed.items() if name in varied or held != values.get(name)}
+    return present <= set(fitted.parameters) and not _is_constrained(trial, replace(analysis, fixed=untrue), varied)
 
 
 def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
