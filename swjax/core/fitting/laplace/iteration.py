@@ -74,5 +74,5 @@ def step(problem: Problem, estimate: ConditionalEstimate, memory: Memory) -> tup
     moved = model.moved_by(change)
     move = stored(model.mode + model.response(moved + spread) - estimate.predictor)
     predictor = estimate.predictor + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
-    new = ConditionalEstimate(estimate.theta + change, gamma, gamma, estimate.dispersion, predictor)
+    new = ConditionalEstimate(estimate.theta + change, gamma, gamma, jnp.ones_like(estimate.dispersion), predictor)
     return new, memory, jnp.maximum(jnp.abs(move), jnp.abs(moved))
