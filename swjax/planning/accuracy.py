@@ -81,6 +81,9 @@ def _events(planned: PlannedTrial) -> _Events:
     expected = [events[cells].sum() for cells in (~columns.any(axis=2), *np.moveaxis(columns, 2, 0))]
     if planned.terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
+    if family.link_name == "identity":  # One condition without events in one period can take a mean to its limit.
+        treated = columns.any(axis=2)
+        expected += [total for arm in (treated, ~treated) for total in (events * arm).sum(axis=0).compressed() if total]
     # Correlated events come together, which leaves more of the others empty.
     failures = np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum()
     return _Events(float(change), float(failures), rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf)

@@ -194,7 +194,7 @@ def check_pure(row, trial, simulated):
 
 @pytest.mark.parametrize("row", TABLE)
 def test_a_row(row, monkeypatch, request):
-    if row.cell < 5000:
+    if row.cell <= (5 if row.trial.correlation.structure.cohort else 100):
         request.getfixturevalue("unoptimised")
     for seed in SEEDS:
         data = sw.simulate(row.trial, seed=seed)
