@@ -82,8 +82,10 @@ def _events(planned: PlannedTrial) -> _Events:
     if planned.terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
     if family.link_name == "identity":  # One condition without events in one period can take a mean to its limit.
-        treated = columns.any(axis=2)
-        expected += [total for arm in (treated, ~treated) for total in (events * arm).sum(axis=0).compressed() if total]
+        apart = events / (1 + design.cell_sizes[kinds.first] * max(trial.correlation.parameters.get("tau", 0), 0))
+        arms = columns.any(axis=2) + (2 * planned.terms.strata[:, None] if planned.terms.departures else 0)
+        totals = ((apart * (arms == arm)).sum(axis=0).compressed() for arm in np.unique(arms))
+        expected += [total for by_period in totals for total in by_period if total]
     # Correlated events come together, which leaves more of the others empty.
     failures = np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum()
     return _Events(float(change), float(failures), rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf)
