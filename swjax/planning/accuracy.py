@@ -81,8 +81,9 @@ def _events(planned: PlannedTrial) -> _Events:
     expected = [events[cells].sum() for cells in (~columns.any(axis=2), *np.moveaxis(columns, 2, 0))]
     if planned.terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
-    if family.link_name == "identity":  # One condition without events in one period can take a mean to its limit.
-        apart = events / (1 + design.cell_sizes[kinds.first] * max(trial.correlation.parameters.get("tau", 0), 0))
+    if np.isfinite(family.predictor_range).any():  # One condition in one period can take a mean to its limit.
+        apart = events if family.link_name == "identity" else events / rarer * (1 - means)
+        apart = apart / (1 + design.cell_sizes[kinds.first] * max(trial.correlation.parameters.get("tau", 0), 0))
         arms = columns.any(axis=2) + (2 * planned.terms.strata[:, None] if planned.terms.departures else 0)
         totals = ((apart * (arms == arm)).sum(axis=0).compressed() for arm in np.unique(arms))
         expected += [total for by_period in totals for total in by_period if total]
