@@ -116,7 +116,7 @@ def fit(
     if means_alone := means_alone and resolve(analysis).estimator.has_dispersion:
         analysis = for_means_alone(analysis, distribution)
     structure = structure_to_fit(
-        analysis, aggregated=trials is not None or people is not None, has_subclusters=subcluster is not None
+        analysis, aggregated=trials is not None or people is not None, names_subclusters=subcluster is not None
     )
     check_person_time(person_time, distribution)
     max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import RandomTerms
+from ..core.model.random_terms import has_subclusters
 from ..core.model.structures import Structure
 from ..estimators.mean_terms import BY_STRATUM
 from ..support.checks import check_whole
@@ -18,21 +18,24 @@ from ..trial.correlations import Correlation, fitted_structure
 from ..trial.working import structure_of
 
 
-def with_usual_structure(analysis: Analysis, *, has_subclusters: bool) -> Analysis:
+def with_usual_structure(analysis: Analysis, *, names_subclusters: bool) -> Analysis:
     estimator = resolve(analysis).estimator
     if analysis.working is not None or analysis.random is not None:
         return analysis
-    if has_subclusters and estimator.mixed:
+    if names_subclusters and estimator.mixed:
         return replace(analysis, random=("cluster", "cluster_period", "subcluster", "subcluster_period"))
     return replace(analysis, working=estimator.usual_structure)  # type: ignore[arg-type]
 
 
-def structure_to_fit(analysis: Analysis, *, aggregated: bool, has_subclusters: bool) -> Structure:
-    working, structure = analysis.working, structure_of(with_usual_structure(analysis, has_subclusters=has_subclusters))
-    uses_subclusters = isinstance(structure, RandomTerms) and structure.has_subclusters
-    if uses_subclusters and not has_subclusters:
+def structure_to_fit(analysis: Analysis, *, aggregated: bool, names_subclusters: bool) -> Structure:
+    working, structure = (
+        analysis.working,
+        structure_of(with_usual_structure(analysis, names_subclusters=names_subclusters)),
+    )
+    uses_subclusters = has_subclusters(structure)
+    if uses_subclusters and not names_subclusters:
         raise SwjaxError("random= has an effect of the subclusters. Name their column with subcluster=.")
-    if has_subclusters and not uses_subclusters and resolve(analysis).estimator.mixed:
+    if names_subclusters and not uses_subclusters and resolve(analysis).estimator.mixed:
         warn(f"The model has {structure}, and no effect of the subclusters. To fit one, add 'subcluster' to random=.")
     if aggregated and structure.cohort:
         raise SwjaxError(
