@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
-from swjax.support import bridge, cache, mappings
+from swjax.support import cache, mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
 gc.set_threshold(100_000)  # Tracing makes many objects that last, and looking through them is slow.
@@ -27,21 +27,6 @@ def x64():
     """For tests of the core, which leaves precision to its caller."""
     with jax.enable_x64(True):
         yield
-
-
-@pytest.fixture
-def unoptimised(monkeypatch):
-    """For tests of many shapes and few replicates. XLA then compiles in under half the time, and the code is slower."""
-
-    def forget():
-        bridge.compiler_options.cache_clear()
-        bridge._shared_jit.cache_clear()
-
-    for work, options in bridge._CPU_OPTIONS.items():
-        monkeypatch.setitem(bridge._CPU_OPTIONS, work, options | bridge._CPU_OPTIONS["small"])
-    forget()
-    yield
-    forget()
 
 
 @pytest.fixture

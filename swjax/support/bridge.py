@@ -60,10 +60,8 @@ def _compiles_with(options: dict[str, Any]) -> bool:
     return True
 
 
-@cache
-def compiler_options(work: Work, platform: str) -> dict[str, Any]:
-    """The XLA options in force. They change speed alone, so each one that this XLA refuses is left out."""
-    wanted = _CPU_OPTIONS[work] if platform == "cpu" else {}
+def accepted_options(wanted: dict[str, Any]) -> dict[str, Any]:
+    """XLA options change speed alone, so each one that this XLA refuses is left out."""
     if not wanted or _compiles_with(wanted):
         return wanted
     accepted: dict[str, Any] = {}
@@ -71,6 +69,11 @@ def compiler_options(work: Work, platform: str) -> dict[str, Any]:
         if _compiles_with(accepted | {name: value}):
             accepted[name] = value
     return accepted
+
+
+@cache
+def compiler_options(work: Work, platform: str) -> dict[str, Any]:
+    return accepted_options(_CPU_OPTIONS[work] if platform == "cpu" else {})
 
 
 def _jit(static: int, work: Work, platform: str, function: Callable[..., Any]) -> Any:

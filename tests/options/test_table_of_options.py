@@ -25,8 +25,12 @@ from swjax.support.errors import NoEstimateError
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
 QUICK = np.random.default_rng(0).choice([k for k, row in enumerate(ROWS) if row.cell < 5000], 2, replace=False)
-TABLE = [pytest.param(row, id=str(row), marks=() if k in QUICK else pytest.mark.table) for k, row in enumerate(ROWS)]
 SEEDS = range(3)
+
+
+def marks_of(row):
+    large = row.cell > (5 if row.trial.correlation.structure.cohort else 100)
+    return [pytest.mark.optimised] * large + [pytest.mark.table] * (ROWS.index(row) not in QUICK)
 
 
 def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
@@ -192,10 +196,8 @@ def check_pure(row, trial, simulated):
         assert smooth.power == approx(simulated.power, abs=3.5 * simulated.mc_error)
 
 
-@pytest.mark.parametrize("row", TABLE)
-def test_a_row(row, monkeypatch, request):
-    if row.cell <= (5 if row.trial.correlation.structure.cohort else 100):
-        request.getfixturevalue("unoptimised")
+@pytest.mark.parametrize("row", [pytest.param(row, id=str(row), marks=marks_of(row)) for row in ROWS])
+def test_a_row(row, monkeypatch):
     for seed in SEEDS:
         data = sw.simulate(row.trial, seed=seed)
         fit = fit_of(row, data)
