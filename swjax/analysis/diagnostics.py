@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Problem
 from ..core.fitting.status import Status
 from ..core.model.random_terms import RandomTerms
@@ -29,6 +30,11 @@ def _simpler(estimates: Estimates) -> str:
     if isinstance(estimates.structure, RandomTerms):
         return "fewer terms in random="
     return f"correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}"
+
+
+def _other_method(estimates: Estimates) -> str:
+    """The start of a list of remedies. QLS converges where its matrix adjustment does not."""
+    return "method='qls', " * (estimates.estimator.method == METHODS["maqls"])
 
 
 def _start_and_margins(problem: Problem) -> tuple[Array, list[Array]]:
@@ -96,7 +102,7 @@ def check_usable(records: Records, estimates: Estimates) -> None:
     if solution.status == Status.SINGULAR or not (np.isfinite(variances).all() and solution.dispersion > 0):
         raise NoEstimateError(
             f"The fit did not converge: its equations became singular after {solution.iterations} iterations. Try "
-            f"method='qls', fewer covariates, or {_simpler(estimates)}."
+            f"{_other_method(estimates)}fewer covariates, or {_simpler(estimates)}."
         )
 
 
@@ -105,7 +111,7 @@ def cautions(records: Records, estimates: Estimates) -> Iterator[Caution]:
     if solution.status == Status.NOT_CONVERGED:
         yield Caution(
             f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates.",
-            f"Try a larger max_iterations=, method='qls', or {simpler}.",
+            f"Try a larger max_iterations=, {_other_method(estimates)}or {simpler}.",
         )
     # An analysis that holds a component at 0 asks for that, so it is no cause for a warning.
     if solution.status == Status.BOUNDARY and not (estimates.held_at_zero or estimates.terms_at_one):

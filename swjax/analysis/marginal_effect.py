@@ -13,8 +13,7 @@ def average_means(problem: Problem, estimate: Estimate, predictor: Array, treatm
     """Each row's mean, over the fitted random effects."""
     terms = problem.estimator.structure
     assert isinstance(terms, RandomTerms)
-    parts = terms.components(estimate.gamma)
-    variance = parts.under_control + treatment * (treatment * parts.cluster_treatment + 2 * parts.covariance)
+    variance = terms.components(estimate.gamma).under(jnp.asarray(treatment))
     return average_mean(problem.estimator.family, jnp.where(problem.groups.counts > 0, predictor, 0), variance)
 
 

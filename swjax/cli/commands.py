@@ -8,13 +8,13 @@ import swjax as sw
 
 from ..files.writing import csv_text, write_table
 from ..support.errors import SwjaxError, import_extra, noting
-from ..support.report import Result, labelled
+from ..support.report import Lines, Result, labelled
 from ..trial.analysis import as_fitted
 from ..trial.from_fields import analysis_from_values
 from .console import Console
 from .figures import check_figure, draw
 from .fitting import fit
-from .given import Given, Rows, check_files, picked, read_ranges, read_trial, refuse
+from .given import Given, check_files, picked, read_ranges, read_trial, refuse
 
 _SIMULATION = ("replicates", "seed", "dtype", "progress")
 _MOST_NULL_REPLICATES = 100_000
@@ -27,7 +27,7 @@ def _options(given: Given, *names: str) -> Given:
     return {"analysis": as_fitted(analysis) if "report" in given else analysis} | picked(given, *names)
 
 
-def _show(given: Given, console: Console, result: Result, schedule: Rows) -> None:
+def _show(given: Given, console: Console, result: Result, schedule: Lines) -> None:
     result = console.with_cautions(result)
     if "json" in given:
         console.json(result.to_dict())
@@ -37,7 +37,7 @@ def _show(given: Given, console: Console, result: Result, schedule: Rows) -> Non
         console.report("\n" + labelled(f"Read from {given['schedule']}", schedule))
 
 
-def _write_page(given: Given, console: Console, result: Any, schedule: Rows, null: Any = None) -> None:
+def _write_page(given: Given, console: Console, result: Any, schedule: Lines, null: Any = None) -> None:
     if "report" not in given:
         return
     from ..protocol_page.contents import contents_of

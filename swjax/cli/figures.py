@@ -26,8 +26,8 @@ def _figure_name(given: Given) -> str:
 def check_figure(given: Given) -> None:
     if "figure" in given and "plot" not in given:
         raise SwjaxError("--figure needs --plot FILE, which says where to save it.")
-    if _figure_name(given) == "variance-ratio" and "working" in given:
-        raise SwjaxError("The variance ratio is between two correct analyses. Leave out --working.")
+    if _figure_name(given) == "variance-ratio" and (named := picked(given, "working", "random")):
+        raise SwjaxError(f"The variance ratio is between two correct analyses. Leave out --{max(named)}.")
     if _figure_name(given) == "effect-curve" and given.get("estimand", "constant") == "constant":
         raise SwjaxError("The effect curve needs an effect for each exposure time. Add --estimand average.")
 

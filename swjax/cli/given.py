@@ -4,13 +4,13 @@ from typing import Any
 
 from ..files.writing import check_destination, check_distinct
 from ..support.errors import SwjaxError, import_extra
+from ..support.report import Lines
 from ..trial.fields import ALIASES, ALL_FIELDS
 from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, input_range
 from .messages import flag
 
 Given = dict[str, Any]
-Rows = list[tuple[str, str]]
 
 _TABLES = (".csv", ".parquet")
 _WRITTEN = {
@@ -42,7 +42,7 @@ def check_files(given: Given) -> None:
         import_extra("matplotlib", "plot", "Drawing a figure")
 
 
-def read_trial(given: Given) -> tuple[Trial, Rows]:
+def read_trial(given: Given) -> tuple[Trial, Lines]:
     """The trial, and a description of any schedule that was read from a file."""
     values = picked(given, *ALL_FIELDS)
     if not picked(given, "schedule", "sizes"):

@@ -20,8 +20,9 @@ from .records.outcomes import numbers_or_words
 from .records.periods import PeriodOrder, PeriodTimes, order_periods
 from .records.wide import period_names, repeated
 from .tables.cells import listing
-from .tables.sources import FilePath, read_table
+from .tables.sources import read_table
 from .tables.table import Levels, Table
+from .writing import FilePath
 
 Labels = str | float | Sequence[str | float] | None
 

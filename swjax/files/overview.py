@@ -6,18 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..support.report import counted
+from ..support.report import Lines, counted
 from .records.records import Records
 from .tables.cells import as_text, listing
-
-Rows = list[tuple[str, str]]
 
 _MOST_SEQUENCES = 12
 _MOST_CELLS = 24  # a longer sequence is written in runs
 _MOST_LABELS = 6
 
 
-def records_overview(records: Records) -> Rows:
+def records_overview(records: Records) -> Lines:
     """A trial's schedule, treatment coding, range of the outcome, and any cluster that was lost whole."""
     rows = schedule_overview(records.schedule(), records.cluster_labels, records.period_labels)
     rows += [("treatment", _coding(records.treatment_coding)), ("outcome", _outcome_range(records))]
@@ -26,7 +24,7 @@ def records_overview(records: Records) -> Rows:
     return rows
 
 
-def schedule_overview(schedule: np.ndarray, clusters: Sequence[Any] = (), periods: Sequence[Any] = ()) -> Rows:
+def schedule_overview(schedule: np.ndarray, clusters: Sequence[Any] = (), periods: Sequence[Any] = ()) -> Lines:
     """One line a sequence, for a matrix of clusters x periods with NaN where a cell is not measured."""
     heading = counted(schedule.shape[1], "period") + (f" ({_span(periods)})" if len(periods) else "")
     heading += "; 0 is control, 1 is treated" + (", a dot is not measured" if np.isnan(schedule).any() else "")

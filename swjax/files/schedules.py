@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple
 
+from ..support.report import Lines
 from ..trial.fields import listed_labels
 from .matrices.schedule import read_schedule
 from .matrices.sizes import in_order_of, read_sizes
-from .overview import Rows, schedule_overview
-from .tables.sources import FilePath
+from .overview import schedule_overview
+from .writing import FilePath
 
 _MOST_WORDS_IN_A_NAME = 3
 
 
 class DesignFiles(NamedTuple):
     arrays: dict[str, Any]  # "schedule", "sizes" and "strata", where they were given
-    overview: Rows  # the schedule that was read
+    overview: Lines  # the schedule that was read
 
 
 def read_design_files(schedule: FilePath | None, sizes: FilePath | None, strata: str | None = None) -> DesignFiles:

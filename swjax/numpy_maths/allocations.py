@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
+from .exposure import latest_measured
 
 Codes = NDArray[np.int32]
 
@@ -49,9 +50,7 @@ def find_sequences(columns: Floats, measured: NDArray[np.bool_], strata: Any = N
         leader[i] = fullest[agreeing.argmax()] if agreeing.any() else i
         ambiguous |= agreeing.sum() > 1
 
-    latest = np.maximum.accumulate(np.where(measured, np.arange(measured.shape[1]), -1), axis=1)
-    source = np.where(latest < 0, measured.argmax(axis=1)[:, None], latest)
-    filled = np.take_along_axis(rows, source[:, :, None], axis=1)
+    filled = np.take_along_axis(rows, latest_measured(measured)[:, :, None], axis=1)
     distinct, codes = np.unique(filled[fullest], axis=0, return_inverse=True)
     observed = np.empty(len(rows), np.int32)
     observed[fullest] = codes.ravel()

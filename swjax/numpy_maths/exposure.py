@@ -1,4 +1,4 @@
-"""How long each cell has been treated."""
+"""How long each cell has been treated, and how long ago its cluster was measured."""
 
 from typing import Any
 
@@ -25,3 +25,14 @@ def effect_shares(schedule: Floats, ramp: tuple[float, ...] | None) -> Floats:
     """The share of the full effect that each cell truly has, and 0 where it is not measured."""
     shares = np.nan_to_num(schedule)
     return shares * np.take(ramp, exposure_times(schedule) - 1, mode="clip") if ramp else shares
+
+
+def latest_measured(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
+    """For each cell, the last measured period up to it, or else the first measured period."""
+    first = measured.argmax(axis=1)[:, None]
+    return np.maximum.accumulate(np.where(measured, np.arange(measured.shape[1]), first), axis=1)
+
+
+def gaps(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
+    latest = latest_measured(measured)
+    return np.diff(latest, axis=1, prepend=latest[:, :1])

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import Floats
+from .exposure import latest_measured
 from .rows import distinct_rows
 
 _ROUNDING = 1e-11
@@ -33,17 +34,6 @@ class Gaussians(NamedTuple):
     def has_random_effect(self) -> bool:
         """Whether B is a covariance matrix, as it is not when tau is negative."""
         return bool(np.linalg.eigvalsh(self.shared * self.pairs).min() > -_ROUNDING)
-
-
-def latest_measured(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
-    """For each cell, the last measured period up to it, or else the first measured period."""
-    first = measured.argmax(axis=1)[:, None]
-    return np.maximum.accumulate(np.where(measured, np.arange(measured.shape[1]), first), axis=1)
-
-
-def gaps(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
-    latest = latest_measured(measured)
-    return np.diff(latest, axis=1, prepend=latest[:, :1])
 
 
 def _root(covariances: Floats, measured: NDArray[np.bool_], obstacle: str) -> Floats:

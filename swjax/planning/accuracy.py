@@ -66,30 +66,36 @@ class _Events(NamedTuple):
     """If the analysis follows people."""
 
 
-def _events(planned: PlannedTrial) -> _Events:
-    trial, design, family = planned.trial, planned.trial.design, planned.trial.outcome.family
-    if family == GAUSSIAN:
-        return _Events()
-    kinds = cluster_kinds(design)
-    cells = assessment(trial.correlation.structure, family, planned.inputs.trial).means
-    means: Any = np.ma.masked_array(cells, ~design.measured[kinds.first])
-    change = np.ptp(np.ma.log(family.variance(means)), axis=0).max()
-    change = max(change, abs(trial.outcome.effect) * (family.link_name != "identity"))
-    rarer = np.minimum(means, 1 - means) if family.name == "binomial" else means
-    events = rarer * design.cell_sizes[kinds.first] * kinds.counts[:, None]
-    columns = planned.terms.columns > 0
+def _failures(planned: PlannedTrial, means: Any, rarer: Any) -> float:
+    """From the mean of each kind of cluster in each period, and the mean of its rarer outcome."""
+    trial, terms, family = planned.trial, planned.terms, planned.trial.outcome.family
+    first, counts, _ = cluster_kinds(trial.design)
+    sizes, columns = trial.design.cell_sizes[first], terms.columns > 0
+    events = rarer * sizes * counts[:, None]
     expected = [events[cells].sum() for cells in (~columns.any(axis=2), *np.moveaxis(columns, 2, 0))]
-    if planned.terms.time_basis is None:
+    if terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
     if np.isfinite(family.predictor_range).any():  # One condition in one period can take a mean to its limit.
         apart = events if family.link_name == "identity" else events / rarer * (1 - means)
-        apart = apart / (1 + design.cell_sizes[kinds.first] * max(trial.correlation.parameters.get("tau", 0), 0))
-        arms = columns.any(axis=2) + (2 * planned.terms.strata[:, None] if planned.terms.departures else 0)
+        apart = apart / (1 + sizes * max(trial.correlation.parameters.get("tau", 0), 0))
+        arms = columns.any(axis=2) + (2 * terms.strata[:, None] if terms.departures else 0)
         totals = ((apart * (arms == arm)).sum(axis=0).compressed() for arm in np.unique(arms))
         expected += [total for by_period in totals for total in by_period if total]
     # Correlated events come together, which leaves more of the others empty.
-    failures = np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum()
-    return _Events(float(change), float(failures), rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf)
+    return float(np.exp(-np.array(expected) / _EVENTS_TOGETHER).sum())
+
+
+def _events(planned: PlannedTrial) -> _Events:
+    trial, family = planned.trial, planned.trial.outcome.family
+    if family == GAUSSIAN:
+        return _Events()
+    cells = assessment(trial.correlation.structure, family, planned.inputs.trial).means
+    means: Any = np.ma.masked_array(cells, ~trial.design.measured[cluster_kinds(trial.design).first])
+    change = np.ptp(np.ma.log(family.variance(means)), axis=0).max()
+    change = max(change, abs(trial.outcome.effect) * (family.link_name != "identity"))
+    rarer = np.minimum(means, 1 - means) if family.name == "binomial" else means
+    per_person = rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf
+    return _Events(float(change), _failures(planned, means, rarer), per_person)
 
 
 def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:

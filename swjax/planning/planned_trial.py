@@ -95,8 +95,7 @@ class PlannedTrial:
 
     @cached_property
     def truth(self) -> TrueEffect:
-        scope, varies = self.estimator.scope(self.structure), "effect_sd" in self.varied
-        return TrueEffect(self.trial, self.estimator.mean, scope, self.hypothesis.margin, varies)
+        return TrueEffect.of(self.trial, self.analysis, self.structure, "effect_sd" in self.varied)
 
     @cached_property
     def _own_share(self) -> float | None:

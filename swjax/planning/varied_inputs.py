@@ -92,7 +92,7 @@ def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
         inputs = inputs.with_plan(size=inputs.trial.plan.size / mean_size(design) * points["size"])
     if "subclusters" in points:
         size = inputs.trial.plan.size / design.subclusters * points["subclusters"]
-        inputs = inputs.with_plan(size=size, subclusters=points["subclusters"])
+        inputs = inputs.with_plan(size=size)
     if "clusters" in points:
         kinds = identical_clusters(design)
         inputs = inputs.with_plan(
@@ -107,11 +107,12 @@ def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
         dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
         effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
         person_time=points.get("person_time", arrays.person_time),
+        subclusters=points.get("subclusters", arrays.subclusters),
     )
     return inputs._replace(trial=arrays)
 
 
-def in_blocks(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
+def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
     """Join `function(indices)` over `count` points. Blocks are of one length, so one compilation serves."""
 
     def block(start: int) -> Any:
@@ -147,7 +148,7 @@ def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
     def block(at: Any) -> Any:
         return kernels.forecasts_and_validity(options, with_lanes(planned, subset(points, at)))
 
-    return in_blocks(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
+    return over_points(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
 
 
 def _evaluated_by_region(planned: PlannedTrial, points: Points, limits: bool) -> tuple[Any, Any]:
@@ -205,13 +206,13 @@ def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], 
         model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
         return kernels.forecasts(planned.forecast_options, trial, model), identified[:, 0]
 
-    return in_blocks(evaluate, count, lanes_for(planned.forecast_options, block(np.zeros(1, int)), count))
+    return over_points(evaluate, count, lanes_for(planned.forecast_options, block(np.zeros(1, int)), count))
 
 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
     if not planned.truth.is_rescaled:
         return planned.true_share * points.get("effect", planned.trial.outcome.effect)
-    return in_blocks(
+    return over_points(
         lambda at: planned.truth.at(with_lanes(planned, subset(points, at)).trial), point_count(points), _MOST_LANES
     )
 
@@ -228,7 +229,7 @@ def powers_at(planned: PlannedTrial, found: Forecast, clusters: Any = None) -> F
     """The power at each point. `clusters` gives each point's number of clusters, if that varies."""
     count, power = len(found.variance), partial(kernels.powers, planned.both_tails, planned.hypothesis)
     columns = jax.tree.map(lambda c: np.broadcast_to(np.asarray(c, float), count), _with_dof(planned, found, clusters))
-    return in_blocks(lambda at: power(*jax.tree.map(lambda column: column[at], columns)), count, 4096)
+    return over_points(lambda at: power(*jax.tree.map(lambda column: column[at], columns)), count, 4096)
 
 
 def power_ranks(planned: PlannedTrial, found: Forecast) -> Floats:

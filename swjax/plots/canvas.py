@@ -6,6 +6,7 @@ Matplotlib is imported inside functions throughout, so that `help(swjax)` works 
 from typing import TYPE_CHECKING, Any
 
 from ..support.errors import import_extra
+from ..support.report import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -41,10 +42,6 @@ def light_frame(ax: "Axes") -> None:
 
 def as_percent(axis: Any) -> None:
     axis.set_major_formatter(lambda share, _: percent(share))
-
-
-def percent(share: float) -> str:
-    return f"{round(100 * share, 8) + 0:g}%"
 
 
 def whole_ticks(axis: Any) -> None:

@@ -12,6 +12,7 @@ from ..planning.power import check_target, power_of
 from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
+from ..support.report import percent
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import BlockExchangeable, StructureLike
 from ..trial.trial import Trial
@@ -158,11 +159,11 @@ def power_contour(
     inner = ax.contour(*grid.values(), powers.T, levels[1:-1], colors="white", linewidths=0.6)
     handles = []
     if target is not None:
-        handles += _bold_line(ax, grid, powers, target, f"Target: {canvas.percent(target)}")
+        handles += _bold_line(ax, grid, powers, target, f"Target: {percent(target)}")
     if point := own_point(trial, grid):
         handles.append(canvas.mark_trial(ax, point[0], point[1], f"{own_power:.1%}"))
     handles += _frame(ax, planned, grid, powers)
-    _label_lines(ax, inner, canvas.percent, [point] if point else [])
+    _label_lines(ax, inner, percent, [point] if point else [])
     canvas.legend_below(ax, handles)
     return ax
 

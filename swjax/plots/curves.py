@@ -11,6 +11,7 @@ from ..planning.power import check_target, power_of
 from ..planning.workload import planning_verb
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
+from ..support.report import percent
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
@@ -108,7 +109,7 @@ def power_curve(
         line = ax.plot(values, curve, linewidth=2, label=labels[index], clip_on=False, **style)
         handles += line if by else []
     if target is not None:
-        label = f"Target: {canvas.percent(target)}"
+        label = f"Target: {percent(target)}"
         handles.append(ax.axhline(target, color=canvas.GREY, linewidth=1, linestyle=(0, (4, 3)), label=label))
     if over == "effect" and planned.true_share and (null := planned.null_effect):
         handles.append(ax.axvline(null, color=canvas.GREY, linewidth=1, linestyle=":", label=f"Margin: {null:.3g}"))

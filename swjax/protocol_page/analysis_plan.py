@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from ..planning.planned_trial import PlannedTrial
-from ..plots.canvas import percent
+from ..support.report import percent
 from ..trial.trial import has_own_dispersion
 from .assumptions import effect_text
 from .wording import named_values

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..planning.planned_trial import PlannedTrial
-from ..plots.canvas import percent
 from ..support.bridge import numpy_kernel
-from ..support.report import counted
+from ..support.report import counted, percent
 from ..trial.correlations import Correlation
 from ..trial.design import Design, stated_sizes
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome

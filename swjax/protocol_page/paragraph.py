@@ -5,8 +5,7 @@ from collections.abc import Iterator
 
 from .. import __version__
 from ..planning.sample_size import allowing_for
-from ..plots.canvas import percent
-from ..support.report import counted
+from ..support.report import counted, percent
 from ..trial.fields import input_name
 from .analysis_plan import analysis_sentences
 from .assumptions import correlation_sentence, design_sentences, outcome_sentences, people_sentences

@@ -47,7 +47,7 @@ class _Study(NamedTuple):
     shape: CallShape
 
 
-class Totals(NamedTuple):
+class ChanceTotals(NamedTuple):
     """Over some replicates."""
 
     chances: Array
@@ -72,11 +72,13 @@ def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: 
     return jnp.where(usable, noise.rejection_chance(standard, fit.effect, half_width, ndtr), 0)
 
 
-def _totals(study: _Study, names: tuple[str, ...], steps: Steps, key: Array, span: Array, values: Parameters) -> Totals:
+def _totals(
+    study: _Study, names: tuple[str, ...], steps: Steps, key: Array, span: Array, values: Parameters
+) -> ChanceTotals:
     """For the replicates from `span[0]` up to `span[1]`, with the slopes in `names` by autodiff."""
     size, moving = study.shape.size, {name: values[name] for name in names}
 
-    def add(call: Array, totals: Totals) -> Totals:
+    def add(call: Array, totals: ChanceTotals) -> ChanceTotals:
         first = span[0] + call * size
         stream = Stream(key, first.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32), study.shape.accelerated)
 
@@ -86,10 +88,10 @@ def _totals(study: _Study, names: tuple[str, ...], steps: Steps, key: Array, spa
             ), found
 
         slopes, chances = jax.jacfwd(twice, has_aux=True)(moving) if names else ({}, twice({})[0])
-        found = Totals(chances, slopes, jax.tree.map(jnp.square, slopes))
+        found = ChanceTotals(chances, slopes, jax.tree.map(jnp.square, slopes))
         return jax.tree.map(lambda total, each: total + each.sum(axis=0), totals, found)
 
-    zeros = jax.tree.map(jnp.zeros_like, Totals(values["effect"], moving, moving))
+    zeros = jax.tree.map(jnp.zeros_like, ChanceTotals(values["effect"], moving, moving))
     totals = jax.lax.fori_loop(jnp.int32(0), (span[1] - span[0] - 1) // size + 1, add, zeros)
     return jax.tree.map(partial(where_valid, can_be_drawn(study.trial, values)), totals)
 
@@ -148,7 +150,7 @@ class SmoothPower:
         several_roots = structure.decay_rates and not structure.cohort and "rho" not in estimator.fixed
         return not (name in MEMBERSHIP or several_roots or (estimator.trusts_model and estimator.dof_rule))
 
-    def totals(self, names: tuple[str, ...], key: Any, start: int, stop: int, values: Parameters) -> Totals:
+    def totals(self, names: tuple[str, ...], key: Any, start: int, stop: int, values: Parameters) -> ChanceTotals:
         steps = in_precision(self._steps, values["effect"].dtype)
         steps = steps._replace(fitter=steps.fitter._replace(tolerance=default_tolerance(values["effect"])))
         return _totals_kernel(self._study, names, steps, key, np.array([start, stop], np.int32), values)

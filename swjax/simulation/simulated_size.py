@@ -148,7 +148,8 @@ def simulate_sample_size(
         tried[number] = run(designs.trial(number, None) if size is None else designs.trial(copies, number))
         return tried[number].power >= target
 
-    guess, low = (copies, designs.fewest_copies) if size is None else (size, 2)
+    # One person in a cell leaves no correlation to estimate, but one subcluster may do if the formula says so.
+    guess, low = (copies, designs.fewest_copies) if size is None else (size, 2 if solve_for == "size" else min(size, 2))
     high = min(_FURTHEST_FROM_FORMULA * guess, designs.most_copies if size is None else designs.largest_size)
     found = smallest(suffices, low, high, guess)
     if found is None:

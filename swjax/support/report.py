@@ -99,3 +99,7 @@ def assignments(values: Mapping[str, float]) -> str:
 
 def counted(number: float, noun: str) -> str:
     return f"{number:,.0f} {noun}{'' if number == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    return f"{round(100 * share, 8) + 0:g}%"

@@ -1,7 +1,7 @@
 """The one description of how a trial is analysed."""
 
 import dataclasses
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple, Self, get_args
@@ -10,22 +10,27 @@ import numpy as np
 
 from ..core.fitting.methods import METHODS
 from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.model.random_terms import CORRELATED, RANDOM_EFFECTS, TERMS
-from ..estimators.estimator import ESTIMATED_DOF, ESTIMATORS, Estimator
+from ..core.model.random_terms import CORRELATED
+from ..estimators.estimator import ESTIMATORS, Estimator
 from ..estimators.mean_terms import MeanChoice
 from ..estimators.standard_errors import STANDARD_ERRORS
-from ..hypothesis_tests.wald import COUNTING_RULES, SIDES, TESTS, Test
+from ..hypothesis_tests.wald import SIDES, TESTS, Test
 from ..support.checks import (
-    CLOSED_CORRELATION,
-    FINITE,
     PROBABILITY,
-    STANDARD_DEVIATION,
     Range,
     check_number,
-    check_range,
-    check_whole,
 )
-from ..support.errors import SwjaxError, check_choice, warn
+from ..support.errors import SwjaxError, check_choice
+from .analysis_fields import (
+    HeldValues,
+    checked_dof,
+    checked_estimand,
+    checked_fixed,
+    checked_random,
+    checked_trend,
+    checked_working,
+    optional_whole,
+)
 from .correlations import Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 
@@ -40,38 +45,9 @@ Term = Literal[
 ]
 Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int
 
-_DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
 _ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
-_DOF_SPELLINGS = {
-    **{rule.lower(): rule for rule in (*COUNTING_RULES, *ESTIMATED_DOF)},
-    "i-t-1": "I-(T+1)",
-    "kenwardroger": "kenward-roger",
-}
-_PARAMETERS = ("tau", "rho", "between_period", "within_individual")
-_HELD_RANGES = dict.fromkeys(_PARAMETERS, CLOSED_CORRELATION) | dict.fromkeys(TERMS.values(), STANDARD_DEVIATION)
+_Fixed = HeldValues  # An analysis that was pickled by swjax 0.2.0 looks for it here.
 SMALL_SAMPLE: dict[str, Any] = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
-
-
-class _Fixed(Mapping[str, float]):
-    """A mapping that can be hashed and pickled."""
-
-    def __init__(self, values: Mapping[str, float]) -> None:
-        self._values = dict(sorted(values.items()))
-
-    def __getitem__(self, name: str) -> float:
-        return self._values[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._values)
-
-    def __len__(self) -> int:
-        return len(self._values)
-
-    def __hash__(self) -> int:
-        return hash(tuple(self._values.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._values)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -138,25 +114,19 @@ class Analysis:
         if not isinstance(self.nonnegative, bool | np.bool_):
             raise SwjaxError(f"nonnegative must be True or False, not {self.nonnegative!r:.60}.")
         checked = {
-            "working": _checked_working(self.working),
-            "random": _checked_random(self.random),
+            "working": checked_working(self.working),
+            "random": checked_random(self.random),
             "nonnegative": bool(self.nonnegative),
-            "fixed": _checked_fixed(self.fixed),
+            "fixed": checked_fixed(self.fixed),
             "test": test,
-            "dof": _checked_dof(self.dof, test),
+            "dof": checked_dof(self.dof, test),
             "alpha": check_number("alpha", self.alpha, _ONE_SIDED_ALPHA if SIDES[alternative] else PROBABILITY),
             "alternative": alternative,
             "margin": check_number("margin", self.margin),
-            "permutations": _optional_whole("permutations", self.permutations, 1_000_000),
-            "estimand": _checked_estimand(self.estimand),
-            "pool_after": _optional_whole("pool_after", self.pool_after, MOST_PERIODS),
-            "trend": _word_or_whole(
-                "trend",
-                self.trend.replace("-", "_") if isinstance(self.trend, str) else self.trend,
-                get_args(get_args(Trend)[0]),
-                0,
-                "a polynomial's degree",
-            ),
+            "permutations": optional_whole("permutations", self.permutations, 1_000_000),
+            "estimand": checked_estimand(self.estimand),
+            "pool_after": optional_whole("pool_after", self.pool_after, MOST_PERIODS),
+            "trend": checked_trend(self.trend, get_args(get_args(Trend)[0])),
         }
         for name, value in checked.items():
             object.__setattr__(self, name, value)
@@ -223,7 +193,7 @@ def resolve(analysis: Analysis) -> Resolved:
         STANDARD_ERRORS[analysis.variance],
         test.rule if test.estimates_dof else None,
         analysis.nonnegative,
-        analysis.fixed or _Fixed({}),
+        analysis.fixed or HeldValues({}),
     )
     return Resolved(estimator, test)
 
@@ -247,38 +217,6 @@ def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
     return dataclasses.replace(analysis, **given) if given else analysis
 
 
-def _optional_whole(name: str, value: Any, most: int) -> int | None:
-    return None if value is None else check_whole(name, value, 1, most)
-
-
-def _word_or_whole(name: str, value: Any, words: tuple[str, ...], least: int, number: str) -> Any:
-    if isinstance(value, str | bool):
-        check_choice(f"Unless it is {number}, {name}", value, words)
-        return value
-    return check_whole(name, value, least, MOST_PERIODS)
-
-
-def _checked_working(working: StructureLike | None) -> Any:
-    is_stated = isinstance(working, Correlation) and working.structure.name != RANDOM_EFFECTS
-    return working if working is None or is_stated else fitted_structure("working", working).name
-
-
-def _checked_random(random: Any) -> tuple[str, ...] | None:
-    if random is None:
-        return None
-    given = [random] if isinstance(random, str) or not np.iterable(random) else list(random)
-    for term in given:
-        check_choice("Each term in random", term, (*TERMS, CORRELATED))
-    if not given:
-        raise SwjaxError("random= lists no random effect. For a model without any, use working='independence'.")
-    if CORRELATED in given and ("treatment" in given or "cluster" not in given):
-        raise SwjaxError(
-            "'correlated_treatment' is a random effect of the treatment that is correlated with the cluster's own. "
-            "So random= needs 'cluster' beside it, and not 'treatment'."
-        )
-    return tuple(term for term in (*TERMS, CORRELATED) if term in given)
-
-
 def _check_random_part(analysis: Analysis) -> None:
     estimator, working, random = resolve(analysis).estimator, analysis.working, analysis.random
     if random and not estimator.mixed:
@@ -299,40 +237,3 @@ def _check_random_part(analysis: Analysis) -> None:
             "This model has SDs on the scale of the link, and not correlations. Give only the structure's name, "
             f"working={named.name!r}. To hold an SD, use fixed={{'cluster_sd': 0.3}}."
         )
-
-
-def _checked_fixed(fixed: Any) -> _Fixed | None:
-    if not isinstance(fixed, Mapping | None):
-        raise SwjaxError(f"fixed must map correlation parameters to values, such as {{'rho': 0.8}}, not {fixed!r:.60}.")
-    for name in fixed or ():
-        check_choice("Each name in fixed", name, _HELD_RANGES)
-    values = {name: check_number(f"The fixed {name}", v, _HELD_RANGES[name]) for name, v in (fixed or {}).items()}
-    return _Fixed(values) if values else None
-
-
-def _checked_dof(dof: Any, test: str) -> Any:
-    if dof is None:
-        return None
-    if "dof" not in TESTS[test].options:
-        warn(f"The {test} test has no degrees of freedom, so dof= is ignored.")
-        return None
-    if not isinstance(dof, str):
-        number = check_number("dof (the degrees of freedom)", dof, _DOF_RANGE)
-        return int(number) if number.is_integer() else number
-    rule = _DOF_SPELLINGS.get(dof.replace(" ", "").replace("_", "-").lower())
-    if rule is None:
-        rules = ", ".join(map(repr, dict.fromkeys(_DOF_SPELLINGS.values())))
-        raise SwjaxError(f"dof must be a number, or one of the rules {rules}; not {dof!r}.")
-    return rule
-
-
-def _checked_estimand(estimand: Any) -> Any:
-    if isinstance(estimand, str) or not np.iterable(estimand):
-        return _word_or_whole("estimand", estimand, ("constant", "average"), 1, "an exposure time or a list of weights")
-    weights = check_range("Each weight in estimand", estimand, FINITE)
-    if weights.ndim != 1 or not weights.any() or min(abs(weights.sum()), abs(weights.sum() - 1)) > 1e-6:
-        raise SwjaxError(
-            "The weights in estimand must be one list that sums to 1 (an average of the effects) or to 0 (a "
-            f"difference between them), but {weights.tolist()!r:.60} sums to {weights.sum():.8g}."
-        )
-    return tuple(weights.tolist())

@@ -50,7 +50,6 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         counts.astype(float),
         design.measured[first].argmax(axis=1),
         *options,
-        np.asarray(float(design.subclusters)) if design.subclusters else None,
     )
     variation = effect_variation(outcome)
     arrays = (
@@ -62,5 +61,6 @@ def to_arrays(design: Design, correlation: Correlation, outcome: Outcome) -> Tri
         effect_shares(design.schedule[first], outcome.ramp) if outcome.ramp else None,
         np.array(variation) if variation[0] else None,
         None if person_time(outcome) == 1 else np.asarray(person_time(outcome)),
+        np.asarray(float(design.subclusters)) if design.subclusters else None,
     )
     return TrialArrays._make(arrays)

@@ -1,6 +1,7 @@
 """The common designs."""
 
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -32,9 +33,11 @@ def _length(name: str, periods: int, least: int) -> int:
     return check_whole(name, periods, least, MOST_PERIODS)
 
 
-def _repeated(sequences: Floats, counts: list[int]) -> Floats:
+def _design(sequences: Floats, counts: list[int], size: Any, *options: Any) -> Design:
+    """`options` are the other fields of `Design`, in its order."""
     check_cells(sum(counts), sequences.shape[1])
-    return np.repeat(sequences, counts, axis=0)
+    names = [field.name for field in fields(Design) if field.kw_only]
+    return Design(np.repeat(sequences, counts, axis=0), size, **dict(zip(names, options, strict=True)))
 
 
 def _switching(since: Any, transition: int) -> Floats:
@@ -79,15 +82,7 @@ def stepped_wedge(
     crossing = baseline + length * np.arange(len(counts))
     since = np.arange(baseline + length * len(counts))[None] - crossing[:, None]
     sequences = _switching(since, _length("transition", transition, 0))
-    return Design(
-        _repeated(sequences, counts),
-        size,
-        dropout=dropout,
-        churn=churn,
-        size_cv=size_cv,
-        subclusters=subclusters,
-        strata=strata,
-    )
+    return _design(sequences, counts, size, dropout, churn, size_cv, subclusters, strata)
 
 
 def parallel(
@@ -123,15 +118,7 @@ def parallel(
     sequences = np.zeros((2, baseline + _length("periods", periods, 1)))
     sequences[1, baseline:] = 1
     counts = _two_counts("clusters_per_arm", clusters_per_arm)
-    return Design(
-        _repeated(sequences, counts),
-        size,
-        dropout=dropout,
-        churn=churn,
-        size_cv=size_cv,
-        subclusters=subclusters,
-        strata=strata,
-    )
+    return _design(sequences, counts, size, dropout, churn, size_cv, subclusters, strata)
 
 
 def crossover(
@@ -163,15 +150,7 @@ def crossover(
     """
     sequences = (np.arange(2)[:, None] + np.arange(_length("periods", periods, 2))) % 2
     counts = _two_counts("clusters_per_sequence", clusters_per_sequence)
-    return Design(
-        _repeated(sequences, counts),
-        size,
-        dropout=dropout,
-        churn=churn,
-        size_cv=size_cv,
-        subclusters=subclusters,
-        strata=strata,
-    )
+    return _design(sequences, counts, size, dropout, churn, size_cv, subclusters, strata)
 
 
 def staircase(
@@ -210,12 +189,4 @@ def staircase(
     end = transition + _length("after", after, 1)
     since = np.arange(len(counts) - 1 + before + end)[None] - before - np.arange(len(counts))[:, None]
     sequences = np.where((since >= -before) & (since < end), _switching(since, transition), np.nan)
-    return Design(
-        _repeated(sequences, counts),
-        size,
-        dropout=dropout,
-        churn=churn,
-        size_cv=size_cv,
-        subclusters=subclusters,
-        strata=strata,
-    )
+    return _design(sequences, counts, size, dropout, churn, size_cv, subclusters, strata)

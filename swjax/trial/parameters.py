@@ -55,11 +55,8 @@ def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
     """With a row for each cluster. `values` has every parameter, and may be traced."""
     design, effect = trial.design, values["effect"]
     sampling = {name: values.get(name) for name in MEMBERSHIP[1:]}
-    plan, shares = (
-        make_plan(design.schedule.astype(effect.dtype), values["size"] * subcluster_count(design), **sampling),
-        None,
-    )
-    plan = plan._replace(subclusters=jnp.asarray(design.subclusters, effect.dtype) if design.subclusters else None)
+    plan = make_plan(design.schedule.astype(effect.dtype), values["size"] * subcluster_count(design), **sampling)
+    shares = None
     if "ramp" in values:
         shares = plan.schedule * values["ramp"][np.clip(exposure_times(design.schedule), 1, len(values["ramp"])) - 1]
     variation = [values.get(name, 0) for name in ("effect_sd", "effect_correlation")]
@@ -72,6 +69,7 @@ def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
         shares,
         jnp.array(variation, effect.dtype) if "effect_sd" in values else None,
         values.get("person_time"),
+        jnp.asarray(design.subclusters, effect.dtype) if design.subclusters else None,
     )
 
 

@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ..core.model.structures import Structure
 from ..core.planning.true_moments import Scope, effects_on_scale
 from ..core.planning.truth import TrialArrays, is_conditional
 from ..estimators.mean_terms import MeanChoice
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
+from .analysis import Analysis, resolve
 from .outcomes import RATIO_NAMES
 from .trial import Trial, trial_arrays
 
@@ -29,6 +31,12 @@ class TrueEffect:
     margin: float = 0.0
     effect_varies: bool = False
     """Whether `effect_sd` will take other values than the trial's."""
+
+    @classmethod
+    def of(cls, trial: Trial, analysis: Analysis, structure: Structure, effect_varies: bool = False) -> Self:
+        """For an analysis that estimates this structure."""
+        estimator = resolve(analysis).estimator
+        return cls(trial, estimator.mean, estimator.scope(structure), analysis.margin, effect_varies)
 
     @cached_property
     def share(self) -> float:

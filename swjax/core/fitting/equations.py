@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import Family
+from ..model.families import GAUSSIAN, Family
 from ..model.groups import Groups
 from ..model.mean import linear_predictor
 from ..numerics.lanes import derivatives, weighted_sum
@@ -36,8 +36,19 @@ def standardised(
     return jnp.concatenate([slopes, (outcome - mean)[None]]) * inverse_sd(family, mean, count)[None]
 
 
+def over_people(groups: Groups, values: Array | int) -> Array:
+    """The sum over all observations of a value for each cell."""
+    return weighted_sum(groups.bundle_weight, jnp.sum(groups.counts * values, axis=(1, 2)))
+
+
 def observations(groups: Groups) -> Array:
-    return weighted_sum(groups.bundle_weight, groups.counts.sum(axis=(1, 2)))
+    return over_people(groups, 1)
+
+
+def overall_mean(family: Family, groups: Groups) -> Array:
+    """Half an event keeps it inside its range when no event is seen."""
+    added = 0 if family == GAUSSIAN else 1
+    return (over_people(groups, groups.mean) + added / 2) / (observations(groups) + added)
 
 
 def residual_dof(groups: Groups, total: Array) -> Array:

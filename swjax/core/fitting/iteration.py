@@ -11,9 +11,9 @@ from ..model.families import GAUSSIAN
 from ..model.groups import Groups
 from ..model.mean import predictors
 from ..model.region import Region
-from ..numerics.lanes import stored, weighted_sum
+from ..numerics.lanes import stored
 from ..numerics.linalg import inverse, matmul, matvec, transpose
-from .equations import marginal_mean
+from .equations import marginal_mean, observations, over_people, overall_mean
 from .problem import Estimate, Memory, Problem
 from .separation import is_separated
 from .status import Status
@@ -40,14 +40,9 @@ def starting_estimate(problem: Problem) -> Estimate:
     """The overall mean in every period, no effects, and a mild correlation."""
     groups, mean, family = problem.groups, problem.mean, problem.estimator.family
 
-    def total(values: Array | int) -> Array:
-        return weighted_sum(groups.bundle_weight, jnp.sum(groups.counts * values, axis=(1, 2)))
-
-    outcomes, people = total(groups.mean), total(1)
-    # Half an event keeps the mean inside its range when no event is seen.
-    level = outcomes / people if family == GAUSSIAN else family.link((outcomes + 0.5) / (people + 1))
+    level = family.link(overall_mean(family, groups))
     if mean.offset is not None:
-        level -= total(mean.offset) / people
+        level -= over_people(groups, mean.offset) / observations(groups)
     time = jnp.broadcast_to(level[None], (len(groups.lags), *level.shape))
     if mean.time_basis is not None:
         basis = transpose(mean.time_basis)

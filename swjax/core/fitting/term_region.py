@@ -9,12 +9,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..model.components import ComponentBox
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.groups import Groups
 from ..model.random_terms import RandomTerms
 from ..model.region import Region
 from ..model.structures import Extent
-from ..numerics.lanes import pad_axes, weighted_sum
+from ..numerics.lanes import pad_axes
+from .equations import observations, overall_mean
 
 
 class Frame(NamedTuple):
@@ -121,12 +122,7 @@ class TermRegion(Region):
 def term_region(
     terms: RandomTerms, family: Family, groups: Groups, nonnegative: ArrayLike, fixed: Array | None
 ) -> TermRegion:
-    def total(values: Array | int) -> Array:
-        return weighted_sum(groups.bundle_weight, jnp.sum(groups.counts * values, axis=(1, 2)))
-
-    people, periods = total(1), len(groups.lags)
-    size = people / (groups.weight.sum(axis=0) * periods)
-    if family != GAUSSIAN:
-        size *= family.variance((total(groups.mean) + 0.5) / (people + 1))
+    periods = len(groups.lags)
+    size = observations(groups) / (groups.weight.sum(axis=0) * periods) * family.variance(overall_mean(family, groups))
     size = jax.lax.stop_gradient(jnp.maximum(size, 1))
     return TermRegion(terms, groups.lags, Extent(size, jnp.full_like(size, periods)), nonnegative, fixed, True)

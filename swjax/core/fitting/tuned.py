@@ -23,7 +23,7 @@ from .leverage import unit_leverage_tolerance
 from .sandwich import DEFAULT_ZETA, MODEL_BASED, VARIANCES, chosen, fay_graubard_scale, low_rank_moments
 from .solution import EffectFit
 from .status import Status
-from .tuned_statistics import CohortStatistics, Sums, apply_decay_form, decay_form, dot, three_sums, total
+from .tuned_statistics import CohortStatistics, LagSums, apply_decay_form, decay_form, dot, three_sums, total
 
 _Flags = Mapping[str, ArrayLike]
 
@@ -39,9 +39,9 @@ class EffectEstimate(NamedTuple):
 class _Centred(NamedTuple):
     """Each cluster's sums for the schedule x and the means y, both centred on their weighted means."""
 
-    xx: Sums
-    xy: Sums
-    yy: Sums
+    xx: LagSums
+    xy: LagSums
+    yy: LagSums
 
 
 def _weights(size: Array, tau: Array) -> Array:
@@ -79,7 +79,7 @@ class _MeanFit(NamedTuple):
     """u_i / Q."""
     inflation: Array
     """1 / (1 - h_i), and 0 at a leverage of 1."""
-    between: Sums
+    between: LagSums
     """Of N_i e_i and e~_i."""
 
     @property
@@ -107,7 +107,7 @@ def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: Ar
     return _MeanFit(effect, information, influence, inflation, between)
 
 
-def _stage_one(data: CohortStatistics, between: Sums, alpha: Array) -> Array:
+def _stage_one(data: CohortStatistics, between: LagSums, alpha: Array) -> Array:
     """alpha0 and then alpha1, each at its minimum given the other.
 
     alpha0 solves (1 - alpha0) / sqrt(within) = g^-1/2, where g = sum (N_i - 1) between_i / lambda_i^2. Both
@@ -209,7 +209,7 @@ def fit_tuned(
 
     zeros = jnp.zeros_like(data.means[0])
     start = _State(zeros[:2], zeros[:2], jnp.full(zeros.shape[1:], int(Status.NOT_CONVERGED), jnp.int32), jnp.int32(0))
-    blank = _Centred(*[Sums(zeros, zeros, zeros)] * 3)
+    blank = _Centred(*[LagSums(zeros, zeros, zeros)] * 3)
     sums, (_, gamma, status, _) = jax.lax.while_loop(lambda carry: going(carry[1]), recentre, (blank, start))
 
     tau, rho = gamma

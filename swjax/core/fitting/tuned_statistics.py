@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from ..numerics.lanes import floating, pad_axes, stored
 
 
-class Sums(NamedTuple):
+class LagSums(NamedTuple):
     """The sums of a_t b_t over all periods and over the inner ones, and of a_t b_t+1 + a_t+1 b_t."""
 
     every: Array
@@ -32,7 +32,7 @@ class CohortStatistics(NamedTuple):
     means: Array
     """(T, I)."""
     periods: Array
-    within: Sums
+    within: LagSums
     """Of each person's deviations from their cluster's means, added over people."""
 
 
@@ -49,12 +49,12 @@ def _is_inner(like: Array, periods: Array) -> Array:
     return stored(((period > 0) & (period < periods - 1)).astype(like.dtype))
 
 
-def three_sums(a: Array, b: Array, periods: Array) -> Sums:
+def three_sums(a: Array, b: Array, periods: Array) -> LagSums:
     adjacent = jnp.sum(a[:-1] * b[1:] + a[1:] * b[:-1], axis=0)
-    return Sums(jnp.sum(a * b, axis=0), jnp.sum(a * b * _is_inner(a, periods), axis=0), adjacent)
+    return LagSums(jnp.sum(a * b, axis=0), jnp.sum(a * b * _is_inner(a, periods), axis=0), adjacent)
 
 
-def decay_form(sums: Sums, rho: Array) -> Array:
+def decay_form(sums: LagSums, rho: Array) -> Array:
     """(1 - rho^2) a' F^-1 b."""
     rho = rho.reshape((1,) * (sums.every.ndim - rho.ndim) + rho.shape)
     return sums.every + rho * (rho * sums.inner - sums.adjacent)
@@ -67,7 +67,7 @@ def apply_decay_form(vectors: Array, periods: Array, rho: Array) -> Array:
     return padded[1:-1] * (1 + _is_inner(vectors, periods) * rho**2) - rho * (padded[2:] + padded[:-2])
 
 
-def pooled_sums(deviations: Array, periods: Array) -> Sums:
+def pooled_sums(deviations: Array, periods: Array) -> LagSums:
     return jax.tree.map(total, three_sums(deviations, deviations, periods))
 
 

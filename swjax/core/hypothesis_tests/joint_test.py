@@ -12,7 +12,7 @@ from jax import Array
 from ..fitting.information import ClusterInformation
 from ..fitting.leverage import exact_powers
 from ..fitting.problem import Estimate, Problem
-from ..fitting.sandwich import Moments, influences
+from ..fitting.sandwich import AVERAGED, Moments, influences, mean_of
 from ..numerics.linalg import cholesky, congruence, inner, matmul, matvec, transpose
 
 
@@ -31,6 +31,9 @@ def joint_test(problem: Problem, estimate: Estimate, contrasts: Array) -> tuple[
     information = problem.information_at(estimate)
     contrasts = matmul(cholesky(congruence(contrasts, information.bread))[1], contrasts)
     powers = jax.vmap(lambda contrast: exact_powers(information, contrast))(contrasts)
-    bc1, bc2 = (jnp.sum(information.weight[None] * influences(information, a) ** 2) for a in (powers.root, powers.full))
-    error = (jnp.sqrt(bc1) + jnp.sqrt(bc2)) / 2
+    errors = {
+        name: jnp.sqrt(jnp.sum(information.weight[None] * influences(information, weights) ** 2))
+        for name, weights in (("bc1", powers.root), ("bc2", powers.full))
+    }
+    error = mean_of(errors, AVERAGED)
     return jnp.sum(matvec(contrasts, estimate.theta) ** 2) / error**2, _pooled_moments(information, powers.root).dof

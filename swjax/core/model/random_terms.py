@@ -66,9 +66,21 @@ class Components(NamedTuple):
 
     def treatment_blocks(self, treatment: Array) -> Array:
         """What the treatment adds to each cluster's block, (I, T, T)."""
-        rows, columns = treatment[:, :, None], treatment[:, None]
-        variance, covariance = self.cluster_treatment[None, None, None], self.covariance[None, None, None]
-        return variance * rows * columns + covariance * (rows + columns)
+        return effect_blocks(self.cluster_treatment, self.covariance, treatment)
+
+    def under(self, treatment: Array) -> Array:
+        """The variance of all the random effects of a person, for each entry of `treatment`."""
+        own, shared, control = (
+            jnp.expand_dims(part, range(treatment.ndim - part.ndim))
+            for part in (self.cluster_treatment, self.covariance, self.under_control)
+        )
+        return control + treatment * (treatment * own + 2 * shared)
+
+
+def effect_blocks(variance: Array, covariance: Array, treatment: Array) -> Array:
+    """Of an effect with this variance between clusters, and this covariance with their intercepts."""
+    rows, columns = treatment[:, :, None], treatment[:, None]
+    return variance[None, None, None] * rows * columns + covariance[None, None, None] * (rows + columns)
 
 
 def _block(lasting: Array, period: Array, rho: Array | None, lags: Array) -> Array:

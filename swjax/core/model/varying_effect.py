@@ -1,9 +1,9 @@
 """A treatment effect that varies from cluster to cluster."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.lanes import pad_axes
+from .random_terms import effect_blocks, root
 from .structures import Structure, period_lags
 
 
@@ -15,7 +15,4 @@ def varying_effect_blocks(
     `correlation` is with the cluster's lasting intercept, whose variance is all that two periods share.
     """
     lasting = structure.blocks(parameters, pad_axes(period_lags(2), parameters.ndim + 1)).shared[0, 1]
-    intercept_sd = jnp.where(lasting > 0, jnp.sqrt(jnp.where(lasting > 0, lasting, 1)), 0)
-    rows, columns = schedule[:, :, None], schedule[:, None]
-    variance, covariance = (value[None, None, None] for value in (sd**2, correlation * sd * intercept_sd))
-    return variance * rows * columns + covariance * (rows + columns)
+    return effect_blocks(sd**2, correlation * sd * root(lasting), schedule)

@@ -140,7 +140,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         )
         schedule = for_each_size(plan, plan.schedule)
         return PlannedTerms(
-            options.working, groups, schedule, plan.subclusters, None if family == GAUSSIAN else linearised
+            options.working, groups, schedule, trial.subclusters, None if family == GAUSSIAN else linearised
         )
 
     def working_parameters(residual: Array | None, terms: PlannedTerms | None) -> Array:

@@ -39,8 +39,6 @@ class Plan(NamedTuple):
     churn: Array | None = None
     size_cv: Array | None = None
     """Cluster sizes vary about `size` as a gamma variable with this coefficient of variation."""
-    subclusters: Array | None = None
-    """How many of them share each cluster's `size` equally."""
 
 
 def make_plan(

@@ -67,8 +67,7 @@ def _averaged_over(structure: Structure, scope: Scope, trial: TrialArrays, treat
     parts = true_components(structure, trial)
     if scope.clusters:
         return parts.individual[None, None] if structure.cohort else None
-    added = treatment * (treatment * parts.cluster_treatment[None, None] + 2 * parts.covariance[None, None])
-    return parts.under_control[None, None] + added
+    return parts.under(treatment)
 
 
 def on_scale(
@@ -104,9 +103,7 @@ def _stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
     )
     if not (isinstance(structure, RandomTerms) and structure.has_subclusters):
         return found
-    return found.with_subclusters(
-        structure.of_sds(parameters).subcluster_block(_lags(trial))[None], trial.plan.subclusters
-    )
+    return found.with_subclusters(structure.of_sds(parameters).subcluster_block(_lags(trial))[None], trial.subclusters)
 
 
 def _induced_covariance(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Covariance:
@@ -135,7 +132,7 @@ def _induced_covariance(structure: Structure, family: Family, scope: Scope, tria
         individual + induced(cluster + subcluster, own) - nearest if structure.cohort else individual, shared
     )
     if has_subclusters(structure):
-        found = found.with_subclusters(nearest - shared, trial.plan.subclusters)
+        found = found.with_subclusters(nearest - shared, trial.subclusters)
     scale = jax.lax.rsqrt(family.variance(mean) * trial.dispersion[None, None])
     return found.with_rows(lambda block: block * jax.vmap(outer)(scale, scale))
 

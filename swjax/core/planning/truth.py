@@ -26,6 +26,8 @@ class TrialArrays(NamedTuple):
     effect_variation: Array | None = None
     """(2,): the SD of a cluster's own effect, and its correlation with the cluster's lasting intercept."""
     person_time: Array | None = None
+    subclusters: Array | None = None
+    """How many of them share each cluster's size equally."""
 
 
 def control_predictor(family: Family, trial: TrialArrays) -> Array:

@@ -19,7 +19,7 @@ def _centred(counts: Array, mean: Array, each: int) -> tuple[Array, Array]:
     return pooled, (mean - pooled[:, None]).reshape(-1, *mean.shape[2:])
 
 
-def pooled_sums(sums: SampleSums, each: int) -> SampleSums:
+def joined_sums(sums: SampleSums, each: int) -> SampleSums:
     """Where each cluster has so many subclusters."""
 
     def total(rows: Array) -> Array:
@@ -41,7 +41,7 @@ def pooled_sums(sums: SampleSums, each: int) -> SampleSums:
     return SampleSums(of_people(sums.members), earlier, sums.visitors and of_people(sums.visitors))
 
 
-def pooled_histories(histories: tuple[Array, Array], each: int, by_kind: bool) -> tuple[Array, Array]:
+def joined_histories(histories: tuple[Array, Array], each: int, by_kind: bool) -> tuple[Array, Array]:
     """The counts and means of groups of people. Groups of one kind are joined."""
     counts, mean = histories
     if not by_kind:

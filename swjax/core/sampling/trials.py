@@ -18,7 +18,7 @@ from .membership import Members, draw_members
 from .people import sum_people
 from .population import Population
 from .statistics import discrete_cells, gaussian_cells
-from .subclusters import pooled_histories, pooled_sums
+from .subclusters import joined_histories, joined_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 
@@ -50,14 +50,14 @@ def draw_trials(
         own, members = recruit(stream._replace(replicates=replicates), population, order)
         if apart:
             histories = draw_histories(own, population, members)
-            return histories if joined == 1 else pooled_histories(histories, joined, bool(population.kinds))
+            return histories if joined == 1 else joined_histories(histories, joined, bool(population.kinds))
         if population.by_person:
             sums = sum_people(own, population, members, past)
         elif population.continuous:
             sums = gaussian_cells(own, population, members.size, past)
         else:
             sums = (conditional_cells if population.family else discrete_cells)(own, population, members.size)
-        return sums if joined == 1 else pooled_sums(sums, joined)
+        return sums if joined == 1 else joined_sums(sums, joined)
 
     lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)

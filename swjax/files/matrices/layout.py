@@ -15,9 +15,10 @@ from ..tables.cells import NO_VALUE, as_text, is_missing
 from ..tables.choosing import Request
 from ..tables.grid import Grid, blank_rows, ragged_error
 from ..tables.numerals import is_number, parse_number
-from ..tables.sources import FilePath, read_file
+from ..tables.sources import read_file
 from ..tables.table import Table
 from ..tables.vocabulary import LABEL_HEADER, condition, names_a_time, summary_labels
+from ..writing import FilePath
 
 NO_COLUMN = re.compile("(?!)")
 Reader = Callable[[Table, Hashable], np.ndarray]
@@ -32,7 +33,7 @@ class Matrix(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Layout:
+class MatrixLayout:
     header: list[str] | None
     body: list[list[str]]
     row_word: str
@@ -44,11 +45,11 @@ class Layout:
     def cells(self, column: int) -> list[str]:
         return [row[column] for row in self.body]
 
-    def without(self, column: int) -> "Layout":
+    def without(self, column: int) -> "MatrixLayout":
         header, *body = (row[:column] + row[column + 1 :] for row in [self.header or [], *self.body])
         return replace(self, header=header, body=body)
 
-    def split(self, is_labels: Callable[["Layout", list[int]], bool]) -> tuple[list[int], list[int]]:
+    def split(self, is_labels: Callable[["MatrixLayout", list[int]], bool]) -> tuple[list[int], list[int]]:
         """The columns of labels and of values. `is_labels` judges the first of the columns that are left."""
         used = [i for i in range(len(self.body[0])) if self.name(i) or any(self.cells(i))]
         labels, columns = [], list(range(used[0], used[-1] + 1))
@@ -104,7 +105,7 @@ def read_grid(path: FilePath) -> Grid:
     return Grid(cells, np.full(len(cells), len(names)))
 
 
-def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empty: str) -> Layout:
+def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empty: str) -> MatrixLayout:
     rows = np.flatnonzero(~blank_rows(grid.cells))
     cells = [[as_text(cell) for cell in row] for row in grid.cells.iloc[rows].values]
     for place, row in zip(grid.cells.index[rows], cells, strict=True):
@@ -117,7 +118,7 @@ def find_layout(grid: Grid, first_row: Callable[[list[list[str]]], int], if_empt
         raise SwjaxError(if_empty)
     _check_widths(grid, rows[start:])
     header = _header(grid, cells[start - 1], rows[start - 1], cells[start:], rows[start]) if start else None
-    return Layout(header, cells[start:], grid.row_word, list(grid.cells.index[rows[start:]]))
+    return MatrixLayout(header, cells[start:], grid.row_word, list(grid.cells.index[rows[start:]]))
 
 
 def is_value(cell: str) -> bool:

@@ -7,12 +7,12 @@ from ..records.chronology import evident_order, readings
 from ..records.sequences import returns_to_control, warn_of_order
 from ..tables.numerals import is_number
 from ..tables.vocabulary import CLUSTER_NAME, PERIOD_HEADER, names_a_time
-from .layout import Layout
+from .layout import MatrixLayout
 
 _NAME_THE_PERIODS = "name the periods alike in the first row, such as P1, P2"
 
 
-def check_schedule(layout: Layout, labels: list[int], columns: list[int], values: np.ndarray) -> None:
+def check_schedule(layout: MatrixLayout, labels: list[int], columns: list[int], values: np.ndarray) -> None:
     names = [layout.name(i) for i in columns]
     if 2 * sum(map(names_a_time, names)) <= len(names) and _is_transposed(layout, labels, names, values):
         return
@@ -22,7 +22,7 @@ def check_schedule(layout: Layout, labels: list[int], columns: list[int], values
         _warn_of_a_row_of_means(values)
 
 
-def _is_transposed(layout: Layout, labels: list[int], names: list[str], values: np.ndarray) -> bool:
+def _is_transposed(layout: MatrixLayout, labels: list[int], names: list[str], values: np.ndarray) -> bool:
     """An error if the labels say so, and a warning if only the cells do."""
     withdrawn = (values[:, 0] == 1).all() and (values[:, -1] == 0).all()  # a wedge that takes a treatment away
     columns_step = not returns_to_control(values.T).any()
@@ -42,7 +42,7 @@ def _is_transposed(layout: Layout, labels: list[int], names: list[str], values: 
     return bool(by_cells)
 
 
-def _check_other_columns(layout: Layout, columns: list[int], values: np.ndarray) -> None:
+def _check_other_columns(layout: MatrixLayout, columns: list[int], values: np.ndarray) -> None:
     """A stratum or an arm is coded 0 and 1 too."""
     varied = [k for k, column in enumerate(values.T) if len(set(column[~np.isnan(column)])) > 1]
     returns = returns_to_control(values).sum()

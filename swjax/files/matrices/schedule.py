@@ -12,9 +12,9 @@ from ..records.sequences import check_blanks, order_without_returns, warn_if_shi
 from ..tables.cells import is_missing
 from ..tables.grid import Grid
 from ..tables.numerals import is_number, parse_number
-from ..tables.sources import FilePath
 from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, condition
-from .layout import Layout, Matrix, find_layout, is_names, is_numbering, is_value, read_grid
+from ..writing import FilePath
+from .layout import Matrix, MatrixLayout, find_layout, is_names, is_numbering, is_value, read_grid
 from .long_layout import read_long
 from .mistakes import check_schedule
 
@@ -118,7 +118,7 @@ def _first_row(cells: list[list[str]]) -> int:
     return start or int(bool(index) and cells[0] == ["", "0", "1"] and (is_numbering(index) or is_names(index)))
 
 
-def _is_labels(layout: Layout, columns: list[int]) -> bool:
+def _is_labels(layout: MatrixLayout, columns: list[int]) -> bool:
     name, cells = layout.name(columns[0]), layout.cells(columns[0])
     if _COUNT_HEADER.fullmatch(name) and all(map(is_number, cells)):
         raise SwjaxError(

@@ -9,9 +9,9 @@ from ...support.errors import SwjaxError, warn
 from ..records.measurements import read_counts
 from ..tables.cells import is_missing, listing, name_key, natural_key
 from ..tables.numerals import is_number
-from ..tables.sources import FilePath
 from ..tables.vocabulary import LABEL_HEADER
-from .layout import Layout, Matrix, find_layout, is_counting, is_names, read_grid
+from ..writing import FilePath
+from .layout import Matrix, MatrixLayout, find_layout, is_counting, is_names, read_grid
 from .long_layout import read_long
 
 _SIZE_HEADER = re.compile(
@@ -50,7 +50,7 @@ def _first_row(cells: list[list[str]]) -> int:
     return len(cells)
 
 
-def _is_labels(layout: Layout, columns: list[int]) -> bool:
+def _is_labels(layout: MatrixLayout, columns: list[int]) -> bool:
     name, cells = layout.name(columns[0]), layout.cells(columns[0])
     return (
         len(columns) > 1

@@ -10,8 +10,9 @@ import pandas as pd
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import listing, natural_key, plain_labels
 from ..tables.numerals import parse_numbers
-from ..tables.sources import FilePath, read_table
+from ..tables.sources import read_table
 from ..tables.table import Levels, Table
+from ..writing import FilePath
 from . import provenance
 from .columns import Names, as_list, find_columns
 from .consistency import check_not_recorded_once, check_repeated_rows

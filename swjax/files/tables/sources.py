@@ -15,6 +15,7 @@ from typing import Any
 import pandas as pd
 
 from ...support.errors import SwjaxError
+from ..writing import FilePath
 from .choosing import ROWS_SEARCHED_FOR_HEADER, Request, choose
 from .delimited import read_delimited
 from .grid import Grid, table_from_grid
@@ -22,8 +23,6 @@ from .r_objects import read_r
 from .spreadsheets import read_workbook
 from .table import Table
 from .typed_formats import read_parquet, read_sas, read_spss, read_stata, with_index_columns
-
-FilePath = str | os.PathLike[str]
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,

@@ -9,7 +9,8 @@ import numpy as np
 from scipy.special import expit, logit, ndtri
 
 from ...core.model.structures import PROPORTIONAL_DECAY
-from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps
+from ...numpy_maths.exposure import gaps
+from ...numpy_maths.gaussians import Gaussians, ObstacleError
 from ...numpy_maths.latent import latent_correlations
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
@@ -19,11 +20,11 @@ from ...trial.outcomes import Outcome, variance_scale
 _NEGLECTED_TAIL = 1e-14
 _MOST_THRESHOLDS = 4096
 
-Generator = tuple[Gaussians, dict[str, Any]]
+Recipe = tuple[Gaussians, dict[str, Any]]
 """The latent Gaussians, and the other fields of a `Population` by sequence."""
 
 
-def _gaussian(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+def _gaussian(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     return stated, {"origin": means}
 
 
@@ -46,7 +47,7 @@ def _count_thresholds(means: Floats, dispersion: float) -> tuple[Floats, Floats]
     return np.where(below < 0.5, ndtri(below), -ndtri(above)), lowest[..., 0]
 
 
-def _thresholded(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+def _thresholded(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     """The latent Gaussian that gives each sequence these means and blocks."""
     levels, level = np.unique(means, return_inverse=True)
     if outcome.family.name == "binomial":
@@ -67,7 +68,7 @@ def _fresh_people(shared: Floats, stated: Gaussians) -> Gaussians:
     return Gaussians(np.eye(shared.shape[1]) * (1 - shared), shared, stated.measured)
 
 
-def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     """Cross-sectional binary outcomes whose chances are linear in those of a trial that has one mean throughout.
 
     Where the stated B is singular, as under exchangeable, different thresholds leave the latent one slightly
@@ -81,7 +82,7 @@ def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
     return gaussians, fields | {"floor": means - span * centre, "span": span}
 
 
-def _binary_cross_section(outcome: Outcome, stated: Gaussians, means: Floats) -> Generator:
+def _binary_cross_section(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     gaussians, fields = _thresholded(outcome, stated, means)
     if not gaussians.has_random_effect:
         with suppress(ObstacleError):
@@ -90,7 +91,7 @@ def _binary_cross_section(outcome: Outcome, stated: Gaussians, means: Floats) ->
     return gaussians, fields | {"floor": np.zeros_like(means), "span": np.ones_like(means)}
 
 
-def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> Generator:
+def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> Recipe:
     """A Markov chain with binary proportional decay, for a positive rho too strong for any latent Gaussian.
 
     In each period a person repeats their last outcome, or else takes a fresh one. The fresh outcomes carry the
@@ -110,7 +111,7 @@ def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> 
     return gaussians, fields | {"carry_over": np.where(stated.measured | (np.arange(len(unit)) == 0), chance, 1)}
 
 
-def generators(correlation: Correlation, outcome: Outcome) -> list[Callable[[Outcome, Gaussians, Floats], Generator]]:
+def generators(correlation: Correlation, outcome: Outcome) -> list[Callable[[Outcome, Gaussians, Floats], Recipe]]:
     """The generators to try in turn. Each takes the outcome, and each sequence's stated blocks and means."""
     structure, values = correlation.structure, correlation.parameters
     if outcome.family.name != "binomial":

@@ -17,8 +17,8 @@ from ...core.planning.truth import is_conditional
 from ...core.sampling.histories import binary_kinds
 from ...core.sampling.loadings import at_latest, random_effect_fields
 from ...core.sampling.population import Population
-from ...numpy_maths.exposure import effect_shares
-from ...numpy_maths.gaussians import Gaussians, ObstacleError, gaps, latest_measured, square_roots
+from ...numpy_maths.exposure import effect_shares, gaps, latest_measured
+from ...numpy_maths.gaussians import Gaussians, ObstacleError, square_roots
 from ...numpy_maths.rounding import rounded_up
 from ...support.bridge import numpy_kernel
 from ...support.checks import Floats

@@ -90,8 +90,7 @@ class Simulation:
     @cached_property
     def true_effect(self) -> float:
         """The estimand's true value, on the scale that the analysis estimates."""
-        scope = self.estimator.scope(self.structure)
-        return TrueEffect(self.trial, self.estimator.mean, scope, self.analysis.margin).value
+        return TrueEffect.of(self.trial, self.analysis, self.structure).value
 
     @cached_property
     def tuned(self) -> bool:

@@ -19,7 +19,7 @@ from ...core.sampling.population import Population
 from ...core.sampling.smoothing import Smoother, TunedSmoother, standard_truth
 from ...core.sampling.steps import Steps
 from ...core.sampling.trials import Generator
-from ...numpy_maths.gaussians import gaps, latest_measured
+from ...numpy_maths.exposure import gaps, latest_measured
 from ...numpy_maths.rounding import padded
 from ...support.bridge import numpy_kernel
 from ...support.errors import SwjaxError
@@ -89,7 +89,7 @@ def _smoother(simulation: Simulation, population: Population) -> Smoother:
     arrays, structure = trial_arrays(trial), trial.correlation.structure
     standard_values, extra = _standard_truth(structure, arrays)
     extra = None if extra is None else padded(extra[cluster_kinds(trial.design).which], clusters)
-    truth = trial.correlation.structure, standard_values, extra, population.origin[:: population.subclusters]
+    truth = structure, standard_values, extra, population.origin[:: population.subclusters]
     return Smoother(*truth, padded(terms.design(), clusters), terms.contrast())
 
 

@@ -8,7 +8,7 @@ from ...model.structures import Blocks, period_lags, whole_power
 from ...numerics.lanes import derivatives, near, pad_axes, stored, weighted_sum
 from ...numerics.linalg import transpose
 from ..precision import trace
-from .tridiagonal import Covariance, Steps, TridiagonalInverse, eliminate
+from .tridiagonal import Increments, Recursion, TridiagonalInverse, eliminate
 
 
 class BlockInverse(TridiagonalInverse):
@@ -25,12 +25,12 @@ class BlockInverse(TridiagonalInverse):
         shares = self._shares(parameters)
         return stored(jnp.stack([shares["cluster_period"], shares["individual"]]) / shares["residual"][None])
 
-    def covariance(self, ratios: Array) -> Covariance:
+    def covariance(self, ratios: Array) -> Recursion:
         period, person = ratios[:, None, None, None]
         visits = pad_axes(jnp.arange(self.cells.mean.shape[1], dtype=ratios.dtype), person.ndim)
         # Beyond a cluster's last visit nobody is counted, and the region says nothing.
         predicted = stored(person / jnp.where(1 + (visits + 1) * person > 0, 1 + visits * person, 1))
-        return Covariance(predicted, 1 + predicted, 1 + person, Steps(*[jnp.ones_like(visits)] * 2), period)
+        return Recursion(predicted, 1 + predicted, 1 + person, Increments(*[jnp.ones_like(visits)] * 2), period)
 
     def trace_slopes(self, parameters: Array) -> Array:
         """R is linear in the parameters, so the slopes of log|R| are their coefficients. The constant comes first."""
@@ -55,18 +55,21 @@ class OpenDecayInverse(TridiagonalInverse):
     def ratios(self, parameters: Array) -> Array:
         return jnp.stack([parameters[0] / (1 - parameters[0]), parameters[1]])
 
-    def covariance(self, ratios: Array) -> Covariance:
+    def covariance(self, ratios: Array) -> Recursion:
         (shared, rho), gap, periods = ratios, self.cells.gap, self.cells.mean.shape[1]
         steps = pad_axes(jnp.minimum(jnp.arange(periods), 1)[None], rho.ndim + 2) if gap is None else gap
         kept = self.inward(jnp.where(steps > 0, whole_power(rho, steps, 1 if gap is None else periods - 1), 0))
         shared, fresh = shared[None, None, None], stored(1 - kept**2)
-        return Covariance(kept, fresh, jnp.ones_like(shared), Steps(stored(1 / fresh), kept), shared)
+        return Recursion(kept, fresh, jnp.ones_like(shared), Increments(stored(1 / fresh), kept), shared)
 
     def trace_coefficients(self, parameters: Array) -> Blocks:
         """A person's own block of R^-1 is P - v P K^-1 P. Two periods have the members of the later one in common."""
         covariance, unit, counts = self.covariance(self.ratios(parameters)), self.unit, self.counts
         assert counts.visitors is not None
-        members, innovation = Steps(counts.members / covariance.innovation, covariance.predicted), covariance.innovation
+        members, innovation = (
+            Increments(counts.members / covariance.innovation, covariance.predicted),
+            covariance.innovation,
+        )
         nothing = self.everybody_has(jnp.zeros_like(unit))
         spread = stored(covariance.scale * eliminate(covariance, counts, nothing, self.summed, unit).solved())
         shrunk = stored(members.of(transpose(stored(members.of(spread) / innovation))) / innovation)

@@ -33,7 +33,7 @@ def _after(values: Array) -> Array:
     return jnp.concatenate([values[1:], jnp.zeros_like(values[:1])])
 
 
-class Steps(NamedTuple):
+class Increments(NamedTuple):
     """Independent quantities h_t - kept_t h_(t-1), with these precisions."""
 
     weight: Array
@@ -47,7 +47,7 @@ class Steps(NamedTuple):
         return values - _after(self.kept * values)
 
 
-class Covariance(NamedTuple):
+class Recursion(NamedTuple):
     """In units of the noise."""
 
     predicted: Array
@@ -56,7 +56,7 @@ class Covariance(NamedTuple):
     """The variance of that prediction's error."""
     own: Array
     """The variance of a visitor about the shared effect."""
-    shared: Steps
+    shared: Increments
     """Q."""
     scale: Array
     """v."""
@@ -70,7 +70,7 @@ class Vectors(NamedTuple):
     visitors: Array | None
 
 
-class Counts(NamedTuple):
+class Attendance(NamedTuple):
     members: Array
     visitors: Array | None
 
@@ -87,7 +87,7 @@ class Eliminated(NamedTuple):
 
 
 def eliminate(
-    covariance: Covariance, counts: Counts, vectors: Vectors, summed: bool, more: Array | None = None
+    covariance: Recursion, counts: Attendance, vectors: Vectors, summed: bool, more: Array | None = None
 ) -> Eliminated:
     """For R without its intercept, and vectors that are constant within cells. `more` is added to g."""
     predicted, innovation, own, shared, scale = covariance
@@ -153,7 +153,7 @@ class TridiagonalInverse(CellInverse):
         """The two numbers that the rest depends on."""
 
     @abstractmethod
-    def covariance(self, ratios: Array) -> Covariance: ...
+    def covariance(self, ratios: Array) -> Recursion: ...
 
     @property
     def _order(self) -> Array | None:
@@ -176,9 +176,9 @@ class TridiagonalInverse(CellInverse):
         return stored(array)
 
     @property
-    def counts(self) -> Counts:
+    def counts(self) -> Attendance:
         visitors = self.cells.visitors
-        return Counts(self.inward(self.cells.members.counts), visitors and self.inward(visitors.counts))  # type: ignore[arg-type]
+        return Attendance(self.inward(self.cells.members.counts), visitors and self.inward(visitors.counts))  # type: ignore[arg-type]
 
     def _means(self, residuals: Cells) -> Vectors:
         assert isinstance(residuals.earlier, Earlier)
@@ -199,7 +199,7 @@ class TridiagonalInverse(CellInverse):
     def unit(self) -> Array:
         return self._like_cells(jnp.eye(self.cells.mean.shape[1]))
 
-    def weighed(self, covariance: Covariance, vectors: Vectors) -> Array:
+    def weighed(self, covariance: Recursion, vectors: Vectors) -> Array:
         """Z' R^-1 of each, without an intercept. From h to the periods, a running total undoes the last part of Q."""
         shared = covariance.shared
         steps = stored(shared.weight * shared.of(eliminate(covariance, self.counts, vectors, self.summed).solved()))

@@ -16,7 +16,7 @@ from ..information import ClusterInformation
 from ..problem import Likelihood, Problem
 from ..reml import spread_of
 from ..term_region import TermRegion
-from .working_model import ConditionalEstimate, WorkingModel
+from .working_model import ConditionalEstimate, LinearisedModel
 
 _VARIANCE_TOLERANCE = 1e-5
 
@@ -30,7 +30,7 @@ class _Hessian(NamedTuple):
 
 
 def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
-    model, region, split = WorkingModel(problem, estimate), problem.region, len(estimate.theta)
+    model, region, split = LinearisedModel(problem, estimate), problem.region, len(estimate.theta)
     assert isinstance(region, TermRegion)
     directions, bread, frame = None, model.information.bread, region.frame(estimate.gamma)
     free, spread, point = jnp.broadcast_to(diagonal(bread) > 0, estimate.theta.shape), None, frame.own(estimate.gamma)
@@ -41,7 +41,7 @@ def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
         free, spread = jnp.concatenate([free, inside]), masked_inverse(average * (1 + 1e-3 * identity(average)), inside)
 
     def scores(theta: Array, own: Array, predictor: Array) -> Array:
-        at = WorkingModel(problem, estimate._replace(theta=theta, gamma=frame.linear(own), predictor=predictor))
+        at = LinearisedModel(problem, estimate._replace(theta=theta, gamma=frame.linear(own), predictor=predictor))
         of_mean, gain = weighted_sum(at.groups.weight, at.information.score), at.gain(at.solved)
         return jnp.concatenate([of_mean, derivatives(lambda x: gain(frame.linear(x)), own)[1]]) if varies else of_mean
 
@@ -104,7 +104,7 @@ def effect_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
 
 def likelihood(problem: Problem, estimate: ConditionalEstimate, information: ClusterInformation) -> Likelihood:
     """Its value leaves out the terms that depend on the outcomes alone."""
-    model, eta, groups = WorkingModel(problem, estimate), estimate.predictor, problem.groups
+    model, eta, groups = LinearisedModel(problem, estimate), estimate.predictor, problem.groups
     cumulant = jax.nn.softplus(eta) if problem.estimator.family.name == "binomial" else jnp.exp(eta)
     # At the mode, the random effects times the residuals are their quadratic form.
     rows = groups.counts * (groups.mean * eta - cumulant) - (eta - model.fixed_part) * model.surplus / 2

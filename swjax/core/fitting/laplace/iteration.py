@@ -12,7 +12,7 @@ from ...numerics.linalg import diagonal, identity, matvec
 from ..problem import Estimate, Memory, Problem
 from ..term_region import TermRegion
 from ..term_steps import Before, term_step
-from .working_model import ConditionalEstimate, WorkingModel
+from .working_model import ConditionalEstimate, LinearisedModel
 
 _LONGEST_STEP = 2.0
 _PRIOR_INFORMATION = 3.0
@@ -33,7 +33,7 @@ def _combined(weights: Array, rows: Array) -> Array:
     return stored(jnp.sum(jnp.expand_dims(weights, range(1, 1 + rows.ndim - weights.ndim)) * rows, axis=0))
 
 
-def _damping(model: WorkingModel, change: Array, last: Array) -> Array:
+def _damping(model: LinearisedModel, change: Array, last: Array) -> Array:
     """The share to take of a step that turns back, as it does where people's effects are large and events are rare."""
     pulled = matvec(model.information.total, last)
     along, size = (jnp.sum(each * pulled, axis=0) for each in (change, last))
@@ -41,7 +41,7 @@ def _damping(model: WorkingModel, change: Array, last: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(turns_back, size / jnp.where(turns_back, size - along, 1), 1))
 
 
-def _variance_step(region: TermRegion, model: WorkingModel, moved: Array, memory: Memory) -> tuple[Any, ...]:
+def _variance_step(region: TermRegion, model: LinearisedModel, moved: Array, memory: Memory) -> tuple[Any, ...]:
     """The next gamma and memory, and what the step does to the coefficients and to Sigma V^-1 r."""
     gamma, solved = model.estimate.gamma, model.covariance.solve(model.pull - model.weights * moved)
     gain, directions = model.gain(solved), model.directions(solved)
@@ -62,8 +62,8 @@ def _variance_step(region: TermRegion, model: WorkingModel, moved: Array, memory
 def step(problem: Problem, estimate: ConditionalEstimate, memory: Memory) -> tuple[ConditionalEstimate, Memory, Array]:
     """As `update` of the estimating equations."""
     if problem.estimator.exact_stage_two:  # One Newton step from the mode has the mode's own derivatives.
-        estimate = estimate._replace(predictor=WorkingModel(problem, estimate).mode)
-    model, region, gamma, spread = WorkingModel(problem, estimate), problem.region, estimate.gamma, 0
+        estimate = estimate._replace(predictor=LinearisedModel(problem, estimate).mode)
+    model, region, gamma, spread = LinearisedModel(problem, estimate), problem.region, estimate.gamma, 0
     assert isinstance(region, TermRegion)
     change = model.information.step
     if len(gamma):

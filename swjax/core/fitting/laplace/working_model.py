@@ -41,7 +41,7 @@ class ConditionalEstimate(NamedTuple):
     """(B, G, T): eta, with the random effects at their mode. It is 0 where nobody is seen."""
 
 
-class WorkingModel:
+class LinearisedModel:
     def __init__(self, problem: Problem, estimate: ConditionalEstimate) -> None:
         terms, family, groups = problem.estimator.structure, problem.estimator.family, problem.groups
         assert isinstance(terms, RandomTerms)
@@ -135,4 +135,4 @@ class WorkingModel:
 
 
 def information(problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
-    return WorkingModel(problem, estimate).information
+    return LinearisedModel(problem, estimate).information
