@@ -48,6 +48,7 @@ def matches(shown, printed):
     return doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_print_what_is_shown(page, capfd, monkeypatch):
     """A `text` block must follow each block that prints. In it, three dots stand for anything."""
@@ -89,6 +90,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_examples(example, capsys):
     runpy.run_path(str(example), run_name="__main__")

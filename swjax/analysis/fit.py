@@ -84,11 +84,13 @@ def fit(
             wide data from `read_data`, these and `person_time` can list a column for each period.
         strata: The column of the strata, for the randomisation test and for `trend="period_by_stratum"`.
         seed: For the randomisation test, the seed of the sampled allocations. The default is 0.
-        correlation: The structure to estimate. It overrides `analysis.working`.
+        correlation: The structure to estimate. It overrides `analysis.working`. The values in an instance are not
+            used, and draw a warning. To hold them, use `Analysis(fixed=)`.
         method, variance, test, dof, alpha: These override the fields of `analysis`.
         family, link: "gaussian"; "binomial" with "logit", "log" or "identity"; "poisson" with "log" or "identity".
-        zeta: The cap on leverage in BC3.
-        estimate_dispersion: Estimate it for a binary or count outcome too. Only the model-based variance uses it.
+        zeta: The cap on leverage in BC3, 0.75 by default.
+        estimate_dispersion: Estimate it for a binary or count outcome, in place of 1. Only the model-based
+            variance uses it.
         max_iterations: The most passes that the iteration may take.
         categorical: Covariates whose numbers are codes.
         period_order, period_times: The periods' labels in order, and their true times.

@@ -29,6 +29,7 @@ class Fit(Result):
 
     Attributes:
         data: The numbers of clusters, periods, people and observations, and of the rows read and dropped.
+            Without a column of individuals, each observation counts as a person.
         warnings: What the fit warned of.
 
     Examples:
@@ -174,8 +175,8 @@ class Fit(Result):
     def correlation_intervals(self, *, exact: bool = False) -> pd.DataFrame:
         """Leave-one-cluster-out jackknife intervals for the correlations.
 
-        Where that would take minutes, 20 sets of clusters are left out in turn instead. `exact=True` leaves out
-        each cluster, however long that takes.
+        They are computed when first asked for. Where that would take minutes, 20 sets of clusters are left out in
+        turn instead, and the summary says so. `exact=True` leaves out each cluster, however long that takes.
         """
         return self._estimates.correlation_intervals(self._inference.test, exact=exact)
 

@@ -14,6 +14,14 @@ from .messages import flag
 from .values import OneSpelling, field_options, named_range, names, number, whole_number
 
 _TRIAL_EXAMPLE = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
+_TRIAL_FLAGS = "correlation tau rho effect sd family control_mean treated_mean small_sample"
+_COMMON_FLAGS = {
+    "power": f"steps size {_TRIAL_FLAGS}",
+    "size": f"steps {_TRIAL_FLAGS} power solve_for size",
+    "simulate": f"steps size {_TRIAL_FLAGS} replicates",
+    "sweep": "output replicates checkpoint",
+    "fit": "outcome cluster individual period treatment covariates family working method small_sample",
+}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -150,6 +158,18 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def _list_first(parser: argparse.ArgumentParser, names: Sequence[str]) -> None:
+    """Moves these flags to the top of the help. argparse has no public way to order its groups."""
+    actions = {action.dest: action for action in parser._actions}
+    first = parser.add_argument_group("the flags that most people need")
+    for action in (actions[name] for name in names):
+        for group in parser._action_groups:
+            if action in group._group_actions:
+                group._group_actions.remove(action)
+        first._group_actions.append(action)
+    parser._action_groups.insert(1, parser._action_groups.pop())  # After the file.
+
+
 def build_parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="swjax", description="Plan, simulate and analyse stepped wedge cluster randomized trials.")
     parser.add_argument("--version", action="version", version=f"swjax {__version__}")
@@ -159,7 +179,8 @@ def build_parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(
             name,
             help=text,
-            description=f"{text[0].upper()}{text[1:]}. For example: swjax {name} {example}",
+            description=f"{text[0].upper()}{text[1:]}. For example:\n\n  swjax {name} {example}",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
             usage=f"swjax {name} {'' if example.startswith('-') else 'FILE '}[options]",
             argument_default=argparse.SUPPRESS,
             allow_abbrev=False,
@@ -206,7 +227,8 @@ def build_parser() -> argparse.ArgumentParser:
     _add_file(fit, "one measurement a row")
     _add_columns(fit)
     _add_fit(fit)
-    for sub in commands.choices.values():
+    for name, sub in commands.choices.items():
+        _list_first(sub, _COMMON_FLAGS[name].split())
         sub.set_defaults(flags={spelling for action in sub._actions for spelling in action.option_strings})
     return parser
 

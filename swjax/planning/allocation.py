@@ -93,8 +93,9 @@ def optimal_allocation(
 ) -> Allocation:
     """Share the trial's clusters among its sequences for the most power.
 
-    Gradient descent finds the best shares. They are rounded, and then clusters are moved while that helps. A
-    stratum keeps its clusters, and shares them among the sequences that it has.
+    Up to 10,000 possible allocations are all tried, unless the design is very long. Otherwise gradient descent finds
+    the best shares, they are rounded, and clusters are moved while that helps. The result is never worse than the
+    start. Only sequences that have a cluster now are used, and a stratum keeps its clusters and its sequences.
 
     Args:
         trial: The trial, with one size for all clusters.

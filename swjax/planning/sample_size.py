@@ -205,8 +205,8 @@ def sample_size(
         solve_for: "size" for the people in a cluster-period, "clusters", or the "subclusters" in each cluster.
         attrition: The share of people, clusters or subclusters that will be lost. What is solved for is divided by
             1 - attrition.
-        proportions: "exact" keeps the ratios between the sequences' numbers of clusters. "nearest" allows any
-            number of clusters.
+        proportions: "exact" keeps the ratios between the sequences' numbers of clusters, and copies clusters of
+            different sizes as a set. "nearest" allows any number of clusters.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
         **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.

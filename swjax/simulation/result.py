@@ -16,7 +16,18 @@ _AVERAGES = ("mean", "sd", "bias", "mean_standard_error")
 class SimulatedPower(SimulatedRates):
     """The result of `simulate_power`.
 
-    A failed fit counts as not rejecting. Coverage, means and spreads are over the other fits.
+    A failed fit counts as not rejecting. Coverage, means and spreads are over the other fits. A fit that stops at a
+    boundary has not failed.
+
+    Memory does not grow with the replicates, because only counts are kept. So `estimates()` runs the replicates
+    again, and so does a test that is not in the report. To keep the estimates of the first run, give
+    `simulate_power` a file as `estimates=`.
+
+    Attributes:
+        warnings: What the simulation warned of. It warns if more than 1% of the fits fail; if the intervals clearly
+            miss the true effect more than 1.3 times as often as they should; if the effect cannot be estimated
+            without one particular cluster, so that the sandwich errors are too small; and if a randomisation test
+            has too few allocations to reject, or is not exact for the design.
 
     Examples:
         >>> import swjax as sw

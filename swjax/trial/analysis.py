@@ -64,12 +64,14 @@ class Analysis:
             model ("reml"), or a logistic or Poisson mixed model ("laplace").
         nonnegative: Whether to keep every variance component and decay rate at 0 or above.
         fixed: Correlation parameters to hold at given values, such as `{"between_period": 0}`. With `random`
-            or "laplace", they have the names of `RandomEffects`, or are "effect_sd".
+            or "laplace", they have the names of `RandomEffects`, or are "effect_sd". REML can hold an SD only
+            at 0. With "correlated_treatment", neither `cluster_sd` nor `effect_sd` can be held.
         variance: The model-based variance ("mb"), the sandwich ("bc0"), one of its bias corrections ("bc1", "bc2",
             "bc3"), or the mean of the BC1 and BC2 standard errors ("average").
         test: The Wald test with the "t" or "z" distribution, or the "randomisation" test.
-        dof: The degrees of freedom of the t test: a number, or a rule. The default is the number of clusters
-            minus 2.
+        dof: The degrees of freedom of the t test: a number, or a rule. For I clusters, T measured periods and p
+            coefficients (those of covariates too), the rules are "I-2" (the default), "I-(T+1)", "I-p",
+            "satterthwaite" and "kenward-roger". The last needs REML, and no free decay rate.
         alpha: The significance level. It is one-sided if the alternative is.
         alternative: "two-sided", or whether the effect is to be shown "greater" or "less" than the margin. A
             one-sided test has the two-sided interval at twice alpha.

@@ -70,7 +70,7 @@ class ProportionalDecay(Correlation):
 
     @classmethod
     def from_icc(cls, icc: float, cac: float, iac: float | None = None) -> Self:
-        """From the ICC, and the cluster and individual autocorrelations of neighbouring periods."""
+        """From the ICC, and the cluster and individual autocorrelations: `tau`, `rho` and `individual_rho`."""
         return cls(icc, cac, individual_rho=None if iac == cac else iac)
 
 
@@ -96,7 +96,10 @@ class BlockExchangeable(Correlation):
 
     @classmethod
     def from_icc(cls, icc: float, cac: float, iac: float) -> Self:
-        """From the ICC, and the cluster and individual autocorrelations."""
+        """From the ICC, and the cluster and individual autocorrelations.
+
+        `between_period` is icc x cac, and `within_individual` is that plus iac x (1 - icc).
+        """
         between = NestedExchangeable.from_icc(icc, cac).between_period
         return cls(icc, between, between + _autocorrelation("iac", iac) * (1 - icc))
 
@@ -125,7 +128,7 @@ class ExponentialDecay(Correlation):
 
     @classmethod
     def from_icc(cls, icc: float, cac: float) -> Self:
-        """From the ICC, and the cluster autocorrelation of neighbouring periods."""
+        """From the ICC, and the cluster autocorrelation of neighbouring periods, which is `rho`."""
         return cls(icc, cac)
 
 
@@ -149,7 +152,7 @@ class NestedExchangeable(Correlation):
 
     @classmethod
     def from_icc(cls, icc: float, cac: float) -> Self:
-        """From the ICC and the cluster autocorrelation."""
+        """From the ICC and the cluster autocorrelation. `between_period` is their product."""
         return cls(icc, check_number("icc", icc, CORRELATION) * _autocorrelation("cac", cac))
 
 

@@ -23,6 +23,7 @@ class Design:
 
     Args:
         schedule: Clusters x periods. 0 is control, 1 treated, a fraction a partial effect, NaN not measured.
+            It may have at most 200 periods, and 20 million cells.
         size: People per cluster-period: one number, one per cluster, or (cross-sectional) one per cell.
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.

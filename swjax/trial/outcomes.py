@@ -132,7 +132,7 @@ class Continuous(Outcome):
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts. Exposure time is 1
             in a cluster's first treated period. By default the full effect comes at once.
         effect_sd: The standard deviation of the effect from cluster to cluster. A cluster's own departure from
-            `effect` is the same at every exposure time.
+            `effect` is the same at every exposure time. The trial's correlation is then the one under control.
         effect_correlation: The correlation of that departure with the cluster's lasting random intercept.
 
     Examples:

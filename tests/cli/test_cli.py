@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -137,7 +138,22 @@ def test_help(command, capsys):
     with pytest.raises(SystemExit) as stop:
         main([command, "--help"])
     assert stop.value.code == 0
-    assert "--json" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    listed = re.findall(r"^  (--[\w-]+)", printed, re.MULTILINE)
+    assert "--json" in listed
+    assert len(listed) == len(set(listed))
+    assert printed.index(f"\n  swjax {command} ") < printed.index("most people need") < printed.index("--json")
+
+
+def test_the_help_of_size_starts_with_an_example_that_runs_and_a_few_flags(capsys):
+    with pytest.raises(SystemExit):
+        main(["size", "--help"])
+    _, _, example, common, *_ = capsys.readouterr().out.split("\n\n")
+    flags = re.findall(r"^  (--[\w-]+)", common, re.MULTILINE)
+    assert {word for word in example.split() if word.startswith("--")} | {"--power"} <= set(flags)
+    assert len(flags) < 15
+    assert main(example.split()[1:]) == 0
+    assert "15 clusters of size 22" in capsys.readouterr().out
 
 
 def test_version():
