@@ -95,6 +95,9 @@ def test_non_convergence_is_loud():
         fit = sw.fit(DATA, max_iterations=2)
     assert not fit.converged
     assert "DID NOT CONVERGE" in fit.summary()
+    assert "method='qls'" in fit.warnings[0]
+    with pytest.warns(sw.SwjaxWarning, match="did not converge in 1 iteration"):
+        assert "method='qls'" not in sw.fit(DATA, max_iterations=1, method="qls").warnings[0]
 
 
 def test_an_estimate_on_the_boundary_is_loud_and_keeps_the_effect():

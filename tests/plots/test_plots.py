@@ -283,6 +283,7 @@ def test_the_simulate_command_draws(saved, tmp_path):
         (["--plot", "absent/figure.png"], "directory that exists"),
         (["--figure", "design"], "needs --plot"),
         (["--plot", "a.png", "--figure", "variance-ratio", "--working", "independence"], "--working"),
+        (["--plot", "a.png", "--figure", "variance-ratio", "--method", "reml", "--random", "cluster"], "--random"),
     ],
 )
 def test_the_command_line_fails_before_it_computes(flags, message, tmp_path, monkeypatch, capsys):

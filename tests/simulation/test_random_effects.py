@@ -150,3 +150,11 @@ def test_pure_functions_and_smoothing_follow_the_subclusters(x64):
     fit = sw.fit(data, analysis=model.analysis, subcluster="subcluster")
     assert fit.correlation.subcluster_sd == approx(1.5, abs=0.5)
     assert model.fit(outcomes)[:2] == approx((fit.effect, fit.standard_error), rel=1e-6)
+
+
+def test_one_subcluster_can_be_enough():
+    design = sw.stepped_wedge([4, 4, 4], size=20, subclusters=2)
+    trial = sw.Trial(design, sw.RandomEffects(cluster_sd=0.2, subcluster_sd=0.2), sw.Continuous(1))
+    options = {"solve_for": "subclusters", "working": "exchangeable"}
+    assert sw.simulate_sample_size(trial, replicates=256, **options).subclusters == 1
+    assert sw.sample_size(trial, **options).subclusters == 1

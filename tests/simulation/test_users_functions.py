@@ -168,3 +168,27 @@ def test_lambdas_run_on_dask():
     local = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with LocalCluster(**local) as cluster, Client(cluster) as client:
         assert_frame_equal(sw.sweep([TRIAL], client=client, **options), sw.sweep([TRIAL], **options))
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_a_generator_of_cohorts_in_subclusters_agrees_with_the_one_of_swjax():
+    def nested(key, given):
+        shapes = {"cluster_sd": (9, 1, 1), "subcluster_sd": (9, 3, 1), "individual_sd": (9, 18, 1)}
+        *keys, last = jax.random.split(key, 4)
+        predictor = np.log(0.3 / 0.7) + given["effect"] * given["schedule"][:, None]
+        for own, (name, shape) in zip(keys, shapes.items(), strict=True):
+            predictor = predictor + given[name] * jax.random.normal(own, shape)[:, np.arange(18) % shape[1]]
+        return jax.random.bernoulli(last, jax.nn.sigmoid(predictor)).astype(float)
+
+    design = sw.stepped_wedge([3, 3, 3], size=6, subclusters=3, strata=list("ABC") * 3)
+    truth = sw.RandomEffects(cluster_sd=0.4, subcluster_sd=0.3, individual_sd=0.7)
+    trial, analysis = (
+        sw.Trial(design, truth, sw.Binary(0.7, 0.3)),
+        sw.Analysis(method="laplace", trend="period_by_stratum"),
+    )
+    ours, theirs = (sw.sweep([trial], analysis=analysis, generate=each, **RUN).iloc[0] for each in (None, nested))
+    for name in ("effect", "cluster_sd", "subcluster_sd", "individual_sd"):
+        error = ours[f"sd_{name}"] * np.sqrt(2 / RUN["replicates"])
+        assert theirs[f"mean_{name}"] == approx(ours[f"mean_{name}"], abs=3 * error)
+    assert theirs["power"] == approx(ours["power"], abs=3 * np.sqrt(2) * ours["mc_error"])

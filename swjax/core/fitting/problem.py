@@ -151,9 +151,8 @@ class Problem(NamedTuple):
         if self.nesting is None or self.nesting.parent is None:
             return self.data.groups
         # The rows of the cells are subclusters, of which each cluster has the same number.
-        assert self.nesting.treatment is not None
-        each = len(self.nesting.parent) // len(self.nesting.treatment)
-        return self.data.groups._replace(cluster=self.nesting.parent, weight=self.data.weight[::each])
+        parent = self.nesting.parent
+        return self.data.groups._replace(cluster=parent.ravel(), weight=self.data.weight[:: parent.shape[1]])
 
     @property
     def solver(self) -> Solver | None:

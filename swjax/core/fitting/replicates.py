@@ -157,7 +157,7 @@ class Fitter(NamedTuple):
             each = len(data.weight) // len(mean.columns)
             parent = jnp.arange(len(data.weight)) // each
             nesting = nesting._replace(
-                subcluster=jnp.arange(len(parent)) if cluster is None else cluster, parent=parent
+                subcluster=jnp.arange(len(parent)) if cluster is None else cluster, parent=parent.reshape(-1, each)
             )
             cluster = parent[nesting.subcluster]
             data = data._replace(cluster=cluster, weight=data.weight[::each]) if isinstance(data, Groups) else data

@@ -8,9 +8,11 @@ from collections.abc import Iterable
 from functools import cache
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.lanes import stored
 from .structures import Blocks, Extent, ScalarState, Structure, ar1
 
 RANDOM_EFFECTS = "random_effects"
@@ -37,7 +39,23 @@ class Nesting(NamedTuple):
     subcluster: Array | None = None
     """(B,): each bundle's subcluster. Like the next, it has no lanes."""
     parent: Array | None = None
-    """(J,): each subcluster's cluster, in order."""
+    """Each subcluster's cluster, in order: (J,), or (I, K) if every cluster has K, which is quicker."""
+
+    def per_subcluster(self, per_cluster: Array) -> Array:
+        assert self.parent is not None
+        if self.parent.ndim == 1:
+            return per_cluster[self.parent]
+        rest = per_cluster.shape[1:]
+        return jnp.broadcast_to(per_cluster[:, None], (*self.parent.shape, *rest)).reshape(-1, *rest)
+
+    def sum_by_cluster(self, per_subcluster: Array, clusters: int) -> Array:
+        if self.parent is None:
+            return per_subcluster
+        rest = per_subcluster.shape[1:]
+        values = jnp.broadcast_to(per_subcluster, (self.parent.size, *rest))
+        if self.parent.ndim == 1:
+            return jax.ops.segment_sum(values, self.parent, clusters, indices_are_sorted=True)
+        return stored(stored(values).reshape(*self.parent.shape, *rest).sum(axis=1))
 
 
 class Components(NamedTuple):

@@ -8,7 +8,6 @@ formula takes (Z' V^-1 a)' F K F' (Z' V^-1 b) from each product a' V^-1 b, where
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -29,14 +28,7 @@ def by_subcluster(groups: Groups, nesting: Nesting) -> Groups:
     """With the subclusters, if there are any, in the place of the clusters."""
     if nesting.subcluster is None or nesting.parent is None:
         return groups
-    return groups._replace(cluster=nesting.subcluster, weight=groups.weight[nesting.parent])
-
-
-def over_subclusters(values: Array, nesting: Nesting, clusters: int) -> Array:
-    if nesting.parent is None:
-        return values
-    values = jnp.broadcast_to(values, (len(nesting.parent), *values.shape[1:]))
-    return jax.ops.segment_sum(values, nesting.parent, clusters, indices_are_sorted=True)
+    return groups._replace(cluster=nesting.subcluster, weight=nesting.per_subcluster(groups.weight))
 
 
 def cluster_blocks(terms: RandomTerms, parts: Components, lags: Array, nesting: Nesting) -> Array:
@@ -111,7 +103,7 @@ class OuterEffectsInverse(NamedTuple):
         by_period = mean._replace(time_basis=None, offset=predictors(mean, theta))
         zeros = jnp.zeros((periods + columns, *theta.shape[1:]), theta.dtype)
         inner = self._inner(values).information(GAUSSIAN, by_period, zeros, self._level(values)[1])
-        own, score = (over_subclusters(part, self.nesting, clusters) for part in (inner.own, inner.score[:, :, None]))
+        own, score = (self.nesting.sum_by_cluster(part, clusters) for part in (inner.own, inner.score[:, :, None]))
 
         def fitted(rows: Array) -> Array:
             return (

@@ -19,7 +19,7 @@ from ...model.random_terms import Components, Nesting, RandomTerms, innermost_le
 from ...numerics.lanes import over_rows, stored, weighted_sum
 from ...numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
 from ..inverses import inverse_for
-from ..inverses.outer_effects import by_subcluster, cluster_blocks, over_subclusters
+from ..inverses.outer_effects import by_subcluster, cluster_blocks
 
 
 class Level(NamedTuple):
@@ -124,7 +124,11 @@ class WorkingCovariance:
         return self.units.sum_by_cluster(stored(rows.sum(axis=1)))
 
     def _by_cluster(self, by_unit: Array) -> Array:
-        return over_subclusters(by_unit, self.nesting, len(self.groups.weight))
+        return self.nesting.sum_by_cluster(by_unit, len(self.groups.weight))
+
+    def sum_by_cluster(self, per_bundle: Array) -> Array:
+        """Level by level, which spares a simulation a slow scatter."""
+        return self._by_cluster(self.units.sum_by_cluster(per_bundle))
 
     @property
     def is_by_cell(self) -> bool:
@@ -143,7 +147,7 @@ class WorkingCovariance:
             top = self.levels[1]
             pooled = top.average(self._by_cluster(cluster))
             cluster = top.weigh(pooled)
-            subcluster = first.weigh(means - (pooled - top.average(cluster))[self.nesting.parent])
+            subcluster = first.weigh(means - self.nesting.per_subcluster(pooled - top.average(cluster)))
         cells = self.units.per_bundle(stored(means - first.average(cluster if subcluster is None else subcluster)))
         if own is None:
             return Solved(cluster, subcluster, None, cells[:, None])
@@ -165,7 +169,7 @@ class WorkingCovariance:
         if first is top:
             return [top.means]
         return [
-            first.means - jax.vmap(congruence)(first.means, top.posterior(top.means)[self.nesting.parent]),
+            first.means - jax.vmap(congruence)(first.means, self.nesting.per_subcluster(top.posterior(top.means))),
             top.means,
         ]
 
@@ -212,7 +216,8 @@ class WorkingCovariance:
             own, shared = parts.cluster_treatment[None, None], parts.covariance[None, None]
             cells += treatment * (own * treated + shared * whole) + shared * treated
         if solved.subcluster is not None:
-            cells = cells[self.nesting.parent] + of_level(parts.subcluster, parts.subcluster_period, solved.subcluster)
+            below = of_level(parts.subcluster, parts.subcluster_period, solved.subcluster)
+            cells = self.nesting.per_subcluster(cells) + below
         rows = self.units.per_bundle(cells)[:, None]
         return rows if solved.person is None else rows + (parts.individual[None, None] * solved.person)[:, :, None]
 

@@ -83,8 +83,8 @@ class LinearisedModel:
 
     def transposed(self, rows: Array) -> Array:
         """X_i' u_i: (I, p)."""
-        mean, time = self.mean, self.groups.sum_by_cluster(stored(rows.sum(axis=1)))
-        own = self.groups.sum_by_cluster(stored(jnp.sum(mean.columns * rows[:, :, :, None], axis=(1, 2))))
+        mean, time = self.mean, self.covariance.sum_by_cluster(stored(rows.sum(axis=1)))
+        own = self.covariance.sum_by_cluster(stored(jnp.sum(mean.columns * rows[:, :, :, None], axis=(1, 2))))
         return jnp.concatenate([time if mean.time_basis is None else matmul(time, mean.time_basis), own], axis=1)
 
     @cached_property
@@ -99,7 +99,8 @@ class LinearisedModel:
             left, right = (side.reshape(side.shape[0] * side.shape[1], *side.shape[2:]) for side in (left, right))
             return matmul(jnp.swapaxes(left, 0, 1), right)
 
-        cross, corner = map(groups.sum_by_cluster, (weighed.sum(axis=1), over_rows(products, mean.columns, weighed)))
+        parts = weighed.sum(axis=1), over_rows(products, mean.columns, weighed)
+        cross, corner = map(self.covariance.sum_by_cluster, parts)
         own = jax.vmap(lambda *blocks: assembled(mean, *blocks))(top.means, cross, corner)
         score = self.transposed(self.pull + drift - self.weights * (self.solved.effects + drifted.effects))
         total = weighted_sum(groups.weight, own)
