@@ -1,5 +1,6 @@
 import gc
 import os
+from collections import defaultdict
 
 import jax
 import pytest
@@ -20,6 +21,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The cases of a `mostly_long` test are long, but for a few that are spread evenly over them."""
+    cases = defaultdict(list)
+    for item in items:
+        if (mark := item.get_closest_marker("mostly_long")) and not item.get_closest_marker("long"):
+            cases[item.function, mark.kwargs["quick"]].append(item)
+    for (_, quick), each in cases.items():
+        kept = {k * len(each) // quick for k in range(quick)}
+        for k in set(range(len(each))) - kept:
+            each[k].add_marker(pytest.mark.long)
 
 
 @pytest.fixture

@@ -28,6 +28,7 @@ def test_the_docstring_is_complete(name):
     assert not missing
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", PUBLIC)
 @pytest.mark.usefixtures("scratch_folder")
 def test_the_examples_run(name):

@@ -48,6 +48,7 @@ def matches(shown, printed):
     return doctest.OutputChecker().check_output(shown, printed, doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.optimised
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_blocks_run_and_print_what_is_shown(page, capfd, monkeypatch):
@@ -90,6 +91,7 @@ EXPECTED = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
 def test_examples(example, capsys):

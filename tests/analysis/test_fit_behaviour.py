@@ -133,6 +133,7 @@ def test_an_effect_that_rests_on_one_cluster_is_flagged():
         sw.fit(data[data["cluster"] <= 2], correlation="independence", test="z")
 
 
+@pytest.mark.long
 def test_mathematics_by_maqls_agrees_with_the_dense_implementation_despite_a_leverage_of_one():
     with pytest.warns(
         sw.SwjaxWarning, match="unevenly spaced|too narrow|Cluster 12 has leverage 1: it alone informs period 17"

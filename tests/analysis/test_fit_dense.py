@@ -72,6 +72,7 @@ MEANS = [
 ]
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(("structure", "family", "link", "model"), MEANS)
 def test_mean_models_and_the_small_sample_test(structure, family, link, model):
     # The dense implementation knows no boundary, so these are trials whose estimates lie inside their region.
@@ -101,6 +102,7 @@ def test_a_negative_component_is_held_at_zero_with_a_note(structure, family, lin
     assert fit.on_boundary and not fit.warnings and "is held at 0" in fit.summary(jackknife=False)
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("structure", "fixed"),
     [
@@ -119,6 +121,7 @@ def test_fixed_parameters(structure, fixed):
     assert fit.correlation_intervals().loc[min(fixed), "standard_error"] == 0
 
 
+@pytest.mark.long
 def test_true_times_set_the_lags_the_trend_and_the_unit_of_a_fixed_rho():
     data, times = messy_trial(1, "gaussian"), [10, 12, 13, 17.5]
     assert_same_fit(sw.fit(data, period_times=times), dense.fit(data, "proportional_decay", times=times))

@@ -12,6 +12,7 @@ import swjax as sw
 MIXED = sw.Analysis(method="reml", variance="mb", dof="satterthwaite")
 
 
+@pytest.mark.mostly_long(quick=3)
 @pytest.mark.filterwarnings("ignore:The interval is probably|The exponential decay estimate stopped")
 @pytest.mark.parametrize("case", reference_cases("fits_mixed"), ids=lambda case: case["id"])
 def test_reference_fits(case):

@@ -26,6 +26,7 @@ def allocations_within_strata():
     return [[*a, *b] for a, b in product(set(permutations([0, 1, 2, 0])), set(permutations([1, 2, 0, 1])))]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The randomisation test has too few|The randomisation test is not exact")
 def test_over_all_allocations_of_null_data_the_p_values_are_exactly_valid():
     data = messy_trial(1, "gaussian")
@@ -40,6 +41,7 @@ def test_over_all_allocations_of_null_data_the_p_values_are_exactly_valid():
     assert np.sort(p_values) == approx(np.arange(1, 91) / 90)
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("structure", "family", "link", "options", "fields"),
     [
@@ -129,6 +131,7 @@ def test_lanes_give_each_replicates_own_p_value(at_once, x64):
     assert np.asarray(found) == approx(np.mean([every <= own, abs(every) >= abs(own)], axis=2))
 
 
+@pytest.mark.long
 def test_the_interval_is_found_where_the_fit_under_a_wrong_effect_does_not_converge():
     options = {"outcome": "events", "trials": "n", "family": "binomial", "correlation": "nested_exchangeable"}
     fit = sw.fit(data_path("trials/antenatal_care.csv"), analysis=RANDOMISATION, **options)

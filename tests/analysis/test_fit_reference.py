@@ -14,6 +14,7 @@ import swjax as sw
 OPTIONS = ("correlation", "method", "family", "link", "covariates")
 
 
+@pytest.mark.mostly_long(quick=6)
 @pytest.mark.parametrize(
     "case", reference_cases("fits"), ids=lambda c: "-".join(c[n] for n in ("data", *OPTIONS[:2], "link"))
 )
@@ -85,6 +86,7 @@ def test_aggregated_and_expanded_data_give_the_same_fit(covariates):
     assert aggregated.data.people == len(data)
 
 
+@pytest.mark.long
 def test_heart_health_now():
     path = data_path("trials/heart_health_now.csv")
     options = {"outcome": "events", "trials": "n", "family": "binomial", "covariates": ["stratum"]}

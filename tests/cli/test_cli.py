@@ -69,6 +69,7 @@ def test_estimates_come_from_the_same_run(as_json, monkeypatch):
 AGGREGATED = "--outcome events --trials n --family binomial --correlation"
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [  # The first two are from fits.json, and the others are within 1% of geeCRT's.

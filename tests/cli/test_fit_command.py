@@ -84,6 +84,7 @@ def test_strata_seed_and_modifiers(as_json):
     )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 def test_compare(as_json, command):
     rows = {row["structure"]: row for row in as_json("fit --compare", TRIAL)}

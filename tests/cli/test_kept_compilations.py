@@ -24,6 +24,7 @@ def run_at_once(home, *flags, processes=1):
     return {path: path.stat().st_mtime_ns for path in home.glob("swjax/compilations/*-cache")}
 
 
+@pytest.mark.long
 @on_linux
 def test_a_command_reuses_its_compilations_and_mends_only_the_damaged_ones(tmp_path):
     assert not run_at_once(tmp_path, "--no-cache")
@@ -40,6 +41,7 @@ def test_a_command_reuses_its_compilations_and_mends_only_the_damaged_ones(tmp_p
     assert all(path.stat().st_size > 3 for path in damaged)
 
 
+@pytest.mark.long
 @on_linux
 def test_a_program_that_is_made_again_runs(tmp_path):
     """That happens after an upgrade of swjax which leaves the program as it was."""

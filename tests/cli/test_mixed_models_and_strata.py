@@ -11,6 +11,7 @@ TRIAL = "--steps 4,4,4 --size 8 --family poisson --control-mean 0.5 --person-tim
 BATCHES = "--size 20 --correlation exponential_decay --tau 0.02 --rho 0.9 --effect 0.35 --trend period-by-stratum"
 
 
+@pytest.mark.long
 def test_flags_and_columns_give_the_trial_of_python(as_json, tmp_path):
     truth, design = (
         sw.RandomEffects(cluster_sd=0.3, subcluster_sd=0.2),

@@ -80,7 +80,6 @@ CASES = {
         [0, 0, 0, 0.1],
     ),
 }
-LONG = [name for name in CASES if ", " in name and "exchangeable" not in name]
 
 
 def test_every_public_function_is_a_case():
@@ -88,7 +87,8 @@ def test_every_public_function_is_a_case():
     assert functions - {"period_lags"} <= {word for name in CASES for word in name.split()}
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.long] * (name in LONG)) for name in CASES])
+@pytest.mark.mostly_long(quick=3)
+@pytest.mark.parametrize("name", CASES)
 def test_first_and_second_derivatives(name):
     """Along each input alone, and along all at once, which has the mixed derivatives."""
     function, point = CASES[name][0], np.array(CASES[name][1], float)

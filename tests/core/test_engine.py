@@ -68,6 +68,7 @@ def test_tuned_path_agrees_with_the_engine_for_equal_sizes(seed, adjust):
         assert_allclose(getattr(found, name), getattr(expected, name), rtol=0, atol=1e-8)
 
 
+@pytest.mark.long
 def test_replicates_in_lanes_equal_single_fits():
     """With dropout, so that every replicate has its own counts, and more replicates than lanes."""
     design = sw.stepped_wedge([4, 4], size=8, dropout=0.2)
@@ -96,6 +97,7 @@ def test_replicates_in_lanes_equal_single_fits():
         assert_allclose(solutions.dof[replicate], expected.effect_dof[2], atol=1e-7)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("structure", "family"),
     [("proportional_decay", ("gaussian", "identity")), ("exponential_decay", ("poisson", "log"))],

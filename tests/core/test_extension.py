@@ -76,6 +76,7 @@ def test_a_method_of_ones_own():
     assert_allclose(found.effect, least_squares(y, x, tau)[0][-1], atol=1e-9)
 
 
+@pytest.mark.long
 def test_strict_dtype_promotion_in_float32():
     """Tracing is enough to meet every promotion."""
     y, schedule = (jnp.asarray(array, jnp.float32) for array in (outcomes(0) > 0, SCHEDULE))

@@ -20,10 +20,11 @@ from swjax.core.model.cells import Cells
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def case(options, *marks):
-    return pytest.param(options.split()[0], options.split()[1:], id=options, marks=marks)
+def case(options):
+    return pytest.param(options.split()[0], options.split()[1:], id=options)
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -35,11 +36,11 @@ def case(options, *marks):
         case("block_exchangeable visitors gaps reml"),
         case("block_exchangeable binary gaps series"),
         case("block_exchangeable foreign visitors gaps"),
-        case("block_exchangeable linear", pytest.mark.long),
-        case("block_exchangeable binary visitors", pytest.mark.long),
-        case("proportional_decay visitors reml", pytest.mark.long),
-        case("proportional_decay binary visitors gaps", pytest.mark.long),
-        case("nested_exchangeable foreign gaps", pytest.mark.long),
+        case("block_exchangeable linear"),
+        case("block_exchangeable binary visitors"),
+        case("proportional_decay visitors reml"),
+        case("proportional_decay binary visitors gaps"),
+        case("nested_exchangeable foreign gaps"),
     ],
 )
 def test_cells_give_the_fit_of_the_people(name, options):

@@ -68,6 +68,7 @@ def test_gamma():
         assert stats.kstest(row, stats.gamma(shape).cdf).pvalue > 0.001
 
 
+@pytest.mark.long
 def test_binomial_on_both_sides_of_each_switch():
     cases = [(1, 0.3), (7, 0.5), (19, 0.51), (20, 0.5), (21, 0.48), (50, 0.3), (999, 0.01), (1001, 0.01), (60, 0.97)]
     cases += [(5000, 0.3), (5000, 0.999), (1e6, 2e-6), (1e6, 2e-5), (1e9, 0.4), (0, 0.3), (40, 0), (40, 1)]

@@ -69,6 +69,7 @@ def trials(name, seed=4):
     return outcomes, [as_cells(y, SCHEDULE, past_for(core.STRUCTURES[name], True)) for y in outcomes]
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize("name", ["proportional_decay", "exponential_decay"])
 def test_the_maximum_and_satterthwaites_rule(name):
     outcomes, cells = trials(name)
@@ -153,6 +154,7 @@ def test_huge_and_unequal_clusters_reach_the_maximum(truth):
             assert likelihood[0] >= fit(name, cells, nearby)[1][0] - 1e-6
 
 
+@pytest.mark.long
 def test_derivatives_inside_the_region_and_on_its_boundary():
     schedule, structure = sw.stepped_wedge([3, 3], size=1).schedule, core.STRUCTURES["nested_exchangeable"]
 

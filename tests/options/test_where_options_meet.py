@@ -19,7 +19,8 @@ def wedge(size, correlation, effect=0.25, **design):
     return sw.Trial(sw.stepped_wedge([3] * 4, size=size, **design), correlation, sw.Continuous(effect))
 
 
-@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_simulation_with_a_held_value_leaves_its_start(dtype):
     trial, held = wedge(LARGE, sw.NestedExchangeable(0.06, 0.05), 0.2), {"between_period": 0.05}
     run = {"analysis": sw.Analysis.small_sample(fixed=held), "replicates": 4096, "dtype": dtype}
@@ -29,6 +30,7 @@ def test_a_simulation_with_a_held_value_leaves_its_start(dtype):
     assert [each.rejection_rate("bc1", "t") for each in (found, null)] == approx([0.84, 0.05], abs=0.012)
 
 
+@pytest.mark.long
 def test_planning_with_a_held_value():
     varying = wedge(50, sw.NestedExchangeable(0.05, 0.04), size_cv=0.3)
     assert sw.power(varying, analysis=sw.Analysis(fixed={"between_period": 0.04}, test="z")).power == approx(
@@ -85,6 +87,7 @@ def test_a_small_step_near_the_edge_is_not_convergence(x64):
     assert float(tau(edge)) == approx(from_inside, abs=1e-5) and from_inside == approx(0.06, abs=0.006)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 def test_mirror_images_tie_only_if_the_trend_follows_their_mean():
     trial = sw.Trial(sw.stepped_wedge([3, 3], size=30), sw.NestedExchangeable(0.02, 0.01), sw.Continuous(0.8))

@@ -28,6 +28,7 @@ def evaluated(monkeypatch):
     return calls
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:The model-based standard error")
 @pytest.mark.parametrize("analysis", [sw.Analysis(nonnegative=True), sw.Analysis(method="reml", variance="mb")])
 def test_only_a_forbidden_truth_needs_the_limits_of_the_estimates(analysis, evaluated):

@@ -17,6 +17,7 @@ AVERAGE = sw.Analysis(estimand="average")
 BIASED = "ignore:The analysis does not estimate the true effect"
 
 
+@pytest.mark.mostly_long(quick=5)
 @pytest.mark.parametrize("case", reference_cases("power_effects"), ids=lambda case: case["id"])
 @pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_peers(case):
@@ -43,6 +44,7 @@ def test_kennys_weights():
     assert_allclose(weights, [0.9, 0.3, -0.05, -0.15], atol=1e-12)
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.filterwarnings(BIASED)
 @pytest.mark.parametrize(("seed", "structure"), list(enumerate(CORRELATIONS)))
 def test_random_trials_against_the_dense_plan(seed, structure):
@@ -70,6 +72,7 @@ def building_up(**inputs):
     return trial.replace(**inputs)
 
 
+@pytest.mark.long
 def test_a_constant_effect_under_a_ramp_is_the_fit_to_the_expected_groups():
     with pytest.warns(sw.SwjaxWarning, match="true average effect is 0.333, which has the opposite sign.*'average'"):
         result = sw.power(building_up())
@@ -82,6 +85,7 @@ def test_a_constant_effect_under_a_ramp_is_the_fit_to_the_expected_groups():
     assert result.to_dict()["true_effect"] == result.true_effect == approx(1 / 3)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings(BIASED)
 def test_derivatives_pass_through_a_wrong_mean():
     trial = building_up(ramp=(0.5, 0.8, 1))
@@ -91,6 +95,7 @@ def test_derivatives_pass_through_a_wrong_mean():
         assert gradient[name] == approx((up - down) / 2e-5, abs=1e-6), name
 
 
+@pytest.mark.long
 def test_a_trend_that_the_means_do_not_follow():
     trial = building_up(ramp=None, control_mean=(0, 0.4, 0.8, 1.2))
     assert sw.power(trial, analysis=sw.Analysis(trend="linear")).expected_effect == approx(1)

@@ -29,6 +29,7 @@ def test_degrees_of_freedom_under_decay_against_the_dense_information():
     assert sw.power(trial, analysis=LMER).dof == approx(expected, rel=1e-8)
 
 
+@pytest.mark.long
 def test_a_wrong_structure_has_the_likelihoods_own_limit_and_too_small_an_error():
     trial = sw.Trial(sw.stepped_wedge([2, 2], size=[3, 17, 4, 9]), sw.ExponentialDecay(0.3, 0.2), sw.Continuous(1, 2))
     with pytest.warns(sw.SwjaxWarning, match="model-based standard error is only"):

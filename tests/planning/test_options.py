@@ -96,6 +96,7 @@ def test_huge_clusters_with_dropout_keep_their_precision():
     assert sw.power(aep(size=1e8, dropout=0.2)).variance == approx(sw.variance_limit(aep()), rel=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_core_needs_no_implicit_promotion(dtype, x64):
     design = sw.stepped_wedge([2, 2], size=9, dropout=0.1, churn=0.2, size_cv=0.3)

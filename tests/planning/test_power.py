@@ -55,6 +55,7 @@ def test_degrees_of_freedom():
 INCOMPLETE = [[0, np.nan, 1, 1], [0, 0, 0.5, 1], [np.nan, 0, 0, 1], [0, 0, 0, np.nan], [0, 1, 1, 1]]
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("truth", "working", "outcome"),
     [

@@ -84,6 +84,7 @@ def test_a_gee_estimates_the_marginal_effect_and_sees_the_marginal_correlation()
     assert found.variance == approx(bread @ meat @ bread, rel=1e-6)
 
 
+@pytest.mark.long
 def test_a_mixed_model_estimates_the_conditional_effect_of_stated_correlations():
     found = sw.power(sw.Trial(WEDGE, sw.Exchangeable(0.1), sw.Binary(0.5, 0.3)), analysis=LAPLACE)
     middle = expit(logit(0.3) + 0.25)
@@ -137,6 +138,7 @@ def test_the_variance_is_that_of_least_squares_on_people(sds, outcome):
     assert found.variance == approx(dense_mixed.planned_variance(trial), rel=1e-9)
 
 
+@pytest.mark.long
 def test_a_gee_that_ignores_subclusters_sees_their_average_correlation():
     nearer = (3 - 1) / (12 - 1)  # The chance that another person of the period is in the same subcluster.
     tau, between = 0.2**2 + 0.1**2 + nearer * (0.3**2 + 0.15**2), 0.2**2 + 0.3**2 / 4
@@ -149,6 +151,7 @@ def test_a_gee_that_ignores_subclusters_sees_their_average_correlation():
         assert sw.power(WARDS, analysis=analysis).power == approx(sw.power(flat, analysis=analysis).power, abs=1e-8)
 
 
+@pytest.mark.long
 def test_listed_terms_give_the_degrees_of_freedom_of_their_structure():
     fields, nested = {"method": "reml", "variance": "mb", "dof": "satterthwaite"}, sw.NestedExchangeable(0.05, 0.04)
     named = sw.power(sw.Trial(WEDGE, nested, sw.Continuous(0.8, 2)), analysis=sw.Analysis(**fields))

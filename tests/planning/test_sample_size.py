@@ -167,6 +167,7 @@ PAIRS = [
 ]
 
 
+@pytest.mark.mostly_long(quick=2)
 @pytest.mark.parametrize(("truth", "working"), PAIRS)
 def test_every_pair_of_structures_against_a_scan(truth, working):
     trial = sw.Trial(losing_power().design, CORRELATIONS[truth], sw.Continuous(0.4))

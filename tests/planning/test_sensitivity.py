@@ -19,6 +19,7 @@ def central_difference(trial, name, value, direction=1.0, **options):
     return (up - down) / (2 * step)
 
 
+@pytest.mark.mostly_long(quick=4)
 @pytest.mark.parametrize("outcome", OUTCOMES)
 @pytest.mark.parametrize("structure", CORRELATIONS)
 def test_derivatives_match_central_differences(structure, outcome):
@@ -32,6 +33,7 @@ def test_derivatives_match_central_differences(structure, outcome):
         assert slope == approx(central_difference(trial, name, own_value(trial, name), test=test), abs=1e-6), name
 
 
+@pytest.mark.long
 def test_derivatives_by_cluster_and_period_under_an_estimated_working_correlation():
     sizes, means = np.array([4.0, 9, 20, 7, 12]), np.array([0.2, 0.3, 0.35])
     trial = sw.Trial(sw.stepped_wedge([3, 2], size=sizes), CORRELATIONS["exponential_decay"], sw.Binary(0.9, means))

@@ -133,6 +133,7 @@ def test_too_few_allocations():
         sw.power(aep(), analysis=sw.Analysis(test="randomisation", permutations=9))
 
 
+@pytest.mark.long
 def test_the_fewer_sizes_of_a_long_trial_give_nearly_the_power_of_all(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([1] * 8, size=30, size_cv=0.8), sw.Exchangeable(0.03), sw.Continuous(0.25))
     coarse = sw.power(trial, analysis=SMALL)

@@ -75,6 +75,7 @@ def test_every_field_of_the_analysis_is_stated():
         assert statement(aep(), **base, **{name: value}) != statement(aep(), **base), name
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 @pytest.mark.parametrize(
     ("trial", "phrases"),
@@ -176,6 +177,7 @@ def page_of(line):
     return html.unescape(saved())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unfitted", [{"individual_rho": 0.2}, {"effect_sd": 0.15}])
 def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys):
     correlation = sw.ProportionalDecay(0.05, 0.9, individual_rho=unfitted.get("individual_rho"))
@@ -192,6 +194,7 @@ def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys
     assert capsys.readouterr().out.startswith(f"Power {fitted}")
 
 
+@pytest.mark.long
 def test_an_open_cohort_is_planned_as_it_is_fitted():
     trial = aep(churn=0.5, rho=0.8, effect=0.2)
     fitted = f"{sw.simulate_power(trial, replicates=64).predicted:.1%}"
@@ -216,6 +219,7 @@ def test_the_effect_to_be_detected_is_the_estimand():
     assert "The full effect is a difference in means of 0.4." in text
 
 
+@pytest.mark.long
 def test_a_mixed_model_is_stated_by_its_random_effects():
     text = sw.protocol(aep(), analysis=sw.Analysis(method="reml", working="block_exchangeable")).text
     assert "random effects for the cluster, the cluster-period and the person" in text

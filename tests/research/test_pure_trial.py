@@ -41,6 +41,7 @@ def differences(function, parameters, step=1e-5):
     return {n: np.reshape([along(n, k) for k in np.ndindex(v.shape)], v.shape) for n, v in parameters.items()}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("trial", "analysis"),
     [
@@ -61,6 +62,7 @@ def test_power_and_its_gradient_are_those_of_the_verb(trial, analysis):
         assert_allclose(gradient[name], slope, atol=2e-6, err_msg=name)
 
 
+@pytest.mark.long
 def test_power_under_vmap_and_where_values_are_impossible():
     model = sw.pure(COHORTS, analysis=sw.Analysis(nonnegative=True))
     found = jax.vmap(lambda tau: model.power({"tau": tau}))(jnp.array([0.02, 0.3, -0.01, -0.5, 1.2]))
@@ -106,6 +108,7 @@ def moments(outcomes, cluster):
     return first.mean().to_numpy(), both[:4, :4], both[:4, 4:]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "outcome", [sw.Continuous(0.8, 2, 5), sw.Binary(0.5, 0.4), long(sw.Count(0.3, 2.0, dispersion=1.5))]
 )
@@ -123,6 +126,7 @@ def test_draws_have_the_moments_of_the_parameters_that_are_traced(outcome):
     assert_allclose(model.draw(keys[1], values), outcomes[1], atol=1e-12)
 
 
+@pytest.mark.long
 def test_a_draw_follows_the_membership_and_has_a_gradient():
     model = sw.pure(FULL)
     outcomes = jax.vmap(model.draw)(jax.random.split(KEY, 2000))
@@ -159,6 +163,7 @@ def test_one_trial_a_batch_and_a_table_are_fitted_as_fit_does():
     assert failed.status == core.Status.SEPARATION and np.isnan(failed[:4]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("transformed", [False, long(True)])
 def test_people_who_return_and_clusters_without_data(transformed):
     model = sw.pure(COHORTS)
@@ -192,6 +197,7 @@ def test_the_gradient_of_a_fit_of_a_draw():
         assert gradient[name] == approx(float(slope), rel=1e-4), name
 
 
+@pytest.mark.long
 def test_weights_and_a_mean_model_of_ones_own():
     model = sw.pure(COHORTS)
     outcomes = model.draw(KEY)

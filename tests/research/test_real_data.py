@@ -34,7 +34,8 @@ def numbers(fit):
     return [float(fit.effect), float(fit.standard_error), float(fit.p_value)]
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.long] * (k > 1)) for k, c in enumerate(CASES)])
+@pytest.mark.long
+@pytest.mark.parametrize("case", CASES)
 def test_other_outcomes_and_weights_give_the_fit_of_those_data(case):
     data, options = CASES[case]
     model = sw.pure(sw.fit(data, **options))
@@ -46,6 +47,7 @@ def test_other_outcomes_and_weights_give_the_fit_of_those_data(case):
         assert [*numbers(found), found.dof] == approx([*numbers(fit), fit.dof], rel=1e-6)
 
 
+@pytest.mark.long
 def test_gradients_are_influences():
     data, options = CASES["cohort"]
     data = data.assign(y=data["y"].mask(np.arange(len(data)) == 4))

@@ -26,6 +26,8 @@ def counted_slope(trial, name, value, step, replicates, **options):
     return (found[0].power - found[1].power) / (2 * step), np.hypot(*(each.mc_error for each in found)) / (2 * step)
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_slopes_of_a_small_trial():
     found = sw.sensitivity(SMALL, replicates=4000, seed=2)
     assert found.power == sw.simulate_power(SMALL, replicates=4000, seed=2, smooth=True).power
@@ -76,6 +78,8 @@ def test_slopes_where_autodiff_may_not_serve(correlation, outcome, analysis):
         assert found.gradient[name] == approx(expected, abs=3.5 * np.hypot(error, found.mc_error[name])), name
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.usefixtures("x64")
 def test_the_pure_simulated_power_and_its_gradient():
     model = sw.pure(SMALL)

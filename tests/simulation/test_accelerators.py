@@ -49,6 +49,7 @@ def assert_same(found, expected):
     assert_allclose(found.drop(columns="status"), expected.drop(columns="status"), rtol=1e-6, atol=1e-9)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("trial", [aep(), BINARY], ids=["tuned", "general"])
 def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, accelerator, compilations):
     expected = estimates(trial)
@@ -109,6 +110,7 @@ def check_lowering(trial, analysis, dtype):
             assert equation.invars[0].aval.shape.count(size) == equation.outvars[0].aval.shape.count(size)
 
 
+@pytest.mark.mostly_long(quick=2)
 @pytest.mark.parametrize(
     ("structure", "family", "dropout", "dtype", "analysis"),
     [

@@ -44,6 +44,7 @@ def test_the_tuned_path_takes_only_what_it_can_fit(trial, analysis):
     assert not simulation_of(trial, analysis, 10, 0, "float64").tuned
 
 
+@pytest.mark.long
 def test_intervals_that_cover_too_seldom_draw_a_warning():
     """Two giant clusters fit themselves, so the paper's test rejects far too often."""
     with pytest.warns(sw.SwjaxWarning, match=r"of the 95% intervals.*type I error is inflated.*small_sample"):
@@ -51,6 +52,8 @@ def test_intervals_that_cover_too_seldom_draw_a_warning():
     assert 0.03 < sw.simulate_power(GIANTS, analysis=sw.Analysis.small_sample(), replicates=4096).power < 0.06
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_the_randomisation_test_holds_its_level_where_the_papers_test_does_not():
     null = sw.simulate_power(GIANTS, analysis=EXACT, replicates=8192)
     assert null.power == approx(0.05, abs=3 * null.mc_error)
@@ -80,6 +83,7 @@ def test_the_randomisation_test_says_when_it_cannot_reject_or_is_not_exact():
         sw.simulate_power(trial, analysis=EXACT, replicates=64)
 
 
+@pytest.mark.long
 def test_kennys_weights():
     """The means of a cluster's periods correlate 0.5. The same seed cancels the noise."""
     analysis, means = sw.Analysis(fixed={"tau": 0.05}), []
@@ -101,6 +105,7 @@ def test_an_effect_that_builds_up():
     assert held.mean["effect"] == approx(held.to_dict()["expected_effect"], abs=0.01)
 
 
+@pytest.mark.long
 def test_a_smooth_trend_meets_the_true_period_effects():
     def simulated(control_mean):
         trial = KENNY.replace(effect=0.3, control_mean=control_mean)
@@ -115,6 +120,7 @@ def test_a_smooth_trend_meets_the_true_period_effects():
     assert rising.bias["effect"] > 0.15
 
 
+@pytest.mark.long
 def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again(monkeypatch):
     design = sw.parallel([2, 3], periods=8, size=[100, 3, 100, 100, 100])
     simulation = simulation_of(

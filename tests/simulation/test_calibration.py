@@ -6,6 +6,8 @@ from cases import CORRELATIONS, OUTCOMES
 
 import swjax as sw
 
+pytestmark = pytest.mark.optimised
+
 REPLICATES = 8192
 
 
@@ -19,6 +21,7 @@ def check(trial, **options):
     return found
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("structure", CORRELATIONS)
 def test_each_family_under_each_structure(structure, family):
@@ -26,6 +29,7 @@ def test_each_family_under_each_structure(structure, family):
     assert abs(found.bias.get("tau", 0)) < 0.005
 
 
+@pytest.mark.long
 def test_unequal_cohorts_with_dropout_and_unmeasured_cells():
     schedule = np.repeat([[0, 1, 1], [0, 0, 1], [np.nan, 0, 0.5]], 20, axis=0)
     check(
@@ -35,12 +39,14 @@ def test_unequal_cohorts_with_dropout_and_unmeasured_cells():
     )
 
 
+@pytest.mark.long
 def test_cell_sizes():
     """Cells so unequal need more clusters: at 60, the true size of the BC1 test is 5.4%."""
     design = sw.stepped_wedge([100, 100], size=np.random.default_rng(0).integers(1, 30, (200, 3)))
     check(sw.Trial(design, CORRELATIONS["nested_exchangeable"], OUTCOMES["gaussian"]))
 
 
+@pytest.mark.long
 def test_a_wrong_working_correlation():
     trial = sw.Trial(sw.stepped_wedge([30, 30], size=8), CORRELATIONS["proportional_decay"], OUTCOMES["gaussian"])
     found = check(trial, working="exchangeable")
@@ -48,6 +54,7 @@ def test_a_wrong_working_correlation():
     assert list(found.bias) == ["effect"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("design", "correlation", "outcome", "note"),
     [
@@ -66,6 +73,7 @@ def test_the_prediction_is_for_the_analysis_that_is_simulated(design, correlatio
     assert note in str(result) if note else result.predicted == pytest.approx(0.8)
 
 
+@pytest.mark.long
 def test_reml_with_satterthwaites_rule():
     """The shape is that of the example, with which it shares a compilation."""
     trial = sw.Trial(sw.stepped_wedge([3] * 4, size=20), sw.NestedExchangeable(0.05, 0.025), sw.Continuous(0.35))

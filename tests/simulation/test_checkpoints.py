@@ -33,6 +33,8 @@ def saved(folder):
     return sorted(folder.glob("*.npz"))
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_killing_the_process_and_running_again(tmp_path, calls):
     (tmp_path / "scenarios.csv").write_text("tau,rho,effect,steps,size\n0.03,0.2,0.325,5 5 5,22\n")
     folder, run = tmp_path / "checkpoint", {"replicates": 1_000_000, "seed": 0}
@@ -70,6 +72,7 @@ def test_batches_take_about_a_second_and_join_small_scenarios():
     assert seconds[-1] == pytest.approx(0.04)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b[:900] + bytes(400) + b[1300:]]
 )
@@ -201,6 +204,7 @@ def read_as_written(table):
     return pd.read_csv(io.StringIO(table.to_csv(index=False)))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 def test_a_finished_checkpoint_of_format_2_gives_its_stored_numbers_and_columns(tmp_path, calls):
     """The fixture stands for users' files. Never regenerate it."""
@@ -215,7 +219,8 @@ def test_a_finished_checkpoint_of_format_2_gives_its_stored_numbers_and_columns(
 
 def test_an_unfinished_checkpoint_of_format_2_resumes(tmp_path, calls):
     folder = shutil.copytree(REFERENCE / "checkpoint-format-2-unfinished", tmp_path / "checkpoint")
-    table, expected = stored_sweep("unfinished", checkpoint=folder), pd.read_csv(folder / "expected.csv")
+    with pytest.warns(sw.SwjaxWarning, match=r"begun by swjax 0\.2\.0"):
+        table, expected = stored_sweep("unfinished", checkpoint=folder), pd.read_csv(folder / "expected.csv")
     assert sorted(calls) == [(0, 1024), (1024, 2048), (2048, 2148)]
     assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-4)
 

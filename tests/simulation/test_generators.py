@@ -22,6 +22,8 @@ TRENDS = {
 }
 
 
+@pytest.mark.mostly_long(quick=5)
+@pytest.mark.optimised
 @pytest.mark.parametrize("family", TRENDS)
 @pytest.mark.parametrize("correlation", [*CORRELATIONS.values(), sw.ProportionalDecay(-0.15, -0.2)], ids=str)
 def test_means_and_correlations_on_the_outcome_scale(correlation, family):
@@ -58,6 +60,7 @@ def two_people(correlation):
     return dense.correlation_matrix(correlation.structure.name, correlation.parameters.values(), who, when)
 
 
+@pytest.mark.optimised
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_the_effect_follows_its_ramp(family):
     outcome = dataclasses.replace(TRENDS[family], ramp=(0.3, 1))
@@ -109,6 +112,7 @@ def test_sizes_that_vary_are_whole_gamma_variables():
     check_means(means[:, 0] * means[:, 1], 0.1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "inputs",
     [{"size_cv": 0.8}, {"churn": 0.6}, {"individual_rho": 0.9}, {"effect_sd": 0.4}],

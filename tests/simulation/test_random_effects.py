@@ -19,6 +19,8 @@ LAPLACE = sw.Analysis(method="laplace", variance="mb")
 SDS = {"cluster_sd": 0.4, "cluster_period_sd": 0.2, "subcluster_sd": 0.3, "subcluster_period_sd": 0.25}
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     ("sds", "outcome"),
     [
@@ -65,6 +67,7 @@ def test_counts_that_are_drawn_by_cell_have_the_right_sums(dispersion):
     assert cells.squares.mean() == approx(119 * dispersion * mean + 60 * between, rel=0.01)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 @pytest.mark.parametrize(
     ("outcome", "members", "fields"),
@@ -74,7 +77,7 @@ def test_counts_that_are_drawn_by_cell_have_the_right_sums(dispersion):
         pytest.param(
             sw.Count(0.2, 1), {}, {"method": "laplace", "random": ["cluster", "individual"]}, marks=pytest.mark.long
         ),
-        pytest.param(sw.Continuous(0.5), {"churn": 0.3}, {"working": "proportional_decay"}, marks=pytest.mark.long),
+        (sw.Continuous(0.5), {"churn": 0.3}, {"working": "proportional_decay"}),
     ],
 )
 def test_the_first_replicate_is_the_fit_of_the_simulated_table(outcome, members, fields):
@@ -98,6 +101,7 @@ def test_the_first_replicate_is_the_fit_of_the_simulated_table(outcome, members,
     assert not result.failures and result.bias["effect"] == approx(0, abs=result.sd["effect"] / 4)
 
 
+@pytest.mark.long
 def test_bias_and_coverage_are_measured_against_the_effect_that_each_analysis_estimates():
     trial = sw.Trial(sw.stepped_wedge([10, 10, 10], size=50), sw.RandomEffects(cluster_sd=1.2), sw.Binary(0.3, 0.3))
     mixed, marginal = (sw.simulate_power(trial, analysis=each, replicates=4096) for each in (LAPLACE, sw.Analysis()))
@@ -121,6 +125,8 @@ def test_under_a_thousandth_of_ordinary_fits_fail(random):
     assert result.failures < 8 and result.on_boundary > 4000
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.filterwarnings("ignore:Only")
 def test_a_simulated_randomisation_keeps_to_the_strata():
     """Within strata there are 6 x 6 allocations, so a p-value is a multiple of 1 / 36."""
@@ -152,6 +158,7 @@ def test_pure_functions_and_smoothing_follow_the_subclusters(x64):
     assert model.fit(outcomes)[:2] == approx((fit.effect, fit.standard_error), rel=1e-6)
 
 
+@pytest.mark.long
 def test_one_subcluster_can_be_enough():
     design = sw.stepped_wedge([4, 4, 4], size=20, subclusters=2)
     trial = sw.Trial(design, sw.RandomEffects(cluster_sd=0.2, subcluster_sd=0.2), sw.Continuous(1))

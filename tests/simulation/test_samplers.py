@@ -57,6 +57,7 @@ def features(cells):
     return found
 
 
+@pytest.mark.mostly_long(quick=2)
 @pytest.mark.parametrize(
     ("correlation", "outcome", "sizes"),
     [
@@ -86,6 +87,7 @@ def test_exchangeable_binary_cells_keep_their_correlation_however_large():
     assert np.mean((first - third) ** 2) == pytest.approx(2 * 0.9 / size, rel=0.08)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sizes", [[1, 2, 1, 2, 1, 1], [3, 8, 2, 5, 4, 6]], ids=["singular Wishart", "unequal"])
 def test_scatter_matrices_agree_in_distribution_with_people(sizes):
     trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=sizes), sw.ProportionalDecay(0.2, 0.6), sw.Continuous(0.5))
@@ -140,6 +142,7 @@ def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
         assert_allclose(products[mine].sum(axis=0), y.T @ y)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "trial",
     [

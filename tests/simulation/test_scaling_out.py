@@ -17,13 +17,15 @@ import swjax as sw
 from swjax.cli import main
 from swjax.simulation.running import dask_cluster
 
+pytestmark = pytest.mark.optimised
+
 TRIALS, RUN = [aep(), core_trial()], {"replicates": 300_000, "seed": 11}
 TABLE = "tau,rho,effect,steps,size\n0.03,0.2,0.325,5 5 5,22\n0.1,0.8,0.35,4 4 3,9\n"
 LOCAL = {"processes": True, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
-@pytest.fixture(scope="module")
-def uninterrupted():
+@pytest.fixture
+def uninterrupted(compilation):
     return sw.sweep(TRIALS, **RUN)
 
 
@@ -52,6 +54,7 @@ assert used == set(jax.devices()) and len(used) == 3
 """
 
 
+@pytest.mark.long
 def test_several_devices(command, uninterrupted):
     printed = subprocess.run([sys.executable, "-c", DEVICES, *command], check=True, stdout=subprocess.PIPE).stdout
     assert json.loads(printed) == uninterrupted.to_dict("records")

@@ -17,6 +17,7 @@ from swjax.trial.analysis import resolve
 RARE = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.04))
 
 
+@pytest.mark.optimised
 def test_the_report_is_what_the_replicates_say():
     result = sw.simulate_power(aep(sd=2, effect=0.65), replicates=20_001, seed=5)
     each = result.estimates()
@@ -148,6 +149,7 @@ def test_another_shape_does_compile(compilations):
     assert compilations
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "trial", [aep(size=np.arange(5, 20), rho=0.8), RARE.replace(control_mean=0.4)], ids=["tuned", "general"]
 )
@@ -168,6 +170,8 @@ for replicates in (100_000, 3_000_000):
 """
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.skipif(sys.platform != "linux", reason="peak memory is read from /proc")
 def test_memory_does_not_grow_with_the_replicates_and_progress_goes_to_stderr():
     run = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, text=True, check=True)

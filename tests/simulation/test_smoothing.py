@@ -32,7 +32,9 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", [pytest.param(c, marks=[pytest.mark.long] * (k > 4)) for k, c in enumerate(CASES)])
+@pytest.mark.mostly_long(quick=1)
+@pytest.mark.optimised
+@pytest.mark.parametrize("case", CASES)
 def test_the_mean_chance_is_the_share_of_rejections(case):
     trial, options = CASES[case]
     result = sw.simulate_power(trial, analysis=sw.Analysis(**options), replicates=40_000, seed=4, smooth=True)

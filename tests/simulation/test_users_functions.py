@@ -47,13 +47,14 @@ def estimates(tmp_path, scenarios, **options):
     return table, dict(list(pd.read_parquet(tmp_path / "each.parquet").groupby("analysis")))
 
 
+@pytest.mark.mostly_long(quick=1)
 @pytest.mark.parametrize(
     ("trial", "generate"),
     [
         (TRIAL, None),
         (TRIAL, people),
         (sw.Trial(TRIAL.design, sw.ProportionalDecay(0.1, 0.5), TRIAL.outcome), None),
-        pytest.param(TRIAL.replace(size_cv=0.4), None, marks=pytest.mark.long),
+        (TRIAL.replace(size_cv=0.4), None),
     ],
 )
 def test_a_function_sees_the_same_trials_and_is_counted_alike(trial, generate, tmp_path):
@@ -73,6 +74,7 @@ def test_a_table_is_in_the_outcomes_units_with_each_cells_own_scatter(correlatio
     assert stats.kstest(found["se_own"], stats.chi2(9, scale=3.6).cdf).pvalue > 0.001 and set(found["dof"]) == {10}
 
 
+@pytest.mark.long
 def test_generators_of_people_and_of_cells_agree_with_swjaxs_own():
     trials = [TRIAL, TRIAL.replace(effect=0, tau=0.3)]
     own, by_person, by_cell = (sw.sweep(trials, generate=each, **RUN) for each in (None, people, cells))
@@ -159,6 +161,8 @@ def test_a_checkpoint_knows_a_function_and_its_values(tmp_path, calls):
     assert not calls
 
 
+@pytest.mark.long
+@pytest.mark.optimised
 def test_lambdas_run_on_dask():
     scale = jnp.array(1.5)
     options = RUN | {
