@@ -27,10 +27,6 @@ FULL = sw.Trial(
 )
 
 
-def long(*values):
-    return pytest.param(*values, marks=pytest.mark.long)
-
-
 def differences(function, parameters, step=1e-5):
     def along(name, index):
         unit = np.zeros(parameters[name].shape)
@@ -46,9 +42,9 @@ def differences(function, parameters, step=1e-5):
     ("trial", "analysis"),
     [
         (COHORTS.replace(ramp=[0.6, 1]), sw.Analysis()),
-        long(FULL, sw.Analysis.small_sample(working="block_exchangeable", estimand="average", trend="linear")),
-        long(FULL, sw.Analysis(test="z", alternative="greater", margin=-0.2)),
-        long(CELLS.replace(size=20, size_cv=0.4), sw.Analysis(working="exchangeable", variance="average")),
+        (FULL, sw.Analysis.small_sample(working="block_exchangeable", estimand="average", trend="linear")),
+        (FULL, sw.Analysis(test="z", alternative="greater", margin=-0.2)),
+        (CELLS.replace(size=20, size_cv=0.4), sw.Analysis(working="exchangeable", variance="average")),
     ],
 )
 def test_power_and_its_gradient_are_those_of_the_verb(trial, analysis):
@@ -110,7 +106,7 @@ def moments(outcomes, cluster):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "outcome", [sw.Continuous(0.8, 2, 5), sw.Binary(0.5, 0.4), long(sw.Count(0.3, 2.0, dispersion=1.5))]
+    "outcome", [sw.Continuous(0.8, 2, 5), sw.Binary(0.5, 0.4), sw.Count(0.3, 2.0, dispersion=1.5)]
 )
 def test_draws_have_the_moments_of_the_parameters_that_are_traced(outcome):
     model, values = sw.pure(sw.Trial(COHORTS.design, COHORTS.correlation, outcome)), {"tau": 0.16, "effect": 0.4}
@@ -164,7 +160,7 @@ def test_one_trial_a_batch_and_a_table_are_fitted_as_fit_does():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("transformed", [False, long(True)])
+@pytest.mark.parametrize("transformed", [False, True])
 def test_people_who_return_and_clusters_without_data(transformed):
     model = sw.pure(COHORTS)
     outcomes = np.array(jax.vmap(model.draw)(jax.random.split(KEY, 3)))
