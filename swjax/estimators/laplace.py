@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 from ..core.fitting.laplace import LAPLACE
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
-from ..core.planning.true_moments import Scope
+from ..core.planning.true_moments import CARRIED_BY, Scope, kinds_of_variation
 from ..support.errors import SwjaxError
 from .mixed_model import MixedModel, terms_of
 
@@ -41,8 +40,13 @@ class Laplace(MixedModel):
         return truth.name if terms_of(truth) else "block_exchangeable"
 
     def scope(self, structure: Structure) -> Scope:
-        assert isinstance(structure, RandomTerms)
-        return Scope(bool(set(structure.parameters) - {"individual_sd"}), structure.cohort)
+        """Any effect takes up what lasts in a cluster, and a person's takes up what lasts in a subcluster."""
+        terms = {name for name in structure.parameters if name == "rho" or self.fixed.get(name) != 0}
+        if not terms - {"rho"}:
+            return Scope()
+        people = "individual_sd" in terms
+        taken = kinds_of_variation(terms | {"subcluster_sd"} if people else terms)
+        return Scope(True, people, frozenset(CARRIED_BY) - taken)
 
     def power_allowances(self, dof: float, events_per_person: float) -> tuple[dict[str, float], dict[str, float]]:
         if self.trusts_model:

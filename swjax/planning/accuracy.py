@@ -11,9 +11,12 @@ import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri
 
 from ..core.model.families import GAUSSIAN
+from ..core.planning.true_moments import CARRIED_BY, information_ratio
+from ..support.bridge import numpy_kernel
 from ..support.errors import Caution
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import assessment
+from ..trial.outcomes import effect_variation
 from .planned_trial import PlannedTrial
 
 _GAP_WORTH_A_WARNING = 0.033
@@ -21,6 +24,7 @@ ENOUGH_CLUSTERS = 100
 _EVENTS_TOGETHER = 1.3
 _DOF_PER_CLUSTER = 0.75
 """Of BC1, in a balanced design with equal sizes."""
+_information_ratio = numpy_kernel(information_ratio, static=3, work="small")
 
 
 class ErrorLaw(NamedTuple):
@@ -98,6 +102,22 @@ def _events(planned: PlannedTrial) -> _Events:
     return _Events(float(change), _failures(planned, means, rarer), per_person)
 
 
+def _linearising_errors(planned: PlannedTrial) -> dict[str, float]:
+    """What the statistic gains, because a mixed model's formula takes the true effects of the clusters to be 0."""
+    trial, truth, family = planned.trial, planned.truth, planned.trial.outcome.family
+    if not (truth.scope.clusters and truth.own_scope.clusters):
+        return {}
+    error, effect, distance = planned.variance**0.5, planned.expected_effect, planned.hypothesis.distance
+    ratio = _information_ratio(trial.correlation.structure, family, truth.scope, planned.inputs.trial)
+    gains = {"the random effects are large": distance(effect) / error * (ratio**0.5 - 1)}
+    # Unless some term takes it up, the effect's variation is averaged over, which moves the treated means.
+    if not {"effect_sd", *CARRIED_BY["periods"]}.intersection(planned.structure.parameters):
+        curvature = 1 - 2 * np.mean(trial.outcome.control_mean) * (family.name == "binomial")
+        moved = effect + curvature * effect_variation(trial.outcome)[0] ** 2 / 2
+        gains["the model leaves out the varying effect"] = (distance(moved) - distance(effect)) / error
+    return {cause: float(gain) for cause, gain in gains.items()}
+
+
 def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
     """A randomisation test that cannot reject, and an effect on the wrong side, have cautions of their own."""
     design, test = planned.trial.design, planned.test
@@ -114,6 +134,8 @@ def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
         downs["few clusters carry the information"] = few
     own_ups, own_downs = planned.estimator.power_allowances(law.dof, per_person)
     ups, downs = ups | own_ups, downs | own_downs
+    for cause, gain in _linearising_errors(planned).items():
+        (ups if gain > 0 else downs)[cause] = abs(gain)
     most, least = ndtr(finer + sum(ups.values())), ndtr(finer - sum(downs.values())) * max(1 - failures, 0)
     ups["the standard error is uncertain or too small"] = finer - predicted
     downs |= {

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from ..core.model.structures import Structure
-from ..core.planning.true_moments import Scope, effects_on_scale
+from ..core.planning.true_moments import Scope, effects_on_scale, kinds_of_variation
 from ..core.planning.truth import TrialArrays, is_conditional
 from ..estimators.mean_terms import MeanChoice
 from ..support.bridge import numpy_kernel
@@ -36,7 +36,10 @@ class TrueEffect:
     def of(cls, trial: Trial, analysis: Analysis, structure: Structure, effect_varies: bool = False) -> Self:
         """For an analysis that estimates this structure."""
         estimator = resolve(analysis).estimator
-        return cls(trial, estimator.mean, estimator.scope(structure), analysis.margin, effect_varies)
+        scope, truth = estimator.scope(structure), trial.correlation.structure
+        if is_conditional(truth, trial.outcome.family):  # Only what the truth has can be left out.
+            scope = scope._replace(left_out=scope.left_out & kinds_of_variation(truth.parameters))
+        return cls(trial, estimator.mean, scope, analysis.margin, effect_varies)
 
     @cached_property
     def share(self) -> float:
@@ -73,6 +76,13 @@ class TrueEffect:
             return self.share * self.trial.outcome.effect
         found = float(self.at(trial_arrays(self.trial)))
         return self.margin if abs(found - self.margin) < 1e-10 else found
+
+    @property
+    def slope(self) -> float:
+        """Of the value in the outcome's `effect`."""
+        arrays = trial_arrays(self.trial)
+        below, above = (self.at(arrays._replace(effect=arrays.effect + step)) for step in (-1e-4, 1e-4))
+        return float(above - below) / 2e-4
 
     @cached_property
     def null_effect(self) -> float:

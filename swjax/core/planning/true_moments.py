@@ -1,9 +1,11 @@
 """The truth as an analysis sees it: the mean on that analysis's own scale, and the covariance about it.
 
 Under the logit link, an effect grows as more is held fixed. A GEE holds nothing fixed, and a mixed model holds its own
-random effects. A mixed model sees the cluster's effects as small, and so at 0, but averages over people's effects.
+random effects. A mixed model sees the cluster's effects as small, and so at 0. It averages over people's effects, and
+over any variation within a cluster that its own effects cannot take up.
 """
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -18,7 +20,7 @@ from ..model.averaging import (
     matching_variance,
 )
 from ..model.families import Family
-from ..model.random_terms import RandomTerms, has_subclusters
+from ..model.random_terms import Components, RandomTerms, has_subclusters
 from ..model.structures import Structure, period_lags
 from ..numerics.lanes import pad_axes
 from ..numerics.linalg import identity, outer
@@ -38,8 +40,22 @@ class Scope(NamedTuple):
     """The random effects on which an effect is conditional."""
 
     clusters: bool = False
-    """With those of their periods and their subclusters."""
+    """With those of their periods and their subclusters, but for `left_out`."""
     people: bool = False
+    left_out: frozenset[str] = frozenset()
+    """Kinds of variation within a cluster, from `CARRIED_BY`."""
+
+
+CARRIED_BY = {
+    "periods": {"cluster_period_sd", "rho", "subcluster_period_sd"},
+    "subclusters": {"subcluster_sd", "subcluster_period_sd"},
+    "interaction": {"subcluster_period_sd"},
+}
+"""The terms that vary between a cluster's periods, between its subclusters, and between both at once."""
+
+
+def kinds_of_variation(parameters: Iterable[str]) -> frozenset[str]:
+    return frozenset(kind for kind, terms in CARRIED_BY.items() if terms.intersection(parameters))
 
 
 class OnScale(NamedTuple):
@@ -58,16 +74,43 @@ def _matched(structure: Structure, family: Family, scope: Scope, trial: TrialArr
     periods = len(individual)
     own = jnp.sum(individual * (1 - identity(individual)), axis=(0, 1)) / max(periods * (periods - 1), 1)
     middle = family.mean(control_predictor(family, trial) + trial.effect[None] / 2).mean(axis=0)
-    correlation = shared[0, 0] * scope.clusters + own * scope.people
+    of_clusters = shared.mean(axis=(0, 1)) if "periods" in scope.left_out else shared[0, 0]
+    correlation = of_clusters * scope.clusters + own * scope.people
     return matching_variance(family, middle, correlation * trial.dispersion)[None, None]
+
+
+def _left_out(parts: Components, scope: Scope, trial: TrialArrays) -> Array:
+    """The variance of each kind is that of an analysis of variance of a cluster's subclusters by its periods."""
+    share = 1 if trial.subclusters is None else 1 / trial.subclusters
+    cluster, subcluster = parts.cluster_block(_lags(trial)), parts.subcluster_block(_lags(trial))
+    lasting = subcluster.mean(axis=(0, 1))
+    variances = {
+        "periods": cluster[0, 0] - cluster.mean(axis=(0, 1)) + share * (subcluster[0, 0] - lasting),
+        "subclusters": (1 - share) * lasting,
+        "interaction": (1 - share) * (subcluster[0, 0] - lasting),
+    }
+    return jnp.maximum(sum(variances[kind] for kind in sorted(scope.left_out)), 0)
 
 
 def _averaged_over(structure: Structure, scope: Scope, trial: TrialArrays, treatment: Array) -> Array | None:
     """The variance of the true effects that the moments are averaged over."""
     parts = true_components(structure, trial)
-    if scope.clusters:
-        return parts.individual[None, None] if structure.cohort else None
-    return parts.under(treatment)
+    if not scope.clusters:
+        return parts.under(treatment)
+    if scope.left_out:
+        return (parts.individual + _left_out(parts, scope, trial))[None, None]
+    return parts.individual[None, None] if structure.cohort else None
+
+
+def information_ratio(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> Array:
+    """The mean information in an outcome, over that in a cluster whose effects are 0, as the formula takes them."""
+    predictor, plan = true_predictor(family, trial), trial.plan
+    spreads = (_averaged_over(structure, each, trial, plan.schedule) for each in (Scope(), scope))
+    people = plan.weight[:, None] * plan.size
+    real, assumed = (
+        jnp.sum(jnp.where(people > 0, people * average_variance(family, predictor, spread), 0)) for spread in spreads
+    )
+    return real / assumed
 
 
 def on_scale(
@@ -80,7 +123,7 @@ def on_scale(
         spread = _matched(structure, family, scope, trial)
         return OnScale(conditional_predictor(family, family.mean(predictor), spread), spread)
     averaged = _averaged_over(structure, scope, trial, treatment)
-    if averaged is None or all(scope):
+    if averaged is None or scope == Scope(clusters=True, people=True):
         return OnScale(predictor, averaged)
     kept = true_components(structure, trial).individual[None, None] if scope.people else None
     return OnScale(conditional_predictor(family, average_mean(family, predictor, averaged), kept), kept)
