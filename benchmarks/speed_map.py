@@ -1,7 +1,7 @@
 """Every pair of options against the typical trial, worst first: python benchmarks/speed_map.py
 
 Run it alone on the machine. Each row runs in a new process with nothing cached, and the typical trial is timed
-between the rows. It takes about half an hour.
+between the rows. It takes about three quarters of an hour.
 """
 
 import argparse
@@ -33,8 +33,9 @@ def replicate_timer(trial: sw.Trial, analysis: sw.Analysis) -> Timer:
     def run(count: int) -> Timer:
         return timer(lambda: sw.simulate_power(trial, analysis=analysis, replicates=count, progress=False), per=count)
 
-    run(2048)()
-    return run(2048 * max(round(SECONDS_OF_A_RUN / run(2048)() / 2048), 1))
+    run(256)()
+    least = 256 if run(256)() * 256 > SECONDS_OF_A_RUN else 2048
+    return run(least * max(round(SECONDS_OF_A_RUN / run(least)() / least), 1))
 
 
 def simulate_row(row: Row) -> dict[str, float]:

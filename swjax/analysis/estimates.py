@@ -138,7 +138,8 @@ class Estimates:
             return {}
         is_treatment = np.zeros(len(self.terms.labels), bool)
         is_treatment[self.terms.treatment] = True
-        marginal = float(self.engine.call(marginal_effect, self.engine.state.estimate, is_treatment))
+        places = np.flatnonzero(self.terms.contrast)
+        marginal = float(self.engine.call(marginal_effect, self.engine.state.estimate, is_treatment, places))
         effect = float(self.terms.contrast @ self.solution.coefficients)
         return {"effect_scale": "conditional", "conditional_effect": effect, "marginal_effect": marginal}
 

@@ -1,5 +1,6 @@
 """The marginal effect that a fitted mixed model implies."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -17,16 +18,17 @@ def average_means(problem: Problem, estimate: Estimate, predictor: Array, treatm
     return average_mean(problem.estimator.family, jnp.where(problem.groups.counts > 0, predictor, 0), variance)
 
 
-def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array) -> Array:
-    """The difference on the link's scale, if all rows had the effect and if none had, on average over the periods."""
-    counts, effect = (
-        jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape),
-        problem.mean.contrast @ estimate.theta,
-    )
+def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array, places: Array) -> Array:
+    """The difference on the link's scale, if all rows had an effect and if none had, on average over the periods.
+
+    The estimand weighs those of its coefficients, which are at `places`.
+    """
+    counts = jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape)
     untreated = predictors(problem.mean, jnp.where(is_treatment, 0, estimate.theta))
 
-    def overall(treatment: float) -> Array:
-        means = average_means(problem, estimate, untreated + treatment * effect, treatment)
-        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / counts.sum(axis=(0, 1)))
+    def overall(effect: Array | float, treatment: float) -> Array:
+        means = average_means(problem, estimate, untreated + effect, treatment)
+        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / counts.sum(axis=(0, 1))).mean()
 
-    return jnp.mean(overall(1.0) - overall(0.0))
+    treated = jax.lax.map(lambda effect: overall(effect, 1.0), estimate.theta[places])
+    return problem.mean.contrast[places] @ (treated - overall(0.0, 0.0))

@@ -9,7 +9,7 @@ from ..estimators.mean_terms import BY_STRATUM
 from ..numpy_maths.rank import contrasts_treatment
 from ..support.errors import Caution, SwjaxError
 from ..trial.analysis import overridden
-from ..trial.design import Design
+from ..trial.design import Design, stratum_codes
 from .planned_trial import PlannedTrial
 
 _LOSS_WORTH_A_WARNING = 0.05
@@ -24,10 +24,14 @@ def batches_of(design: Design) -> np.ndarray | None:
 
 def batch_cautions(planned: PlannedTrial) -> list[Caution]:
     design = planned.trial.design
-    if planned.analysis.trend == BY_STRATUM or not planned.has_power or (batch := batches_of(design)) is None:
+    if not planned.has_power or (batch := batches_of(design)) is None:
+        return []
+    present = stratum_codes(design) * (planned.analysis.trend == BY_STRATUM)
+    strata = np.unique(present * design.clusters + batch, return_inverse=True)[1]
+    if strata.max() == present.max():  # No stratum spans two batches.
         return []
     with suppress(SwjaxError):  # Such as an estimand that no batch can give alone.
-        trial = replace(planned.trial, design=replace(design, strata=batch))
+        trial = replace(planned.trial, design=replace(design, strata=strata))
         apart = PlannedTrial(trial, overridden(planned.analysis, trend=BY_STRATUM), planned.both_tails).power
         finding = (
             f"This schedule looks like {batch.max() + 1} batches, and its power assumes that they share their trend "

@@ -40,7 +40,8 @@ def detectable_effect(
         alpha, test, dof, both_tails, working: As in `power`.
 
     Returns:
-        The effect, on the scale of the link. Under a ramp, it is the full effect.
+        The effect, on the scale of the link. Under a ramp, it is the full effect. Like the outcome's `effect`, it is
+        conditional under `RandomEffects` and otherwise marginal, whatever the analysis.
 
     Examples:
         >>> import swjax as sw

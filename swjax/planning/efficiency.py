@@ -1,14 +1,19 @@
 """Single numbers that describe a trial's precision."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
+from ..core.model.structures import INDEPENDENCE
+from ..core.planning.validity import LARGEST_LINK_SD
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.builders import parallel
-from ..trial.correlations import Independence, StructureLike
+from ..trial.correlations import Correlation, Independence, StructureLike
 from ..trial.design import stated_sizes
 from ..trial.outcomes import effect_variation, variance_scale
+from ..trial.random_effects import RandomEffects
+from ..trial.scales import TrueEffect
 from ..trial.trial import Trial, trial_arrays
 from .planned_trial import PlannedTrial, plan_trial
 from .workload import planning_verb
@@ -19,8 +24,18 @@ def design_effect_of(planned: PlannedTrial) -> float:
     control_mean = float(trial_arrays(trial).control_mean[trial.design.measured.any(axis=0)].mean())
     plain = {"effect_sd": 0.0, "effect_correlation": 0.0} if any(effect_variation(trial.outcome)) else {}
     outcome = replace(trial.outcome, control_mean=control_mean, ramp=None, **plain)  # type: ignore[type-var]
-    pair = Trial(parallel(1, size=1), Independence(), outcome)
-    return planned.variance / (PlannedTrial(pair).variance * 2 / trial.people)
+    own, rescaling = planned.truth.own_scope, 1.0
+    correlation: Correlation = Independence()
+    if own.clusters:  # Each person of that trial has all the random effects to themselves.
+        sds = [sd for name, sd in trial.correlation.parameters.items() if name != "rho"]
+        correlation = RandomEffects(cluster_sd=min(math.hypot(*sds), LARGEST_LINK_SD))
+    if planned.truth.scope.clusters:  # Its analysis estimates the marginal effect.
+        marginal = TrueEffect.of(replace(trial, outcome=outcome), Analysis(), INDEPENDENCE)
+        rescaling = marginal.slope / replace(marginal, scope=planned.truth.scope).slope
+    pair = PlannedTrial(
+        Trial(parallel(1, size=1), correlation, outcome), Analysis(working="independence" if own.clusters else None)
+    )
+    return planned.variance * rescaling**2 / (pair.variance * 2 / trial.people)
 
 
 @planning_verb
@@ -36,7 +51,8 @@ def design_effect(
 ) -> float:
     """The variance, divided by the variance of an individually randomised trial with the same number of people.
 
-    That trial has two equal arms, and measures each person once.
+    That trial has two equal arms, and measures each person once. It draws on the same population, and both variances
+    are taken on the marginal scale.
 
     Args:
         trial: The design, the true correlation and the outcome.

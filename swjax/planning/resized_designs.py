@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from ..core.model.random_terms import has_subclusters
 from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
 from ..support.checks import DESIGN_RANGES
 from ..support.errors import SwjaxError
 from ..trial.analysis import resolve
 from ..trial.arrays import identical_clusters, plan_counts
 from ..trial.builders import MOST_CLUSTERS
+from ..trial.consistency import check_subcluster_terms
 from ..trial.design import Design, mean_size, with_rows
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
@@ -150,6 +152,11 @@ class SubclusterDesigns(ResizedDesigns):
 
     resize = staticmethod(lambda design, size: replace(design, subclusters=size))
     limit, noun = int(DESIGN_RANGES["subclusters"].high), "number of subclusters"
+
+    def _with_size(self, size: int | None) -> PlannedTrial:
+        if size is not None and has_subclusters(structure := self.planned.structure):
+            check_subcluster_terms(structure, several=size > 1, same_period=True, across_periods=True)
+        return super()._with_size(size)
 
 
 class NearestDesigns(ResizedDesigns):

@@ -48,7 +48,7 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     if "subclusters" in values:
         for number in np.unique(checked["subclusters"]):
             check_whole("subclusters", number, 1)
-        trial = trial.replace(subclusters=varied["subclusters"][1])
+        trial = trial.replace(subclusters=trial.design.subclusters or varied["subclusters"][0])
     if isinstance(trial.correlation, RandomEffects):
         absent = values.keys() & vars(trial.correlation).keys() - trial.correlation.parameters.keys()
         trial = trial.replace(

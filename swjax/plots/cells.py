@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..estimators.mean_terms import BY_STRATUM
 from ..numpy_maths.exposure import exposure_times
 from ..numpy_maths.rows import distinct_rows
 from ..planning.information import information_content
@@ -141,7 +142,7 @@ def information(
 ) -> "Axes":
     """Draw the variance without one cluster's cell, divided by the variance with it.
 
-    A row stands for each cluster of a sequence, or for one cluster if sizes differ.
+    A row stands for each cluster of a sequence, or for one cluster if sizes or period effects differ.
 
     Args:
         trial: The design, the true correlation and the outcome.
@@ -161,7 +162,7 @@ def information(
     """
     cells, layout = information_content(trial, analysis=analysis, working=working).cells, trial.design
     values, counts = np.where(layout.measured, cells, np.nan), None
-    if np.ndim(layout.size) == 0:
+    if np.ndim(layout.size) == 0 and overridden(analysis).trend != BY_STRATUM:
         values, counts = values[distinct_rows(layout.schedule).first], layout.clusters_per_sequence
     finite = values[np.isfinite(values)]
     # A wrong working correlation can make a cell harmful, which is a ratio below 1.

@@ -12,8 +12,10 @@ from jax import Array
 from ..simulation.generating.population import check_simulable
 from ..support.bridge import is_traced, outside_any_trace
 from ..support.errors import SwjaxError, nearest
-from ..trial.parameters import are_valid, parameters_of, with_parameters
+from ..trial.parameters import are_valid, layout_parameters, parameters_of, with_parameters
 from ..trial.trial import Trial
+
+_LAYOUT = {"schedule": "schedule", "subclusters": "number of subclusters"}
 
 Parameters = Mapping[str, Any]
 
@@ -39,20 +41,25 @@ def _shaped(name: str, value: Any, own: np.ndarray) -> Any:
 
 
 def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool = False) -> Given:
-    """A sweep gives its generator the schedule too, which must be the trial's own."""
+    """A sweep gives its generator the layout too, which must be the trial's own."""
     if not isinstance(parameters, Mapping | None):
         raise SwjaxError(f"parameters must be a dict such as model.parameters, not {parameters!r:.60}.")
-    own, schedule = parameters_of(trial), np.nan_to_num(trial.design.schedule)
-    known = own | {"schedule": schedule}
+    own, layout = parameters_of(trial), layout_parameters(trial)
+    known = own | layout
     for name in sorted((parameters or {}).keys() - known.keys(), key=str):
         raise SwjaxError(
             f"{name} is not a parameter of this model.{nearest(str(name), own)} It has: {', '.join(own)}. To vary an "
             "option such as dropout, make the model from a trial that uses it."
         )
     given = {name: _shaped(name, value, known[name]) for name, value in (parameters or {}).items()}
-    same_schedule = (abs(given.pop("schedule", schedule) - schedule) < 1e-6).all()
-    if not (is_traced(same_schedule) or same_schedule):
-        raise SwjaxError("The schedule differs from that of the model's trial. Make a model for each design.")
+    same_layout: Any = np.True_
+    for name, value in layout.items():
+        same = (abs(given.pop(name, value) - value) < 1e-6).all()
+        if not (is_traced(same) or same):
+            raise SwjaxError(
+                f"The {_LAYOUT[name]} differs from that of the model's trial. Make a model for each design."
+            )
+        same_layout = same_layout & same
     with outside_any_trace():
         if given and not is_traced(given):
             trial = with_parameters(trial, given)
@@ -60,7 +67,7 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
         if whole_people:
             check_simulable(trial)
     values: dict[str, Any] = own | given
-    values["effect"] = values["effect"] if same_schedule is np.True_ else where_valid(same_schedule, values["effect"])
+    values["effect"] = values["effect"] if same_layout is np.True_ else where_valid(same_layout, values["effect"])
     with outside_any_trace():  # So that what is not traced stays so.
         return Given(trial, {name: v if is_traced(v) else jnp.asarray(v, float) for name, v in values.items()})
 

@@ -1,12 +1,13 @@
 """Why a simulation's result needs a second look."""
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, gammaincc
 
 from ..planning.batches import batch_cautions
 from ..planning.cautions import design_cautions, side_cautions
 from ..support.errors import Caution
 from ..trial.analysis import SMALL_SAMPLE
+from ..trial.design import Design, mean_size
 from .rates import SimulatedRates
 from .report import failure_text
 
@@ -14,6 +15,8 @@ _FAILURES_WORTH_A_WARNING = 0.01
 _MISSES_WORTH_A_WARNING = 1.3
 """As a multiple of alpha. The paper's test stays below it in the paper's own scenarios."""
 _CHANCE_OF_A_FALSE_ALARM = 0.001
+_SURPLUS_WORTH_A_WARNING = 0.03
+_SMALL_SIZE = 50
 
 
 def _failures(result: SimulatedRates) -> list[Caution]:
@@ -40,6 +43,20 @@ def _poor_coverage(result: SimulatedRates, explained: bool) -> list[Caution]:
     return [Caution(finding, "" if explained or test.resamples else remedy)]
 
 
+def _rounded_sizes(design: Design) -> list[Caution]:
+    """A random size is rounded to a whole number of at least 1, which the formula does not do."""
+    if not design.size_cv or (size := mean_size(design)) > _SMALL_SIZE:
+        return []
+    shape = design.size_cv**-2
+    mean = 1 + gammaincc(shape, shape * np.arange(1.5, 100 * _SMALL_SIZE) / size).sum()
+    finding = (
+        f"No simulated size can be below 1, so their mean is {mean:.3g} and not {size:g}. The simulated trials are "
+        "larger than the one that the formula describes."
+    )
+    remedy = "Lower size_cv=, or give the sizes themselves."
+    return [Caution(finding, remedy)] * bool(mean > (1 + _SURPLUS_WORTH_A_WARNING) * size)
+
+
 def cautions(result: SimulatedRates) -> list[Caution]:
     simulation, planned = result._simulation, result._predicted.planned
     if simulation.function:
@@ -47,4 +64,5 @@ def cautions(result: SimulatedRates) -> list[Caution]:
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
     found = [*side_cautions(planned), *_failures(result), *of_design, *_poor_coverage(result, bool(of_design))]
-    return [*found, *result._predicted.cautions, *([] if simulation.generate else batch_cautions(planned))]
+    of_draws = [] if simulation.generate else [*batch_cautions(planned), *_rounded_sizes(result.trial.design)]
+    return [*found, *result._predicted.cautions, *of_draws]

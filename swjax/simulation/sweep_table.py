@@ -94,6 +94,7 @@ def _findings(result: SimulatedPower) -> dict[str, Any]:
     headline, counts, simulation = result._headline(), result._findings.counts, result._simulation
     row = {name: headline[name] for name in _PLAN} | _rare_fields(result._analysis)
     row |= {name: headline[name] for name in (*_TARGETS, *_FOUND)}
+    row |= result._predicted.planned.truth.by_scale
     if simulation.function:
         row |= {"working": None, "method": OWN, "nonnegative": None, "trend": None}
     if not counts.usable:

@@ -23,7 +23,7 @@ from .running.users_steps import Identity, UsersFunction
 
 FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after")
 """The fields of an analysis that apply to a function too: its hypothesis, and what its estimate is held against."""
-_SHAPING = ("size", "schedule")
+_SHAPING = ("size", "schedule", "subclusters")
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
@@ -96,8 +96,8 @@ class UsersFunctions:
         return self._known[name, shape]
 
     def _traced_generator(self, key: Any, parameters: dict[str, Any]) -> tuple[UsersFunction, Any]:
-        """The sizes and the schedule are given as NumPy arrays if the function needs them for a shape."""
-        known = {name: parameters[name] for name in _SHAPING}
+        """The sizes and the layout are given as NumPy arrays if the function needs them for a shape."""
+        known = {name: parameters[name] for name in _SHAPING if name in parameters}
         try:
             try:
                 return _traced("generate=", self._generate, key, parameters)

@@ -38,9 +38,16 @@ def parameters_of(trial: Trial) -> dict[str, Floats]:
     return {name: np.array(value, float) for name, value in (values | {n: v for n, v in optional.items() if v}).items()}
 
 
+def layout_parameters(trial: Trial) -> dict[str, Floats]:
+    """What a pure function cannot vary."""
+    design = trial.design
+    subclusters = {"subclusters": np.array(design.subclusters, float)} if design.subclusters else {}
+    return {"schedule": np.nan_to_num(design.schedule), **subclusters}
+
+
 def generator_parameters(trial: Trial) -> dict[str, Floats]:
-    """With the schedule too, so that one generator can serve many designs."""
-    return parameters_of(trial) | {"schedule": np.nan_to_num(trial.design.schedule)}
+    """With the layout too, so that one generator can serve many designs."""
+    return parameters_of(trial) | layout_parameters(trial)
 
 
 def with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:

@@ -1,6 +1,7 @@
 """Logistic and Poisson mixed models, and lists of random terms, through `fit`."""
 
 import json
+import warnings
 
 import dense_mixed
 import jax
@@ -223,3 +224,40 @@ def test_period_effects_by_stratum_are_those_of_a_regression():
         sw.fit(data, analysis=analysis)
     with pytest.raises(sw.SwjaxError, match="confounded with the strata's own period effects"):
         sw.fit(data.assign(step=(data["cluster"] - 1) // 4), analysis=analysis, strata="step")
+
+
+def test_a_person_cannot_change_subcluster_but_labels_may_restart_in_each():
+    design = sw.stepped_wedge([3, 3, 3], size=5, subclusters=2)
+    data = sw.simulate(sw.Trial(design, sw.ProportionalDecay(0.05, 0.7), sw.Continuous(0.3)), seed=1)
+    restarted = data.assign(individual=data.groupby(["cluster", "subcluster"])["individual"].rank("dense").astype(int))
+    assert sw.fit(restarted, subcluster="subcluster").effect == approx(sw.fit(data).effect)
+    moved = data.assign(subcluster=(data["subcluster"] + (data["period"] > 2)) % 2)
+    with pytest.raises(sw.SwjaxError, match="Person '1' of cluster 1 changes subcluster in column 'subcluster'"):
+        sw.fit(moved, subcluster="subcluster")
+
+
+@pytest.mark.long
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_a_varying_effect_cancels_in_a_marginal_difference_of_rates():
+    trial = sw.Trial(
+        sw.stepped_wedge([8, 8, 8], size=30), sw.RandomEffects(cluster_sd=0.3), sw.Count(0.2, 2, effect_sd=0.6)
+    )
+    for estimand, share in (((-1, 1), 0), ((0.5, 0.5), 1)):
+        analysis = sw.Analysis(method="laplace", random=["cluster", "treatment"], estimand=estimand)
+        found = sw.fit(sw.simulate(trial, seed=1), family="poisson", analysis=analysis).to_dict()
+        variance = found["variance_components"]["cluster_treatment"]
+        assert variance > 0.1 and found["marginal_effect"] == approx(found["conditional_effect"] + share * variance / 2)
+
+
+@pytest.mark.long
+def test_the_jackknife_leaves_out_a_cluster_with_its_subclusters():
+    design = sw.stepped_wedge([3, 3], size=8, subclusters=3, strata=list("ABA" * 2))
+    data = sw.simulate(
+        sw.Trial(design, sw.RandomEffects(cluster_sd=0.6, subcluster_sd=0.5), sw.Continuous(0.3, 1.5)), seed=1
+    )
+    analysis = sw.Analysis(method="reml", random=["cluster", "subcluster"], variance="mb", trend="period_by_stratum")
+    options = {"analysis": analysis, "subcluster": "subcluster", "strata": "stratum"}
+    with warnings.catch_warnings(action="ignore"):
+        found = sw.fit(data, **options).correlation_intervals()
+        without = [sw.fit(data[data["cluster"] != k], **options).correlation.subcluster_sd for k in range(1, 7)]
+    assert found.loc["subcluster_sd", "standard_error"] == approx(np.std(without) * 5**0.5, rel=1e-4)

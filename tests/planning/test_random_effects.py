@@ -203,6 +203,9 @@ def test_batches_are_noticed_and_can_have_their_own_period_effects():
         same, lambda rows: pd.get_dummies(rows["cluster"] // 3 * 99 + rows["period"])
     )
     assert (found.power, found.variance) == (approx(0.283, abs=5e-4), approx(dense_variance, rel=1e-9))
+    across = sw.Trial(sw.Design(design.schedule, 20, strata=list("aaaaaaccc")), trial.correlation, trial.outcome)
+    with pytest.warns(sw.SwjaxWarning, match=r"looks like 3 batches.*the power is 28\.3%"):
+        sw.power(across, analysis=sw.Analysis(trend="period_by_stratum"))
     staircase = sw.Trial(sw.staircase([3, 3, 3], size=20), trial.correlation, trial.outcome)
     assert "batches" not in str(sw.power(staircase))
 
@@ -269,3 +272,44 @@ def test_the_picture_and_the_page_show_strata_and_subclusters(tmp_path):
 def test_what_is_refused(make, reason):
     with pytest.raises(sw.SwjaxError, match=reason):
         make()
+
+
+@pytest.mark.parametrize("outcome", [sw.Continuous(0.3, 3), sw.Count(0.3, 1), sw.Binary(0.5, 0.05)], ids=str)
+def test_people_who_are_in_effect_randomised_one_by_one_have_a_design_effect_of_one(outcome):
+    trial = sw.Trial(sw.parallel(20, size=10), sw.RandomEffects(individual_sd=2), outcome)
+    assert sw.design_effect(trial, working="independence") == approx(1)
+
+
+@pytest.mark.long
+def test_the_design_effect_of_a_parallel_trial_is_the_usual_one_on_either_scale():
+    trial = sw.Trial(sw.parallel(20, size=10), sw.Exchangeable(0.1), sw.Binary(0.2, 0.3))
+    assert sw.design_effect(trial, analysis=LAPLACE) == approx(1 + 9 * 0.1, rel=0.01)
+
+
+@pytest.mark.long
+def test_a_range_of_subclusters_leaves_the_trial_its_own_number():
+    found = sw.sample_size(WARDS, subclusters=(2, 10))
+    assert (found.subclusters, found.analysed.trial.design.subclusters) == (4, 2)
+    assert found.size == sw.sample_size(WARDS.replace(subclusters=2)).size
+
+
+@pytest.mark.long
+def test_a_model_with_subclusters_needs_two():
+    analysis = sw.Analysis(method="reml", random=["cluster", "subcluster"])
+    assert sw.sample_size(WARDS.replace(effect=3), analysis=analysis, solve_for="subclusters").subclusters == 2
+
+
+@pytest.mark.long
+def test_under_correlations_subclusters_count_as_their_people():
+    nested = sw.Trial(WARDS.design, sw.NestedExchangeable(0.05, 0.03), sw.Continuous(0.4))
+    flat = sw.Trial(sw.stepped_wedge([4, 4, 4], size=12), nested.correlation, nested.outcome)
+    for verb in (sw.design_effect, sw.variance_limit, lambda trial: sw.information_content(trial).cells):
+        assert verb(nested) == approx(verb(flat))
+    assert sw.relative_efficiency(nested.replace(size_cv=0.5)) == approx(
+        sw.relative_efficiency(flat.replace(size_cv=0.5))
+    )
+    cheapest = sw.cheapest_design(nested, cost_per_cluster=50, cost_per_measurement=1)
+    assert cheapest.cost == 50 * cheapest.clusters + cheapest.trial.people
+    # In infinitely large subclusters, only the random effects are left.
+    limit = sw.variance_limit(WARDS)
+    assert limit == approx(sw.power(WARDS.replace(size=10**6)).variance, rel=1e-3)

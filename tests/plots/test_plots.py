@@ -193,6 +193,13 @@ def test_information_has_a_row_for_each_sequence():
     np.testing.assert_array_equal(drawn, sw.information_content(AEP).cells[::5])
 
 
+def test_information_has_a_row_for_each_cluster_if_strata_have_their_own_periods():
+    trial = replace(AEP, design=sw.stepped_wedge([5, 5, 5], size=22, strata=list("ABBBB" * 3)))
+    analysis = sw.Analysis(trend="period_by_stratum")
+    drawn = plots.information(trial, analysis=analysis).collections[0].get_array()
+    np.testing.assert_array_equal(drawn, sw.information_content(trial, analysis=analysis).cells)
+
+
 def test_one_simulation_shows_the_planned_test():
     result = sw.simulate_power(AEP, replicates=500, test="z", variance="bc2", progress=False)
     ax = plots.simulation(result)

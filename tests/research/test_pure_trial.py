@@ -105,9 +105,7 @@ def moments(outcomes, cluster):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    "outcome", [sw.Continuous(0.8, 2, 5), sw.Binary(0.5, 0.4), sw.Count(0.3, 2.0, dispersion=1.5)]
-)
+@pytest.mark.parametrize("outcome", [sw.Continuous(0.8, 2, 5), sw.Binary(0.5, 0.4), sw.Count(0.3, 2.0, dispersion=1.5)])
 def test_draws_have_the_moments_of_the_parameters_that_are_traced(outcome):
     model, values = sw.pure(sw.Trial(COHORTS.design, COHORTS.correlation, outcome)), {"tau": 0.16, "effect": 0.4}
     keys = jax.random.split(KEY, 20_000)

@@ -110,6 +110,9 @@ def test_bias_and_coverage_are_measured_against_the_effect_that_each_analysis_es
         assert abs(result.bias["effect"]) < 0.007 and result.coverage() == approx(0.95, abs=0.015)
         assert result.power == approx(result.predicted, abs=0.1 if result is mixed else 0.035)
         assert f"estimates the {scale} effect" in result.summary() and not result.failures
+    assert "too high by more than 3 points, because the random effects are large" in str(
+        sw.power(trial, analysis=LAPLACE)
+    )
     assert mixed.bias["cluster_sd"] == approx(-0.03, abs=0.03)
 
 
@@ -165,3 +168,76 @@ def test_one_subcluster_can_be_enough():
     options = {"solve_for": "subclusters", "working": "exchangeable"}
     assert sw.simulate_sample_size(trial, replicates=256, **options).subclusters == 1
     assert sw.sample_size(trial, **options).subclusters == 1
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+@pytest.mark.parametrize(
+    ("truth", "random"),
+    [
+        (sw.RandomEffects(cluster_sd=0.2, subcluster_sd=1.5), ["cluster"]),
+        (sw.RandomEffects(cluster_sd=0.2, subcluster_period_sd=1.5), ["cluster", "cluster_period"]),
+        (sw.RandomEffects(cluster_sd=0.2, cluster_period_sd=1.0), ["cluster"]),
+        (sw.NestedExchangeable(0.15, 0.01), ["cluster"]),
+    ],
+)
+def test_a_model_that_leaves_out_a_term_estimates_the_effect_averaged_over_it(truth, random):
+    trial = sw.Trial(sw.stepped_wedge([20, 20, 20], size=2, subclusters=25), truth, sw.Binary(0.5, 0.4))
+    analysis = sw.Analysis(method="laplace", random=random)
+    result, planned = sw.simulate_power(trial, analysis=analysis, replicates=2048), sw.power(trial, analysis=analysis)
+    assert planned.expected_effect == approx(result.mean["effect"], abs=0.015)
+    assert abs(result.bias["effect"]) < 0.015 and result.coverage() == approx(0.95, abs=0.02)
+    assert result.power == approx(planned.power, abs=0.035)
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:Only .* of the 95% intervals")
+@pytest.mark.parametrize(
+    ("truth", "outcome", "cause"),
+    [
+        (sw.RandomEffects(cluster_sd=1), sw.Count(0.15, 0.5), "too low .* the random effects are large"),
+        (sw.RandomEffects(cluster_sd=0.2), sw.Count(0.2, 0.5, effect_sd=0.3), "too low .* leaves out the varying"),
+    ],
+)
+def test_the_formula_says_when_it_is_too_cautious_about_counts(truth, outcome, cause):
+    trial = sw.Trial(sw.stepped_wedge([20, 20, 20], size=15), truth, outcome)
+    analysis = sw.Analysis(method="laplace", random=["cluster"])
+    with pytest.warns(sw.SwjaxWarning, match=cause):
+        predicted = sw.power(trial, analysis=analysis).power
+    assert sw.simulate_power(trial, analysis=analysis, replicates=4096).power > predicted + 0.035
+
+
+def test_random_sizes_that_rounding_raises_are_warned_of():
+    design = sw.stepped_wedge([4, 4, 4], size=1, subclusters=20, size_cv=1)
+    sizes = np.random.default_rng(0).exponential(size=10**6).round().clip(1)
+    with pytest.warns(sw.SwjaxWarning) as caught:
+        sw.simulate_power(sw.Trial(design, sw.Independence(), sw.Continuous(0.3)), replicates=16)
+    assert any(f"their mean is {sizes.mean():.3g} and not 1." in str(each.message) for each in caught)
+
+
+@pytest.mark.long
+def test_a_sweep_names_the_effect_and_its_checkpoint_knows_the_new_options(tmp_path):
+    def run(design=(), outcome=(), truth=(), analysis=()):
+        trial = sw.Trial(
+            sw.stepped_wedge([4, 4, 4], size=5, **{"subclusters": 2, "strata": list("AB") * 6, **dict(design)}),
+            sw.RandomEffects(**{"cluster_sd": 0.3, "subcluster_sd": 0.2, **dict(truth)}),
+            sw.Count(0.3, 1, **{"effect_sd": 0.2, **dict(outcome)}),
+        )
+        model = sw.Analysis(**{"method": "laplace", "random": ["cluster", "cluster_period"], **dict(analysis)})
+        return sw.sweep([trial], analysis=model, replicates=32, seed=1, checkpoint=tmp_path)
+
+    first = run()
+    assert first[["effect_scale", "conditional_effect"]].to_numpy().tolist() == [["conditional", 0.3]]
+    assert first["marginal_effect"][0] == approx(0.3 + 0.2**2 / 2)
+    for other in (
+        {"design": {"subclusters": 3}},
+        {"design": {"strata": list("AABB") * 3}},
+        {"outcome": {"person_time": 2}},
+        {"truth": {"subcluster_sd": 0.25}},
+        {"analysis": {"random": ["cluster"]}},
+    ):
+        with pytest.raises(sw.SwjaxError, match="checkpoint"):
+            run(**other)
+    pd.testing.assert_frame_equal(run(), first)

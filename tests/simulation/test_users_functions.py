@@ -178,11 +178,13 @@ def test_lambdas_run_on_dask():
 @pytest.mark.optimised
 def test_a_generator_of_cohorts_in_subclusters_agrees_with_the_one_of_swjax():
     def nested(key, given):
-        shapes = {"cluster_sd": (9, 1, 1), "subcluster_sd": (9, 3, 1), "individual_sd": (9, 18, 1)}
+        wards = int(given["subclusters"])
+        people = wards * int(given["size"].max())
+        shapes = {"cluster_sd": (9, 1, 1), "subcluster_sd": (9, wards, 1), "individual_sd": (9, people, 1)}
         *keys, last = jax.random.split(key, 4)
         predictor = np.log(0.3 / 0.7) + given["effect"] * given["schedule"][:, None]
         for own, (name, shape) in zip(keys, shapes.items(), strict=True):
-            predictor = predictor + given[name] * jax.random.normal(own, shape)[:, np.arange(18) % shape[1]]
+            predictor = predictor + given[name] * jax.random.normal(own, shape)[:, np.arange(people) % shape[1]]
         return jax.random.bernoulli(last, jax.nn.sigmoid(predictor)).astype(float)
 
     design = sw.stepped_wedge([3, 3, 3], size=6, subclusters=3, strata=list("ABC") * 3)
@@ -196,3 +198,12 @@ def test_a_generator_of_cohorts_in_subclusters_agrees_with_the_one_of_swjax():
         error = ours[f"sd_{name}"] * np.sqrt(2 / RUN["replicates"])
         assert theirs[f"mean_{name}"] == approx(ours[f"mean_{name}"], abs=3 * error)
     assert theirs["power"] == approx(ours["power"], abs=3 * np.sqrt(2) * ours["mc_error"])
+
+
+@pytest.mark.long
+def test_a_pure_model_draws_only_its_own_number_of_subclusters():
+    trial = TRIAL.replace(subclusters=2)
+    options = {"analyses": {"mine": least_squares}, "generate": sw.pure(trial).draw, "replicates": 16, "seed": 1}
+    assert sw.sweep([trial], **options)["failures"][0] == 0
+    with pytest.raises(sw.SwjaxError, match="number of subclusters differs"):
+        sw.pure(trial).draw(jax.random.key(0), {"subclusters": 3})

@@ -25,7 +25,7 @@ from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, order_periods
 from .records import Records
 from .sequences import check_blanks
-from .subclusters import subcluster_codes
+from .subclusters import check_people_stay, subcluster_codes
 from .wide import gather
 
 # Such a row holds no data, so it is counted but draws no warning.
@@ -135,6 +135,8 @@ def read_records(
         subcluster=owners if wards else None,
     )
     check_repeated_rows(records, table, columns, rows)
+    if wards and persons:
+        check_people_stay(columns, records, persons.among(rows))
     if dropped.keys() - _NOTHING_OBSERVED.values():
         lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
         warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")

@@ -1,12 +1,15 @@
 """The level between the cluster and the person."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ...support.errors import SwjaxError
+from ..tables.cells import as_text
 from ..tables.table import Levels
+from .records import Records
 
 
 def subcluster_codes(
@@ -31,3 +34,18 @@ def subcluster_codes(
             "are two subclusters, give them different labels."
         )
     return codes
+
+
+def check_people_stay(columns: Mapping[str, Hashable], records: Records, individuals: Levels) -> None:
+    """People's labels may restart in each subcluster. Then some label occurs twice in a period of a cluster."""
+    rows = pd.DataFrame({"cluster": records.cluster, "label": individuals.codes, "period": records.period})
+    homes = rows.assign(subcluster=records.subcluster).drop_duplicates(["cluster", "label", "subcluster"])
+    movers = homes[homes.duplicated(["cluster", "label"])]
+    if len(movers) and not rows.duplicated().any():
+        cluster, label = movers.iloc[0][["cluster", "label"]]
+        raise SwjaxError(
+            f"Person {as_text(individuals.labels[label])!r} of cluster {records.cluster_labels[cluster]!r} "
+            f"changes subcluster in column {columns['subcluster']!r}, and each person must stay in one. Give each "
+            "person one subcluster for the whole trial, or leave out subcluster=. If these are different people, "
+            f"give them different labels in column {columns['individual']!r}."
+        )
