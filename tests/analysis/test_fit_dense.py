@@ -88,6 +88,7 @@ def test_mean_models_and_the_small_sample_test(structure, family, link, model):
     assert first["upper"] - first["estimate"] == approx(stats.t.isf(0.025, dof) * first["standard_error"])
 
 
+@pytest.mark.mostly_long(quick=2)
 @pytest.mark.parametrize(
     ("structure", "family", "link", "model", "seed"),
     [(*MEANS[0], 2), (*MEANS[2], 3), (*MEANS[3], 6), (*MEANS[4], 3), (*MEANS[5], 1)],

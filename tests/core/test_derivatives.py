@@ -108,6 +108,7 @@ def test_first_and_second_derivatives(name):
         assert_allclose(curvature, (above[1] - below[1]) / 2e-5, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.long
 def test_reverse_mode_to_the_third_order():
     def value(alpha):
         return core.critical_value(alpha, 7.0)

@@ -108,6 +108,7 @@ def test_kenward_and_rogers_rule_needs_a_fixed_rate():
     assert found.dof[0] == pytest.approx(2 * phi[2, 2] ** 2 / (moves @ w @ moves), rel=1e-8)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("fixed", "bounds"), [((0.02, FREE), (0, 0.02)), ((0.25, FREE), (0, 0.25)), ((FREE, 0.4), (0.4, 0.9))]
 )
@@ -134,6 +135,7 @@ def test_a_rate_may_be_negative_unless_that_is_ruled_out():
     assert np.all(held.status == core.Status.BOUNDARY)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("truth", [(0.9, 0.97), (0.998, 0.5), (0.01, 0.8), (0, 0.5)])
 def test_huge_and_unequal_clusters_reach_the_maximum(truth):
     """It must be at least as high as the likelihood at the truth, and at points close by."""

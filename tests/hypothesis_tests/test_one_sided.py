@@ -151,6 +151,7 @@ def test_the_simulated_power_and_the_type_one_error_at_the_margin(analysis, effe
     assert null.rejection_rate("bc2", "z") == rejected.mean()
 
 
+@pytest.mark.long
 def test_the_simulated_sample_size_has_its_level_at_the_margin():
     found = sw.simulate_sample_size(aep(effect=0), analysis=NOT_WORSE, replicates=50_000)
     assert found.size == 22 and found.type_one_error == approx(0.025, abs=0.003)

@@ -1,4 +1,4 @@
-"""Every row of the table of options goes through the same checks. The README's command runs one of them."""
+"""Every row of the table of options goes through the same checks."""
 
 import dataclasses
 import re
@@ -24,13 +24,13 @@ from swjax.support.errors import NoEstimateError
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
-QUICK = next(row for row in ROWS if row.cell == 5)
+
 SEEDS = range(3)
 
 
 def marks_of(row):
     large = row.cell > (5 if row.trial.correlation.structure.cohort else 100)
-    return [pytest.mark.optimised] * large + [pytest.mark.table] * (row != QUICK)
+    return [pytest.mark.optimised] * large + [pytest.mark.table]
 
 
 def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():

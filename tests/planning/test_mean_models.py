@@ -144,6 +144,7 @@ def test_estimands_that_cannot_be_planned():
         sw.sample_size(aep(), analysis=sw.Analysis(estimand=[-1, 1]))
 
 
+@pytest.mark.long
 def test_held_and_non_negative_parameters_are_a_working_correlation():
     trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=6), sw.NestedExchangeable(0.2, -0.02), sw.Continuous(1))
     expected = dense_plans.plan(trial, sw.NestedExchangeable(0.2, 0)).variance
@@ -156,6 +157,7 @@ def test_held_and_non_negative_parameters_are_a_working_correlation():
         sw.power(trial, analysis=sw.Analysis(fixed={"tau": -0.5}))
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_a_varying_effect_under_the_structure_that_is_fitted():
     trial = building_up(ramp=None, sd=1.5, effect_sd=0.6, effect_correlation=-0.4)

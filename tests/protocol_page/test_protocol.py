@@ -52,6 +52,7 @@ def statement(trial, **fields):
     return sw.protocol(trial, analysis=sw.Analysis(**fields)).text.partition("Under these assumptions")[0]
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 def test_every_field_of_the_analysis_is_stated():
     changes = {

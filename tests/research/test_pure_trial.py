@@ -218,6 +218,7 @@ def test_the_randomisation_test_of_given_outcomes(permutations):
         model.fit(outcomes, weight=np.ones(6))
 
 
+@pytest.mark.long
 def test_a_model_can_be_pickled_and_works_in_float32():
     model = sw.pure(COHORTS)
     exact = model.fit(model.draw(KEY))

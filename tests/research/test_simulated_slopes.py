@@ -45,6 +45,7 @@ def test_slopes_of_a_small_trial():
     )
 
 
+@pytest.mark.long
 def test_slopes_on_the_command_line(capsys):
     flags = ["power", "--steps=2,2,2,2", "--size=10", "--tau=0.05", "--rho=0.6", "--effect=0.5", "--replicates=500"]
     assert main([*flags, "--sensitivity", "--seed=2", "--json"]) == 0

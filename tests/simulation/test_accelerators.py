@@ -60,6 +60,7 @@ def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, acce
     assert len(compilations) <= 1
 
 
+@pytest.mark.long
 def test_a_call_is_as_large_as_two_of_them_may_be(accelerator):
     expected, simulation = estimates(BINARY), simulation_of(BINARY, sw.Analysis(), 1500, 0, "float64")
     memory = int(1.5 * device_memory.bytes_needed(simulation, accelerator_shape(simulation), jax.devices()[0]))

@@ -62,6 +62,7 @@ def test_the_randomisation_test_holds_its_level_where_the_papers_test_does_not()
     assert "199 sampled allocations" in str(null)
 
 
+@pytest.mark.long
 def test_the_randomisation_test_covers_the_true_effect():
     trial = GIANTS.replace(size=np.arange(20, 60, 5), effect=0.3)
     result = sw.simulate_power(trial, analysis=EXACT, replicates=4096)
@@ -94,6 +95,7 @@ def test_kennys_weights():
     assert -np.diff([*means, means[0] - 1]) == approx([0.9, 0.3, -0.05, -0.15], abs=1e-6)
 
 
+@pytest.mark.long
 def test_an_effect_that_builds_up():
     trial = sw.Trial(KENNY.design, KENNY.correlation, sw.Continuous(0.8, ramp=(0, 0.5, 1)))
     average = sw.simulate_power(trial, analysis=sw.Analysis.small_sample(estimand="average"), replicates=4096)

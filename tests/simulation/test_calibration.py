@@ -86,6 +86,7 @@ def test_reml_with_satterthwaites_rule():
         assert result.failures == 0
 
 
+@pytest.mark.long
 def test_cells_of_thousands_converge():
     """Their first-stage correlation is far below the usual start."""
     trial = sw.Trial(sw.stepped_wedge([1] * 11, size=5000), sw.ExponentialDecay(0.03, 0.8), sw.Binary(0.25, 0.3))

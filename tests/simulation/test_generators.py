@@ -30,6 +30,7 @@ def test_means_and_correlations_on_the_outcome_scale(correlation, family):
     check_moments(correlation, TRENDS[family])
 
 
+@pytest.mark.long
 def test_binary_decay_too_strong_for_a_latent_gaussian():
     correlation, outcome = sw.ProportionalDecay(0.08, 0.76), sw.Binary(0.15, [0.1, 0.11, 0.1])
     skipping = sw.Trial(sw.Design([[0, np.nan, 1]] * CLUSTERS + [[0, 1, 1], [0, 0, 0]], 2), correlation, outcome)
