@@ -5,10 +5,12 @@ import json
 import jax
 import numpy as np
 import pytest
+from compiling import DEFAULT
 from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
+from swjax.support.bridge import accepted_options
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
 
@@ -27,7 +29,6 @@ def counted_slope(trial, name, value, step, replicates, **options):
 
 
 @pytest.mark.long
-@pytest.mark.optimised
 def test_slopes_of_a_small_trial():
     found = sw.sensitivity(SMALL, replicates=4000, seed=2)
     assert found.power == sw.simulate_power(SMALL, replicates=4000, seed=2, smooth=True).power
@@ -80,7 +81,6 @@ def test_slopes_where_autodiff_may_not_serve(correlation, outcome, analysis):
 
 
 @pytest.mark.long
-@pytest.mark.optimised
 @pytest.mark.usefixtures("x64")
 def test_the_pure_simulated_power_and_its_gradient():
     model = sw.pure(SMALL)
@@ -105,7 +105,8 @@ def test_the_pure_simulated_power_under_the_callers_transformations():
     def power(tau, dropout):
         return model.simulated_power(KEY, {"tau": tau, "dropout": dropout}, replicates=4000)
 
-    powers, (by_tau, by_dropout) = jax.jit(jax.vmap(jax.value_and_grad(power, (0, 1)), (0, None)))(taus, 0.1)
+    slopes = jax.vmap(jax.value_and_grad(power, (0, 1)), (0, None))
+    powers, (by_tau, by_dropout) = jax.jit(slopes, compiler_options=accepted_options(DEFAULT))(taus, 0.1)
     assert np.isnan([powers[2], by_tau[2]]).all()
     for k, tau in enumerate(taus[:2]):
         at = trial.replace(tau=tau)

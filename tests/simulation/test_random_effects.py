@@ -117,6 +117,7 @@ def test_bias_and_coverage_are_measured_against_the_effect_that_each_analysis_es
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 @pytest.mark.parametrize(
     "random", [["cluster", "cluster_period", "correlated_treatment"], ["cluster", "cluster_period"]]
 )
@@ -145,6 +146,7 @@ def test_a_simulated_randomisation_keeps_to_the_strata():
 
 
 @pytest.mark.long
+@pytest.mark.optimised
 def test_pure_functions_and_smoothing_follow_the_subclusters(x64):
     design = sw.stepped_wedge([4, 4, 4], size=4, subclusters=3)
     trial = sw.Trial(design, sw.RandomEffects(cluster_sd=0.3, subcluster_sd=0.6), sw.Continuous(0.9, 2, effect_sd=0.3))
