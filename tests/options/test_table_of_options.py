@@ -30,6 +30,7 @@ SEEDS = range(3)
 
 def marks_of(row):
     large = row.cell > (5 if row.trial.correlation.structure.cohort else 100)
+    large |= row.members == "churn" and row.method == "reml"
     return [pytest.mark.optimised] * large + [pytest.mark.table]
 
 

@@ -12,7 +12,7 @@ import swjax as sw
 from swjax.cli import main
 from swjax.support.bridge import accepted_options
 
-pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
+pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
 
 KEY = jax.random.key(1)
 SMALL = sw.Trial(sw.stepped_wedge([2, 2, 2, 2], size=10), sw.ProportionalDecay(0.05, 0.6), sw.Continuous(0.5))
