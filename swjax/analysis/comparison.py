@@ -71,7 +71,8 @@ def compare_structures(
     warn(*messages)
     rows = {structure.name: _row(found) for structure, found in fits.items()}
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("structure")
-    frame = frame.sort_values(["converged", "cic"], ascending=[False, True])
+    # Two structures can give the same fit. They then keep their order, whatever the rounding error.
+    frame = frame.sort_values(["converged", "cic"], ascending=[False, True], key=lambda column: column.round(7))
     frame.attrs["not_fitted"] = {name: str(error) for name, error in failures.items()}
     return frame
 
