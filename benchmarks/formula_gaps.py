@@ -1,6 +1,6 @@
 """Where the formula misses the simulated power, and whether it says so: python benchmarks/formula_gaps.py
 
-It prints the table of docs/validation.md, and `--output` saves a row for each scenario.
+It prints the two tables of docs/validation.md, and `--output` saves a row for each scenario.
 """
 
 import argparse
@@ -73,6 +73,7 @@ def scenarios(seed: int, kinds: list[int]) -> Iterator[tuple[dict[str, object], 
     """Each has the effect to which the formula gives the paper's test a power of 50%, 80% or 90%."""
     for number in kinds:
         design, truth, outcome, model = KINDS[number]
+        mixed = truth.startswith("random") or model.get("method") == "laplace"
         random = np.random.default_rng([seed, number])
         for _ in range(TRIALS_OF_A_KIND):
             trial, target = random_trial(random, design, truth, outcome), random.choice([0.5, 0.8, 0.8, 0.9])
@@ -81,8 +82,9 @@ def scenarios(seed: int, kinds: list[int]) -> Iterator[tuple[dict[str, object], 
                 sw.simulate_power(trial, analysis=sw.Analysis(**model), replicates=1)
             except sw.SwjaxError:  # No effect has that power, or no generator has those means.
                 continue
+            labels = {"kind": number, "outcome": outcome, "mixed": mixed}
             for test, fields in TESTS.items():
-                yield {"kind": number, "outcome": outcome, "test": test}, trial, sw.Analysis(**model | fields)
+                yield labels | {"test": test}, trial, sw.Analysis(**model | fields)
 
 
 def study(trial: sw.Trial, analysis: sw.Analysis) -> dict[str, object]:
@@ -114,7 +116,9 @@ def main() -> None:
     )
     if arguments.output:
         table.to_csv(arguments.output, index=False)
-    summarise(table)
+    for mixed, rows in table.groupby("mixed"):
+        print(f"\n{'With' if mixed else 'Without'} a Laplace fit or RandomEffects:\n")
+        summarise(rows)
 
 
 if __name__ == "__main__":
