@@ -48,7 +48,7 @@ before = dict(jax.config.values)
 import swjax as sw
 trial = sw.Trial(sw.stepped_wedge([5, 5, 5], size=22), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
 print(sw.power(trial).power)
-assert not {"pandas", "matplotlib", "optax", "distributed"} & sys.modules.keys()
+assert not {"pandas", "matplotlib", "scipy.optimize", "distributed"} & sys.modules.keys()
 from swjax import *
 assert dict(jax.config.values) == before and jax.numpy.ones(1).dtype == "float32"
 """

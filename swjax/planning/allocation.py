@@ -93,10 +93,10 @@ def optimal_allocation(
 ) -> Allocation:
     """Share the trial's clusters among its sequences for the most power.
 
-    Up to 10,000 possible allocations, counted without regard to strata, are all tried, unless the design is very
-    long. Otherwise gradient descent finds the best shares, they are rounded, and clusters are moved while that helps.
-    The result is never worse than the start. Only sequences that have a cluster now are used, and a stratum keeps its
-    clusters and its sequences.
+    Up to 10,000 possible allocations, counted without regard to strata, are all tried, unless each is costly, as in a
+    long design. Otherwise the gradient leads to the best shares, they are rounded, and clusters are moved while that
+    helps. The result is never worse than the start. Only sequences that have a cluster now are used, and a stratum
+    keeps its clusters and its sequences.
 
     Args:
         trial: The trial, with one size for all clusters.

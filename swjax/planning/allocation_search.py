@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from numpy.typing import NDArray
+from scipy.optimize import LinearConstraint, minimize
 
 from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.forecast import forecast
@@ -21,51 +21,56 @@ from .assumptions import plan_schedule
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset, with_lanes
-from .workload import check_work, operations
+from .workload import check_work, copies, operations
 
 Counts = NDArray[np.int64]
 
-_STEPS = 600
+_MOST_STEPS = 600
+_LEAST_PART = 1e-6  # Without a sequence, the effect may not be identified.
 _SHARPNESS = 300.0
 _MOST_CANDIDATES = 10_000
 _OPERATIONS_PER_ROUND = 2e9
 
 
-def _descend(options: ForecastOptions, inputs: ForecastArrays, margin: Array, members: Array, floor: Array) -> Array:
-    """The shares, each at least `floor`, that minimise a smooth maximum of the scenarios' variance / distance^2.
+def _loss_and_slopes(
+    options: ForecastOptions, inputs: ForecastArrays, margin: Array, shares: Array
+) -> tuple[Array, Array]:
+    """A smooth maximum over the scenarios of log(variance / distance^2), and its gradient in the shares."""
 
-    `members` has a row for each stratum, which says which rows of the plan it has.
-    """
-    weight = inputs.trial.plan.weight[:, 0]
-    sequences, spare = len(weight), jnp.sum(members * (weight / weight.sum() - floor)[None], axis=1, keepdims=True)
-
-    def shares(logits: Array) -> Array:
-        return floor + jnp.sum(spare * jax.nn.softmax(jnp.where(members, logits[None], -jnp.inf)), axis=0)
-
-    def loss(logits: Array) -> Array:
-        found = forecast(options, *inputs.with_plan(weight=shares(logits)[:, None]))
+    def loss(shares: Array) -> Array:
+        found = forecast(options, *inputs.with_plan(weight=shares[:, None]))
         distances = jnp.where(found.effect == margin, 1, found.effect - margin)
         return jax.nn.logsumexp(_SHARPNESS * jnp.log(found.variance / distances**2)) / _SHARPNESS
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.2, _STEPS), b2=0.99)
-
-    def step(_: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        updates, state = optimiser.update(jax.grad(loss)(carry[0]), carry[1])
-        return optax.apply_updates(carry[0], updates), state
-
-    start = jnp.zeros(sequences)
-    return shares(jax.lax.fori_loop(0, _STEPS, step, (start, optimiser.init(start)))[0])
+    return jax.value_and_grad(loss)(shares)
 
 
-_descent = numpy_kernel(_descend, static=1, work="lanes")
+_judge_shares = numpy_kernel(_loss_and_slopes, static=1, work="lanes")
 
 
 def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor: float) -> Floats:
+    """Each share is `floor`, and a part of what its stratum has to spare."""
     inputs = with_lanes(planned, scenarios)
     # A gradient costs about three values.
-    check_work(planned.forecast_options, inputs, 3 * _STEPS * point_count(scenarios))
-    options, members = planned.forecast_options._replace(error=None), np.unique(strata)[:, None] == strata
-    return _descent(options, inputs, planned.hypothesis.margin, members, floor)
+    check_work(planned.forecast_options, inputs, 3 * _MOST_STEPS * point_count(scenarios))
+    options, members = planned.forecast_options._replace(error=None), 1.0 * (np.unique(strata)[:, None] == strata)
+    weight = np.asarray(inputs.trial.plan.weight)[:, 0]
+    spare = members @ (weight / weight.sum() - floor) @ members
+
+    def loss(parts: Floats) -> tuple[float, Floats]:
+        value, slopes = _judge_shares(options, inputs, planned.hypothesis.margin, floor + spare * parts)
+        return (value, spare * slopes) if np.isfinite([value, *slopes]).all() else (np.inf, np.zeros_like(parts))
+
+    parts = minimize(
+        loss,
+        1 / (members.sum(axis=1) @ members),
+        jac=True,
+        method="SLSQP",
+        bounds=[(_LEAST_PART, 1)] * len(strata),
+        constraints=LinearConstraint(members, 1, 1),
+        options={"maxiter": _MOST_STEPS, "ftol": 1e-10},
+    ).x
+    return floor + spare * parts / (members @ parts @ members)
 
 
 def rounded(clusters: Floats, strata: Counts) -> Counts:
@@ -92,14 +97,21 @@ def _rivals(counts: Counts, strata: Counts, minimum: int) -> Counts:
     return rivals[rivals.min(axis=1) >= minimum]
 
 
-def _promising_rivals(counts: Counts, minimum: int, judge: Callable[[Counts], Floats]) -> Counts:
+def _promising_rivals(counts: Counts, strata: Counts, minimum: int, judge: Callable[[Counts], Floats]) -> Counts:
     """Where rivals are costly: move clusters from the sequences that miss one least to those that gain most."""
     unit = np.eye(len(counts), dtype=int)
-    givers = np.flatnonzero(counts > minimum)
-    givers, takers = givers[np.argsort(-judge(counts - unit[givers]))], np.argsort(-judge(counts + unit))
-    single = (unit[takers[:4], None] - unit[None, givers[:4]]).reshape(-1, len(counts))
-    several = np.cumsum(unit[takers[: len(givers)]] - unit[givers], axis=0)[: len(counts) // 2]
-    return np.vstack([counts, counts + single, counts + several])
+    all_givers = np.flatnonzero(counts > minimum)
+    all_givers, all_takers = (
+        all_givers[np.argsort(-judge(counts - unit[all_givers]))],
+        np.argsort(-judge(counts + unit)),
+    )
+    rivals = [counts]
+    for stratum in np.unique(strata):
+        givers, takers = (rows[strata[rows] == stratum] for rows in (all_givers, all_takers))
+        single = (unit[takers[:4], None] - unit[None, givers[:4]]).reshape(-1, len(counts))
+        several = np.cumsum(unit[takers[: len(givers)]] - unit[givers], axis=0)[: len(takers) // 2]
+        rivals += [counts + single, counts + several]
+    return np.vstack(rivals)
 
 
 def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -> Floats:
@@ -131,12 +143,11 @@ def climb(
 
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
-    sequences = len(best)
-    variances = sequences**2 * point_count(scenarios)
+    variances = len(best) ** 2 * point_count(scenarios) * copies(planned.forecast_options, planned.inputs)
     costly = operations(planned.forecast_options, planned.inputs, variances) > _OPERATIONS_PER_ROUND
     while True:
-        guess = costly and best.max() > minimum and not strata.any()
-        rivals = _promising_rivals(best, minimum, judge) if guess else _rivals(best, strata, minimum)
+        guess = costly and best.max() > minimum
+        rivals = _promising_rivals(best, strata, minimum, judge) if guess else _rivals(best, strata, minimum)
         rivals = rivals[~((rivals - best) @ (strata[:, None] == np.unique(strata))).any(axis=1)]
         found = judge(rivals)
         if not found.max() > rank * (1 + 1e-12 * np.sign(rank)):

@@ -28,7 +28,7 @@ from ..trial.working import structure_of, with_structure
 from . import assumptions, kernels
 from .assumptions import Ranges
 from .kernels import ForecastArrays
-from .workload import affordable
+from .workload import affordable, copies
 
 _QUICK_WITHOUT_OPTIMISING = 300
 
@@ -196,7 +196,8 @@ class PlannedTrial:
         return self._forecast(self.forecast_options, inputs)
 
     def _forecast(self, options: ForecastOptions, inputs: ForecastArrays) -> Forecast:
-        quick = affordable(options, inputs) >= _QUICK_WITHOUT_OPTIMISING
+        # Derivatives lengthen the optimising as much as the run.
+        quick = affordable(options, inputs) * copies(options, inputs) >= _QUICK_WITHOUT_OPTIMISING
         return self.checked((kernels.one_forecast if quick else kernels.one_large_forecast)(options, *inputs))
 
     def errors_for(self, inputs: ForecastArrays) -> tuple[dict[str, Any], dict[str, Any]]:

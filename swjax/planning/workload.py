@@ -63,7 +63,8 @@ def operations(options: ForecastOptions, inputs: ForecastArrays, variances: int)
 
 def affordable(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """About how many variances take a second. A sandwich's moments cost several times as much as the variance."""
-    return int(_OPERATIONS_PER_SECOND / operations(options, inputs, 1 if options.error is None else 5))
+    cost = (1 if options.error is None else 5) * copies(options, inputs)
+    return int(_OPERATIONS_PER_SECOND / operations(options, inputs, cost))
 
 
 def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int, times: int = 1) -> None:

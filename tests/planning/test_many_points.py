@@ -82,3 +82,15 @@ def test_costly_draws_are_interpolated_only_where_that_is_accurate(analysis, inp
     evaluated.clear()
     assert_allclose(sw.assurance(NESTED, analysis=analysis, draws=2000, **inputs).powers, exact.powers, atol=1e-5)
     assert (max(count for _, count in evaluated) < 2000) == saves
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_a_working_correlation_that_is_estimated_makes_the_points_costly(evaluated):
+    design = sw.stepped_wedge([1] * 6, size=12, dropout=0.05)
+    trial = sw.Trial(design, sw.ProportionalDecay(0.05, 0.5), sw.Continuous(0.4))
+    found = sw.assurance(trial, working="block_exchangeable", rho=(0.3, 0.7))
+    assert sum(count for _, count in evaluated) < 200
+    first = sw.power(trial.replace(rho=found.draws["rho"][0]), working="block_exchangeable")
+    assert found.powers[0] == pytest.approx(first.power, abs=1e-5)

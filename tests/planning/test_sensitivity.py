@@ -159,7 +159,16 @@ def test_the_best_shares_are_the_known_ones():
     """Lawrie, Carlin and Forbes (2015): an inner sequence's share is N tau / (1 - tau + N T tau)."""
     trial = sw.Trial(sw.stepped_wedge([40] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.1))
     inner = 0.5 / (0.95 + 2.5)
-    assert_allclose(sw.optimal_allocation(trial).shares, [0.5 - inner, inner, inner, 0.5 - inner], atol=1e-3)
+    assert_allclose(sw.optimal_allocation(trial).shares, [0.5 - inner, inner, inner, 0.5 - inner], atol=1e-4)
+    # With no correlation, the inner sequences get nothing.
+    assert_allclose(sw.optimal_allocation(trial.replace(tau=0)).shares, [0.5, 0, 0, 0.5], atol=1e-4)
+
+
+def test_the_best_shares_take_few_gradients(monkeypatch):
+    calls, judge = [], allocation_search._judge_shares
+    monkeypatch.setattr(allocation_search, "_judge_shares", lambda *given: calls.append(given) or judge(*given))
+    sw.optimal_allocation(sw.Trial(sw.stepped_wedge([40] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.1)))
+    assert 1 < len(calls) < 30
 
 
 def test_information_content_against_dense_removal():
