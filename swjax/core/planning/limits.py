@@ -18,7 +18,7 @@ from ..fitting.term_steps import Before, term_step
 from ..model.components import component_box
 from ..model.groups import Groups
 from ..model.region import Region
-from ..numerics.lanes import derivatives
+from ..numerics.lanes import derivatives, near
 from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, expected_form
 from .planned_terms import PlannedTerms
@@ -75,7 +75,7 @@ def terms_limit(region: Region, terms: PlannedTerms, truth: Covariance, like: Ar
     assert isinstance(region, TermRegion)
 
     def descend(gamma: Array, previous: Array) -> tuple[Array, Array]:
-        found = _slope_and_curvature(lambda at: terms.deviance(at, truth), gamma)
+        found = _slope_and_curvature(near(terms.deviance(truth), gamma), gamma)
         new = term_step(region, gamma, *found, Before(previous, None))[0]
         return new, jax.lax.stop_gradient(new - gamma)
 
