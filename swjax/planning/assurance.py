@@ -16,7 +16,7 @@ from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
 from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
-from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
+from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, subset, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
 from .workload import MOST_POINTS, affordable, planning_verb
 
@@ -130,17 +130,18 @@ def _by_interpolation(planned: PlannedTrial, points: Points) -> Forecast | None:
     if count < _SECONDS_WORTH_SAVING * affordable(planned.forecast_options, planned.inputs):
         return None
     checked = np.linspace(0, count - 1, _CHECKS).astype(int)
+    exact = None
     for each in _NODES:
         shape = (each,) * len(points)
         if 4 * (each ** len(points) + _CHECKS) > count or count * each ** (len(points) - 1) > _MOST_NUMBERS:
             break
         nodes = crossed({name: nodes_over(values, each) for name, values in points.items()})
-        both = {name: np.concatenate([values[checked], nodes[name]]) for name, values in points.items()}
-        leaves, tree = jax.tree.flatten(forecasts_at(planned, both, holes=True, limits=False))
+        leaves, tree = jax.tree.flatten(forecasts_at(planned, nodes, holes=True, limits=False))
         if not np.isfinite(leaves).all():
             break
-        found = [interpolated(leaf[_CHECKS:].reshape(shape), [*points.values()]) for leaf in leaves]
-        if np.allclose(np.array(found)[:, checked], np.array(leaves)[:, :_CHECKS], rtol=_TOLERANCE, atol=0):
+        exact = exact or jax.tree.leaves(forecasts_at(planned, subset(points, checked), holes=True, limits=False))
+        found = [interpolated(leaf.reshape(shape), [*points.values()]) for leaf in leaves]
+        if np.allclose(np.array(found)[:, checked], np.array(exact), rtol=_TOLERANCE, atol=0):
             return jax.tree.unflatten(tree, found)
     return None
 
