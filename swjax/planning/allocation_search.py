@@ -17,11 +17,12 @@ from ..core.planning.forecast import forecast
 from ..numpy_maths.exposure import exposure_times
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
+from ..support.errors import warn
 from .assumptions import plan_schedule
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset, with_lanes
-from .workload import check_work, copies, operations
+from .workload import check_work, operations
 
 Counts = NDArray[np.int64]
 
@@ -51,8 +52,8 @@ _judge_shares = numpy_kernel(_loss_and_slopes, static=1, work="lanes")
 def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor: float) -> Floats:
     """Each share is `floor`, and a part of what its stratum has to spare."""
     inputs = with_lanes(planned, scenarios)
-    # A gradient costs about three values.
-    check_work(planned.forecast_options, inputs, 3 * _MOST_STEPS * point_count(scenarios))
+    # The search takes about one gradient for each share, and a gradient costs about three values.
+    check_work(planned.forecast_options, inputs, 3 * len(strata) * point_count(scenarios))
     options, members = planned.forecast_options._replace(error=None), 1.0 * (np.unique(strata)[:, None] == strata)
     weight = np.asarray(inputs.trial.plan.weight)[:, 0]
     spare = members @ (weight / weight.sum() - floor) @ members
@@ -61,7 +62,7 @@ def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor:
         value, slopes = _judge_shares(options, inputs, planned.hypothesis.margin, floor + spare * parts)
         return (value, spare * slopes) if np.isfinite([value, *slopes]).all() else (np.inf, np.zeros_like(parts))
 
-    parts = minimize(
+    found = minimize(
         loss,
         1 / (members.sum(axis=1) @ members),
         jac=True,
@@ -69,8 +70,13 @@ def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor:
         bounds=[(_LEAST_PART, 1)] * len(strata),
         constraints=LinearConstraint(members, 1, 1),
         options={"maxiter": _MOST_STEPS, "ftol": 1e-10},
-    ).x
-    return floor + spare * parts / (members @ parts @ members)
+    )
+    if not found.success:
+        warn(
+            "The search for the best shares stopped before it converged, so `shares` may not be the best. "
+            "Use `clusters_per_sequence`, which comes from comparing allocations of whole clusters."
+        )
+    return floor + spare * found.x / (members @ found.x @ members)
 
 
 def rounded(clusters: Floats, strata: Counts) -> Counts:
@@ -143,7 +149,7 @@ def climb(
 
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
-    variances = len(best) ** 2 * point_count(scenarios) * copies(planned.forecast_options, planned.inputs)
+    variances = len(best) ** 2 * point_count(scenarios)
     costly = operations(planned.forecast_options, planned.inputs, variances) > _OPERATIONS_PER_ROUND
     while True:
         guess = costly and best.max() > minimum

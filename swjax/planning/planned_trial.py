@@ -28,7 +28,7 @@ from ..trial.working import structure_of, with_structure
 from . import assumptions, kernels
 from .assumptions import Ranges
 from .kernels import ForecastArrays
-from .workload import affordable, copies
+from .workload import affordable
 
 _QUICK_WITHOUT_OPTIMISING = 300
 
@@ -196,8 +196,7 @@ class PlannedTrial:
         return self._forecast(self.forecast_options, inputs)
 
     def _forecast(self, options: ForecastOptions, inputs: ForecastArrays) -> Forecast:
-        # Derivatives lengthen the optimising as much as the run.
-        quick = affordable(options, inputs) * copies(options, inputs) >= _QUICK_WITHOUT_OPTIMISING
+        quick = affordable(options, inputs) >= _QUICK_WITHOUT_OPTIMISING
         return self.checked((kernels.one_forecast if quick else kernels.one_large_forecast)(options, *inputs))
 
     def errors_for(self, inputs: ForecastArrays) -> tuple[dict[str, Any], dict[str, Any]]:

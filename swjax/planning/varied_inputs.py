@@ -25,7 +25,7 @@ from ..trial.trial import Trial, input_range
 from . import kernels
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
-from .workload import check_work, copies, numbers_per_point
+from .workload import check_work, numbers_per_point
 
 Points = Mapping[str, Floats]
 """For each input that varies, its value at each point."""
@@ -128,9 +128,8 @@ def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
 
 def lanes_for(options: ForecastOptions, inputs: ForecastArrays, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
-    times = copies(options, inputs)
-    check_work(options, inputs, count, times)
-    return power_of_two(_NUMBERS_PER_CALL / times / numbers_per_point(options, inputs), 1, _MOST_LANES)
+    check_work(options, inputs, count)
+    return power_of_two(_NUMBERS_PER_CALL / numbers_per_point(options, inputs), 1, _MOST_LANES)
 
 
 def point_count(points: Points) -> int:

@@ -34,7 +34,7 @@ def planning_verb(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answ
     return call
 
 
-def numbers_per_point(options: ForecastOptions, inputs: ForecastArrays) -> int:
+def _largest_array(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """The size of the largest array behind one variance. Too large a plan is refused."""
     plan = inputs.trial.plan
     kinds, periods, parameters = inputs.model.design.shape[:3]
@@ -49,11 +49,16 @@ def numbers_per_point(options: ForecastOptions, inputs: ForecastArrays) -> int:
     return numbers
 
 
-def copies(options: ForecastOptions, inputs: ForecastArrays) -> int:
+def _derivatives(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """A working correlation that is estimated needs each array with its first and second derivatives."""
     if options.working is None or inputs.model.parameters is not None:
         return 1
     return (len(options.working.parameters) + 1) ** 2
+
+
+def numbers_per_point(options: ForecastOptions, inputs: ForecastArrays) -> int:
+    """Roughly how many numbers one variance holds at a time."""
+    return _largest_array(options, inputs) * _derivatives(options, inputs)
 
 
 def operations(options: ForecastOptions, inputs: ForecastArrays, variances: int) -> int:
@@ -63,12 +68,11 @@ def operations(options: ForecastOptions, inputs: ForecastArrays, variances: int)
 
 def affordable(options: ForecastOptions, inputs: ForecastArrays) -> int:
     """About how many variances take a second. A sandwich's moments cost several times as much as the variance."""
-    cost = (1 if options.error is None else 5) * copies(options, inputs)
-    return int(_OPERATIONS_PER_SECOND / operations(options, inputs, cost))
+    return int(_OPERATIONS_PER_SECOND / operations(options, inputs, 1 if options.error is None else 5))
 
 
-def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int, times: int = 1) -> None:
-    if times * operations(options, inputs, variances) > _MOST_OPERATIONS:
+def check_work(options: ForecastOptions, inputs: ForecastArrays, variances: int) -> None:
+    if operations(options, inputs, variances) > _MOST_OPERATIONS:
         kinds, periods = inputs.trial.plan.size.shape[:2]
         raise SwjaxError(
             f"This needs {variances:,} variances, each for {kinds:,} kinds of cluster over {periods} periods, "

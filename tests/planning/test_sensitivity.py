@@ -171,6 +171,17 @@ def test_the_best_shares_take_few_gradients(monkeypatch):
     assert 1 < len(calls) < 30
 
 
+def test_shares_that_did_not_converge_come_with_a_warning(monkeypatch):
+    trial = sw.Trial(sw.stepped_wedge([3] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.3))
+    best = sw.optimal_allocation(trial)
+    monkeypatch.setattr(allocation_search, "_MOST_STEPS", 1)
+    with pytest.warns(sw.SwjaxWarning, match="before it converged"):
+        found = sw.optimal_allocation(trial)
+    assert found.power == approx(best.power)
+    assert "before it converged" in " ".join(found.warnings)
+    assert not best.warnings
+
+
 def test_information_content_against_dense_removal():
     trial = sw.Trial(sw.stepped_wedge([2, 1], size=3), CORRELATIONS["proportional_decay"], OUTCOMES["binomial"])
     result, whole = sw.information_content(trial), dense.planned_variance(trial)
