@@ -52,8 +52,8 @@ _judge_shares = numpy_kernel(_loss_and_slopes, static=1, work="lanes")
 def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor: float) -> Floats:
     """Each share is `floor`, and a part of what its stratum has to spare."""
     inputs = with_lanes(planned, scenarios)
-    # The search takes about one gradient for each share, and a gradient costs about three values.
-    check_work(planned.forecast_options, inputs, 3 * len(strata) * point_count(scenarios))
+    # A gradient costs about three values. Most steps go unused, which leaves room to estimate a working correlation.
+    check_work(planned.forecast_options._replace(working=None), inputs, 3 * _MOST_STEPS * point_count(scenarios))
     options, members = planned.forecast_options._replace(error=None), 1.0 * (np.unique(strata)[:, None] == strata)
     weight = np.asarray(inputs.trial.plan.weight)[:, 0]
     spare = members @ (weight / weight.sum() - floor) @ members
