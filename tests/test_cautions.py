@@ -40,6 +40,7 @@ def test_a_result_holds_what_its_call_warned_of(verb):
     assert all(text in result.summary() for text in raised)
 
 
+@pytest.mark.long
 def test_a_fit_holds_the_warnings_of_its_reading_too():
     data = sample("balanced")
     data.loc[3, "y"] = np.nan

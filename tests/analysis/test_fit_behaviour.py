@@ -50,6 +50,7 @@ def test_the_summary_says_what_was_read():
         assert fact in fit.summary()
 
 
+@pytest.mark.long
 def test_the_jackknife_equals_refitting_without_each_cluster(monkeypatch):
     refits = np.array(
         [list(sw.fit(DATA[DATA["cluster"] != i]).correlation.parameters.values()) for i in DATA["cluster"].unique()]
@@ -83,6 +84,7 @@ def test_the_outcomes_units_do_not_matter(scale, level):
     assert_allclose((moved.coefficients[:-1] - level) / scale, fit.coefficients[:-1], atol=1e-7)
 
 
+@pytest.mark.long
 def test_an_estimated_dispersion_scales_only_the_model_based_variance():
     data = sample("cohort_count")
     fixed, free = (sw.fit(data, family="poisson", estimate_dispersion=flag) for flag in (False, True))

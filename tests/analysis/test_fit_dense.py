@@ -88,7 +88,7 @@ def test_mean_models_and_the_small_sample_test(structure, family, link, model):
     assert first["upper"] - first["estimate"] == approx(stats.t.isf(0.025, dof) * first["standard_error"])
 
 
-@pytest.mark.mostly_long(quick=2)
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("structure", "family", "link", "model", "seed"),
     [(*MEANS[0], 2), (*MEANS[2], 3), (*MEANS[3], 6), (*MEANS[4], 3), (*MEANS[5], 1)],
@@ -130,6 +130,7 @@ def test_true_times_set_the_lags_the_trend_and_the_unit_of_a_fixed_rho():
     assert_same_fit(fit, dense.fit(data, "proportional_decay", times=times, degree=1, fixed={1: 0.6}))
 
 
+@pytest.mark.long
 def test_a_large_trials_passes_add_up_to_the_same_fit(monkeypatch):
     monkeypatch.setattr(groups, "_NUMBERS_PER_PASS", 500)
     data, covariates = messy_trial(3, "gaussian"), ["dose", "sex", "urban"]

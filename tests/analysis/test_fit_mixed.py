@@ -44,6 +44,7 @@ def test_reference_fits(case):
         assert adjusted.using(dof="satterthwaite").interval == fit.interval
 
 
+@pytest.mark.long
 def test_a_singular_fit_is_reported_with_a_note():
     fit = sw.fit(sample("block"), analysis=MIXED, correlation="nested_exchangeable")
     record, summary = json.loads(json.dumps(fit.to_dict())), fit.summary()
@@ -52,6 +53,7 @@ def test_a_singular_fit_is_reported_with_a_note():
     assert f"{record['log_likelihood']:.3f}" in summary and "cluster-period variance is held at 0" in summary
 
 
+@pytest.mark.long
 def test_two_large_clusters_by_lmertest_and_by_randomisation():
     path = data_path("inputs/two_large_clusters.csv")
     fit = sw.fit(path, analysis=MIXED, correlation="exchangeable")
@@ -61,6 +63,7 @@ def test_two_large_clusters_by_lmertest_and_by_randomisation():
     assert randomised.interval[0] < 0 < fit.effect < randomised.interval[1]
 
 
+@pytest.mark.long
 def test_what_reml_refuses():
     with pytest.raises(sw.SwjaxError, match="REML is for continuous outcomes"):
         sw.fit(sample("cohort_binary"), method="reml", family="binomial")

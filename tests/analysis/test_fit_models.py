@@ -153,6 +153,7 @@ def test_a_contrast_gives_the_effect_in_a_subgroup():
         fit.effect_curve()
 
 
+@pytest.mark.long
 def test_structures_are_ranked_by_their_cic():
     frame = sw.compare_structures(CROSS_SECTIONAL, variance="bc2")
     assert frame["cic"].is_monotonic_increasing

@@ -69,9 +69,10 @@ def test_fits_by_glmmtmb_and_lme4(case):
         assert fit.dispersion == approx(sum(variances), abs=1e-5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "outcome",
-    [sw.Count(-0.3, 1.2, effect_sd=0.4, person_time=2), pytest.param(sw.Continuous(0.5, 2), marks=pytest.mark.long)],
+    [sw.Count(-0.3, 1.2, effect_sd=0.4, person_time=2), sw.Continuous(0.5, 2)],
 )
 def test_every_term_at_once_against_the_dense_likelihood(outcome):
     """With unequal and missing subclusters, dropout, a covariate, a trend and a held rate."""
@@ -123,6 +124,7 @@ def test_the_report_names_the_scale_and_a_variance_of_zero_is_no_warning(singula
     assert len(sw.plots.fitted_means(singular).lines) == 4 and singular.cic > 0
 
 
+@pytest.mark.long
 def test_the_randomisation_test_is_free_of_a_random_effect_of_the_treatment():
     """Its fit without treatment must not know the allocation."""
     cells, test = rows_of("binary_singular"), {"method": "laplace", "test": "randomisation"}
@@ -196,6 +198,7 @@ def test_what_is_refused(fields, options, reason):
         sw.fit(rows_of("binary_singular").assign(ward=1), analysis=analysis, **TOTALS | options)
 
 
+@pytest.mark.long
 def test_the_labels_of_subclusters_may_restart_but_not_stray():
     cells = rows_of("binary_subclusters")
     own = sw.fit(cells, analysis=LAPLACE, subcluster="subcluster", **TOTALS)

@@ -41,7 +41,7 @@ def test_over_all_allocations_of_null_data_the_p_values_are_exactly_valid():
     assert np.sort(p_values) == approx(np.arange(1, 91) / 90)
 
 
-@pytest.mark.mostly_long(quick=1)
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("structure", "family", "link", "options", "fields"),
     [

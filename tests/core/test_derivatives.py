@@ -119,6 +119,7 @@ def test_reverse_mode_to_the_third_order():
     )
 
 
+@pytest.mark.long
 def test_a_fit_that_has_not_converged_has_no_derivative():
     def effect(y):
         return core.fit_groups(core.complete_groups(y, SCHEDULE), EXCHANGEABLE, max_iterations=1).effect

@@ -122,6 +122,7 @@ def test_whole_outcomes_do_not_round_the_schedule():
     assert_allclose(tuned_fit(core.cohort_statistics(whole, schedule), True).effect, expected, atol=1e-8)
 
 
+@pytest.mark.long
 def test_failure_is_a_status_that_survives_vmap_in_float32():
     y = np.stack([outcomes(1), outcomes(2), np.full((8, 6, 4), np.nan)]).astype(np.float32)
     solutions = quick_jit(jax.vmap(lambda y: core.fit_groups(core.complete_groups(y, SCHEDULE))))(y)

@@ -24,7 +24,7 @@ def case(options):
     return pytest.param(options.split()[0], options.split()[1:], id=options)
 
 
-@pytest.mark.mostly_long(quick=1)
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options"),
     [

@@ -69,7 +69,7 @@ def trials(name, seed=4):
     return outcomes, [as_cells(y, SCHEDULE, past_for(core.STRUCTURES[name], True)) for y in outcomes]
 
 
-@pytest.mark.mostly_long(quick=1)
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["proportional_decay", "exponential_decay"])
 def test_the_maximum_and_satterthwaites_rule(name):
     outcomes, cells = trials(name)

@@ -23,6 +23,7 @@ def test_a_balanced_parallel_trial_has_the_degrees_of_freedom_of_its_analysis_of
     assert sw.power_grid(trial, analysis=analysis, clusters=[8, 12], tau=[0.01])["dof"].tolist() == approx([6, 10])
 
 
+@pytest.mark.long
 def test_degrees_of_freedom_under_decay_against_the_dense_information():
     trial = sw.Trial(sw.stepped_wedge([2, 2], size=[3, 7, 4, 5]), CORRELATIONS["proportional_decay"], sw.Continuous(1))
     expected = dense_plans.mixed_model_dof(dense_plans.plan(trial), trial.correlation)

@@ -173,6 +173,7 @@ def test_subclusters_are_varied_and_solved_for():
         sw.power_grid(WARDS, subclusters=[2.5])
 
 
+@pytest.mark.long
 def test_grids_and_slopes_agree_with_single_calls():
     design = sw.stepped_wedge([4, 4, 4], size=8, subclusters=2)
     trial = sw.Trial(

@@ -135,6 +135,7 @@ def losing_power():
     return sw.Trial(sw.parallel(10, size=20, baseline=1), sw.NestedExchangeable(0.07, 0), sw.Continuous(0.469))
 
 
+@pytest.mark.long
 def test_power_that_falls_with_size():
     powers = scanned_powers(losing_power(), range(2, 120), working="exchangeable")
     assert powers[47 - 2] >= 0.8 > sw.power(losing_power().replace(size=1e6), working="exchangeable").power
@@ -143,6 +144,7 @@ def test_power_that_falls_with_size():
         sw.sample_size(losing_power(), power=0.81, working="exchangeable")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("per_cluster", [100, 100_000])
 def test_the_cheapest_design_where_power_falls_with_size(per_cluster):
     axes = {"clusters": np.arange(4, 200, 2), "size": np.arange(1, 200)}
@@ -152,6 +154,7 @@ def test_the_cheapest_design_where_power_falls_with_size(per_cluster):
     assert result.cost == (grid["clusters"] * (per_cluster + 20 * grid["size"])).min()
 
 
+@pytest.mark.long
 def test_a_size_at_which_the_working_structure_cannot_be_estimated_is_passed_over():
     trial = sw.Trial(sw.stepped_wedge([3] * 5, size=1), sw.ExponentialDecay(0.05, 0.5), sw.Continuous(0.3))
     assert sw.sample_size(trial, working="nested_exchangeable").size == 20

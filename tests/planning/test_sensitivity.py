@@ -47,6 +47,7 @@ def test_derivatives_by_cluster_and_period_under_an_estimated_working_correlatio
     assert result.gradient["rho"] == approx(central_difference(trial, "rho", 0.6, working="exchangeable"), abs=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_derivatives_in_churn_and_size_cv():
     trial = sw.Trial(sw.stepped_wedge([6, 5], size=9, churn=0.3, size_cv=0.5), aep().correlation, aep().outcome)
@@ -107,6 +108,7 @@ def test_the_worst_rho_for_aep(tau, power):
     assert (round(worst.power, 3), round(worst.trial.correlation.rho, 3)) == (power, 0.127)
 
 
+@pytest.mark.long
 def test_the_worst_case_is_no_higher_than_a_dense_grid():
     trial = sw.Trial(aep().design, CORRELATIONS["block_exchangeable"], aep().outcome)
     ranges = {"tau": (0.04, 0.1), "between_period": (-0.005, 0.03), "within_individual": (0, 0.6)}
@@ -149,6 +151,7 @@ def test_optimal_allocation_equals_enumeration(steps, rho, most_candidates, monk
     assert result.trial.design.clusters_per_sequence == result.clusters_per_sequence
 
 
+@pytest.mark.long
 def test_optimal_allocation_for_the_worst_case():
     trial = sw.Trial(sw.stepped_wedge([3, 3, 3], size=22), aep().correlation, aep().outcome)
     result = sw.optimal_allocation(trial, minimum=1, rho=(0, 0.9))

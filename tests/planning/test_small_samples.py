@@ -40,6 +40,7 @@ def test_the_formula_against_the_dense_plan():
     assert bc2.dof == approx(dense_plans.sandwich(expected, 1).dof, rel=1e-9)
 
 
+@pytest.mark.long
 def test_the_released_variances_are_all_planned_as_the_true_one():
     powers = {sw.power(aep(), analysis=sw.Analysis(variance=name, method="qls")).power for name in core.VARIANCES}
     assert powers == {sw.power(aep()).power}
@@ -48,6 +49,7 @@ def test_the_released_variances_are_all_planned_as_the_true_one():
             verb(aep(), analysis=sw.Analysis(variance="mb", working="exchangeable"), **inputs)
 
 
+@pytest.mark.long
 def test_derivatives_pass_through_the_degrees_of_freedom():
     result = sw.sensitivity(unequal(), analysis=SMALL)
 
@@ -68,6 +70,7 @@ def test_the_critical_value_and_its_derivative(x64):
     assert_allclose(slopes, (up - down) / (2e-5 * dof), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_searches_follow_the_degrees_of_freedom():
     # The starting design holds each cluster twice, so the search also looks at half of it.
     powers = sw.power_grid(unequal(2, effect=0.5), analysis=SMALL, clusters=[3, 6, 12])
@@ -81,6 +84,7 @@ def test_searches_follow_the_degrees_of_freedom():
     assert worst.power == approx(each[1].power)
 
 
+@pytest.mark.long
 def test_the_size_and_the_cheapest_design_for_the_small_sample_test():
     powers = sw.power_grid(aep(), analysis=SMALL, clusters=np.arange(3, 40, 3), size=np.arange(1, 80))
     enough = powers.query("power >= 0.8")
@@ -89,6 +93,7 @@ def test_the_size_and_the_cheapest_design_for_the_small_sample_test():
     assert cheapest.cost == (enough["clusters"] * (1000 + 40 * enough["size"])).min()
 
 
+@pytest.mark.long
 def test_unknown_sizes_have_the_average_degrees_of_freedom():
     trial = unequal(size=30, size_cv=0.5)
     sizes = np.random.default_rng(0).gamma(4, 7.5, (200, 6))

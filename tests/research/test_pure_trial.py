@@ -142,6 +142,7 @@ def assert_same_fit(found, fit, rel=1e-7):
     assert [*map(float, found[:4])] == approx([fit.effect, fit.standard_error, fit.dof or 4, fit.p_value], rel)
 
 
+@pytest.mark.long
 def test_one_trial_a_batch_and_a_table_are_fitted_as_fit_does():
     analysis = sw.Analysis.small_sample(working="nested_exchangeable")
     model = sw.pure(CELLS, analysis=analysis)

@@ -70,6 +70,7 @@ def test_a_call_is_as_large_as_two_of_them_may_be(accelerator):
     assert memory / 2 < 2 * device_memory.bytes_needed(*calls[0]) < memory
 
 
+@pytest.mark.long
 def test_a_call_is_halved_when_the_device_runs_out(accelerator):
     expected = estimates(BINARY)
     calls = accelerator(2**34, fitting=1500)

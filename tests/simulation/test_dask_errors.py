@@ -9,6 +9,7 @@ from swjax.simulation.running.dask_cluster import DaskWorkers
 LOCAL = {"processes": True, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 
+@pytest.mark.long
 @pytest.mark.optimised
 def test_a_workers_own_error_is_not_a_lost_scheduler():
     def fail(error):

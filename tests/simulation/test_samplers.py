@@ -57,7 +57,7 @@ def features(cells):
     return found
 
 
-@pytest.mark.mostly_long(quick=1)
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("correlation", "outcome", "sizes"),
     [

@@ -114,6 +114,7 @@ def test_every_field_of_the_analysis_is_a_column(tmp_path):
         sw.sweep(rows, methods=("qls", "maqls"), **RUN)
 
 
+@pytest.mark.long
 def test_several_analyses_are_fitted_to_the_same_trials(tmp_path):
     """Holding rho at 0 takes the general engine, which must see the trials that the tuned path sees."""
     analyses = {"paper": sw.Analysis(), "small": SMALL, "held": sw.Analysis(fixed={"rho": 0})}
