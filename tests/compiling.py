@@ -1,25 +1,31 @@
 """A pytest plugin. Most of a test's time is compilation, which takes less than half as long without optimisation.
 
-The code is then about six times slower. A test that is marked `optimised` compiles as a user's program does.
+The code is then about six times slower. A test that is marked `many_trials` optimises the kernels that simulate.
+One that is marked `optimised` compiles every kernel as a user's program does.
 """
 
 import json
 import os
 import subprocess
 import sys
-from functools import cache
+from functools import cache, partial
 
+import jax
 import pytest
 
+from swjax.research import smooth_power
+from swjax.simulation.running import kernels
 from swjax.support import bridge
 
-# Each option's value for quick compilation, and XLA's default.
-OPTIONS = {
-    "xla_backend_optimization_level": (0, 3),
-    "xla_cpu_use_fusion_emitters": (False, True),
-    "xla_cpu_parallel_codegen_split_count": (1, 32),
+QUICK = {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_parallel_codegen_split_count": 1,  # Splitting is more work, and no processor is idle.
 }
-QUICK, DEFAULT = (dict(zip(OPTIONS, values, strict=True)) for values in zip(*OPTIONS.values(), strict=True))
+OPTIMISED = QUICK | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
+# Splitting changes the rounding on some processors, and tests compare these bits with those of other processes.
+DEFAULT = OPTIMISED | {"xla_cpu_parallel_codegen_split_count": 32}
+SIMULATING = kernels.general_call, kernels.tuned_call, smooth_power._totals
 USERS_FLAGS = os.environ.setdefault("SWJAX_TESTS_USERS_FLAGS", os.environ.get("XLA_FLAGS", ""))
 PROBE = """import json, sys; from swjax.support import bridge
 print(json.dumps(bridge.accepted_options(json.loads(sys.argv[1]))))"""
@@ -34,20 +40,29 @@ def pytest_configure(config):
 
 
 @cache
-def caches(optimised):
-    """The bridge's two caches, for one way of compiling."""
+def options(way, work, platform):
+    users = bridge._CPU_OPTIONS[work]
+    wanted = {"quick": users | QUICK, "many_trials": OPTIMISED | users, "optimised": DEFAULT | users}[way]
+    return bridge.accepted_options(wanted) if platform == "cpu" else {}
 
-    def options(work, platform):
-        users = bridge._CPU_OPTIONS[work]
-        return bridge.accepted_options(DEFAULT | users if optimised else users | QUICK) if platform == "cpu" else {}
 
-    return cache(options), cache(bridge._jit)
+@cache
+def jit(way, static, work, platform, function):
+    return jax.jit(function, static_argnums=range(static), compiler_options=options(way, work, platform))
+
+
+def compile_as(monkeypatch, simulations="quick", others="quick"):
+    def shared_jit(static, work, platform, function):
+        return jit(simulations if function in SIMULATING else others, static, work, platform, function)
+
+    monkeypatch.setattr(bridge, "_shared_jit", shared_jit)
+    monkeypatch.setattr(bridge, "compiler_options", partial(options, others))
 
 
 @pytest.fixture(autouse=True)
 def compilation(request, monkeypatch):
-    optimised = request.node.get_closest_marker("optimised") is not None
-    for name, value in zip(("compiler_options", "_shared_jit"), caches(optimised), strict=True):
-        monkeypatch.setattr(bridge, name, value)
-    if optimised:  # For the processes that the test starts.
-        monkeypatch.setenv("XLA_FLAGS", USERS_FLAGS)
+    if request.node.get_closest_marker("optimised"):
+        compile_as(monkeypatch, "optimised", "optimised")
+        monkeypatch.setenv("XLA_FLAGS", USERS_FLAGS)  # For the processes that the test starts.
+    else:
+        compile_as(monkeypatch, "many_trials" if request.node.get_closest_marker("many_trials") else "quick")

@@ -136,7 +136,7 @@ def test_one_side_needs_half_the_allocations():
         sw.power(trial, test="randomisation")
 
 
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @each_hypothesis
 def test_the_simulated_power_and_the_type_one_error_at_the_margin(analysis, effect, side):
     result = sw.simulate_power(aep(effect=effect, sd=1), analysis=analysis, replicates=50_000)
@@ -158,7 +158,7 @@ def test_the_simulated_sample_size_has_its_level_at_the_margin():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.parametrize("outcome", [sw.Continuous(-1, sd=3), sw.Binary(-0.4, 0.4)], ids=["continuous", "binary"])
 def test_the_simulated_randomisation_test_at_the_margin(outcome):
     design = sw.stepped_wedge([2] * 4, size=np.arange(20, 60, 5))

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from array_trials import quick_jit
 from cases import as_rows
+from compiling import compile_as
 from option_table import FACTORS, REFUSED_ROWS, ROWS, Row, pairs_in
 from pytest import approx
 
@@ -29,9 +30,10 @@ SEEDS = range(3)
 
 
 def marks_of(row):
-    large = row.cell > (5 if row.trial.correlation.structure.cohort else 100)
-    large |= row.members == "churn" and row.method == "reml"
-    return [pytest.mark.optimised] * large + [pytest.mark.table]
+    """Optimisation pays for itself with large cells, and with the slower models of random terms."""
+    cohort = row.trial.correlation.structure.cohort
+    slow = row.cell > (5 if cohort else 100) or (row.random != "none" and (cohort or row.method == "reml"))
+    return [pytest.mark.many_trials] * slow + [pytest.mark.table]
 
 
 def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
@@ -69,6 +71,8 @@ def solved_by_simulation(row, seed, monkeypatch):
         patch.setattr(calls, "steps_of", lambda *given: steps_of(*given)._replace(generator=generator))
         patch.setattr(Simulation, "tuned", False)
         shape = cpu_shape(simulation) if shared else CallShape(2, 2)
+        if not shared:
+            compile_as(patch, "quick")
         return {
             name: values[0] for name, values in calls.estimates_of(simulation, 0, 1, shape, jax.devices()[0]).items()
         }

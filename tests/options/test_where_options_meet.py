@@ -160,7 +160,7 @@ GIANTS = sw.stepped_wedge([3] * 3, size=[30, 300, 28, 35, 25, 32, 500, 30, 27])
     ids=["giants", "bc2", "two arms"],
 )
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 def test_a_formula_that_is_far_off_says_in_which_direction(trial, analysis, direction):
     with pytest.warns(sw.SwjaxWarning, match=f"may be too {direction} by.*Simulate"):
         predicted = sw.power(trial, analysis=analysis).power

@@ -5,14 +5,17 @@ import json
 import jax
 import numpy as np
 import pytest
-from compiling import DEFAULT
+from compiling import OPTIMISED
 from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
+from swjax.simulation.running.counts import rejections_in
+from swjax.simulation.running.runner import run_simulations
+from swjax.simulation.running.simulation import simulation_of
 from swjax.support.bridge import accepted_options
 
-pytestmark = [pytest.mark.optimised, pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
+pytestmark = [pytest.mark.many_trials, pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
 
 KEY = jax.random.key(1)
 SMALL = sw.Trial(sw.stepped_wedge([2, 2, 2, 2], size=10), sw.ProportionalDecay(0.05, 0.6), sw.Continuous(0.5))
@@ -20,12 +23,22 @@ COUNTED = {"tau": -2.29, "rho": 0.858, "effect": 1.484}
 """Differences between counts of two million trials, from an implementation that shares no code with swjax's slopes."""
 
 
-def counted_slope(trial, name, value, step, replicates, **options):
-    """With its Monte Carlo error."""
-    found = [
-        sw.simulate_power(trial.replace(**{name: value + h}), replicates=replicates, **options) for h in (step, -step)
-    ]
-    return (found[0].power - found[1].power) / (2 * step), np.hypot(*(each.mc_error for each in found)) / (2 * step)
+def verdicts(trial, analysis, replicates):
+    """The slopes under test use `rejections_in` too, so it must agree with the counts of `simulate_power`."""
+    simulation = simulation_of(trial, analysis, replicates, 0, "float64")
+    ((counts, estimates),) = run_simulations([simulation], keep_estimates=True)
+    rejected = rejections_in(simulation, estimates, analysis.variance)
+    assert rejected.sum() == counts.rejections[simulation.tests[0].key(analysis.variance)]
+    return rejected
+
+
+def counted_slope(trial, name, value, step, replicates, analysis=None):
+    """With its Monte Carlo error. The two sides share their random numbers, so few replicates differ in verdict."""
+    above, below = (
+        verdicts(trial.replace(**{name: value + h}), analysis or sw.Analysis(), replicates) for h in (step, -step)
+    )
+    slopes = (1.0 * above - below) / (2 * step)
+    return slopes.mean(), slopes.std() / np.sqrt(replicates)
 
 
 @pytest.mark.long
@@ -75,8 +88,9 @@ def test_slopes_on_the_command_line(capsys):
 def test_slopes_where_autodiff_may_not_serve(correlation, outcome, analysis):
     trial = sw.Trial(sw.stepped_wedge([2, 2, 2, 2], size=20), correlation, outcome)
     found = sw.sensitivity(trial, analysis=analysis, replicates=10_000, seed=5)
-    for name, value, step in (("tau", 0.05, 0.009), ("effect", outcome.effect, 0.04), ("size", 20, 3)):
-        expected, error = counted_slope(trial, name, value, step, 100_000, analysis=analysis)
+    steps = {"tau": (0.05, 0.009, 40_000), "effect": (outcome.effect, 0.04, 50_000), "size": (20, 3, 60_000)}
+    for name, step in steps.items():
+        expected, error = counted_slope(trial, name, *step, analysis=analysis)
         assert found.gradient[name] == approx(expected, abs=3.5 * np.hypot(error, found.mc_error[name])), name
 
 
@@ -106,7 +120,7 @@ def test_the_pure_simulated_power_under_the_callers_transformations():
         return model.simulated_power(KEY, {"tau": tau, "dropout": dropout}, replicates=4000)
 
     slopes = jax.vmap(jax.value_and_grad(power, (0, 1)), (0, None))
-    powers, (by_tau, by_dropout) = jax.jit(slopes, compiler_options=accepted_options(DEFAULT))(taus, 0.1)
+    powers, (by_tau, by_dropout) = jax.jit(slopes, compiler_options=accepted_options(OPTIMISED))(taus, 0.1)
     assert np.isnan([powers[2], by_tau[2]]).all()
     for k, tau in enumerate(taus[:2]):
         at = trial.replace(tau=tau)

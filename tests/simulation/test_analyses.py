@@ -53,7 +53,7 @@ def test_intervals_that_cover_too_seldom_draw_a_warning():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 def test_the_randomisation_test_holds_its_level_where_the_papers_test_does_not():
     null = sw.simulate_power(GIANTS, analysis=EXACT, replicates=8192)
     assert null.power == approx(0.05, abs=3 * null.mc_error)
@@ -72,6 +72,7 @@ def test_the_randomisation_test_covers_the_true_effect():
     assert result.power == approx(0.779, abs=3 * result.mc_error)
 
 
+@pytest.mark.long
 def test_the_randomisation_test_says_when_it_cannot_reject_or_is_not_exact():
     with pytest.warns(
         sw.SwjaxWarning, match="too few allocations to reach alpha = 0.001: its smallest p-value is 0.005"
@@ -135,6 +136,7 @@ def test_replicates_that_the_leverage_series_cannot_settle_are_fitted_again(monk
     assert calls.estimates_of(simulation, 0, 256, *where)["se_bc2"] == approx(exact.errors["bc2"], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_short_run_is_the_start_of_a_long_one():
     """Its call stops early, and leaves the other lanes undone."""
     few, many = (sw.simulate_power(KENNY, replicates=count, seed=3).estimates() for count in (70, 1500))

@@ -6,7 +6,7 @@ from cases import CORRELATIONS, OUTCOMES
 
 import swjax as sw
 
-pytestmark = pytest.mark.optimised
+pytestmark = pytest.mark.many_trials
 
 REPLICATES = 8192
 
@@ -21,7 +21,7 @@ def check(trial, **options):
     return found
 
 
-@pytest.mark.mostly_long(quick=1)
+@pytest.mark.long
 @pytest.mark.parametrize("family", OUTCOMES)
 @pytest.mark.parametrize("structure", CORRELATIONS)
 def test_each_family_under_each_structure(structure, family):

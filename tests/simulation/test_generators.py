@@ -23,7 +23,7 @@ TRENDS = {
 
 
 @pytest.mark.mostly_long(quick=5)
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.parametrize("family", TRENDS)
 @pytest.mark.parametrize("correlation", [*CORRELATIONS.values(), sw.ProportionalDecay(-0.15, -0.2)], ids=str)
 def test_means_and_correlations_on_the_outcome_scale(correlation, family):
@@ -61,7 +61,8 @@ def two_people(correlation):
     return dense.correlation_matrix(correlation.structure.name, correlation.parameters.values(), who, when)
 
 
-@pytest.mark.optimised
+@pytest.mark.long
+@pytest.mark.many_trials
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
 def test_the_effect_follows_its_ramp(family):
     outcome = dataclasses.replace(TRENDS[family], ramp=(0.3, 1))

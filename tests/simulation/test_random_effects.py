@@ -20,7 +20,7 @@ SDS = {"cluster_sd": 0.4, "cluster_period_sd": 0.2, "subcluster_sd": 0.3, "subcl
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.parametrize(
     ("sds", "outcome"),
     [
@@ -80,11 +80,12 @@ def test_counts_that_are_drawn_by_cell_have_the_right_sums(dispersion):
         (sw.Continuous(0.5), {"churn": 0.3}, {"working": "proportional_decay"}),
     ],
 )
-def test_the_first_replicate_is_the_fit_of_the_simulated_table(outcome, members, fields):
+def test_the_first_replicate_is_the_fit_of_the_simulated_table(outcome, members, fields, tmp_path):
     """Its people are pooled by their visits and totals, and its subclusters by cluster, where the analysis allows."""
     design = sw.stepped_wedge([3, 3, 3], size=14, subclusters=2, **members)
     trial = sw.Trial(design, sw.RandomEffects(cluster_sd=0.3, subcluster_sd=0.4, individual_sd=0.7), outcome)
-    result = sw.simulate_power(trial, analysis=sw.Analysis(**fields), replicates=512, seed=3)
+    run = {"replicates": 512, "seed": 3, "estimates": tmp_path / "kept.parquet"}
+    result = sw.simulate_power(trial, analysis=sw.Analysis(**fields), **run)
     first = result.estimates().iloc[0]
     fit = sw.fit(
         sw.simulate(trial, seed=3),
@@ -117,7 +118,7 @@ def test_bias_and_coverage_are_measured_against_the_effect_that_each_analysis_es
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.parametrize(
     "random", [["cluster", "cluster_period", "correlated_treatment"], ["cluster", "cluster_period"]]
 )
@@ -130,7 +131,7 @@ def test_under_a_thousandth_of_ordinary_fits_fail(random):
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.filterwarnings("ignore:Only")
 def test_a_simulated_randomisation_keeps_to_the_strata():
     """Within strata there are 6 x 6 allocations, so a p-value is a multiple of 1 / 36."""
@@ -146,7 +147,7 @@ def test_a_simulated_randomisation_keeps_to_the_strata():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 def test_pure_functions_and_smoothing_follow_the_subclusters(x64):
     design = sw.stepped_wedge([4, 4, 4], size=4, subclusters=3)
     trial = sw.Trial(design, sw.RandomEffects(cluster_sd=0.3, subcluster_sd=0.6), sw.Continuous(0.9, 2, effect_sd=0.3))
@@ -173,7 +174,7 @@ def test_one_subcluster_can_be_enough():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 @pytest.mark.parametrize(
     ("truth", "random"),
@@ -194,7 +195,7 @@ def test_a_model_that_leaves_out_a_term_estimates_the_effect_averaged_over_it(tr
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 @pytest.mark.filterwarnings("ignore:Only .* of the 95% intervals")
 @pytest.mark.parametrize(
     ("truth", "outcome", "cause"),
@@ -211,6 +212,7 @@ def test_the_formula_says_when_it_is_too_cautious_about_counts(truth, outcome, c
     assert sw.simulate_power(trial, analysis=analysis, replicates=4096).power > predicted + 0.035
 
 
+@pytest.mark.long
 def test_random_sizes_that_rounding_raises_are_warned_of():
     design = sw.stepped_wedge([4, 4, 4], size=1, subclusters=20, size_cv=1)
     sizes = np.random.default_rng(0).exponential(size=10**6).round().clip(1)

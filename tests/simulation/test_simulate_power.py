@@ -17,7 +17,7 @@ from swjax.trial.analysis import resolve
 RARE = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.04))
 
 
-@pytest.mark.optimised
+@pytest.mark.many_trials
 def test_the_report_is_what_the_replicates_say():
     result = sw.simulate_power(aep(sd=2, effect=0.65), replicates=20_001, seed=5)
     each = result.estimates()
@@ -47,6 +47,7 @@ def test_rates_without_arguments_are_those_of_the_planned_test():
     assert result.rejection_rate("bc3") == result.rejection_rate("bc3", "z") > result.rejection_rate("bc3", dof=4)
 
 
+@pytest.mark.long
 def test_the_small_sample_test_gives_each_replicate_its_own_degrees_of_freedom():
     trial = aep(size=np.arange(5, 80, 5), tau=0.01)
     result = sw.simulate_power(trial, analysis=sw.Analysis.small_sample(), replicates=5000)

@@ -32,12 +32,13 @@ CASES = {
 }
 
 
-@pytest.mark.mostly_long(quick=1)
-@pytest.mark.optimised
+@pytest.mark.long
+@pytest.mark.many_trials
 @pytest.mark.parametrize("case", CASES)
-def test_the_mean_chance_is_the_share_of_rejections(case):
+def test_the_mean_chance_is_the_share_of_rejections(case, tmp_path):
     trial, options = CASES[case]
-    result = sw.simulate_power(trial, analysis=sw.Analysis(**options), replicates=40_000, seed=4, smooth=True)
+    run = {"replicates": 40_000, "seed": 4, "estimates": tmp_path / "kept.parquet"}  # Or they would be drawn again.
+    result = sw.simulate_power(trial, analysis=sw.Analysis(**options), smooth=True, **run)
     chances, counted = result.estimates()["rejection_chance"], result.rejection_rate()
     assert (result.power, result.mc_error) == approx((chances.mean(), chances.sem()), rel=1e-3)
     # Given its chance, each rejection is a toss of a coin.

@@ -175,7 +175,7 @@ def test_lambdas_run_on_dask():
 
 
 @pytest.mark.long
-@pytest.mark.optimised
+@pytest.mark.many_trials
 def test_a_generator_of_cohorts_in_subclusters_agrees_with_the_one_of_swjax():
     def nested(key, given):
         wards = int(given["subclusters"])
