@@ -73,8 +73,10 @@ def fit(
         analysis: The model and the test. The default is proportional decay, MAQLS, BC1 and a t test.
         outcome, cluster, individual, period, treatment: Column names. Cross-sectional structures need no
             `individual`.
-        subcluster: The column of a level between the cluster and the person. Its labels may restart in each cluster.
-            By default, a mixed model then has effects of the clusters, the subclusters and their periods.
+        subcluster: The column of a level between the cluster and the person. By default, a mixed model then has
+            effects of the clusters, the subclusters and their periods. The labels may restart in each cluster. They
+            count as restarting if at least half of the subclusters share their label with one in another cluster, or
+            if each of three or more clusters has such a subcluster. Otherwise a label in two clusters is an error.
         covariates: Columns to adjust for.
         modifiers: Covariates that interact with the treatment. The effect is then the one where they are 0, or at
             their first level.

@@ -67,7 +67,9 @@ def read_data(
         categorical: Columns whose numbers are codes for categories.
         period_order, period_times: The periods' labels in order, and their true times. The result keeps both.
         encoding, decimal, sheet: For files that leave these in doubt.
-        missing: Codes for a missing value, such as `[999]`, or a mapping from a column to its codes.
+        missing: Codes for a missing value, such as `[999]`, or a mapping from a column to its codes. A list applies
+            to every column, with one exception. In a column of clusters, people, periods, treatments or crossovers,
+            a code is kept if the number next to it is there too.
         crossover: The column with each cluster's first treated period or date, in place of `treatment`.
         treated, control: The label, or labels, of each condition in the column of the treatment or the arm.
         period_bins: Groups people's own dates into periods: "week", "month", "quarter" or "year", or the start of
@@ -78,7 +80,7 @@ def read_data(
     Returns:
         A DataFrame with the columns `cluster`, `individual` (if there is one), `period`, `treatment` and `y`, and
         then the source's other columns. `crossover` adds `periods_exposed`, and `period_times` adds
-        `true_period_time`. `fit` uses both.
+        `true_period_time`. `fit` uses both. A column that already has one of the new names gets the ending `_source`.
 
     Examples:
         >>> import pandas as pd
