@@ -15,7 +15,7 @@ concurrency:
 jobs:
   checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 90
+    timeout-minutes: 180 # For a slow machine with no kept compilations.
     steps:
       - uses: actions/checkout@v5
         with:
@@ -27,4 +27,9 @@ jobs:
           python-version: |
             3.13
             3.11
+      - uses: actions/cache@v4
+        with:
+          path: ~/.cache/swjax-tests
+          key: compilations-${{ github.run_id }}
+          restore-keys: compilations-
       - run: .ci/run
