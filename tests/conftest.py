@@ -7,6 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
+from swjax.simulation.running import batches
 from swjax.support import cache, mappings
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -55,6 +56,14 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The first and last replicate of each call of a kernel."""
+    seen, run = [], batches.estimates_of
+    monkeypatch.setattr(batches, "estimates_of", lambda *given: seen.append(given[1:3]) or run(*given))
+    return seen
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -1,23 +1,16 @@
-"""A user's program, written against swjax 0.2.0 (commit 86d1b54). It uses what that release added to `program.py`.
+"""A user's program, written against swjax 0.2.0 (commit 86d1b54). It uses what that release added.
 
-Run under that commit, it wrote `tests/reference/release-0.2/` and both checkpoints of format 2:
-`python -m release.program_0_2 REFERENCE`, from `tests`. Those files are never regenerated.
+Under that commit, these functions gave the answers in `tests/reference/release-0.2/recorded.json`, and wrote both
+checkpoints in `checkpoint-format-2*`. Those files are never regenerated.
 """
 
 import dataclasses
 import json
-import pickle
-import sys
-import tempfile
-import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
-from release import program
-from release.program import AEP, DATA, aep, binary, plain
+from release.program_0_1 import AEP, DATA, aep, binary, printed
 
 import swjax as sw
 from swjax import core
@@ -86,20 +79,6 @@ def verb_answers(found):
     }
 
 
-def without_correlation(problem, estimate, information, memory):
-    """A method of the user's own."""
-    zero = jnp.zeros_like(estimate.gamma)
-    return estimate._replace(alpha=zero, gamma=zero, dispersion=jnp.ones_like(estimate.dispersion)), memory
-
-
-def own_method():
-    core.METHODS["mine"] = core.Method(without_correlation)
-    try:
-        return sw.fit(DATA, method="mine", correlation="exchangeable").to_dict()
-    finally:
-        del core.METHODS["mine"]
-
-
 def core_answers():
     schedule, noise = aep().design.schedule, np.random.RandomState(0).normal
     line = core.MeanModel(schedule[:, None, :, None], np.array([0.0, 0, 1]), np.vander(np.arange(4.0), 2))
@@ -108,16 +87,15 @@ def core_answers():
     def fit(outcomes):
         groups, structure = core.complete_groups(outcomes, schedule), core.STRUCTURES["nested_exchangeable"]
         found = core.fit_groups(groups, structure, mean=line, method=core.METHODS["reml"], nonnegative=True)
-        return found._asdict() | {"standard_errors": found.standard_errors, "iterations": None}
+        shown = ("effect", "coefficients", "covariances", "correlation", "standard_errors", "effect_dof", "status")
+        return {name: getattr(found, name) for name in shown}
 
     with jax.enable_x64(True):
-        found = fit(jnp.asarray(noise(size=(15, 22, 4)) + noise(scale=0.3, size=(15, 1, 1))))
-    found["effect_dof"] = np.asarray(found["effect_dof"])
-    return {"fit_groups": found, "options": {name: method.options for name, method in core.METHODS.items()}}
+        return {"fit_groups": fit(jnp.asarray(noise(size=(15, 22, 4)) + noise(scale=0.3, size=(15, 1, 1))))}
 
 
 def command_answer(name):
-    return json.loads(program.printed(f"{COMMANDS[name]} --json"))
+    return json.loads(printed(f"{COMMANDS[name]} --json"))
 
 
 def stored_sweep(name, **options):
@@ -127,49 +105,3 @@ def stored_sweep(name, **options):
     analyses = {"paper": sw.Analysis(), "small": SMALL_SAMPLE, "mixed": MIXED, "exact": RANDOMISED}
     analyses["curve"] = sw.Analysis(estimand=2, trend="linear", fixed={"tau": 0.03}, variance="average")
     return sw.sweep([aep(), unequal().replace(ramp=(0.5, 1))], analyses=analyses, replicates=20, seed=1, **options)
-
-
-def write_checkpoints(reference):
-    from swjax.simulation.running.local import LocalWorkers
-
-    LocalWorkers.batch_seconds = 0  # One call a file, so that some can be removed, as by an interruption.
-    with tempfile.TemporaryDirectory() as scratch:
-        folder, each = reference / "checkpoint-format-2", Path(scratch) / "estimates.csv"
-        stored_sweep("finished", checkpoint=folder, estimates=each).to_csv(folder / "expected.csv", index=False)
-        pd.read_csv(each).query("replicate <= 2").to_csv(folder / "estimates.csv", index=False)
-    folder = reference / "checkpoint-format-2-unfinished"
-    stored_sweep("unfinished", checkpoint=folder).to_csv(folder / "expected.csv", index=False)
-    for path in sorted(folder.glob("*.npz"))[1::2]:
-        path.unlink()
-
-
-def analyses_to_pickle():
-    return [SMALL_SAMPLE, sw.Analysis(working=sw.Exchangeable(0.1), fixed={"tau": 0.1}, estimand=[0.5, 0.5])]
-
-
-def without_warning_texts(answer):
-    """A warning's words may be improved, and a fit may learn to give more of them."""
-    if isinstance(answer, dict):
-        return {name: None if name == "warnings" else without_warning_texts(value) for name, value in answer.items()}
-    return list(map(without_warning_texts, answer)) if isinstance(answer, list) else answer
-
-
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    reference, found = Path(sys.argv[1]), results()
-    recorded = {
-        "surface": program.surface(program.results() | found),
-        "flags": program.flags(),
-        "verbs": verb_answers(found),
-        "own method": own_method(),
-        "core": core_answers(),
-        "commands": {name: command_answer(name) for name in COMMANDS},
-    }
-    recorded = {
-        name: without_warning_texts(part) if name != "surface" else part for name, part in plain(recorded).items()
-    }
-    lines = [f"{json.dumps(name)}: {json.dumps(part, sort_keys=True)}" for name, part in recorded.items()]
-    (reference / "release-0.2").mkdir()
-    (reference / "release-0.2" / "recorded.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (reference / "release-0.2" / "analyses.pickle").write_bytes(pickle.dumps(analyses_to_pickle()))
-    write_checkpoints(reference)

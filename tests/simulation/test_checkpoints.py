@@ -2,7 +2,6 @@
 
 import dataclasses
 import errno
-import io
 import itertools
 import json
 import os
@@ -14,10 +13,8 @@ import time
 import numpy as np
 import pandas as pd
 import pytest
-from cases import REFERENCE, aep, core_trial
+from cases import aep, core_trial
 from pandas.testing import assert_frame_equal
-from release.program_0_2 import stored_sweep
-from scipy import stats
 
 import swjax as sw
 from swjax import core
@@ -159,70 +156,6 @@ def test_a_variance_that_decides_which_fits_fail_has_its_own_fingerprint(tmp_pat
     assert_frame_equal(again, first, check_exact=True)
     with pytest.raises(sw.SwjaxError, match="other scenarios"):
         sw.sweep([trial], variance="mb", checkpoint=tmp_path, **run)
-
-
-def test_a_finished_checkpoint_of_format_1_gives_its_stored_numbers(tmp_path, calls):
-    """The fixture stands for users' files. Never regenerate it."""
-    folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")
-    table = sw.sweep([aep(), BINARY], replicates=20, seed=1, checkpoint=folder, estimates=tmp_path / "each.csv")
-    assert not calls
-    assert_frame_equal(table[["power", "mean_effect", "sd_tau"]], pd.read_csv(folder / "expected.csv"))
-
-
-def test_an_unfinished_checkpoint_of_format_1_resumes(tmp_path, calls):
-    """The stored replicates are kept, and only the missing ones are drawn, by today's sampler."""
-    folder = shutil.copytree(REFERENCE / "checkpoint-format-1-unfinished", tmp_path / "checkpoint")
-    trials, run = [BINARY, BINARY.replace(effect=0)], {"replicates": 2148, "seed": 3}
-    with pytest.warns(sw.SwjaxWarning, match=r"begun by swjax 0\.1\.0.*valid sample"):
-        table = sw.sweep(trials, checkpoint=folder, **run)
-    assert sorted(calls) == [(1024, 2048), (1024, 2048), (2048, 2148)]
-
-    fresh = [sw.simulate_power(trial, **run).estimates() for trial in trials]
-    rejected = [each["effect"].abs() > stats.t.isf(0.025, 6) * each["se_bc1"] for each in fresh]
-    stored = [231 + 22, 57]
-    rejections = [stored[0] + rejected[0][1024:2048].sum(), stored[1] + rejected[1][1024:].sum()]
-    assert (table["power"] * 2148).round().tolist() == rejections
-    released = pd.read_csv(folder / "expected.csv")
-    assert list(table.columns)[: released.shape[1]] == list(released.columns)
-    assert ((table["power"] - released["power"]).abs() < 3 * released["mc_error"]).all()
-
-    calls.clear()
-    with pytest.warns(sw.SwjaxWarning, match="begun by"):
-        assert_frame_equal(sw.sweep(trials, checkpoint=folder, **run), table, check_exact=True)
-    assert not calls
-
-
-def test_a_variance_that_format_1_did_not_count_is_simulated_again(tmp_path):
-    folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")
-    run = {"replicates": 20, "seed": 1, "variance": "average"}
-    with pytest.warns(sw.SwjaxWarning, match="lack the estimates or the variance"):
-        table = sw.sweep([aep(), BINARY], checkpoint=folder, **run)
-    assert_frame_equal(table, sw.sweep([aep(), BINARY], **run), check_exact=True)
-
-
-def read_as_written(table):
-    return pd.read_csv(io.StringIO(table.to_csv(index=False)))
-
-
-@pytest.mark.long
-@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
-def test_a_finished_checkpoint_of_format_2_gives_its_stored_numbers_and_columns(tmp_path, calls):
-    """The fixture stands for users' files. Never regenerate it."""
-    folder = shutil.copytree(REFERENCE / "checkpoint-format-2", tmp_path / "checkpoint")
-    table = stored_sweep("finished", checkpoint=folder, estimates=tmp_path / "each.csv")
-    assert not calls
-    expected, estimates = (pd.read_csv(folder / name) for name in ("expected.csv", "estimates.csv"))
-    assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-6)
-    each = pd.read_csv(tmp_path / "each.csv").query("replicate <= 2").reset_index(drop=True)
-    assert_frame_equal(each[estimates.columns], estimates)
-
-
-def test_an_unfinished_checkpoint_of_format_2_resumes(tmp_path, calls):
-    folder = shutil.copytree(REFERENCE / "checkpoint-format-2-unfinished", tmp_path / "checkpoint")
-    with pytest.warns(sw.SwjaxWarning, match=r"begun by swjax 0\.2\.0"):
-        table, expected = stored_sweep("unfinished", checkpoint=folder), pd.read_csv(folder / "expected.csv")
-    assert sorted(calls) == [(0, 1024), (1024, 2048), (2048, 2148)]
-    assert_frame_equal(read_as_written(table)[expected.columns], expected, rtol=1e-4)
 
 
 def test_a_changed_method_of_the_same_name_is_refused(tmp_path, monkeypatch):

@@ -1,15 +1,12 @@
 """A user's program, written against swjax 0.1.0 (commit 069144c).
 
-Run under that commit, it wrote `tests/reference/release/`: `python program.py FOLDER`. Those files are never
-regenerated. The tests run the same functions under today's code.
+Under that commit, these functions gave the answers in `tests/reference/release-0.1/recorded.json`, which is never
+regenerated. The tests run them under today's code.
 """
 
 import contextlib
-import inspect
 import io
 import json
-import pickle
-import sys
 from pathlib import Path
 
 import jax
@@ -96,7 +93,8 @@ def core_answers():
         groups = core.complete_groups(outcomes, schedule)
         general = core.fit_groups(groups, decay, core.FAMILIES["gaussian", "identity"], adjust=False)
         tuned = core.fit_cohorts(core.cohort_statistics(outcomes, schedule))
-        return general._asdict() | {"effect": general.effect, "errors": general.effect_errors}, tuned._asdict()
+        shown = {name: getattr(general, name) for name in ("effect", "coefficients", "covariances", "correlation")}
+        return shown | {"status": general.status}, {"effect": tuned.effect, "correlation": tuned.correlation}
 
     noise = np.random.RandomState(0).normal
     with jax.enable_x64(True):
@@ -104,12 +102,12 @@ def core_answers():
         return {
             "power and gradient": jax.jit(jax.value_and_grad(power))(jnp.array([0.03, 0.2])),
             "closed form": core.stepped_wedge_variance(core.design_constants(schedule), 22, 0.03, 0.2),
-            "fit_groups": {name: value for name, value in general.items() if name != "iterations"},
+            "fit_groups": general,
             "fit_cohorts": tuned,
             "variances": core.VARIANCES,
             "statuses": {status.name: int(status) for status in core.Status},
             "structures": {name: structure.parameters for name, structure in core.STRUCTURES.items()},
-            "families": {" ".join(key): family.link_name for key, family in core.FAMILIES.items()},
+            "families": {" ".join(key): key[1] for key in core.FAMILIES},
         }
 
 
@@ -121,70 +119,5 @@ def binary_power():
     return sw.simulate_power(binary(), replicates=2000, seed=1)
 
 
-def parameters(function):
-    """Each name, with its kind and whether it must be given."""
-    found = inspect.signature(function).parameters.values()
-    return [[each.name, each.kind.name, each.default is each.empty] for each in found]
-
-
-def members(thing):
-    """Public attributes, with the parameters of those that are swjax's methods."""
-    kind, found = thing if inspect.isclass(thing) else type(thing), {}
-    for name in {*dir(thing), *getattr(kind, "__dataclass_fields__", ())}:
-        member = getattr(kind, name, None)
-        own = inspect.isroutine(member) and (getattr(member, "__module__", None) or "").startswith("swjax")
-        if not name.startswith("_") and (own or not any(hasattr(base, name) for base in (int, tuple, Exception))):
-            found[name] = parameters(member) if own else None
-    return found
-
-
-def surface(found):
-    """Every public name with its parameters, and every attribute of the classes and results."""
-    described = {f"result of {name}": {"members": members(result)} for name, result in found.items()}
-    for module in (sw, core, sw.plots):
-        for name in module.__all__:
-            thing, entry = getattr(module, name), described.setdefault(f"{module.__name__}.{name}", {})
-            if inspect.isclass(thing):
-                entry["members"] = members(thing)
-            if callable(thing) and not (inspect.isclass(thing) and issubclass(thing, Exception | int)):
-                entry["parameters"] = parameters(thing)
-    return described
-
-
-def flags():
-    from swjax.cli.arguments import build_parser
-
-    commands = build_parser()._subparsers._group_actions[0].choices
-    return {
-        command: {
-            flag: {"takes a value": action.nargs != 0, "choices": action.choices}
-            for action in parser._actions
-            for flag in action.option_strings
-        }
-        for command, parser in commands.items()
-    }
-
-
 def plain(value):
     return json.loads(json.dumps(value, default=lambda array: np.asarray(array).tolist()))
-
-
-def trials_to_pickle():
-    design = sw.stepped_wedge([2, 2, 2], size=[10, 20, 30, 15, 25, 35], dropout=0.05)
-    return [aep(), binary(), sw.Trial(design, sw.BlockExchangeable(0.05, 0.03, 0.3), sw.Count(0.2, 2.0))]
-
-
-if __name__ == "__main__":
-    folder, found = Path(sys.argv[1]), results()
-    recorded = {
-        "surface": surface(found),
-        "flags": flags(),
-        "verbs": verb_answers(found),
-        "core": core_answers(),
-        "commands": {name: command_answer(name) for name in COMMANDS},
-        "binary": binary_power().to_dict(),
-        "pickled powers": [sw.power(trial).power for trial in trials_to_pickle()],
-    }
-    lines = [f"{json.dumps(name)}: {json.dumps(part, sort_keys=True)}" for name, part in plain(recorded).items()]
-    (folder / "recorded.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (folder / "trials.pickle").write_bytes(pickle.dumps(trials_to_pickle()))
