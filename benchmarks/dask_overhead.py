@@ -10,11 +10,11 @@ import time
 import dask
 import numpy as np
 from distributed import Client, LocalCluster
+from loky import cpu_count
 from measure import print_header, print_machine, print_row
 from trials import typical
 
 import swjax as sw
-from swjax.support.bridge import processors
 
 IDLE_SECONDS = 10
 WITHOUT_MONITORING = {
@@ -39,7 +39,7 @@ def main() -> None:
     dask.config.set(WITHOUT_MONITORING if arguments.without_monitoring else {})
     trials = [typical().replace(effect=effect) for effect in np.linspace(0, 0.3, arguments.scenarios)]
     print_machine()
-    options = {"n_workers": processors(), "threads_per_worker": 1, "memory_limit": None, "dashboard_address": None}
+    options = {"n_workers": cpu_count(), "threads_per_worker": 1, "memory_limit": None, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", processes=True, **options) as cluster, Client(cluster) as client:
         sw.sweep(trials[-1:], replicates=8192, seed=0, client=client, progress=False)  # Every process compiles.
         start = clocks(client)
@@ -50,7 +50,7 @@ def main() -> None:
     idle = (rested - start)[1] / (rested - start)[0] * seconds
     print(f"{arguments.scenarios} scenarios of {arguments.replicates:,} replicates took {seconds:.0f} s.\n")
     print_header("process", "CPU time", "share of the workers'")
-    print_row(f"{processors()} workers", f"{workers:.1f} s", "")
+    print_row(f"{cpu_count()} workers", f"{workers:.1f} s", "")
     for name, used in {"client and scheduler": here, "the same, less an idle cluster's use": here - idle}.items():
         print_row(name, f"{used:.2f} s", f"{used / workers:.2%}")
 

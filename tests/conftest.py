@@ -7,8 +7,10 @@ import pytest
 from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
+from swjax.estimators.estimator import ESTIMATORS, Estimator
 from swjax.simulation.running import batches
 from swjax.support import cache, mappings
+from swjax.trial.analysis import resolve
 
 os.environ.setdefault("MPLBACKEND", "agg")
 gc.set_threshold(100_000)  # Tracing makes many objects that last, and looking through them is slow.
@@ -64,6 +66,19 @@ def calls(monkeypatch):
     seen, run = [], batches.estimates_of
     monkeypatch.setattr(batches, "estimates_of", lambda *given: seen.append(given[1:3]) or run(*given))
     return seen
+
+
+@pytest.fixture
+def add_estimator():
+    """Adds an estimator that is called "mine", as a user's subclass does."""
+
+    def add(method):
+        resolve.cache_clear()
+        type("Mine", (Estimator,), {"titles": {"mine": "my method"}, "method": method, "__module__": __name__})
+
+    yield add
+    ESTIMATORS.pop("mine", None)
+    resolve.cache_clear()
 
 
 @pytest.fixture(scope="session", autouse=True)

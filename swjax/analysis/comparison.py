@@ -10,7 +10,7 @@ from ..core.model.structures import STRUCTURES, Structure
 from ..files.records.columns import as_list
 from ..support.errors import NoEstimateError, SwjaxError, noting, warn
 from ..support.progress import with_progress
-from ..support.report import assignments, keeping_warnings, table
+from ..support.report import Block, as_text, assignments, keeping_warnings, table
 from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from .contrast import contrast_row, p_number
@@ -120,4 +120,4 @@ def comparison_report(frame: pd.DataFrame) -> str:
         "Working correlations, with the smallest CIC first",
         map("Warning: {}".format, frame.attrs["warnings"]),
     )
-    return "\n\n".join([f"{title}\n{table([heading, *rows])}", *missing, *cautions])
+    return as_text([table(title, [heading, *rows]), *map(Block, [*missing, *cautions])])

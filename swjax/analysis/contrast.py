@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..hypothesis_tests.wald import Test
-from ..support.report import Result, labelled
+from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, resolve
 
 _SMALLEST_SHOWN = 1e-15
@@ -42,9 +42,8 @@ class Contrast(Result):
     def dof(self) -> float | None:
         return self._test.dof
 
-    def summary(self) -> str:
-        """The estimate with its interval and p-value, and how they were found."""
-        return labelled(f"Contrast {estimate_text(self)}", [inference_line(self, str(self._test))])
+    def _blocks(self) -> list[Block]:
+        return [labelled(f"Contrast {estimate_text(self)}", [inference_line(self, str(self._test))])]
 
     def _values(self) -> dict[str, Any]:
         return {

@@ -11,7 +11,7 @@ from ..core.fitting.criterion import correlation_information
 from ..core.fitting.status import Status
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..support.errors import check_choice, warn
-from ..support.report import Result
+from ..support.report import Block, Result, as_text
 from ..trial.analysis import Dof, TestName, VarianceName, overridden
 from ..trial.correlations import Correlation
 from .contrast import Contrast, contrast_row, finite_or_none
@@ -190,7 +190,10 @@ class Fit(Result):
         alpha: float | None = None,
     ) -> str:
         """The report. `jackknife=False` skips the correlations' intervals, and the rest is as in `using`."""
-        return "\n\n".join(report_parts(self.using(variance=variance, test=test, dof=dof, alpha=alpha), jackknife))
+        return as_text(report_parts(self.using(variance=variance, test=test, dof=dof, alpha=alpha), jackknife))
+
+    def _blocks(self) -> Iterator[Block]:
+        return report_parts(self, jackknife=True)
 
     def to_frame(self) -> pd.DataFrame:
         """One row a coefficient, with its interval, its p-value and all five standard errors."""
@@ -224,6 +227,6 @@ class Fit(Result):
         }
 
 
-def report_parts(fit: Fit, jackknife: bool) -> Iterator[str]:
+def report_parts(fit: Fit, jackknife: bool) -> Iterator[Block]:
     """The summary, block by block. The effect comes before the jackknife runs."""
     return report_blocks(fit._described, fit._estimates, fit._inference, fit.warnings, jackknife)

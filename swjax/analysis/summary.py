@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
-from ..support.report import assignments, labelled, table
+from ..support.report import Block, assignments, labelled, table
 from ..trial.analysis import Analysis
 from ..trial.scales import scales_text
 from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
@@ -21,25 +21,25 @@ from .inference import Inference, effect_ratio
 
 def report_blocks(
     described: DataDescription, estimates: Estimates, inference: Inference, warnings: Sequence[str], jackknife: bool
-) -> Iterator[str]:
+) -> Iterator[Block]:
     """Each block is made when it is asked for, so the effect can be shown before the jackknife runs."""
     analysis = inference.analysis
     yield _effect(described, estimates, inference)
     for warning in warnings:
-        yield f"Warning: {warning}"
+        yield Block(f"Warning: {warning}")
     if estimates.terms.mean.exposures:
-        yield _curve(estimates, analysis, inference.test)
+        yield from _curve(estimates, analysis, inference.test)
     if estimates.terms.modifiers:
         yield _modifiers(estimates, analysis)
     yield _correlation(estimates, inference.test, jackknife)
     if estimates.estimator.mixed:
         yield _mixed_model(estimates.mixed_model, estimates.estimator.likelihood_title)
     for note in correlation_notes(estimates):
-        yield f"Note: {note}"
+        yield Block(f"Note: {note}")
     yield _coefficients(estimates)
 
 
-def _effect(described: DataDescription, estimates: Estimates, inference: Inference) -> str:
+def _effect(described: DataDescription, estimates: Estimates, inference: Inference) -> Block:
     effect, family = inference.effect, estimates.engine.estimator.family
     lines = []
     if inference.small_sample is not None:
@@ -66,31 +66,30 @@ def _estimand(estimates: Estimates) -> str:
     return f"{f'{text};' if text else 'the effect'} where {assignments(dict.fromkeys(terms.modifiers, 0))}"
 
 
-def _numbers(frame: pd.DataFrame, headings: list[str]) -> str:
+def _numbers(title: str, frame: pd.DataFrame, headings: list[str]) -> Block:
     """The first columns of a frame, under these headings."""
 
     def cell(name: str, value: float) -> str:
         return p_number(value) if name == "p" else f"{value:.4g}"
 
     rows = [[str(label), *map(cell, headings, row)] for label, row in frame.iterrows()]
-    return table([["", *headings], *rows])
+    return table(title, [["", *headings], *rows])
 
 
-def _curve(estimates: Estimates, analysis: Analysis, test: Test) -> str:
+def _curve(estimates: Estimates, analysis: Analysis, test: Test) -> Iterator[Block]:
     curve = effect_curve(estimates, analysis).rename(index="time {}".format)
-    text = f"Effect by exposure time, with {level_text(test)} Wald intervals\n"
-    text += _numbers(curve, ["effect", "SE", "lower", "upper", "p", "clusters"])
+    title = f"Effect by exposure time, with {level_text(test)} Wald intervals"
+    yield _numbers(title, curve, ["effect", "SE", "lower", "upper", "p", "clusters"])
     if can_test_constancy(estimates):
-        text += f"\n\nTest that the effect is constant: {constant_effect_test(estimates)}"
-    return text
+        yield Block(f"Test that the effect is constant: {constant_effect_test(estimates)}")
 
 
-def _modifiers(estimates: Estimates, analysis: Analysis) -> str:
+def _modifiers(estimates: Estimates, analysis: Analysis) -> Block:
     products = estimates.coefficient_table(analysis).iloc[-len(estimates.terms.modifiers) :]
-    return "How the modifiers change the effect\n" + _numbers(products, ["estimate", "SE", "lower", "upper", "p"])
+    return _numbers("How the modifiers change the effect", products, ["estimate", "SE", "lower", "upper", "p"])
 
 
-def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> str:
+def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> Block:
     structure = estimates.structure
     asides = ["rho is per unit of time"] if estimates.time_unit is not None and structure.decay_rates else []
     if estimates.estimator.fixed:
@@ -98,18 +97,16 @@ def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> str:
     aside = f" ({'; '.join(asides)})" if asides else ""
     plain = f"Correlation: {estimates.correlation}{aside}"
     if not (jackknife and estimates_correlation(estimates.engine.estimator) and estimates.converged):
-        return plain
+        return Block(plain)
     try:
         intervals = estimates.correlation_intervals(test)
     except SwjaxError as error:
-        return f"{plain}\n  {error}"
+        return Block(f"{plain}\n  {error}")
     attempted, converged = estimates.engine.refits.attempted, intervals["refits"].iloc[0]
     left_out = "one cluster" if attempted == len(estimates.terms.schedule) else f"one of {attempted} sets of clusters"
     failed = f"; {attempted - converged} refits failed" if converged < attempted else ""
-    return (
-        f"Correlation: {structure}{aside}, with {level_text(test)} jackknife intervals "
-        f"({left_out} left out{failed})\n{_numbers(intervals, ['estimate', 'SE', 'lower', 'upper'])}"
-    )
+    title = f"Correlation: {structure}{aside}, with {level_text(test)} jackknife intervals"
+    return _numbers(f"{title} ({left_out} left out{failed})", intervals, ["estimate", "SE", "lower", "upper"])
 
 
 def correlation_notes(estimates: Estimates) -> list[str]:
@@ -120,13 +117,13 @@ def correlation_notes(estimates: Estimates) -> list[str]:
     ]
 
 
-def _mixed_model(mixed: dict[str, Any], likelihood: str) -> str:
+def _mixed_model(mixed: dict[str, Any], likelihood: str) -> Block:
     components = assignments({name.replace("_", "-"): value for name, value in mixed["variance_components"].items()})
     lines = [("variances", components), ("likelihood", f"{likelihood} {mixed['log_likelihood']:.3f}")]
     return labelled("Mixed model", lines)
 
 
-def _coefficients(estimates: Estimates) -> str:
+def _coefficients(estimates: Estimates) -> Block:
     errors = estimates.standard_errors
     frame = pd.DataFrame(np.column_stack([estimates.solution.coefficients, errors]), estimates.terms.titles)
-    return "Coefficients and standard errors\n" + _numbers(frame, ["estimate", *map(str.upper, errors.columns)])
+    return _numbers("Coefficients and standard errors", frame, ["estimate", *map(str.upper, errors.columns)])

@@ -34,7 +34,7 @@ def _show(given: Given, console: Console, result: Result, schedule: Lines) -> No
         return
     console.report(result.summary())
     if schedule:
-        console.report("\n" + labelled(f"Read from {given['schedule']}", schedule))
+        console.report("\n" + str(labelled(f"Read from {given['schedule']}", schedule)))
 
 
 def _write_page(given: Given, console: Console, result: Any, schedule: Lines, null: Any = None) -> None:

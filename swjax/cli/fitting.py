@@ -80,5 +80,5 @@ def fit(given: Given, console: Console) -> None:
         console.json(result.to_dict() | {"correlation_intervals": _intervals(result) if jackknife else None})
     else:  # The effect is printed while the jackknife has yet to run.
         for index, part in enumerate(report_parts(result, jackknife)):
-            console.report(f"\n{part}" if index else part)
+            console.report(f"\n{part}" if index else str(part))
     draw(given, result)

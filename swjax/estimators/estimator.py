@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.fitting.methods import METHODS, OWN_METHODS
+from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Equations, Method
 from ..core.fitting.sandwich import SANDWICHES, VARIANCES
 from ..core.fitting.solver import fixed_values
@@ -33,7 +33,7 @@ ESTIMATORS: dict[str, type["Estimator"]] = {}
 
 @dataclass(frozen=True)
 class Estimator:
-    """This class itself serves a method that a user enters in `core.METHODS`."""
+    """A subclass is found by its `titles`."""
 
     name: str
     mean: MeanChoice
@@ -130,9 +130,8 @@ class Estimator:
 
     @property
     def users_method(self) -> str:
-        """A digest of what a user has entered in `core.METHODS` under its name, if anything."""
-        entered = METHODS.get(self.name)
-        return "" if entered is OWN_METHODS.get(self.name) else code_digest(entered)
+        """A digest of its method, if it was written outside swjax. Its name alone then does not identify it."""
+        return "" if type(self).__module__.startswith(f"{__package__}.") else code_digest(self.method)
 
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
         """As the core takes it. `settings` are further fields of `Equations`."""
@@ -192,7 +191,7 @@ class Estimator:
 
     @property
     def title(self) -> str:
-        title = self.titles.get(self.name, self.name)
+        title = self.titles[self.name]
         return title if self.label.lower() in title.lower() else f"{title} ({self.label})"
 
     @property

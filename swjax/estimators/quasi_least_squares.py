@@ -2,7 +2,6 @@
 
 from typing import ClassVar
 
-from ..core.fitting.methods import quasi_least_squares
 from ..core.fitting.tuned import TunedFitter
 from .estimator import Estimator
 from .mean_terms import MeanChoice
@@ -13,7 +12,7 @@ class QuasiLeastSquares(Estimator):
 
     def tuned_fitter(self) -> TunedFitter | None:
         dof_of = self.dof_flags if self.dof_rule else None
-        plain = self.mean == MeanChoice() and not self.fixed and self.method.update is quasi_least_squares
+        plain = self.mean == MeanChoice() and not self.fixed
         return (
             TunedFitter(self.method.options, self.nonnegative, dof_of)
             if plain and not (dof_of and dof_of["bc3"])

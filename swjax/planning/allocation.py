@@ -7,7 +7,7 @@ import numpy as np
 
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError
-from ..support.report import Result, labelled
+from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import cluster_kinds
 from ..trial.correlations import StructureLike
@@ -57,7 +57,7 @@ class Allocation(Result):
         """The power of `analysed`."""
         return self.analysed.power
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         counts = ", ".join(map(str, self.clusters_per_sequence))
         title = f"Clusters per sequence {counts} give power {self.power:.1%} (from {self.starting_power:.1%})"
         shares = ("best shares", ", ".join(f"{share:.3f}" for share in self.shares))
@@ -68,9 +68,8 @@ class Allocation(Result):
                 f"{count} x {_pattern(design.schedule[row])}" for row, count in kinds if design.strata[row] == label
             ]
             by_stratum.append((f"stratum {label}", "; ".join(rows)))
-        return labelled(
-            title, [shares, *by_stratum, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines]
-        )
+        lines = [shares, *by_stratum, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines]
+        return [labelled(title, lines)]
 
     def _values(self) -> dict[str, Any]:
         found = {"clusters_per_sequence": list(self.clusters_per_sequence), "shares": list(self.shares)}

@@ -10,7 +10,7 @@ from ..core.planning.forecast import Forecast
 from ..numpy_maths.interpolation import interpolated, nodes_over
 from ..support.checks import Floats, as_floats, check_number, check_whole
 from ..support.errors import SwjaxError, warn
-from ..support.report import Result, labelled
+from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
@@ -52,7 +52,7 @@ class Assurance(Result):
         """The Monte Carlo standard error of `power`."""
         return float(self.powers.std() / np.sqrt(len(self.powers)))
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         def middle(values: Floats, form: str) -> str:
             low, high = np.quantile(values, [0.05, 0.95])
             return f"90% of draws from {low:{form}} to {high:{form}}"
@@ -60,7 +60,7 @@ class Assurance(Result):
         title = f"Assurance {self.power:.1%} (Monte Carlo error {self.mc_error:.2%}, {len(self.powers):,} draws)"
         drawn = [(f"{name} drawn", middle(values, ".4g")) for name, values in self.draws.items()]
         lines = [("power", middle(self.powers, ".1%")), *drawn, *assumption_lines(self._planned)]
-        return labelled(title, lines + self._caution_lines)
+        return [labelled(title, lines + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
         numbers = {"power": self.power, "mc_error": self.mc_error, "draws": len(self.powers)}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
-from ..support.report import Result, table
+from ..support.report import Block, Result, table
 from ..trial.analysis import Analysis
 from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
@@ -41,14 +41,14 @@ class Information(Result):
     periods: Floats
     trial: Trial
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         first = cluster_kinds(self.trial.design).first
         shown = np.where(self.trial.design.measured, np.char.mod("%.3f", self.cells), "-")
         rows = [[f"cluster {i + 1}", *shown[i], f"{self.clusters[i]:.3f}"] for i in first]
         header = ["period", *map(str, range(1, len(self.periods) + 1)), "whole cluster"]
         footer = ["whole period", *(f"{value:.3f}" for value in self.periods), ""]
         title = "Variance of the effect without each part, divided by the variance with it (one cluster of each kind)"
-        return "\n\n".join([f"{title}\n{table([header, *rows, footer])}", *self.warnings])
+        return [table(title, [header, *rows, footer]), *map(Block, self.warnings)]
 
     def _values(self) -> dict[str, Any]:
         return {name: getattr(self, name).tolist() for name in ("cells", "clusters", "periods")}

@@ -6,7 +6,7 @@ from typing import Any
 
 from ..support.checks import PROBABILITY, check_number
 from ..support.errors import SwjaxError, warn
-from ..support.report import Lines, Result, labelled
+from ..support.report import Block, Lines, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
@@ -62,8 +62,8 @@ class Power(Result):
         """
         return self._planned.true_effect
 
-    def summary(self) -> str:
-        return labelled(f"Power {self.power:.1%}", power_lines(self) + self._caution_lines)
+    def _blocks(self) -> list[Block]:
+        return [labelled(f"Power {self.power:.1%}", power_lines(self) + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
         numbers = {"power": self.power, "variance": self.variance, "standard_error": self.standard_error}

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..support.checks import SHARE, check_number
 from ..support.errors import SwjaxError, check_choice
-from ..support.report import Result, counted, labelled
+from ..support.report import Block, Result, counted, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
@@ -80,7 +80,7 @@ class SampleSize(SizedTrial):
         """The power of `analysed`."""
         return self.analysed.power
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         lines = range_lines(self._ranges)
         title = f"{self._described} give power {self.power:.1%}"
         if self.attrition:
@@ -91,7 +91,7 @@ class SampleSize(SizedTrial):
         if self.cost is not None:
             lines.append(("cost", f"{self.cost:,.10g}"))
         lines += [("note", note) for note in self._notes] + power_lines(self.analysed) + self._caution_lines
-        return labelled(f"{title} (target {100 * self.target:g}%)", lines)
+        return [labelled(f"{title} (target {100 * self.target:g}%)", lines)]
 
     def _values(self) -> dict[str, Any]:
         found = {"size": self.size, "clusters": self.clusters, "people": self.trial.people}

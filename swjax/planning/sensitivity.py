@@ -11,7 +11,7 @@ import pandas as pd
 from ..support.bridge import is_traced
 from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
-from ..support.report import Lines, Result, labelled, table
+from ..support.report import Block, Lines, Result, labelled, table
 from ..trial.arrays import TrialArrays, cluster_kinds
 from ..trial.design import mean_size, subcluster_count
 from ..trial.fields import input_name
@@ -79,7 +79,7 @@ class Sensitivity(Result):
         ranked = frame.sort_values("power_change", key=np.abs, ascending=False, kind="stable")
         return ranked.rename_axis("input").reset_index()
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         rows = self.to_frame().to_numpy().tolist()
         name, _, _, change, shift, *_ = rows[0]
         verdict = (
@@ -92,10 +92,10 @@ class Sensitivity(Result):
             for n, v, d, c, s, *error in rows
         ]
         derivative = "derivative" + " (Monte Carlo error)" * bool(self._simulated)
-        slopes = table([["input", "value", derivative, "if higher by", "points of power"], *cells])
+        slopes = table("", [["input", "value", derivative, "if higher by", "points of power"], *cells])
         title = "These are slopes at the trial below; worst_case covers whole ranges."
         lines = self._simulated.assumptions if self._simulated else assumption_lines(self._planned)
-        return "\n\n".join([verdict, slopes, labelled(title, lines + self._caution_lines)])
+        return [Block(verdict), slopes, labelled(title, lines + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
         split = {

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.model.structures import PROPORTIONAL_DECAY
 from ..support.checks import as_floats
 from ..support.errors import SwjaxError
-from ..support.report import assignments, labelled
+from ..support.report import Block, assignments, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
@@ -42,9 +42,9 @@ class WorstCase(Power):
     """Where the power is least. `trial` has these values."""
     _ranges: Ranges
 
-    def summary(self) -> str:
+    def _blocks(self) -> list[Block]:
         title = f"Worst-case power {self.power:.1%}, at {assignments(self.inputs)}"
-        return labelled(title, [*range_lines(self._ranges), *power_lines(self), *self._caution_lines])
+        return [labelled(title, [*range_lines(self._ranges), *power_lines(self), *self._caution_lines])]
 
     def _values(self) -> dict[str, Any]:
         return super()._values() | {"inputs": self.inputs, "ranges": range_lists(self._ranges)}

@@ -10,8 +10,8 @@ from ..planning.power import power as predicted_power
 from ..planning.sample_size import SolveFor, sample_size
 from ..simulation.simulated_power import simulate_power
 from ..support.errors import SwjaxError, noting
-from ..support.markup import element
 from ..support.progress import progress_bar
+from ..support.report import Block, as_html
 from ..trial.analysis import Analysis, as_fitted, overridden
 from ..trial.trial import Trial
 from .contents import PageContents, contents_of
@@ -65,7 +65,7 @@ class Protocol:
         return self.text
 
     def _repr_html_(self) -> str:
-        return "\n".join(element("p", paragraph) for paragraph in self.text.split("\n\n"))
+        return as_html(blocks=map(Block, self.text.split("\n\n")))
 
 
 def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulation: dict[str, Any]) -> PageContents:

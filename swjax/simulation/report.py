@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from ..core.fitting.status import Status
 from ..planning.wording import estimate_text
-from ..support.report import Lines, labelled, table
+from ..support.report import Block, Lines, labelled, table
 from ..trial.trial import describe
 from .rates import SimulatedRates
 from .running.counts import STATUS_NAMES
@@ -43,7 +43,7 @@ def assumptions(result: SimulatedRates) -> Lines:
     ]
 
 
-def _rates(result: SimulatedRates, digits: int) -> str:
+def _rates(result: SimulatedRates, digits: int) -> list[Block]:
     def cell(rates: tuple[float, float] | None, covers: bool) -> str:
         error = "" if covers or not rates else f" ({100 * result._error_of(rates[0]):.2f})"
         return f"{100 * rates[covers]:.{digits}f}{error}" if rates else ""
@@ -59,24 +59,27 @@ def _rates(result: SimulatedRates, digits: int) -> str:
             else:
                 own.append([verb, cell(rates[each.test.name], covers)])
     if own:
-        title = f"{title}, by the {tests[0].test.name} test\n{table(own)}\n\nBy Wald tests of the same trials"
-    return f"{title}\n{table(rows)}"
+        return [
+            table(f"{title}, by the {tests[0].test.name} test", own),
+            table("By Wald tests of the same trials", rows),
+        ]
+    return [table(title, rows)]
 
 
-def _estimates(result: SimulatedRates) -> str:
+def _estimates(result: SimulatedRates) -> Block:
     rows = [["", "true", "mean", "bias", "SD"]]
     for name in result.mean if result.failures < result.replicates else ():
         known = name in result._truth
         true, bias = (f"{result._truth[name]:.4g}", f"{result.bias[name]:+.4f}") if known else ("", "")
         rows.append([name, true, f"{result.mean[name]:.4f}", bias, f"{result.sd[name]:.4f}"])
-    return f"Estimates\n{table(rows)}"
+    return table("Estimates", rows)
 
 
-def summary(result: SimulatedRates) -> str:
+def blocks(result: SimulatedRates) -> list[Block]:
     digits = max(1, math.ceil(math.log10(result.replicates) / 2) - 1)
     title = (
         f"Simulated {result._rate_name} {result.power:.{digits}%} "
         f"(Monte Carlo error {result.mc_error:.2%}); predicted {result.predicted:.{digits}%}"
     )
     lines = assumptions(result) + result._caution_lines
-    return "\n\n".join([labelled(title, lines), _rates(result, digits), _estimates(result)])
+    return [labelled(title, lines), *_rates(result, digits), _estimates(result)]

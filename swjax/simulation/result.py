@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from ..support.report import Block
 from . import report
 from .rates import SimulatedRates
 
@@ -84,6 +85,5 @@ class SimulatedPower(SimulatedRates):
             "analysis": self._analysis.to_dict(),
         }
 
-    def summary(self) -> str:
-        """The assumptions, the rates of every test and variance, and the estimates."""
-        return report.summary(self)
+    def _blocks(self) -> list[Block]:
+        return report.blocks(self)

@@ -10,7 +10,7 @@ from ..numpy_maths.searches import smallest
 from ..planning.planned_trial import PlannedTrial
 from ..planning.sample_size import SizedTrial, SolveFor, solve, start_search
 from ..support.errors import SwjaxError, warn
-from ..support.report import keeping_warnings, labelled, table
+from ..support.report import Block, keeping_warnings, labelled, table
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, as_fitted, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import mean_size
@@ -68,8 +68,7 @@ class SimulatedSampleSize(SizedTrial):
             for tried in self._tried
         )
 
-    def summary(self) -> str:
-        """The design that was found, its assumptions, and the designs that were tried."""
+    def _blocks(self) -> list[Block]:
         title = (
             f"{self._described} give simulated power {self.power:.1%} "
             f"(Monte Carlo error {self.mc_error:.2%}, target {100 * self.target:g}%)"
@@ -80,8 +79,8 @@ class SimulatedSampleSize(SizedTrial):
             [*(f"{number:,.10g}" for number in numbers), f"{power:.1%}", f"{error:.2%}", f"{predicted:.1%}"]
             for *numbers, power, error, predicted, _ in self.to_frame().to_numpy()
         ]
-        tried = table([[*self.to_frame().columns[:-4], "simulated", "error", "predicted"], *rows])
-        return f"{labelled(title, lines)}\n\nDesigns tried\n{tried}"
+        tried = table("Designs tried", [[*self.to_frame().columns[:-4], "simulated", "error", "predicted"], *rows])
+        return [labelled(title, lines), tried]
 
     def _values(self) -> dict[str, Any]:
         found = {name: getattr(self, name) for name in ("size", "clusters", "target", "type_one_error")}

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.methods import METHODS
 from ..estimators.estimator import ESTIMATORS
 from ..files.scenarios import Scenario, read_scenarios
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
@@ -61,7 +60,7 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     if methods is not None:
         methods = list(methods) if np.iterable(methods) and not isinstance(methods, str) else [str(methods)]
         for method in methods or [""]:
-            check_choice("Each of methods", method, ESTIMATORS | METHODS)
+            check_choice("Each of methods", method, ESTIMATORS)
     named: list[_Named] = []
     for name, each in [(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)]:
         if callable(each):

@@ -1,18 +1,15 @@
 """Calling the core from NumPy code."""
 
-import math
-import os
-import re
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import cache, partial, wraps
-from pathlib import Path
 from typing import Any, Literal
 
 import jax
 import jax.extend.core
+from loky import cpu_count
 
 from ..core.numerics.lanes import stored
 from . import kept_programs
@@ -45,7 +42,6 @@ _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
     },
 }
 _compiling = threading.RLock()
-_OWN_CGROUPS, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def _small_loop(start: jax.Array) -> jax.Array:
@@ -129,27 +125,10 @@ def traceable_kernel(function: Callable[..., Any], *, static: int = 0, work: Wor
     return call
 
 
-def _cpu_quotas() -> Iterator[int]:
-    """The limits, in processors, of this process's control group and of those above it, in cgroup v1 or v2."""
-    with suppress(OSError):
-        for controllers, group in re.findall(r"^\d+:(|\S*?\bcpu\b\S*?):/(.*)", _OWN_CGROUPS.read_text(), re.MULTILINE):
-            root, names = ("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"]) if controllers else ("", ["cpu.max"])
-            for level in (Path(group), *Path(group).parents):
-                with suppress(OSError, ValueError):  # No limit is written as "max" or as -1.
-                    quota, period = " ".join((_CGROUPS / root / level / name).read_text() for name in names).split()
-                    if int(quota) > 0:
-                        yield math.ceil(int(quota) / int(period))
-
-
-def processors() -> int:
-    visible = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min([visible, *_cpu_quotas()])
-
-
 @contextmanager
 def worker_threads(most: int | None = None) -> Iterator[ThreadPoolExecutor]:
     """Threads to run kernels on: XLA keeps a loop of small steps on one core. Waiting work is dropped on exit."""
-    pool = ThreadPoolExecutor(most or processors())
+    pool = ThreadPoolExecutor(most or cpu_count())
     interrupted = False
     try:
         yield pool

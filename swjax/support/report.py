@@ -7,7 +7,6 @@ from functools import wraps
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 from .errors import noting
-from .markup import report_as_html
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -17,6 +16,28 @@ Arguments = ParamSpec("Arguments")
 Answer = TypeVar("Answer")
 Lines = list[tuple[str, str]]
 """The labelled lines of a report."""
+Rows = Sequence[Sequence[str]]
+
+
+@dataclass(frozen=True)
+class Block:
+    """A part of a report: a paragraph, or rows under a title. The first column holds labels."""
+
+    text: str
+    rows: Rows = ()
+    numbers: bool = False
+    """Whether the first row holds headings, and the cells are set right."""
+    kind: str = ""
+    """How a page styles it."""
+
+    def __str__(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.rows, strict=True)]
+
+        def line(label: str, *cells: str) -> str:
+            aligned = map(str.rjust, cells, widths[1:]) if self.numbers else cells
+            return "  " + "  ".join([label.ljust(widths[0]), *aligned]).rstrip()
+
+        return "\n".join(filter(None, [self.text, *(line(*row) for row in self.rows)]))
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,8 +50,11 @@ class Result(ABC):
         return [("caution", caution) for caution in self.warnings]
 
     @abstractmethod
+    def _blocks(self) -> Iterable[Block]: ...
+
     def summary(self) -> str:
         """A short report."""
+        return as_text(self._blocks())
 
     @abstractmethod
     def _values(self) -> dict[str, Any]: ...
@@ -49,7 +73,7 @@ class Result(ABC):
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return report_as_html(self.summary())
+        return as_html(blocks=self._blocks())
 
 
 def keeping_warnings(verb: Callable[Arguments, Answer]) -> Callable[Arguments, Answer]:
@@ -75,22 +99,25 @@ def single_values(record: Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def labelled(title: str, rows: Iterable[tuple[str, str]]) -> str:
+def labelled(title: str, rows: Iterable[tuple[str, str]]) -> Block:
     """A line without text is left out."""
-    rows = [row for row in rows if row[1]]
-    width = max(len(label) for label, _ in rows)
-    return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
+    return Block(title, [row for row in rows if row[1]])
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """The first column is set left and the others right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+def table(title: str, rows: Rows) -> Block:
+    return Block(title, rows, numbers=True)
 
-    def line(row: Sequence[str]) -> str:
-        cells = [row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]
-        return "  " + "  ".join(cells).rstrip()
 
-    return "\n".join(map(line, rows))
+def as_text(blocks: Iterable[Block]) -> str:
+    return "\n\n".join(map(str, blocks))
+
+
+def as_html(template: str = "blocks.html", **data: Any) -> str:
+    """Every value is escaped, so that a user's labels stay text."""
+    from jinja2 import Environment, PackageLoader
+
+    templates = Environment(loader=PackageLoader(__package__), autoescape=True, trim_blocks=True)
+    return templates.get_template(template).render(data)
 
 
 def assignments(values: Mapping[str, float]) -> str:

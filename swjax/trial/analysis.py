@@ -8,7 +8,6 @@ from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
-from ..core.fitting.methods import METHODS
 from ..core.hypothesis_tests.hypothesis import Hypothesis
 from ..core.model.random_terms import CORRELATED
 from ..estimators.estimator import ESTIMATORS, Estimator
@@ -46,7 +45,6 @@ Term = Literal[
 Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int
 
 _ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
-_Fixed = HeldValues  # An analysis that was pickled by swjax 0.2.0 looks for it here.
 SMALL_SAMPLE: dict[str, Any] = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
 
 
@@ -109,7 +107,7 @@ class Analysis:
     def __post_init__(self) -> None:
         test = str(self.test).replace("randomiz", "randomis")
         alternative = str(self.alternative).replace("_", "-")
-        check_choice("method", self.method, ESTIMATORS | METHODS)
+        check_choice("method", self.method, ESTIMATORS)
         check_choice("variance", self.variance, STANDARD_ERRORS)
         check_choice("test", test, TESTS)
         check_choice("alternative", alternative, SIDES)
@@ -189,7 +187,7 @@ def resolve(analysis: Analysis) -> Resolved:
     """The two parts that an analysis stands for. Ask them, and compare no name of a method, a variance or a test."""
     hypothesis = Hypothesis(SIDES[analysis.alternative], analysis.margin, analysis.alpha)
     test = TESTS[analysis.test](hypothesis, analysis.dof, analysis.permutations)
-    estimator = ESTIMATORS.get(analysis.method, Estimator)(
+    estimator = ESTIMATORS[analysis.method](
         analysis.method,
         MeanChoice(analysis.estimand, analysis.pool_after, analysis.trend),
         STANDARD_ERRORS[analysis.variance],

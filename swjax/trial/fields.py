@@ -112,7 +112,7 @@ FIELDS = {
     },
 }
 ALL_FIELDS = {name: field for fields in FIELDS.values() for name, field in fields.items()}
-ALIASES = {"cohort_size": "size", "icc": "tau", "structure": "correlation"}
+ALIASES = {"cohort_size": "size", "icc": "tau"}
 
 
 _METHODS = [f"{name} ({kind.titles[name]})" for name, kind in ESTIMATORS.items()]

@@ -61,10 +61,6 @@ class Trial:
     def __getstate__(self) -> dict[str, Any]:
         return {part: getattr(self, part) for part in _PARTS}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        # Older pickles also hold cached arrays, whose layout has changed since.
-        vars(self).update({part: state[part] for part in _PARTS})
-
     @cached_property
     def _arrays(self) -> TrialArrays:
         return to_arrays(self.design, self.correlation, self.outcome)

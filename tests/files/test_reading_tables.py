@@ -34,7 +34,7 @@ def assert_clean(table):
 SAVED_AS = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
     "Windows lines": CLEAN.replace("\n", "\r\n"),
     "old Mac lines": CLEAN.replace("\n", "\r"),
     "decimal commas": SEMICOLONS,
@@ -66,10 +66,29 @@ def test_code_page_is_announced_unless_given(read):
     assert_clean(read(CLEAN.encode("cp850"), encoding="cp850"))
 
 
-def test_a_name_has_one_spelling_in_a_file_of_two_encodings(read):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("word", ["ÅÄÖ", "ÉÉÉÉÉ", "Köln", "€", "½", "St Mary\u2019s", "Hôpital Saint-Éloi"])
+@pytest.mark.parametrize("rows", [1, 3, 300])
+@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
+def test_no_label_misleads_the_choice_of_encoding(read, encoding, word, rows):
+    assert read((f"{word},y\n" + f"{word},1\n" * rows).encode(encoding)).text(word) == [word] * rows
+
+
+def test_an_unused_column_in_any_code_page_makes_no_difference(read):
+    assert read(b"site,note,y\nA,\x81\x8d\xff,1\n").numbers("y") == 1
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_a_mark_needs_its_name(read, encoding):
+    with pytest.raises(SwjaxError, match=r"NUL.*encoding="):
+        read(CLEAN.encode(encoding))
+    assert_clean(read(CLEAN.encode(encoding), encoding=encoding))
+
+
+def test_a_name_in_two_encodings_is_not_taken_for_two_names(read):
     table = read("site,y\nÉvora,1\n".encode() + "Évora,2\n".encode("cp1252"))
-    with pytest.warns(SwjaxWarning):
-        assert table.text("site") == ["Évora", "Évora"]
+    with pytest.raises(SwjaxError, match=r"both 'Évora' and .* mixes two encodings"):
+        table.text("site")
 
 
 @pytest.mark.parametrize("suffix", ["xlsx", "parquet", "dta", "xpt"])

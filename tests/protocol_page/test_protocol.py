@@ -120,7 +120,7 @@ def test_the_page_is_whole_and_its_program_makes_it_again():
     title = "<script>alert(1)</script> & Łódź"
     sw.protocol(aep(), power=0.8, attrition=0.1, replicates=2000, seed=1, title=title).save("first.html")
     page = saved("first.html")
-    assert f"<h1>{html.escape(title)}</h1>" in page
+    assert html.unescape(re.search("<h1>([^<]*)</h1>", page)[1]) == title
     assert not re.search(r"<script|<link|https?:", page)
     pictures = re.findall(r'src="data:image/svg\+xml;base64,([^"]*)"', page)
     assert [ElementTree.fromstring(base64.b64decode(each)).tag[-3:] for each in pictures] == ["svg"] * 3

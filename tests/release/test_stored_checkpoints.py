@@ -98,8 +98,8 @@ def test_a_finished_checkpoint_of_0_3_gives_its_stored_numbers_and_estimates(tmp
 
 @pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 @pytest.mark.parametrize("name", ["smooth", "own-functions", "own-method"])
-def test_a_checkpoint_of_0_3_with_smoothing_or_a_users_code(name, tmp_path, calls, monkeypatch):
-    monkeypatch.setitem(core.METHODS, "mine", core.Method(program_0_3.without_correlation))
+def test_a_checkpoint_of_0_3_with_smoothing_or_a_users_code(name, tmp_path, calls, add_estimator):
+    add_estimator(core.Method(program_0_3.without_correlation))
     assert_frame_equal(*reopened(name, tmp_path), rtol=1e-6)
     assert not calls
 

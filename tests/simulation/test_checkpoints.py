@@ -158,13 +158,13 @@ def test_a_variance_that_decides_which_fits_fail_has_its_own_fingerprint(tmp_pat
         sw.sweep([trial], variance="mb", checkpoint=tmp_path, **run)
 
 
-def test_a_changed_method_of_the_same_name_is_refused(tmp_path, monkeypatch):
+def test_a_changed_method_of_the_same_name_is_refused(tmp_path, add_estimator):
     def run(method):
-        monkeypatch.setitem(core.METHODS, "mine", method)
+        add_estimator(method)
         return sw.simulate_power(BINARY, method="mine", replicates=100, checkpoint=tmp_path).mean
 
     first = run(core.METHODS["qls"])
-    with pytest.raises(sw.SwjaxError, match=r"made with another core.METHODS\['mine'\]"):
+    with pytest.raises(sw.SwjaxError, match="made with other code for the method 'mine'"):
         run(core.METHODS["maqls"])
     assert run(core.METHODS["qls"]) == first
 

@@ -47,7 +47,7 @@ def test_the_papers_columns_are_a_table_of_scenarios():
         (HEADER + 'a,0.03,0.2,0.325,"5,5,5",22\n', "utf-8-sig"),
         ("My scenarios\n\n Label ;ICC;Rho;EFFECT;Steps;Cohort Size\na;0,03;0,2;0,325;5 5 5;22\n;;;;;\n", "utf-16"),
         (
-            "tau\trho\teffect\tclusters\tperiods\tsize\tdropout\tStructure\n"
+            "tau\trho\teffect\tclusters\tperiods\tsize\tdropout\tCorrelation\n"
             ".03\t.2\t.325\t15\t4\t22\tNA\tProportional decay\n",
             "cp1252",
         ),

@@ -1,4 +1,3 @@
-import os
 import threading
 
 import pytest
@@ -23,31 +22,3 @@ def test_an_interrupt_does_not_wait_for_running_work():
     assert running.running()
     assert waiting.cancelled()
     release.set()
-
-
-def v1(folder, quota):
-    return {f"{folder}/cpu.cfs_quota_us": f"{quota}\n", f"{folder}/cpu.cfs_period_us": "100000\n"}
-
-
-@pytest.mark.parametrize(
-    ("own", "files", "expected"),
-    [
-        ("0::/", {"cpu.max": "250000 100000\n"}, 3),
-        ("0::/", {"cpu.max": "10000 100000\n"}, 1),
-        ("0::/", {"cpu.max": "max 100000\n"}, 8),
-        ("0::/", {"cpu.max": "6400000 100000\n"}, 8),
-        ("0::/pod/job", {"pod/cpu.max": "200000 100000\n", "pod/job/cpu.max": "400000 100000\n"}, 2),
-        ("4:cpu,cpuacct:/docker/1\n0::/", v1("cpu", 200000), 2),
-        ("5:cpuset:/other\n4:cpuacct,cpu:/job", v1("cpu", -1) | v1("cpu/job", 400000) | v1("cpu/other", 1000), 4),
-        ("1:cpu:/", v1("cpu", -1), 8),
-        (None, {}, 8),
-    ],
-)
-def test_processors_keep_within_a_containers_quota(tmp_path, monkeypatch, own, files, expected):
-    for name, text in (files | ({"own": f"{own}\n"} if own else {})).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text)
-    monkeypatch.setattr(bridge, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(bridge, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(8), raising=False)
-    assert bridge.processors() == expected

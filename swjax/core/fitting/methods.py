@@ -1,5 +1,7 @@
 """The methods by which the correlation is estimated."""
 
+from types import MappingProxyType
+
 import jax.numpy as jnp
 
 from .equations import residual_dof
@@ -30,11 +32,11 @@ def quasi_least_squares(
     return Estimate(theta, alpha, gamma, squares / residual_dof(problem.groups, information.total)), memory
 
 
-RESTRICTED_LIKELIHOOD = Method(restricted_update, False, restricted_likelihood)
-OWN_METHODS = {
-    "maqls": Method(quasi_least_squares, True),
-    "qls": Method(quasi_least_squares, False),
-    "reml": RESTRICTED_LIKELIHOOD,
-}
-METHODS = dict(OWN_METHODS)
-"""By name. A user may add to it."""
+RESTRICTED_LIKELIHOOD = Method(restricted_update, likelihood=restricted_likelihood)
+METHODS = MappingProxyType(
+    {
+        "maqls": Method(quasi_least_squares, True),
+        "qls": Method(quasi_least_squares, False),
+        "reml": RESTRICTED_LIKELIHOOD,
+    }
+)

@@ -23,7 +23,7 @@ from .iteration import (
     starting_estimate,
     unfinished,
 )
-from .methods import METHODS, RESTRICTED_LIKELIHOOD
+from .methods import METHODS
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
@@ -105,9 +105,7 @@ def fit_groups(
     method, held = method or replace(METHODS["maqls"], options=adjust), fixed_values(structure, fixed)
     held_values = None if held is None else jnp.asarray(held, dtype)
     estimator = Equations(structure, family, method, jnp.asarray(nonnegative, bool), held_values, estimate_dispersion)
-    # Programs ask for Kenward and Roger's rule by giving REML the option True.
-    adjusted = method.options if method.likelihood is RESTRICTED_LIKELIHOOD.likelihood else False
-    estimator = replace(estimator, zeta=jnp.asarray(zeta, dtype), kenward_roger=adjusted)
+    estimator = replace(estimator, zeta=jnp.asarray(zeta, dtype))
     problem = jax.tree.map(jnp.asarray, Problem(estimator, groups, mean))
     state = fixed_point(
         problem,

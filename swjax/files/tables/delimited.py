@@ -3,21 +3,19 @@
 import csv
 import io
 import re
-from collections import Counter
-from collections.abc import Sequence
-from itertools import islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from clevercsv import Detector
 
 from ...support.errors import SwjaxError
-from .choosing import ROWS_SEARCHED_FOR_HEADER, Request, names_found
+from .choosing import ROWS_SEARCHED_FOR_HEADER, Request
 from .decoding import decode
 from .grid import Grid
 
-# In order of preference: a comma beside any of the first three is a decimal mark or part of a list.
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SEPARATORS = ["\t", ";", "|", ",", " "]
+_MOST_BYTES_SEARCHED = 20_000
 _CONTROL_CHARACTER = re.compile(rb"[\x01-\x08\x0e-\x19]")
 
 
@@ -28,17 +26,19 @@ def read_delimited(content: bytes, request: Request) -> Grid:
     content = (text.replace("\r", "\n").removesuffix("\n") + "\n").encode(errors="replace")
     if not content.strip():
         raise SwjaxError("The file is empty.")
-    if (null := content.find(b"\x00")) > 0 and not _CONTROL_CHARACTER.search(content[:4096]):
-        line = content.count(b"\n", 0, null) + 1
-        raise SwjaxError(f"Line {line} has a NUL character. The file is damaged, or needs another encoding=.")
-    if null >= 0 or _CONTROL_CHARACTER.search(content[:4096]):
+    if _CONTROL_CHARACTER.search(content[:4096]):
         raise SwjaxError(
             "The file is damaged, or is not CSV, TSV, Excel, Parquet, Stata, SAS, SPSS, R data or zip. Save it as CSV."
+        )
+    if (null := content.find(b"\x00")) >= 0:
+        line = content.count(b"\n", 0, null) + 1
+        raise SwjaxError(
+            f"Line {line} has a NUL character. The file is damaged, or needs another encoding=, such as utf-16-le."
         )
     if declared := re.match(rb'"?sep=([\t -~])"?[,;]*\n', content, re.IGNORECASE):  # Excel's convention
         separator, content = declared[1].decode(), content[declared.end() - 1 :]
     else:
-        separator = max(_SEPARATORS, key=lambda candidate: _fitness(content, candidate, request.expected))
+        separator = _separator(content)
 
     widths, lines = _measure(content, separator)
     if int(widths.max()) * len(widths) > 20 * len(content) + 10**6:
@@ -65,17 +65,10 @@ def _reader(content: bytes, separator: str, strict: bool = False) -> Any:
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _fitness(content: bytes, separator: str, expected: Sequence[Any]) -> tuple[int, bool, float]:
-    """Ranks a separator by the column names that it reveals, then by how evenly it splits the lines."""
-    try:
-        rows = list(islice(filter(None, _reader(content, separator)), ROWS_SEARCHED_FOR_HEADER))
-    except csv.Error:
-        return -1, False, 0.0
-    found = max((names_found(row, expected) for row in rows), default=0)
-    counts = Counter(len(row) for row in rows if len(row) > 1)
-    share = max(counts.values()) / len(rows) if counts else 0.0
-    # Titles and labels hold spaces too, so a space wins only where nothing else fits.
-    return found, separator != " " and share >= 0.5, share
+def _separator(content: bytes) -> str:
+    head = content[:_MOST_BYTES_SEARCHED].decode(errors="ignore").splitlines(True)[:ROWS_SEARCHED_FOR_HEADER]
+    dialect = Detector().detect("".join(head), delimiters=_SEPARATORS)
+    return (dialect and dialect.delimiter) or "\t"  # A single column has none.
 
 
 def _measure(content: bytes, separator: str) -> tuple[np.ndarray, np.ndarray]:

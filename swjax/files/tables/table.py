@@ -1,7 +1,7 @@
 """A table whose columns are found by name and read as numbers or text, with errors that point at a row."""
 
 import numbers
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from typing import Any, NamedTuple, cast
@@ -11,7 +11,7 @@ import pandas as pd
 
 from ...support.errors import SwjaxError, nearest, warn
 from . import numerals
-from .cells import NO_VALUE, as_text, is_missing, listing, name_key
+from .cells import NO_VALUE, as_text, is_missing, listing, name_key, tidy
 from .vocabulary import MISSING_CODES
 
 _ROWS_SEARCHED_FOR_A_MARK = 200
@@ -114,6 +114,7 @@ class Table:
         codes, values = self._distinct(column)
         merged, labels = pd.factorize(_as_texts(values))
         if self.guessed_encoding and not "".join(labels).isascii():
+            _check_one_spelling(column, labels)
             example = next(label for label in labels if not label.isascii())
             warn(
                 f"The file is not UTF-8 and was read as {self.guessed_encoding}, which gives {example!r} in "
@@ -217,3 +218,14 @@ def _as_texts(values: np.ndarray) -> np.ndarray:
 
 def _all_text(values: np.ndarray) -> bool:
     return pd.api.types.infer_dtype(values, skipna=False) == "string"
+
+
+def _check_one_spelling(column: Hashable, labels: Iterable[str]) -> None:
+    """In a file that was joined from two sources, one cluster would otherwise count as two."""
+    accented = {label for label in labels if not label.isascii()}
+    for label in sorted(accented):
+        if (garbled := tidy(label.encode().decode("cp1252", "replace"))) in accented:
+            raise SwjaxError(
+                f"Column {column!r} has both {label!r} and {garbled!r}, so the file mixes two encodings. "
+                "Give them one spelling, and save the file as UTF-8."
+            )

@@ -124,12 +124,13 @@ class Checkpoint:
 
 
 def _check_method(simulation: Simulation, stored: str | None) -> None:
-    entry = f"core.METHODS[{simulation.analysis.method!r}]"
-    if stored is None and simulation.users_method:
-        warn(f"The checkpoint does not record {entry}. If that has changed since, give another checkpoint=.")
-    elif stored not in (None, simulation.users_method):
+    method = f"method {simulation.analysis.method!r}"
+    if not stored and simulation.users_method:
+        warn(f"The checkpoint does not record the code of your {method}. If that changed, give another checkpoint=.")
+    elif stored and stored != simulation.users_method:
         raise SwjaxError(
-            f"The checkpoint was made with another {entry}, and has been left as it is. Give another checkpoint=."
+            f"The checkpoint was made with other code for the {method}, and has been left as it is. "
+            "Give another checkpoint=."
         )
 
 

@@ -8,8 +8,9 @@ from queue import SimpleQueue
 from typing import Any
 
 import jax
+from loky import cpu_count
 
-from ...support.bridge import processors, worker_threads
+from ...support.bridge import worker_threads
 from .batches import Batch, BatchResult, run_batch
 from .device_memory import memory_of
 
@@ -49,6 +50,6 @@ def local_workers() -> Iterator[LocalWorkers]:
     devices = jax.local_devices()
     # An accelerator gets two threads, so that one feeds it while the other counts.
     on_cpu = devices[0].platform == "cpu"
-    threads = max(min(processors(), _MOST_CPU_THREADS), len(devices)) if on_cpu else 2 * len(devices)
+    threads = max(min(cpu_count(), _MOST_CPU_THREADS), len(devices)) if on_cpu else 2 * len(devices)
     with worker_threads(threads) as pool:
         yield LocalWorkers(pool, list(itertools.islice(itertools.cycle(devices), threads)))

@@ -40,7 +40,7 @@ class Simulation:
     seed: int
     dtype: str
     users_method: str = ""
-    """A digest of the method, if the user entered it in `core.METHODS`. Its name alone does not identify it."""
+    """See `Estimator.users_method`."""
     smooth: str = ""
     """The variance, if any, for whose planned test each replicate gives the chance of a rejection."""
     function: UsersFunction | None = None
@@ -141,7 +141,7 @@ def smoothing_obstacle(simulation: Simulation) -> str | None:
         return f"it needs a Wald test, and not the {simulation.test.name} test"
     if simulation.generate:
         return "it needs normal outcomes of a known covariance, and swjax cannot know that of your generator"
-    if simulation.function or simulation.users_method:
+    if simulation.function:
         return "it needs an estimate that moves with the effect, and swjax cannot know that of your own estimator"
     return None
 

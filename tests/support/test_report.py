@@ -3,8 +3,7 @@ from xml.etree import ElementTree
 from cases import aep
 
 import swjax as sw
-from swjax.support.markup import report_as_html
-from swjax.support.report import labelled, table
+from swjax.support.report import Block, as_html, labelled, table
 
 
 def tables(html):
@@ -15,10 +14,9 @@ def tables(html):
 def test_a_report_becomes_the_tables_that_made_it():
     labels = [["rows", "10 read;  none dropped"], ["site label", "<b>A & B</b>"]]
     numbers = [["", "true", "mean"], ["effect", "0.3", "0.3012"], ["period <i>", "", "-12.5 (0.1)"]]
-    html = report_as_html(f"{labelled('Title', labels)}\n\nWarning: one\n  and two\n\nEstimates\n{table(numbers)}")
+    html = as_html(blocks=[labelled("Title", labels), Block("Warning: 1 < 2"), table("Estimates", numbers)])
     assert tables(html) == [labels, numbers]
-    assert tables(report_as_html(table(numbers))) == [numbers]
-    assert "<p>Warning: one and two</p>" in html
+    assert "<p>Warning: 1 &lt; 2</p>" in html
 
 
 def test_a_result_is_a_table_in_a_notebook():
