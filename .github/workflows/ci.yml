@@ -4,18 +4,23 @@ on:
   push:
     branches: [main]
   pull_request:
+  schedule:
+    - cron: "17 2 * * 0"
+  workflow_dispatch:
 
 permissions:
   contents: read
 
 concurrency:
-  group: ${{ github.workflow }}-${{ github.ref }}
+  group: ${{ github.workflow }}-${{ github.event_name }}-${{ github.ref }}
   cancel-in-progress: true
 
 jobs:
   checks:
     runs-on: ubuntu-latest
-    timeout-minutes: 180 # For a slow machine with no kept compilations.
+    timeout-minutes: 240 # For the full check on a slow machine.
+    env:
+      CHECK: ${{ (github.event_name == 'schedule' || github.event_name == 'workflow_dispatch') && 'full' || 'run' }}
     steps:
       - uses: actions/checkout@v5
         with:
@@ -27,9 +32,4 @@ jobs:
           python-version: |
             3.13
             3.11
-      - uses: actions/cache@v4
-        with:
-          path: ~/.cache/swjax-tests
-          key: compilations-${{ github.run_id }}
-          restore-keys: compilations-
-      - run: .ci/run
+      - run: .ci/${{ env.CHECK }}

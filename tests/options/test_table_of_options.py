@@ -1,8 +1,9 @@
 """Every row of the table of options goes through the same checks."""
 
 import dataclasses
+import random
 import re
-from itertools import combinations, product
+from itertools import combinations, islice, product
 
 import dense
 import dense_mixed
@@ -26,14 +27,16 @@ from swjax.support.errors import NoEstimateError
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
 
-SEEDS = range(3)
+SEEDS = range(40)
+SAMPLED_ROWS = random.Random(0).sample(ROWS, 6)
+"""Those whose costly checks run in `.ci/run`. `.ci/full` has them all."""
 
 
 def marks_of(row):
     """Optimisation pays for itself with large cells, and with the slower models of random terms."""
     cohort = row.trial.correlation.structure.cohort
     slow = row.cell > (5 if cohort else 100) or (row.random != "none" and (cohort or row.method == "reml"))
-    return [pytest.mark.many_trials] * slow + [pytest.mark.table]
+    return [pytest.mark.many_trials] * slow + [pytest.mark.in_ci] * (row in SAMPLED_ROWS)
 
 
 def test_every_pair_of_values_is_in_a_row_that_runs_or_is_refused():
@@ -201,19 +204,42 @@ def check_pure(row, trial, simulated):
         assert smooth.power == approx(simulated.power, abs=3.5 * simulated.mc_error)
 
 
-@pytest.mark.parametrize("row", [pytest.param(row, id=str(row), marks=marks_of(row)) for row in ROWS])
-def test_a_row(row, monkeypatch):
+def converged_trials(row, monkeypatch=None):
+    """The data and the fit of each seed that converges. Given a patch, the simulation's solver must agree on all."""
     for seed in SEEDS:
         data = sw.simulate(row.trial, seed=seed)
         fit = fit_of(row, data)
-        check_solver(row, fit, solved_by_simulation(row, seed, monkeypatch))
-        if row.cell == 5 and fit is not None and fit.converged:
-            check_dense(row, fit, data)
+        if monkeypatch:
+            check_solver(row, fit, solved_by_simulation(row, seed, monkeypatch))
+        if fit is not None and fit.converged:
+            print("seed", seed)
+            yield data, fit
+    pytest.fail("Too few of this row's trials converge.")
+
+
+def check_fits(row, monkeypatch, count):
+    small = row._replace(cell=5)  # A dense matrix has a row for each measurement.
+    trials = list(islice(converged_trials(row, monkeypatch), count))
+    for data, fit in trials if small == row else islice(converged_trials(small), count):
+        check_dense(small, fit, data)
+
+
+@pytest.mark.long
+@pytest.mark.in_ci
+@pytest.mark.parametrize("row", ROWS, ids=str)
+def test_the_solver_fit_and_the_dense_implementation_agree(row, monkeypatch):
+    check_fits(row, monkeypatch, count=1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("row", [pytest.param(row, id=str(row), marks=marks_of(row)) for row in ROWS])
+def test_the_costly_checks(row, monkeypatch):
     check_held_values(row)
     trial, simulated = with_power(row)
     check_formula(row, trial, simulated)
     check_page(row, trial, simulated)
     check_pure(row, trial, simulated)
+    check_fits(row, monkeypatch, count=3)
 
 
 @pytest.mark.parametrize("row", REFUSED_ROWS, ids=str)

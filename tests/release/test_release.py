@@ -9,7 +9,7 @@ from release import names, program_0_1, program_0_2, program_0_3
 
 import swjax as sw
 
-pytestmark = pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+pytestmark = [pytest.mark.in_ci, pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
 
 PROGRAMS = {"0.1": program_0_1, "0.2": program_0_2, "0.3": program_0_3}
 

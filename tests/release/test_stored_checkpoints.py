@@ -13,6 +13,8 @@ from scipy import stats
 import swjax as sw
 from swjax import core
 
+pytestmark = pytest.mark.in_ci
+
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 
 

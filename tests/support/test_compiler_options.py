@@ -1,0 +1,69 @@
+"""The other tests compile in a quicker way. These check the options that a user's program gets."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import pytest
+from cases import aep
+
+import swjax as sw
+from swjax.core.numerics.lanes import stored
+from swjax.simulation.running import kernels
+from swjax.support import bridge
+from swjax.support.bridge import compiler_options  # The real one: tests/compiling.py replaces the bridge's.
+
+JAX = jax.__version_info__[:2]
+KNOWN_TO_BE_REFUSED = {
+    "xla_cpu_use_fusion_emitters": JAX >= (0, 11),
+    "xla_cpu_experimental_ynn_fusion_type": JAX < (0, 9),
+}
+BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
+
+
+def required(work):
+    return {name: value for name, value in bridge._CPU_OPTIONS[work].items() if not KNOWN_TO_BE_REFUSED.get(name)}
+
+
+@pytest.mark.parametrize("work", bridge._CPU_OPTIONS)
+def test_xla_accepts_every_option(work):
+    assert compiler_options(work, "cpu").items() >= required(work).items()
+
+
+@pytest.mark.parametrize("work", ["lanes", "solver"])
+def test_the_options_keep_a_stored_array(work):
+    """XLA takes the name of a pass that it no longer has without a word, so this looks at the program."""
+
+    def kernels_in(options):
+        program = jax.jit(lambda x: stored(jnp.sin(x) + 1) * 2, compiler_options=options).lower(jnp.ones(64)).compile()
+        return program.as_text().count(" fusion(")
+
+    assert kernels_in(compiler_options(work, "cpu")) > kernels_in({})
+
+
+class ReachedError(Exception):
+    pass
+
+
+@pytest.mark.parametrize(
+    ("trial", "kernel", "work"), [(aep(), kernels.tuned_call, "lanes"), (BINARY, kernels.general_call, "solver")]
+)
+def test_a_simulation_is_compiled_with_them(monkeypatch, trial, kernel, work):
+    def jit(function, jit=jax.jit, **settings):
+        if function is kernel:
+            raise ReachedError(settings["compiler_options"])
+        return jit(function, **settings)
+
+    monkeypatch.setattr(bridge, "_shared_jit", functools.cache(bridge._jit))
+    monkeypatch.setattr(bridge, "compiler_options", compiler_options)
+    monkeypatch.setattr(jax, "jit", jit)
+    with pytest.raises(ReachedError) as reached:
+        sw.simulate_power(trial, replicates=10)
+    assert reached.value.args[0].items() >= required(work).items()
+
+
+def test_an_unknown_option_does_not_drop_the_others(monkeypatch):
+    known = {"xla_backend_optimization_level": 0, "xla_cpu_prefer_vector_width": 512}
+    monkeypatch.setitem(bridge._CPU_OPTIONS, "partly known", {"xla_no_such_option": True} | known)
+    assert compiler_options("partly known", "cpu") == known
+    assert compiler_options("lanes", "gpu") == {}
