@@ -111,14 +111,21 @@ class Row(NamedTuple):
 
     @property
     def control_mean(self):
-        return {"common": 0.3, "rare": 0.04}[self.events] * {"g": 10, "b": 1, "p": 4}[self.family[0]]
+        rare = 0.15 if (self.family, self.cell) == ("binomial identity", 5) else 0.04
+        return {"common": 0.3, "rare": rare}[self.events] * {"g": 10, "b": 1, "p": 4}[self.family[0]]
+
+    @property
+    def people(self):
+        """In a cell. With fewer, many binary trials would have a mean at its limit, and so no estimate."""
+        at_risk = self.family.startswith("binomial") and (self.events, self.family) != ("common", "binomial logit")
+        return max(self.cell, 30) if at_risk else self.cell
 
     @property
     def trial(self):
         """Its effect is on the side of the alternative."""
         schedule, (family, link) = DESIGNS[self.design].schedule, self.family.split()
         ratios = np.resize([0.4, 2.4, 0.8, 1.2, 0.6, 1.6, 1], len(schedule))
-        size = -(-self.cell // (self.subclusters or 1))
+        size = -(-self.people // (self.subclusters or 1))
         design = sw.Design(
             schedule,
             np.round(size * ratios) if self.sizes == "unequal" else size,

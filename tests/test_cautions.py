@@ -60,7 +60,7 @@ def test_tables_and_the_page_hold_them(tmp_path):
     page, raised = with_warnings(sw.protocol, LONE, replicates=1000)
     page.save(tmp_path / "plan.html")
     assert list(page.warnings) == raised and len(set(raised)) == len(raised) > 1
-    assert all(html.escape(text) in (tmp_path / "plan.html").read_text() for text in raised)
+    assert all(text in html.unescape((tmp_path / "plan.html").read_text()) for text in raised)
 
 
 @pytest.mark.parametrize("command", ["power", "size --power 0.3", "simulate"])
@@ -73,7 +73,7 @@ def test_the_command_line_spells_them_as_flags(command, tmp_path, capsys):
     assert json.loads(out)["warnings"] == raised and "--dof" in raised[0] and "--variance mb" in raised[1]
     assert main([*arguments, "--report", str(page)]) == 0
     report = capsys.readouterr().out
-    assert all(text in report and html.escape(text) in page.read_text() for text in raised)
+    assert all(text in report and text in html.unescape(page.read_text()) for text in raised)
     assert "variance=" not in page.read_text()
 
 

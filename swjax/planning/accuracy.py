@@ -118,11 +118,15 @@ def _linearising_errors(planned: PlannedTrial) -> dict[str, float]:
     return {cause: float(gain) for cause, gain in gains.items()}
 
 
-def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
-    """A randomisation test that cannot reject, and an effect on the wrong side, have cautions of their own."""
+class Limit(NamedTuple):
+    power: float
+    cause: str
+    """The largest of those that take it from the formula's."""
+
+
+def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
+    """The least and the most power that a simulation is expected to find."""
     design, test = planned.trial.design, planned.test
-    if not planned.has_power or not test.can_reject(planned.terms, cluster_kinds(design).counts):
-        return []
     law, uneven, (change, failures, per_person) = _error_law(planned), _unevenness(planned), _events(planned)
     finer, predicted = ndtri(np.clip([_finer_power(planned, law), planned.power], 1e-9, 1 - 1e-9))
     weaker, stronger = test.power_allowance(len(design.sequences), law.dof, uneven)
@@ -142,11 +146,16 @@ def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
         "the standard error is too large": predicted - finer,
         "events are so rare that fits can fail": 4 * failures,
     }
-    doubts = {
-        direction: max(causes, key=causes.__getitem__)
-        for direction, gap, causes in (("high", planned.power - least, downs), ("low", most - planned.power, ups))
-        if gap > _GAP_WORTH_A_WARNING
-    }
+    return Limit(least, max(downs, key=downs.__getitem__)), Limit(most, max(ups, key=ups.__getitem__))
+
+
+def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
+    """A randomisation test that cannot reject, and an effect on the wrong side, have cautions of their own."""
+    if not planned.has_power or not planned.test.can_reject(planned.terms, cluster_kinds(planned.trial.design).counts):
+        return []
+    least, most = power_limits(planned)
+    gaps = ("high", planned.power - least.power, least), ("low", most.power - planned.power, most)
+    doubts = {direction: limit.cause for direction, gap, limit in gaps if gap > _GAP_WORTH_A_WARNING}
     because = " and ".join(dict.fromkeys(doubts.values()))
     finding = f"This power may be too {' or too '.join(doubts)} by more than 3 points, because {because}."
     return [Caution(finding, "Simulate the trial to check it.")] if doubts else []

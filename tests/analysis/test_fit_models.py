@@ -61,9 +61,9 @@ def test_the_average_covariance_has_the_average_errors():
 
 def test_the_effect_is_reported_before_the_jackknife_runs():
     fit = sw.fit(DATA)
-    assert next(report_parts(fit, True)).startswith("Effect")
+    assert next(report_parts(fit, True)).text.startswith("Effect")
     assert "refits" not in vars(fit._estimates.engine)
-    assert "\n\n".join(report_parts(fit, True)) == fit.summary()
+    assert "\n\n".join(map(str, report_parts(fit, True))) == fit.summary()
 
 
 def test_a_p_value_is_never_zero():

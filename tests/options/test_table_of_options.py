@@ -18,17 +18,21 @@ from pytest import approx
 
 import swjax as sw
 from swjax.core.sampling.trials import Generator
+from swjax.planning.accuracy import power_limits
+from swjax.planning.planned_trial import PlannedTrial
 from swjax.simulation.generating.population import population_of
 from swjax.simulation.running import calls
 from swjax.simulation.running.shapes import CallShape, cpu_shape, padded_shape
 from swjax.simulation.running.simulation import Simulation, simulation_of
 from swjax.support.errors import NoEstimateError
+from swjax.trial.analysis import as_fitted
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
 
-SEEDS = range(40)
-SAMPLED_ROWS = random.Random(0).sample(ROWS, 6)
+MOST_FAILED, LARGEST_GAP = 0.1, 0.2
+SEEDS = range(20)
+SAMPLED_ROWS = random.Random(0).sample(ROWS, 3)
 """Those whose costly checks run in `.ci/run`. `.ci/full` has them all."""
 
 
@@ -137,24 +141,34 @@ def check_held_values(row):
 
 
 def with_power(row):
-    """The row's trial, with about the most power up to 80% that an effect can give it."""
-    for target in (0.8, 0.5, 0.2):
+    """The row's trial, with about the most power up to 80% that an effect can give it while its fits converge."""
+    replicates = 2048 if row.cell < 5000 else 1024
+    for target in (0.8, 0.5, 0.2, None):
         try:
-            trial = row.trial.replace(effect=sw.detectable_effect(row.trial, analysis=row.analysis, power=target))
-            return trial, sw.simulate_power(trial, analysis=row.analysis, replicates=2048 if row.cell < 5000 else 1024)
+            effect = target and sw.detectable_effect(row.trial, analysis=row.analysis, power=target)
+            trial = row.trial.replace(effect=effect) if target else row.trial
+            simulated = sw.simulate_power(trial, analysis=row.analysis, replicates=replicates)
         except sw.SwjaxError:
             continue
-    return row.trial, sw.simulate_power(row.trial, analysis=row.analysis, replicates=1024)
+        print(f"predicted {simulated.predicted:.3f}, simulated {simulated.power:.3f}, failed {simulated.failures}.")
+        if simulated.failures <= MOST_FAILED * replicates:
+            return trial, simulated
+    pytest.fail("Too many of this row's fits fail, whatever its effect.")
 
 
 def check_formula(row, trial, simulated):
-    predicted = sw.power(trial, analysis=row.analysis)
-    gap, cautions = simulated.power - predicted.power, " ".join(predicted.warnings)
-    print(f"predicted {predicted.power:.3f}, simulated {simulated.power:.3f}, failed {simulated.failures}. {cautions}")
-    if abs(gap) > 0.035 + 2 * simulated.mc_error:
-        assert re.search(
-            f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate|true power is 0", cautions
-        )
+    """A gap needs a caution in its direction, and must be no larger than the causes behind that caution explain."""
+    planned, slack = PlannedTrial(trial, as_fitted(row.analysis)), 0.035 + 2 * simulated.mc_error
+    cautions = " ".join(sw.power(trial, analysis=planned.analysis).warnings)
+    power = simulated.rejection_rate("bc1") if "This is the power of a sandwich" in cautions else simulated.power
+    gap = power - planned.power
+    if "true power is 0" in cautions:
+        assert power == 0
+    elif abs(gap) > slack:
+        assert re.search(f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate", cautions)
+        least, most = power_limits(planned)
+        assert least.power - 3 * simulated.mc_error < power < most.power + 3 * simulated.mc_error
+        assert abs(gap) < LARGEST_GAP
 
 
 def check_page(row, trial, simulated):
@@ -212,13 +226,13 @@ def converged_trials(row, monkeypatch=None):
         if monkeypatch:
             check_solver(row, fit, solved_by_simulation(row, seed, monkeypatch))
         if fit is not None and fit.converged:
-            print("seed", seed)
             yield data, fit
     pytest.fail("Too few of this row's trials converge.")
 
 
 def check_fits(row, monkeypatch, count):
-    small = row._replace(cell=5)  # A dense matrix has a row for each measurement.
+    # A dense matrix has a row for each measurement, so larger cells are made small for it.
+    small = row if row.cell == 5 else row._replace(cell=5, events="common" if "binomial" in row.family else row.events)
     trials = list(islice(converged_trials(row, monkeypatch), count))
     for data, fit in trials if small == row else islice(converged_trials(small), count):
         check_dense(small, fit, data)
