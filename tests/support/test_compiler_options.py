@@ -34,11 +34,11 @@ def test_xla_accepts_every_option(work):
 def test_the_options_keep_a_stored_array(work):
     """XLA takes the name of a pass that it no longer has without a word, so this looks at the program."""
 
-    def kernels_in(options):
-        program = jax.jit(lambda x: stored(jnp.sin(x) + 1) * 2, compiler_options=options).lower(jnp.ones(64)).compile()
-        return program.as_text().count(" fusion(")
+    def kernels_with(step):
+        function = jax.jit(lambda x: step(jnp.sin(x) + 1) * 2, compiler_options=compiler_options(work, "cpu"))
+        return function.lower(jnp.ones(64)).compile().as_text().count(" fusion(")
 
-    assert kernels_in(compiler_options(work, "cpu")) > kernels_in({})
+    assert kernels_with(stored) > kernels_with(lambda x: x)
 
 
 class ReachedError(Exception):
