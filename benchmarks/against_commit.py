@@ -28,7 +28,7 @@ replicates = {{}}
 
 def run(name):
     start = time.perf_counter()
-    swjax.simulate_power(known[name], replicates=replicates[name], progress=False)
+    swjax.simulate_power(known[name], replicates=replicates[name], test="t", progress=False)
     return time.perf_counter() - start
 
 for name in map(str.strip, sys.stdin):

@@ -1,22 +1,25 @@
-"""Where the formula misses the simulated power, and whether it says so: python benchmarks/formula_gaps.py
+"""How far the default power is from a simulation, and how often it is one: python benchmarks/formula_gaps.py
 
-It prints the two tables of docs/validation.md, and `--output` saves a row for each scenario.
+It prints the table of docs/validation.md, and `--output` saves a row for each scenario. Where the default is a
+simulation itself, its error is that of Monte Carlo, so it is run and checked only with `--all`.
 """
 
 import argparse
-import re
 import warnings
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from level_scenarios import SCHEDULES, TRUTHS
+from level_scenarios import MODELS, SCHEDULES, TRUTHS
+from level_scenarios import scenarios as level_scenarios
 from measure import print_header, print_row
 
 import swjax as sw
+from swjax.planning.accuracy import doubt_about
 
-REPLICATES, TRIALS_OF_A_KIND = 4096, 12
+REPLICATES, TRIALS_OF_A_KIND = 8192, 12
 SIX, EIGHT, ELEVEN, TWELVE, MANY, PARALLEL, BASELINE = SCHEDULES
 KINDS = [
     (SIX, "nested", "continuous", {}),
@@ -42,7 +45,7 @@ KINDS = [
     (EIGHT, "random nested", "count", {}),
 ]
 TESTS = {
-    "paper": {},
+    "paper": {"test": "t"},
     "small-sample": {"nonnegative": True, "variance": "average", "dof": "satterthwaite"},
     "BC0 with z": {"variance": "bc0", "test": "z"},
     "BC2": {"variance": "bc2"},
@@ -73,52 +76,60 @@ def scenarios(seed: int, kinds: list[int]) -> Iterator[tuple[dict[str, object], 
     """Each has the effect to which the formula gives the paper's test a power of 50%, 80% or 90%."""
     for number in kinds:
         design, truth, outcome, model = KINDS[number]
-        mixed = truth.startswith("random") or model.get("method") == "laplace"
         random = np.random.default_rng([seed, number])
         for _ in range(TRIALS_OF_A_KIND):
             trial, target = random_trial(random, design, truth, outcome), random.choice([0.5, 0.8, 0.8, 0.9])
             try:
-                trial = trial.replace(effect=sw.detectable_effect(trial, analysis=sw.Analysis(**model), power=target))
-                sw.simulate_power(trial, analysis=sw.Analysis(**model), replicates=1)
+                trial = trial.replace(
+                    effect=sw.detectable_effect(
+                        trial, analysis=sw.Analysis.paper(**model), power=target, simulate=False
+                    )
+                )
+                sw.simulate_power(trial, analysis=sw.Analysis.paper(**model), replicates=1)
             except sw.SwjaxError:  # No effect has that power, or no generator has those means.
                 continue
-            labels = {"kind": number, "outcome": outcome, "mixed": mixed}
+            labels = {"trials": "hard", "kind": number}
             for test, fields in TESTS.items():
                 yield labels | {"test": test}, trial, sw.Analysis(**model | fields)
 
 
-def study(trial: sw.Trial, analysis: sw.Analysis) -> dict[str, object]:
-    predicted = sw.power(trial, analysis=analysis)
-    simulated = sw.simulate_power(trial, analysis=analysis, replicates=REPLICATES, progress=False)
-    said = re.search("may be too (high or too low|high|low)", " ".join(predicted.warnings))
-    return {"predicted": predicted.power, "simulated": simulated.power, "said": said[1] if said else ""}
+def ordinary() -> Iterator[tuple[dict[str, object], sw.Trial, sw.Analysis]]:
+    """The scenarios of `levels.py` without giants, at the effect to which the formula gives the default test 80%."""
+    for each in level_scenarios():
+        if each.sizes != "two giants":
+            analysis = sw.Analysis(**MODELS[each.model])
+            effect = sw.detectable_effect(each.trial.replace(effect=1e-3), analysis=analysis, simulate=False)
+            yield {"trials": "ordinary", "test": "default"}, each.trial.replace(effect=effect), analysis
+
+
+def study(trial: sw.Trial, analysis: sw.Analysis, every: bool) -> dict[str, object]:
+    in_doubt = bool(doubt_about(sw.power(trial, analysis=analysis, simulate=False)._planned))
+    if in_doubt and not every:
+        return {"in_doubt": True, "gap": np.nan}
+    simulated = sw.simulate_power(trial, analysis=analysis, replicates=REPLICATES, seed=77, progress=False)
+    return {"in_doubt": in_doubt, "gap": 100 * (simulated.power - sw.power(trial, analysis=analysis).power)}
 
 
 def summarise(table: pd.DataFrame) -> None:
-    print_header("test", "scenarios", "gaps over 3.5", "cautions", "largest gap without one", "wrong directions")
-    table = table.assign(gap=100 * (table["simulated"] - table["predicted"]))
-    for test, rows in table.groupby("test", sort=False):
-        gap, said = rows["gap"], rows["said"]
-        wrong = ((gap > 3.5) & (said == "high")) | ((gap < -3.5) & (said == "low"))
-        counts = len(rows), (gap.abs() > 3.5).sum(), (said != "").sum()
-        print_row(test, *map(str, counts), f"{gap[said == ''].abs().max():.1f}", str(wrong.sum()))
+    print_header("trials", "test", "number", "simulated by default", "largest gap")
+    for labels, rows in table.groupby(["trials", "test"], sort=False):
+        largest = f"{rows['gap'].abs().max():.1f}".replace("nan", "")
+        print_row(*labels, str(len(rows)), str(rows["in_doubt"].sum()), largest)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--output", type=Path)
+    parser.add_argument("--all", action="store_true")
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--kinds", type=int, nargs="+", default=range(len(KINDS)), help="places in KINDS, from 0")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", sw.SwjaxWarning)  # The study measures what these warn of.
-    table = pd.DataFrame(
-        labels | study(*described) for labels, *described in scenarios(arguments.seed, arguments.kinds)
-    )
+    cases = chain(ordinary(), scenarios(arguments.seed, arguments.kinds))
+    table = pd.DataFrame(labels | study(*described, arguments.all) for labels, *described in cases)
     if arguments.output:
         table.to_csv(arguments.output, index=False)
-    for mixed, rows in table.groupby("mixed"):
-        print(f"\n{'With' if mixed else 'Without'} a Laplace fit or RandomEffects:\n")
-        summarise(rows)
+    summarise(table)
 
 
 if __name__ == "__main__":

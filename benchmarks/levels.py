@@ -19,7 +19,7 @@ from swjax.files.scenarios import read_scenarios
 
 NULL_REPLICATES, POWER_REPLICATES = 20_000, 5_000
 TESTS = {
-    "paper": sw.Analysis,
+    "paper": sw.Analysis.paper,
     "small": sw.Analysis.small_sample,
     "random": lambda **f: sw.Analysis(test="randomisation", permutations=199, **f),
 }
@@ -28,7 +28,7 @@ TESTS = {
 def study(number: int, scenario: Scenario) -> dict[str, object]:
     """Power is for the effect to which the formula gives the small-sample test 80%."""
     null, analyses = scenario.trial, {name: make(**MODELS[scenario.model]) for name, make in TESTS.items()}
-    effect = sw.detectable_effect(null.replace(effect=1e-3), analysis=analyses["small"])
+    effect = sw.detectable_effect(null.replace(effect=1e-3), analysis=analyses["small"], simulate=False)
     row = scenario._asdict() | {"effect": effect}
     for name, analysis in analyses.items():
         level = sw.simulate_power(null, analysis=analysis, replicates=NULL_REPLICATES, seed=number)

@@ -17,9 +17,11 @@ def main() -> None:
     for name, outcome in OUTCOMES.items():
         for clusters in (8, 12, 16, 24):
             trial = sw.Trial(sw.stepped_wedge([clusters // 4] * 4, size=20), sw.ProportionalDecay(0.05, 0.4), outcome)
-            effect = sw.detectable_effect(trial, power=0.8)
+            effect = sw.detectable_effect(trial, power=0.8, test="t", simulate=False)
             found, null = (
-                sw.simulate_power(trial.replace(effect=value), replicates=20_000, seed=clusters, progress=False)
+                sw.simulate_power(
+                    trial.replace(effect=value), replicates=20_000, seed=clusters, test="t", progress=False
+                )
                 for value in (effect, 0)
             )
             rates = (f"{100 * rate:.1f}" for rate in (found.predicted, found.power))

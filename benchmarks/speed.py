@@ -24,9 +24,10 @@ AEP_FLAGS = ["--steps", "5,5,5", "--size", "22", "--tau", "0.03", "--rho", "0.2"
 MANY, SOME = 2**19, 2**14
 
 first_calls: dict[str, float] = {}
+PAPERS_TEST = sw.Analysis.paper()
 
 
-def simulation(name: str, trial: sw.Trial, replicates: int, analysis: sw.Analysis | None = None) -> Timer:
+def simulation(name: str, trial: sw.Trial, replicates: int, analysis: sw.Analysis = PAPERS_TEST) -> Timer:
     """Seconds a replicate, once the first call has compiled."""
 
     def run(count: int) -> Timer:
@@ -97,7 +98,9 @@ def mixed_models(repeats: int) -> None:
 
     few, many = (simulation(f"{count} subclusters", with_subclusters(count), SOME // 8, laplace) for count in (4, 16))
     against_base(few, {"Simulation by Laplace: 16 subclusters against 4": many}, repeats)
-    few, many = (timer(partial(sw.power, with_subclusters(count), analysis=laplace)) for count in (4, 1000))
+    few, many = (
+        timer(partial(sw.power, with_subclusters(count), analysis=laplace, simulate=False)) for count in (4, 1000)
+    )
     against_base(few, {"`power` by Laplace: 1,000 subclusters against 4": many}, 11 * repeats)
 
 
@@ -133,7 +136,9 @@ def general_engine(repeats: int) -> None:
     against_base(simulation("no effect", null, SOME), {"The same with no effect": randomised}, repeats)
     few, many = (simulation(f"N = {size}", typical(size=size), SOME) for size in (50, 5000))
     against_base(few, {"The typical trial: N = 5,000 against N = 50": many}, repeats)
-    short, whole = (timer(partial(sw.simulate_power, typical(), replicates=count)) for count in (64, 1024))
+    short, whole = (
+        timer(partial(sw.simulate_power, typical(), analysis=PAPERS_TEST, replicates=count)) for count in (64, 1024)
+    )
     against_base(whole, {"The typical trial: a run of 64 replicates against one of 1,024": short}, 3 * repeats)
 
     def twelve_clusters(periods: int) -> Timer:
@@ -148,11 +153,12 @@ def general_engine(repeats: int) -> None:
 
 def research_code(repeats: int) -> None:
     def swept(**options: object) -> Timer:
+        options = {"analyses": {"paper": PAPERS_TEST}} | options
         run = timer(lambda: sw.sweep([typical()], replicates=SOME, seed=1, progress=False, **options), per=SOME)
         run()
         return run
 
-    model = sw.pure(typical())
+    model = sw.pure(typical(), analysis=PAPERS_TEST)
     with jax.enable_x64(True):
         keys = jax.random.split(jax.random.key(0), SOME)
         tables = jax.jit(jax.vmap(own_code.cell_table, (0, None)))(

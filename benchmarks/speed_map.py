@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
+from inspect import signature
 from pathlib import Path
 
 import jax
@@ -47,11 +48,11 @@ def simulate_row(row: Row) -> dict[str, float]:
 
 def write_page(row: Row) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        sw.protocol(row.trial, analysis=row.analysis).save(Path(folder, "page.html"))
+        sw.protocol(row.trial, analysis=row.analysis, simulate=False).save(Path(folder, "page.html"))
 
 
 def verbs(row: Row) -> dict[str, Callable[[], object]]:
-    """With their defaults. Ranges cover two of the correlation's parameters, or the effect where it has none."""
+    """By the formula. Ranges cover two of the correlation's parameters, or the effect where it has none."""
     trial = row.trial
     values = {name: value for name, value in trial.correlation.parameters.items() if value}
     values = values or {"effect": trial.outcome.effect}
@@ -64,8 +65,11 @@ def verbs(row: Row) -> dict[str, Callable[[], object]]:
         sw.assurance: ranges,
         sw.cheapest_design: {"cost_per_cluster": 500, "cost_per_measurement": 1},
     }
+    for verb, given in options.items():
+        if "simulate" in signature(verb).parameters:
+            options[verb] = given | {"simulate": False}
     calls = {verb.__name__: partial(verb, trial, analysis=row.analysis, **given) for verb, given in options.items()}
-    return calls | {"protocol": partial(write_page, row)}
+    return calls | {"protocol": partial(write_page, row), "simulated_power": partial(calls["power"], simulate=True)}
 
 
 def plan_row(row: Row, *names: str) -> dict[str, float]:

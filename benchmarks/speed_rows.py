@@ -83,7 +83,7 @@ class Row(NamedTuple):
     @property
     def analysis(self) -> sw.Analysis:
         """A mixed model has all the true random effects."""
-        build = sw.Analysis if self.test == "paper" else sw.Analysis.small_sample
+        build = sw.Analysis.paper if self.test == "paper" else sw.Analysis.small_sample
         trend = "period_by_stratum" if self.trend == "strata" else "period"
         return build(method=self.method, estimand=self.estimand, trend=trend)
 

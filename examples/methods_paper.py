@@ -18,8 +18,8 @@ trials = [
 ]
 mixed_model = {"method": "reml", "variance": "mb", "dof": "satterthwaite"}
 analyses = {
-    "MAQLS, right": sw.Analysis(),
-    "MAQLS, wrong": sw.Analysis(working="exchangeable"),
+    "MAQLS, right": sw.Analysis.paper(),
+    "MAQLS, wrong": sw.Analysis.paper(working="exchangeable"),
     "REML, right": sw.Analysis(**mixed_model),
     "REML, wrong": sw.Analysis(working="exchangeable", **mixed_model),
 }

@@ -12,6 +12,7 @@ import swjax as sw
 ROOT = Path(__file__).parents[1]
 REFERENCE = ROOT / "tests" / "reference"
 
+PAPER = sw.Analysis.paper()
 AEP_FLAGS = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
 CORRELATIONS = {
     "proportional_decay": sw.ProportionalDecay(0.08, 0.5),

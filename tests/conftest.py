@@ -47,6 +47,12 @@ def x64():
 
 
 @pytest.fixture
+def by_formula(monkeypatch):
+    """For tests of the formula itself. It is never in doubt, so no verb simulates unless it is told to."""
+    monkeypatch.setattr("swjax.sizing.second_opinion.doubt_about", lambda planned: "")
+
+
+@pytest.fixture
 def compilations():
     """A list that grows by one for each XLA compilation."""
     seen = []

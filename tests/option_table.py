@@ -36,7 +36,7 @@ AS_RANDOM_EFFECTS = {
 }
 MIXED = {"gaussian identity": "reml", "binomial logit": "laplace", "poisson log": "laplace"}
 TESTS = {
-    "paper": {},
+    "paper": {"test": "t"},
     "z": {"test": "z", "variance": "bc2"},
     "small_sample": {"variance": "average", "dof": "satterthwaite"},
     "model_based": {"variance": "mb"},

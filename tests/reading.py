@@ -1,11 +1,14 @@
 """What the tests of reading share."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from numpy.testing import assert_array_equal
 
+from swjax import SwjaxError
 from swjax.files.records.rows import read_records
 
 INPUTS = Path(__file__).parent / "reference" / "inputs"
@@ -46,3 +49,10 @@ def assert_same_trial(records, expected):
 def least_squares_effect(records):
     columns = np.column_stack([records.treatment, np.eye(len(records.period_labels))[records.period]])
     return np.linalg.lstsq(columns, records.outcome)[0][0]
+
+
+def confirmed(message, function, *arguments, **options):
+    """It must stop with this doubt. Then the option that the error names must give a result."""
+    with pytest.raises(SwjaxError, match=message) as stopped:
+        function(*arguments, **options)
+    return function(*arguments, as_written=re.search(r"as_written='(.*)'\.$", str(stopped.value))[1], **options)

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 import pytest
-from cases import aep, sample
+from cases import PAPER, aep, sample
 
 import swjax as sw
 from swjax.cli import main
@@ -34,7 +34,7 @@ def with_warnings(verb, *arguments, **options):
 
 @pytest.mark.parametrize("verb", VERBS, ids=lambda verb: verb.__name__)
 def test_a_result_holds_what_its_call_warned_of(verb):
-    result, raised = with_warnings(verb, LONE, **VERBS[verb])
+    result, raised = with_warnings(verb, LONE, analysis=PAPER, **VERBS[verb])
     assert "Cluster 1 has leverage 1" in raised[0] and "variance='mb'" in result.warnings[0].remedy
     assert list(result.warnings) == result.to_dict()["warnings"] == raised
     assert all(text in result.summary() for text in raised)
@@ -52,12 +52,12 @@ def test_a_fit_holds_the_warnings_of_its_reading_too():
 
 
 def test_tables_and_the_page_hold_them(tmp_path):
-    table, raised = with_warnings(sw.sweep, [aep(), LONE], replicates=1000, seed=1)
+    table, raised = with_warnings(sw.sweep, [aep(), LONE], analysis=PAPER, replicates=1000, seed=1)
     assert table["warnings"][0] == "" and table["warnings"][1].startswith("Cluster 1 has leverage 1")
     assert table.attrs["warnings"] == raised and raised[0].startswith("Scenario 2: Cluster 1")
-    grid, raised = with_warnings(sw.power_grid, LONE, rho=[0.1, 0.5])
+    grid, raised = with_warnings(sw.power_grid, LONE, analysis=PAPER, rho=[0.1, 0.5])
     assert grid.attrs["warnings"] == raised != []
-    page, raised = with_warnings(sw.protocol, LONE, replicates=1000)
+    page, raised = with_warnings(sw.protocol, LONE, analysis=PAPER, replicates=1000)
     page.save(tmp_path / "plan.html")
     assert list(page.warnings) == raised and len(set(raised)) == len(raised) > 1
     assert all(text in html.unescape((tmp_path / "plan.html").read_text()) for text in raised)
@@ -81,7 +81,7 @@ def test_the_json_of_a_table_has_them_in_its_rows(tmp_path, capsys):
     (tmp_path / "rows.csv").write_text(
         "tau,rho,steps,size,effect,colour\n0.03,0.2,5 5 5,22,0,red\n0.03,0.2,1 5,20,0,red\n"
     )
-    assert main(["sweep", str(tmp_path / "rows.csv"), "--replicates", "1000", "--json"]) == 0
+    assert main(["sweep", str(tmp_path / "rows.csv"), "--replicates", "1000", "--paper", "--json"]) == 0
     plain, lone = (row["warnings"] for row in json.loads(capsys.readouterr().out))
     assert "'colour'" in plain and plain in lone and "--variance mb" in lone and "leverage" not in plain
 

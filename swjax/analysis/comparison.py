@@ -11,8 +11,9 @@ from ..files.records.columns import as_list
 from ..support.errors import NoEstimateError, SwjaxError, noting, warn
 from ..support.progress import with_progress
 from ..support.report import Block, as_text, assignments, keeping_warnings, table
-from ..trial.analysis import Analysis, overridden, resolve
+from ..trial.analysis import TEST_TITLES, Analysis, named_test, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
+from ..trial.default_test import with_test
 from .contrast import contrast_row, p_number
 from .fit import fit
 from .result import Fit
@@ -32,7 +33,8 @@ def compare_structures(
 
     Returns:
         One row a structure, with the smallest CIC first. It gives the effect, its interval and p-value, and the
-        estimated correlation. `attrs["not_fitted"]` says why any structure is missing.
+        estimated correlation. `attrs["not_fitted"]` says why any structure is missing. All rows have one test,
+        which `attrs["named_test"]` names.
 
     Examples:
         >>> import swjax as sw
@@ -65,6 +67,11 @@ def compare_structures(
         fits[structure] = found
     if not fits:
         raise list(failures.values())[-1]
+    if len({found.analysis.variance for found in fits.values()}) > 1:  # The default differs, and one test serves all.
+        careful = with_test(analysis, "small_sample")
+        for working, structure in zip(given, chosen, strict=True):
+            if structure in fits and named_test(fits[structure].analysis) == "paper":
+                fits[structure] = _fit_quietly(data, structure, replace(careful, working=working), options)
     shared = set.intersection(*(set(found.warnings) for found in fits.values())) if len(fits) > 1 else set()
     for structure, found in fits.items():
         warn(*(caution if caution in shared else f"Under {structure}: {caution}" for caution in found.warnings))
@@ -73,6 +80,7 @@ def compare_structures(
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("structure")
     # Two structures can give the same fit. They then keep their order, whatever the rounding error.
     frame = frame.sort_values(["converged", "cic"], ascending=[False, True], key=lambda column: column.round(7))
+    frame.attrs["named_test"] = named_test(next(iter(fits.values())).analysis)
     frame.attrs["not_fitted"] = {name: str(error) for name, error in failures.items()}
     return frame
 
@@ -117,7 +125,8 @@ def comparison_report(frame: pd.DataFrame) -> str:
     heading = ["", "CIC", "effect", "SE", "lower", "upper", "p", "correlation"]
     missing = [f"Not fitted: {name.replace('_', ' ')}. {reason}" for name, reason in frame.attrs["not_fitted"].items()]
     title, cautions = (
-        "Working correlations, with the smallest CIC first",
+        "Working correlations, with the smallest CIC first"
+        + (f", by {TEST_TITLES[test]}" if (test := frame.attrs["named_test"]) else ""),
         map("Warning: {}".format, frame.attrs["warnings"]),
     )
     return as_text([table(title, [heading, *rows]), *map(Block, [*missing, *cautions])])

@@ -26,6 +26,8 @@ class DataDescription(NamedTuple):
     period_labels: list[Any]
     timed: bool
     """Whether counts came with their person-time."""
+    notes: tuple[str, ...]
+    """On how the file was read."""
 
 
 def describe_data(records: Records) -> DataDescription:
@@ -44,5 +46,5 @@ def describe_data(records: Records) -> DataDescription:
         ("rows", f"{records.rows_read:,} read, " + (f"dropped {dropped}" if dropped else "none dropped")),
     ]
     return DataDescription(
-        counts, lines + records_overview(records), records.period_labels, records.person_time is not None
+        counts, lines + records_overview(records), records.period_labels, records.person_time is not None, records.notes
     )

@@ -94,7 +94,14 @@ def separation_error(records: Records, estimates: Estimates, *, under_any_link: 
     return NoEstimateError(f"Separation: a fitted mean runs to {limit}, so there is no valid estimate. {advice}.")
 
 
-def check_usable(records: Records, estimates: Estimates) -> None:
+def _unconverged(estimates: Estimates) -> Caution:
+    return Caution(
+        f"The fit did not converge in {estimates.solution.iterations} iterations, so its estimates cannot be trusted.",
+        f"Try a larger max_iterations=, {_other_method(estimates)}or {_simpler(estimates)}.",
+    )
+
+
+def check_usable(records: Records, estimates: Estimates, *, must_converge: bool) -> None:
     solution = estimates.solution
     if solution.status == Status.SEPARATION:
         raise separation_error(records, estimates)
@@ -104,24 +111,14 @@ def check_usable(records: Records, estimates: Estimates) -> None:
             f"The fit did not converge: its equations became singular after {solution.iterations} iterations. Try "
             f"{_other_method(estimates)}fewer covariates, or {_simpler(estimates)}."
         )
+    if must_converge and not estimates.converged:
+        raise NoEstimateError(_unconverged(estimates))
 
 
 def cautions(records: Records, estimates: Estimates) -> Iterator[Caution]:
-    solution, simpler = estimates.solution, _simpler(estimates)
-    if solution.status == Status.NOT_CONVERGED:
-        yield Caution(
-            f"The fit did not converge in {solution.iterations} iterations, so do not rely on these estimates.",
-            f"Try a larger max_iterations=, {_other_method(estimates)}or {simpler}.",
-        )
-    # An analysis that holds a component at 0 asks for that, so it is no cause for a warning.
-    if solution.status == Status.BOUNDARY and not (estimates.held_at_zero or estimates.terms_at_one):
-        yield Caution(
-            f"The {estimates.structure} estimate stopped at the boundary of its valid region "
-            f"({assignments(estimates.correlation.parameters)}), as is common when the ICC is small. The effect is "
-            "still consistent, but do not plan a trial on these correlations.",
-            f"Compare with {simpler}.",
-        )
-    if np.max(solution.reliance) > SOME_RELIANCE:
+    if not estimates.converged:
+        yield _unconverged(estimates)
+    if np.max(estimates.solution.reliance) > SOME_RELIANCE:
         yield _leverage_caution(records, estimates)
 
 

@@ -7,10 +7,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES, by_name, jackknife_errors
+from ..core.fitting.sandwich import VARIANCES, by_name
 from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
-from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.components import variance_components
 from ..core.model.families import GAUSSIAN
 from ..core.model.random_terms import TERMS, RandomTerms
@@ -18,22 +17,19 @@ from ..core.model.row_places import RowPlaces
 from ..core.model.structures import Structure
 from ..estimators.estimator import Estimator
 from ..estimators.standard_errors import STANDARD_ERRORS
-from ..hypothesis_tests.wald import Fitted, Test
+from ..hypothesis_tests.wald import Fitted
 from ..support.bridge import numpy_kernel
-from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import CORRELATIONS, Correlation
 from ..trial.random_effects import RandomEffects
 from .contrast import Contrast, contrast_row
-from .engine import Engine, Refits, estimates_correlation
+from .engine import Engine
 from .marginal_effect import marginal_effect
 from .terms import Terms
 
 SOME_RELIANCE = 1e-6
 _NEARLY_ZERO = 2e-6  # With true times, the core keeps a decay rate just above 0.
 _components = numpy_kernel(variance_components, static=1, work="small")
-
-_jackknife_errors = numpy_kernel(jackknife_errors, work="small")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +72,10 @@ class Estimates:
     def converged(self) -> bool:
         return bool(self.solution.status <= Status.BOUNDARY)
 
+    @property
+    def on_boundary(self) -> bool:
+        return bool(self.solution.status == Status.BOUNDARY)
+
     @cached_property
     def without_negatives(self) -> Self:
         """The fit under `nonnegative=True`."""
@@ -102,7 +102,7 @@ class Estimates:
                 {"decay rate": parameters[-1]} if structure.decay_rates and not lowest(is_rate=True) else {}
             )
 
-        if self.solution.status != Status.BOUNDARY:
+        if not self.on_boundary:
             return []
         if isinstance(structure, RandomTerms):
             words = {name: f"{term.replace('_', '-')} variance" for term, name in TERMS.items()}
@@ -208,22 +208,3 @@ class Estimates:
             return CORRELATIONS[self.structure.name](*values)
         named = zip(self.structure.parameters, values, strict=True)
         return RandomEffects(**{name: value for name, value in named if not name.startswith("effect_")})
-
-    def correlation_intervals(self, test: Test, *, exact: bool = False) -> pd.DataFrame:
-        names, estimates = list(self.structure.parameters), self.per_unit_time(self.solution.correlation)
-        clusters = len(self.terms.schedule)
-        found, attempted = Refits(np.tile(self.solution.correlation, (clusters, 1)), clusters)
-        if estimates_correlation(self.engine.estimator):
-            found, attempted = self.engine.refit(clusters) if exact else self.engine.refits
-        if len(found) < 2:
-            raise SwjaxError("The jackknife failed: the model cannot be fitted without each cluster.")
-        if len(found) < attempted:
-            warn(f"{attempted - len(found)} of {attempted} jackknife refits failed; the intervals use the others.")
-        errors = _jackknife_errors(self.per_unit_time(found) - estimates)
-        half = critical_value(test.hypothesis.two_sided_alpha, len(found) - 1) * errors
-        lowest = [
-            -1 if name == "effect_correlation" else self.estimator.lowest(is_rate=name == "rho") for name in names
-        ]
-        highest = [np.inf if name.endswith("_sd") else 1 for name in names]
-        ends = {"lower": np.maximum(estimates - half, lowest), "upper": np.minimum(estimates + half, highest)}
-        return pd.DataFrame({"estimate": estimates, "standard_error": errors, **ends, "refits": len(found)}, names)

@@ -6,6 +6,7 @@ from typing import Any, Literal
 from ..core.fitting.iteration import MAX_ITERATIONS
 from ..core.fitting.sandwich import DEFAULT_ZETA
 from ..core.model.families import GAUSSIAN
+from ..estimators.mean_terms import TIMELESS
 from ..files.records.columns import as_list
 from ..files.records.rows import read_records
 from ..support.checks import SHARE, check_number, check_whole
@@ -22,10 +23,19 @@ from .engine import Engine
 from .estimates import Estimates
 from .inference import infer
 from .model_checks import check_model
-from .options import check_person_time, checked_seed, for_means_alone, in_lag_units, structure_to_fit
+from .options import (
+    check_person_time,
+    checked_seed,
+    for_means_alone,
+    in_lag_units,
+    names_a_structure,
+    structure_for_data,
+    structure_to_fit,
+    with_test_for_data,
+)
 from .reduction import reduce_to_groups, time_lags
 from .result import Fit
-from .terms import find_terms, term_warnings, with_modifiers
+from .terms import find_terms, term_warnings, with_crossovers_checked, with_modifiers
 
 
 @keeping_warnings
@@ -58,10 +68,11 @@ def fit(
     alpha: float | None = None,
     zeta: float = DEFAULT_ZETA,
     estimate_dispersion: bool = False,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int | None = None,
     categorical: str | Sequence[str] = (),
     period_order: Any = None,
     period_times: Any = None,
+    as_written: str | Sequence[str] = (),
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -70,9 +81,10 @@ def fit(
 
     Args:
         data: A DataFrame, or the path of a file, with one row for each measurement.
-        analysis: The model and the test. The default is proportional decay, MAQLS, BC1 and a t test.
-        outcome, cluster, individual, period, treatment: Column names. Cross-sectional structures need no
-            `individual`.
+        analysis: The model and the test. The default is a GEE by MAQLS, with the test that `Analysis` describes.
+            Its correlation is proportional decay if people are measured again, and otherwise nested exchangeable, or
+            exchangeable for one period.
+        outcome, cluster, individual, period, treatment: Column names. Cross-sectional data need no `individual`.
         subcluster: The column of a level between the cluster and the person. By default, a mixed model then has
             effects of the clusters, the subclusters and their periods. The labels may restart in each cluster. They
             count as restarting if at least half of the subclusters share their label with one in another cluster, or
@@ -93,9 +105,12 @@ def fit(
         zeta: The cap on leverage in BC3, 0.75 by default.
         estimate_dispersion: Estimate it for a binary or count outcome, in place of 1. Only the model-based
             variance uses it.
-        max_iterations: The most passes that the iteration may take.
+        max_iterations: The most passes that the iteration may take. By default, a fit that needs more than 200 is an
+            error. If you give a limit, the last estimates are returned with a warning.
         categorical: Covariates whose numbers are codes.
         period_order, period_times: The periods' labels in order, and their true times.
+        as_written: Columns that are right as they stand, although they look like a common mistake. The error about
+            such a column names this option.
         encoding, decimal, sheet: For files that leave these in doubt.
 
     Returns:
@@ -123,14 +138,8 @@ def fit(
         analysis, aggregated=trials is not None or people is not None, names_subclusters=subcluster is not None
     )
     check_person_time(person_time, distribution)
-    max_iterations = check_whole("max_iterations", max_iterations, 1, 10**6)
-    estimator, chosen_test = resolve(analysis)
-    equations = estimator.equations(
-        structure,
-        distribution,
-        estimate_dispersion=bool(estimate_dispersion) or distribution == GAUSSIAN,
-        zeta=check_number("zeta", zeta, SHARE),
-    )
+    passes = MAX_ITERATIONS if max_iterations is None else check_whole("max_iterations", max_iterations, 1, 10**6)
+    zeta, choice = check_number("zeta", zeta, SHARE), resolve(analysis).estimator.mean
 
     covariates, modifiers = as_list(covariates), as_list(modifiers)
     records = read_records(
@@ -138,7 +147,11 @@ def fit(
         outcome=outcome,
         cluster=cluster,
         individual=individual if structure.cohort else None,
-        counted_individual=None if structure.cohort else individual,
+        counted_individual=individual,
+        only_if_seen_again=not names_a_structure(analysis),
+        timed_mean=not choice.constant or choice.trend not in TIMELESS,
+        decays=bool(structure.decay_rates),
+        as_written=as_written,
         period=period,
         treatment=treatment,
         covariates=[*covariates, *(name for name in modifiers if name not in covariates)],
@@ -158,12 +171,17 @@ def fit(
     )
     records, modifier_names = with_modifiers(records, modifiers)
     terms = find_terms(records, analysis, modifier_names)
+    records = with_crossovers_checked(records, terms, treatment, as_list(as_written))
+    structure = structure_for_data(analysis, structure, records)
+    analysis = with_test_for_data(analysis, structure, records, terms)
+    (estimator, chosen_test), dispersed = resolve(analysis), bool(estimate_dispersion) or distribution == GAUSSIAN
+    equations = estimator.equations(structure, distribution, estimate_dispersion=dispersed, zeta=zeta)
     check_model(records, terms, equations)
     terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.
 
     lags, time_unit = time_lags(records)
     groups, mean, level, places, nesting = reduce_to_groups(records, terms, lags, equations)
-    engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, max_iterations, nesting)
+    engine = Engine(in_lag_units(equations, lags, time_unit), groups, mean, passes, nesting)
     rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
     unit = None if records.times is None else time_unit
     constant = likelihood_constant(records, distribution) if estimator.mixed else 0.0
@@ -171,7 +189,7 @@ def fit(
     check_fixed_values(engine, analysis)
     if engine.finds_separation():
         raise separation_error(records, estimates, under_any_link=True)
-    check_usable(records, estimates)
+    check_usable(records, estimates, must_converge=max_iterations is None)
     inference = infer(estimates, analysis)
     warn(*inference.cautions, *term_warnings(records, terms), *cautions(records, estimates))
     described = describe_data(records)

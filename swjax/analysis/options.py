@@ -10,28 +10,57 @@ from ..core.model.families import GAUSSIAN, Family
 from ..core.model.random_terms import has_subclusters
 from ..core.model.structures import Structure
 from ..estimators.mean_terms import BY_STRATUM
+from ..files.records.rows import Records
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import assignments
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import Correlation, fitted_structure
+from ..trial.default_test import check_some_sandwich_serves, suitable_test, with_test
 from ..trial.working import structure_of
+from .cell_tables import cell_table, people_by_row
+from .terms import Terms
 
 
-def with_usual_structure(analysis: Analysis, *, names_subclusters: bool) -> Analysis:
+def names_a_structure(analysis: Analysis) -> bool:
+    return analysis.working is not None or analysis.random is not None
+
+
+def _with_usual_structure(analysis: Analysis, *, aggregated: bool, names_subclusters: bool) -> Analysis:
     estimator = resolve(analysis).estimator
-    if analysis.working is not None or analysis.random is not None:
+    if names_a_structure(analysis):
         return analysis
     if names_subclusters and estimator.mixed:
         return replace(analysis, random=("cluster", "cluster_period", "subcluster", "subcluster_period"))
-    return replace(analysis, working=estimator.usual_structure)  # type: ignore[arg-type]
+    return replace(analysis, working="nested_exchangeable" if aggregated else estimator.usual_structure)  # type: ignore[arg-type]
+
+
+def structure_for_data(analysis: Analysis, structure: Structure, records: Records) -> Structure:
+    """In place of the usual structure, the nearest that the data can inform."""
+    if names_a_structure(analysis) or records.person is not None or has_subclusters(structure):
+        return structure
+    nested = (cell_table(records) > 0).sum(axis=1).max() > 1
+    return structure_of(replace(analysis, working="nested_exchangeable" if nested else "exchangeable"))
+
+
+def with_test_for_data(analysis: Analysis, structure: Structure, records: Records, terms: Terms) -> Analysis:
+    if analysis.test is not None:
+        return analysis
+    counts, people = np.ones(len(terms.schedule)), people_by_row(records)
+    check_some_sandwich_serves(terms.mean, counts)
+    if records.person_time is not None:
+        people = records.person_time * (1 if people is None else people)
+    first_rows = np.unique(records.cluster, return_index=True)[1][records.cluster]
+    of_clusters = any((column == column[first_rows]).all() for column in records.covariates.T)
+    adjusted = bool(terms.modifiers) or of_clusters
+    return with_test(
+        analysis, suitable_test(terms.mean, structure, cell_table(records, people), counts, adjusted=adjusted)
+    )
 
 
 def structure_to_fit(analysis: Analysis, *, aggregated: bool, names_subclusters: bool) -> Structure:
-    working, structure = (
-        analysis.working,
-        structure_of(with_usual_structure(analysis, names_subclusters=names_subclusters)),
-    )
+    usual = _with_usual_structure(analysis, aggregated=aggregated, names_subclusters=names_subclusters)
+    working, structure = analysis.working, structure_of(usual)
     uses_subclusters = has_subclusters(structure)
     if uses_subclusters and not names_subclusters:
         raise SwjaxError("random= has an effect of the subclusters. Name their column with subcluster=.")

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from ..core.fitting.criterion import correlation_information
-from ..core.fitting.status import Status
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..support.errors import check_choice, warn
 from ..support.report import Block, Result, as_text
-from ..trial.analysis import Dof, TestName, VarianceName, overridden
+from ..trial.analysis import Analysis, Dof, TestName, VarianceName, named_test, overridden, variance_of
 from ..trial.correlations import Correlation
 from .contrast import Contrast, contrast_row, finite_or_none
+from .correlation_intervals import correlation_intervals
 from .data_description import DataDescription, DataRead
 from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
 from .estimates import Estimates
@@ -74,7 +74,12 @@ class Fit(Result):
     @property
     def variance(self) -> VarianceName:
         """The name of the variance behind `standard_error`."""
-        return self._inference.analysis.variance
+        return variance_of(self._inference.analysis)
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis that was run, with the test that was chosen."""
+        return self._inference.analysis
 
     @property
     def dof(self) -> float | None:
@@ -126,7 +131,7 @@ class Fit(Result):
     @property
     def on_boundary(self) -> bool:
         """Whether the correlation is at the edge of its valid region, or a variance component is held at 0."""
-        return bool(self._estimates.solution.status == Status.BOUNDARY)
+        return self._estimates.on_boundary
 
     @property
     def cic(self) -> float:
@@ -173,12 +178,12 @@ class Fit(Result):
         return constant_effect_test(self._estimates)
 
     def correlation_intervals(self, *, exact: bool = False) -> pd.DataFrame:
-        """Leave-one-cluster-out jackknife intervals for the correlations.
+        """Intervals for the correlations, by the profile likelihood and the jackknife, and the jackknife's errors.
 
-        They are computed when first asked for. Where that would take minutes, 20 sets of clusters are left out in
-        turn instead, and the summary says so. `exact=True` leaves out each cluster, however long that takes.
+        The jackknife leaves out one cluster at a time. Where that would take minutes, 20 sets of clusters are left
+        out in turn instead, and the summary says so. `exact=True` leaves out each cluster all the same.
         """
-        return self._estimates.correlation_intervals(self._inference.test, exact=exact)
+        return correlation_intervals(self._estimates, self._inference.test.hypothesis.two_sided_alpha, exact=exact)
 
     def summary(
         self,
@@ -220,10 +225,11 @@ class Fit(Result):
             "family": family.name,
             "link": family.link_name,
             "analysis": analysis.to_dict(),
+            "named_test": named_test(analysis),
             "converged": self.converged,
             "on_boundary": self.on_boundary,
             "data": self.data._asdict(),
-            "notes": correlation_notes(estimates),
+            "notes": [*self._described.notes, *correlation_notes(estimates)],
         }
 
 

@@ -1,4 +1,4 @@
-"""Noticing when the default test is far too sure of itself."""
+"""Noticing when a chosen test is far too sure of itself."""
 
 from typing import Any
 
@@ -29,12 +29,12 @@ def contradicts_model(bc1: Any, dof: Any, model_based: Any) -> Any:
 def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: Contrast) -> Contrast | None:
     """The small-sample result, if the chosen interval is much narrower than its own.
 
-    The default interval must be so too, unless the residuals contradict a mixed model's own standard error.
+    The paper's interval must be so too, unless the residuals contradict a mixed model's own standard error.
     """
     estimator, test = resolve(analysis)
     if test.resamples or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
-    weights, paper = estimates.terms.contrast, Analysis(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
+    weights, paper = estimates.terms.contrast, Analysis.paper(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
     if estimator.trusts_model:
         careful = estimates.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True)
         if is_too_narrow(np.ptp(chosen.interval), np.ptp(careful.interval)) and contradicts_model(

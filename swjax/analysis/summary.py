@@ -9,9 +9,10 @@ import pandas as pd
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..support.report import Block, assignments, labelled, table
-from ..trial.analysis import Analysis
+from ..trial.analysis import Analysis, named_test_line
 from ..trial.scales import scales_text
 from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
+from .correlation_intervals import correlation_intervals
 from .data_description import DataDescription
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
 from .engine import estimates_correlation
@@ -52,6 +53,7 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
     lines += [
         ("estimand", _estimand(estimates)),
         inference_line(effect, inference.verdict.text),
+        named_test_line(inference.analysis),
         ("analysis", estimates.estimator.describe(str(estimates.structure))),
         ("model", f"{outcome}; {'converged' if estimates.converged else 'DID NOT CONVERGE'}"),
     ]
@@ -99,22 +101,28 @@ def _correlation(estimates: Estimates, test: Test, jackknife: bool) -> Block:
     if not (jackknife and estimates_correlation(estimates.engine.estimator) and estimates.converged):
         return Block(plain)
     try:
-        intervals = estimates.correlation_intervals(test)
+        intervals = correlation_intervals(estimates, test.hypothesis.two_sided_alpha)
     except SwjaxError as error:
         return Block(f"{plain}\n  {error}")
     attempted, converged = estimates.engine.refits.attempted, intervals["refits"].iloc[0]
     left_out = "one cluster" if attempted == len(estimates.terms.schedule) else f"one of {attempted} sets of clusters"
     failed = f"; {attempted - converged} refits failed" if converged < attempted else ""
-    title = f"Correlation: {structure}{aside}, with {level_text(test)} jackknife intervals"
-    return _numbers(f"{title} ({left_out} left out{failed})", intervals, ["estimate", "SE", "lower", "upper"])
+    title = f"Correlation: {structure}{aside}, with {level_text(test)} intervals"
+    title += f" (profile likelihood, and jackknife with {left_out} left out{failed})"
+    return _numbers(title, intervals, ["estimate", "SE", "lower", "upper"])
 
 
 def correlation_notes(estimates: Estimates) -> list[str]:
-    return [
+    notes = [
         f"The {name} is held at 0, since this analysis allows no negative value." for name in estimates.held_at_zero
     ] + [
         f"The estimate of {name} is {value}, at the end of its range." for name, value in estimates.terms_at_one.items()
     ]
+    at_edge = (
+        f"The correlation is at the boundary of its valid region ({assignments(estimates.correlation.parameters)}), as "
+        "is common when the ICC is small. The effect is sound. To plan a trial, use the correlations' intervals."
+    )
+    return notes or [at_edge] * estimates.on_boundary
 
 
 def _mixed_model(mixed: dict[str, Any], likelihood: str) -> Block:

@@ -1,6 +1,6 @@
 """The coefficients of a fit: time, treatment, strata's own period effects, covariates, and products with treatment."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,6 +10,7 @@ import pandas as pd
 from ..estimators.mean_terms import BY_STRATUM, MeanTerms
 from ..files.records.rows import Records
 from ..files.tables.cells import listing
+from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test
 from ..numpy_maths.exposure import exposure_times
 from ..numpy_maths.rank import contrasts_treatment
@@ -125,12 +126,6 @@ def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
 def term_warnings(records: Records, terms: Terms) -> list[str]:
     """Where the reported effect may not be the one that the user has in mind."""
     notes = []
-    if terms.mean.exposures and records.exposure is None and (unseen := _unseen_crossovers(records, terms)):
-        notes.append(
-            f"The periods just before the first treated one were not measured in cluster {listing(unseen, 5)}. "
-            "Exposure time is counted from the first treated period in the data. If treatment began earlier, give "
-            "each cluster's crossover with read_data(crossover=)."
-        )
     if terms.mean.unidentified:
         notes.append(
             f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in "
@@ -147,8 +142,25 @@ def term_warnings(records: Records, terms: Terms) -> list[str]:
     return notes
 
 
-def _unseen_crossovers(records: Records, terms: Terms) -> list[Any]:
+def with_crossovers_checked(records: Records, terms: Terms, column: str, as_written: Iterable[str]) -> Records:
+    """Exposure time is in doubt if the periods before a cluster's first treated one were not measured."""
+    if not terms.mean.exposures or records.exposure is not None:
+        return records
     assert records.calendar is not None
-    after_gap = np.isnan(terms.schedule[:, :-1]) | (np.diff(records.calendar) > 1)
-    unseen = ((terms.exposure[:, 1:] == 1) & after_gap).any(axis=1)
-    return [records.cluster_labels[i] for i in np.flatnonzero(unseen)]
+    gaps = {}
+    for cluster, period in np.argwhere(terms.exposure[:, 1:] == 1) + np.array([0, 1]):
+        earlier = records.calendar[:period][~np.isnan(terms.schedule[cluster, :period])]
+        gaps[records.cluster_labels[cluster]] = records.calendar[period] - max(earlier, default=-np.inf) - 1
+    if not (unseen := [label for label, gap in gaps.items() if gap]):
+        return records
+    with reading(as_written) as notes:
+        if len(set(gaps.values())) == 1:  # The same gap everywhere is a transition, as in a planned design.
+            note("Exposure time 1 is the first period that was measured after the transition.")
+        else:
+            doubt(
+                column,
+                f"The periods just before the first treated one were not measured in cluster {listing(unseen, 5)}, so "
+                "the data do not show when its exposure began.",
+                "If treatment began earlier, give each cluster's crossover with read_data(crossover=).",
+            )
+    return replace(records, notes=(*records.notes, *notes))

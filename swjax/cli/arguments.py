@@ -14,13 +14,13 @@ from .messages import flag
 from .values import OneSpelling, field_options, named_range, names, number, whole_number
 
 _TRIAL_EXAMPLE = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
-_TRIAL_FLAGS = "correlation tau rho effect sd family control_mean treated_mean small_sample"
+_TRIAL_FLAGS = "correlation tau rho effect sd family control_mean treated_mean"
 _COMMON_FLAGS = {
     "power": f"steps size {_TRIAL_FLAGS}",
     "size": f"steps {_TRIAL_FLAGS} power solve_for size",
     "simulate": f"steps size {_TRIAL_FLAGS} replicates",
     "sweep": "output replicates checkpoint",
-    "fit": "outcome cluster individual period treatment covariates family working method small_sample",
+    "fit": "outcome cluster individual period treatment covariates family working method",
 }
 
 
@@ -49,6 +49,11 @@ def _add_trial_and_analysis(parser: argparse.ArgumentParser) -> Any:
 
 
 def _add_formula(group: Any) -> None:
+    group.add_argument(
+        "--simulate",
+        action=argparse.BooleanOptionalAction,
+        help="always, or never, judge by simulated power; by default, only where the formula is in doubt",
+    )
     group.add_argument("--both-tails", action="store_true", help="count rejections in the wrong direction too")
     group.add_argument(
         "--range",
@@ -91,7 +96,6 @@ def _add_search(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--attrition", type=number, metavar="X", help="allow for losing this share: the answer grows by 1 / (1 - X)"
     )
-    group.add_argument("--simulate", action="store_true", help="judge by simulated power, not by the formula")
 
 
 def _add_file(parser: argparse.ArgumentParser, what: str) -> None:
@@ -121,6 +125,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "covariates": "the columns to adjust for",
         "categorical": "covariates whose numbers are codes",
         "modifiers": "covariates that interact with treatment",
+        "as_written": "columns that are right as they stand, although they look like a mistake",
     }.items():
         group.add_argument(flag(name), type=names, nargs="+", action="extend", metavar="A,B", help=text)
     group = parser.add_argument_group("values in the columns")
@@ -141,7 +146,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
 def _add_fit(parser: argparse.ArgumentParser) -> None:
     fields = ANALYSIS_FIELDS | {
         "working": Field(
-            "word", f"{', '.join(CORRELATIONS)}; the first is the default, but laplace takes nested_exchangeable"
+            "word", f"{', '.join(CORRELATIONS)}; by default the first for a GEE or REML of a cohort, else the fourth"
         )
     }
     fields |= {name: FIELDS["outcome"][name] for name in ("family", "link")}

@@ -9,12 +9,12 @@ import swjax as sw
 from ..files.writing import csv_text, write_table
 from ..support.errors import SwjaxError, import_extra, noting
 from ..support.report import Lines, Result, labelled
-from ..trial.analysis import as_fitted
-from ..trial.from_fields import analysis_from_values
+from ..trial.analysis import PAPER
+from ..trial.from_fields import analysis_from_values, implies_a_cohort
 from .console import Console
 from .figures import check_figure, draw
 from .fitting import fit
-from .given import Given, check_files, picked, read_ranges, read_trial, refuse
+from .given import Given, check_files, picked, read_ranges, read_trial, refuse, trial_values
 
 _SIMULATION = ("replicates", "seed", "dtype", "progress")
 _MOST_NULL_REPLICATES = 100_000
@@ -22,9 +22,11 @@ _MOST_NULL_REPLICATES = 100_000
 
 
 def _options(given: Given, *names: str) -> Given:
-    """With a page, the whole command plans the analysis that the page states."""
-    analysis = analysis_from_values(given)
-    return {"analysis": as_fitted(analysis) if "report" in given else analysis} | picked(given, *names)
+    return {"analysis": analysis_from_values(given)} | picked(given, *names)
+
+
+def _cohort_note(given: Given) -> str:
+    return " [for a cohort: the same people in each period]" * implies_a_cohort(trial_values(given))
 
 
 def _show(given: Given, console: Console, result: Result, schedule: Lines) -> None:
@@ -32,9 +34,10 @@ def _show(given: Given, console: Console, result: Result, schedule: Lines) -> No
     if "json" in given:
         console.json(result.to_dict())
         return
-    console.report(result.summary())
+    first, _, rest = result.summary().partition("\n")
+    console.report(f"{first}{_cohort_note(given)}\n{rest}")
     if schedule:
-        console.report("\n" + str(labelled(f"Read from {given['schedule']}", schedule)))
+        console.report("\n" + str(labelled(f"Read from {given.get('schedule') or given['sizes']}", schedule)))
 
 
 def _write_page(given: Given, console: Console, result: Any, schedule: Lines, null: Any = None) -> None:
@@ -45,7 +48,7 @@ def _write_page(given: Given, console: Console, result: Any, schedule: Lines, nu
     from ..protocol_page.script import shell_command
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
-    contents = contents_of(result, _options(given)["analysis"], solved_for=solved_for, null=null)
+    contents = contents_of(result, solved_for=solved_for, null=null)
     contents = contents._replace(cautions=console.spelt(console.cautions), schedule=schedule)
     Protocol(contents, shell_command(given["arguments"]), given.get("title")).save(given["report"])
 
@@ -65,7 +68,7 @@ def _client(given: Given) -> Iterator[Any]:
 
 
 def power(given: Given, console: Console) -> None:
-    (trial, schedule), options = read_trial(given), _options(given, "both_tails")
+    (trial, schedule), options = read_trial(given), _options(given, "both_tails", "simulate")
     if "sensitivity" not in given:
         refuse(given, ("replicates", "seed"), "needs --sensitivity. For the simulated power alone, use swjax simulate")
     if "range" in given:
@@ -81,22 +84,28 @@ def power(given: Given, console: Console) -> None:
     draw(given, trial)
 
 
+def _searches_by_simulation(given: Given) -> bool:
+    """Whether `simulate_sample_size` serves, which also gives the type I error and takes a simulation's settings."""
+    beyond = given.keys() & {"attrition", "range", "both_tails"} or given.get("solve_for") == "effect"
+    return bool(given.get("simulate") and not beyond)
+
+
 def _sized(given: Given, trial: sw.Trial) -> Any:
-    search, formula = picked(given, "power", "solve_for", "proportions"), _options(given, "both_tails")
+    search, formula = picked(given, "power", "solve_for", "proportions"), _options(given, "both_tails", "simulate")
     if given.get("solve_for") == "effect":
-        refuse(given, ("simulate", "attrition", "range", "proportions"), "cannot be used when solving for the effect")
+        refuse(given, ("attrition", "range", "proportions"), "cannot be used when solving for the effect")
         effect = sw.detectable_effect(trial, **picked(given, "power"), **formula)
         return sw.power(trial.replace(effect=effect), **formula)
-    if "simulate" not in given:
+    if not _searches_by_simulation(given):
         return sw.sample_size(trial, **search, **picked(given, "attrition"), **formula, **read_ranges(given, trial))
-    refuse(given, ("attrition", "range", "both_tails"), "cannot be used with --simulate")
     with _client(given) as client:
         return sw.simulate_sample_size(trial, client=client, **search, **_options(given, *_SIMULATION))
 
 
 def size(given: Given, console: Console) -> None:
-    if "simulate" not in given:
-        refuse(given, (*_SIMULATION, "scheduler"), "needs --simulate")
+    if not _searches_by_simulation(given):
+        reason = "cannot be used with --attrition, --range, --both-tails or --solve-for effect"
+        refuse(given, (*_SIMULATION, "scheduler"), reason if given.get("simulate") else "needs --simulate")
     solve_for = given.get("solve_for", "size")
     unknown: Given = {}  # What is solved for need not be given.
     if solve_for == "size" and "sizes" not in given:
@@ -108,10 +117,11 @@ def size(given: Given, console: Console) -> None:
     trial, schedule = read_trial(unknown | given)
     result = _sized(given, trial)
     if solve_for == "effect" and "json" not in given:
-        console.report(f"Detectable effect {result.trial.outcome.effect:.4g}")
+        console.report(f"Detectable effect {result.trial.outcome.effect:.4g}{_cohort_note(given)}")
     _show(given, console, result, schedule)
     _write_page(given, console, result, schedule)
-    draw(given, result.trial)
+    chosen = {name: value for name in PAPER if (value := getattr(result.analysis, name))}
+    draw(given | chosen if analysis_from_values(given).test is None else given, result.trial)
 
 
 def simulate(given: Given, console: Console) -> None:
@@ -122,7 +132,7 @@ def simulate(given: Given, console: Console) -> None:
         result = sw.simulate_power(trial, client=client, **options, **picked(given, "checkpoint", "estimates"))
         _show(given, console, result, schedule)
         if "report" in given and not result._is_null:
-            options["replicates"] = min(result.replicates, _MOST_NULL_REPLICATES)
+            options |= {"analysis": result.analysis, "replicates": min(result.replicates, _MOST_NULL_REPLICATES)}
             null = sw.simulate_power(
                 trial.replace(effect=result._predicted.planned.null_effect), client=client, **options
             )

@@ -15,7 +15,7 @@ _FILE = ("encoding", "decimal", "sheet")
 _MAY_BE_WIDE = ("outcome", "treatment", "trials", "person_time", "people", "outcome_sd")
 _SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
 _FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "control", "period_bins")
-_FOR_BOTH = ("covariates", "categorical", "trials")
+_FOR_BOTH = ("covariates", "categorical", "trials", "as_written")
 _FOR_FITTING = (
     *("modifiers", "person_time", "people", "outcome_sd", "strata", "subcluster"),
     *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
@@ -35,7 +35,7 @@ def _one_or_wide(given: Given, text: str) -> str | list[str]:
 def _data_and_options(given: Given) -> tuple[Any, Given]:
     if "arm" not in given:
         refuse(given, ("baseline",), "counts the untreated periods of a parallel trial. Name its arms with --arm")
-    lists = picked(given, "covariates", "categorical", "modifiers")
+    lists = picked(given, "covariates", "categorical", "modifiers", "as_written")
     given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
     columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}
     given |= columns

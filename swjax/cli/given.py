@@ -42,14 +42,21 @@ def check_files(given: Given) -> None:
         import_extra("matplotlib", "plot", "Drawing a figure")
 
 
+def trial_values(given: Given) -> Given:
+    """Under the names that the user wrote."""
+    return {given.get("spellings", {}).get(name, name): value for name, value in picked(given, *ALL_FIELDS).items()}
+
+
 def read_trial(given: Given) -> tuple[Trial, Lines]:
     """The trial, and a description of any schedule that was read from a file."""
-    values = picked(given, *ALL_FIELDS)
+    values = trial_values(given)
     if not picked(given, "schedule", "sizes"):
         return trial_from_values(values), []
     from ..files.schedules import read_design_files
 
-    files = read_design_files(given.get("schedule"), given.get("sizes"), given.get("strata"))
+    files = read_design_files(
+        given.get("schedule"), given.get("sizes"), given.get("strata"), values.pop("as_written", None)
+    )
     return trial_from_values(values | files.arrays), list(files.overview)
 
 
@@ -61,11 +68,6 @@ def read_ranges(given: Given, trial: Trial) -> Given:
         if name in ranges:
             raise SwjaxError(f"--range gives {name} twice. Give one range that covers both.")
         ranges[name] = ends
-    # These flags were turned into other inputs, which would stay as they are while the range moves.
-    if "tau" in ranges and "between_period" in trial.correlation.parameters:
-        refuse(
-            given, ("cac",), "cannot be held fixed over a range of tau. Use --between-period, with a range of its own"
-        )
-    if "control_mean" in ranges:
+    if "control_mean" in ranges:  # The effect was found from both means, and would stay while the range moves.
         refuse(given, ("treated_mean",), "cannot be held fixed over a range of the control mean. Use --effect")
     return ranges

@@ -9,7 +9,7 @@ from typing import Any
 _ITEM = r"""(?:'[^'\n]*'|"[^"\n]*"|True|-?\d+(?:\.\d+)?)"""
 # Such as `period_order=` or `family='poisson'`, but not inside a user's quoted text.
 _KEYWORD = re.compile(rf"""(?<![\w'"=,-])([a-z][a-z_]+)=({_ITEM}|\[[^\[\]]*\]|\{{[^{{}}]*\}}|)(?=[\s.,;:)]|$)""")
-_SMALL_SAMPLE = re.compile(r"(?:analysis=)?(?:sw\.)?Analysis\.small_sample(?:\(\))?")
+_NAMED_TEST = re.compile(r"(?:analysis=)?(?:sw\.)?Analysis\.(small_sample|paper)(?:\(\))?")
 _WRAPPED_FLAGS = re.compile(r"(?:analysis=)?(?:sw\.)?\b(?:Analysis|read_data|fit)\((?:[\w.]+, )?(--[^()]*)\)")
 _OTHER_NAMES = {"client": "scheduler"}
 
@@ -40,6 +40,6 @@ def in_flags(message: str, flags: Collection[str]) -> str:
         except (ValueError, SyntaxError):  # A description of the values, such as [first, second].
             return f"{name} {match[2]}"
 
-    message = _SMALL_SAMPLE.sub("--small-sample", message).replace(" to read_data", "")
+    message = _NAMED_TEST.sub(lambda match: flag(match[1]), message).replace(" to read_data", "")
     message = _KEYWORD.sub(as_flag, message)
     return _WRAPPED_FLAGS.sub(lambda match: match[1].replace(", --", " --"), message)

@@ -67,6 +67,7 @@ class OneSpelling(argparse.Action):
             parser.error(f"{self.spelling} and {spelling} are two names for the same input. Give only one of them")
         self.spelling = spelling
         setattr(given, self.dest, value)
+        given.spellings = {self.dest: as_name(str(spelling))} | getattr(given, "spellings", {})
 
 
 def field_options(field: Field) -> dict[str, Any]:

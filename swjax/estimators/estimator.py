@@ -10,13 +10,13 @@ import numpy as np
 
 from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Equations, Method
-from ..core.fitting.sandwich import SANDWICHES, VARIANCES
+from ..core.fitting.sandwich import SANDWICHES, UNBIASED, VARIANCES
 from ..core.fitting.solver import fixed_values
 from ..core.fitting.tuned import TunedFitter
 from ..core.model.families import Family
 from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure, nonnegative_parts
-from ..core.planning.forecast import SandwichError
+from ..core.planning.forecast import SandwichError, model_based_error_of_gee
 from ..core.planning.limits import quasi_least_squares_limit
 from ..core.planning.true_moments import Scope
 from ..support.digests import code_digest
@@ -25,6 +25,7 @@ from ..support.report import assignments
 from .mean_terms import MeanChoice
 from .standard_errors import StandardError
 
+_LEAST_RATIO = 0.95
 ESTIMATED_DOF = ("satterthwaite", "kenward-roger")
 """The rules whose degrees of freedom depend on the fit, and not on counts alone."""
 ESTIMATORS: dict[str, type["Estimator"]] = {}
@@ -47,12 +48,14 @@ class Estimator:
     """Each name that a subclass answers to, and what it stands for."""
     model: ClassVar[str] = "GEE"
     usual_structure: ClassVar[str] = "proportional_decay"
-    """What `fit` estimates by default."""
+    """What `fit` estimates by default, if people are measured again."""
     has_dispersion: ClassVar[bool] = True
     """Whether it can estimate one. If not, totals by cell serve it without their spread."""
     likelihood_title: ClassVar[str] = ""
     mixed: ClassVar[bool] = False
     """Whether it is a mixed model. Its variance components are never negative, and its own error is to be trusted."""
+    has_model_based_dof: ClassVar[bool] = False
+    """Whether Satterthwaite's rule serves its model-based variance too."""
     limit = staticmethod(quasi_least_squares_limit)
     """What its estimates tend to under a wrong structure."""
 
@@ -163,9 +166,11 @@ class Estimator:
         return None
 
     def error_forecast(self, *, structure_differs: bool, mean_fits: bool) -> Any:
-        """`ForecastOptions.error`. A GEE's model-based error is planned as a sandwich."""
-        unbiased = mean_fits and self.dof_rule is None and len(self.error.parts) == 1
-        return None if unbiased else SandwichError(self.error.parts)
+        """`ForecastOptions.error`."""
+        if self.error.model_based:
+            return model_based_error_of_gee if structure_differs else None
+        is_right = mean_fits and self.dof_rule is None and self.error.parts == UNBIASED
+        return None if is_right else SandwichError(self.error.parts)
 
     def power_allowances(self, dof: float, events_per_person: float) -> tuple[dict[str, float], dict[str, float]]:
         """By its cause, how far the true power may lie above and below the formula's, on the probit scale."""
@@ -173,11 +178,13 @@ class Estimator:
 
     def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
         """For a plan whose working structure or mean may be wrong. `error_ratio` is that of its `Forecast`."""
+        if not self.error.model_based or error_ratio is None or (ratio := np.nanmin(error_ratio)) > _LEAST_RATIO:
+            return []
         finding = (
-            "If the working correlation or the model for the mean is wrong, the model-based variance of a GEE is not "
-            "valid, and the test may reject a true null hypothesis too often. This is the power of a sandwich."
+            f"The model-based standard error is only {ratio:.0%} of the true one, because the model is wrong. The "
+            "test rejects a true null hypothesis too often, and this power is inflated."
         )
-        return [Caution(finding, "Use variance='bc1', or simulate the analysis.")] * self.error.model_based
+        return [Caution(finding, "Use variance='bc1'.")]
 
     def leverage_cautions(self, clusters: Sequence[Any]) -> list[Caution]:
         """For the clusters without any one of which the effect cannot be estimated."""

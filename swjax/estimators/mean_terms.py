@@ -19,6 +19,8 @@ _TRENDS = {
     "none": "no time trend",
     0: "no time trend",
 }
+TIMELESS = ("period", BY_STRATUM, "none")
+"""The trends for which the order of the periods does not matter."""
 
 
 class MeanTerms(NamedTuple):

@@ -2,16 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
 from ..core.model.random_terms import CORRELATED, RandomTerms, random_terms
 from ..core.model.structures import Structure
 from ..core.planning.limits import likelihood_limit
 from ..core.planning.mixed_model import model_based_error
-from ..support.errors import Caution
 from .estimator import Estimator
 
-_ERROR_WORTH_A_WARNING = 0.95
 _SDS = {
     "block_exchangeable": ("cluster_sd", "cluster_period_sd", "individual_sd"),
     "exponential_decay": ("cluster_sd", "rho"),
@@ -51,15 +47,6 @@ class MixedModel(Estimator):
         if self.trusts_model and (structure_differs or self.dof_rule):
             return model_based_error
         return super().error_forecast(structure_differs=structure_differs, mean_fits=mean_fits)
-
-    def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
-        if not self.trusts_model or error_ratio is None or (ratio := np.nanmin(error_ratio)) > _ERROR_WORTH_A_WARNING:
-            return []
-        finding = (
-            f"The model-based standard error is only {ratio:.0%} of the true one, because the model is wrong. The "
-            "test rejects a true null hypothesis too often, and this power is inflated."
-        )
-        return [Caution(finding, "Use variance='bc1'.")]
 
     def correlation_sentence(self, structure: Structure) -> str:
         return f"It will be fitted by {self.title}, with {_in_words(structure)}."

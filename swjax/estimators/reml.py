@@ -11,7 +11,7 @@ from .mixed_model import MixedModel
 
 class RestrictedLikelihood(MixedModel):
     titles: ClassVar = {"reml": "restricted maximum likelihood"}
-    likelihood_title = "restricted log-likelihood"
+    likelihood_title, has_model_based_dof = "restricted log-likelihood", True
 
     def model_title(self, family: Family) -> str:
         return "a linear mixed model"

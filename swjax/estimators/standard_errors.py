@@ -16,11 +16,6 @@ class StandardError(NamedTuple):
     def model_based(self) -> bool:
         return self.parts == (MODEL_BASED,)
 
-    @property
-    def unbiased(self) -> bool:
-        """Whether its square is about right on average, under the true correlation."""
-        return self.parts in ((MODEL_BASED,), ("bc1",), ("bc3",))
-
     def among(self, errors: Mapping[str, Any]) -> Any:
         return mean_of(errors, self.parts)
 

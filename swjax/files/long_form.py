@@ -19,7 +19,8 @@ from .records.missing_codes import MissingCodes, without_codes
 from .records.outcomes import numbers_or_words
 from .records.periods import PeriodOrder, PeriodTimes, order_periods
 from .records.wide import period_names, repeated
-from .tables.cells import listing
+from .tables.cells import listing, name_key
+from .tables.reading import reading
 from .tables.sources import read_table
 from .tables.table import Levels, Table
 from .writing import FilePath
@@ -52,6 +53,7 @@ def read_data(
     period_bins: PeriodBins = None,
     arm: str | None = None,
     baseline: int = 1,
+    as_written: str | Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a trial's data as they were kept, and put them in the long form that `fit` takes.
 
@@ -76,6 +78,7 @@ def read_data(
             each period and then the day after the last one ends.
         arm, baseline: For a parallel trial, the column with each cluster's arm, in place of `treatment`, and the
             number of periods at the start in which no cluster is treated.
+        as_written: Columns that are right as they stand, although they look like a common mistake.
 
     Returns:
         A DataFrame with the columns `cluster`, `individual` (if there is one), `period`, `treatment` and `y`, and
@@ -96,46 +99,47 @@ def read_data(
         4       B       2        0.0  NaN
         5       B       3        1.0  6.0
     """
-    given = {"outcome": outcome, "cluster": cluster, "individual": individual, "period": period}
-    given |= {"treatment": treatment, "trials": trials, "crossover": crossover, "arm": arm}
-    if arm is None and baseline != 1:
-        raise SwjaxError("baseline= counts the untreated periods of a parallel trial. Name its arms with arm=.")
-    if arm is not None and (crossover is not None or given.pop("treatment") not in (None, "treatment")):
-        raise SwjaxError("arm= gives the treatment of a parallel trial. Leave out treatment= and crossover=.")
-    names = {role: as_list(value) for role, value in given.items()}
-    expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
-    table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
-    columns = _find_roles(table, names, as_list(covariates))
-    labelling = [column for role in columns.keys() - {"outcome", "trials"} for column in columns[role]]
-    table = without_codes(table, missing, labelling)
-    needed = [column for listed in columns.values() for column in listed]
-    table = without_totals(table, [*columns["cluster"], *columns.get("period", ())], needed)
-    forced = [table.require(name, "categorical") for name in as_list(categorical)]
+    with reading(as_list(as_written)) as notes:
+        given = {"outcome": outcome, "cluster": cluster, "individual": individual, "period": period}
+        given |= {"treatment": treatment, "trials": trials, "crossover": crossover, "arm": arm}
+        if arm is None and baseline != 1:
+            raise SwjaxError("baseline= counts the untreated periods of a parallel trial. Name its arms with arm=.")
+        if arm is not None and (crossover is not None or given.pop("treatment") not in (None, "treatment")):
+            raise SwjaxError("arm= gives the treatment of a parallel trial. Leave out treatment= and crossover=.")
+        names = {role: as_list(value) for role, value in given.items()}
+        expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
+        table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
+        columns = _find_roles(table, names, as_list(covariates))
+        labelling = [column for role in columns.keys() - {"outcome", "trials"} for column in columns[role]]
+        table = without_codes(table, missing, labelling)
+        needed = [column for listed in columns.values() for column in listed]
+        table = without_totals(table, [*columns["cluster"], *columns.get("period", ())], needed)
+        forced = [table.require(name, "categorical") for name in as_list(categorical)]
 
-    result, coding = _measurements(table, columns, as_list(treated), as_list(control))
-    wide = len(columns["outcome"]) > 1
-    if wide:
-        result["individual"] = np.repeat(np.arange(1, len(table.frame) + 1), len(columns["outcome"]))
-    table, column, levels = _period_levels(table, columns, period_bins)
-    if period_order is None and (wide or period_bins is not None):
-        period_order = levels.labels
-    periods = order_periods(table, column, levels, period_order, period_times)
-    for role in columns.keys() & {"cluster", "individual"}:
-        result[role] = as_labels(table.levels(columns[role][0]))
-    result["period"] = as_periods(periods)
-    if periods.times is not None:
-        result[provenance.TIME_COLUMN] = np.append(periods.times, np.nan)[periods.codes]
-    if crossover is not None:
-        result |= treatment_from_crossover(table, columns, periods, result.get("treatment"))
-    if arm is not None:
-        result["treatment"] = treatment_from_arm(table, columns, result["treatment"], periods, baseline)
+        result, coding = _measurements(table, columns, as_list(treated), as_list(control))
+        wide = len(columns["outcome"]) > 1
+        if wide:
+            result["individual"] = np.repeat(np.arange(1, len(table.frame) + 1), len(columns["outcome"]))
+        table, column, levels = _period_levels(table, columns, period_bins)
+        if period_order is None and (wide or period_bins is not None):
+            period_order = levels.labels
+        periods = order_periods(table, column, levels, period_order, period_times)
+        for role in columns.keys() & {"cluster", "individual"}:
+            result[role] = as_labels(table.levels(columns[role][0]))
+        result["period"] = as_periods(periods)
+        if periods.times is not None:
+            result[provenance.TIME_COLUMN] = np.append(periods.times, np.nan)[periods.codes]
+        if crossover is not None:
+            result |= treatment_from_crossover(table, columns, periods, result.get("treatment"))
+        if arm is not None:
+            result["treatment"] = treatment_from_arm(table, columns, result["treatment"], periods, baseline)
 
-    kept = {"crossover", "arm", "trials", *(["period"] if period_bins is not None else [])}
-    replaced = [column for role in columns.keys() - kept for column in columns[role]]
-    frame = assembled(table, result, replaced, forced)
-    from_file = not isinstance(source, pd.DataFrame)
-    if not (wide or from_file):
-        frame.index = table.row_labels.set_names([None] * table.row_labels.nlevels)
+        kept = {"crossover", "arm", "trials", *(["period"] if period_bins is not None else [])}
+        replaced = [column for role in columns.keys() - kept for column in columns[role]]
+        frame = assembled(table, result, replaced, forced)
+        from_file = not isinstance(source, pd.DataFrame)
+        if not (wide or from_file):
+            frame.index = table.row_labels.set_names([None] * table.row_labels.nlevels)
     frame.attrs[provenance.ATTRIBUTE] = provenance.Provenance(
         origin=provenance.row_origin(table, frame, len(columns["outcome"])) if from_file else None,
         decimal=decimal,
@@ -144,6 +148,8 @@ def read_data(
         treatment_source=_treatment_source(table, columns),
         period_order=periods.stated,
         wide_periods=levels.labels if wide else [],
+        as_written=[*map(str, as_list(as_written)), *_new_names(columns, as_list(as_written))],
+        notes=list(notes),
         named={"covariates": list(map(str, as_list(covariates))), "trials": list(map(str, names["trials"]))},
     )
     return frame
@@ -167,6 +173,12 @@ def _find_roles(table: Table, names: dict[str, list[Hashable]], covariates: list
             used[role] = listed
     columns = find_columns(table, used | {"covariates": covariates})
     return {role: columns[role] for role in used}
+
+
+def _new_names(columns: Columns, names: list[Any]) -> list[str]:
+    """What `fit` calls these columns of the source."""
+    renamed, keys = {"outcome": "y", "crossover": "treatment", "arm": "treatment"}, set(map(name_key, names))
+    return [renamed.get(role, role) for role, listed in columns.items() if keys & set(map(name_key, listed))]
 
 
 def _treatment_source(table: Table, columns: Columns) -> str:

@@ -21,7 +21,7 @@ def records_overview(records: Records) -> Lines:
     rows += [("treatment", _coding(records.treatment_coding)), ("outcome", _outcome_range(records))]
     if lost := records.clusters_lost:
         rows.append(("lost", f"{counted(len(lost), 'cluster')} without a usable row: {listing(lost, _MOST_LABELS)}"))
-    return rows
+    return rows + [("note", note) for note in records.notes]
 
 
 def schedule_overview(schedule: np.ndarray, clusters: Sequence[Any] = (), periods: Sequence[Any] = ()) -> Lines:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -10,11 +11,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..support.errors import SwjaxError, check_choice, nearest, warn
+from ..core.model.structures import STRUCTURES
+from ..support.errors import SwjaxError, check_choice, warn
 from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name
 from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, check_trial
 from .schedules import read_design_files
+from .tables.cells import listing
+from .tables.reading import reading
 from .tables.sources import read_table
 from .tables.table import Table
 
@@ -23,6 +27,7 @@ _ROW_NAMES = ("", "x", "...1", "unnamed:_0")  # as R and pandas write them, and 
 _FIELDS = ALL_FIELDS | ANALYSIS_FIELDS
 _NAMES = {name: name for name in _FIELDS} | ALIASES
 _WHOLE_SWEEP = ("methods", "analyses", "replicates", "seed", "dtype")
+_NEARLY_THE_SAME = 0.8
 _SWITCHES = dict.fromkeys(("true", "yes", "1", "1.0"), True) | dict.fromkeys(("false", "no", "0", "0.0"), False)
 
 
@@ -102,17 +107,32 @@ def _known_columns(table: Table) -> dict[str, Hashable]:
     return columns
 
 
+def _check_not_inputs(table: Table, unknown: list[Hashable], columns: dict[str, Hashable]) -> None:
+    """An input under a wrong name would be left at its default."""
+    absent = [spelling for spelling, name in _NAMES.items() if name not in columns]
+    for column in unknown:
+        meant = get_close_matches(as_name(str(column)), absent, 1, _NEARLY_THE_SAME)
+        if "correlation" in absent and all(as_name(str(cell)) in STRUCTURES for cell in _carried(table, column)):
+            meant = ["correlation"]
+        if meant:
+            raise SwjaxError(
+                f"Column {column!r} is not an input. If it stands for {meant[0]}, give it that name. If it is only a "
+                "label, give it a name such as note."
+            )
+
+
 def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[Scenario]:
     table = read_table(source, expected=list(_NAMES), **options)
     columns = _known_columns(table)
     others = [column for column in table.frame.columns if column not in columns.values()]
     quiet = [x for x in others if as_name(str(x)) in _LABELS + _ROW_NAMES * (x == table.frame.columns[0])]
-    if unknown := [f"{column!r}{nearest(column, _NAMES)}" for column in others if column not in quiet]:
-        warn(f"These columns are copied to the results, but are not part of the scenarios: {', '.join(unknown)}")
+    if unknown := [column for column in others if column not in quiet]:
+        _check_not_inputs(table, unknown, columns)
+        warn(f"These columns are copied to the results, but are not part of the scenarios: {listing(unknown, 30)}")
     cells = {name: _cells(table, name, column) for name, column in columns.items()}
     carried = {str(column): _carried(table, column) for column in others}
     folder = Path() if isinstance(source, pd.DataFrame) else Path(source).parent
-    defaulted: dict[str, list[str]] = {}
+    spellings = {name: alias for alias, name in ALIASES.items() if table.find(alias) is not None}
 
     def scenario(row: int) -> Scenario:
         values = {name: column[row] for name, column in cells.items()}
@@ -122,29 +142,27 @@ def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[
         paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
-            trial = trial_from_values(
-                values := values | read_design_files(paths[0], paths[1], values.get("strata")).arrays
-            )
+            files = read_design_files(paths[0], paths[1], values.get("strata"), values.pop("as_written", None))
+            values |= files.arrays
+            trial = trial_from_values({spellings.get(name, name): value for name, value in values.items()})
             for name, column in cells.items():
                 if has_blanks and _blank_matters(name, column, row, values, trial):
-                    defaulted.setdefault(name, []).append(table.row_name(row))
+                    raise SwjaxError(
+                        f"Column {columns[name]!r} is blank, which could mean the default or the value of another "
+                        "row. Fill in the value that you mean."
+                    )
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
         return Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)))
 
     scenarios = [scenario(row) for row in range(len(table.frame))]
-    for name, rows in defaulted.items():
-        warn(
-            f"Column {columns[name]!r} is blank in {rows[0]}{f' and {len(rows) - 1:,} more' * (len(rows) > 1)}. "
-            "A blank takes the default, and not the value of another row. Fill in the value that you mean."
-        )
     return scenarios
 
 
 def _blank_matters(name: str, cells: list[Any], row: int, values: dict[str, Any], trial: Any) -> bool:
     """Whether the value above a blank would suit its row too, and give another result. For an SD, any value counts."""
-    if cells[row] is not None or _FIELDS[name].kind == "file":
+    if cells[row] is not None or _FIELDS[name].kind == "file" or name == "as_written":
         return False
     other = next((cell for cell in cells[:row][::-1] + cells * (name == "sd") if cell is not None), None)
     if other is None or name in ANALYSIS_FIELDS:
@@ -177,4 +195,7 @@ def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
         return [Scenario(f"scenario {number}", trial, from_table=False) for number, trial in enumerate(source, 1)]
     if isinstance(source, pd.DataFrame):
         source = source.map(_as_text)
-    return _from_table(source, options, has_blanks)
+    with reading() as notes:
+        scenarios = _from_table(source, options, has_blanks)
+    warn(*notes)  # A sweep has no summary.
+    return scenarios

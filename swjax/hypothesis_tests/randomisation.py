@@ -66,11 +66,6 @@ class RandomisationTest(Test):
             <= self.hypothesis.alpha
         )
 
-    def power_allowance(self, sequences: int, dof: float, unevenness: float) -> tuple[float, float]:
-        """Between two arms, the fit without treatment takes the effect for clustering. Giants decide it alone."""
-        giants = 0.3 * (unevenness > 0.8)
-        return (giants + 0.1 + 1.5 / dof, 0) if sequences == 2 else (giants, 0.07 + 1.3 / dof)
-
     def _cautions(self, terms: MeanTerms, least: float, inexact: str | None) -> list[Caution]:
         found, alpha, instead = [], self.hypothesis.alpha, "Analysis.small_sample()"
         if least > alpha:

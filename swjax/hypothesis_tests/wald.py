@@ -158,10 +158,6 @@ class Test:
         """With so many clusters in each row of the terms."""
         return True
 
-    def power_allowance(self, sequences: int, dof: float, unevenness: float) -> tuple[float, float]:
-        """How far below and above that of `wald` its power may be, in probits. `dof` is that of the sandwich."""
-        return 0, 0
-
     def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
         """For a design whose rows stand for so many clusters each."""
         return []

@@ -1,1 +1,1 @@
-"""Power, sample size, sensitivity and optimal designs."""
+"""The formula for power, with its slopes, its grids and its cautions."""

@@ -1,7 +1,7 @@
 """How far the formula's power may be from the power that a simulation would find.
 
-The formula takes the standard error to be right on average, and the correlation to be known. A noncentral t with the
-error's own mean and degrees of freedom removes the first assumption. The rest is allowed for on the probit scale, by
+The formula shifts a central t distribution, and takes the correlation to be known. A noncentral t with the
+error's own mean and degrees of freedom removes the first approximation. The rest is allowed for on the probit scale, by
 constants that were fitted to simulations. `benchmarks/formula_gaps.py` checks them on other trials.
 """
 
@@ -11,15 +11,16 @@ import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri
 
 from ..core.model.families import GAUSSIAN
+from ..core.model.structures import PROPORTIONAL_DECAY
 from ..core.planning.true_moments import CARRIED_BY, information_ratio
 from ..support.bridge import numpy_kernel
-from ..support.errors import Caution
+from ..support.errors import Caution, SwjaxError
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import assessment
 from ..trial.outcomes import effect_variation
 from .planned_trial import PlannedTrial
 
-_GAP_WORTH_A_WARNING = 0.033
+_GAP_WORTH_A_SIMULATION, _GAP_WORTH_A_WARNING = 0.027, 0.06
 ENOUGH_CLUSTERS = 100
 _EVENTS_TOGETHER = 1.3
 _DOF_PER_CLUSTER = 0.75
@@ -46,12 +47,14 @@ def _error_law(planned: PlannedTrial) -> ErrorLaw:
     """Where the answer is plain, no kernel is compiled for it."""
     error, counts, uneven = planned.estimator.error, planned.trial.design.clusters_per_sequence, _unevenness(planned)
     regular = planned.is_plain and planned.estimator.mean.constant and max(counts) <= 1.5 * min(counts)
-    if regular and planned.forecast_options.working is None and error.unbiased:
+    if regular and planned.forecast_options.working is None:
         as_if_equal = planned.clusters / (1 + uneven**2)
         if not uneven or as_if_equal >= ENOUGH_CLUSTERS:
             return ErrorLaw(_DOF_PER_CLUSTER * as_if_equal, 1)
     dofs, ratios = planned.errors_for(planned.inputs)
-    return ErrorLaw(float(dofs.get(error.parts[0], dofs["bc1"])), float(error.among(ratios)))
+    if error.model_based:
+        return ErrorLaw(float(dofs["bc1"]), float(planned.forecast.error_ratio or 1))
+    return ErrorLaw(float(dofs[error.parts[0]]), float(error.among(ratios)))
 
 
 def _finer_power(planned: PlannedTrial, law: ErrorLaw) -> float:
@@ -126,16 +129,20 @@ class Limit(NamedTuple):
 
 def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
     """The least and the most power that a simulation is expected to find."""
-    design, test = planned.trial.design, planned.test
+    design = planned.trial.design
     law, uneven, (change, failures, per_person) = _error_law(planned), _unevenness(planned), _events(planned)
     finer, predicted = ndtri(np.clip([_finer_power(planned, law), planned.power], 1e-9, 1 - 1e-9))
-    weaker, stronger = test.power_allowance(len(design.sequences), law.dof, uneven)
-    few = (0.35 + 0.7 * uneven + 0.4 * planned.estimator.error.model_based) / law.dof
-    stand_in = "it is the power of a t test"
-    ups = {"few clusters carry the information": few, "the effect is large": 0.15 * change, stand_in: stronger}
-    downs = {"the sizes are left to chance": 0.8 * design.size_cv**2 / law.dof, stand_in: weaker}
+    # Equal cohorts under proportional decay have equal weights, whatever the estimate of tau.
+    as_if_known = planned.structure is PROPORTIONAL_DECAY and planned.forecast_options.working is None and not uneven
+    few = ((0.15 if as_if_known else 0.5) + 0.5 * planned.estimator.error.model_based) / law.dof
+    counted = not (planned.test.estimates_dof or as_if_known)
+    ups = {
+        "few clusters carry the information": few + 0.06 * uneven + counted * (0.025 + 0.08 * uneven),
+        "the effect is large": change * (0.05 * change + 0.3 * uneven),
+    }
+    downs = {"the sizes are left to chance": 1.3 * design.size_cv**2 / law.dof}
     if planned.estimator.trusts_model:  # Variance components cannot fall below 0, so near it the error is too large.
-        downs["few clusters carry the information"] = few
+        downs["few clusters carry the information"] = (0.75 + 0.7 * uneven) / law.dof
     own_ups, own_downs = planned.estimator.power_allowances(law.dof, per_person)
     ups, downs = ups | own_ups, downs | own_downs
     for cause, gain in _linearising_errors(planned).items():
@@ -149,13 +156,24 @@ def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
     return Limit(least, max(downs, key=downs.__getitem__)), Limit(most, max(ups, key=ups.__getitem__))
 
 
-def accuracy_cautions(planned: PlannedTrial) -> list[Caution]:
-    """A randomisation test that cannot reject, and an effect on the wrong side, have cautions of their own."""
-    if not planned.has_power or not planned.test.can_reject(planned.terms, cluster_kinds(planned.trial.design).counts):
-        return []
-    least, most = power_limits(planned)
+def doubt_about(planned: PlannedTrial, tolerated: float = _GAP_WORTH_A_SIMULATION) -> str:
+    """Such as "may be too low by more than 3 points, because ...", or nothing if the formula can be trusted."""
+    if not planned.has_power:
+        return ""
+    if planned.test.resamples:
+        return "may be too high or too low by more than 3 points, because it is the power of a t test"
+    try:
+        least, most = power_limits(planned)
+    except SwjaxError:
+        return "may be too high or too low, because the distribution of the standard error could not be found"
     gaps = ("high", planned.power - least.power, least), ("low", most.power - planned.power, most)
-    doubts = {direction: limit.cause for direction, gap, limit in gaps if gap > _GAP_WORTH_A_WARNING}
+    doubts = {direction: limit.cause for direction, gap, limit in gaps if gap > tolerated}
     because = " and ".join(dict.fromkeys(doubts.values()))
-    finding = f"This power may be too {' or too '.join(doubts)} by more than 3 points, because {because}."
-    return [Caution(finding, "Simulate the trial to check it.")] if doubts else []
+    return f"may be too {' or too '.join(doubts)} by more than 3 points, because {because}" * bool(doubts)
+
+
+def scan_cautions(planned: PlannedTrial) -> list[Caution]:
+    """For a verb that gives the formula's power at many points, and has no single one to simulate."""
+    doubt = doubt_about(planned, _GAP_WORTH_A_WARNING)
+    finding = f"This power {doubt}. It is the formula's at every point."
+    return [Caution(finding, "Check the points that matter with power(), which then simulates.")] * bool(doubt)

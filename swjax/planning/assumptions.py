@@ -10,7 +10,7 @@ import numpy as np
 from ..core.fitting.problem import region_of
 from ..core.model.families import GAUSSIAN
 from ..core.model.random_terms import RandomTerms, random_terms
-from ..core.model.structures import SEPARATE_DECAY, Structure
+from ..core.model.structures import SEPARATE_DECAY, STRUCTURES, Structure
 from ..core.planning.plan import expected_groups
 from ..estimators.mean_terms import MeanTerms
 from ..estimators.mixed_model import terms_of
@@ -21,7 +21,7 @@ from ..support.report import assignments
 from ..trial.analysis import Analysis, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import assessment, check_working
-from ..trial.correlations import Correlation, fitted_structure
+from ..trial.correlations import KNOWN, Correlation, fitted_structure, input_ranges, parameters_at
 from ..trial.outcomes import effect_variation, variance_scale
 from ..trial.parameters import parameters_of
 from ..trial.trial import Trial, trial_arrays
@@ -95,26 +95,30 @@ def unfitted_input(trial: Trial, varied: Ranges) -> str | None:
 
 def _is_constrained(trial: Trial, analysis: Analysis, varied: Ranges) -> bool:
     """Whether the analysis may keep its estimates from reaching the true correlation."""
-    ends = [varied.get(name, [value]) for name, value in trial.correlation.parameters.items()]
-    corners, estimator = itertools.product(*ends), resolve(analysis).estimator
-    return bool(analysis.fixed) or any(estimator.forbids(trial.correlation.structure, at) for at in corners)
+    truth, estimator = trial.correlation, resolve(analysis).estimator
+    names = [name for name in varied if name in input_ranges(truth)]
+    corners = (
+        parameters_at(truth, dict(zip(names, at, strict=True)))
+        for at in itertools.product(*(varied[name] for name in names))
+    )
+    return bool(analysis.fixed) or any(estimator.forbids(truth.structure, list(at.values())) for at in corners)
 
 
 def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_fits: bool) -> Structure | None:
     """None where the analysis ends at the true covariance, so that its variance is that of least squares."""
     truth, working, unfitted = trial.correlation.structure, analysis.working, unfitted_input(trial, varied)
     constrained, estimator = _is_constrained(trial, analysis, varied), resolve(analysis).estimator
-    if working is None and unfitted:
-        if constrained or (estimator.trusts_model and estimator.dof_rule):
+    if working == KNOWN:
+        if constrained or (unfitted and estimator.trusts_model and estimator.dof_rule):
             raise SwjaxError(
-                f"This analysis needs a correlation structure that can be estimated, and {unfitted}= is part of "
-                f"none. Name the structure that will be fitted, such as working={truth.name!r}."
+                f"This analysis holds or estimates its correlation, so it cannot have working={KNOWN!r}. Leave that "
+                "out, or use Analysis.paper() without fixed=."
             )
         return None
     if isinstance(working, Correlation):
         structure = working.structure
     else:
-        structure = truth if working is None else fitted_structure("working", working)
+        structure = fitted_structure("working", working) if working else STRUCTURES[truth.name]
         if structure is truth and mean_fits and not (constrained or unfitted):
             return None
     check_working(truth, structure, trial.design)

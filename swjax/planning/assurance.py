@@ -14,6 +14,7 @@ from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial, input_range
+from .accuracy import scan_cautions
 from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, subset, true_effects_at, varying
@@ -59,7 +60,7 @@ class Assurance(Result):
 
         title = f"Assurance {self.power:.1%} (Monte Carlo error {self.mc_error:.2%}, {len(self.powers):,} draws)"
         drawn = [(f"{name} drawn", middle(values, ".4g")) for name, values in self.draws.items()]
-        lines = [("power", middle(self.powers, ".1%")), *drawn, *assumption_lines(self._planned)]
+        lines = [("power", middle(self.powers, ".1%") + ", by the formula"), *drawn, *assumption_lines(self._planned)]
         return [labelled(title, lines + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
@@ -81,7 +82,7 @@ def assurance(
     working: StructureLike | None = None,
     **inputs: Any,
 ) -> Assurance:
-    """Power averaged over draws of the uncertain inputs.
+    """The formula's power, averaged over draws of the uncertain inputs.
 
     Detecting an effect that was drawn on the other side of the margin is no success, unless `both_tails` is set.
     Where the draws would take more than a few seconds, their variances are interpolated from a grid, if that gives
@@ -112,7 +113,7 @@ def assurance(
     for name in inputs:
         input_range(trial, name)
     points = _drawn(inputs, check_whole("draws", draws, 1, MOST_POINTS), check_whole("seed", seed, 0))
-    planned = varying(planned, points)
+    given, planned = planned, varying(planned, points)
     found = _by_interpolation(planned, points) or forecasts_at(planned, points)
     powers = powers_at(planned, found)
     true, (side, margin, _) = true_effects_at(planned, points), planned.hypothesis
@@ -120,7 +121,7 @@ def assurance(
     if np.any(opposite) and not (both_tails or side):
         powers = np.where(opposite, powers_at(replace(planned, both_tails=True), found) - powers, powers)
     warn(*side_cautions(planned), *bias_cautions(planned, found.effect, true, found.variance))
-    warn(*analysis_cautions(planned, found))
+    warn(*analysis_cautions(planned, found), *scan_cautions(given))
     return Assurance(powers, points, planned)
 
 

@@ -11,12 +11,11 @@ from ..estimators.estimator import Estimator
 from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import Caution, SwjaxError
-from ..trial.analysis import SMALL_SAMPLE, as_fitted, overridden, resolve
+from ..trial.analysis import SMALL_SAMPLE, overridden, resolve
 from ..trial.arrays import cluster_kinds
-from ..trial.correlations import Correlation
+from ..trial.default_test import suitable_test_for
 from ..trial.design import Design, mean_size, subcluster_count
-from .accuracy import ENOUGH_CLUSTERS, accuracy_cautions
-from .assumptions import unfitted_input
+from .accuracy import ENOUGH_CLUSTERS
 from .batches import batch_cautions
 from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
@@ -89,6 +88,8 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     analysis, design, test = planned.analysis, planned.trial.design, planned.test
     if not test.counts_clusters or test.resamples or planned.estimator.trusts_model or not _has_few_unequal(design):
         return []
+    if suitable_test_for(planned.trial, analysis) == "paper":
+        return []
 
     # Without `nonnegative`, the estimate is the same as in the planned analysis.
     safer = replace(planned, analysis=overridden(analysis, **SMALL_SAMPLE | {"nonnegative": None}))
@@ -118,44 +119,12 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     return [Caution(finding, remedy)]
 
 
-def unfitted_parts(fitted: PlannedTrial) -> str:
-    """How the analysis that `fit` runs differs from the one that the usual formula assumes, if it does."""
-    if fitted.has_random_effects:
-        return ""
-    options, name = fitted.forecast_options, unfitted_input(fitted.trial, {})
-    follows = options.followed and (options.working or options.structure).cohort
-    return " and ".join(
-        [f"has no parameter for {name}"] * bool(name) + ["knows who stays in the open cohort"] * follows
-    )
-
-
-def _unfitted_cautions(planned: PlannedTrial) -> list[Caution]:
-    trial, given = planned.trial, planned.analysis.working
-    assumes_truth = given is None and unfitted_input(trial, {})
-    if planned.as_fitted or isinstance(given, Correlation) or not (assumes_truth or trial.design.churn):
-        return []
-    fitted = replace(planned, analysis=as_fitted(planned.analysis))
-    if not (difference := unfitted_parts(fitted)):
-        return []
-    can_fit = assumes_truth == "effect_sd"
-    finding = (
-        f"This power assumes a model that fit does not have{' by default' * can_fit}. The analysis that fit runs "
-        f"{difference}."
-    )
-    with suppress(SwjaxError):
-        finding += (
-            f" Its power is {fitted.power:.1%}, so this one may be too {('low', 'high')[fitted.power < planned.power]}."
-        )
-    named = f"Plan that analysis with working={trial.correlation.structure.name!r}, or simulate it."
-    named += " A mixed model has that parameter if random= includes 'treatment'." * can_fit
-    return [Caution(finding, named if assumes_truth else "Simulate that analysis.")]
-
-
 def cautions(planned: PlannedTrial) -> list[Caution]:
+    """Those that hold whether the power comes from the formula or from a simulation."""
     forecast = planned.forecast
     found = side_cautions(planned) + bias_cautions(planned, forecast.effect, planned.true_effect, forecast.variance)
     found += analysis_cautions(planned, forecast)
-    for finer in (batch_cautions, _size_cautions, accuracy_cautions):
+    for finer in (batch_cautions, _size_cautions):
         with suppress(SwjaxError):  # A caution must not stand in the way of the answer.
             found += finer(planned)
-    return found + _unfitted_cautions(planned)
+    return found

@@ -15,7 +15,7 @@ from ..trial.outcomes import effect_variation, variance_scale
 from ..trial.random_effects import RandomEffects
 from ..trial.scales import TrueEffect
 from ..trial.trial import Trial, trial_arrays
-from .planned_trial import PlannedTrial, plan_trial
+from .planned_trial import PlannedTrial, plan_variance
 from .workload import planning_verb
 
 
@@ -33,7 +33,8 @@ def design_effect_of(planned: PlannedTrial) -> float:
         marginal = TrueEffect.of(replace(trial, outcome=outcome), Analysis(), INDEPENDENCE)
         rescaling = marginal.slope / replace(marginal, scope=planned.truth.scope).slope
     pair = PlannedTrial(
-        Trial(parallel(1, size=1), correlation, outcome), Analysis(working="independence" if own.clusters else None)
+        Trial(parallel(1, size=1), correlation, outcome),
+        Analysis.paper(working="independence" if own.clusters else None),
     )
     return planned.variance * rescaling**2 / (pair.variance * 2 / trial.people)
 
@@ -69,7 +70,9 @@ def design_effect(
         >>> round(sw.design_effect(trial), 2)
         0.94
     """
-    return design_effect_of(plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working))
+    return design_effect_of(
+        plan_variance(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    )
 
 
 @planning_verb
@@ -100,7 +103,7 @@ def relative_efficiency(
         >>> round(sw.relative_efficiency(trial.replace(size_cv=0.6)), 2)
         0.92
     """
-    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = plan_variance(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
     cells = stated_sizes(trial.design)
     sizes = cells.max(axis=1) if trial.correlation.structure.cohort else cells[trial.design.measured]
     return planned.with_trial(trial.replace(size=sizes.mean(), size_cv=0)).variance / planned.variance
@@ -134,7 +137,7 @@ def variance_limit(
         >>> round(sw.variance_limit(trial), 4)
         0.0046
     """
-    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    planned = plan_variance(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
     inputs = planned.inputs
     trial.replace(size=1e9, size_cv=0)  # Some correlations are impossible in large clusters.
     tau = trial.correlation.parameters.get("tau", 0.0)

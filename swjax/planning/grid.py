@@ -11,12 +11,14 @@ import pandas as pd
 
 from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError, warn
-from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.analysis import Analysis, Dof, TestName, named_test, overridden
 from ..trial.arrays import identical_clusters
 from ..trial.correlations import StructureLike
+from ..trial.default_test import chosen_for
 from ..trial.trial import Trial
+from .accuracy import scan_cautions
 from .cautions import analysis_cautions, bias_cautions, side_cautions
-from .planned_trial import PlannedTrial, plan_trial
+from .planned_trial import PlannedTrial
 from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying
 from .workload import MOST_POINTS, planning_verb
 
@@ -58,7 +60,7 @@ def power_grid(
     working: StructureLike | None = None,
     **inputs: Any,
 ) -> pd.DataFrame:
-    """Power for every combination of the values given.
+    """The formula's power for every combination of the values given.
 
     Args:
         trial: The design, the true correlation and the outcome.
@@ -70,7 +72,8 @@ def power_grid(
 
     Returns:
         One row for each combination, with `power` and `variance`. Where they are of use, there are also the
-        columns `expected_effect`, `true_effect` and `dof`, as in `Power`.
+        columns `expected_effect`, `true_effect` and `dof`, as in `Power`. Every row has the test that `trial`
+        itself has, and `attrs["named_test"]` names it.
 
     Examples:
         >>> import swjax as sw
@@ -79,7 +82,8 @@ def power_grid(
         >>> sw.power_grid(trial, size=[21, 22])["power"].round(3).tolist()
         [0.794, 0.805]
     """
-    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    analysis = overridden(analysis, alpha=alpha, test=test, dof=dof, working=working)
+    planned = PlannedTrial(trial, chosen_for(trial, analysis, may_grow="clusters" in inputs), both_tails)
     axes = {name: np.atleast_1d(as_floats(name, values)) for name, values in inputs.items()}
     for name, values in axes.items():
         if values.ndim > 1 or not values.size:
@@ -90,4 +94,7 @@ def power_grid(
     if "true_effect" in columns:
         warn(*bias_cautions(planned, *(columns[name] for name in ("expected_effect", "true_effect", "variance"))))
     warn(*() if "effect" in axes else side_cautions(planned))
-    return pd.DataFrame(columns)
+    warn(*() if "clusters" in axes else scan_cautions(planned))
+    frame = pd.DataFrame(columns)
+    frame.attrs |= {"named_test": named_test(planned.analysis), "power_from": "formula"}
+    return frame

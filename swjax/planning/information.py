@@ -14,7 +14,7 @@ from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .kernels import ForecastArrays
-from .planned_trial import plan_trial
+from .planned_trial import plan_variance
 from .varied_inputs import reduced_forecasts, with_lanes
 from .workload import planning_verb
 
@@ -82,7 +82,7 @@ def information_content(
         >>> sw.information_content(trial).periods.round(2).tolist()
         [1.02, 1.88, 1.88, 1.02]
     """
-    planned = plan_trial(trial, analysis, working=working)
+    planned = plan_variance(trial, analysis, working=working)
     inputs, identical = with_lanes(planned, {}), identical_clusters(trial.design)
     first = cluster_kinds(trial.design).which[identical.first]
     kinds, periods = len(first), trial.design.periods

@@ -11,16 +11,16 @@ from ..core.hypothesis_tests.hypothesis import Hypothesis
 from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
-from ..core.planning.forecast import Forecast
-from ..core.planning.mixed_model import every_error
+from ..core.planning.forecast import Forecast, every_sandwich
 from ..estimators.estimator import Estimator
 from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, AsFitted, overridden, resolve
+from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.arrays import cluster_kinds
 from ..trial.consistency import check_design_estimable, check_working
-from ..trial.correlations import Correlation
+from ..trial.correlations import KNOWN, Correlation
+from ..trial.default_test import chosen_for, with_test
 from ..trial.outcomes import effect_variation
 from ..trial.scales import TrueEffect
 from ..trial.trial import Trial, check_trial, trial_arrays
@@ -45,20 +45,17 @@ class PlannedTrial:
 
     def __post_init__(self) -> None:
         check_trial(self.trial)
+        object.__setattr__(self, "analysis", chosen_for(self.trial, self.analysis))
         if not isinstance(self.both_tails, bool | np.bool_):
             raise SwjaxError(f"both_tails must be True or False, not {self.both_tails!r}.")
         object.__setattr__(self, "both_tails", bool(self.both_tails))
         if self.both_tails and self.hypothesis.side:
             raise SwjaxError("A one-sided test rejects in one tail alone. Leave out both_tails=, or alternative=.")
-        unfitted = assumptions.unfitted_input(self.trial, self.varied)
-        if self.as_fitted and self.analysis.working is None and unfitted and not self.has_random_effects:
-            object.__setattr__(
-                self, "analysis", overridden(self.analysis, working=self.trial.correlation.structure.name)
+        if self.analysis.working == KNOWN and self.has_random_effects:
+            raise SwjaxError(
+                f"working={KNOWN!r} needs a structure of correlations, in the truth and in the analysis. Leave it out: "
+                "a mixed model has the true random effects by default."
             )
-
-    @property
-    def as_fitted(self) -> bool:
-        return isinstance(self.analysis, AsFitted)
 
     def with_trial(self, trial: Trial) -> "PlannedTrial":
         return replace(self, trial=trial)
@@ -72,7 +69,7 @@ class PlannedTrial:
 
     @property
     def has_random_effects(self) -> bool:
-        """Whether the truth or the analysis is a list of them. The plan is then for the analysis that `fit` runs."""
+        """Whether the truth or the analysis is a list of them."""
         return isinstance(self.trial.correlation.structure, RandomTerms) or isinstance(self.structure, RandomTerms)
 
     @property
@@ -149,12 +146,13 @@ class PlannedTrial:
     @cached_property
     def forecast_options(self) -> ForecastOptions:
         trial, estimator, truth, working = self.trial, self.estimator, self.trial.correlation.structure, self._working
-        is_open = trial.design.churn > 0 or (self.has_random_effects and "churn" in self.varied)
+        is_open = trial.design.churn > 0 or "churn" in self.varied
+        is_given = self.analysis.working == KNOWN or isinstance(self.analysis.working, Correlation)
         options = ForecastOptions(
             truth,
             trial.outcome.family,
             working,
-            followed=(self.as_fitted or self.has_random_effects) and truth.cohort and is_open,
+            followed=(self.has_random_effects or not is_given) and truth.cohort and is_open,
             error=estimator.error_forecast(structure_differs=working is not None, mean_fits=self.mean_fits),
             estimates_dof=estimator.dof_rule is not None,
             fractions="clusters" in self.varied,
@@ -200,8 +198,8 @@ class PlannedTrial:
         return self.checked((kernels.one_forecast if quick else kernels.one_large_forecast)(options, *inputs))
 
     def errors_for(self, inputs: ForecastArrays) -> tuple[dict[str, Any], dict[str, Any]]:
-        """By name, each sandwich's degrees of freedom, and each standard error's ratio to the true one."""
-        options = self.forecast_options._replace(error=every_error, estimates_dof=False)
+        """By name, each sandwich's degrees of freedom, and the ratio of its standard error to the true one."""
+        options = self.forecast_options._replace(error=every_sandwich, estimates_dof=False)
         return self._forecast(options, inputs)[2:]  # type: ignore[return-value]
 
     def checked(self, found: Forecast) -> Forecast:
@@ -245,3 +243,8 @@ class PlannedTrial:
 def plan_trial(trial: Trial, analysis: Analysis | None, both_tails: bool = False, **keywords: Any) -> PlannedTrial:
     """From a verb's arguments. The keywords override the fields of `analysis`."""
     return PlannedTrial(trial, overridden(analysis, **keywords), both_tails)
+
+
+def plan_variance(trial: Trial, analysis: Analysis | None, both_tails: bool = False, **keywords: Any) -> PlannedTrial:
+    """For a verb that needs no test, and so has none to choose."""
+    return PlannedTrial(trial, with_test(overridden(analysis, **keywords), "paper"), both_tails)

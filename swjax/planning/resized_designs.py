@@ -18,8 +18,8 @@ from ..trial.consistency import check_subcluster_terms
 from ..trial.design import Design, mean_size, with_rows
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
+from .ranges import least_favourable
 from .varied_inputs import at_point
-from .worst_case import least_favourable
 
 LARGEST_SIZE = 10_000_000
 

@@ -1,7 +1,7 @@
 """The derivatives of power as a result, and those of the formula."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Block, Lines, Result, labelled, table
 from ..trial.arrays import TrialArrays, cluster_kinds
+from ..trial.correlations import Correlation, parameters_at
 from ..trial.design import mean_size, subcluster_count
 from ..trial.fields import input_name
 from ..trial.outcomes import Continuous, variance_scale
@@ -57,6 +58,7 @@ class Sensitivity(Result):
     """
 
     power: float
+    """As `power` gives it: simulated where the formula is in doubt."""
     gradient: dict[str, float]
     """The derivative of power in each input. `size` and `control_mean` move in all clusters or periods at once."""
     size_by_cluster: Floats | None
@@ -69,6 +71,13 @@ class Sensitivity(Result):
     mc_error: dict[str, float] | None = None
     """The Monte Carlo error of each simulated slope. The formula's slopes have None."""
     _simulated: Simulated | None = None
+    _source: Lines = field(default_factory=list)
+    """Says so, if the power is simulated and the slopes are not."""
+
+    @property
+    def formula(self) -> float:
+        """The power by the formula."""
+        return self._planned.power
 
     def to_frame(self) -> pd.DataFrame:
         """One row an input, the most influential first."""
@@ -93,15 +102,22 @@ class Sensitivity(Result):
         ]
         derivative = "derivative" + " (Monte Carlo error)" * bool(self._simulated)
         slopes = table("", [["input", "value", derivative, "if higher by", "points of power"], *cells])
-        title = "These are slopes at the trial below; worst_case covers whole ranges."
-        lines = self._simulated.assumptions if self._simulated else assumption_lines(self._planned)
+        whose = "simulated" if self._simulated else "the formula's"
+        title = f"These are {whose} slopes at the trial below; worst_case covers whole ranges."
+        lines = self._simulated.assumptions if self._simulated else self._source + assumption_lines(self._planned)
         return [Block(verdict), slopes, labelled(title, lines + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
         split = {
             name: np.asarray(getattr(self, name)).tolist() for name in ("size_by_cluster", "control_mean_by_period")
         }
-        found = {"power": self.power, "gradient": self.gradient, **split, "changes": self.changes}
+        found = {
+            "power": self.power,
+            "formula": self.formula,
+            "gradient": self.gradient,
+            **split,
+            "changes": self.changes,
+        }
         if self._simulated:
             found |= {"mc_error": self.mc_error, **dict(zip(Simulated._fields, self._simulated[:-1], strict=False))}
         return found | assumption_values(self._planned)
@@ -113,7 +129,7 @@ def plausible_change(name: str, value: Any) -> Any:
         return (jnp.maximum if is_traced(value) else max)(abs(value) / 2, 0.01)
     if name.endswith("_sd") and name != "effect_sd":  # As much as half of its variance.
         return (jnp.maximum if is_traced(value) else max)(value / 4, 0.01)
-    if name in ("rho", "individual_rho", "within_individual", "churn", "size_cv", "effect_correlation"):
+    if name in ("rho", "individual_rho", "within_individual", "cac", "iac", "churn", "size_cv", "effect_correlation"):
         return 0.1
     return 0.05 if name == "dropout" else abs(value) / 10
 
@@ -126,7 +142,7 @@ def inputs_of(trial: Trial) -> dict[str, float]:
     )
     if isinstance(trial.outcome, Continuous):
         del values["control_mean"]
-    return {name: values[name] for name in (*trial.correlation.parameters, *_OTHER_INPUTS) if name in values}
+    return {name: values[name] for name in (*trial.correlation.inputs, *_OTHER_INPUTS) if name in values}
 
 
 def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
@@ -140,11 +156,20 @@ def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
     return steps
 
 
+def _change_of_parameters(correlation: Correlation, name: str) -> Floats:
+    """For a unit of one input. They are linear in each input, so a difference is exact."""
+    low, high = (list(parameters_at(correlation, {name: value}).values()) for value in (0, 1))
+    return np.subtract(high, low)
+
+
 def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, Any]:
     plan = slopes.plan
     variation: Any = [] if slopes.effect_variation is None else slopes.effect_variation
     return {
-        **dict(zip(trial.correlation.parameters, slopes.correlation, strict=True)),
+        **{
+            name: slopes.correlation @ _change_of_parameters(trial.correlation, name)
+            for name in trial.correlation.inputs
+        },
         **dict(zip(("effect_sd", "effect_correlation"), variation, strict=False)),
         **{name: getattr(plan, name) for name in ("dropout", "churn", "size_cv")},
         "effect": slopes.effect,

@@ -19,6 +19,7 @@ from ..support.errors import SwjaxError
 from ..support.progress import with_progress
 from ..support.report import assignments
 from ..trial.arrays import identical_clusters, plan_counts
+from ..trial.correlations import input_ranges, parameters_at
 from ..trial.design import mean_size
 from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial, input_range
@@ -43,7 +44,7 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     trial = planned.trial
     checked = {name: check_range(name, given, input_range(trial, name)) for name, given in values.items()}
     varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
-    if "individual_rho" in values and "individual_rho" not in trial.correlation.parameters:
+    if "individual_rho" in parameters_at(trial.correlation, values).keys() - trial.correlation.parameters.keys():
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
     if "subclusters" in values:
         for number in np.unique(checked["subclusters"]):
@@ -98,11 +99,12 @@ def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
         inputs = inputs.with_plan(
             weight=np.outer(plan_counts(design, kinds, kinds.counts), points["clusters"]) / design.clusters
         )
-    arrays = inputs.trial
+    arrays, correlation = inputs.trial, planned.trial.correlation
+    moved = {name: values for name, values in parameters_at(correlation, points).items() if np.ndim(values)}
     if "control_mean" in points:
         arrays = arrays._replace(control_mean=_trend(planned.trial)[:, None] + points["control_mean"])
     arrays = arrays._replace(
-        correlation=_with_rows(arrays.correlation, planned.forecast_options.structure.parameters, points),
+        correlation=_with_rows(arrays.correlation, tuple(correlation.parameters), moved),
         effect=points.get("effect", arrays.effect),
         dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
         effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
@@ -153,12 +155,12 @@ def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
 def _evaluated_by_region(planned: PlannedTrial, points: Points, limits: bool) -> tuple[Any, Any]:
     """The limits of the estimates cost up to a hundred variances. Only a truth that the analysis forbids needs them."""
     truth = planned.trial.correlation
-    others = {name: ends for name, ends in planned.varied.items() if name not in truth.parameters}
+    others = {name: ends for name, ends in planned.varied.items() if name not in input_ranges(truth)}
     free = replace(planned, varied=others)
     if planned.has_random_effects or free.forecast_options.working is planned.forecast_options.working:
         return _evaluated(planned, points)
     found, valid = _evaluated(free, points)
-    values = [points.get(name, value) for name, value in truth.parameters.items()]
+    values = list(parameters_at(truth, points).values())
     forbidden = np.flatnonzero(valid & planned.estimator.forbids(truth.structure, values))
     valid[forbidden] = limits
     if not (limits and len(forbidden)):

@@ -3,34 +3,39 @@
 from typing import Any
 
 from ..support.report import Lines
-from ..trial.analysis import changed_fields
-from ..trial.correlations import Correlation
+from ..trial.analysis import changed_fields, named_test, named_test_line
+from ..trial.correlations import KNOWN, Correlation
 from ..trial.trial import describe
-from .assumptions import Ranges
+from .assumptions import Ranges, unfitted_input
 from .planned_trial import PlannedTrial
 
+_KEYS = {"variance": "variance_name"}  # In a plan, "variance" is the number.
 
-def assumption_lines(planned: PlannedTrial) -> Lines:
+
+def assumption_lines(planned: PlannedTrial, simulated: bool = False) -> Lines:
     """The trial and its analysis, as labelled lines."""
     analysis, estimator, working = planned.analysis, planned.estimator, planned.forecast_options.working
-    correlation, error = "the true correlation structure", estimator.error
-    if working is not None and (analysis.working is not None or analysis.fixed):
+    correlation = "the true correlation structure"
+    if analysis.working == KNOWN:
+        correlation = "a known covariance of the cluster-period means"
+    elif working is not None and (
+        unfitted_input(planned.trial, planned.varied) or analysis.working is not None or analysis.fixed
+    ):
         correlation = (
             f"the working correlation {analysis.working if isinstance(analysis.working, Correlation) else working}"
         )
     if planned.has_random_effects and not isinstance(analysis.working, Correlation):
         correlation = "the working correlation " * (not estimator.mixed) + str(planned.structure)
-    variance = f"the test uses the {estimator.error_label}"
-    if len(error.parts) == 1 and not estimator.trusts_model:
-        variance = f"the formula takes {error.label} to be unbiased; a simulation shows how far it is"
     tails = "both tails" if planned.both_tails else "one tail, the rejections in the direction of the effect"
+    test = f"{planned.test}" + f"; power counts {tails}" * (not planned.hypothesis.side)
     return [
         *describe(planned.trial),
         ("analysis", estimator.describe(correlation)),
         ("estimand", estimator.mean.estimand_text(planned.terms)),
         ("scale", planned.truth.text),
-        ("variance", variance * ("variance" in changed_fields(analysis))),
-        ("test", f"{planned.test}" + f"; power counts {tails}" * (not planned.hypothesis.side)),
+        ("variance", f"the test uses the {estimator.error_label}" * ("variance" in changed_fields(analysis))),
+        ("test", planned.test.worded("") if simulated and planned.test.resamples else test),
+        named_test_line(analysis),
     ]
 
 
@@ -48,11 +53,12 @@ def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
     others = [name for name in changed_fields(analysis) if name not in ("working", "dof", "fixed")]
     return {
         **planned.test.to_dict(),
+        "named_test": named_test(analysis),
         "both_tails": planned.both_tails,
-        "working": None if working is None else working.name,
+        "working": working.name if working else KNOWN if analysis.working == KNOWN else None,
         **{f"working_{name}": value for name, value in given.items()},
         **{f"fixed_{name}": value for name, value in (analysis.fixed or {}).items()},
-        **{name: fields[name] for name in others},
+        **{_KEYS.get(name, name): fields[name] for name in others},
         **planned.truth.by_scale,
         "trial": planned.trial.to_dict(),
     }

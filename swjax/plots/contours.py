@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.model.structures import PROPORTIONAL_DECAY
-from ..planning.planned_trial import PlannedTrial, plan_trial
-from ..planning.power import check_target, power_of
+from ..planning.accuracy import scan_cautions
+from ..planning.cautions import cautions
+from ..planning.planned_trial import PlannedTrial, plan_trial, plan_variance
 from ..planning.workload import planning_verb
+from ..sizing.power import check_target
 from ..support.checks import Floats
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, warn
 from ..support.report import percent
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import BlockExchangeable, StructureLike
@@ -83,7 +85,7 @@ def _frame(ax: "Axes", planned: PlannedTrial, grid: Grid, table: Floats) -> list
 
 
 def _axis_names(trial: Trial, over: Sequence[str] | None, inputs: dict[str, Any]) -> list[str]:
-    usual = [*trial.correlation.parameters, *WHOLE][:2]
+    usual = [*trial.correlation.inputs, *WHOLE][:2]
     if over is None:
         over = usual if set(inputs) <= set(usual) else [*inputs, *usual][: max(2, len(inputs))]
     names = [over] if isinstance(over, str) else list(over)
@@ -141,7 +143,8 @@ def power_contour(
         'Number of clusters'
     """
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    own_power = power_of(planned).power
+    own_power = planned.power
+    warn(*cautions(planned), *scan_cautions(planned))
     target = None if target is None else check_target(planned, target)
     count = resolution(planned, _POINTS)
     defaults = {name: default_values(planned, name, count) for name in _axis_names(trial, over, inputs)}
@@ -198,7 +201,7 @@ def variance_ratio(
         >>> sw.plots.variance_ratio(trial).get_xlabel()
         'Between-period correlation'
     """
-    planned, structure = plan_trial(trial, analysis), trial.correlation.structure
+    planned, structure = plan_variance(trial, analysis), trial.correlation.structure
     if structure.name != PROPORTIONAL_DECAY.name:
         raise SwjaxError(
             "The variance ratio compares proportional decay with block exchangeable alternatives, "

@@ -5,12 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..planning.accuracy import scan_cautions
+from ..planning.cautions import cautions
 from ..planning.efficiency import design_effect_of
-from ..planning.planned_trial import PlannedTrial, plan_trial
-from ..planning.power import check_target, power_of
+from ..planning.planned_trial import PlannedTrial, plan_trial, plan_variance
 from ..planning.workload import planning_verb
+from ..sizing.power import check_target
 from ..support.checks import Floats
-from ..support.errors import SwjaxError
+from ..support.errors import SwjaxError, warn
 from ..support.report import percent
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
@@ -90,7 +92,8 @@ def power_curve(
         'People per cluster'
     """
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    by, own_power = _curve_inputs(over, inputs), power_of(planned).power
+    by, own_power = _curve_inputs(over, inputs), planned.power
+    warn(*cautions(planned), *scan_cautions(planned))
     target = None if target is None else check_target(planned, target)
     if over in inputs:
         values = axis_values(over, inputs[over])
@@ -148,7 +151,7 @@ def design_effect(
     """
     from scipy.optimize import minimize_scalar
 
-    planned = plan_trial(trial, analysis, working=working)
+    planned = plan_variance(trial, analysis, working=working)
     if "rho" not in trial.correlation.parameters:
         raise SwjaxError(
             f"The design effect is drawn against decay, and {trial.correlation.structure} "

@@ -9,6 +9,7 @@ import numpy as np
 from ..planning.planned_trial import PlannedTrial
 from ..support.checks import Floats, as_floats
 from ..support.errors import SwjaxError
+from ..trial.correlations import input_ranges, input_value
 from ..trial.design import mean_size, subcluster_count
 from ..trial.outcomes import RATIO_NAMES, Binary, Continuous
 from ..trial.trial import Trial, input_range, size_unit
@@ -23,6 +24,8 @@ _LABELS = {
     "individual_rho": "Individual autocorrelation",
     "between_period": "Between-period correlation",
     "within_individual": "Within-individual correlation",
+    "cac": "Cluster autocorrelation",
+    "iac": "Individual autocorrelation",
     "cluster_sd": "SD of the cluster's effect",
     "cluster_period_sd": "SD of the cluster-period's effect",
     "individual_sd": "SD of the person's effect",
@@ -66,11 +69,8 @@ def own_value(trial: Trial, name: str) -> float | None:
     input_range(trial, name)
     if name in ("size", "subclusters"):
         return mean_size(trial.design) if name == "size" else subcluster_count(trial.design)
-    correlations = trial.correlation.parameters
-    if name in correlations or name == "individual_rho":
-        return correlations.get(name, correlations.get("rho"))
-    if hasattr(trial.correlation, name):  # A random effect that the trial lacks.
-        return getattr(trial.correlation, name) or 0.0
+    if name in input_ranges(trial.correlation):
+        return input_value(trial.correlation, name)
     values = np.unique(getattr(trial.outcome if hasattr(trial.outcome, name) else trial.design, name))
     return float(values[0]) if len(values) == 1 else None
 
@@ -116,7 +116,7 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
             return 0, min(max(2 * value, 0.05), _HIGHEST_CORRELATION)
         case "between_period":
             return 0, min(max(trial.correlation.parameters["tau"], 1.25 * value, 0.01), _HIGHEST_CORRELATION)
-        case "rho" | "individual_rho" | "within_individual" | "churn":
+        case "rho" | "individual_rho" | "within_individual" | "cac" | "iac" | "churn":
             return 0, 1 if input_range(trial, name).includes_high else _HIGHEST_CORRELATION
         case "dropout":
             return 0, min(max(2 * value, 0.3), 0.9)

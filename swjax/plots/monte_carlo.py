@@ -14,6 +14,7 @@ from ..support.checks import Floats
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
+from ..trial.default_test import chosen_for
 from . import canvas as canvas
 
 if TYPE_CHECKING:
@@ -124,7 +125,7 @@ def _scenarios(table: pd.DataFrame, ax: "Axes | None") -> "Axes":
 
 def _analysed_as(result: SimulatedPower, analysis: Any) -> SimulatedPower:
     report = result.to_dict()
-    if analysis is None or overridden(analysis).to_dict() == report["analysis"]:
+    if analysis is None or chosen_for(result.trial, overridden(analysis)).to_dict() == report["analysis"]:
         return result
     settings = {name: report[name] for name in ("replicates", "seed", "dtype")}
     return simulate_power(result.trial, analysis=analysis, **settings)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..planning.planned_trial import PlannedTrial
 from ..support.report import percent
+from ..trial.analysis import TEST_TITLES, named_test
 from ..trial.trial import has_own_dispersion
 from .assumptions import effect_text
 from .wording import named_values
@@ -27,6 +28,8 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
     side, margin, alpha = test.hypothesis
     manner = test.promised_text(estimator.error.title, clusters_known)
     yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
+    if name := named_test(planned.analysis):
+        yield f"This is {TEST_TITLES[name]}{' in swjax' * (name != 'paper')}."
     if side or margin:
         value = effect_text(outcome, margin, with_means=not planned.truth.is_rescaled)
         yield f"It is to show that the effect {test.claim} the margin, which is {value}."

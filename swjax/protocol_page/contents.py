@@ -3,12 +3,15 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+from ..planning.cautions import cautions
 from ..planning.planned_trial import PlannedTrial
-from ..planning.power import Power, power
-from ..planning.sample_size import SampleSize
 from ..simulation.result import SimulatedPower
-from ..simulation.simulated_size import SimulatedSampleSize
-from ..trial.analysis import Analysis
+from ..sizing.power import Power
+from ..sizing.sample_size import SampleSize
+from ..sizing.second_opinion import Opinion
+from ..sizing.simulated_size import SimulatedSampleSize
+from ..support.errors import warn
+from ..trial.analysis import as_fitted
 from ..trial.trial import Trial
 
 
@@ -37,9 +40,7 @@ class PageContents(NamedTuple):
         return {"analysis": self.planned.analysis, "both_tails": self.planned.both_tails}
 
 
-def contents_of(
-    result: Any, analysis: Analysis, *, solved_for: str | None, null: SimulatedPower | None
-) -> PageContents:
+def contents_of(result: Any, *, solved_for: str | None, null: SimulatedPower | None) -> PageContents:
     """`null` is a simulation of the same trial with its effect at the margin."""
     asked = result.to_dict()
     simulations: tuple[SimulatedPower, ...] = ()
@@ -49,8 +50,11 @@ def contents_of(
         simulations = (result,) if null is None else (result, null)
     predicted = result.analysed if isinstance(result, SampleSize) else result
     if not isinstance(predicted, Power):
-        predicted = power(result.trial, analysis=analysis, both_tails=asked.get("both_tails", False))
+        planned = PlannedTrial(result.trial, as_fitted(result.analysis))
+        predicted = Power(planned, Opinion(planned.power))
+        warn(*cautions(planned))
+    as_fitted(predicted.analysis)  # A page states an analysis that can be run.
     worst = {name: getattr(predicted.trial.design, name) for name in ("dropout", "churn", "size_cv")}
     search = solved_for, asked.get("target"), asked.get("attrition", 0.0), asked.get("ranges", {})
-    by_simulation = isinstance(result, SimulatedSampleSize)
+    by_simulation = isinstance(result, SimulatedSampleSize) or predicted.mc_error is not None
     return PageContents(result.trial.replace(**worst), predicted, *search, by_simulation, simulations)

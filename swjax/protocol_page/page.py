@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from ..files.writing import FilePath, atomic_file, check_destination
-from ..planning.power import power as predicted_power
-from ..planning.sample_size import SolveFor, sample_size
 from ..simulation.simulated_power import simulate_power
+from ..sizing.power import power as predicted_power
+from ..sizing.sample_size import SolveFor, sample_size
 from ..support.errors import SwjaxError, noting
 from ..support.progress import progress_bar
 from ..support.report import Block, as_html
-from ..trial.analysis import Analysis, as_fitted, overridden
+from ..trial.analysis import Analysis, as_fitted, named_test, overridden
+from ..trial.default_test import with_test
 from ..trial.trial import Trial
 from .contents import PageContents, contents_of
 from .layout import page_html
@@ -68,14 +69,16 @@ class Protocol:
         return as_html(blocks=map(Block, self.text.split("\n\n")))
 
 
-def _calculate(trial: Trial, analysis: Analysis, search: dict[str, Any], simulation: dict[str, Any]) -> PageContents:
+def _calculate(
+    trial: Trial, options: dict[str, Any], search: dict[str, Any], simulation: dict[str, Any]
+) -> PageContents:
     if search and "power" not in search:
         raise SwjaxError(f"{next(iter(search))}= is for sizing the trial. Give the target too, such as power=0.8.")
     if simulation and "replicates" not in simulation:
         raise SwjaxError("seed= is for a simulation. Ask for one, such as with replicates=10_000.")
-    result = sample_size(trial, analysis=analysis, **search) if search else predicted_power(trial, analysis=analysis)
-    contents = contents_of(result, analysis, solved_for=search.get("solve_for", "size") if search else None, null=None)
-    analysed = contents.predicted.trial
+    result = sample_size(trial, **options, **search) if search else predicted_power(trial, **options)
+    contents = contents_of(result, solved_for=search.get("solve_for", "size") if search else None, null=None)
+    analysed, analysis = contents.predicted.trial, result.analysis
     trials = dict.fromkeys([analysed, analysed.replace(effect=contents.planned.null_effect)]) if simulation else {}
     return contents._replace(
         simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
@@ -89,6 +92,7 @@ def protocol(
     power: float | None = None,
     solve_for: SolveFor | None = None,
     attrition: float | None = None,
+    simulate: bool | None = None,
     replicates: int | None = None,
     seed: int | None = None,
     title: str | None = None,
@@ -100,11 +104,11 @@ def protocol(
 
     Args:
         trial: The trial.
-        analysis: The planned analysis. By default it is that of Li (2020). The power is that of the analysis
-            which `fit` runs, even where the usual formula of `power` assumes another.
+        analysis: The planned analysis. The page names its test.
         power: A target power. If it is given, `sample_size` sizes the trial first. If not, the trial stays as it is.
         solve_for: With `power`, whether to choose the "size" (the default), the "clusters" or the "subclusters".
         attrition: With `power`, the share of them that is expected to be lost.
+        simulate: As in `power`. The statement says whether its power was simulated.
         replicates: If it is given, this many simulated trials check the power, and as many the type I error.
         seed: The seed of those simulations. The default is 0.
         title: The page's heading, such as the trial's name.
@@ -130,6 +134,7 @@ def protocol(
     search = given(power=power, solve_for=solve_for, attrition=attrition)
     simulation = given(replicates=replicates, seed=seed)
     with noting() as cautions:
-        contents = _calculate(trial, as_fitted(analysis), search, simulation)
-    script = python_script(trial, analysis, search | simulation | given(title=title))
+        contents = _calculate(trial, {"analysis": as_fitted(analysis), "simulate": simulate}, search, simulation)
+    analysis = with_test(analysis, named_test(contents.planned.analysis) or "small_sample")
+    script = python_script(trial, analysis, search | simulation | given(simulate=simulate, title=title))
     return Protocol(contents._replace(cautions=tuple(cautions)), script, title)

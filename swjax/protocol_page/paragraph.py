@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterator
 
 from .. import __version__
-from ..planning.sample_size import allowing_for
+from ..sizing.sample_size import allowing_for
+from ..sizing.second_opinion import REPLICATES
 from ..support.report import counted, percent
 from ..trial.fields import input_name
 from .analysis_plan import analysis_sentences
@@ -43,9 +44,16 @@ def _predicted(contents: PageContents) -> Iterator[str]:
         )
     directions = "in either direction" if planned.both_tails else f"in the direction of the {tested}"
     counting = "" if planned.hypothesis.side else f", counting rejections {directions}"
-    yield f"Under these assumptions, the predicted power is {predicted.power:.1%}{counting}."
-    if planned.test.resamples:
-        yield "That prediction is approximate, because it is the power of the corresponding t test."
+    if predicted.mc_error is not None:
+        yield (
+            f"Under these assumptions, the power is {predicted.power:.1%} in {REPLICATES:,} simulated trials (Monte "
+            f"Carlo standard error {predicted.mc_error:.2%}){counting * (not planned.test.resamples)}."
+        )
+        yield f"The large-sample formula gives {predicted.formula:.1%}."
+    else:
+        yield f"Under these assumptions, the predicted power is {predicted.power:.1%}{counting}."
+        if planned.test.resamples:
+            yield "That prediction is approximate, because it is the power of the corresponding t test."
     if contents.ranges:
         ranges = listed(
             f"the {input_name(name)} from {number(low)} to {number(high)}"

@@ -22,6 +22,13 @@ def shell_command(arguments: Sequence[str]) -> str:
     return " \\\n".join(lines)
 
 
+def _as_given(correlation: Correlation) -> str:
+    inputs = correlation.inputs
+    if "cac" not in inputs or "within_individual" in inputs:
+        return repr(correlation)
+    return f"{type(correlation).__name__}.from_icc({', '.join(map(repr, inputs.values()))})"
+
+
 def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) -> str:
     """`options` are the other arguments of `protocol`."""
     design = trial.design.to_dict()
@@ -32,10 +39,13 @@ def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) 
     classes = sorted({type(part).__name__ for part in described})
     sampling = "".join(f", {name}={value}" for name, value in design.items() if value)
     arguments = "".join(f", {name}={value!r}" for name, value in options.items())
+    parts = "".join(
+        f"    {part},\n" for part in (f"Design(schedule{sampling})", _as_given(trial.correlation), repr(trial.outcome))
+    )
     return (
         f"from swjax import {', '.join(classes)}, protocol\n\n"
         f"schedule = (\n    {schedule}\n)\n"
-        f"trial = Trial(\n    Design(schedule{sampling}),\n    {trial.correlation!r},\n    {trial.outcome!r},\n)\n"
+        f"trial = Trial(\n{parts})\n"
         f"page = protocol(trial, analysis={analysis!r}{arguments})\n"
         'page.save("plan.html")'
     )

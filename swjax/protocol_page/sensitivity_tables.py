@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 from ..support.errors import SwjaxError
+from ..trial.correlations import input_value
 from ..trial.fields import input_name
 from ..trial.outcomes import variance_scale
 from .contents import PageContents
@@ -17,17 +18,12 @@ _OTHER_VALUES = (0.2, 0.5, 0.8, 0.95)
 
 def _cell(contents: PageContents, **values: float) -> str:
     trial = contents.predicted.trial
-    assumed = trial.correlation.parameters
-    if "between_period" in assumed:  # It cannot sensibly stay as it is while tau moves, so its share of tau does.
-        values["between_period"] = values["tau"] * values.pop("share", _share(assumed))
+    if "between_period" in trial.correlation.parameters:  # It cannot sensibly stay as it is while tau moves.
+        values.setdefault("cac", input_value(trial.correlation, "cac"))
     try:
         return f"{contents.planned.with_trial(trial.replace(**values)).power:.1%}"
     except SwjaxError:
         return NOT_POSSIBLE
-
-
-def _share(parameters: dict[str, float]) -> float:
-    return parameters["between_period"] / parameters["tau"] if parameters["tau"] else 0.0
 
 
 def _around(name: str, assumed: float, unit: float) -> list[float]:
@@ -45,11 +41,11 @@ def _marked(value: float, assumed: float) -> str:
 def sensitivity_tables(contents: PageContents) -> Iterator[tuple[str, list[list[str]]]]:
     """A caption and rows: the first parameter down the side, and each other one in turn across the top."""
     trial = contents.predicted.trial
-    others, unit = dict(trial.correlation.parameters), variance_scale(trial.outcome) ** 0.5
+    others, unit = trial.correlation.inputs, variance_scale(trial.outcome) ** 0.5
     if not others:
         return
     if "between_period" in others:
-        others["share"] = _share(others)
+        others["cac"] = input_value(trial.correlation, "cac")
         del others["between_period"]
     first = next(iter(others))
     own, short = others.pop(first), "ICC" if first == "tau" else "SD"
@@ -62,6 +58,6 @@ def sensitivity_tables(contents: PageContents) -> Iterator[tuple[str, list[list[
         rows = [
             [_marked(side, own), *(_cell(contents, **{first: side, name: value}) for value in values)] for side in sides
         ]
-        across = "between-period correlation as a share of it" if name == "share" else input_name(name)
+        across = "between-period correlation as a share of it" if name == "cac" else input_name(name)
         heading = [short, *(_marked(value, assumed) for value in values)]
         yield f"{caption} and, in the columns, the {across}", [heading, *rows]

@@ -12,6 +12,7 @@ from jax import Array
 from ..simulation.generating.population import check_simulable
 from ..support.bridge import is_traced, outside_any_trace
 from ..support.errors import SwjaxError, nearest
+from ..trial.correlations import input_ranges, input_value
 from ..trial.parameters import are_valid, layout_parameters, parameters_of, with_parameters
 from ..trial.trial import Trial
 
@@ -44,6 +45,13 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
     """A sweep gives its generator the layout too, which must be the trial's own."""
     if not isinstance(parameters, Mapping | None):
         raise SwjaxError(f"parameters must be a dict such as model.parameters, not {parameters!r:.60}.")
+    correlation = trial.correlation
+    other_terms = (
+        {*correlation.parameters, "cac", "iac"} & input_ranges(correlation).keys()
+    ) - correlation.inputs.keys()
+    if others := other_terms.intersection(parameters or ()):
+        with outside_any_trace():  # The same correlation, in the terms that are given now.
+            trial = trial.replace(**{name: input_value(correlation, name) for name in others})
     own, layout = parameters_of(trial), layout_parameters(trial)
     known = own | layout
     for name in sorted((parameters or {}).keys() - known.keys(), key=str):

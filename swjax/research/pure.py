@@ -14,6 +14,7 @@ from ..support.bridge import outside_any_trace
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, overridden
+from ..trial.default_test import chosen_for
 from ..trial.parameters import parameters_of
 from ..trial.trial import Trial
 from .decisions import Tested
@@ -116,7 +117,7 @@ def pure(trial: Trial | Fit, *, analysis: Analysis | None = None) -> PureTrial |
         (15, 22, 4)
     """
     if isinstance(trial, Trial):
-        return PureTrial(trial, overridden(analysis))
+        return PureTrial(trial, chosen_for(trial, overridden(analysis)))
     if not isinstance(trial, Fit):
         raise SwjaxError(f"Expected a Trial, or the Fit that fit returns, not {trial!r:.60}.")
     if analysis is not None:

@@ -1,11 +1,13 @@
 """The slopes of power, by the formula or by simulation."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 from ..planning.planned_trial import plan_trial
 from ..planning.sensitivity import Sensitivity, Simulated, formula_sensitivity, inputs_of, ranking_changes
 from ..planning.workload import planning_verb
-from ..support.errors import SwjaxError
+from ..sizing.second_opinion import opinion_on
+from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
@@ -24,6 +26,7 @@ def sensitivity(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
 ) -> Sensitivity:
     """The derivative of power in every continuous input.
 
@@ -39,6 +42,7 @@ def sensitivity(
             from autodiff where that is valid, and otherwise from differences under common random numbers.
         seed: The seed of that simulation. The default is 0.
         alpha, test, dof, both_tails, working: As in `power`.
+        simulate: As in `power`, for the power alone. Without `replicates`, the slopes are those of the formula.
 
     Returns:
         A `Sensitivity`.
@@ -55,7 +59,11 @@ def sensitivity(
     if replicates is None:
         if seed is not None:
             raise SwjaxError("seed= is for simulated slopes. Add replicates=, or leave it out.")
-        return formula_sensitivity(planned, steps)
+        slopes, opinion = formula_sensitivity(planned, steps), opinion_on(planned, simulate)
+        warn(*opinion.cautions)
+        return replace(slopes, power=opinion.power, _source=opinion.lines)
+    if simulate is not None and not simulate:
+        raise SwjaxError("replicates= asks for a simulation, and simulate=False for none. Leave out one of them.")
     from ..simulation.report import assumptions
     from .simulated_slopes import simulated_slopes  # The formula's users need not wait for these imports.
 

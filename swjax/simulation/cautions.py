@@ -19,7 +19,7 @@ _SURPLUS_WORTH_A_WARNING = 0.03
 _SMALL_SIZE = 50
 
 
-def _failures(result: SimulatedRates) -> list[Caution]:
+def failure_cautions(result: SimulatedRates) -> list[Caution]:
     finding = f"Of {result.replicates:,} simulated fits, {failure_text(result)}."
     remedy = "Rare events and small clusters are the usual causes; a simpler working= structure may help."
     if result._simulation.function:
@@ -60,9 +60,9 @@ def _rounded_sizes(design: Design) -> list[Caution]:
 def cautions(result: SimulatedRates) -> list[Caution]:
     simulation, planned = result._simulation, result._predicted.planned
     if simulation.function:
-        return [*_failures(result), *_poor_coverage(result, explained=True)]
+        return [*failure_cautions(result), *_poor_coverage(result, explained=True)]
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
-    found = [*side_cautions(planned), *_failures(result), *of_design, *_poor_coverage(result, bool(of_design))]
+    found = [*side_cautions(planned), *failure_cautions(result), *of_design, *_poor_coverage(result, bool(of_design))]
     of_draws = [] if simulation.generate else [*batch_cautions(planned), *_rounded_sizes(result.trial.design)]
     return [*found, *result._predicted.cautions, *of_draws]

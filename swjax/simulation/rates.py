@@ -10,7 +10,7 @@ from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
 from ..support.errors import SwjaxError, warn
 from ..support.report import Result
-from ..trial.analysis import Analysis, Dof, TestName, VarianceName, overridden
+from ..trial.analysis import PAPER, Analysis, Dof, TestName, VarianceName, overridden, variance_of
 from ..trial.trial import Trial
 from ..trial.working import true_terms
 from .prediction import Predicted
@@ -38,6 +38,11 @@ class SimulatedRates(Result):
         return self._simulation.trial
 
     @property
+    def analysis(self) -> Analysis:
+        """The planned analysis, with the test that was chosen."""
+        return self._analysis
+
+    @property
     def replicates(self) -> int:
         """The number of simulated trials."""
         return self._simulation.replicates
@@ -45,7 +50,7 @@ class SimulatedRates(Result):
     @property
     def variance(self) -> str:
         """The name of the planned variance."""
-        return OWN if self._simulation.function else self._analysis.variance
+        return OWN if self._simulation.function else variance_of(self._analysis)
 
     @property
     def predicted(self) -> float:
@@ -101,12 +106,12 @@ class SimulatedRates(Result):
         own, resamples = self._simulation, self._simulation.test.resamples
         if (variance, test, dof) == (None, None, None):
             return self._findings.counts, own.tests[0].key(self.variance)
-        if test == Analysis.test and dof is None:
+        if test == PAPER["test"] and dof is None:
             dof = "I-2"
-        test = test or (Analysis.test if resamples or dof is not None else None)
+        test = test or (PAPER["test"] if resamples or dof is not None else None)
         wanted = overridden(self._analysis, variance=variance, test=test, dof=dof)
         simulation = simulation_of(own.trial, wanted, own.replicates, own.seed, own.dtype)
-        key = simulation.tests[0].key(wanted.variance)
+        key = simulation.tests[0].key(variance_of(wanted))
         # A fit that failed for want of a sandwich may still have its model-based test.
         fails_less = self.failures and simulation.estimator.error.model_based > own.estimator.error.model_based
         if key in self._findings.counts.rejections and not fails_less:

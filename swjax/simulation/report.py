@@ -6,6 +6,7 @@ from dataclasses import replace
 from ..core.fitting.status import Status
 from ..planning.wording import estimate_text
 from ..support.report import Block, Lines, labelled, table
+from ..trial.analysis import named_test_line
 from ..trial.trial import describe
 from .rates import SimulatedRates
 from .running.counts import STATUS_NAMES
@@ -35,7 +36,7 @@ def assumptions(result: SimulatedRates) -> Lines:
         ("scale", planned.truth.text),
         ("estimate", estimate_text(planned, result._predicted.effect)),
         ("test", replace(test, dof=result._dof_of(test)).simulated_text(simulation.terms)),
-        ("prediction", result._predicted.note),
+        named_test_line(result._analysis),
         ("replicates", f"{result.replicates:,} (seed {simulation.seed}); {kept}"),
         ("smoothing", simulation.smooth and "the headline is the mean chance of a rejection; the table below counts"),
         ("checkpoint", versions and f"holds trials of swjax {versions}; this version may draw others from the seed"),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ..support.report import Block
+from ..trial.analysis import named_test
 from . import report
 from .rates import SimulatedRates
 
@@ -83,6 +84,7 @@ class SimulatedPower(SimulatedRates):
             "rates": self._rows(),
             "trial": self.trial.to_dict(),
             "analysis": self._analysis.to_dict(),
+            "named_test": named_test(self._analysis),
         }
 
     def _blocks(self) -> list[Block]:

@@ -5,28 +5,35 @@ from typing import Any
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
 from ..support.errors import warn
 from ..support.report import keeping_warnings
-from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, variance_of
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
 from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower
 from .running.runner import run_simulations
-from .running.simulation import Precision, checked_settings, simulation_of, smoothed, smoothing_obstacle
+from .running.simulation import Precision, Simulation, checked_settings, simulation_of, smoothed, smoothing_obstacle
 from .running.steps import check_runnable
+from .stored_test import choice_for
 
 
 def simulated(
     trial: Trial, analysis: Analysis, settings: tuple[int, int, str], smooth: bool | None, **running: Any
 ) -> SimulatedPower:
     """The result, without its warnings. A `smooth` of None is for wherever it applies. `running` is for the runner."""
-    simulation = simulation_of(trial, analysis, *settings)
-    simulation = smoothed(simulation, analysis, not smoothing_obstacle(simulation) if smooth is None else smooth)
+
+    def simulation_for(analysis: Analysis) -> Simulation:
+        plain = simulation_of(trial, analysis, *settings)
+        return smoothed(plain, analysis, not smoothing_obstacle(plain) if smooth is None else smooth)
+
+    choose = choice_for(running.get("checkpoint"), lambda choose: [simulation_for(choose(trial, analysis))])
+    analysis = choose(trial, analysis)
+    simulation = simulation_for(analysis)
     check_runnable(simulation)
     predicted: list[Predicted] = []
     (findings,) = run_simulations(
         [simulation],
-        variances=[analysis.variance],
+        variances=[variance_of(analysis)],
         meanwhile=lambda: predicted.append(predict(trial, analysis)),
         **running,
     )

@@ -15,8 +15,9 @@ from ..files.writing import FilePath, check_destination, check_distinct, write_f
 from ..hypothesis_tests.wald import OWN
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import keeping_warnings
-from ..trial.analysis import SMALL_SAMPLE, Analysis, Dof, MethodName, TestName, VarianceName, overridden
+from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, variance_of
 from ..trial.correlations import StructureLike
+from ..trial.default_test import with_test
 from ..trial.fields import ALL_FIELDS
 from ..trial.from_fields import analysis_from_values
 from ..trial.trial import Trial
@@ -26,6 +27,7 @@ from .result import SimulatedPower
 from .running.runner import run_simulations
 from .running.simulation import Precision, Simulation, checked_settings, smoothed
 from .running.steps import check_runnable
+from .stored_test import Choose, choice_for
 from .sweep_table import Labels, sweep_table
 from .users_functions import FUNCTION_FIELDS, UsersFunctions
 
@@ -54,7 +56,9 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     if analyses is not None and analysis is not None:
         raise SwjaxError("Give either analysis= or analyses=, but not both.")
     if analyses is not None and not (isinstance(analyses, Mapping) and analyses):
-        raise SwjaxError(f"analyses must map names to analyses, as in {{'paper': Analysis()}}, not {analyses!r:.60}.")
+        raise SwjaxError(
+            f"analyses must map names to analyses, as in {{'paper': Analysis.paper()}}, not {analyses!r:.60}."
+        )
     if callable(analysis):
         raise SwjaxError("A function needs a name. Give it in analyses=, as in analyses={'mine': function}.")
     if methods is not None:
@@ -73,11 +77,13 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     return named
 
 
-def _rows_of(number: int, scenario: Scenario, analyses: list[_Named], simulation_for: Any) -> list[_Row]:
+def _rows_of(
+    number: int, scenario: Scenario, analyses: list[_Named], simulation_for: Any, choose: Choose
+) -> list[_Row]:
     if isinstance(scenario.trial, SwjaxError):
         raise scenario.trial
     own, rows = dict(scenario.analysis), []
-    for field in [*own, *(SMALL_SAMPLE if "small_sample" in own else ())]:
+    for field in [*own, *(PAPER if own.keys() & {"paper", "small_sample"} else ())]:
         concerned = [each for each in analyses if field in FUNCTION_FIELDS or not each.function]
         if not concerned:
             raise SwjaxError(f"The row sets {field}, which is for swjax's own analyses. Remove that column.")
@@ -86,6 +92,7 @@ def _rows_of(number: int, scenario: Scenario, analyses: list[_Named], simulation
     for name, analysis, function in analyses:
         values = {field: value for field, value in own.items() if field in FUNCTION_FIELDS or not function}
         analysis = analysis_from_values(values, analysis)
+        analysis = with_test(analysis, "paper") if function else choose(scenario.trial, analysis)
         place = {"scenario": number} | ({} if name is None else {"analysis": name})
         rows.append(_Row(place, scenario.labels, analysis, simulation_for(scenario.trial, analysis, name, function)))
     return rows
@@ -186,7 +193,7 @@ def sweep(
         >>> import swjax as sw
         >>> design = sw.stepped_wedge([5, 5, 5], size=22)
         >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
-        >>> analyses = {"paper": sw.Analysis(), "cautious": sw.Analysis(variance="bc2")}
+        >>> analyses = {"paper": sw.Analysis.paper(), "cautious": sw.Analysis(variance="bc2")}
         >>> table = sw.sweep([trial, trial.replace(effect=0)], analyses=analyses, replicates=10_000, seed=1)
         >>> table[["scenario", "analysis", "power"]].round(2)
            scenario  analysis  power
@@ -214,7 +221,11 @@ def sweep(
         check_runnable(simulation)
         return simulation
 
-    by_scenario = _for_every(read, lambda index: _rows_of(index + 1, read[index], named, simulation_for))
+    def rows_by_scenario(choose: Choose) -> list[list[_Row]]:
+        return _for_every(read, lambda index: _rows_of(index + 1, read[index], named, simulation_for, choose))
+
+    choose = choice_for(checkpoint, lambda choose: [row.simulation for own in rows_by_scenario(choose) for row in own])
+    by_scenario = rows_by_scenario(choose)
     rows = [row for own in by_scenario for row in own]
     predictions: list[Predicted] = []
 
@@ -226,7 +237,7 @@ def sweep(
     findings = run_simulations(
         [row.simulation for row in rows],
         keep_estimates=estimates is not None,
-        variances={OWN, *(row.analysis.variance for row in rows)},
+        variances={OWN, *(variance_of(row.analysis) for row in rows)},
         client=client,
         checkpoint=checkpoint,
         progress=progress,

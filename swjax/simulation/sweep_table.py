@@ -8,7 +8,7 @@ import pandas as pd
 
 from ..core.fitting.sandwich import VARIANCES
 from ..hypothesis_tests.wald import OWN, NormalTest
-from ..trial.analysis import Analysis, changed_fields, resolve
+from ..trial.analysis import Analysis, changed_fields, named_test, resolve
 from ..trial.design import mean_size
 from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial
@@ -116,7 +116,8 @@ def sweep_table(rows: Sequence[tuple[dict[str, Any], Labels, SimulatedPower]]) -
     unused = set.intersection(*(_unused_columns(result) for *_, result in rows))
     records = []
     for place, labels, result in rows:
-        found = _inputs(result.trial) | _findings(result) | {"warnings": " ".join(result.warnings)}
+        name = None if result._simulation.function else named_test(result._analysis)
+        found = _inputs(result.trial) | _findings(result) | {"named_test": name, "warnings": " ".join(result.warnings)}
         own = {name: value for name, value in found.items() if name not in unused}
         records.append(place | {f"input_{name}" if name in own | place else name: cell for name, cell in labels} | own)
     return pd.DataFrame(records)

@@ -30,7 +30,7 @@ from .analysis_fields import (
     checked_working,
     optional_whole,
 )
-from .correlations import Correlation, StructureLike, fitted_structure
+from .correlations import KNOWN, Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 
 MethodName = Literal["maqls", "qls", "reml", "laplace"]
@@ -45,16 +45,35 @@ Term = Literal[
 Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int
 
 _ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
+PAPER: dict[str, Any] = {"nonnegative": False, "variance": "bc1", "test": "t", "dof": None}
+"""The fields that make up a test. If one is given, the others default to these."""
 SMALL_SAMPLE: dict[str, Any] = {"nonnegative": True, "variance": "average", "dof": "satterthwaite"}
+NAMED_TESTS = {
+    "paper": PAPER,
+    "small_sample": PAPER | SMALL_SAMPLE,
+    "giants": PAPER | SMALL_SAMPLE | {"variance": "bc2"},
+}
+"""Those that the default chooses from."""
+TEST_TITLES = {
+    "paper": "the test of Li (2020)",
+    "small_sample": "the small-sample test",
+    "giants": "the small-sample test for two arms with giant clusters",
+}
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Analysis:
-    """How a trial is analysed. Every verb takes it as `analysis=`. The defaults are the analysis of Li (2020).
+    """How a trial is analysed. Every verb takes it as `analysis=`.
+
+    With none of `variance`, `test`, `dof` and `nonnegative`, each verb chooses the test: that of `Analysis.paper` where
+    it holds its level, and otherwise that of `Analysis.small_sample`, with `variance="bc2"` if giant clusters dominate
+    a trial of two arms. The choice rests on the schedule, the sizes and the model, and each result names it. If you
+    give one of the four, the others are those of the paper.
 
     Args:
         working: The correlation structure that the analysis assumes. By default it is the true one, and in `fit`
-            it is proportional decay, or nested exchangeable for "laplace".
+            it is proportional decay if people are measured again, and otherwise nested exchangeable. For planning
+            alone, "known" stands for the true covariance of the cluster-period means, as other software assumes.
         random: For a mixed model, its random effects in place of `working`: any of "cluster", "cluster_period",
             "individual", "subcluster", "subcluster_period", and "treatment" or "correlated_treatment". With
             `working="exponential_decay"` too, the cluster's effect decays.
@@ -68,7 +87,7 @@ class Analysis:
             "bc3"), or the mean of the BC1 and BC2 standard errors ("average").
         test: The Wald test with the "t" or "z" distribution, or the "randomisation" test.
         dof: The degrees of freedom of the t test: a number, or a rule. For I clusters, T measured periods and p
-            coefficients (those of covariates too), the rules are "I-2" (the default), "I-(T+1)", "I-p",
+            coefficients (those of covariates too), the rules are "I-2" (the paper's), "I-(T+1)", "I-p",
             "satterthwaite" and "kenward-roger". The last needs REML, and no free decay rate.
         alpha: The significance level. It is one-sided if the alternative is.
         alternative: "two-sided", or whether the effect is to be shown "greater" or "less" than the margin. A
@@ -91,10 +110,10 @@ class Analysis:
     working: StructureLike | None = None
     random: Sequence[Term] | None = None
     method: MethodName = "maqls"
-    nonnegative: bool = False
+    nonnegative: bool | None = None
     fixed: Mapping[str, float] | None = None
-    variance: VarianceName = "bc1"
-    test: TestName = "t"
+    variance: VarianceName | None = None
+    test: TestName | None = None
     dof: Dof = None
     alpha: float = 0.05
     alternative: Alternative = "two-sided"
@@ -105,20 +124,20 @@ class Analysis:
     trend: Trend = "period"
 
     def __post_init__(self) -> None:
-        test = str(self.test).replace("randomiz", "randomis")
+        given = {name: value for name in PAPER if (value := getattr(self, name)) is not None}
+        nonnegative, variance, test, _ = (PAPER | given).values()
+        test = str(test).replace("randomiz", "randomis")
         alternative = str(self.alternative).replace("_", "-")
         check_choice("method", self.method, ESTIMATORS)
-        check_choice("variance", self.variance, STANDARD_ERRORS)
+        check_choice("variance", variance, STANDARD_ERRORS)
         check_choice("test", test, TESTS)
         check_choice("alternative", alternative, SIDES)
-        if not isinstance(self.nonnegative, bool | np.bool_):
-            raise SwjaxError(f"nonnegative must be True or False, not {self.nonnegative!r:.60}.")
+        if not isinstance(nonnegative, bool | np.bool_):
+            raise SwjaxError(f"nonnegative must be True or False, not {nonnegative!r:.60}.")
         checked = {
             "working": checked_working(self.working),
             "random": checked_random(self.random),
-            "nonnegative": bool(self.nonnegative),
             "fixed": checked_fixed(self.fixed),
-            "test": test,
             "dof": checked_dof(self.dof, test),
             "alpha": check_number("alpha", self.alpha, _ONE_SIDED_ALPHA if SIDES[alternative] else PROBABILITY),
             "alternative": alternative,
@@ -128,11 +147,31 @@ class Analysis:
             "pool_after": optional_whole("pool_after", self.pool_after, MOST_PERIODS),
             "trend": checked_trend(self.trend, get_args(get_args(Trend)[0])),
         }
+        if given:
+            checked |= {"nonnegative": bool(nonnegative), "variance": variance, "test": test}
         for name, value in checked.items():
             object.__setattr__(self, name, value)
         if self.permutations is not None and "permutations" not in TESTS[test].options:
             raise SwjaxError("permutations= is for the randomisation test. Add test='randomisation', or leave it out.")
         _check_random_part(self)
+
+    @classmethod
+    def paper(cls, **fields: Any) -> Self:
+        """The test of Li (2020), whatever the trial. With few clusters, or unequal ones, it rejects too often.
+
+        Args:
+            **fields: Any other fields of `Analysis`.
+
+        Returns:
+            An analysis with `variance="bc1"`, the t test on I - 2 degrees of freedom, and no limit on the sign of a
+            correlation.
+
+        Examples:
+            >>> import swjax as sw
+            >>> sw.Analysis.paper(alpha=0.01)
+            Analysis.paper(alpha=0.01)
+        """
+        return cls(**PAPER | fields)
 
     @classmethod
     def small_sample(cls, **fields: Any) -> Self:
@@ -162,19 +201,14 @@ class Analysis:
         }
 
     def __repr__(self) -> str:
-        return f"Analysis({', '.join(f'{name}={getattr(self, name)!r}' for name in changed_fields(self))})"
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in changed_fields(self))
+        return f"Analysis{'.paper' * (named_test(self) == 'paper')}({fields})"
 
 
-class AsFitted(Analysis):
-    """An analysis that is planned just as `fit` runs it, where the usual formula assumes something else.
-
-    It estimates the values of its working structure, has no parameter that `fit` lacks, and follows an open cohort.
-    """
-
-
-def as_fitted(analysis: Analysis) -> AsFitted:
+def as_fitted(analysis: Analysis) -> Analysis:
+    """As `fit` runs it, which estimates a working structure even if its values were given."""
     working: Any = analysis.working and fitted_structure("working", analysis.working).name
-    return AsFitted(**vars(analysis) | {"working": working})
+    return dataclasses.replace(analysis, working=working)
 
 
 class Resolved(NamedTuple):
@@ -186,21 +220,40 @@ class Resolved(NamedTuple):
 def resolve(analysis: Analysis) -> Resolved:
     """The two parts that an analysis stands for. Ask them, and compare no name of a method, a variance or a test."""
     hypothesis = Hypothesis(SIDES[analysis.alternative], analysis.margin, analysis.alpha)
-    test = TESTS[analysis.test](hypothesis, analysis.dof, analysis.permutations)
+    # Until a test is chosen, the paper's stands in for it.
+    test = TESTS[analysis.test or PAPER["test"]](hypothesis, analysis.dof, analysis.permutations)
     estimator = ESTIMATORS[analysis.method](
         analysis.method,
         MeanChoice(analysis.estimand, analysis.pool_after, analysis.trend),
-        STANDARD_ERRORS[analysis.variance],
+        STANDARD_ERRORS[variance_of(analysis)],
         test.rule if test.estimates_dof else None,
-        analysis.nonnegative,
+        bool(analysis.nonnegative),
         analysis.fixed or HeldValues({}),
     )
     return Resolved(estimator, test)
 
 
 def changed_fields(analysis: Analysis) -> list[str]:
-    """The names of the fields that differ from their defaults."""
-    return [field.name for field in dataclasses.fields(analysis) if getattr(analysis, field.name) != field.default]
+    """The names of the fields that differ from their defaults, and from the paper's."""
+    usual = {
+        field.name: (field.default, PAPER.get(field.name, field.default)) for field in dataclasses.fields(analysis)
+    }
+    return [name for name, values in usual.items() if getattr(analysis, name) not in values]
+
+
+def variance_of(analysis: Analysis) -> VarianceName:
+    return analysis.variance or PAPER["variance"]
+
+
+def named_test(analysis: Analysis) -> str | None:
+    """Its key in `TEST_TITLES`, if it is one of the tests that the default chooses from."""
+    fields = {name: getattr(analysis, name) for name in PAPER}
+    return next((name for name, test in NAMED_TESTS.items() if fields == test), None)
+
+
+def named_test_line(analysis: Analysis) -> tuple[str, str]:
+    """For a report."""
+    return "test name", TEST_TITLES.get(named_test(analysis) or "", "")
 
 
 def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
@@ -210,6 +263,9 @@ def overridden(analysis: Analysis | None, **keywords: Any) -> Analysis:
     given = {name: value for name, value in keywords.items() if value is not None}
     if kind := TESTS.get(str(given.get("test"))):  # The other options belonged to the test that is being replaced.
         given = {name: None for name in ("dof", "permutations") if name not in kind.options} | given
+    if analysis and analysis.dof == "satterthwaite" and given.get("variance") == "mb":
+        has_rule = ESTIMATORS.get(given.get("method", analysis.method), Estimator).has_model_based_dof
+        given = given if has_rule else {"dof": None} | given  # That rule belonged to the sandwich.
     if "working" in given or "random" in given:  # Each takes the place of the other.
         given = {"working": None, "random": None} | given
     if analysis is None:
@@ -229,7 +285,7 @@ def _check_random_part(analysis: Analysis) -> None:
             "random= takes the place of working=, so give only one of them. The one exception is "
             "working='exponential_decay', which lets the effect 'cluster' decay if nothing is correlated with it."
         )
-    if working is None:
+    if working is None or working == KNOWN:
         return
     named = working.structure if isinstance(working, Correlation) else fitted_structure("working", working)
     if estimator.structure_for(named) is not named and isinstance(working, Correlation) and working.parameters:

@@ -18,7 +18,7 @@ from ..support.checks import (
     check_whole,
 )
 from ..support.errors import SwjaxError, check_choice, warn
-from .correlations import Correlation, StructureLike, fitted_structure
+from .correlations import KNOWN, Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 
 _DOF_RANGE = Range(0, 1e7, includes_high=True, meaning='For infinite degrees of freedom use test="z".')
@@ -66,6 +66,7 @@ def _word_or_whole(name: str, value: Any, words: tuple[str, ...], least: int, nu
 
 def checked_working(working: StructureLike | None) -> Any:
     is_stated = isinstance(working, Correlation) and working.structure.name != RANDOM_EFFECTS
+    is_stated |= isinstance(working, str) and working == KNOWN
     return working if working is None or is_stated else fitted_structure("working", working).name
 
 

@@ -1,7 +1,8 @@
 """Correlation structures with their values. `tau` is always the within-period ICC."""
 
-from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar, Literal, Self
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, ClassVar, Literal, Self, TypeVar
 
 from ..core.model import structures
 from ..core.model.random_terms import RandomTerms
@@ -10,10 +11,16 @@ from ..support.checks import CLOSED_CORRELATION, CORRELATION, Range, check_numbe
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import assignments
 
+Kind = TypeVar("Kind", bound="Correlation")
+
 
 @dataclass(frozen=True)
 class Correlation:
     _structure: ClassVar[Structure]
+    _stands_for: ClassVar[dict[str, str]] = {}
+    """The parameter in whose place each autocorrelation can be given."""
+    _autocorrelations: ClassVar[dict[str, float]] = {}
+    """Those that were given, and so stay as they are while tau moves. An instance has its own."""
 
     def __post_init__(self) -> None:
         for name, allowed in self._ranges.items():
@@ -29,6 +36,12 @@ class Correlation:
         return {name: getattr(self, name) for name in self.structure.parameters}
 
     @property
+    def inputs(self) -> dict[str, float]:
+        """The parameters in the terms in which they were given, with `cac` and `iac` in their places."""
+        given = {self._stands_for[name]: (name, value) for name, value in self._autocorrelations.items()}
+        return dict(given.get(name, (name, value)) for name, value in self.parameters.items())
+
+    @property
     def _ranges(self) -> dict[str, Range]:
         return dict.fromkeys(self.structure.parameters, CORRELATION)
 
@@ -36,11 +49,67 @@ class Correlation:
         return {"structure": self.structure.name, **self.parameters}
 
     def __str__(self) -> str:
-        return f"{self.structure}, {assignments(self.parameters)}" if self.parameters else str(self.structure)
+        given = f" ({assignments(self._autocorrelations)})" * bool(self._autocorrelations)
+        return f"{self.structure}, {assignments(self.parameters)}{given}" if self.parameters else str(self.structure)
 
 
-def _autocorrelation(name: str, value: float) -> float:
-    return check_number(name, value, CLOSED_CORRELATION)
+def input_ranges(correlation: Correlation) -> dict[str, Range]:
+    """Of every name under which one of its values can be given."""
+    ranges = correlation._ranges | ({"individual_rho": CORRELATION} if type(correlation) is ProportionalDecay else {})
+    for name, parameter in correlation._stands_for.items():
+        ranges[name] = ranges[parameter] if parameter.endswith("rho") else CLOSED_CORRELATION
+    return ranges
+
+
+def _laid_over(correlation: Correlation, values: Mapping[str, Any]) -> dict[str, Any]:
+    inputs, known = correlation.inputs, input_ranges(correlation)
+    given = {name: value for name, value in values.items() if name in known}
+    for name, parameter in correlation._stands_for.items():
+        if name in given and parameter in given:
+            raise SwjaxError(
+                f"{name} and {parameter} are two ways to give the same correlation. Give only one of them."
+            )
+        if name in given and parameter.endswith("rho"):
+            given[parameter] = given.pop(name)
+        elif name in given or parameter in given:
+            inputs = {each: value for each, value in inputs.items() if each not in (name, parameter)}
+    return inputs | given
+
+
+def parameters_at(correlation: Correlation, values: Mapping[str, Any]) -> dict[str, Any]:
+    """With these of its inputs changed, and the others held. The values may be arrays, or traced."""
+    found = _laid_over(correlation, values)
+    if "cac" in found:
+        found["between_period"] = found["tau"] * found.pop("cac")
+    if "iac" in found:
+        found["within_individual"] = found["between_period"] + found.pop("iac") * (1 - found["tau"])
+    return {name: found[name] for name in correlation.parameters} | found
+
+
+def with_inputs(correlation: Kind, values: Mapping[str, Any]) -> Kind:
+    """This checks them."""
+    ranges = input_ranges(correlation)
+    values = {
+        name: None if v is None and name.endswith(("_sd", "_rho")) else check_number(name, v, ranges[name])
+        for name, v in values.items()
+    }
+    changed, inputs = replace(correlation, **parameters_at(correlation, values)), _laid_over(correlation, values)
+    if held := {name: inputs[name] for name in correlation._stands_for if name in inputs}:
+        object.__setattr__(changed, "_autocorrelations", held)
+    return changed
+
+
+def input_value(correlation: Correlation, name: str) -> float:
+    """Its own value of any of its `input_ranges`. A random effect that it lacks is 0."""
+    values = correlation.parameters | correlation.inputs
+    parameter = name if name in values else correlation._stands_for.get(name, name)
+    if parameter.endswith("rho"):
+        return values.get(parameter, values.get("rho", 1.0))
+    if name == "cac" and name not in values:
+        return values["between_period"] / values["tau"] if values["tau"] else 0.0
+    if name == "iac" and name not in values:
+        return (values["within_individual"] - values["between_period"]) / (1 - values["tau"])
+    return values.get(name, 0.0)
 
 
 @dataclass(frozen=True)
@@ -63,6 +132,7 @@ class ProportionalDecay(Correlation):
     rho: float
     _: KW_ONLY
     individual_rho: float | None = None
+    _stands_for: ClassVar = {"cac": "rho", "iac": "individual_rho"}
 
     @property
     def structure(self) -> Structure:
@@ -93,15 +163,16 @@ class BlockExchangeable(Correlation):
     between_period: float
     within_individual: float
     _structure = structures.BLOCK_EXCHANGEABLE
+    _stands_for: ClassVar = {"cac": "between_period", "iac": "within_individual"}
 
     @classmethod
     def from_icc(cls, icc: float, cac: float, iac: float) -> Self:
         """From the ICC, and the cluster and individual autocorrelations.
 
-        `between_period` is icc x cac, and `within_individual` is that plus iac x (1 - icc).
+        `between_period` is icc x cac, and `within_individual` is that plus iac x (1 - icc). Wherever tau is varied,
+        `cac` and `iac` are held.
         """
-        between = NestedExchangeable.from_icc(icc, cac).between_period
-        return cls(icc, between, between + _autocorrelation("iac", iac) * (1 - icc))
+        return with_inputs(cls(check_number("icc", icc, CORRELATION), 0, 0), {"cac": cac, "iac": iac})
 
 
 @dataclass(frozen=True)
@@ -121,6 +192,7 @@ class ExponentialDecay(Correlation):
     tau: float
     rho: float
     _structure = structures.EXPONENTIAL_DECAY
+    _stands_for: ClassVar = {"cac": "rho"}
 
     @property
     def _ranges(self) -> dict[str, Range]:
@@ -149,11 +221,15 @@ class NestedExchangeable(Correlation):
     tau: float
     between_period: float
     _structure = structures.NESTED_EXCHANGEABLE
+    _stands_for: ClassVar = {"cac": "between_period"}
 
     @classmethod
     def from_icc(cls, icc: float, cac: float) -> Self:
-        """From the ICC and the cluster autocorrelation. `between_period` is their product."""
-        return cls(icc, check_number("icc", icc, CORRELATION) * _autocorrelation("cac", cac))
+        """From the ICC and the cluster autocorrelation. `between_period` is their product.
+
+        Wherever tau is varied, `cac` is held.
+        """
+        return with_inputs(cls(check_number("icc", icc, CORRELATION), 0), {"cac": cac})
 
 
 @dataclass(frozen=True)
@@ -204,6 +280,10 @@ StructureName = Literal[
 StructureLike = StructureName | Correlation | type[Correlation]
 
 
+KNOWN = "known"
+"""In place of a working structure: the analysis is given the true covariance."""
+
+
 def fitted_structure(option: str, given: StructureLike) -> Structure:
     """The structure that an analysis estimates, from its name, its class or an instance."""
     if isinstance(given, Correlation):
@@ -217,6 +297,11 @@ def fitted_structure(option: str, given: StructureLike) -> Structure:
                 f"individual_rho can describe the truth, but cannot be estimated. Leave it out of {option}=."
             )
         return given.structure
+    if isinstance(given, str) and given == KNOWN:
+        raise SwjaxError(
+            f"{option}={KNOWN!r} is for the formula alone, since no real analysis knows the true covariance. Leave it "
+            "out, or name a structure to estimate."
+        )
     name = next((name for name, kind in CORRELATIONS.items() if kind is given), given)
     check_choice(option, name, STRUCTURES)
     return STRUCTURES[str(name)]

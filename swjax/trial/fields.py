@@ -69,6 +69,7 @@ FIELDS = {
         "schedule": Field("file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA"),
         "size": Field("numbers", "people per cluster-period: one number, or one per cluster"),
         "sizes": Field("file", "in place of size: one per cluster, or one per cell"),
+        "as_written": Field("text", "schedule or sizes, if that file is right although it looks like a mistake"),
         "baseline": Field("number", "periods before the first cluster crosses"),
         "periods_per_step": Field("number", "periods between steps"),
         "transition": Field("number", "periods that are not measured after a cluster crosses"),
@@ -82,7 +83,9 @@ FIELDS = {
     },
     "correlation": {
         "correlation": Field(
-            "word", f"{', '.join(CORRELATIONS)}; the first is the default, or random_effects if an SD below is given"
+            "word",
+            f"{', '.join(CORRELATIONS)}. The first two are cohorts. Without it, tau with rho means the first, and an "
+            "SD below means random_effects",
         ),
         "tau": Field("number", "within-period intracluster correlation"),
         "rho": Field("number", "autocorrelation from one period to the next"),
@@ -117,19 +120,24 @@ ALIASES = {"cohort_size": "size", "icc": "tau"}
 
 _METHODS = [f"{name} ({kind.titles[name]})" for name, kind in ESTIMATORS.items()]
 ANALYSIS_FIELDS = {
-    "small_sample": Field("switch", "the test that keeps its type I error with few clusters of unequal size"),
-    "working": Field("word", "the correlation structure that the analysis assumes, if not the true one"),
+    "paper": Field("switch", "always the test of Li (2020), which is the default only where it holds its level"),
+    "small_sample": Field("switch", "always the test for few or unequal clusters, which is the default elsewhere"),
+    "working": Field(
+        "word",
+        "the correlation structure that the analysis assumes, if not the true one. "
+        "For planning alone, known stands for the true covariance, as other software assumes",
+    ),
     "random": Field(
         "text", f"in place of working, a mixed model's random effects: {', '.join([*TERMS, CORRELATED])}", _terms
     ),
     "method": Field("word", f"{', '.join(_METHODS)}; the default is maqls"),
     "nonnegative": Field("switch", "keep variance components and decay rates at 0 or above"),
     "fixed": Field("text", "correlation parameters to hold, such as between_period=0", _fixed),
-    "variance": Field("word", f"the standard error: {', '.join(STANDARD_ERRORS)}; the default is bc1"),
-    "test": Field("word", f"{', '.join(TESTS)}; the first is the default"),
+    "variance": Field("word", f"the standard error: {', '.join(STANDARD_ERRORS)}; the paper's is bc1"),
+    "test": Field("word", f"{', '.join(TESTS)}; the first is the paper's"),
     "dof": Field(
         "text",
-        "degrees of freedom: a number, I-2 (the default), 'I-(T+1)', I-p, satterthwaite or kenward-roger",
+        "degrees of freedom: a number, I-2 (the paper's), 'I-(T+1)', I-p, satterthwaite or kenward-roger",
         _number_or_word,
     ),
     "alpha": Field("number", "significance level (default 0.05); one-sided if the alternative is"),
@@ -146,11 +154,13 @@ ANALYSIS_FIELDS = {
         _number_or_word,
     ),
 }
-"""The fields of `Analysis`, and the switch for `Analysis.small_sample`."""
+"""The fields of `Analysis`, and the switches for `Analysis.paper` and `Analysis.small_sample`."""
 
 
 def input_name(name: str) -> str:
     """An input as a sentence names it, after "the"."""
+    if name in ("cac", "iac"):
+        return ALL_FIELDS[name].help.partition(",")[0]
     if name in FIELDS["correlation"] or name in ("size_cv", "effect_sd", "effect_correlation"):
         return ALL_FIELDS[name].help
     return {"size": "cluster size", "sd": "standard deviation", "subclusters": "number of subclusters"}.get(

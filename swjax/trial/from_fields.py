@@ -9,10 +9,10 @@ from ..core.model.structures import STRUCTURES
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, check_choice
 from . import builders
-from .analysis import SMALL_SAMPLE, Analysis, overridden
+from .analysis import PAPER, SMALL_SAMPLE, Analysis, named_test, overridden
 from .correlations import CORRELATIONS, Correlation
 from .design import Design
-from .fields import ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name, listed_labels
+from .fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, FIELDS, as_name, listed_labels
 from .outcomes import Binary, Continuous, Count, Outcome, find_family
 from .random_effects import RandomEffects
 from .trial import Trial
@@ -23,6 +23,8 @@ _BUILDERS: dict[str, tuple[Callable[..., Design], tuple[str, ...]]] = {
     "crossover": (builders.crossover, ("periods",)),
     "staircase": (builders.staircase, ("before", "after", "transition")),
 }
+_SDS = [name for name in FIELDS["correlation"] if name.endswith("_sd")]
+_OF_A_COHORT = ("cohort_size", "dropout", "churn", "individual_rho", "iac")
 _OUTCOMES: dict[str, Any] = {"gaussian": Continuous, "binomial": Binary, "poisson": Count}
 
 
@@ -30,7 +32,7 @@ class _Values:
     """Hands each value out once, so that one which nothing asks for is noticed."""
 
     def __init__(self, values: Mapping[str, Any]) -> None:
-        self.left = {name: value for name, value in values.items() if value is not None}
+        self.left = {ALIASES.get(name, name): value for name, value in values.items() if value is not None}
 
     def need(self, name: str, purpose: str) -> Any:
         if name not in self.left:
@@ -120,12 +122,11 @@ def _design(values: _Values) -> Design:
 
 
 def _correlation(values: _Values) -> Correlation:
-    sds = [name for name in FIELDS["correlation"] if name.endswith("_sd")]
-    if any(name in values.left for name in sds):
+    if any(name in values.left for name in _SDS):
         values.left.setdefault("correlation", RANDOM_EFFECTS)
     name = values.choice("correlation", CORRELATIONS | {RANDOM_EFFECTS: RandomEffects})
     if name == RANDOM_EFFECTS:
-        given = values.some(*sds) or {"cluster_sd": values.need("cluster_sd", "The correlation random_effects")}
+        given = values.some(*_SDS) or {"cluster_sd": values.need("cluster_sd", "The correlation random_effects")}
         return RandomEffects(**given, **values.some("rho"))
     kind, purpose = CORRELATIONS[name], f"The correlation {name}"
     parameters = STRUCTURES[name].parameters
@@ -154,10 +155,27 @@ def _outcome(values: _Values) -> Outcome:
     return kind(values.need("effect", purpose), **options)
 
 
+def implies_a_cohort(given: Mapping[str, Any]) -> bool:
+    """Whether the paper's cohort stands in for a structure that is not named. If nothing says so, it is an error."""
+    names = {name for name, value in given.items() if value is not None}
+    if names & {"correlation", *_SDS}:
+        return False
+    # A dropout of 0 says nothing about who is measured.
+    if not ({"tau", "rho"} <= names or any(given.get(name) for name in _OF_A_COHORT)):
+        raise SwjaxError(
+            "Are the same people measured again in each period? If they are, give correlation='proportional_decay' or "
+            "correlation='block_exchangeable'. If each period has new people, give correlation='exponential_decay', "
+            "correlation='nested_exchangeable' or correlation='exchangeable'."
+        )
+    return True
+
+
 def trial_from_values(given: Mapping[str, Any]) -> Trial:
-    """Lists are sequences of numbers, files have been read into arrays, and None is a value not given."""
+    """Each value has the name that the user wrote. Files have been read into arrays, and None is a value not given."""
     values = _Values(given)
-    parts = _design(values), _correlation(values), _outcome(values)
+    design = _design(values)
+    implies_a_cohort(given)
+    parts = design, _correlation(values), _outcome(values)
     for name in values.left:
         part = next(part for part, fields in FIELDS.items() if name in fields)
         chosen, option = {
@@ -172,9 +190,12 @@ def trial_from_values(given: Mapping[str, Any]) -> Trial:
 def analysis_from_values(given: Mapping[str, Any], base: Analysis | None = None) -> Analysis:
     """The analysis fields among `given`, laid over `base`. None is a value not given."""
     values = {name: given[name] for name in ANALYSIS_FIELDS if given.get(name) is not None}
-    small_sample = values.pop("small_sample", None)
-    if small_sample:
-        values = SMALL_SAMPLE | values
-    elif small_sample is False and base is not None and base.to_dict().items() >= SMALL_SAMPLE.items():
-        base = dataclasses.replace(base, **{name: getattr(Analysis(), name) for name in SMALL_SAMPLE})
-    return overridden(base, **values)
+    paper, small_sample = values.pop("paper", None), values.pop("small_sample", None)
+    if paper and small_sample:
+        raise SwjaxError("paper=True and small_sample=True are two different tests. Give one of them.")
+    base = overridden(base)
+    if paper or (small_sample is False and (base.test is None or named_test(base) == "small_sample")):
+        base = dataclasses.replace(base, **PAPER, permutations=None)
+    elif paper is False and named_test(base) == "paper":
+        base = dataclasses.replace(base, nonnegative=None, variance=None, test=None)
+    return overridden(base, **(SMALL_SAMPLE | values if small_sample else values))

@@ -14,6 +14,7 @@ from ..core.planning.validity import validity
 from ..numpy_maths.exposure import exposure_times
 from ..support.checks import Floats
 from .consistency import has_lasting_intercept
+from .correlations import parameters_at
 from .design import subcluster_count
 from .outcomes import Continuous, Count, effect_variation, person_time
 from .trial import Trial, input_range
@@ -26,7 +27,7 @@ def parameters_of(trial: Trial) -> dict[str, Floats]:
     """Named as in `Trial.replace`. An option that the trial does not use is left out."""
     design, outcome = trial.design, trial.outcome
     size = design.size if np.ndim(design.size) else np.full(design.clusters, design.size)
-    values = {"effect": outcome.effect, "size": np.nan_to_num(size), **trial.correlation.parameters}
+    values = {"effect": outcome.effect, "size": np.nan_to_num(size), **trial.correlation.inputs}
     names = ["sd"] * isinstance(outcome, Continuous) + ["control_mean"] + ["dispersion"] * isinstance(outcome, Count)
     names += ["person_time"] * (person_time(outcome) != 1)
     if effect_variation(outcome)[0]:
@@ -46,8 +47,10 @@ def layout_parameters(trial: Trial) -> dict[str, Floats]:
 
 
 def generator_parameters(trial: Trial) -> dict[str, Floats]:
-    """With the layout too, so that one generator can serve many designs."""
-    return parameters_of(trial) | layout_parameters(trial)
+    """With the layout too, so that one generator can serve many designs. It has no `cac` or `iac`."""
+    given = {name: value for name, value in parameters_of(trial).items() if name not in ("cac", "iac")}
+    correlation = {name: np.array(value) for name, value in trial.correlation.parameters.items()}
+    return given | correlation | layout_parameters(trial)
 
 
 def with_parameters(trial: Trial, values: Mapping[str, Any]) -> Trial:
@@ -69,7 +72,7 @@ def arrays_at(trial: Trial, values: Mapping[str, Any]) -> TrialArrays:
     variation = [values.get(name, 0) for name in ("effect_sd", "effect_correlation")]
     return TrialArrays(
         plan,
-        jnp.array([values[name] for name in trial.correlation.parameters], effect.dtype),
+        jnp.array(list(parameters_at(trial.correlation, values).values()), effect.dtype),
         effect,
         jnp.broadcast_to(values["control_mean"], design.periods),
         values["sd"] ** 2 if "sd" in values else values.get("dispersion", jnp.ones_like(effect)),

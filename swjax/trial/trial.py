@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from ..core.model.random_terms import RANDOM_EFFECTS
-from ..core.model.structures import SEPARATE_DECAY
-from ..support.checks import CORRELATION, DESIGN_RANGES, Range
+from ..support.checks import DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
 from ..support.report import counted
 from .arrays import TrialArrays, to_arrays
 from .consistency import check_effect_variation, check_link, check_sampling, check_values
-from .correlations import Correlation, ProportionalDecay
+from .correlations import Correlation, input_ranges, with_inputs
 from .design import Design, stated_sizes
 from .outcomes import Outcome, check_periods, effect_variation, variance_scale
 
@@ -77,8 +76,8 @@ class Trial:
         """This trial with other values.
 
         Args:
-            **inputs: New values for any parameters of the correlation, for any of the outcome but its link, and for
-                `size`, `subclusters`, `size_cv`, `dropout` and `churn`.
+            **inputs: New values for any parameters of the correlation, or `cac` and `iac` in their place, for any of
+                the outcome but its link, and for `size`, `subclusters`, `size_cv`, `dropout` and `churn`.
 
         Returns:
             A new `Trial`.
@@ -93,8 +92,9 @@ class Trial:
         changes: dict[str, dict[str, Any]] = {part: {} for part in _PARTS}
         for name, value in inputs.items():
             changes["outcome" if name == "ramp" else _part_holding(self, name)][name] = value
+        correlation = with_inputs(self.correlation, changes.pop("correlation"))
         parts = {part: dataclasses.replace(getattr(self, part), **values) for part, values in changes.items() if values}
-        return dataclasses.replace(self, **parts)
+        return dataclasses.replace(self, correlation=correlation, **parts)
 
     def to_dict(self) -> dict[str, Any]:
         """The trial as plain Python values."""
@@ -117,10 +117,7 @@ def has_own_dispersion(trial: Trial) -> bool:
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:
-    correlation = trial.correlation._ranges
-    if isinstance(trial.correlation, ProportionalDecay):
-        correlation = dict.fromkeys(SEPARATE_DECAY.parameters, CORRELATION)
-    return {"correlation": correlation, "outcome": trial.outcome._ranges, "design": DESIGN_RANGES}
+    return {"correlation": input_ranges(trial.correlation), "outcome": trial.outcome._ranges, "design": DESIGN_RANGES}
 
 
 def _part_holding(trial: Trial, name: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from ..core.model.random_terms import CORRELATED, TERMS, RandomTerms, random_terms
 from ..core.model.structures import Structure
 from .analysis import Analysis, resolve
-from .correlations import fitted_structure
+from .correlations import KNOWN, fitted_structure
 from .outcomes import effect_variation
 from .trial import Trial
 
@@ -42,7 +42,7 @@ def _nearest_correlation(terms: RandomTerms) -> str:
 def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = ()) -> Analysis:
     """If it names no structure, it takes the true one, or the nearest that it can fit."""
     estimator, truth = resolve(analysis).estimator, trial.correlation.structure
-    if analysis.working is not None or analysis.random is not None:
+    if analysis.working not in (None, KNOWN) or analysis.random is not None:
         return analysis
     named: dict[str, Any] = {"working": estimator.nearest_structure(truth)}
     if isinstance(truth, RandomTerms):

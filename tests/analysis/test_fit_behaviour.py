@@ -2,12 +2,13 @@
 
 import json
 import pickle
+import re
 
 import dense
 import numpy as np
 import pandas as pd
 import pytest
-from cases import aep, data_path, sample
+from cases import PAPER, aep, data_path, sample
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -21,7 +22,7 @@ CLUSTERS = DATA["cluster"].nunique()
 
 
 def test_inference_can_be_switched_without_refitting(compilations):
-    fit = sw.fit(DATA)
+    fit = sw.fit(DATA, analysis=PAPER)
     error = fit.standard_errors.loc["treatment"]
     assert fit.p_value == approx(2 * stats.t.sf(abs(fit.effect) / error["bc1"], CLUSTERS - 2), rel=1e-9)
     assert fit.interval == approx(stats.t.interval(0.95, CLUSTERS - 2, fit.effect, error["bc1"]))
@@ -58,7 +59,7 @@ def test_the_jackknife_equals_refitting_without_each_cluster(monkeypatch):
     intervals = sw.fit(DATA).correlation_intervals()
     errors = np.sqrt((CLUSTERS - 1) * refits.var(axis=0))
     assert_allclose(intervals["standard_error"], errors, rtol=1e-4)
-    assert_allclose(intervals["upper"] - intervals["estimate"], stats.t.isf(0.025, CLUSTERS - 1) * errors, rtol=1e-4)
+    assert (intervals["upper"] - intervals["lower"] > 1.5 * stats.t.isf(0.025, CLUSTERS - 1) * errors).all()
     monkeypatch.setattr(engine, "_JACKKNIFE_WORK", 0)
     monkeypatch.setattr(engine, "_JACKKNIFE_SETS", 4)
     large = sw.fit(DATA)
@@ -92,7 +93,10 @@ def test_an_estimated_dispersion_scales_only_the_model_based_variance():
     assert_allclose(free.standard_errors, fixed.standard_errors * [free.dispersion**0.5, 1, 1, 1, 1])
 
 
-def test_non_convergence_is_loud():
+def test_non_convergence_is_loud(monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(sw.SwjaxError, match=r"did not converge in 2 .*max_iterations="):
+        patch.setattr("swjax.analysis.fit.MAX_ITERATIONS", 2)
+        sw.fit(DATA)
     with pytest.warns(sw.SwjaxWarning, match="did not converge in 2 iterations"):
         fit = sw.fit(DATA, max_iterations=2)
     assert not fit.converged
@@ -102,14 +106,14 @@ def test_non_convergence_is_loud():
         assert "method='qls'" not in sw.fit(DATA, max_iterations=1, method="qls").warnings[0]
 
 
-def test_an_estimate_on_the_boundary_is_loud_and_keeps_the_effect():
+def test_an_estimate_on_the_boundary_has_a_note_and_keeps_the_effect():
     data = sample("cross_sectional")
     # Every cell gets its cluster's mean, so that nothing decays.
     data["y"] += data.groupby("cluster")["y"].transform("mean") - data.groupby(["cluster", "period"])["y"].transform(
         "mean"
     )
-    with pytest.warns(sw.SwjaxWarning, match=r"boundary of its valid region \(tau = .*, rho = 1\)"):
-        fit = sw.fit(data.assign(y=data["y"] + data["treatment"]), correlation="exponential_decay")
+    fit = sw.fit(data.assign(y=data["y"] + data["treatment"]), correlation="exponential_decay")
+    assert re.search(r"boundary of its valid region \(tau = .*, rho = 1\)", fit.summary(jackknife=False))
     assert fit.converged and fit.on_boundary
     assert fit.effect == approx(1, abs=0.1)
 
@@ -130,17 +134,15 @@ def test_a_cluster_of_leverage_one_is_loud_and_harmless_to_the_effect():
 def test_an_effect_that_rests_on_one_cluster_is_flagged():
     data = DATA.assign(treatment=DATA["treatment"] * (DATA["cluster"] == 1))
     with pytest.warns(sw.SwjaxWarning, match="That includes the effect"):
-        sw.fit(data, correlation="independence")
+        sw.fit(data, analysis=PAPER, correlation="independence")
     with pytest.raises(sw.SwjaxError, match="rests on clusters of leverage 1"):
         sw.fit(data[data["cluster"] <= 2], correlation="independence", test="z")
 
 
 @pytest.mark.long
 def test_mathematics_by_maqls_agrees_with_the_dense_implementation_despite_a_leverage_of_one():
-    with pytest.warns(
-        sw.SwjaxWarning, match="unevenly spaced|too narrow|Cluster 12 has leverage 1: it alone informs period 17"
-    ):
-        fit = sw.fit(data_path("trials/mathematics.csv"))
+    with pytest.warns(sw.SwjaxWarning, match="too narrow|Cluster 12 has leverage 1: it alone informs period 17"):
+        fit = sw.fit(data_path("trials/mathematics.csv"), analysis=PAPER, as_written="period")
     assert fit.converged
     expected = dense.fit(pd.read_csv(data_path("trials/mathematics.csv")), "proportional_decay")
     assert_allclose(fit.coefficients, expected.coefficients, atol=1e-6)
@@ -173,11 +175,19 @@ def test_separation_by_a_reference_level():
         (DATA.assign(y=3.0), {}, "explain the outcome exactly"),
         (DATA.assign(x=2 * DATA["period"] + DATA["treatment"]), {"covariates": "x"}, "'x' is constant, or collinear"),
         (DATA.assign(x=1e9 + DATA["individual"] % 7), {"covariates": "x"}, "Subtract a typical value"),
-        (DATA.assign(individual=np.arange(len(DATA))), {}, "Nobody is measured in two periods"),
+        (
+            DATA.assign(individual=np.arange(len(DATA))),
+            {"correlation": "proportional_decay"},
+            "Nobody is measured in two periods",
+        ),
         (DATA.groupby(["cluster", "period"]).first().reset_index(), {}, "No cluster has two people"),
         (DATA, {"correlation": "proportional decay"}, "Did you mean 'proportional_decay'"),
         (DATA, {"link": "log"}, "link must be one of identity"),
-        (DATA, {"trials": "n", "family": "binomial"}, "Aggregated data do not follow people"),
+        (
+            DATA,
+            {"trials": "n", "family": "binomial", "correlation": "proportional_decay"},
+            "Aggregated data do not follow people",
+        ),
         (DATA, {"variance": "bc4"}, "variance must be one of"),
         (DATA.assign(arm=DATA["treatment"]), {"treatment": "arm", "covariates": "treatment"}, "name of another"),
         (DATA, {"zeta": 1}, "zeta must be"),

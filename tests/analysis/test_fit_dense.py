@@ -4,7 +4,7 @@ import dense
 import numpy as np
 import pandas as pd
 import pytest
-from cases import messy_trial
+from cases import PAPER, messy_trial
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -134,7 +134,10 @@ def test_true_times_set_the_lags_the_trend_and_the_unit_of_a_fixed_rho():
 def test_a_large_trials_passes_add_up_to_the_same_fit(monkeypatch):
     monkeypatch.setattr(groups, "_NUMBERS_PER_PASS", 500)
     data, covariates = messy_trial(3, "gaussian"), ["dose", "sex", "urban"]
-    assert_same_fit(sw.fit(data, covariates=covariates), dense.fit(data, "proportional_decay", covariates=covariates))
+    assert_same_fit(
+        sw.fit(data, analysis=PAPER, covariates=covariates),
+        dense.fit(data, "proportional_decay", covariates=covariates),
+    )
 
 
 def test_the_effect_curve_the_test_of_constancy_and_the_cic():

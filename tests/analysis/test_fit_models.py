@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from cases import data_path, messy_trial, sample
+from cases import PAPER, data_path, messy_trial, sample
 from numpy.testing import assert_allclose
 from pytest import approx
 
@@ -40,7 +40,7 @@ def test_too_narrow_an_interval_comes_with_the_small_sample_result():
     careful = sw.fit(path, analysis=sw.Analysis.small_sample(working="exchangeable"))
     shown = f"{careful.effect:.4g} (95% interval {careful.interval[0]:.4g} to {careful.interval[1]:.4g})"
     with pytest.warns(sw.SwjaxWarning, match="much too narrow.*small_sample") as raised:
-        fit = sw.fit(path, correlation="exchangeable")
+        fit = sw.fit(path, analysis=PAPER, correlation="exchangeable")
     assert fit.p_value == approx(0.000025, abs=5e-7) and careful.p_value > 0.05
     assert f"{shown}, p = {careful.p_value:.3g}" in str(raised[0].message)
     assert shown in fit.summary(jackknife=False).splitlines()[1]
@@ -124,10 +124,15 @@ def test_exposure_time_counts_calendar_periods():
     )
     data = data[data["period"] != 3].assign(exposure=lambda d: np.maximum(d["period"] - d["first"] + 1, 0).astype(int))
     peer = smf.ols("y ~ 0 + C(period) + C(exposure)", data).fit().params.filter(like="exposure")
-    told = sw.fit(sw.read_data(data.drop(columns="treatment"), crossover="first"), analysis=BY_EXPOSURE)
+    told = sw.fit(
+        sw.read_data(data.drop(columns="treatment"), crossover="first", as_written="period"), analysis=BY_EXPOSURE
+    )
     assert_allclose(told.effect_curve()["effect"], peer)
-    with pytest.warns(sw.SwjaxWarning, match=r"not measured in cluster 4, 5, 6, 7, 8.*read_data\(crossover=\)"):
-        untold = sw.fit(data, analysis=BY_EXPOSURE)
+    with pytest.raises(
+        sw.SwjaxError, match=r"not measured in cluster 4, 5, 6, 7, 8.*crossover=.*as_written='treatment'"
+    ):
+        sw.fit(data, analysis=BY_EXPOSURE, as_written="period")
+    untold = sw.fit(data, analysis=BY_EXPOSURE, as_written=["period", "treatment"])
     assert untold.effect_curve()["clusters"].to_dict() == {1: 12, 2: 6, 3: 3, 4: 3}
 
 
@@ -184,7 +189,11 @@ def test_structures_are_ranked_by_their_cic():
         (DATA.assign(x=DATA["treatment"] * DATA.index), {"modifiers": "x"}, "'treatment:x' cannot be estimated"),
         (DATA, {"strata": "cluster"}, "only test='randomisation' and trend='period_by_stratum' use"),
         (DATA, {"family": "poisson", "link": "identity", "person_time": "t"}, "needs link='log'"),
-        (CELLS, {"people": "n", "outcome_sd": "sd"}, "Aggregated data do not follow people"),
+        (
+            CELLS,
+            {"people": "n", "outcome_sd": "sd", "correlation": "block_exchangeable"},
+            "Aggregated data do not follow people",
+        ),
         (CELLS, {"people": "n", "analysis": sw.Analysis(fixed={"tau": 0.1})}, "nor a fixed correlation"),
         (DATA.assign(x=DATA["individual"] % 2), {"modifiers": "x", "test": "randomisation"}, "that of one subgroup"),
     ],
@@ -192,3 +201,9 @@ def test_structures_are_ranked_by_their_cic():
 def test_options_that_do_not_suit_the_data_or_each_other(data, options, message):
     with pytest.raises(sw.SwjaxError, match=message):
         sw.fit(data, **options)
+
+
+def test_a_transition_in_every_cluster_is_no_doubt_about_exposure_time():
+    trial = sw.Trial(sw.stepped_wedge([3] * 4, size=10, transition=1), sw.Exchangeable(0.05), sw.Continuous(0.3))
+    fit = sw.fit(sw.simulate(trial, seed=1), analysis=sw.Analysis(estimand=1))
+    assert "first period that was measured after the transition" in fit.summary(jackknife=False)

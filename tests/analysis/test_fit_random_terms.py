@@ -264,3 +264,11 @@ def test_the_jackknife_leaves_out_a_cluster_with_its_subclusters():
         found = sw.fit(data, **options).correlation_intervals()
         without = [sw.fit(data[data["cluster"] != k], **options).correlation.subcluster_sd for k in range(1, 7)]
     assert found.loc["subcluster_sd", "standard_error"] == approx(np.std(without) * 5**0.5, rel=1e-4)
+
+
+@pytest.mark.long
+def test_a_fit_at_its_optimum_has_converged_however_large_a_variance_is():
+    terms = ["cluster", "cluster_period", "subcluster", "subcluster_period", "individual", "treatment"]
+    analysis = sw.Analysis(method="reml", random=terms)
+    fit = sw.fit(data_path("inputs/large_variance_ratio.csv"), subcluster="sub", analysis=analysis)
+    assert fit.converged and fit.to_dict()["log_likelihood"] == approx(-1131.423, abs=1e-3)  # As lmerTest gives.

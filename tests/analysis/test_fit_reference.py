@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from cases import data_path, messy_trial, reference_cases
+from cases import PAPER, data_path, messy_trial, reference_cases
 from numpy.testing import assert_allclose
 
 import swjax as sw
@@ -19,9 +19,10 @@ OPTIONS = ("correlation", "method", "family", "link", "covariates")
     "case", reference_cases("fits"), ids=lambda c: "-".join(c[n] for n in ("data", *OPTIONS[:2], "link"))
 )
 def test_reference_fits(case):
+    gaps = ["period"] * ("mathematics" in case["data"])
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore" if "mathematics" in case["data"] else "error", sw.SwjaxWarning)
-        fit = sw.fit(data_path(case["data"]), **{name: case[name] for name in OPTIONS})
+        warnings.simplefilter("ignore" if gaps else "error", sw.SwjaxWarning)
+        fit = sw.fit(data_path(case["data"]), test="t", as_written=gaps, **{name: case[name] for name in OPTIONS})
     expected = case["expected"]
     assert fit.converged
     assert fit.effect == pytest.approx(expected["effect"], abs=1e-6)
@@ -106,6 +107,6 @@ def test_heart_health_now():
 )
 def test_antenatal_care(structure, documented, peer):
     path = data_path("trials/antenatal_care.csv")
-    fit = sw.fit(path, outcome="events", trials="n", family="binomial", correlation=structure)
+    fit = sw.fit(path, analysis=PAPER, outcome="events", trials="n", family="binomial", correlation=structure)
     assert (fit.effect, fit.standard_error) == pytest.approx(documented, abs=5e-4)
     assert (fit.effect, fit.standard_error) == pytest.approx(peer, rel=0.03)

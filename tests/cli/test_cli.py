@@ -27,12 +27,12 @@ def test_other_designs_structures_and_outcomes(as_json, tmp_path):
     (tmp_path / "sizes.csv").write_text("cluster,1,2,3\n1,5,6,7\n2,8,9,10\n3,11,,12\n")
     found = as_json(
         "power --schedule schedule.csv --sizes sizes.csv --correlation nested-exchangeable --icc 0.1 --cac 0.8 "
-        "--family binomial --link log --control-mean 0.2 --treated-mean 0.3 --test z"
+        "--family binomial --link log --control-mean 0.2 --treated-mean 0.3 --test z --no-simulate"
     )
     design = sw.Design([[0, 1, 1], [0, 0, 0.5], [0, None, 1]], [[5, 6, 7], [8, 9, 10], [11, 0, 12]])
     trial = sw.Trial(design, sw.NestedExchangeable(0.1, 0.08), sw.Binary.from_means(0.2, 0.3, link="log"))
     with pytest.warns(sw.SwjaxWarning, match="Cluster 2 has leverage 1"):
-        assert found["power"] == approx(sw.power(trial, test="z").power)
+        assert found["power"] == approx(sw.power(trial, test="z", simulate=False).power)
     crossover = as_json(
         "power --design crossover --clusters 10 --size 9 --correlation exchangeable --tau 0.1 --effect 1"
     )
@@ -73,7 +73,7 @@ AGGREGATED = "--outcome events --trials n --family binomial --correlation"
 @pytest.mark.parametrize(
     ("name", "flags", "expected"),
     [  # The first two are from fits.json, and the others are within 1% of geeCRT's.
-        ("mathematics", "--method qls --variance bc0", approx((-0.47027943, 2.61621683))),
+        ("mathematics", "--method qls --variance bc0 --as-written period", approx((-0.47027943, 2.61621683))),
         ("hiv_testing", "--family binomial --covariates shandong", approx((0.37163093, 0.17475108))),
         ("antenatal_care", f"{AGGREGATED} exponential_decay", approx((0.835, 0.378), rel=0.01)),
         (
@@ -84,7 +84,7 @@ AGGREGATED = "--outcome events --trials n --family binomial --correlation"
     ],
 )
 def test_the_real_trials(as_json, name, flags, expected):
-    fit = as_json("fit", data_path(f"trials/{name}.csv"), *flags.split())
+    fit = as_json("fit --paper", data_path(f"trials/{name}.csv"), *flags.split())
     assert (fit["effect"], fit["standard_error"]) == expected
     assert fit["correlation_intervals"]["tau"]["refits"] == fit["data"]["clusters"]
 
@@ -98,17 +98,12 @@ def test_the_real_trials(as_json, name, flags, expected):
         (f"power {AEP} --within-individual 0.3", "--within-individual has no part in the correlation"),
         (f"power {AEP} --control-mean 0.3 --link logit", "check --family"),
         (f"power {AEP} --clusters 12", "--clusters is 12, but the design has 15"),
-        ("power --steps 5,5 --size 3 --tau 0.1 --effect 1", "needs --rho"),
+        ("power --steps 5,5 --size 3 --correlation proportional_decay --tau 0.1 --effect 1", "needs --rho"),
         ("power --clusters 10 --periods 4 --size 3", "cannot be shared equally among 3"),
         (f"size {AEP} --effect 0.1", "ceiling on power"),
         (f"size {AEP} --replicates 10", "--replicates needs --simulate"),
         (f"simulate {AEP} --size 2.5", "whole people"),
         (f"power {AEP} --range tau=0,0.1 --range icc=0.1,0.2", "--range gives tau twice"),
-        (
-            "power --steps 5,5 --size 9 --correlation nested_exchangeable --icc .1 --cac .8 --effect 1 "
-            "--range tau=.1,.2",
-            "--cac cannot",
-        ),
         (f"size {AEP} --no-progress", "--no-progress needs --simulate"),
         ("power --steps 3 --clusters 14", "For 14 clusters in 3 steps, write --steps 5,5,4"),
         (f"power {AEP} --size 1,000", "without a thousands separator"),

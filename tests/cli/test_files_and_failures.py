@@ -85,7 +85,7 @@ def test_a_full_disk_behind_stdout_is_one_line():
 def test_labels_that_the_console_cannot_show_are_explained(command, monkeypatch):
     Path("in.csv").write_text("site,P1,P2\nŁódź,0,1\nKöln,0,0\nBern,0,1\n", encoding="utf-8")
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252"))
-    ended = command(f"power {SCHEDULED}")
+    ended = command(f"power {SCHEDULED} --paper")
     printed = sys.stdout.buffer.getvalue().decode("cp1252")
     assert ended.code == 0
     assert "Köln" in printed

@@ -13,6 +13,8 @@ from swjax.cli.messages import flag, in_flags
 from swjax.trial.fields import ALL_FIELDS, ANALYSIS_FIELDS
 from swjax.trial.from_fields import analysis_from_values
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 COMMANDS = [["power"], ["size"], ["simulate"], ["sweep", "file"], ["fit", "file"]]
 EVERY_FIELD = (
     "--working exponential-decay --method reml --nonnegative --fixed rho=0.5 --variance bc2 --alpha 0.1 "
@@ -22,7 +24,11 @@ EVERY_FIELD = (
 
 
 def test_the_table_has_every_field_of_the_descriptions():
-    assert ANALYSIS_FIELDS.keys() == {"small_sample", *(field.name for field in dataclasses.fields(sw.Analysis))}
+    assert ANALYSIS_FIELDS.keys() == {
+        "paper",
+        "small_sample",
+        *(field.name for field in dataclasses.fields(sw.Analysis)),
+    }
     for kind in (sw.Design, sw.Continuous, sw.Binary, sw.Count, sw.ProportionalDecay, sw.BlockExchangeable):
         assert {field.name for field in dataclasses.fields(kind)} <= ALL_FIELDS.keys()
 
@@ -30,7 +36,8 @@ def test_the_table_has_every_field_of_the_descriptions():
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
 def test_every_field_of_an_analysis_is_a_flag_of_every_command(command):
     assert {word for word in EVERY_FIELD.split() if word[:2] == "--"} == {*map(flag, ANALYSIS_FIELDS)} - {
-        "--small-sample"
+        "--paper",
+        "--small-sample",
     }
     assert analysis_from_values(parse([*command, *EVERY_FIELD.split()])) == sw.Analysis(
         working="exponential_decay",
@@ -58,7 +65,6 @@ def test_every_keyword_of_fit_and_read_data_is_a_flag():
     assert set(map(flag, keywords - {"data", "source", "analysis"})) <= parse(["fit", "file"])["flags"]
 
 
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_the_analysis_and_the_truth_reach_the_verbs(as_json):
     flags = f"{AEP_FLAGS} --ramp 0.5,1 --effect-sd 0.1 --small-sample --estimand average"
     trial = sw.Trial(aep().design, aep().correlation, sw.Continuous(0.325, ramp=(0.5, 1), effect_sd=0.1))
@@ -101,7 +107,7 @@ def test_a_sweep_does_not_advise_a_flag_of_the_trial(command):
 
 def test_sizes_are_matched_by_label_and_the_schedule_is_shown(command):
     files = ["--schedule", data_path("inputs/schedule.csv"), "--sizes", data_path("inputs/sizes_sorted_as_text.csv")]
-    printed = command("power --tau 0.03 --rho 0.2 --effect 0.3", *files).out
+    printed = command("power --tau 0.03 --rho 0.2 --effect 0.3 --paper", *files).out
     assert printed.startswith("Power 60.0%")
     assert "0 is control, 1 is treated" in printed.partition("Read from")[2]
 

@@ -7,6 +7,8 @@ from pytest import approx
 
 import swjax as sw
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 TRIAL = "--steps 4,4,4 --size 8 --family poisson --control-mean 0.5 --person-time 2 --effect -0.3 --method laplace"
 BATCHES = "--size 20 --correlation exponential_decay --tau 0.02 --rho 0.9 --effect 0.35 --trend period-by-stratum"
 
@@ -61,12 +63,12 @@ def test_strata_come_from_a_column_of_the_schedule(as_json, batches, column, lab
     if place is None:  # One row for each cluster and period.
         batches = batches.melt(column, var_name="period", value_name="treatment", ignore_index=False)
     batches.to_csv("schedule.csv", na_rep="NA")
-    found = as_json(f"power --schedule schedule.csv {BATCHES} {flag}")
+    found = as_json(f"power --schedule schedule.csv {BATCHES} --paper {flag}")
     assert found["power"] == approx(0.283, abs=5e-4) and len(set(found["trial"]["design"]["strata"])) == 3
 
 
 def test_strata_that_cannot_be_read_are_refused(command, batches):
     batches.assign(batch=[*"aaabbbcc", None]).to_csv("schedule.csv", na_rep="NA")
     for flag, reason in (("", "no stratum for its cluster number 9"), ("--strata site", "no column 'site'")):
-        ended = command(f"power --schedule schedule.csv {BATCHES} {flag}")
+        ended = command(f"power --schedule schedule.csv {BATCHES} --paper {flag}")
         assert ended.code and reason in ended.err

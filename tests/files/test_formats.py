@@ -13,6 +13,7 @@ from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, read, trial
 
 import swjax as sw
 from swjax.files.schedules import read_design_files
+from swjax.files.tables.reading import reading
 from swjax.files.tables.sources import read_table
 
 rdata = pytest.importorskip("rdata")
@@ -45,8 +46,9 @@ def test_sas_transport_in_a_code_page(tmp_path):
     path = tmp_path / "a.xpt"
     pyreadstat.write_xport(pd.DataFrame({"site": ["Xvora"]}), str(path), file_format_version=5)
     path.write_bytes(path.read_bytes().replace(b"Xvora", b"\xc9vora"))
-    with pytest.warns(sw.SwjaxWarning, match="Windows-1252"):
+    with reading() as notes:
         assert read_table(path).text("site") == ["Évora"]
+    assert "Windows-1252" in "".join(notes)
     assert read_table(path, encoding="latin-1").text("site") == ["Évora"]
     assert read_table(path, encoding="cp1251").text("site") == ["\u0419vora"]
 

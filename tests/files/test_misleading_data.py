@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, first, read, trial
+from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, confirmed, first, read, trial
 
 from swjax import SwjaxError, SwjaxWarning
 from swjax.files.overview import records_overview, schedule_overview
@@ -39,9 +39,7 @@ def test_refused_files(name, options, message):
     ],
 )
 def test_doubted_files(name, message):
-    with pytest.warns(SwjaxWarning, match=message) as caught:
-        read(INPUTS / f"{name}.csv")
-    assert len(caught) == 1
+    confirmed(message, read, INPUTS / f"{name}.csv")
 
 
 @pytest.mark.parametrize(
@@ -49,11 +47,11 @@ def test_doubted_files(name, message):
     [*sorted((INPUTS.parent / "simulated").glob("*.csv")), *sorted((SHARED / "trials").glob("*.csv"))],
     ids=lambda path: path.stem,
 )
-@pytest.mark.filterwarnings("ignore:.*1, 2, 3, 4, 5, 6, 7, 8, 9, 11, .*unevenly")  # the mathematics trial
 def test_reference_data_draw_no_warning(path):
     frame = pd.read_csv(path)
     options = EVENTS | {"outcome": "events"} if "events" in frame else {}
     options["covariates"] = frame.columns.intersection(["age", "stratum", "shandong"])
+    options["as_written"] = ["period"] * (11 in frame["period"].values and 10 not in frame["period"].values)  # A gap.
     for individual in {None, "individual" if "individual" in frame else None}:
         assert len(read(path, **options | {"individual": individual}).outcome) == len(frame)
 
@@ -80,15 +78,13 @@ def test_one_coding_throughout_is_read(codes):
 )
 def test_periods_in_the_wrong_order(labels):
     frame = CLEAN.assign(period=np.array(labels)[CLEAN["period"] - 1])
-    with pytest.warns(SwjaxWarning, match=f"In the order {', '.join(map(repr, labels))}, none does"):
-        read(frame.sample(frac=1, random_state=0))
+    confirmed(f"In the order {', '.join(map(repr, labels))}, none does", read, frame.sample(frac=1, random_state=0))
     assert_same_trial(read(frame, period_order=labels), read(CLEAN))
 
 
 def test_quarters_over_a_new_year_without_any_return():
     frame = CLEAN.assign(period=np.array(["Q3", "Q4", "Q1", "Q2"])[CLEAN["period"] - 1], treatment=CLEAN["cluster"] % 2)
-    with pytest.warns(SwjaxWarning, match="rows are in the order 'Q3', 'Q4', 'Q1', 'Q2'"):
-        read(frame)
+    confirmed("rows are in the order 'Q3', 'Q4', 'Q1', 'Q2'", read, frame)
 
 
 def test_crossovers_may_return_to_control():
@@ -111,8 +107,7 @@ def test_crossovers_may_return_to_control():
 @pytest.mark.parametrize("column", ["y", "x"])
 def test_codes_for_missing_values(values, code, rows, column):
     frame = CLEAN.assign(x=CLEAN["y"]).assign(**{column: values.astype(float).mask(CLEAN.index < rows, code)})
-    with pytest.warns(SwjaxWarning, match=f"'{column}' has {code} in row 0"):
-        read(frame, covariates="x")
+    confirmed(f"'{column}' has {code} in row 0", read, frame, covariates="x")
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -134,15 +129,13 @@ def test_ordinary_values_are_not_taken_for_codes(seed):
 )
 def test_codes_among_labels(column, label):
     frame = CLEAN.assign(**{column: CLEAN[column].astype(object).mask(CLEAN.index == 0, label)})
-    with pytest.warns(SwjaxWarning, match=f"{label}'? in row 0, which counts as a {column}"):
-        read(frame)
+    confirmed(f"{label}'? in row 0, which would count as a {column}", read, frame)
 
 
 def test_own_days_and_real_daily_periods():
     own = pd.read_csv(INPUTS / "trial_own_dates.csv")
     for individual in ("individual", None):
-        with pytest.warns(SwjaxWarning, match="own dates"):
-            read(own.assign(period=own["period"].str[-2:].astype(int)), individual=individual)
+        confirmed("own dates", read, own.assign(period=own["period"].str[-2:].astype(int)), individual=individual)
     assert len(read(own, period_times="values").period_labels) == 28
     days = pd.date_range("2024-01-01", periods=12)
     diary = pd.MultiIndex.from_product([[1, 2], [1, 2], days], names=["cluster", "individual", "period"])
@@ -159,8 +152,12 @@ def test_rows_of_totals(column, label):
 
 
 def test_totals_in_other_forms():
-    with pytest.warns(SwjaxWarning, match="'Gesamt' is the sum of all the others"):
-        read(pd.read_csv(INPUTS / "events_with_totals.csv").replace("Total", "Gesamt"), **EVENTS)
+    confirmed(
+        "'Gesamt' is the sum of all the others",
+        read,
+        pd.read_csv(INPUTS / "events_with_totals.csv").replace("Total", "Gesamt"),
+        **EVENTS,
+    )
     foot = pd.DataFrame({"cluster": ["Total"], "treatment": [6], "y": [66]})
     with pytest.warns(SwjaxWarning, match="Dropped 1 of 13"):
         assert_same_trial(read(pd.concat([trial(), foot])), read(trial()))
@@ -168,9 +165,9 @@ def test_totals_in_other_forms():
 
 
 def test_a_value_recorded_when_each_person_joined():
-    with pytest.warns(SwjaxWarning) as caught:
-        read(trial(age=[30, None, None, None, 40, None] * 2), covariates="age")
-    assert "'age' is filled in only on one row of each person" in str(caught[0].message)
+    frame = trial(age=[30, None, None, None, 40, None] * 2)
+    with pytest.warns(SwjaxWarning, match="Dropped 8"):
+        confirmed("'age' is filled in only on one row of each person", read, frame, covariates="age")
 
 
 def test_overview_of_a_trial():

@@ -7,7 +7,7 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS, PERIOD, assert_same_trial, first, read, trial
+from reading import INPUTS, PERIOD, assert_same_trial, confirmed, first, read, trial
 
 import swjax as sw
 from swjax import SwjaxError, SwjaxWarning
@@ -46,22 +46,22 @@ def test_months_as_spreadsheets_write_them(periods, days):
 
 
 def test_values_are_advised_only_where_they_are_taken():
-    with pytest.warns(SwjaxWarning, match=r"unevenly.*period_times=\.$"):
-        read(trial(("01/01/2024", "01/02/2024", "01/05/2024")))
+    confirmed(r"unevenly.*period_times=\. If", read, trial(("01/01/2024", "01/02/2024", "01/05/2024")))
 
 
 def test_periods_named_by_their_last_day():
     assert_same_trial(read(sw.read_data(INPUTS / "trial_month_ends.csv", crossover="go_live")), read(CLEAN))
 
-    def exposure(periods, *starts):
+    def exposure(periods, *starts, **options):
         frame = trial(periods, start=np.repeat(starts, 6)).drop(columns="treatment")
-        return sw.read_data(frame, crossover="start")["periods_exposed"].tolist()[3:9]
+        return sw.read_data(frame, crossover="start", **options)["periods_exposed"].tolist()[3:9]
 
     months, quarters = ("2024-01-31", "2024-02-29", "2024-03-31"), ("2024-03-31", "2024-06-30", "2024-09-30")
     assert exposure(months, "2024-01-01", "2024-03-31") == [1, 2, 3, 0, 0, 1]
     assert exposure(quarters, "2023-10-01", "2024-04-01") == [2, 3, 4, 0, 1, 2]
-    with pytest.warns(SwjaxWarning, match="clusters '1' falls after the start.*later label"):
-        assert exposure(quarters, "2024-05-01", "2024-07-01") == [0, 1, 2, 0, 0, 1]
+    assert confirmed(
+        "clusters '1' falls after the start.*later label", exposure, quarters, "2024-05-01", "2024-07-01"
+    ) == [0, 1, 2, 0, 0, 1]
 
 
 @pytest.mark.parametrize(
@@ -78,13 +78,16 @@ def test_periods_named_by_their_last_day():
     ],
 )
 def test_codes_in_every_column_that_is_used(data, options, found):
-    with pytest.warns(SwjaxWarning, match=f"{found}.*missing="):
-        read(data, **{"individual": None} | options)
+    confirmed(f"{found}.*missing=", read, data, **{"individual": None} | options)
 
 
 def test_codes_in_a_crossover_and_in_a_refused_cell():
-    with pytest.warns(SwjaxWarning, match="'start' has 99.*missing="):
-        sw.read_data(trial(start=np.repeat([2, 99], 6)).drop(columns="treatment"), crossover="start")
+    confirmed(
+        "'start' has 99.*missing=",
+        sw.read_data,
+        trial(start=np.repeat([2, 99], 6)).drop(columns="treatment"),
+        crossover="start",
+    )
     with pytest.raises(SwjaxError, match=r"missing=\[-99\]"):
         read(trial(n=first(-99, 20)), people="n")
 
@@ -182,8 +185,8 @@ def test_schedules_that_are_refused(tmp_path, source, message):
 
 def test_a_schedule_shifted_by_one_period(tmp_path):
     (tmp_path / "a.csv").write_text("1,1,1,1\n0,1,1,1\n0,0,1,1\n\n0 = control, 1 = treated\n")
-    with pytest.warns(SwjaxWarning, match="treated from the start"):
-        assert schedule(tmp_path / "a.csv").shape == (3, 4)
+    files = confirmed("treated from the start", read_design_files, tmp_path / "a.csv", None)
+    assert files.arrays["schedule"].shape == (3, 4) and "taken as written" in dict(files.overview)["note"]
 
 
 def test_what_programs_store_for_a_formula(tmp_path):
@@ -204,12 +207,11 @@ def test_what_programs_store_for_a_formula(tmp_path):
 
 def test_scenarios():
     assert [row.trial.correlation.tau for row in read_scenarios(INPUTS / "scenarios_from_r.csv")] == [0.03, 0.05]
-    with pytest.warns(SwjaxWarning, match="'sd' is blank in line 3.*default"):
-        assert [row.trial.outcome.sd for row in read_scenarios(INPUTS / "scenarios_blank_sd.csv")] == [10, 1]
+    filled, blank = read_scenarios(INPUTS / "scenarios_blank_sd.csv")
+    assert filled.trial.outcome.sd == 10 and "'sd' is blank" in str(blank.trial) and blank.where == "line 3"
     table = pd.read_csv(INPUTS / "scenarios_blank_sd.csv").assign(sd=10)
     for name, cells in {"dropout": [0.1, None], "alpha": [0.01, None], "sd": [None, 10]}.items():
-        with pytest.warns(SwjaxWarning, match=f"'{name}' is blank"):
-            read_scenarios(table.assign(**{name: cells}))
+        assert f"'{name}' is blank" in str(read_scenarios(table.assign(**{name: cells}))[cells.index(None)].trial)
     mixed = table.assign(family=["gaussian", "binomial"], sd=[10, None], control_mean=[None, 0.3], effect=0.2)
     assert isinstance(read_scenarios(mixed)[1].trial.outcome, sw.Binary)
     assert read_scenarios(table.assign(sd=[1, None]))[1].trial.outcome.sd == 1

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS, PERIOD, TREATMENT, assert_same_trial, first, read, trial
+from reading import INPUTS, PERIOD, TREATMENT, assert_same_trial, confirmed, first, read, trial
 
 import swjax as sw
 from swjax import SwjaxError, SwjaxWarning
@@ -99,11 +99,10 @@ def test_labels_of_the_conditions(codes, options):
         (("13/01/2024", "20/02/2024", "05/03/2024"), ("01/02/2024", "01/03/2024"), {"period_bins": "month"}, None),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*unevenly")
 def test_crossover(periods, starts, options, exposure):
     options = {name: periods if value is True else value for name, value in options.items()}
     expected = np.repeat(np.reshape(exposure or [0, 1, 2, 0, 0, 1], (2, 3)), 2, axis=0).ravel()
-    records = read(crossing(periods, starts, **options))
+    records = read(crossing(periods, starts, as_written="period", **options))
     assert_array_equal(records.exposure, expected)
     assert_array_equal(records.treatment, expected > 0)
 
@@ -116,10 +115,13 @@ def test_exposure_outlasts_an_unmeasured_first_period_but_not_a_new_treatment(tm
 
 
 def test_doubtful_crossovers():
-    with pytest.warns(SwjaxWarning, match="blank for the clusters '2'"):
-        assert crossing((1, 2, 3), (2, None))["treatment"].sum() == 4
-    with pytest.warns(SwjaxWarning, match="clusters '1' falls after the start"):
-        data = crossing(("2024-01-01", "2024-02-01", "2024-03-01"), ("2024-01-20", "2024-03-01"))
+    assert confirmed("blank for the clusters '2'", crossing, (1, 2, 3), (2, None))["treatment"].sum() == 4
+    data = confirmed(
+        "clusters '1' falls after the start",
+        crossing,
+        ("2024-01-01", "2024-02-01", "2024-03-01"),
+        ("2024-01-20", "2024-03-01"),
+    )
     assert_array_equal(data["treatment"], TREATMENT)
     for periods, starts, message in [
         ((1, 2, 3), (2, 0), "never or from the start"),
@@ -157,8 +159,8 @@ def test_wide_events_out_of_n():
 def test_bins_of_numbers_and_dates_beyond_the_last():
     frame = trial((3, 7, 20.5))
     assert sw.read_data(frame, period_bins=[0, 7, 14, 21])["period"].tolist() == [0, 7, 14] * 4
-    with pytest.warns(SwjaxWarning, match="4 rows from 14 on"):
-        assert sw.read_data(frame, period_bins="0,7,14")["period"].nunique() == 3
+    with pytest.raises(SwjaxError, match="4 rows from 14 on"):
+        sw.read_data(frame, period_bins="0,7,14")
 
 
 def test_order_times_and_types_reach_fit(tmp_path):
@@ -175,15 +177,13 @@ def test_order_times_and_types_reach_fit(tmp_path):
 
 def test_fit_names_the_line_of_the_file_while_the_rows_are_unchanged():
     data = sw.read_data(INPUTS / "trial_missing_999.csv")
-    with pytest.warns(SwjaxWarning, match="999 in line 5"):
-        read(data)
-    with pytest.warns(SwjaxWarning, match="999 in row 3"):
-        read(data.iloc[1:])
+    confirmed("999 in line 5", read, data)
+    confirmed("999 in row 3", read, data.iloc[1:])
 
 
 def test_covariates_that_fit_was_not_given():
-    with pytest.warns(SwjaxWarning, match="Give covariates= to fit too"):
-        read(sw.read_data(trial(age=range(12)), covariates="age"))
+    (note,) = read(sw.read_data(trial(age=range(12)), covariates="age")).notes
+    assert "covariates=['age'], but this fit was not" in note
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from reading import INPUTS
 
 from swjax.files.schedules import read_design_files
-from swjax.support.errors import SwjaxError, SwjaxWarning
+from swjax.support.errors import SwjaxError
 
 SCHEDULE = np.array([[0, 1, 1], [0, 0.5, 1], [np.nan, 0, 0]])
 
@@ -64,8 +64,8 @@ def test_binary_formats(tmp_path, suffix):
 def test_two_periods(read):
     expected = [[0, 1], [0, 0], [1, 0]]
     assert_array_equal(read(pd.DataFrame(expected).to_csv()), expected)
-    with pytest.warns(SwjaxWarning, match="first row.*read as a cluster"):
-        assert_array_equal(read("0,1\n0,0\n1,0\n"), expected)
+    with pytest.raises(SwjaxError, match=r"first row.*read as a cluster"):
+        read("0,1\n0,0\n1,0\n")
 
 
 @pytest.mark.parametrize(
@@ -108,14 +108,14 @@ def test_other_designs_draw_no_warning(read, text):
     [
         ("0,0,0\n1,0,0\n1,1,0\n1,1,1\n", "one row for each period"),
         ("1,0,1,1\n0,0,1,1\n1,0,0,1\n0,0,0,1\n", "column 1 is a period"),
-        ("site,large,P1,P2\nA,1,1,1\nB,0,0,0\n", "'large' was read as a period"),
+        ("site,large,P1,P2\nA,1,1,1\nB,0,0,0\n", "'large' would be read as a period"),
         ("0,1,1\n0,1,1\n0,0,1\n0,0.67,1\n", "last row is the mean"),
         ("site,P10,P8,P9\nA,1,0,1\nB,1,0,0\n", "move the columns"),
         ("site,quarter,tx\nA,Q4,0\nA,Q1,1\nA,Q2,1\nA,Q3,1\nB,Q4,0\nB,Q1,0\nB,Q2,1\n", "'Q4', 'Q1', 'Q2', 'Q3', none"),
     ],
 )
 def test_doubtful_schedules(read, text, message):
-    with pytest.warns(SwjaxWarning, match=message):
+    with pytest.raises(SwjaxError, match=message):
         read(text)
 
 
@@ -202,7 +202,7 @@ def test_sizes_that_cannot_be_matched(sizes):
     ]:
         with pytest.raises(SwjaxError, match=message):
             sizes(text)
-    with pytest.warns(SwjaxWarning, match="other labels.*row by row"):
+    with pytest.raises(SwjaxError, match=r"other labels.*row by row"):
         sizes("Bath,5\nHull,6\nYork,7\n")
-    with pytest.warns(SwjaxWarning, match="sorted as text"):
+    with pytest.raises(SwjaxError, match="sorted as text"):
         sizes("S10,6\nS11,7\nS9,5\n", schedule="0,1,1\n0,0,1\n0,0,0\n")

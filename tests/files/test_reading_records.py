@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from reading import PERIOD, TREATMENT, first, read, trial
+from reading import PERIOD, TREATMENT, assert_same_trial, confirmed, first, read, trial
 
 from swjax.support.errors import SwjaxError, SwjaxWarning
 
@@ -88,9 +88,32 @@ def test_categorical_covariates():
     assert_array_equal(records.covariates[:3], [[0, 1, 1, 0], [0, 0, 0, 1], [1, 0, 1, 0]])
 
 
-def test_lookalike_labels_stay_apart_with_a_warning():
-    with pytest.warns(SwjaxWarning, match="count as different"):
-        assert len(read(trial(cluster=np.repeat(["Leeds", "leeds"], 6))).cluster_labels) == 2
+@pytest.mark.parametrize(
+    ("usual", "stray"),
+    [("Leeds", "leeds"), ("St Mary", "ST  MARY"), ("H1", "h1"), ("Ward 3", "Ward3"), ("McKay", "Mckay")],
+)
+@pytest.mark.parametrize("role", ["cluster", "individual", "subcluster", "covariates", "strata"])
+def test_one_name_in_two_spellings_is_read_as_one(role, usual, stray):
+    clean = trial(
+        x=np.repeat([usual, "York"], 6 if role != "individual" else 3).tolist() * (1 + (role == "individual"))
+    )
+    records, expected = (read(frame, **{role: "x"}) for frame in (clean.assign(x=[stray, *clean["x"][1:]]), clean))
+    assert_same_trial(records, expected)
+    assert_array_equal(records.subcluster, expected.subcluster)
+    assert_array_equal(records.strata, expected.strata)
+    assert records.notes == (f"Column 'x' was read with {stray!r} as {usual!r}.",)
+
+
+@pytest.mark.parametrize("labels", [("aa", "Aa"), ("a", "A"), ("01", "1"), ("aB3x", "Ab3X"), ("A 1 11", "A 11 1")])
+def test_labels_that_may_be_two_codes_are_a_doubt(labels):
+    assert len(confirmed("count as different", read, trial(cluster=np.repeat(labels, 6))).cluster_labels) == 2
+
+
+def test_the_order_of_the_periods_is_only_a_note_where_the_model_does_not_use_it():
+    (note,) = read(trial((0, 3, 12)), timed_mean=False, decays=False).notes
+    assert "unevenly" in note and "cannot change the result" in note
+    for uses in ({"timed_mean": False}, {"decays": False}):
+        confirmed("unevenly", read, trial((0, 3, 12)), **uses)
 
 
 @pytest.mark.parametrize(
@@ -129,8 +152,9 @@ def test_ambiguous_order_must_be_given(periods):
 def test_ordered_categories_give_the_order():
     words = ["baseline", "mid", "end"]
     assert read(trial(period=pd.Categorical(words * 4, words, ordered=True))).period_labels == words
-    with pytest.warns(SwjaxWarning, match="not the order of their labels"):
-        read(trial(period=pd.Categorical(["P9", "P10", "P11"] * 4, ordered=True)))
+    confirmed(
+        "not the order of their labels", read, trial(period=pd.Categorical(["P9", "P10", "P11"] * 4, ordered=True))
+    )
 
 
 @pytest.mark.parametrize(
@@ -142,8 +166,7 @@ def test_ordered_categories_give_the_order():
     ],
 )
 def test_uneven_periods(periods, times):
-    with pytest.warns(SwjaxWarning, match="unevenly.*period_times="):
-        assert read(trial(periods)).times is None
+    assert confirmed("unevenly.*period_times=", read, trial(periods)).times is None
     assert_array_equal(read(trial(periods), period_times="values").times, times)
 
 
@@ -233,7 +256,6 @@ def test_strata_are_by_cluster_and_may_be_a_covariate():
     assert (records.covariate_names, records.covariate_sources) == (["area[urban]"], ("Area",))
 
 
-@pytest.mark.filterwarnings("ignore:.*unevenly")
 @pytest.mark.parametrize(
     ("periods", "options", "calendar"),
     [
@@ -244,7 +266,7 @@ def test_strata_are_by_cluster_and_may_be_a_covariate():
     ],
 )
 def test_the_calendar_leaves_room_for_absent_periods(periods, options, calendar):
-    assert_array_equal(read(trial(periods), **options).calendar, calendar)
+    assert_array_equal(read(trial(periods), as_written="period", **options).calendar, calendar)
 
 
 def test_people_are_counted_without_being_followed():

@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
+from swjax.files.tables.reading import reading
 from swjax.files.tables.sources import read_table
-from swjax.support.errors import SwjaxError, SwjaxWarning
+from swjax.support.errors import SwjaxError
 
 CLEAN = "site,dose,y\nÉvora,1,0.5\nLeeds,2,\nYork,3,-1250.25\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")
@@ -61,15 +62,15 @@ def test_text_files(read, form, expected):
 
 
 def test_code_page_is_announced_unless_given(read):
-    with pytest.warns(SwjaxWarning, match="Windows-1252.*encoding="):
+    with reading() as notes:
         assert_clean(read(CLEAN.encode("cp1252")))
+    assert "read as Windows-1252" in "".join(notes)
     assert_clean(read(CLEAN.encode("cp850"), encoding="cp850"))
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
 @pytest.mark.parametrize("word", ["ÅÄÖ", "ÉÉÉÉÉ", "Köln", "€", "½", "St Mary\u2019s", "Hôpital Saint-Éloi"])
 @pytest.mark.parametrize("rows", [1, 3, 300])
-@pytest.mark.filterwarnings("ignore:The file is not UTF-8")
 def test_no_label_misleads_the_choice_of_encoding(read, encoding, word, rows):
     assert read((f"{word},y\n" + f"{word},1\n" * rows).encode(encoding)).text(word) == [word] * rows
 

@@ -5,10 +5,10 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS, TREATMENT, assert_same_trial, least_squares_effect, read, trial
+from reading import INPUTS, TREATMENT, assert_same_trial, confirmed, least_squares_effect, read, trial
 
 import swjax as sw
-from swjax import SwjaxError, SwjaxWarning
+from swjax import SwjaxError
 
 CLEAN = pd.read_csv(INPUTS / "trial.csv")
 STEPS = pd.read_csv(INPUTS / "trial_step_numbers.csv")
@@ -58,8 +58,7 @@ def test_value_labels_of_a_binary_outcome(tmp_path):
     ],
 )
 def test_a_wedge_that_runs_backwards(data):
-    with pytest.warns(SwjaxWarning, match="from treated to control"):
-        assert read(data).period_labels == [1, 2, 3, 4]
+    assert confirmed("from treated to control", read, data).period_labels == [1, 2, 3, 4]
 
 
 @pytest.mark.parametrize(
@@ -71,8 +70,7 @@ def test_a_wedge_that_runs_backwards(data):
     ],
 )
 def test_steps_taken_for_periods(data):
-    with pytest.warns(SwjaxWarning, match="3 of 9 clusters are treated from the start"):
-        read(data)
+    confirmed("3 of 9 clusters are treated from the start", read, data)
 
 
 @pytest.mark.parametrize(
@@ -99,8 +97,7 @@ def test_an_arm_given_as_the_treatment():
         (plain.rename(columns={"treatment": "study_arm"}), {"treatment": "study_arm"}),
         (plain.assign(period=plain["period"].map({1: "baseline", 2: "end"})), {"period_order": "baseline,end"}),
     ]:
-        with pytest.warns(SwjaxWarning, match="arm="):
-            assert least_squares_effect(read(data, **options)) == pytest.approx(0.5, abs=5e-4)
+        assert least_squares_effect(confirmed("arm=", read, data, **options)) == pytest.approx(0.5, abs=5e-4)
 
 
 @pytest.mark.parametrize(("baseline", "effect"), [(1, 0.962), (0, 0.5)])
@@ -125,8 +122,10 @@ def test_arms_in_a_long_file(arms, options, treated_row, column):
 
 
 def test_a_treatment_column_beside_the_arm():
-    with pytest.warns(SwjaxWarning, match="'treatment' is not used, and differs"):
-        assert sw.read_data(trial(arm=np.repeat([0, 1], 6)), arm="arm")["treatment"].sum() == 4
+    assert (
+        confirmed("'treatment' differs", sw.read_data, trial(arm=np.repeat([0, 1], 6)), arm="arm")["treatment"].sum()
+        == 4
+    )
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,8 @@ from scipy import stats
 import swjax as sw
 from swjax.cli import main
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 NOT_WORSE = sw.Analysis(alternative="greater", margin=-0.325, alpha=0.025)
 """With no effect, this has the power that the paper's test has at an effect of 0.325."""
 MIRRORED = sw.Analysis(alternative="less", margin=0.425, alpha=0.025)
@@ -56,7 +58,7 @@ def test_planning_sees_only_the_distance_from_the_margin(analysis, effect, side)
 
 
 def test_the_estimand_meets_the_margin_under_a_ramp():
-    analysis = dataclasses.replace(NOT_WORSE, estimand="average")
+    analysis = dataclasses.replace(NOT_WORSE, estimand="average", test="t")
     trial = aep(ramp=(0.25, 0.5, 0.75), effect=0)
     found = sw.detectable_effect(trial, analysis=analysis)
     at_found = sw.power(trial.replace(effect=found), analysis=analysis)
@@ -205,7 +207,7 @@ def test_the_command_line_and_a_file_of_scenarios(tmp_path, capsys):
     assert "Type I error" in (tmp_path / "plan.html").read_text()
     (tmp_path / "rows.csv").write_text(
         "tau,rho,steps,size,effect,alternative,margin,alpha\n"
-        "0.03,0.2,5 5 5,22,0,less,0.325,0.025\n0.03,0.2,5 5 5,22,0,,,\n"
+        "0.03,0.2,5 5 5,22,0,less,0.325,0.025\n0.03,0.2,5 5 5,22,0,,,0.05\n"
     )
     rows = answer(f"sweep {tmp_path / 'rows.csv'} --replicates 1000")
     assert [(row["alternative"], row["predicted"]) for row in rows] == [

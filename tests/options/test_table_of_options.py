@@ -2,7 +2,6 @@
 
 import dataclasses
 import random
-import re
 from itertools import combinations, islice, product
 
 import dense
@@ -18,14 +17,13 @@ from pytest import approx
 
 import swjax as sw
 from swjax.core.sampling.trials import Generator
-from swjax.planning.accuracy import power_limits
+from swjax.planning.accuracy import doubt_about
 from swjax.planning.planned_trial import PlannedTrial
 from swjax.simulation.generating.population import population_of
 from swjax.simulation.running import calls
 from swjax.simulation.running.shapes import CallShape, cpu_shape, padded_shape
 from swjax.simulation.running.simulation import Simulation, simulation_of
 from swjax.support.errors import NoEstimateError
-from swjax.trial.analysis import as_fitted
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
@@ -134,10 +132,10 @@ def check_held_values(row):
     if (row.method == "laplace") == (row.stated == "correlations"):  # The truth has no parameter that it can hold.
         return
     trial, free = row.trial, dataclasses.replace(row.analysis, working=None, random=None, fixed=None)
-    variance = sw.power(trial, analysis=free).variance
+    variance = sw.power(trial, analysis=free, simulate=False).variance
     for name, value in trial.correlation.parameters.items():
         held = dataclasses.replace(free, fixed={name: value})
-        assert sw.power(trial, analysis=held).variance == approx(variance, rel=1e-7), name
+        assert sw.power(trial, analysis=held, simulate=False).variance == approx(variance, rel=1e-7), name
 
 
 def with_power(row):
@@ -145,7 +143,7 @@ def with_power(row):
     replicates = 2048 if row.cell < 5000 else 1024
     for target in (0.8, 0.5, 0.2, None):
         try:
-            effect = target and sw.detectable_effect(row.trial, analysis=row.analysis, power=target)
+            effect = target and sw.detectable_effect(row.trial, analysis=row.analysis, power=target, simulate=False)
             trial = row.trial.replace(effect=effect) if target else row.trial
             simulated = sw.simulate_power(trial, analysis=row.analysis, replicates=replicates)
         except sw.SwjaxError:
@@ -157,24 +155,19 @@ def with_power(row):
 
 
 def check_formula(row, trial, simulated):
-    """A gap needs a caution in its direction, and must be no larger than the causes behind that caution explain."""
-    planned, slack = PlannedTrial(trial, as_fitted(row.analysis)), 0.035 + 2 * simulated.mc_error
-    cautions = " ".join(sw.power(trial, analysis=planned.analysis).warnings)
-    power = simulated.rejection_rate("bc1") if "This is the power of a sandwich" in cautions else simulated.power
-    gap = power - planned.power
-    if "true power is 0" in cautions:
-        assert power == 0
-    elif abs(gap) > slack:
-        assert re.search(f"may be too {'(high or too )?low' if gap > 0 else 'high'}.*[Ss]imulate", cautions)
-        least, most = power_limits(planned)
-        assert least.power - 3 * simulated.mc_error < power < most.power + 3 * simulated.mc_error
-        assert abs(gap) < LARGEST_GAP
+    """Where the formula misses the simulation, it must be in doubt, and the default power must not miss it."""
+    planned, errors = PlannedTrial(trial, row.analysis), 3 * simulated.mc_error
+    if abs(simulated.power - planned.power) > 0.03 + errors:
+        assert doubt_about(planned)
+        found = sw.power(trial, analysis=row.analysis, both_tails=not planned.hypothesis.side)
+        assert found.mc_error and found.power == approx(simulated.power, abs=errors + 0.015)
+        assert abs(simulated.power - planned.power) < LARGEST_GAP or "true power is 0" in " ".join(found.warnings)
 
 
 def check_page(row, trial, simulated):
     """Each number of the statement against a separate call."""
-    page, design = sw.protocol(trial, analysis=row.analysis), trial.design
-    predicted = sw.power(trial, analysis=row.analysis)
+    page, design = sw.protocol(trial, analysis=row.analysis, simulate=False), trial.design
+    predicted = sw.power(trial, analysis=row.analysis, simulate=False)
     effect = np.exp(predicted.true_effect) if trial.outcome.link != "identity" else predicted.true_effect
     phrases = [
         f"with {design.clusters} clusters and {design.periods} periods",
@@ -189,10 +182,9 @@ def check_page(row, trial, simulated):
         *["stratified"] * row.strata,
         *(f"Caution: {caution}" for caution in page.warnings),
     ]
-    if row.members != "churn":  # There `power` is for another analysis, and says so.
-        assert simulated.predicted == approx(predicted.power) and page.warnings == predicted.warnings
-        if row.analysis.test == "t":
-            phrases.append(f"about {predicted.dof:.1f} are" if row.analysis.dof else f"and {predicted.dof} degrees")
+    assert simulated.predicted == approx(predicted.power) and page.warnings == predicted.warnings
+    if row.analysis.test == "t":
+        phrases.append(f"about {predicted.dof:.1f} are" if row.analysis.dof else f"and {predicted.dof} degrees")
     assert [phrase for phrase in phrases if phrase not in page.text] == []
 
 
@@ -200,9 +192,8 @@ def check_pure(row, trial, simulated):
     """The pure functions against the verbs, and the smoothed power against the count."""
     model, key = sw.pure(trial, analysis=row.analysis), jax.random.key(0)
     with jax.enable_x64(True):
-        assert quick_jit(model.power)(model.parameters) == approx(
-            sw.power(trial, analysis=row.analysis).power, abs=1e-6
-        )
+        formula = sw.power(trial, analysis=row.analysis, simulate=False).power
+        assert quick_jit(model.power)(model.parameters) == approx(formula, abs=1e-6)
         if row.cell == 5:
             outcomes = model.draw(key)
             found, fit = (

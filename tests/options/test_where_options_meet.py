@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import aep, core_trial, sample
+from cases import PAPER, aep, core_trial, sample
 from pytest import approx
 
 import swjax as sw
@@ -132,40 +132,18 @@ def test_true_times_give_one_estimand_whatever_the_labels():
     times, average = [0, 3, 6, 12, 18], sw.Analysis(estimand="average", working="exchangeable")
     data = sw.simulate(wedge(10, sw.Exchangeable(0.05)), seed=1)
     relabelled = data.assign(period=data["period"].map(dict(enumerate(times, 1))))
-    fits = [sw.fit(each, analysis=average, period_times=times) for each in (data, relabelled)]
+    fits = [sw.fit(each, analysis=average, period_times=times, as_written="treatment") for each in (data, relabelled)]
     assert fits[0].effect == approx(fits[1].effect) and list(fits[0].coefficients) == approx(list(fits[1].coefficients))
 
 
 def test_an_effect_that_rests_on_one_cluster_draws_the_warning_in_planning():
     trial = sw.Trial(sw.stepped_wedge([1, 5], size=20), sw.Exchangeable(0.05), sw.Continuous(0.5))
     with pytest.warns(sw.SwjaxWarning) as caught:
-        sw.power(trial)
+        sw.power(trial, analysis=PAPER)
     assert any("Cluster 1 has leverage 1" in str(each.message) for each in caught)
 
 
 GIANTS = sw.stepped_wedge([3] * 3, size=[30, 300, 28, 35, 25, 32, 500, 30, 27])
-
-
-@pytest.mark.parametrize(
-    ("trial", "analysis", "direction"),
-    [
-        (sw.Trial(GIANTS, sw.ExponentialDecay(0.01, 0.8), sw.Continuous(0.25)), sw.Analysis.small_sample(), "low"),
-        (wedge(20, sw.NestedExchangeable(0.05, 0.02), 0.36), sw.Analysis(variance="bc2"), "high"),
-        (
-            sw.Trial(sw.parallel(4, size=100), sw.Exchangeable(0.02), sw.Continuous(0.42)),
-            sw.Analysis(test="randomisation"),
-            "high",
-        ),
-    ],
-    ids=["giants", "bc2", "two arms"],
-)
-@pytest.mark.long
-@pytest.mark.many_trials
-def test_a_formula_that_is_far_off_says_in_which_direction(trial, analysis, direction):
-    with pytest.warns(sw.SwjaxWarning, match=f"may be too {direction} by.*Simulate"):
-        predicted = sw.power(trial, analysis=analysis).power
-    gap = sw.simulate_power(trial, analysis=analysis).power - predicted
-    assert (gap if direction == "low" else -gap) > 0.03
 
 
 def test_ordinary_trials_draw_no_such_caution():

@@ -4,11 +4,14 @@ import importlib
 
 import numpy as np
 import pytest
+from cases import PAPER
 from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax.numpy_maths.interpolation import interpolated, nodes_over
 from swjax.planning import varied_inputs
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 assurance_module = importlib.import_module("swjax.planning.assurance")
 
@@ -44,7 +47,7 @@ def test_a_range_that_is_forbidden_only_at_a_corner_without_a_point(evaluated):
     draws["between_period"] = [0.01, 0.03, 0.08]
     found = sw.assurance(NESTED, analysis=analysis, **draws)
     assert evaluated == [(False, 3)]
-    assert_allclose(found.powers, sw.assurance(NESTED, **draws).powers)
+    assert_allclose(found.powers, sw.assurance(NESTED, analysis=PAPER, **draws).powers)
 
 
 def test_a_contour_leaves_out_negative_variances_unless_it_is_given_their_values(evaluated):

@@ -3,15 +3,16 @@
 import dense_plans
 import numpy as np
 import pytest
-from cases import CORRELATIONS, OUTCOMES, aep, reference_cases
+from cases import CORRELATIONS, OUTCOMES, PAPER, aep, reference_cases
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
 
 import swjax as sw
 from swjax.planning.planned_trial import PlannedTrial
-from swjax.trial.analysis import as_fitted
 from swjax.trial.correlations import CORRELATIONS as CLASSES
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 AVERAGE = sw.Analysis(estimand="average")
 BIASED = "ignore:The analysis does not estimate the true effect"
@@ -19,7 +20,6 @@ BIASED = "ignore:The analysis does not estimate the true effect"
 
 @pytest.mark.mostly_long(quick=5)
 @pytest.mark.parametrize("case", reference_cases("power_effects"), ids=lambda case: case["id"])
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_peers(case):
     values, components = dict(case["correlation"]), case["variance_components"]
     outcome = sw.Continuous(
@@ -31,7 +31,7 @@ def test_peers(case):
     trial = sw.Trial(sw.Design(case["schedule"], case["size"]), CLASSES[values.pop("structure")](**values), outcome)
     trend = case["period_trend"].replace("factor", "period")
     analysis = sw.Analysis(estimand=case["weights"] or "constant", trend=trend, test=case["test"])
-    result = sw.power(trial, analysis=analysis, both_tails=case["both_tails"])
+    result = sw.power(trial, analysis=analysis, both_tails=case["both_tails"], working="known")
     assert result.variance == approx(case["expected"]["variance"], rel=1e-9)
     assert result.power == approx(case["expected"]["power"], rel=1e-7)
 
@@ -75,7 +75,7 @@ def building_up(**inputs):
 @pytest.mark.long
 def test_a_constant_effect_under_a_ramp_is_the_fit_to_the_expected_groups():
     with pytest.warns(sw.SwjaxWarning, match="true average effect is 0.333, which has the opposite sign.*'average'"):
-        result = sw.power(building_up())
+        result = sw.power(building_up(), analysis=PAPER)
     expected = dense_plans.plan(building_up(), sw.Exchangeable(0.2), estimate="qls")
     assert (result.expected_effect, result.variance) == approx((expected.effect, expected.variance), rel=1e-7)
     error = (expected.variance + dense_plans.sandwich(expected, 0.5).misfit) ** 0.5
@@ -148,23 +148,22 @@ def test_estimands_that_cannot_be_planned():
 def test_held_and_non_negative_parameters_are_a_working_correlation():
     trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=6), sw.NestedExchangeable(0.2, -0.02), sw.Continuous(1))
     expected = dense_plans.plan(trial, sw.NestedExchangeable(0.2, 0)).variance
-    for analysis in (sw.Analysis(fixed={"between_period": 0}), sw.Analysis(nonnegative=True)):
+    for analysis in (sw.Analysis.paper(fixed={"between_period": 0}), sw.Analysis(nonnegative=True)):
         assert sw.power(trial, analysis=analysis).variance == approx(expected, rel=1e-9)
-    assert expected > 1.01 * sw.power(trial).variance
+    assert expected > 1.01 * sw.power(trial, analysis=PAPER).variance
     with pytest.raises(sw.SwjaxError, match="fixed= gives rho"):
-        sw.power(trial, analysis=sw.Analysis(fixed={"rho": 0.5}))
+        sw.power(trial, analysis=sw.Analysis.paper(fixed={"rho": 0.5}))
     with pytest.raises(sw.SwjaxError, match="not positive definite"):
-        sw.power(trial, analysis=sw.Analysis(fixed={"tau": -0.5}))
+        sw.power(trial, analysis=sw.Analysis.paper(fixed={"tau": -0.5}))
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_a_varying_effect_under_the_structure_that_is_fitted():
     trial = building_up(ramp=None, sd=1.5, effect_sd=0.6, effect_correlation=-0.4)
-    assert sw.power(trial).variance == approx(dense_plans.plan(trial).variance, rel=1e-10)
+    assert sw.power(trial, working="known").variance == approx(dense_plans.plan(trial).variance, rel=1e-10)
     expected = dense_plans.plan(trial, sw.Exchangeable(0.2), estimate="qls").variance
     assert sw.power(trial, working="exchangeable").variance == approx(expected, rel=1e-7)
-    assert PlannedTrial(trial, as_fitted(sw.Analysis())).variance == approx(expected, rel=1e-7)
+    assert sw.power(trial).variance == approx(expected, rel=1e-7)
     gradient = sw.sensitivity(trial).gradient
     for name, value in {"effect_sd": 0.6, "effect_correlation": -0.4, "sd": 1.5, "tau": 0.2}.items():
         up, down = (sw.power(trial.replace(**{name: value + step})).power for step in (1e-5, -1e-5))
@@ -175,6 +174,6 @@ def test_a_fit_that_follows_people_gains_under_churn():
     design = sw.stepped_wedge([1, 1], size=8, churn=0.5, dropout=0.5)
     trial = sw.Trial(design, sw.ProportionalDecay(0.1, 0.8), sw.Continuous(1))
     people = [(j, t) for t in range(3) for j in [*range(4 >> t), *range(10 * t + 10, 10 * t + 10 + (4 >> t))]]
-    fitted = PlannedTrial(trial, as_fitted(sw.Analysis())).variance
+    fitted = PlannedTrial(trial, PAPER).variance
     assert fitted == approx(dense_plans.plan(trial, cells=[people] * 2).variance, rel=1e-10)
-    assert fitted < PlannedTrial(trial).variance
+    assert fitted < PlannedTrial(trial, sw.Analysis.paper(working="known")).variance

@@ -9,6 +9,8 @@ from scipy import stats
 
 import swjax as sw
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 LMER = sw.Analysis(method="reml", variance="mb", dof="satterthwaite")
 
 
@@ -49,5 +51,5 @@ def test_what_cannot_be_planned():
         sw.power(sw.Trial(aep().design, aep().correlation, OUTCOMES["binomial"]), analysis=LMER)
     with pytest.raises(sw.SwjaxError, match="not linear in rho"):
         sw.power(aep(), analysis=LMER, dof="kenward-roger")
-    with pytest.raises(sw.SwjaxError, match="such as working='proportional_decay'"):
-        sw.power(aep(effect_sd=0.1), analysis=LMER)
+    with pytest.raises(sw.SwjaxError, match="cannot have working='known'"):
+        sw.power(aep(effect_sd=0.1), analysis=LMER, working="known")

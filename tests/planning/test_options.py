@@ -6,7 +6,7 @@ import pickle
 import jax
 import numpy as np
 import pytest
-from cases import aep
+from cases import PAPER, aep
 from pytest import approx
 
 import swjax as sw
@@ -14,7 +14,8 @@ from swjax import core
 from swjax.core.planning.forecast import forecast
 from swjax.planning import allocation_search
 from swjax.planning.planned_trial import PlannedTrial
-from swjax.trial.analysis import as_fitted
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 VERBS = {
     "power": {},
@@ -85,9 +86,11 @@ def test_information_content_works_once_on_clusters_that_are_alike():
 
 def test_screened_moves_find_the_best_allocation(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([1, 48, 1], size=22), aep().correlation, sw.Continuous(0.1))
-    best = sw.optimal_allocation(trial, minimum=1)
+    best = sw.optimal_allocation(trial, analysis=PAPER, minimum=1)
     monkeypatch.setattr(allocation_search, "_OPERATIONS_PER_ROUND", 0)
-    counts, merit = allocation_search.climb(PlannedTrial(trial), np.array([[1, 48, 1]]), {}, np.zeros(3, int), 1)
+    counts, merit = allocation_search.climb(
+        PlannedTrial(trial, analysis=PAPER), np.array([[1, 48, 1]]), {}, np.zeros(3, int), 1
+    )
     assert counts.sum() == 50
     assert merit == approx(0.1 / best.analysed.standard_error, rel=1e-10)
 
@@ -101,7 +104,7 @@ def test_huge_clusters_with_dropout_keep_their_precision():
 def test_the_core_needs_no_implicit_promotion(dtype, x64):
     design = sw.stepped_wedge([2, 2], size=9, dropout=0.1, churn=0.2, size_cv=0.3)
     trial = sw.Trial(design, sw.BlockExchangeable(0.1, 0.05, 0.3), sw.Continuous(0.3, ramp=(0.5, 1), effect_sd=0.1))
-    planned = PlannedTrial(trial, as_fitted(sw.Analysis.small_sample(working="exchangeable", fixed={"tau": 0.1})))
+    planned = PlannedTrial(trial, sw.Analysis.small_sample(working="exchangeable", fixed={"tau": 0.1}))
     inputs = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, planned.inputs)
 
     def answers(trial, model):

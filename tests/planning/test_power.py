@@ -11,9 +11,10 @@ import swjax as sw
 from swjax import core
 from swjax.trial.correlations import CORRELATIONS as CLASSES
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 
 @pytest.mark.parametrize("case", reference_cases("power"), ids=lambda case: case["id"])
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_peers(case):
     values = dict(case["correlation"])
     correlation = CLASSES[values.pop("structure")](**values)
@@ -24,7 +25,7 @@ def test_peers(case):
     else:
         outcome = sw.Count(case["effect"], case["control_means"], case["link"], case["dispersion"])
     trial = sw.Trial(sw.Design(case["schedule"], case["size"], churn=case["churn"]), correlation, outcome)
-    result = sw.power(trial, **{name: case[name] for name in ("alpha", "test", "dof", "both_tails")})
+    result = sw.power(trial, working="known", **{name: case[name] for name in ("alpha", "test", "dof", "both_tails")})
     for name, tolerance in (("variance", 1e-9), ("power", 1e-7)):
         if case["expected"][name] is not None:
             assert getattr(result, name) == approx(case["expected"][name], rel=tolerance)
@@ -65,11 +66,10 @@ INCOMPLETE = [[0, np.nan, 1, 1], [0, 0, 0.5, 1], [np.nan, 0, 0, 1], [0, 0, 0, np
         (sw.ProportionalDecay(0.1, 0.8, individual_rho=0.3), None, "gaussian"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_working_correlations_against_a_dense_sandwich(truth, working, outcome):
     size = [3, 7, 4, 5, 2] if truth.structure.cohort else np.arange(1, 21).reshape(5, 4)
     trial = sw.Trial(sw.Design(INCOMPLETE, size), truth, OUTCOMES[outcome])
-    assert sw.power(trial, working=working).variance == approx(
+    assert sw.power(trial, working=working or "known").variance == approx(
         dense.planned_variance(trial, working=working), rel=1e-10
     )
 

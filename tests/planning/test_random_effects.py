@@ -7,13 +7,15 @@ import dense_mixed
 import numpy as np
 import pandas as pd
 import pytest
-from cases import data_path, reference_cases
+from cases import PAPER, data_path, reference_cases
 from pytest import approx
 from scipy import integrate, optimize, stats
 from scipy.special import expit, logit
 
 import swjax as sw
 from swjax.planning.planned_trial import PlannedTrial
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 LAPLACE = sw.Analysis(method="laplace")
 WEDGE = sw.stepped_wedge([4, 4, 4], size=20)
@@ -196,9 +198,9 @@ def test_batches_are_noticed_and_can_have_their_own_period_effects():
     design = sw.Design(pd.read_csv(data_path("inputs/schedule_batches.csv"), header=None), 20)
     trial = sw.Trial(design, sw.ExponentialDecay(0.02, 0.9), sw.Continuous(0.35))
     with pytest.warns(sw.SwjaxWarning, match=r"looks like 3 batches.*the power is 28\.3%.*period_by_stratum"):
-        assert sw.power(trial).power == approx(0.907, abs=5e-4)
+        assert sw.power(trial, analysis=PAPER).power == approx(0.907, abs=5e-4)
     batched = sw.Trial(sw.Design(design.schedule, 20, strata=list("aaabbbccc")), trial.correlation, trial.outcome)
-    found = sw.power(batched, analysis=sw.Analysis(trend="period_by_stratum"))
+    found = sw.power(batched, analysis=sw.Analysis.paper(trend="period_by_stratum"))
     same = sw.Trial(design, sw.RandomEffects(cluster_sd=0.02**0.5, rho=0.9), trial.outcome)
     dense_variance = dense_mixed.planned_variance(
         same, lambda rows: pd.get_dummies(rows["cluster"] // 3 * 99 + rows["period"])
@@ -206,16 +208,16 @@ def test_batches_are_noticed_and_can_have_their_own_period_effects():
     assert (found.power, found.variance) == (approx(0.283, abs=5e-4), approx(dense_variance, rel=1e-9))
     across = sw.Trial(sw.Design(design.schedule, 20, strata=list("aaaaaaccc")), trial.correlation, trial.outcome)
     with pytest.warns(sw.SwjaxWarning, match=r"looks like 3 batches.*the power is 28\.3%"):
-        sw.power(across, analysis=sw.Analysis(trend="period_by_stratum"))
+        sw.power(across, analysis=sw.Analysis.paper(trend="period_by_stratum"))
     staircase = sw.Trial(sw.staircase([3, 3, 3], size=20), trial.correlation, trial.outcome)
-    assert "batches" not in str(sw.power(staircase))
+    assert "batches" not in str(sw.power(staircase, analysis=PAPER))
 
 
 @pytest.mark.parametrize("screened", [False, True])
 def test_an_allocation_keeps_each_stratum_to_its_own_clusters_and_sequences(screened, monkeypatch):
     if screened:  # The moves alone must then find the best, from shares that are the start's.
         monkeypatch.setattr("swjax.planning.allocation_search._OPERATIONS_PER_ROUND", 0)
-        monkeypatch.setattr("swjax.planning.allocation.best_shares", lambda *_: np.array([1, 4, 1, 1, 2, 1]) / 10)
+        monkeypatch.setattr("swjax.sizing.allocation.best_shares", lambda *_: np.array([1, 4, 1, 1, 2, 1]) / 10)
     sequences = sw.stepped_wedge([1] * 4, size=1).sequences
     analysis, truth, outcome = sw.Analysis(trend="period_by_stratum"), sw.Exchangeable(0.05), sw.Continuous(0.3)
 

@@ -2,12 +2,14 @@ import re
 
 import numpy as np
 import pytest
-from cases import CORRELATIONS, aep, core_trial
+from cases import CORRELATIONS, PAPER, aep, core_trial
 from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
 from swjax.numpy_maths.searches import first_to_reach, highest, smallest
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 
 def with_steps(trial, steps):
@@ -29,11 +31,14 @@ def test_the_search_finds_the_first_from_any_guess(low, first, guess):
 @given(st.floats(0.1, 1.5), st.floats(0.5, 0.99))
 def test_fewest_clusters_in_the_designs_proportions(effect, target):
     trial = with_steps(aep(effect=effect), [4, 2, 4])
-    result = sw.sample_size(trial, power=target, solve_for="clusters")
+    result = sw.sample_size(trial, analysis=PAPER, power=target, solve_for="clusters")
     copies = result.clusters // 5
     assert result.trial.design.clusters_per_sequence == (2 * copies, copies, 2 * copies)
-    assert result.power == sw.power(result.trial).power >= target
-    assert copies == 1 or sw.power(with_steps(trial, [2 * (copies - 1), copies - 1, 2 * (copies - 1)])).power < target
+    assert result.power == sw.power(result.trial, analysis=PAPER).power >= target
+    assert (
+        copies == 1
+        or sw.power(with_steps(trial, [2 * (copies - 1), copies - 1, 2 * (copies - 1)]), analysis=PAPER).power < target
+    )
 
 
 def test_nearest_proportions_allow_any_number_of_clusters():
@@ -137,11 +142,11 @@ def losing_power():
 
 @pytest.mark.long
 def test_power_that_falls_with_size():
-    powers = scanned_powers(losing_power(), range(2, 120), working="exchangeable")
-    assert powers[47 - 2] >= 0.8 > sw.power(losing_power().replace(size=1e6), working="exchangeable").power
-    assert sw.sample_size(losing_power(), working="exchangeable").size == 2 + np.argmax(powers >= 0.8)
+    powers = scanned_powers(losing_power(), range(2, 120), working="exchangeable", test="t")
+    assert powers[47 - 2] >= 0.8 > sw.power(losing_power().replace(size=1e6), working="exchangeable", test="t").power
+    assert sw.sample_size(losing_power(), working="exchangeable", test="t").size == 2 + np.argmax(powers >= 0.8)
     with pytest.raises(sw.SwjaxError, match=f"ceiling on power is {powers.max():.1%}, at size {2 + powers.argmax()}"):
-        sw.sample_size(losing_power(), power=0.81, working="exchangeable")
+        sw.sample_size(losing_power(), power=0.81, working="exchangeable", test="t")
 
 
 @pytest.mark.long
@@ -157,7 +162,7 @@ def test_the_cheapest_design_where_power_falls_with_size(per_cluster):
 @pytest.mark.long
 def test_a_size_at_which_the_working_structure_cannot_be_estimated_is_passed_over():
     trial = sw.Trial(sw.stepped_wedge([3] * 5, size=1), sw.ExponentialDecay(0.05, 0.5), sw.Continuous(0.3))
-    assert sw.sample_size(trial, working="nested_exchangeable").size == 20
+    assert sw.sample_size(trial, working="nested_exchangeable", test="t").size == 20
     with pytest.raises(sw.SwjaxError, match="No cluster has two people in one period"):
         sw.power(trial, working="nested_exchangeable")
 

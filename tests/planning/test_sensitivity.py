@@ -3,7 +3,7 @@ import itertools
 import dense
 import numpy as np
 import pytest
-from cases import CORRELATIONS, OUTCOMES, aep
+from cases import CORRELATIONS, OUTCOMES, PAPER, aep
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -11,6 +11,8 @@ from scipy import stats
 import swjax as sw
 from swjax.planning import allocation_search
 from swjax.plots.inputs import own_value
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 
 def central_difference(trial, name, value, direction=1.0, **options):
@@ -48,7 +50,6 @@ def test_derivatives_by_cluster_and_period_under_an_estimated_working_correlatio
 
 
 @pytest.mark.long
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
 def test_derivatives_in_churn_and_size_cv():
     trial = sw.Trial(sw.stepped_wedge([6, 5], size=9, churn=0.3, size_cv=0.5), aep().correlation, aep().outcome)
     gradient = sw.sensitivity(trial).gradient
@@ -145,9 +146,9 @@ def enumerated(trial, judge):
 def test_optimal_allocation_equals_enumeration(steps, rho, most_candidates, monkeypatch):
     monkeypatch.setattr(allocation_search, "_MOST_CANDIDATES", most_candidates)
     trial = sw.Trial(sw.stepped_wedge(steps, size=22), sw.ProportionalDecay(0.05, rho), sw.Continuous(0.15))
-    result = sw.optimal_allocation(trial, minimum=1)
-    assert result.power == approx(enumerated(trial, sw.power), rel=1e-10)
-    assert result.power >= result.starting_power == sw.power(trial).power
+    result = sw.optimal_allocation(trial, analysis=PAPER, minimum=1)
+    assert result.power == approx(enumerated(trial, lambda each: sw.power(each, analysis=PAPER)), rel=1e-10)
+    assert result.power >= result.starting_power == sw.power(trial, analysis=PAPER).power
     assert result.trial.design.clusters_per_sequence == result.clusters_per_sequence
 
 
@@ -176,10 +177,10 @@ def test_the_best_shares_take_few_gradients(monkeypatch):
 
 def test_shares_that_did_not_converge_come_with_a_warning(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([3] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.3))
-    best = sw.optimal_allocation(trial)
+    best = sw.optimal_allocation(trial, analysis=PAPER)
     monkeypatch.setattr(allocation_search, "_MOST_STEPS", 1)
     with pytest.warns(sw.SwjaxWarning, match="before it converged"):
-        found = sw.optimal_allocation(trial)
+        found = sw.optimal_allocation(trial, analysis=PAPER)
     assert found.power == approx(best.power)
     assert "before it converged" in " ".join(found.warnings)
     assert not best.warnings

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from cases import aep, core_trial
+from cases import PAPER, aep, core_trial
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -13,6 +13,8 @@ from scipy import stats
 import swjax as sw
 from swjax import core
 from swjax.core.planning import forecast
+
+pytestmark = pytest.mark.usefixtures("by_formula")
 
 SMALL = sw.Analysis.small_sample()
 SIZES = np.array([40, 4, 3, 5, 6, 30])
@@ -41,12 +43,12 @@ def test_the_formula_against_the_dense_plan():
 
 
 @pytest.mark.long
-def test_the_released_variances_are_all_planned_as_the_true_one():
-    powers = {sw.power(aep(), analysis=sw.Analysis(variance=name, method="qls")).power for name in core.VARIANCES}
-    assert powers == {sw.power(aep()).power}
+def test_each_variance_is_planned_with_its_own_bias():
+    mb, bc0, bc1, bc2, bc3 = (sw.power(aep(), analysis=sw.Analysis(variance=name)).power for name in core.VARIANCES)
+    assert bc0 > mb == bc1 == sw.power(aep()).power > bc2 and bc3 == approx(bc1, abs=0.005)
     for verb, inputs in ((sw.power, {}), (sw.power_grid, {"tau": [0.03]}), (sw.assurance, {"tau": [0.03]})):
-        with pytest.warns(sw.SwjaxWarning, match="model-based variance of a GEE is not valid"):
-            verb(aep(), analysis=sw.Analysis(variance="mb", working="exchangeable"), **inputs)
+        with pytest.warns(sw.SwjaxWarning, match="model-based standard error is only"):
+            verb(aep(tau=0.1, rho=0.1), analysis=sw.Analysis(variance="mb", working="exchangeable"), **inputs)
 
 
 @pytest.mark.long
@@ -106,10 +108,10 @@ def test_unknown_sizes_have_the_average_degrees_of_freedom():
 def test_unequal_sizes_draw_a_caution():
     for verb in (sw.power, sw.sample_size):
         with pytest.warns(sw.SwjaxWarning, match=r"such unequal sizes.*on 4 degrees of freedom.*small_sample"):
-            assert "caution" in str(verb(unequal()))
-    assert "small_sample" in str(sw.power(unequal(size=[11, 42, 20, 35, 15, 50])))
+            assert "caution" in str(verb(unequal(), analysis=PAPER))
+    assert "small_sample" in str(sw.power(unequal(size=[11, 42, 20, 35, 15, 50]), analysis=PAPER))
     for quiet in (aep(), core_trial(), unequal(size=[28, 30, 32] * 2), unequal(size=30)):
-        assert "caution" not in str(sw.power(quiet))
+        assert "caution" not in str(sw.power(quiet, analysis=PAPER))
     assert "such unequal sizes" not in str(sw.power(unequal(), analysis=SMALL))
 
 
@@ -118,8 +120,8 @@ def test_a_cluster_that_the_effect_rests_on_is_named():
         sw.Trial(sw.stepped_wedge(s, size=9), aep().correlation, aep().outcome) for s in ([5, 1], [1, 4, 1])
     )
     with pytest.warns(sw.SwjaxWarning, match="Cluster 6 has leverage 1"):
-        assert "cannot be estimated without it" in str(sw.power(lone))
-    assert "leverage" not in str(sw.power(spread))
+        assert "cannot be estimated without it" in str(sw.power(lone, analysis=PAPER))
+    assert "leverage" not in str(sw.power(spread, analysis=PAPER))
 
 
 def test_the_randomisation_test_is_planned_as_the_t_test():

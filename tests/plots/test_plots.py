@@ -16,6 +16,8 @@ import swjax as sw
 from swjax import core, plots
 from swjax.cli import main
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 AEP = sw.Trial(sw.stepped_wedge([5, 5, 5], size=22), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
 NESTED = sw.Trial(sw.stepped_wedge([5, 5, 5], size=100), sw.NestedExchangeable(0.05, 0.03), sw.Continuous(0.25))
 FLAGS = ["--steps", "5,5,5", "--tau", "0.03", "--rho", "0.2", "--effect", "0.325"]
@@ -149,7 +151,7 @@ def test_a_contour_leaves_the_invalid_region_unpainted():
     filled = next(each for each in ax.collections if isinstance(each, ContourSet) and each.filled)
     tau, between = np.vstack([path.vertices for path in filled.get_paths()]).T
     assert np.all(1 - tau + 100 * (tau - between) > 0)
-    assert "Not valid" in legend(ax)
+    assert "Not valid, or a negative variance" in legend(ax)
 
 
 def test_design_effect_and_its_peak_match_the_closed_forms():
@@ -206,7 +208,7 @@ def test_one_simulation_shows_the_planned_test():
     rates = [result.rejection_rate(name, "z") for name in core.VARIANCES]
     np.testing.assert_array_equal(line(ax, "Simulated")[:, 1], rates)
     np.testing.assert_array_equal(line(ax, "Planned"), [[3, result.power]])
-    assert line(ax, "Predicted")[0, 1] == pytest.approx(sw.power(AEP, test="z").power)
+    assert line(ax, "Predicted")[0, 1] == pytest.approx(sw.power(AEP, analysis=result.analysis).power)
     band = ax.patches[0]
     assert band.get_y() == binom.ppf(0.025, 500, result.predicted) / 500
     assert band.get_height() == pytest.approx(2 * 1.96 * result.mc_error, rel=0.2)

@@ -132,7 +132,7 @@ def test_the_page_is_whole_and_its_program_makes_it_again():
     assert saved() == page
 
 
-def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
+def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation(by_formula):
     def trial(icc, cac):
         return sw.Trial(aep().design, sw.NestedExchangeable.from_icc(icc, cac), aep().outcome)
 
@@ -150,7 +150,7 @@ def test_the_table_of_sensitivity_keeps_the_cluster_autocorrelation():
         ),
         (
             "power --steps 2,2,2,2 --size 400,20,20,20,20,20,20,400 --correlation exchangeable --tau 0.02 --effect 0.3 "
-            "--sensitivity",
+            "--sensitivity --paper",
             ["Caution: With such unequal sizes", "--small-sample"],
         ),
         (f"size {AEP_FLAGS} --solve-for clusters --power 0.9", ["with 21 clusters", "target of 90%"]),
@@ -184,8 +184,7 @@ def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys
     correlation = sw.ProportionalDecay(0.05, 0.9, individual_rho=unfitted.get("individual_rho"))
     trial = sw.Trial(aep().design, correlation, sw.Continuous(0.3, effect_sd=unfitted.get("effect_sd", 0)))
     fitted = f"{sw.power(trial, working='proportional_decay').power:.1%}"
-    with pytest.warns(sw.SwjaxWarning, match=f"model that fit does not have.*{next(iter(unfitted))}.*is {fitted}"):
-        assumed = f"{sw.power(trial).power:.1%}"
+    assumed = f"{sw.power(trial, working='known').power:.1%}"
     if "individual_rho" in unfitted:
         assert (assumed, fitted) == ("83.0%", "72.6%")
     flags = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in unfitted.items())
@@ -199,8 +198,7 @@ def test_the_power_is_that_of_the_analysis_that_the_page_states(unfitted, capsys
 def test_an_open_cohort_is_planned_as_it_is_fitted():
     trial = aep(churn=0.5, rho=0.8, effect=0.2)
     fitted = f"{sw.simulate_power(trial, replicates=64).predicted:.1%}"
-    with pytest.warns(sw.SwjaxWarning, match=f"knows who stays in the open cohort. Its power is {fitted}"):
-        assert f"{sw.power(trial).power:.1%}" != fitted
+    assert f"{sw.power(trial).power:.1%}" == fitted != f"{sw.power(trial, working='known').power:.1%}"
     assert f"the predicted power is {fitted}" in sw.protocol(trial).text
 
 

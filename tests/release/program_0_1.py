@@ -1,7 +1,8 @@
 """A user's program, written against swjax 0.1.0 (commit 069144c).
 
 Under that commit, these functions gave the answers in `tests/reference/release-0.1/recorded.json`, which is never
-regenerated. The tests run them under today's code.
+regenerated. The tests run them under today's code. Like the later programs, it has had the upgrade steps of
+the changelog: it names the paper's test where the default is now another.
 """
 
 import contextlib
@@ -19,6 +20,7 @@ from swjax.cli import main
 
 DATA = Path(__file__).parents[1] / "reference" / "simulated" / "balanced.csv"
 AEP = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
+PAPER = sw.Analysis.paper()
 COMMANDS = {
     "power": f"power {AEP} --dof I-(T+1) --alpha 0.1",
     "worst case": f"power {AEP} --range rho=0,1",
@@ -66,8 +68,8 @@ def results():
 def verb_answers(found):
     trial, fit, simulated = aep(), found["fit"], found["simulate_power"]
     return {name: result.to_dict() for name, result in found.items()} | {
-        "binary power": sw.power(binary()).to_dict(),
-        "working": sw.power(trial, working="independence").power,
+        "binary power": sw.power(binary(), analysis=PAPER).to_dict(),
+        "working": sw.power(trial, analysis=PAPER, working="independence").power,
         "design_effect": sw.design_effect(trial),
         "detectable_effect": sw.detectable_effect(trial, power=0.9, alpha=0.01),
         "variance_limit": sw.variance_limit(trial),
@@ -116,7 +118,7 @@ def command_answer(name):
 
 
 def binary_power():
-    return sw.simulate_power(binary(), replicates=2000, seed=1)
+    return sw.simulate_power(binary(), analysis=PAPER, replicates=2000, seed=1)
 
 
 def plain(value):

@@ -23,7 +23,7 @@ COMMANDS = {
     "held": f"size {AEP} --fixed rho=0.5 --trend linear --solve-for clusters",
     "simulate": f"simulate {AEP} --replicates 2000 --seed 4 --small-sample",
     "fit": "fit DATA --test randomisation --permutations 199 --seed 2 --no-jackknife",
-    "compare": "fit DATA --compare",
+    "compare": "fit DATA --compare --paper",
 }
 
 
@@ -35,14 +35,14 @@ def unequal():
 def planned():
     building = unequal().replace(ramp=(0.3, 0.7, 1))
     return {
-        "unequal": (unequal(), sw.Analysis()),
+        "unequal": (unequal(), sw.Analysis.paper()),
         "small sample": (unequal(), SMALL_SAMPLE),
         "mixed model": (unequal(), MIXED),
         "model-based GEE": (unequal(), sw.Analysis(working="exchangeable", variance="mb", test="z")),
         "randomisation": (unequal(), RANDOMISED),
-        "constant under a ramp": (building, sw.Analysis()),
-        "average": (building, sw.Analysis(estimand="average", pool_after=3, trend="quadratic")),
-        "held": (unequal(), sw.Analysis(fixed={"between_period": 0})),
+        "constant under a ramp": (building, sw.Analysis.paper()),
+        "average": (building, sw.Analysis.paper(estimand="average", pool_after=3, trend="quadratic")),
+        "held": (unequal(), sw.Analysis.paper(fixed={"between_period": 0})),
         "varying effect": (aep().replace(effect_sd=0.1), sw.Analysis(variance="bc2", dof="I-p")),
     }
 

@@ -7,6 +7,7 @@ regenerated. The checkpoints hold digests of the source of `within_period`, `ske
 import json
 import math
 import warnings
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ LMER = sw.Analysis(method="reml", random=["cluster", "treatment"], variance="mb"
 NOT_WORSE = sw.Analysis(alternative="greater", margin=math.log(0.6), alpha=0.025)
 WARDS = "--steps 4,4,4,4 --subclusters 3 --cluster-sd 0.4 --subcluster-sd 0.3 --family binomial --control-mean 0.3"
 COMMANDS = {
-    "random effects": f"power {WARDS} --size 15 --effect 0.4 --method laplace --random cluster,subcluster",
+    "random effects": f"power {WARDS} --size 15 --effect 0.4 --method laplace --random cluster,subcluster --paper",
     "non-inferiority": f"size {AEP} --alternative greater --margin -0.1 --alpha 0.025",
     "nearest proportions": f"size {AEP} --power 0.9 --solve-for clusters --proportions nearest",
     "smooth": f"simulate {AEP} --replicates 2000 --seed 4 --smooth",
@@ -54,10 +55,10 @@ def results():
 
 def planning_answers():
     return {
-        "laplace": sw.power(wards(), analysis=sw.Analysis(method="laplace")).to_dict(),
+        "laplace": sw.power(wards(), analysis=sw.Analysis.paper(method="laplace")).to_dict(),
         "GEE under random effects": sw.power(wards(), analysis=sw.Analysis.small_sample()).to_dict(),
         "subclusters": sw.sample_size(wards(), analysis=LOGISTIC, solve_for="subclusters").to_dict(),
-        "non-inferiority": sw.power(binary().replace(effect=0), analysis=NOT_WORSE).to_dict(),
+        "non-inferiority": sw.power(binary().replace(effect=0), analysis=replace(NOT_WORSE, test="t")).to_dict(),
         "strata": sw.power(batches(), analysis=sw.Analysis.small_sample(trend="period_by_stratum")).to_dict(),
         "random treatment effect": sw.power(unequal().replace(effect_sd=0.1), analysis=LMER).to_dict(),
     }

@@ -13,7 +13,7 @@ from scipy import stats
 import swjax as sw
 from swjax import core
 
-pytestmark = pytest.mark.in_ci
+pytestmark = [pytest.mark.in_ci, pytest.mark.filterwarnings("ignore:The checkpoint holds the test of Li")]
 
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 
@@ -33,7 +33,7 @@ def test_an_unfinished_checkpoint_of_format_1_resumes(tmp_path, calls):
         table = sw.sweep(trials, checkpoint=folder, **run)
     assert sorted(calls) == [(1024, 2048), (1024, 2048), (2048, 2148)]
 
-    fresh = [sw.simulate_power(trial, **run).estimates() for trial in trials]
+    fresh = [sw.simulate_power(trial, analysis=sw.Analysis.paper(), **run).estimates() for trial in trials]
     rejected = [each["effect"].abs() > stats.t.isf(0.025, 6) * each["se_bc1"] for each in fresh]
     stored = [231 + 22, 57]
     rejections = [stored[0] + rejected[0][1024:2048].sum(), stored[1] + rejected[1][1024:].sum()]
@@ -110,3 +110,11 @@ def test_a_checkpoint_of_0_3_with_smoothing_or_a_users_code(name, tmp_path, call
 def test_an_unfinished_checkpoint_of_0_3_resumes(tmp_path, calls):
     assert_frame_equal(*reopened("unfinished", tmp_path), rtol=1e-4)
     assert sorted(calls) == [(0, 1024), (1024, 2048), (2048, 2148)]
+
+
+@pytest.mark.parametrize("analysis", [None, sw.Analysis.paper()])
+def test_a_stored_default_stays_the_papers_test(analysis, tmp_path, calls):
+    folder = shutil.copytree(REFERENCE / "checkpoint-format-1", tmp_path / "checkpoint")
+    table = sw.sweep([aep(), BINARY], analysis=analysis, replicates=20, seed=1, checkpoint=folder)
+    assert not calls and table["named_test"].tolist() == ["paper"] * 2
+    assert ("holds the test of Li" in " ".join(table.attrs["warnings"])) == (analysis is None)

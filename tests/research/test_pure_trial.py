@@ -15,7 +15,11 @@ from pytest import approx
 import swjax as sw
 from swjax import core
 
-pytestmark = [pytest.mark.usefixtures("x64"), pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
+pytestmark = [
+    pytest.mark.usefixtures("x64"),
+    pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"),
+    pytest.mark.usefixtures("by_formula"),
+]
 
 KEY, SIZES = jax.random.key(3), [6, 9, 7, 12, 8, 10]
 COHORTS = sw.Trial(sw.stepped_wedge([2, 2, 2], size=SIZES), sw.ProportionalDecay(0.1, 0.6), sw.Continuous(0.8, 2, 5))
@@ -62,10 +66,15 @@ def test_power_and_its_gradient_are_those_of_the_verb(trial, analysis):
 def test_power_under_vmap_and_where_values_are_impossible():
     model = sw.pure(COHORTS, analysis=sw.Analysis(nonnegative=True))
     found = jax.vmap(lambda tau: model.power({"tau": tau}))(jnp.array([0.02, 0.3, -0.01, -0.5, 1.2]))
-    assert_allclose(found[:2], [sw.power(COHORTS.replace(tau=tau)).power for tau in (0.02, 0.3)])
+    assert_allclose(
+        found[:2], [sw.power(COHORTS.replace(tau=tau), analysis=model.analysis).power for tau in (0.02, 0.3)]
+    )
     assert np.isnan(found[2:]).all() and np.isnan(jax.grad(model.power)({"tau": 1.2})["tau"])
     assert model.power({"tau": -0.01}) == sw.power(COHORTS.replace(tau=-0.01), analysis=model.analysis).power
-    assert jax.jit(lambda: model.power({"rho": 0.3}))() == sw.power(COHORTS.replace(rho=0.3)).power
+    assert (
+        jax.jit(lambda: model.power({"rho": 0.3}))()
+        == sw.power(COHORTS.replace(rho=0.3), analysis=model.analysis).power
+    )
 
 
 @pytest.mark.parametrize(

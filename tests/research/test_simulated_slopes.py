@@ -5,6 +5,7 @@ import json
 import jax
 import numpy as np
 import pytest
+from cases import PAPER
 from compiling import OPTIMISED
 from pytest import approx
 
@@ -15,7 +16,11 @@ from swjax.simulation.running.runner import run_simulations
 from swjax.simulation.running.simulation import simulation_of
 from swjax.support.bridge import accepted_options
 
-pytestmark = [pytest.mark.many_trials, pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")]
+pytestmark = [
+    pytest.mark.many_trials,
+    pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"),
+    pytest.mark.usefixtures("by_formula"),
+]
 
 KEY = jax.random.key(1)
 SMALL = sw.Trial(sw.stepped_wedge([2, 2, 2, 2], size=10), sw.ProportionalDecay(0.05, 0.6), sw.Continuous(0.5))
@@ -34,25 +39,23 @@ def verdicts(trial, analysis, replicates):
 
 def counted_slope(trial, name, value, step, replicates, analysis=None):
     """With its Monte Carlo error. The two sides share their random numbers, so few replicates differ in verdict."""
-    above, below = (
-        verdicts(trial.replace(**{name: value + h}), analysis or sw.Analysis(), replicates) for h in (step, -step)
-    )
+    above, below = (verdicts(trial.replace(**{name: value + h}), analysis or PAPER, replicates) for h in (step, -step))
     slopes = (1.0 * above - below) / (2 * step)
     return slopes.mean(), slopes.std() / np.sqrt(replicates)
 
 
 @pytest.mark.long
 def test_slopes_of_a_small_trial():
-    found = sw.sensitivity(SMALL, replicates=4000, seed=2)
-    assert found.power == sw.simulate_power(SMALL, replicates=4000, seed=2, smooth=True).power
-    assert list(found.mc_error) == list(found.gradient) == list(sw.sensitivity(SMALL).gradient)
+    found = sw.sensitivity(SMALL, analysis=PAPER, replicates=4000, seed=2)
+    assert found.power == sw.simulate_power(SMALL, analysis=PAPER, replicates=4000, seed=2, smooth=True).power
+    assert list(found.mc_error) == list(found.gradient) == list(sw.sensitivity(SMALL, analysis=PAPER).gradient)
     for name, expected in COUNTED.items():
         assert found.gradient[name] == approx(expected, abs=3.5 * found.mc_error[name])
         assert found.mc_error[name] < 0.015 * abs(expected)
     assert found.gradient["sd"] == approx(-0.5 * found.gradient["effect"])
     by_size, error = counted_slope(SMALL, "size", 10, 1, 400_000)
     assert found.gradient["size"] == approx(by_size, abs=3.5 * np.hypot(error, found.mc_error["size"]))
-    assert found.gradient["dropout"] == approx(sw.sensitivity(SMALL).gradient["dropout"], rel=0.25)
+    assert found.gradient["dropout"] == approx(sw.sensitivity(SMALL, analysis=PAPER).gradient["dropout"], rel=0.25)
     assert (
         "Monte Carlo error" in str(found)
         and found.to_frame().set_index("input")["mc_error"].to_dict() == found.mc_error
@@ -74,14 +77,14 @@ def test_slopes_on_the_command_line(capsys):
 @pytest.mark.parametrize(
     ("correlation", "outcome", "analysis"),
     [
-        (sw.Exchangeable(0.05), sw.Binary(0.8, 0.3), sw.Analysis()),
+        (sw.Exchangeable(0.05), sw.Binary(0.8, 0.3), PAPER),
         (
             sw.NestedExchangeable(0.05, 0.04),
             sw.Continuous(0.4),
             sw.Analysis(method="reml", variance="mb", dof="satterthwaite"),
         ),
         (sw.NestedExchangeable(0.05, 0.04), sw.Continuous(0.4), sw.Analysis.small_sample()),
-        (sw.ExponentialDecay(0.05, 0.7), sw.Continuous(0.4), sw.Analysis()),
+        (sw.ExponentialDecay(0.05, 0.7), sw.Continuous(0.4), PAPER),
         (sw.Exchangeable(0.05), sw.Continuous(0.4), sw.Analysis(test="randomisation", permutations=99)),
     ],
 )
@@ -97,7 +100,7 @@ def test_slopes_where_autodiff_may_not_serve(correlation, outcome, analysis):
 @pytest.mark.long
 @pytest.mark.usefixtures("x64")
 def test_the_pure_simulated_power_and_its_gradient():
-    model = sw.pure(SMALL)
+    model = sw.pure(SMALL, analysis=PAPER)
     power, gradient = jax.value_and_grad(model.simulated_power, 1)(KEY, model.parameters, replicates=3000)
     assert power == approx(0.8201, abs=0.01) and power == approx(float(model.simulated_power(KEY, replicates=3000)))
     for name in ("tau", "rho", "effect", "sd"):

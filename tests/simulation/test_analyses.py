@@ -5,7 +5,7 @@ import warnings
 import jax
 import numpy as np
 import pytest
-from cases import aep
+from cases import PAPER, aep
 from pytest import approx
 
 import swjax as sw
@@ -48,7 +48,7 @@ def test_the_tuned_path_takes_only_what_it_can_fit(trial, analysis):
 def test_intervals_that_cover_too_seldom_draw_a_warning():
     """Two giant clusters fit themselves, so the paper's test rejects far too often."""
     with pytest.warns(sw.SwjaxWarning, match=r"of the 95% intervals.*type I error is inflated.*small_sample"):
-        assert sw.simulate_power(GIANTS, replicates=4096).power > 0.15
+        assert sw.simulate_power(GIANTS, analysis=PAPER, replicates=4096).power > 0.15
     assert 0.03 < sw.simulate_power(GIANTS, analysis=sw.Analysis.small_sample(), replicates=4096).power < 0.06
 
 
@@ -67,8 +67,10 @@ def test_the_randomisation_test_covers_the_true_effect():
     trial = GIANTS.replace(size=np.arange(20, 60, 5), effect=0.3)
     result = sw.simulate_power(trial, analysis=EXACT, replicates=4096)
     assert result.coverage() == approx(0.95, abs=0.01)
-    with pytest.warns(sw.SwjaxWarning, match=r"may be too low.*power of a t test.*Simulate"):
-        assert sw.power(trial, analysis=EXACT).power == approx(result.predicted) == approx(0.707, abs=5e-4)
+    with pytest.warns(sw.SwjaxWarning, match=r"may be too high or too low.*power of a t test.*Simulate"):
+        assert (
+            sw.power(trial, analysis=EXACT, simulate=False).power == approx(result.predicted) == approx(0.707, abs=5e-4)
+        )
     assert result.power == approx(0.779, abs=3 * result.mc_error)
 
 

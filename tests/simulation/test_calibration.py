@@ -6,7 +6,7 @@ from cases import CORRELATIONS, OUTCOMES
 
 import swjax as sw
 
-pytestmark = pytest.mark.many_trials
+pytestmark = [pytest.mark.many_trials, pytest.mark.usefixtures("by_formula")]
 
 REPLICATES = 8192
 
@@ -56,21 +56,20 @@ def test_a_wrong_working_correlation():
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    ("design", "correlation", "outcome", "note"),
+    ("design", "correlation", "outcome"),
     [
-        ({"size_cv": 0.6}, CORRELATIONS["nested_exchangeable"], {}, None),
-        ({"churn": 0.5}, sw.ProportionalDecay(0.05, 0.7), {}, "knows who stays in the open cohort"),
-        ({}, sw.ProportionalDecay(0.1, 0.9, individual_rho=0.3), {}, "no parameter for individual_rho"),
-        ({}, CORRELATIONS["nested_exchangeable"], {"effect_sd": 0.5, "effect_correlation": 0.4}, "for effect_sd"),
+        ({"size_cv": 0.6}, CORRELATIONS["nested_exchangeable"], {}),
+        ({"churn": 0.5}, sw.ProportionalDecay(0.05, 0.7), {}),
+        ({}, sw.ProportionalDecay(0.1, 0.9, individual_rho=0.3), {}),
+        ({}, CORRELATIONS["nested_exchangeable"], {"effect_sd": 0.5, "effect_correlation": 0.4}),
     ],
     ids=["size_cv", "churn", "individual_rho", "effect_sd"],
 )
-@pytest.mark.filterwarnings("ignore:This power assumes a model that fit does not have")
-def test_the_prediction_is_for_the_analysis_that_is_simulated(design, correlation, outcome, note):
+def test_the_prediction_is_for_the_analysis_that_is_simulated(design, correlation, outcome):
     trial = sw.Trial(sw.stepped_wedge([30, 30], size=8, **design), correlation, sw.Continuous(0.3, **outcome))
     result = sw.simulate_power(trial.replace(effect=sw.detectable_effect(trial)), replicates=REPLICATES, seed=1)
     assert result.power == pytest.approx(result.predicted, abs=0.02)
-    assert note in str(result) if note else result.predicted == pytest.approx(0.8)
+    assert result.predicted == pytest.approx(0.8)
 
 
 @pytest.mark.long

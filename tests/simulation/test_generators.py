@@ -13,6 +13,8 @@ from scipy import stats
 import swjax as sw
 from swjax.simulation.generating.population import population_of
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 CLUSTERS = 20_000
 TRENDS = {
     "gaussian": sw.Continuous(0.8, 2, [5, 6, 4]),

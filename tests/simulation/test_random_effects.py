@@ -111,9 +111,8 @@ def test_bias_and_coverage_are_measured_against_the_effect_that_each_analysis_es
         assert abs(result.bias["effect"]) < 0.007 and result.coverage() == approx(0.95, abs=0.015)
         assert result.power == approx(result.predicted, abs=0.1 if result is mixed else 0.035)
         assert f"estimates the {scale} effect" in result.summary() and not result.failures
-    assert "too high by more than 3 points, because the random effects are large" in str(
-        sw.power(trial, analysis=LAPLACE)
-    )
+    with pytest.warns(sw.SwjaxWarning, match="too high .*because the random effects are large"):
+        sw.power(trial, analysis=LAPLACE, simulate=False)
     assert mixed.bias["cluster_sd"] == approx(-0.03, abs=0.03)
 
 
@@ -208,7 +207,7 @@ def test_the_formula_says_when_it_is_too_cautious_about_counts(truth, outcome, c
     trial = sw.Trial(sw.stepped_wedge([20, 20, 20], size=15), truth, outcome)
     analysis = sw.Analysis(method="laplace", random=["cluster"])
     with pytest.warns(sw.SwjaxWarning, match=cause):
-        predicted = sw.power(trial, analysis=analysis).power
+        predicted = sw.power(trial, analysis=analysis, simulate=False).power
     assert sw.simulate_power(trial, analysis=analysis, replicates=4096).power > predicted + 0.035
 
 

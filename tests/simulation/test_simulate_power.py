@@ -6,7 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from cases import aep
+from cases import PAPER, aep
 from numpy.testing import assert_allclose
 from pytest import approx
 from scipy import stats
@@ -79,7 +79,7 @@ def test_estimates_are_written_by_the_run_itself(tmp_path, calls):
 def test_a_cluster_of_leverage_one_draws_a_warning_as_in_fit():
     trial = sw.Trial(sw.stepped_wedge([1, 5], size=20), aep().correlation, sw.Continuous(0))
     with pytest.warns(sw.SwjaxWarning):
-        result = sw.simulate_power(trial)
+        result = sw.simulate_power(trial, analysis=PAPER)
     assert re.search("Cluster 1 has leverage 1.*variance='mb'.*type I error is inflated", " ".join(result.warnings))
     assert result.power > 0.2
     assert sw.simulate_power(trial, variance="mb").power < 0.065
@@ -105,8 +105,9 @@ def test_a_longer_run_extends_a_shorter_one():
 
 
 def test_fixed_working_values_that_the_simulation_does_not_use_draw_a_warning():
-    with pytest.warns(sw.SwjaxWarning, match=r"To predict that analysis \(80.5%\)"):
-        sw.simulate_power(aep(), replicates=10, working=sw.ProportionalDecay(0.5, 0.9))
+    with pytest.warns(sw.SwjaxWarning, match=r"tau = 0.5, rho = 0.9 are not used.*fixed="):
+        result = sw.simulate_power(aep(), replicates=10, working=sw.ProportionalDecay(0.5, 0.9))
+    assert result.predicted == sw.power(aep()).formula
 
 
 def test_qls_underestimates_tau_and_maqls_does_not():
@@ -117,7 +118,7 @@ def test_qls_underestimates_tau_and_maqls_does_not():
 
 def test_failed_fits_are_counted_and_do_not_reject():
     with pytest.warns(sw.SwjaxWarning, match=r"failed \(.* separation\); a failed fit counts as not rejecting"):
-        result = sw.simulate_power(RARE, replicates=1000)
+        result = sw.simulate_power(RARE, analysis=PAPER, replicates=1000)
     each = result.estimates()
     usable = each[each["status"].isin(["converged", "boundary"])]
     assert result.failures == 1000 - len(usable) > 100

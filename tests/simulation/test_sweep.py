@@ -93,7 +93,7 @@ def test_every_row_is_checked_before_the_first_runs(tmp_path, monkeypatch):
 def test_a_column_of_options_is_honoured_or_refused():
     row = AEP_ROW | {"alpha": 0.01}
     table = sw.sweep(row, **RUN)
-    assert table.loc[0, ["alpha", "predicted"]].tolist() == [0.01, sw.power(aep(), alpha=0.01).power]
+    assert table.loc[0, ["alpha", "predicted"]].tolist() == [0.01, sw.power(aep(), alpha=0.01, simulate=False).power]
     with pytest.raises(sw.SwjaxError, match="seed is an option of the whole sweep"):
         sw.sweep(row | {"seed": 3}, **RUN)
 
@@ -137,8 +137,8 @@ def test_several_analyses_are_fitted_to_the_same_trials(tmp_path):
 
 def test_a_misspelt_column_is_not_ignored_silently():
     row = {"tau": 0.03, "rho": 0.2, "effect": 0.3, "steps": [5, 5, 5], "size": 22, "dropuot": 0.1}
-    with pytest.warns(sw.SwjaxWarning, match="'dropuot' Did you mean 'dropout'"):
-        assert read_scenarios([row])[0].trial == aep(effect=0.3)
+    with pytest.raises(sw.SwjaxError, match=r"'dropuot' is not an input.*stands for dropout"):
+        read_scenarios([row])
 
 
 def test_output_files_and_text_that_looks_like_a_formula(tmp_path):

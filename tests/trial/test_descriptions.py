@@ -9,6 +9,8 @@ from pytest import approx
 
 import swjax as sw
 
+pytestmark = pytest.mark.usefixtures("by_formula")
+
 N = np.nan
 DESIGN, DECAY, OUTCOME = aep().design, aep().correlation, aep().outcome
 
@@ -82,7 +84,7 @@ def test_descriptions_are_immutable_values():
         (lambda: sw.Trial(DESIGN, DECAY, sw.Binary(0.3, 0.8, "identity")), "period 2 is 1.1, but it must be"),
         (lambda: sw.Trial(DESIGN, DECAY, sw.Count(-3, 2, "identity")), "is -1, but it must be above 0"),
         (lambda: sw.Trial(DESIGN, sw.ProportionalDecay(0.03, 0.8), sw.Binary(2, 0.1)), "Frechet bound is 0.368"),
-        (lambda: sw.power(sw.Trial(sw.parallel(1, size=9), DECAY, OUTCOME)), "no degrees of freedom"),
+        (lambda: sw.power(sw.Trial(sw.parallel(1, size=9), DECAY, OUTCOME), test="t"), "no degrees of freedom"),
         (lambda: sw.power(aep(), dof=0), "degrees of freedom"),
         (lambda: sw.power(aep(), dof="I-3"), "one of the rules"),
         (lambda: aep(sd=1e200), "sd must be"),

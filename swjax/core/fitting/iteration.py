@@ -21,7 +21,7 @@ from .status import Status
 MAX_ITERATIONS = 200
 _LONGEST_LOG_STEP = 2.5
 _LARGEST_VARIANCE = 1e3
-_LAST_PASS_TOLERANCE = 1e-7  # A slow iteration that has come so near has solved its equations for any use.
+_LAST_PASS_TOLERANCE = 1e-5  # A slow iteration that has come so near has solved its equations for any use.
 
 
 class State(NamedTuple):

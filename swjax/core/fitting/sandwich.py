@@ -24,6 +24,8 @@ VARIANCES = (MODEL_BASED, *SANDWICHES)
 """Model-based, Liang-Zeger, Kauermann-Carroll, Mancl-DeRouen and Fay-Graubard."""
 AVERAGED = ("bc1", "bc2")
 """The standard error called "average" is the mean of these. It has the degrees of freedom of the first."""
+UNBIASED = ("bc1",)
+"""Under the true correlation, this variance is right on average."""
 DEFAULT_ZETA = 0.75
 
 

@@ -73,7 +73,7 @@ def fit_groups(
         zeta: The cap on the leverages in BC3.
         tolerance: The size of the last step, in the estimates and in the eigenvalues of R. The default is
             1e-10, or 1e-4 in float32.
-        max_iterations: The most passes. In the last of them, a step below 1e-7 is small enough.
+        max_iterations: The most passes. In the last of them, a step below 1e-5 is small enough.
         start: The coefficients, the first- and second-stage correlations and the dispersion to start from.
         mean: The default has an effect for each period and the columns of `groups.design`, of which the first
             is the treatment.

@@ -124,7 +124,8 @@ class Region(NamedTuple):
         """
         pairs = zip(self.margins(old), self.margins(new), strict=True)
         shares = [jnp.abs(now - then) / jnp.maximum(10 * jnp.abs(now), 1) for then, now in pairs]
-        return reduce(jnp.maximum, shares, jnp.abs(new - old).max(axis=0, initial=0))
+        own = jnp.abs(new - old) / jnp.maximum(jnp.abs(new), 1)  # A ratio of variances can be very large.
+        return reduce(jnp.maximum, shares, own.max(axis=0, initial=0))
 
     def held_at_zero(self, parameters: Array) -> Array:
         """Whether a variance component or a decay rate that cannot be negative is at 0."""

@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..fitting.equations import observations
 from ..fitting.information import ClusterInformation
-from ..fitting.sandwich import by_name, influences, mean_of
+from ..fitting.precision import invert
+from ..fitting.sandwich import UNBIASED, by_name, influences, mean_of
+from ..model.structures import INDEPENDENCE
 from ..numerics.lanes import over_rows, weighted_sum
 from ..numerics.linalg import congruence, matmul, matvec, transpose
-from .cluster_means import covariance_of_means
-from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, expected_fit, information_of
+from .cluster_means import covariance_of_means, expected_form
+from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit, expected_fit, information_of
 from .plan import FEWER_SIZES, Plan, by_size
 from .small_samples import mean_under_truth, planned_sandwiches, sandwiches_over_sizes
 from .truth import TrialArrays
@@ -84,15 +87,27 @@ def every_sandwich(
 
 
 class SandwichError(NamedTuple):
-    """What the mean of these sandwich errors tends to. One alone is taken to be right on average, as BC1 is."""
+    """What the mean of these sandwich errors tends to. BC1 alone is taken to be right on average, as in the paper."""
 
     names: tuple[str, ...]
 
     def __call__(self, options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple[Array | None, Array | None]:
-        alone = len(self.names) == 1
-        dofs, ratios = every_sandwich(options._replace(working=None) if alone else options, fit, *rest)
-        ratio = (None if fit.residual is None else ratios["bc1"]) if alone else mean_of(ratios, self.names)
+        unbiased = self.names == UNBIASED
+        dofs, ratios = every_sandwich(options._replace(working=None) if unbiased else options, fit, *rest)
+        ratio = None if unbiased and fit.residual is None else mean_of(ratios, self.names)
         return dofs[self.names[0]] if options.estimates_dof else None, ratio
+
+
+def model_based_error_of_gee(
+    options: ForecastOptions, fit: ExpectedFit, trial: TrialArrays, model: WorkingModel, variances: Variances
+) -> tuple[None, Array]:
+    """Its ratio to the true error. The dispersion is the mean square of the residuals, unless the outcome is binary."""
+    ratio = variances.model_based / variances.true
+    if options.family.name != "binomial":
+        identity = invert(fit.groups, INDEPENDENCE.blocks(fit.parameters[:0], fit.groups.lags))
+        residuals = about_the_fit(fit.truth, fit.residual, trial.dispersion)
+        ratio *= expected_form(fit.groups, identity, residuals) / observations(fit.groups)
+    return None, jnp.sqrt(ratio)
 
 
 def forecast(options: ForecastOptions, trial: TrialArrays, model: WorkingModel) -> Forecast:

@@ -11,7 +11,6 @@ from ..fitting.equations import observations, residual_dof
 from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
 from ..fitting.reml import delta_method_dof, expected_curvature, restricted_likelihood, spread_of
-from ..fitting.sandwich import MODEL_BASED
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure
@@ -19,7 +18,7 @@ from ..numerics.lanes import derivatives
 from ..numerics.linalg import diagonal, log_pivots, matvec
 from .cluster_means import expected_form
 from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit, information_of
-from .forecast import Variances, every_sandwich
+from .forecast import Variances
 from .truth import TrialArrays
 
 
@@ -40,13 +39,6 @@ def model_based_error(
     else:
         form = expected_form(fit.groups, fit.precision, residuals)
     return dof, jnp.sqrt(form / observations(fit.groups) * variances.model_based / variances.true)
-
-
-def every_error(options: ForecastOptions, fit: ExpectedFit, *rest: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-    """`every_sandwich`, with the ratio of the model-based error too."""
-    dofs, ratios = every_sandwich(options, fit, *rest)
-    ratio = model_based_error(options._replace(estimates_dof=False), fit, *rest)[1]
-    return dofs, {MODEL_BASED: jnp.ones_like(fit.effect) if ratio is None else ratio, **ratios}
 
 
 def _tangent(function: Callable[[Array], Any], centre: Array, parameters: Array) -> Any:

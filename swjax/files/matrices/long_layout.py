@@ -5,17 +5,18 @@ import re
 import numpy as np
 
 from ..records.chronology import readings
-from ..records.labels import one_value_each, warn_of_lookalikes, without_totals
-from ..records.periods import natural_order, warn_if_uneven
+from ..records.labels import one_value_each, read_labels, without_totals
+from ..records.periods import natural_order, unevenness
 from ..tables.cells import as_text
 from ..tables.choosing import ROWS_SEARCHED_FOR_HEADER
 from ..tables.grid import Grid, table_from_grid
+from ..tables.reading import doubt
 from ..tables.vocabulary import LABEL_HEADER, PERIOD_HEADER, names_a_time
 from .layout import NO_COLUMN, Matrix, Reader
 
 
 def read_long(
-    grid: Grid, value_header: re.Pattern[str], read: Reader, strata: re.Pattern[str] = NO_COLUMN
+    subject: str, grid: Grid, value_header: re.Pattern[str], read: Reader, strata: re.Pattern[str] = NO_COLUMN
 ) -> Matrix | None:
     """None unless the file has columns for the cluster, the period and the value."""
     head = grid.cells.head(ROWS_SEARCHED_FOR_HEADER).values
@@ -23,10 +24,9 @@ def read_long(
     if names is None:
         return None
     table = without_totals(table_from_grid(grid, names), names[:2])
-    clusters, periods = table.levels(names[0]), table.levels(names[1])
+    clusters, periods = read_labels(table, names[0]), table.levels(names[1])
     for name, levels in zip(names, (clusters, periods), strict=False):
         table.reject(name, levels.codes < 0, "but each row needs its cluster and its period.")
-    warn_of_lookalikes(names[0], clusters.labels)
     values = read(table, names[2])
     matrix = np.full((len(clusters.labels), len(periods.labels)), np.nan)
     matrix[clusters.codes, periods.codes] = values
@@ -35,9 +35,10 @@ def read_long(
     candidates = readings(periods.labels, None)
     order = natural_order(names[1], periods.labels, candidates, "Number them.")
     labels = [periods.labels[i] for i in order]
-    warn_if_uneven(names[1], labels, candidates, "For a period in which no cluster is measured, add a row with NA.")
+    if finding := unevenness(names[1], labels, candidates):
+        doubt(subject, finding, "For a period in which no cluster is measured, add a row with NA.")
     column = next((name for name in table.frame.columns if strata.fullmatch(str(name))), None)
-    stratum = None if column is None else one_value_each(table, column, clusters, "cluster")
+    stratum = None if column is None else one_value_each(table, column, clusters, "cluster", read_labels(table, column))
     return Matrix(matrix[:, order], [clusters.labels], labels, stratum and stratum.spread(stratum.labels, "").tolist())
 
 

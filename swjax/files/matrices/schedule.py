@@ -5,13 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
-from ..records.labels import warn_of_lookalikes
+from ...support.errors import SwjaxError
+from ..records.labels import one_spelling
 from ..records.measurements import read_treatment
-from ..records.sequences import check_blanks, order_without_returns, warn_if_shifted, warn_of_order
+from ..records.sequences import check_blanks, check_not_shifted, order_finding, order_without_returns
 from ..tables.cells import is_missing
 from ..tables.grid import Grid
 from ..tables.numerals import is_number, parse_number
+from ..tables.reading import doubt
+from ..tables.table import Levels
 from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, condition
 from ..writing import FilePath
 from .layout import Matrix, MatrixLayout, find_layout, is_names, is_numbering, is_value, read_grid
@@ -26,17 +28,21 @@ _TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|e
 def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
     """`strata` names their column. By default it is any whose name says so."""
     grid, header = read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
-    if (schedule := read_long(grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)) is None:
+    if (
+        schedule := read_long("schedule", grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)
+    ) is None:
         schedule = _read_wide(grid, path, header, strata)
     elif (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
-        warn_of_order(schedule.periods, order, "If that is right, number them so.")
+        doubt("schedule", order_finding(schedule.periods, order), "If that is right, number them so.")
     _check_named_column(strata, found=schedule.strata is not None)
     if schedule.strata is not None:
         for row in (row for row, label in enumerate(schedule.strata, 1) if is_missing(label)):
             raise SwjaxError(f"The schedule gives no stratum for its cluster number {row}. Fill it in.")
-        warn_of_lookalikes(strata or "stratum", sorted(set(schedule.strata)))
+        labels, codes = np.unique(schedule.strata, return_inverse=True)
+        merged = one_spelling(strata or "stratum", Levels(codes, labels.tolist()))
+        schedule = schedule._replace(strata=merged.spread(merged.labels, "").tolist())
     check_blanks(schedule.values, "The schedule")
-    warn_if_shifted(schedule.values)
+    check_not_shifted("schedule", schedule.values)
     return schedule
 
 
@@ -63,7 +69,7 @@ def _read_wide(grid: Grid, path: FilePath, strata_header: re.Pattern[str], named
             "Otherwise, check that its cells are separated alike."
         )
     if layout.header is None:
-        _warn_of_bare_numbering(layout.body, columns)
+        _check_for_bare_numbering(layout.body, columns)
     advice = " A blank is not measured. Only the first row may be a header: begin it with 'cluster'."
     schedule = layout.matrix(labels, columns, partial(read_treatment, other_labels=advice), "The schedule file")
     if (empty := np.isnan(schedule.values).all(axis=1)).any() and (schedule.values == 0).any():
@@ -134,14 +140,14 @@ def _is_labels(layout: MatrixLayout, columns: list[int]) -> bool:
     )
 
 
-def _warn_of_bare_numbering(body: list[list[str]], columns: list[int]) -> None:
+def _check_for_bare_numbering(body: list[list[str]], columns: list[int]) -> None:
     """With two periods or two clusters, the numbering that pandas writes is also a valid schedule."""
     doubts = []
     if [body[0][i] for i in columns] in (["0", "1"], ["", "0", "1"]) and not any(body[0][: columns[0]]):
         index = [row[columns[0]] for row in body[1:]]
         if len(columns) == 2 or index == ["0", "1"]:
-            doubts.append("first row (0, 1) was read as a cluster, not as a header")
+            doubts.append("first row (0, 1) would be read as a cluster, not as a header")
     if columns[0] == 0 and [row[0] for row in body] == ["0", "1"]:
-        doubts.append("first column (0, 1) was read as a period, not as labels")
+        doubts.append("first column (0, 1) would be read as a period, not as labels")
     if doubts:
-        warn(f"The schedule's {', and its '.join(doubts)}. A header such as P1, P2 removes the doubt.")
+        doubt("schedule", f"The schedule's {', and its '.join(doubts)}.", "A header such as P1, P2 removes the doubt.")

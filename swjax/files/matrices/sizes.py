@@ -5,10 +5,11 @@ from itertools import product
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..records.measurements import read_counts
 from ..tables.cells import is_missing, listing, name_key, natural_key
 from ..tables.numerals import is_number
+from ..tables.reading import doubt
 from ..tables.vocabulary import LABEL_HEADER
 from ..writing import FilePath
 from .layout import Matrix, MatrixLayout, find_layout, is_counting, is_names, read_grid
@@ -21,7 +22,7 @@ _SIZE_HEADER = re.compile(
 
 def read_sizes(path: FilePath) -> Matrix:
     grid = read_grid(path)
-    if long := read_long(grid, _SIZE_HEADER, read_counts):
+    if long := read_long("sizes", grid, _SIZE_HEADER, read_counts):
         return long
     layout = find_layout(
         grid, _first_row, f"{path} holds no sizes: one row a cluster, with one number or one for each period."
@@ -73,9 +74,11 @@ def in_order_of(schedule: Matrix | None, sizes: Matrix) -> np.ndarray:
     if not (wanted and sizes.labels):
         for labels in wanted + sizes.labels:
             if labels == sorted(labels) != sorted(labels, key=natural_key):
-                warn(
-                    f"The clusters {listing(labels, 4)} are sorted as text, and their sizes are matched to the "
-                    "design row by row. Check that order, or give a schedule and sizes with the same labels."
+                doubt(
+                    "sizes",
+                    f"The clusters {listing(labels, 4)} are sorted as text, and their sizes would be matched to the "
+                    "design row by row.",
+                    "Correct that order, or give a schedule and sizes with the same labels.",
                 )
         return values
 
@@ -90,9 +93,11 @@ def in_order_of(schedule: Matrix | None, sizes: Matrix) -> np.ndarray:
     if shared((ours, theirs))[0] and not (is_counting(ours) and is_counting(theirs)):
         raise SwjaxError(f"The sizes file {_mismatch(ours, theirs)}. List each cluster once in each file.")
     if not (is_counting(theirs) or (is_counting(ours) and theirs == sorted(theirs, key=natural_key))):
-        warn(
+        doubt(
+            "sizes",
             f"The schedule's clusters ({listing(ours, 3)}) have other labels than the sizes ({listing(theirs, 3)}), "
-            "so they are matched row by row. Give both files the same labels."
+            "so they would be matched row by row.",
+            "Give both files the same labels.",
         )
     return values
 

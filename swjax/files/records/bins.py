@@ -6,7 +6,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ...support.report import counted
 from ..tables.cells import as_text
 from ..tables.table import Levels, Table
@@ -43,9 +43,9 @@ def group_into_periods(table: Table, column: Hashable, levels: Levels, bins: Per
     )
     used, codes = np.unique(places[0], return_inverse=True)
     if not unit and (late := levels.spread(places[0] == len(edges) - 1, False)).any():
-        warn(
-            f"Column {column!r} has {counted(late.sum(), 'row')} from {names[-1]} on, where period_bins= ends. They "
-            "form one more period. If that is right, add its end to period_bins=. If not, delete those rows."
+        raise SwjaxError(
+            f"Column {column!r} has {counted(late.sum(), 'row')} from {names[-1]} on, where period_bins= ends. If "
+            "they form one more period, add its end to period_bins=. If not, delete those rows."
         )
     return Levels(levels.spread(codes, -1), [names[place] for place in used])
 

@@ -5,8 +5,9 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..tables.cells import as_text
+from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from .labels import first_clash
 from .records import Records
@@ -30,13 +31,14 @@ def check_not_recorded_once(
             where = "on one row of each person"
         else:
             continue
-        message = (
+        finding = (
             f"Column {column!r} is filled in only {where}, so the other {(measured & blank).sum():,} rows count as "
-            "missing. Fill it in on every row: a value from baseline can be copied to the person's other rows."
+            "missing."
         )
+        remedy = "Fill it in on every row: a value from baseline can be copied to the person's other rows."
         if len(np.unique(treatment[filled])) == 1:
-            raise SwjaxError(message)
-        warn(message)
+            raise SwjaxError(f"{finding} {remedy}")
+        doubt(column, finding, remedy)
 
 
 def check_repeated_rows(records: Records, table: Table, columns: dict[str, Hashable], rows: np.ndarray) -> None:

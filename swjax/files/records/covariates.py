@@ -11,7 +11,7 @@ from ..tables.cells import as_text
 from ..tables.numerals import is_number
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import YES_OR_NO
-from .labels import sort_levels, warn_of_lookalikes
+from .labels import one_spelling, read_labels, sort_levels
 from .measurements import finite_numbers
 
 Covariate = np.ndarray | Levels
@@ -25,7 +25,7 @@ def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Co
     if not force_categories and any(map(is_number, filter(None, table.beneath(column)))):
         return finite_numbers(table, column)  # only some of its values have labels
     if force_categories or isinstance(table.series(column).dtype, pd.CategoricalDtype):
-        return table.levels(column)
+        return read_labels(table, column)
 
     values, is_text = table.numbers_and_text(column)
     if not is_text.any():
@@ -38,7 +38,11 @@ def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Co
     if table.series(column).dtype.kind in "mM" or numbered > max(_MOST_NUMBERED_GROUPS, len(levels.labels) / 2):
         table.reject(column, is_text, f"which is not a plain number. Convert dates and remove units. {remedy}")
     words = [label.lower() for label in levels.labels]
-    return levels.merged(words) if len(set(words)) < len(words) and set(words) <= YES_OR_NO.keys() else levels
+    return (
+        levels.merged(words)
+        if len(set(words)) < len(words) and set(words) <= YES_OR_NO.keys()
+        else one_spelling(column, levels)
+    )
 
 
 def covariate_matrix(
@@ -75,7 +79,6 @@ def covariate_matrix(
 def _in_category_order(table: Table, column: Hashable, levels: Levels) -> Levels:
     if len(levels.labels) == 1:
         raise SwjaxError(f"Column {column!r} is {levels.labels[0]!r} in every row used. Remove it from covariates=.")
-    warn_of_lookalikes(column, levels.labels)
     if not isinstance(dtype := table.series(column).dtype, pd.CategoricalDtype):
         return sort_levels(levels)
     places = {as_text(category): place for place, category in enumerate(dtype.categories.tolist())}

@@ -5,14 +5,15 @@ from itertools import product
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..tables.cells import as_text, listing, loose_key
+from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from .chronology import Reading, as_date, readings, whole_days
 from .columns import Columns
 from .doubts import doubt_of_new_year
-from .labels import one_value_each
-from .missing_codes import warn_of_coded_labels
+from .labels import one_value_each, read_labels
+from .missing_codes import check_coded_labels
 from .periods import Periods
 from .provenance import EXPOSURE_COLUMN
 from .wide import period_names
@@ -27,11 +28,11 @@ def treatment_from_crossover(
     table: Table, columns: Columns, periods: Periods, recorded: np.ndarray | None
 ) -> dict[Hashable, np.ndarray]:
     """The treatment and the exposure of each row. A treatment that was `recorded` too is kept, and must agree."""
-    column, clusters = columns["crossover"][0], table.levels(columns["cluster"][0])
+    column, clusters = columns["crossover"][0], read_labels(table, columns["cluster"][0])
     placed = (clusters.codes >= 0) & (periods.codes >= 0)
-    doubt = doubt_of_new_year(periods._replace(codes=periods.codes[placed]), clusters.codes[placed])
-    if doubt and not periods.stated:
-        raise SwjaxError(doubt)
+    finding = doubt_of_new_year(periods._replace(codes=periods.codes[placed]), clusters.codes[placed])
+    if finding and not periods.stated:
+        raise SwjaxError(f"{finding} Give the true order with period_order=.")
     by_cell = _exposure_table(table, column, clusters, periods, _aliases(table, columns, periods))
     exposure = np.where(placed, by_cell[clusters.codes, periods.codes], np.nan)
     if recorded is None:
@@ -68,22 +69,21 @@ def _exposure_table(
     if (blank := crossings.codes < 0).all():
         raise SwjaxError(f"Column {column!r} is empty. It must give each cluster's first treated period or date.")
     if blank.any():
-        warn(
-            f"Column {column!r} is blank for {_those(clusters, blank)}, which therefore stay under control. "
-            "If that is right, write 'never' there."
-        )
+        finding = f"Column {column!r} is blank for {_those(clusters, blank)}, which would stay under control."
+        doubt(column, finding, "Fill in their crossovers, or write 'never'.")
     timed = [label for label in periods.labels if not isinstance(label, str)]
-    warn_of_coded_labels(table, column, table.levels(column), np.arange(len(table.frame)), "crossover period", timed)
+    check_coded_labels(table, column, table.levels(column), np.arange(len(table.frame)), "crossover period", timed)
     values = [aliases.get(label, label) for label in crossings.labels]
     crosses = np.array([value.lower() not in _NEVER for value in values])
     starts = _starts(column, periods, [value for value in values if value.lower() not in _NEVER], table.decimal)
     first, inside = np.full(len(values), np.inf), np.zeros(len(values), bool)
     first[crosses], inside[crosses] = starts
     if (partly := crossings.spread(inside, False)).any():
-        warn(
-            f"In column {column!r}, the crossover of {_those(clusters, partly)} falls after the start of a period. "
-            "The first period with a later label counts as the first treated. If that is wrong, give the label of the "
-            "first treated period."
+        doubt(
+            column,
+            f"In column {column!r}, the crossover of {_those(clusters, partly)} falls after the start of a period, so "
+            "the first period with a later label would count as the first treated.",
+            "If that is wrong, give the label of the first treated period.",
         )
     return np.maximum(periods.calendar - crossings.spread(first, np.inf)[:, None] + 1, 0)
 

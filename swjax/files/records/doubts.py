@@ -6,11 +6,11 @@ from collections.abc import Hashable
 import numpy as np
 import pandas as pd
 
-from ...support.errors import warn
 from ..tables.cells import listing
-from .periods import Periods, warn_if_uneven
+from ..tables.reading import doubt
+from .periods import Periods, check_spacing
 from .records import Records
-from .sequences import order_without_returns, returns_to_control, warn_if_shifted, warn_of_order
+from .sequences import check_not_shifted, order_finding, order_without_returns, returns_to_control
 
 _FEWEST_OWN_DATES = 9
 _BASELINE = re.compile(r"(?<![a-z])(base(line)?|before|pre(test)?|bl)(?![a-z])|^\D*0+\D*$", re.IGNORECASE)
@@ -33,46 +33,45 @@ def doubt_of_new_year(periods: Periods, clusters: np.ndarray) -> str | None:
         return None
     return (
         f"The periods sort as {listing(periods.labels, 30)}, but the rows are in the order "
-        f"{listing(np.roll(periods.labels, -periods.codes[0]).tolist(), 30)}. Give the true order with period_order=."
+        f"{listing(np.roll(periods.labels, -periods.codes[0]).tolist(), 30)}."
     )
 
 
-def warn_of_periods(records: Records, column: Hashable, periods: Periods) -> None:
-    """At most one warning, since periods in the wrong order, and people's own dates, look uneven too."""
-    labels = records.period_labels
+def check_periods(records: Records, column: Hashable, periods: Periods, time_matters: bool) -> None:
+    """At most one doubt, since periods in the wrong order, and people's own dates, look uneven too."""
+    labels, reorder = records.period_labels, f"Give the true order of column {column!r} with period_order=."
     is_open = not periods.stated and not (periods.are_dates and all(re.search(r"\d{4}", str(x)) for x in labels))
     if not periods.stated and records.times is None and _are_own_dates(records, periods):
-        warn(
-            f"Column {column!r} has {len(labels)} different values, and each counts as a period. If they are "
-            "people's own dates, group them by giving period_bins= to read_data. If they really are the trial's "
-            "periods, say so with period_times='values'."
-        )
+        finding = f"Column {column!r} has {len(labels)} different values, and each would count as a period."
+        doubt(column, finding, "If they are people's own dates, group them by giving period_bins= to read_data.")
     elif is_open and (order := order_without_returns(records.schedule(), pd.unique(records.period))) is not None:
-        warn_of_order(labels, order, f"Give the true order of column {column!r} with period_order=.")
-    elif is_open and (doubt := doubt_of_new_year(periods, records.cluster)):
-        warn(doubt)
+        doubt(column, order_finding(labels, order), reorder, matters=time_matters)
+    elif is_open and (wrapped := doubt_of_new_year(periods, records.cluster)):
+        doubt(column, wrapped, reorder, matters=time_matters)
     elif records.times is None:
-        warn_if_uneven(column, labels, periods.spacings)
+        check_spacing(column, periods, time_matters)
 
 
-def warn_of_treatment(records: Records, source: str) -> None:
+def check_treatment(records: Records, column: Hashable, source: str) -> None:
     """Schedules that few trials have, but that a column with another meaning gives. See `Provenance` for `source`."""
     schedule = records.schedule()
     stops, starts = returns_to_control(schedule).any(), returns_to_control(schedule[:, ::-1]).any()
     has_baseline = _BASELINE.search(str(records.period_labels[0])) or source == "one column" or _ARM.search(source)
     if stops and not starts:
-        warn(
-            "Every cluster that changes its condition goes from treated to control. Unless the trial took a treatment "
-            "away, the effect has the wrong sign. Check the order of the periods, or give treated= to read_data."
+        doubt(
+            column,
+            "Every cluster that changes its condition goes from treated to control.",
+            "Unless the trial took a treatment away, the effect has the wrong sign. Then give the order of the periods "
+            "with period_order=, or give treated= to read_data.",
         )
     elif starts:
         at_once = records.exposure is not None and (records.exposure[records.period == 0] == 1).any()
-        warn_if_shifted(schedule, from_steps=source == "steps" and bool(at_once))
+        check_not_shifted(column, schedule, from_steps=source == "steps" and bool(at_once))
     elif has_baseline and source != "declared arm" and (schedule[:, 0] > 0).any() and schedule.shape[1] > 1:
-        warn(
-            f"No cluster changes its condition, so some are treated already in period {records.period_labels[0]!r}. "
-            "If the treatment's column holds the arm of a parallel trial, give it as arm= to read_data. If there was "
-            "no untreated period at the start, add baseline=0."
+        doubt(
+            column,
+            f"No cluster changes its condition, so some are treated already in period {records.period_labels[0]!r}.",
+            "If its column holds the arm of a parallel trial with a baseline, give it as arm= to read_data.",
         )
 
 
@@ -94,7 +93,7 @@ def _are_own_dates(records: Records, periods: Periods) -> bool:
     return daily or ((rows == 1).mean() > 0.25 and measured.mean() < 0.9 * count)
 
 
-def warn_of_a_cluster_of_totals(records: Records, column: Hashable) -> None:
+def check_for_totals(records: Records, column: Hashable) -> None:
     """Totals under any label: in each period, one cluster has the events and trials of all the others."""
     if records.trials is None or len(records.cluster_labels) < 4:
         return
@@ -104,7 +103,6 @@ def warn_of_a_cluster_of_totals(records: Records, column: Hashable) -> None:
         np.add.at(cells, (records.cluster, records.period), values)
         is_total &= (2 * cells == cells.sum(axis=0)).all(axis=1)
     if is_total.any():
-        warn(
-            f"In column {column!r}, cluster {records.cluster_labels[is_total.argmax()]!r} is the sum of all the others "
-            "in every period. If its rows are totals, delete them."
-        )
+        label = records.cluster_labels[is_total.argmax()]
+        finding = f"In column {column!r}, cluster {label!r} is the sum of all the others in every period."
+        doubt(column, finding, "If its rows are totals, delete them.")

@@ -8,8 +8,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..tables.cells import natural_key, plain_labels
+from ..tables.reading import doubt, is_confirmed, note
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import summary_labels
 
@@ -22,18 +23,43 @@ def sort_levels(levels: Levels) -> Levels:
     return levels.reordered(sorted(range(len(keys)), key=keys.__getitem__))
 
 
-def warn_of_lookalikes(column: Hashable, labels: list[str]) -> None:
-    """'Leeds' and 'leeds' may be one site, but 'aa' and 'Aa' are two genotypes, so neither is merged."""
-    seen: dict[str, str] = {}
-    for label in labels:
+def _are_one_name(spellings: list[str]) -> bool:
+    """'Leeds' and 'leeds' are one site. But 'aa' and 'Aa' may be two genotypes, and '01' and '1' two codes."""
+    joined = {re.sub(r"(?<!\d)\s+|\s+(?!\d)", "", unicodedata.normalize("NFKC", each)) for each in spellings}
+    if len({each.casefold() for each in joined}) > 1:
+        return False
+    # Identifiers that a program makes, such as 'aB3x' and 'Ab3X', may differ in case alone.
+    words = " ".join(spellings).split()
+    usual_case = all(word in (word.lower(), word.upper(), word.capitalize()) or word.isalpha() for word in words)
+    return len(joined) == 1 or (usual_case and not re.fullmatch(r"[^\W\d]{1,2}", min(joined)))
+
+
+def one_spelling(column: Hashable, levels: Levels) -> Levels:
+    """Labels that differ only in case or spacing get their commonest spelling. Where that is unsafe, it is a doubt."""
+    alike: dict[str, list[int]] = {}
+    for place, label in enumerate(levels.labels):
         key = "".join(unicodedata.normalize("NFKC", label).casefold().split())
-        key = key.rstrip(".,;").removesuffix(".0").lstrip("0")
-        if seen.setdefault(key, label) != label:
-            warn(
-                f"Column {column!r} has both {seen[key]!r} and {label!r}, which count as different. "
-                "If they are the same, spell them alike."
-            )
-            return
+        alike.setdefault(key.rstrip(".,;").removesuffix(".0").lstrip("0"), []).append(place)
+    if len(alike) == len(levels.labels) or is_confirmed(column):
+        return levels
+    rows, names = np.bincount(levels.codes[levels.codes >= 0], minlength=len(levels.labels)), list(levels.labels)
+    merged = []
+    for places in (places for places in alike.values() if len(places) > 1):
+        usual, *others = spellings = [levels.labels[i] for i in sorted(places, key=lambda i: (-rows[i], names[i]))]
+        if not _are_one_name(spellings):
+            finding = f"Column {column!r} has both {usual!r} and {others[0]!r}, which would count as different."
+            doubt(column, finding, "If they are the same, spell them alike.")
+        merged += [f"{other!r} as {usual!r}" for other in others]
+        for place in places:
+            names[place] = usual
+    more = f" and {len(merged) - 5:,} more" * (len(merged) > 5)
+    note(f"Column {column!r} was read with {', '.join(merged[:5])}{more}.")
+    codes, labels = pd.factorize(np.array(names, object))
+    return Levels(levels.spread(codes, -1), labels.tolist())
+
+
+def read_labels(table: Table, column: Hashable) -> Levels:
+    return one_spelling(column, table.levels(column))
 
 
 def check_identifiers(column: Hashable, labels: list[str]) -> None:
@@ -42,7 +68,6 @@ def check_identifiers(column: Hashable, labels: list[str]) -> None:
             f"Column {column!r} has the identifier {rounded[0]!r}, which a spreadsheet has rounded, so "
             "different ones may now look the same. Export the column again as text."
         )
-    warn_of_lookalikes(column, labels)
 
 
 def without_totals(table: Table, labelled: Sequence[Hashable], needed: Sequence[Hashable] = ()) -> Table:
@@ -75,6 +100,7 @@ def read_individuals(table: Table, column: Hashable) -> Levels:
         return Levels(levels.spread(codes, -1), cast(Any, numbers))
     check_identifiers(column, levels.labels)
     without_totals(table, [column])
+    levels = one_spelling(column, levels)
     return levels.reordered(sorted(range(len(levels.labels)), key=levels.labels.__getitem__))
 
 

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..tables.cells import as_text
 from ..tables.numerals import parse_number, parse_numbers
+from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import MISSING_CODES
 from .columns import as_list
@@ -18,16 +19,16 @@ MissingCodes = float | str | Iterable[float | str] | Mapping[Hashable, Any] | No
 _UNKNOWN = re.compile(r"unknown|unk|missing|none|not (known|recorded)|[-?]+", re.IGNORECASE)
 
 
-def warn_of_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.ndarray, is_size: bool = False) -> None:
+def check_codes(table: Table, column: Hashable, values: np.ndarray, rows: np.ndarray, is_size: bool = False) -> None:
     """`values` are those of `rows`. A size of 9 or 88 is ordinary, and so is one that is smaller than the others."""
     codes = _likely_codes(values)
     others = values[~np.isin(values, codes)]
     if codes := [code for code in codes if not is_size or code >= max(99, others.min())]:
-        rest = f"while its other values run from {others.min():g} to {others.max():g}. Such a value counts as a number"
-        _warn(table, column, list(map(as_text, codes)), rows[np.isin(values, codes)], rest)
+        rest = f"while its other values run from {others.min():g} to {others.max():g}"
+        _doubt(table, column, list(map(as_text, codes)), rows[np.isin(values, codes)], rest)
 
 
-def warn_of_coded_labels(
+def check_coded_labels(
     table: Table, column: Hashable, levels: Levels, rows: np.ndarray, noun: str, real: Collection[Any] = ()
 ) -> bool:
     """The labels may be an array of numbers. The `real` numbers are above suspicion."""
@@ -45,16 +46,14 @@ def warn_of_coded_labels(
         suspect |= (numbers < 0) & (2 * (numbers < 0).sum() < len(numbers) - 1)
     found = np.flatnonzero(suspect & used)
     if shown := [repr(labels[i]) if np.isnan(numbers[i]) else as_text(numbers[i]) for i in found]:
-        _warn(table, column, shown, rows[suspect[codes]], f"which counts as a {noun} of its own")
+        _doubt(table, column, shown, rows[suspect[codes]], f"which would count as a {noun} of its own")
     return bool(shown)
 
 
-def _warn(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, finding: str) -> None:
+def _doubt(table: Table, column: Hashable, codes: list[str], rows: np.ndarray, finding: str) -> None:
     where = table.row_name(rows[0]) + (f" and {len(rows) - 1:,} more" if len(rows) > 1 else "")
-    warn(
-        f"Column {column!r} has {' and '.join(codes)} in {where}, {finding}. If it stands for a missing value, give "
-        f"missing=[{', '.join(codes)}] to read_data."
-    )
+    remedy = f"If it stands for a missing value, give missing=[{', '.join(codes)}] to read_data."
+    doubt(column, f"Column {column!r} has {' and '.join(codes)} in {where}, {finding}.", remedy)
 
 
 def _likely_codes(values: np.ndarray) -> list[float]:

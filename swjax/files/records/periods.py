@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ...trial.design import MOST_PERIODS
 from ..tables.cells import as_text, listing, loose_key, natural_key, plain_labels
 from ..tables.numerals import parse_number
+from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from .chronology import Reading, calendar, evident_order, readings
 
@@ -124,10 +125,11 @@ def _category_ranks(table: Table, column: Hashable, labels: list[str], candidate
     ranks = _locate(labels, list(dtype.categories), column, "period_order")
     order = np.argsort(ranks)
     if candidates and not any((np.diff(reading.positions[order]) > 0).all() for reading in candidates):
-        warn(
+        doubt(
+            column,
             f"The categories of column {column!r} put the periods in the order "
-            f"{listing([labels[i] for i in order])}, which is not the order of their labels. "
-            "If time runs otherwise, give period_order=."
+            f"{listing([labels[i] for i in order])}, which is not the order of their labels.",
+            "If time runs otherwise, give period_order=.",
         )
     return ranks
 
@@ -148,13 +150,17 @@ def natural_order(
     )
 
 
-def warn_if_uneven(column: Hashable, labels: list[Any], spacings: list[Reading], remedy: str = "") -> None:
-    if spacings and all(reading.is_uneven() for reading in spacings):
-        own = "" if _own_times(spacings) is None else ", or period_times='values' to use these"
-        warn(
-            f"The periods with data in column {column!r} ({listing(labels)}) are unevenly spaced, but count as "
-            f"equally spaced. {remedy or f'Give their true times with period_times={own}.'}"
-        )
+def unevenness(column: Hashable, labels: list[Any], spacings: list[Reading]) -> str | None:
+    if not (spacings and all(reading.is_uneven() for reading in spacings)):
+        return None
+    found = f"The periods with data in column {column!r} ({listing(labels)}) are unevenly spaced"
+    return f"{found}, but count as equally spaced."
+
+
+def check_spacing(column: Hashable, periods: Periods, matters: bool) -> None:
+    if finding := unevenness(column, periods.labels, periods.spacings):
+        own = "" if _own_times(periods.spacings) is None else ", or period_times='values' to use these"
+        doubt(column, finding, f"Give their true times with period_times={own}.", matters=matters)
 
 
 def _numbers(times: list[Any]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """What a DataFrame from `read_data` tells `fit` beside its five columns.
 
-Whatever changes a result is in a column, which survives merging and saving. `attrs` holds only what words a message.
+Whatever changes a result is in a column, which survives merging and saving. Without `attrs`, a message is
+worded less well, or a doubt is raised again.
 """
 
 import zlib
@@ -10,8 +11,8 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from ...support.errors import warn
 from ..tables.cells import as_text
+from ..tables.reading import doubt, note
 from ..tables.table import Levels, Table
 from .labels import one_value_each
 
@@ -28,6 +29,8 @@ class Provenance(TypedDict, total=False):
     treatment_source: str  # "declared arm", "one column" of a wide file, "steps" that count from 1, or a column's name
     period_order: list[str]  # if the user stated it
     wide_periods: list[str]  # in the order of a wide file's columns
+    as_written: list[str]
+    notes: list[str]  # on how the file was read
     named: dict[str, list[str]]  # the columns in covariates= and trials=, which fit needs to be given too
 
 
@@ -43,20 +46,27 @@ def _checksum(frame: pd.DataFrame) -> int:
     return zlib.crc32(pd.util.hash_pandas_object(frame["y"], index=False).to_numpy().tobytes())
 
 
+def of_source(source: Any) -> Provenance:
+    return source.attrs.get(ATTRIBUTE, {}) if isinstance(source, pd.DataFrame) else {}
+
+
 def restore(table: Table, source: Any) -> Provenance:
     """Lets the table name its rows, and read its text, as the file's table did."""
-    known: Provenance = source.attrs.get(ATTRIBUTE, {}) if isinstance(source, pd.DataFrame) else {}
-    if known:
+    if known := of_source(source):
         if (origin := known["origin"]) and "y" in source and origin[3] == _checksum(source):
             table.row_word, table.row_labels = origin[0], pd.Index(origin[1] + np.arange(len(source)) // origin[2])
         table.decimal, table.separator = table.decimal or known["decimal"], known["separator"]
     return known
 
 
-def warn_of_unused(known: Provenance, used: Mapping[str, Any]) -> None:
+def check_unused(known: Provenance, used: Mapping[str, Any], outcome: Hashable) -> None:
     for option, names in known.get("named", {}).items():
         if names and not used[option]:
-            warn(f"read_data was given {option}={names}, but this fit was not. Give {option}= to fit too.")
+            finding = f"read_data was given {option}={names}, but this fit was not."
+            if option == "trials":
+                doubt(outcome, finding, "Give trials= to fit too.")
+            else:
+                note(finding)
 
 
 def stated_order(known: Provenance, table: Table, column: Hashable) -> list[str] | None:

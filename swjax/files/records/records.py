@@ -36,6 +36,7 @@ class Records:
     individuals: int | None = None  # the people in the column counted_individual, if there is one
     subcluster: np.ndarray | None = None  # codes that are unique across clusters, and in their order
     stratum_labels: tuple[Any, ...] = ()
+    notes: tuple[str, ...] = ()  # on how the file was read
 
     def schedule(self) -> np.ndarray:
         """Clusters x periods, with NaN where a cell has no data."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from ...support.errors import SwjaxError, warn
 from ..tables.cells import listing, natural_key, plain_labels
 from ..tables.numerals import parse_numbers
+from ..tables.reading import reading
 from ..tables.sources import read_table
 from ..tables.table import Levels, Table
 from ..writing import FilePath
@@ -17,10 +19,10 @@ from . import provenance
 from .columns import Names, as_list, find_columns
 from .consistency import check_not_recorded_once, check_repeated_rows
 from .covariates import covariate_matrix, read_covariate
-from .doubts import warn_of_a_cluster_of_totals, warn_of_periods, warn_of_treatment
-from .labels import check_identifiers, one_value_each, read_individuals, sort_levels, warn_of_lookalikes, without_totals
+from .doubts import check_for_totals, check_periods, check_treatment
+from .labels import check_identifiers, one_value_each, read_individuals, read_labels, sort_levels, without_totals
 from .measurements import read_treatment, treatment_coding
-from .missing_codes import warn_of_coded_labels, warn_of_codes
+from .missing_codes import check_coded_labels, check_codes
 from .outcomes import check_roles, read_outcomes
 from .periods import PeriodOrder, PeriodTimes, order_periods
 from .records import Records
@@ -32,7 +34,15 @@ from .wide import gather
 _NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}
 
 
-def read_records(
+def read_records(data: pd.DataFrame | FilePath, *, as_written: Names = (), **options: Any) -> Records:
+    """Read and check a trial's data."""
+    known = provenance.of_source(data)
+    with reading([*as_list(as_written), *known.get("as_written", ())]) as notes:
+        records = _read(data, **options)
+    return replace(records, notes=tuple(dict.fromkeys([*known.get("notes", ()), *notes])))
+
+
+def _read(
     data: pd.DataFrame | FilePath,
     *,
     outcome: Hashable,
@@ -49,6 +59,9 @@ def read_records(
     strata: Hashable | None = None,
     subcluster: Hashable | None = None,
     counted_individual: Hashable | None = None,
+    only_if_seen_again: bool = False,
+    timed_mean: bool = True,
+    decays: bool = True,
     period_order: PeriodOrder = None,
     period_times: PeriodTimes = None,
     categorical: Names = (),
@@ -56,7 +69,10 @@ def read_records(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Records:
-    """Read and check a trial's data. `individual` is None for a cross-sectional structure."""
+    """`individual` is None for a cross-sectional structure. `only_if_seen_again` lets the data decide that.
+
+    `timed_mean` and `decays` say whether the mean and the correlation depend on the periods' order and spacing.
+    """
     roles: dict[str, Any] = {"outcome": outcome, "cluster": cluster, "period": period, "treatment": treatment}
     optional = {"individual": individual, "trials": trials, "person_time": person_time, "people": people}
     roles |= {
@@ -69,6 +85,9 @@ def read_records(
     expected = [*roles.values(), *covariates]
     table = read_table(data, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
     known = provenance.restore(table, data)
+    if only_if_seen_again and individual == "individual" and table.find(individual) is None:
+        individual = None
+        del roles["individual"]
     gather(table, roles, known.get("wide_periods", []))
     found = find_columns(table, {role: [name] for role, name in roles.items()} | {"covariates": covariates})
     covariate_columns, columns = found.pop("covariates"), {role: listed[0] for role, listed in found.items()}
@@ -77,9 +96,12 @@ def read_records(
         raise SwjaxError(f"Column {strays[0]!r} is in categorical=, so it must be in covariates= too.")
     table = without_totals(table, [columns["cluster"], columns["period"]], [*columns.values(), *covariate_columns])
 
-    cluster_levels, period_levels = table.levels(columns["cluster"]), table.levels(columns["period"])
+    cluster_levels, period_levels = read_labels(table, columns["cluster"]), table.levels(columns["period"])
     persons = None if individual is None else read_individuals(table, columns["individual"])
-    wards = None if subcluster is None else table.levels(columns["subcluster"])
+    wards = None if subcluster is None else read_labels(table, columns["subcluster"])
+    if only_if_seen_again and persons and not _is_anyone_seen_again(persons, period_levels, cluster_levels, wards):
+        persons = None
+        del columns["individual"]
     treated = read_treatment(table, columns["treatment"])
     measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
@@ -131,7 +153,9 @@ def read_records(
         exposure=provenance.stored_exposure(table, rows, treated[rows]),
         covariate_sources=tuple(covariates[place] for place in sources),
         calendar=periods.calendar,
-        individuals=_count_people(table, counted_individual, owners, rows) if counted_individual else None,
+        individuals=_count_people(table, counted_individual, owners, rows)
+        if counted_individual and not persons
+        else None,
         subcluster=owners if wards else None,
     )
     check_repeated_rows(records, table, columns, rows)
@@ -140,21 +164,28 @@ def read_records(
     if dropped.keys() - _NOTHING_OBSERVED.values():
         lost = f" No row is left of the clusters {listing(records.clusters_lost)}." if records.clusters_lost else ""
         warn(f"Dropped {sum(dropped.values()):,} of {records.rows_read:,} rows: {_describe(dropped)}.{lost}")
-    provenance.warn_of_unused(known, {"covariates": covariates, "trials": trials or people})
-    warn_of_a_cluster_of_totals(records, columns["cluster"])
-    if periods.stated or not warn_of_coded_labels(table, columns["period"], period_levels, rows, "period"):
-        warn_of_periods(records, columns["period"], periods)
-    warn_of_treatment(records, known.get("treatment_source", str(columns["treatment"])))
+    provenance.check_unused(known, {"covariates": covariates, "trials": trials or people}, columns["outcome"])
+    check_for_totals(records, columns["cluster"])
+    if periods.stated or not check_coded_labels(table, columns["period"], period_levels, rows, "period"):
+        decays &= persons is not None or not only_if_seen_again
+        check_periods(records, columns["period"], periods, timed_mean or decays)
+    check_treatment(records, columns["treatment"], known.get("treatment_source", str(columns["treatment"])))
     nouns = {column: "person" if role == "individual" else role for role, column in columns.items()}
     for column, values in (({} if strata is None else {stratum: table.levels(stratum)}) | used).items():
         noun = nouns.get(column, "category")
         if isinstance(values, np.ndarray):
-            warn_of_codes(table, column, values[rows], rows, is_size=noun in _NOTHING_OBSERVED)
+            check_codes(table, column, values[rows], rows, is_size=noun in _NOTHING_OBSERVED)
         elif noun != "period":
-            warn_of_coded_labels(
+            check_coded_labels(
                 table, column, values, rows, noun, () if noun in ("person", "subcluster") else _whole_clusters(records)
             )
     return records
+
+
+def _is_anyone_seen_again(persons: Levels, periods: Levels, *owners: Levels | None) -> bool:
+    who = [persons.codes, *(each.codes for each in owners if each)]
+    visits = pd.DataFrame(np.column_stack([*who, periods.codes]))[(persons.codes >= 0) & (periods.codes >= 0)]
+    return bool(visits.drop_duplicates().duplicated(list(range(len(who)))).any())
 
 
 def _whole_clusters(records: Records) -> np.ndarray:
@@ -181,11 +212,10 @@ def _describe(dropped: dict[str, int]) -> str:
 
 
 def _read_strata(table: Table, column: Hashable, clusters: Levels, kept: list[str]) -> Levels:
-    strata = one_value_each(table, column, clusters, "cluster")
+    strata = one_value_each(table, column, clusters, "cluster", read_labels(table, column))
     codes = strata.codes[pd.Index(clusters.labels).get_indexer(pd.Index(kept))]
     if (codes < 0).any():
         raise SwjaxError(f"Column {column!r} is missing for cluster {kept[codes.argmin()]!r}. Give its stratum.")
-    warn_of_lookalikes(column, strata.labels)
     return sort_levels(Levels(codes, strata.labels).among(np.arange(len(kept))))
 
 

@@ -1,12 +1,13 @@
 """What is implausible in a matrix of clusters x periods, whether it comes from data or from a schedule file."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ...support.errors import SwjaxError, warn
+from ...support.errors import SwjaxError
 from ..tables.cells import listing
+from ..tables.reading import doubt
 
 
 def returns_to_control(schedule: np.ndarray) -> np.ndarray:
@@ -34,10 +35,10 @@ def order_without_returns(schedule: np.ndarray, first_seen: np.ndarray) -> np.nd
     return None if len(left) else np.array(placed)
 
 
-def warn_of_order(labels: Sequence[Any], order: np.ndarray, remedy: str) -> None:
-    warn(
+def order_finding(labels: Sequence[Any], order: np.ndarray) -> str:
+    return (
         f"With the periods in the order {listing(labels, 30)}, some clusters return to control. In the order "
-        f"{listing([labels[i] for i in order], 30)}, none does. {remedy}"
+        f"{listing([labels[i] for i in order], 30)}, none does."
     )
 
 
@@ -50,14 +51,16 @@ def check_blanks(treatment: np.ndarray, subject: str) -> None:
         )
 
 
-def warn_if_shifted(schedule: np.ndarray, from_steps: bool = False) -> None:
+def check_not_shifted(subject: Hashable, schedule: np.ndarray, from_steps: bool = False) -> None:
     """Where steps were taken for periods, the wedge lacks its baseline and ends with a step in which nobody crosses."""
     starts = np.unique(np.where((schedule > 0).any(axis=1), (schedule > 0).argmax(axis=1), schedule.shape[1]))
     if len(starts) < 2 or starts[0] or starts[1] == schedule.shape[1] or returns_to_control(schedule).any():
         return
     if from_steps or schedule.shape[1] - starts[-1] > np.diff(starts).max():
-        warn(
+        doubt(
+            subject,
             f"{(schedule[:, 0] > 0).sum()} of {len(schedule)} clusters are treated from the start, and are never "
-            "measured under control. Check that the number of a step was not taken for the number of the first treated "
-            "period: after one period of baseline, step 1 begins in period 2."
+            "measured under control.",
+            "If the number of a step was taken for the number of the first treated period, correct it: after one "
+            "period of baseline, step 1 begins in period 2.",
         )

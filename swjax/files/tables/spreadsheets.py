@@ -33,6 +33,7 @@ def _read_with(engine: Literal["openpyxl", "calamine"], content: bytes, request:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # about styles and other things not read
+        warnings.filterwarnings("ignore", "The default load_merged_cells")  # of calamine, to pandas, which reads none
         with pd.ExcelFile(io.BytesIO(content), engine=engine) as book:
             names = list(map(str, book.sheet_names))
             cells = worksheet(choose("sheet", names, lambda x: worksheet(x, ROWS_SEARCHED_FOR_HEADER).values, request))

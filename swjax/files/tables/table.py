@@ -9,9 +9,10 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, nearest, warn
+from ...support.errors import SwjaxError, nearest
 from . import numerals
 from .cells import NO_VALUE, as_text, is_missing, listing, name_key, tidy
+from .reading import doubt, note
 from .vocabulary import MISSING_CODES
 
 _ROWS_SEARCHED_FOR_A_MARK = 200
@@ -116,7 +117,7 @@ class Table:
         if self.guessed_encoding and not "".join(labels).isascii():
             _check_one_spelling(column, labels)
             example = next(label for label in labels if not label.isascii())
-            warn(
+            note(
                 f"The file is not UTF-8 and was read as {self.guessed_encoding}, which gives {example!r} in "
                 f"column {column!r}. If that is garbled, give the code page with encoding=."
             )
@@ -143,7 +144,7 @@ class Table:
         """Floats, and which of the NaNs among them stand for text rather than a missing value."""
         series = self.series(column)
         if series.name in self.stored_numbers:
-            self._warn_of_labelled_codes(column)
+            self._check_labelled_codes(column)
             return self.stored_numbers[series.name].copy(), np.zeros(len(series), bool)
         if series.dtype.kind in "biuf":
             return series.to_numpy(float, copy=True, na_value=np.nan), np.zeros(len(series), bool)
@@ -168,13 +169,14 @@ class Table:
             self.reject(column, np.append(values == mark, False)[codes], problem)
         return codes, values
 
-    def _warn_of_labelled_codes(self, column: Hashable) -> None:
+    def _check_labelled_codes(self, column: Hashable) -> None:
         labels = self.levels(column).labels
         words = [label for label in labels if not numerals.is_number(label)]
         if 0 < len(words) < len(labels):
-            warn(
-                f"In column {column!r}, the values labelled {listing(words)} count as the numbers beneath "
-                "the labels. If they stand for missing values, set them to missing."
+            doubt(
+                column,
+                f"In column {column!r}, the values labelled {listing(words)} would count as the numbers beneath.",
+                f"If they stand for missing values, give missing={words[:30]} to read_data.",
             )
 
     def _decimal_mark(self, column: Hashable, texts: list[str]) -> str:

@@ -10,6 +10,7 @@ import re
 import zipfile
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -67,14 +68,23 @@ class Checkpoint:
                 f"checkpoint= must be a directory that can be written, but {self.directory} is not ({error.strerror})."
             ) from None
 
+    @cached_property
+    def _by_old_fingerprint(self) -> dict[str, Simulation]:
+        return {format_1.fingerprint(each): each for each in self._simulations}
+
+    def _is_own(self, name: re.Match[str]) -> bool:
+        return name[1] == self._sweep or name[1] == digest(sorted(self._by_old_fingerprint))
+
+    @property
+    def is_begun(self) -> bool:
+        """Whether it holds any replicates of these simulations."""
+        return any(map(self._is_own, self._names))
+
     def saved(self) -> Iterator[Saved]:
         """Every span on disk. Spans may overlap, and files that cannot be read are noted in `damaged`."""
         by_fingerprint = {name: simulation for simulation, name in self._fingerprints.items()}
-        older = [match for match in self._names if match[1] != self._sweep]
-        by_old_fingerprint = {format_1.fingerprint(each): each for each in self._simulations} if older else {}
-        old_sweep = digest(sorted(by_old_fingerprint))
-        for match in older:
-            if match[1] != old_sweep:
+        for match in self._names:
+            if not self._is_own(match):
                 raise self._refusal(_read(self.directory / match[0]))
         for match in self._names:
             stored = _read(self.directory / match[0])
@@ -82,7 +92,7 @@ class Checkpoint:
                 if match[1] == self._sweep:
                     yield from _spans(stored, by_fingerprint)
                 else:
-                    yield format_1.read_chunk(by_old_fingerprint[match[2]], int(match[3]), stored)
+                    yield format_1.read_chunk(self._by_old_fingerprint[match[2]], int(match[3]), stored)
             except SwjaxError:
                 raise
             except (KeyError, ValueError):

@@ -5,6 +5,7 @@ import hashlib
 import json
 from typing import Any
 
+from ...trial.analysis import PAPER, Analysis
 from .simulation import Simulation
 
 
@@ -16,6 +17,7 @@ def digest(description: Any) -> str:
 
 def _without_defaults(description: Any) -> dict[str, Any]:
     defaults = {field.name: field.default for field in dataclasses.fields(description)}
+    defaults |= PAPER if isinstance(description, Analysis) else {}
     values = description.to_dict()
     return {name: value for name, value in values.items() if value != defaults.get(name, dataclasses.MISSING)}
 

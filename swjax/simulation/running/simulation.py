@@ -16,9 +16,9 @@ from ...estimators.mean_terms import MeanTerms
 from ...hypothesis_tests.wald import OWN, Test
 from ...support.checks import check_whole
 from ...support.errors import SwjaxError, check_choice
-from ...trial.analysis import Analysis, resolve
+from ...trial.analysis import PAPER, Analysis, as_fitted, resolve, variance_of
 from ...trial.consistency import check_design_estimable, check_working
-from ...trial.correlations import fitted_structure
+from ...trial.default_test import chosen_for
 from ...trial.scales import TrueEffect
 from ...trial.trial import Trial
 from ...trial.working import structure_of, with_structure
@@ -122,12 +122,11 @@ def checked_settings(replicates: int, seed: int, dtype: Any) -> tuple[int, int, 
 def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, dtype: str) -> Simulation:
     """Analyses that differ in the variance alone mostly get the same simulation."""
     check_simulable(trial)
-    analysis = with_structure(analysis, trial)
-    structure, named = structure_of(analysis), analysis.working and fitted_structure("working", analysis.working).name
+    analysis = with_structure(as_fitted(chosen_for(trial, analysis)), trial)
+    structure = structure_of(analysis)
     check_working(trial.correlation.structure, structure, trial.design)
     check_design_estimable(trial.design, structure, trial.outcome.family)
-    changed: dict[str, Any] = {"working": named, "variance": _deciding_variance(trial, analysis)}
-    fitted = Analysis(**vars(analysis) | changed)
+    fitted = replace(analysis, variance=_deciding_variance(trial, analysis))
     simulation = Simulation(trial, fitted, replicates, seed, dtype, resolve(fitted).estimator.users_method)
     _ = simulation.tests  # This checks the estimand and the degrees of freedom.
     return simulation
@@ -152,14 +151,14 @@ def smoothed(simulation: Simulation, analysis: Analysis, smooth: Any) -> Simulat
         raise SwjaxError(f"smooth must be True or False, not {smooth!r:.60}.")
     if smooth and (obstacle := smoothing_obstacle(simulation)):
         raise SwjaxError(f"smooth=True cannot be used here: {obstacle}. Leave it out, and the rejections are counted.")
-    return replace(simulation, smooth=analysis.variance) if smooth else simulation
+    return replace(simulation, smooth=variance_of(analysis)) if smooth else simulation
 
 
-def _deciding_variance(trial: Trial, analysis: Analysis) -> str:
-    """The default, unless the planned variance changes what is counted."""
+def _deciding_variance(trial: Trial, analysis: Analysis) -> Any:
+    """The paper's, unless the planned variance changes what is counted."""
     estimator = resolve(analysis).estimator
     error, terms = estimator.error, estimator.mean.terms(trial.design.schedule, strata=trial.design.strata)
     # Where the effect rests on one cluster the sandwiches may be 0, and a fit that does not need them has not failed.
     return (
-        error.parts[0] if estimator.dof_rule or (error.model_based and len(terms.lone_rows()[1])) else Analysis.variance
+        error.parts[0] if estimator.dof_rule or (error.model_based and len(terms.lone_rows()[1])) else PAPER["variance"]
     )

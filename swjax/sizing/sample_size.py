@@ -1,30 +1,47 @@
 """The smallest trial that reaches a power."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, Literal, get_args
 
 import numpy as np
+from scipy.special import ndtr, ndtri
 
+from ..numpy_maths.searches import smallest
+from ..planning.assumptions import Ranges
+from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..planning.ranges import at_worst, over_ranges
+from ..planning.resized_designs import NearestDesigns, ResizedDesigns, SubclusterDesigns
+from ..planning.wording import range_lines, range_lists
+from ..planning.workload import planning_verb
 from ..support.checks import SHARE, check_number
-from ..support.errors import SwjaxError, check_choice
+from ..support.errors import SwjaxError, check_choice, noting, warn
 from ..support.report import Block, Result, counted, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
+from ..trial.default_test import holding_one_test
 from ..trial.design import mean_size
 from ..trial.trial import Trial
-from .assumptions import Ranges
-from .planned_trial import PlannedTrial, plan_trial
-from .power import Power, check_side, check_something_to_detect, check_target, power_lines, power_of
-from .resized_designs import NearestDesigns, ResizedDesigns, SubclusterDesigns
-from .wording import range_lines, range_lists
-from .workload import planning_verb
-from .worst_case import at_worst, over_ranges
+from .power import (
+    SEARCHED_BY_FORMULA,
+    Analysed,
+    Power,
+    check_side,
+    check_something_to_detect,
+    check_target,
+    power_lines,
+    power_of,
+)
 
 SolveFor = Literal["size", "clusters", "subclusters"]
 Proportions = Literal["exact", "nearest"]
+Solution = tuple[int, int | None]
+"""Copies and a size, as `ResizedDesigns` takes them."""
 
+_FURTHEST_FROM_FORMULA = 8
 _DESIGNS = {"exact": ResizedDesigns, "nearest": NearestDesigns}
 
 
@@ -55,7 +72,7 @@ class SizedTrial(Result):
 
 
 @dataclass(frozen=True, repr=False)
-class SampleSize(SizedTrial):
+class SampleSize(Analysed, SizedTrial):
     """The trial that `sample_size` or `cheapest_design` found.
 
     Examples:
@@ -75,11 +92,6 @@ class SampleSize(SizedTrial):
     _notes: tuple[str, ...]
     cost: float | None = None
 
-    @property
-    def power(self) -> float:
-        """The power of `analysed`."""
-        return self.analysed.power
-
     def _blocks(self) -> list[Block]:
         lines = range_lines(self._ranges)
         title = f"{self._described} give power {self.power:.1%}"
@@ -89,7 +101,7 @@ class SampleSize(SizedTrial):
                 ("recruit", f"{self.trial.people:,.0f} people in total; the lines below describe those needed")
             )
         if self.cost is not None:
-            lines.append(("cost", f"{self.cost:,.10g}"))
+            lines += [("cost", f"{self.cost:,.10g}"), SEARCHED_BY_FORMULA]
         lines += [("note", note) for note in self._notes] + power_lines(self.analysed) + self._caution_lines
         return [labelled(f"{title} (target {100 * self.target:g}%)", lines)]
 
@@ -154,7 +166,7 @@ def enough_copies(designs: ResizedDesigns, target: float, size: int | None) -> i
     return copies
 
 
-def solve(designs: ResizedDesigns, target: float, solve_for: str) -> tuple[int, int | None]:
+def solve(designs: ResizedDesigns, target: float, solve_for: str) -> Solution:
     """The copies and the size that reach the target, with one of them as it was."""
     check_choice("solve_for", solve_for, get_args(SolveFor))
     if solve_for == "clusters":
@@ -177,11 +189,57 @@ def allowing_for(attrition: float, needed: int) -> int:
     return math.ceil(round(needed / (1 - attrition), 9))
 
 
-def analysed_power(designs: ResizedDesigns, copies: int, size: int | None) -> Power:
-    return power_of(at_worst(designs.planned.with_trial(designs.trial(copies, size))))
+def analysed_power(designs: ResizedDesigns, copies: int, size: int | None, simulate: bool | None) -> Power:
+    return power_of(at_worst(designs.planned.with_trial(designs.trial(copies, size))), simulate)
+
+
+def solve_by_simulation(
+    designs: ResizedDesigns, target: float, start: Solution, power_at: Callable[[int, int | None], float]
+) -> Solution:
+    """From the formula's answer to a design that passes while the next smaller one fails."""
+    copies, size = start
+
+    def at(number: int) -> Solution:
+        return (number, None) if size is None else (copies, number)
+
+    # One person in a cell leaves no correlation to estimate, but one subcluster may do if the formula says so.
+    least = min(size or 2, 2) if isinstance(designs, SubclusterDesigns) else 2
+    guess, low = (copies, designs.fewest_copies) if size is None else (size, least)
+    high = min(_FURTHEST_FROM_FORMULA * guess, designs.most_copies if size is None else designs.largest_size)
+    found = smallest(lambda number: power_at(*at(number)) >= target, low, high, guess)
+    if found is None:
+        last = designs.trial(*at(high)).design
+        raise SwjaxError(
+            f"Simulated power is only {power_at(*at(high)):.1%} with {last.clusters} clusters of size "
+            f"{mean_size(last):g}, far more than the formula asks. Add clusters, or change the analysis."
+        )
+    return at(found)
+
+
+def _solve_reliably(
+    designs: ResizedDesigns, target: float, solve_for: str, simulate: bool | None
+) -> tuple[Solution, Power]:
+    """Each design that is tried has the power that `power` would give it."""
+
+    @cache
+    def analysed(copies: int, size: int | None) -> Power:
+        with noting(quiet=True):
+            return analysed_power(designs, copies, size, simulate)
+
+    copies, size = found = solve(designs, target, solve_for)
+    first = analysed(copies, 2 if solve_for == "size" and size == 1 and simulate else size)
+    if first.mc_error is not None:
+        # The gap on the probit scale changes slowly, so the formula can point to the answer.
+        wanted, formula, simulated = ndtri(np.clip([target, first.formula, first.power], 1e-4, 1 - 1e-4))
+        with suppress(SwjaxError):
+            found = solve(designs, float(ndtr(wanted + np.clip(formula - simulated, -0.5, 0.5))), solve_for)
+        found = solve_by_simulation(designs, target, found, lambda *tried: analysed(*tried).power)
+    warn(*analysed(*found).warnings)
+    return found, analysed(*found)
 
 
 @planning_verb
+@holding_one_test
 def sample_size(
     trial: Trial,
     *,
@@ -195,6 +253,7 @@ def sample_size(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
     **ranges: tuple[float, float],
 ) -> SampleSize:
     """The smallest size, or number of clusters, that reaches a power.
@@ -209,6 +268,7 @@ def sample_size(
             different sizes as a set. "nearest" allows any number of clusters.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
+        simulate: As in `power`. If the formula's answer is in doubt, the search goes on from there by simulation.
         **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.
 
     Returns:
@@ -227,8 +287,7 @@ def sample_size(
     planned = over_ranges(planned, ranges)
     designs, target = start_search(planned, power, proportions, solve_for)
     attrition = check_number("attrition", attrition, SHARE)
-    copies, size = solve(designs, target, solve_for)
-    analysed = analysed_power(designs, copies, size)
+    (copies, size), analysed = _solve_reliably(designs, target, solve_for, simulate)
     inflated = partial(allowing_for, attrition)
     if size is not None:
         return SampleSize(designs.trial(copies, inflated(size)), analysed, target, attrition, planned.varied, ())

@@ -1,24 +1,27 @@
-"""Predicted power."""
+"""The power of a trial."""
 
 import math
 from dataclasses import dataclass
 from typing import Any
 
+from ..planning.cautions import cautions, side_cautions
+from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..planning.wording import assumption_lines, assumption_values, estimate_text
+from ..planning.workload import planning_verb
 from ..support.checks import PROBABILITY, check_number
 from ..support.errors import SwjaxError, warn
 from ..support.report import Block, Lines, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import cautions, side_cautions
-from .planned_trial import PlannedTrial, plan_trial
-from .wording import assumption_lines, assumption_values, estimate_text
-from .workload import planning_verb
+from .second_opinion import Opinion, opinion_on
+
+SEARCHED_BY_FORMULA = "search", "by the formula"
 
 
 @dataclass(frozen=True, repr=False)
 class Power(Result):
-    """The predicted power of a trial, as `power` returns it.
+    """The power of a trial, as `power` returns it.
 
     Examples:
         >>> import swjax as sw
@@ -29,15 +32,38 @@ class Power(Result):
         (0.1065, 13)
     """
 
-    power: float
-    variance: float
-    """The variance of the estimated effect."""
     _planned: PlannedTrial
+    _opinion: Opinion
+
+    @property
+    def power(self) -> float:
+        """The number to rely on. It is simulated if `mc_error` is not None, and otherwise it is `formula`."""
+        return self._opinion.power
+
+    @property
+    def formula(self) -> float:
+        """The power by the formula."""
+        return self._opinion.formula
+
+    @property
+    def mc_error(self) -> float | None:
+        """The Monte Carlo standard error of a simulated `power`, or None for the formula's."""
+        return self._opinion.mc_error
+
+    @property
+    def variance(self) -> float:
+        """The variance of the estimated effect, by the formula."""
+        return self._planned.variance
 
     @property
     def trial(self) -> Trial:
         """The trial that has this power."""
         return self._planned.trial
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis that has this power, with the test that was chosen."""
+        return self._planned.analysis
 
     @property
     def dof(self) -> float | None:
@@ -66,24 +92,56 @@ class Power(Result):
         return [labelled(f"Power {self.power:.1%}", power_lines(self) + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
-        numbers = {"power": self.power, "variance": self.variance, "standard_error": self.standard_error}
+        numbers = {name: getattr(self, name) for name in ("power", "formula", "mc_error", "variance", "standard_error")}
         if self._planned.estimates_other_value:
             numbers |= {"expected_effect": self.expected_effect, "true_effect": self.true_effect}
         return numbers | assumption_values(self._planned)
 
 
-def power_of(planned: PlannedTrial) -> Power:
+class Analysed:
+    """For a result that found a trial, and holds its `Power`."""
+
+    analysed: Power
+
+    @property
+    def power(self) -> float:
+        """The power of `analysed`, and the number to rely on."""
+        return self.analysed.power
+
+    @property
+    def formula(self) -> float:
+        """The same by the formula."""
+        return self.analysed.formula
+
+    @property
+    def mc_error(self) -> float | None:
+        """The Monte Carlo standard error of a simulated `power`, or None for the formula's."""
+        return self.analysed.mc_error
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis that has this power, with the test that was chosen."""
+        return self.analysed.analysis
+
+
+def power_of(planned: PlannedTrial, simulate: bool | None) -> Power:
     """It warns of what needs a second look."""
-    power, found = planned.power, cautions(planned)
+    opinion = opinion_on(planned, simulate)
+    found = (*cautions(planned), *opinion.cautions)
     warn(*found)
-    return Power(power, planned.variance, planned, warnings=tuple(found))
+    return Power(planned, opinion, warnings=found)
 
 
 def power_lines(result: Power) -> Lines:
     """The lines below the title of a report."""
     estimate = "estimate", estimate_text(result._planned, result.expected_effect)
     precision = "precision", f"standard error {result.standard_error:.4g}, variance {result.variance:.4g}"
-    return [*assumption_lines(result._planned), estimate, precision]
+    return [
+        *result._opinion.lines,
+        *assumption_lines(result._planned, result.mc_error is not None),
+        estimate,
+        precision,
+    ]
 
 
 @planning_verb
@@ -96,19 +154,23 @@ def power(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
 ) -> Power:
-    """The predicted power of the test of the effect.
+    """The power of the test of the effect, for the analysis that `fit` runs.
 
     Args:
         trial: The design, the true correlation and the outcome.
-        analysis: How the trial will be analysed. The default is the analysis of Li (2020).
+        analysis: How the trial will be analysed. By default, the test is chosen as `Analysis` describes.
         alpha: The significance level, 0.05 by default. Like `test`, `dof` and `working`, it overrides
             that field of `analysis`.
-        test: As in `Analysis`. A test that resamples is approximated by the t test.
-        dof: The degrees of freedom: a number, or a rule such as "I-2" (the default) or "satterthwaite".
+        test: As in `Analysis`.
+        dof: The degrees of freedom: a number, or a rule such as "I-2" or "satterthwaite".
         both_tails: Whether to count rejections in the direction opposite to the effect too.
         working: The correlation that the analysis assumes, if it is not the true one. A structure's name stands for
-            an analysis that estimates it. An instance fixes its values.
+            an analysis that estimates it. An instance fixes its values. "known" gives the figure of other software,
+            whose analysis knows the true covariance.
+        simulate: By default the power is simulated if the formula may be more than 3 points off. That takes 10,000
+            trials and a fixed seed. True always simulates, and False never does.
 
     Returns:
         A `Power`, which prints as a report.
@@ -120,7 +182,8 @@ def power(
         >>> round(sw.power(trial).power, 3)
         0.805
     """
-    return power_of(plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working))
+    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
+    return power_of(planned, simulate)
 
 
 def check_target(planned: PlannedTrial, target: float) -> float:

@@ -1,7 +1,6 @@
-"""The least power over ranges of the inputs."""
+"""Ranges of the inputs, and the point in them at which the formula's power is least."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,45 +8,16 @@ import numpy as np
 from ..core.model.structures import PROPORTIONAL_DECAY
 from ..support.checks import as_floats
 from ..support.errors import SwjaxError
-from ..support.report import Block, assignments, labelled
-from ..trial.analysis import Analysis, Dof, TestName
-from ..trial.correlations import StructureLike
-from ..trial.trial import Trial, input_range
+from ..trial.trial import input_range
 from .assumptions import Ranges
-from .planned_trial import PlannedTrial, plan_trial
-from .power import Power, power_lines, power_of
+from .planned_trial import PlannedTrial
 from .varied_inputs import at_point, crossed, forecasts_at, power_ranks, subset, varying
-from .wording import range_lines, range_lists
-from .workload import affordable, planning_verb
+from .workload import affordable
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
 _FEWEST_POINTS = 64
 _RESOLUTION, _COARSE_RESOLUTION = 1e-7, 2e-3
-
-
-@dataclass(frozen=True, repr=False)
-class WorstCase(Power):
-    """The `Power` at the least favourable inputs, as `worst_case` returns it.
-
-    Examples:
-        >>> import swjax as sw
-        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
-        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
-        >>> round(sw.worst_case(trial, rho=(0, 1)).inputs["rho"], 3)
-        0.127
-    """
-
-    inputs: dict[str, float]
-    """Where the power is least. `trial` has these values."""
-    _ranges: Ranges
-
-    def _blocks(self) -> list[Block]:
-        title = f"Worst-case power {self.power:.1%}, at {assignments(self.inputs)}"
-        return [labelled(title, [*range_lines(self._ranges), *power_lines(self), *self._caution_lines])]
-
-    def _values(self) -> dict[str, Any]:
-        return super()._values() | {"inputs": self.inputs, "ranges": range_lists(self._ranges)}
 
 
 def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial:
@@ -57,7 +27,7 @@ def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial
         allowed, ends = input_range(planned.trial, name), as_floats(name, value)
         if ends.shape != (2,) or not ends[0] <= ends[1]:
             raise SwjaxError(f"{name} must be a range (low, high), not {value!r:.60}.")
-        if name.endswith("rho") and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
+        if name.endswith(("rho", "cac", "iac")) and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
             ends = np.where(np.abs(ends) == 1, ends * PROPORTIONAL_DECAY.decay_limit, ends)
         side, margin, _ = planned.hypothesis
         gaps = planned.true_share * (ends - planned.null_effect) if planned.true_share else ends - margin
@@ -106,41 +76,3 @@ def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
 
 def at_worst(planned: PlannedTrial) -> PlannedTrial:
     return at_point(planned, least_favourable(planned)[0]) if planned.varied else planned
-
-
-@planning_verb
-def worst_case(
-    trial: Trial,
-    *,
-    analysis: Analysis | None = None,
-    alpha: float | None = None,
-    test: TestName | None = None,
-    dof: Dof = None,
-    both_tails: bool = False,
-    working: StructureLike | None = None,
-    **ranges: tuple[float, float],
-) -> WorstCase:
-    """The least power over ranges of the inputs.
-
-    Args:
-        trial: The design, the true correlation and the outcome.
-        analysis: How the trial will be analysed.
-        alpha, test, dof, both_tails, working: As in `power`.
-        **ranges: A pair (low, high) for each uncertain input of `Trial.replace`.
-
-    Returns:
-        A `WorstCase`.
-
-    Examples:
-        >>> import swjax as sw
-        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
-        >>> trial = sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
-        >>> round(sw.worst_case(trial, tau=(0.03, 0.06), rho=(0, 1)).power, 3)
-        0.658
-    """
-    planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    planned = over_ranges(planned, ranges)
-    if not ranges:
-        raise SwjaxError("worst_case needs at least one range, such as rho=(0, 0.9).")
-    worst, _ = least_favourable(planned)
-    return WorstCase(**vars(power_of(at_point(planned, worst))), inputs=worst, _ranges=planned.varied)

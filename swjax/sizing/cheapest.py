@@ -2,18 +2,21 @@
 
 import math
 
+from ..planning.planned_trial import plan_trial
+from ..planning.ranges import over_ranges
+from ..planning.resized_designs import with_size
+from ..planning.workload import planning_verb
 from ..support.checks import POSITIVE, check_number
+from ..support.errors import Caution, warn
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
+from ..trial.default_test import holding_one_test
 from ..trial.trial import Trial
-from .planned_trial import plan_trial
-from .resized_designs import with_size
 from .sample_size import Proportions, SampleSize, analysed_power, coarse_step_notes, enough_copies, start_search
-from .workload import planning_verb
-from .worst_case import over_ranges
 
 
 @planning_verb
+@holding_one_test
 def cheapest_design(
     trial: Trial,
     *,
@@ -27,6 +30,7 @@ def cheapest_design(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
     **ranges: tuple[float, float],
 ) -> SampleSize:
     """The number of clusters and the size that reach a power at the least cost.
@@ -39,6 +43,7 @@ def cheapest_design(
         proportions: As in `sample_size`.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
+        simulate: As in `power`, for the trial that is returned. The search uses the formula.
         **ranges: Ranges of inputs, as in `worst_case`. The trial is then sized for the worst values.
 
     Returns:
@@ -77,5 +82,8 @@ def cheapest_design(
         copies = designs.copies_needed(target, size, guess=copies)
     least, copies, size = best
     notes = tuple(coarse_step_notes(designs))
-    analysed = analysed_power(designs, copies, size)
+    analysed = analysed_power(designs, copies, size, simulate)
+    if analysed.power < target - 2 * (analysed.mc_error or 1):
+        finding = f"The formula chose this design, but its simulated power is only {analysed.power:.1%}."
+        warn(Caution(finding, "Give its trial to sample_size, which raises the size until the target is reached."))
     return SampleSize(designs.trial(copies, size), analysed, target, 0.0, planned.varied, notes, least)

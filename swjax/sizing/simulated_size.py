@@ -6,22 +6,20 @@ from typing import Any, Literal
 
 import pandas as pd
 
-from ..numpy_maths.searches import smallest
 from ..planning.planned_trial import PlannedTrial
-from ..planning.sample_size import SizedTrial, SolveFor, solve, start_search
-from ..support.errors import SwjaxError, warn
+from ..simulation.cautions import cautions
+from ..simulation.report import assumptions
+from ..simulation.result import SimulatedPower
+from ..simulation.running.simulation import Precision, checked_settings
+from ..simulation.simulated_power import simulated
+from ..support.errors import warn
 from ..support.report import Block, keeping_warnings, labelled, table
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, as_fitted, overridden
 from ..trial.correlations import StructureLike
+from ..trial.default_test import holding_one_test
 from ..trial.design import mean_size
 from ..trial.trial import Trial
-from .cautions import cautions
-from .report import assumptions
-from .result import SimulatedPower
-from .running.simulation import Precision, checked_settings
-from .simulated_power import simulated
-
-_FURTHEST_FROM_FORMULA = 8
+from .sample_size import SizedTrial, Solution, SolveFor, solve, solve_by_simulation, start_search
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -48,6 +46,11 @@ class SimulatedSampleSize(SizedTrial):
     def power(self) -> float:
         """The simulated power of the design that was found."""
         return self.simulation.power
+
+    @property
+    def analysis(self) -> Analysis:
+        """The analysis for which the trial was sized, with the test that was chosen."""
+        return self.simulation.analysis
 
     @property
     def mc_error(self) -> float:
@@ -89,6 +92,7 @@ class SimulatedSampleSize(SizedTrial):
 
 
 @keeping_warnings
+@holding_one_test
 def simulate_sample_size(
     trial: Trial,
     *,
@@ -139,26 +143,15 @@ def simulate_sample_size(
     analysis = overridden(analysis, method=method, working=working, variance=variance, test=test, dof=dof, alpha=alpha)
     settings = checked_settings(replicates, seed, dtype)
     designs, target = start_search(PlannedTrial(trial, as_fitted(analysis)), power, proportions, solve_for)
-    (copies, size), null_effect = solve(designs, target, solve_for), designs.planned.null_effect
-    tried: dict[int, SimulatedPower] = {}
+    tried: dict[Solution, SimulatedPower] = {}
     run = partial(simulated, analysis=analysis, settings=settings, smooth=None, client=client, progress=progress)
 
-    def suffices(number: int) -> bool:
-        tried[number] = run(designs.trial(number, None) if size is None else designs.trial(copies, number))
-        return tried[number].power >= target
+    def power_at(copies: int, size: int | None) -> float:
+        if (copies, size) not in tried:
+            tried[copies, size] = run(designs.trial(copies, size))
+        return tried[copies, size].power
 
-    # One person in a cell leaves no correlation to estimate, but one subcluster may do if the formula says so.
-    guess, low = (copies, designs.fewest_copies) if size is None else (size, 2 if solve_for == "size" else min(size, 2))
-    high = min(_FURTHEST_FROM_FORMULA * guess, designs.most_copies if size is None else designs.largest_size)
-    found = smallest(suffices, low, high, guess)
-    if found is None:
-        last = tried[high].trial.design
-        raise SwjaxError(
-            f"Simulated power is only {tried[high].power:.1%} with {last.clusters} clusters of size "
-            f"{mean_size(last):g}, far more than the formula asks. Add clusters, or change the analysis."
-        )
-    null = run(tried[found].trial.replace(effect=null_effect))
-    warn(*cautions(tried[found]) or cautions(null))
-    return SimulatedSampleSize(
-        tried[found].trial, tried[found], null, target, tuple(tried[number] for number in sorted(tried))
-    )
+    found = tried[solve_by_simulation(designs, target, solve(designs, target, solve_for), power_at)]
+    null = run(found.trial.replace(effect=designs.planned.null_effect))
+    warn(*cautions(found) or cautions(null))
+    return SimulatedSampleSize(found.trial, found, null, target, tuple(tried[each] for each in sorted(tried)))

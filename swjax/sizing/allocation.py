@@ -5,22 +5,24 @@ from typing import Any
 
 import numpy as np
 
+from ..planning.allocation_search import best_shares, climb, rounded
+from ..planning.assumptions import Ranges
+from ..planning.planned_trial import plan_trial
+from ..planning.ranges import at_worst, least_favourable, over_ranges, spread_over
+from ..planning.varied_inputs import crossed
+from ..planning.wording import range_lines, range_lists
+from ..planning.workload import planning_verb
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError
 from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.arrays import cluster_kinds
 from ..trial.correlations import StructureLike
+from ..trial.default_test import holding_one_test
 from ..trial.design import sequence_rows, sequences_by_stratum, stratum_codes, with_rows
 from ..trial.trial import Trial
-from .allocation_search import best_shares, climb, rounded
-from .assumptions import Ranges
-from .planned_trial import plan_trial
-from .power import Power, check_side, power_lines, power_of
-from .varied_inputs import crossed
-from .wording import range_lines, range_lists
-from .workload import planning_verb
-from .worst_case import at_worst, least_favourable, over_ranges, spread_over
+from .power import SEARCHED_BY_FORMULA, Analysed, Power, check_side, power_lines, power_of
+from .second_opinion import opinion_on
 
 _MOST_ROUNDS = 20
 
@@ -30,7 +32,7 @@ def _pattern(sequence: Any) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Allocation(Result):
+class Allocation(Analysed, Result):
     """The best numbers of clusters for the sequences, as `optimal_allocation` returns them.
 
     Examples:
@@ -52,11 +54,6 @@ class Allocation(Result):
     starting_power: float
     _ranges: Ranges
 
-    @property
-    def power(self) -> float:
-        """The power of `analysed`."""
-        return self.analysed.power
-
     def _blocks(self) -> list[Block]:
         counts = ", ".join(map(str, self.clusters_per_sequence))
         title = f"Clusters per sequence {counts} give power {self.power:.1%} (from {self.starting_power:.1%})"
@@ -68,8 +65,8 @@ class Allocation(Result):
                 f"{count} x {_pattern(design.schedule[row])}" for row, count in kinds if design.strata[row] == label
             ]
             by_stratum.append((f"stratum {label}", "; ".join(rows)))
-        lines = [shares, *by_stratum, *range_lines(self._ranges), *power_lines(self.analysed), *self._caution_lines]
-        return [labelled(title, lines)]
+        lines = [shares, *by_stratum, *range_lines(self._ranges), SEARCHED_BY_FORMULA, *power_lines(self.analysed)]
+        return [labelled(title, lines + self._caution_lines)]
 
     def _values(self) -> dict[str, Any]:
         found = {"clusters_per_sequence": list(self.clusters_per_sequence), "shares": list(self.shares)}
@@ -78,6 +75,7 @@ class Allocation(Result):
 
 
 @planning_verb
+@holding_one_test
 def optimal_allocation(
     trial: Trial,
     *,
@@ -88,6 +86,7 @@ def optimal_allocation(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
     **ranges: tuple[float, float],
 ) -> Allocation:
     """Share the trial's clusters among its sequences for the most power.
@@ -102,6 +101,7 @@ def optimal_allocation(
         minimum: The fewest clusters that a sequence may have, in each stratum that has it.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
+        simulate: As in `power`, for the trial that is returned. The search uses the formula.
         **ranges: Ranges of inputs, as in `worst_case`. It is then the worst power that is raised.
 
     Returns:
@@ -125,7 +125,6 @@ def optimal_allocation(
 
     scenarios = crossed(spread_over(planned.varied, 25, least=2))
     shares = best_shares(planned, scenarios, strata, minimum / design.clusters)
-    starting_power = at_worst(planned).power
     starts = np.array([start] * int(start.min() >= minimum) + [rounded(shares * design.clusters, strata)])
     for _ in range(_MOST_ROUNDS):
         counts, rank = climb(planned, starts, scenarios, strata, minimum)
@@ -136,7 +135,8 @@ def optimal_allocation(
             break
         # The winner's true worst case lies between the scenarios: add it, and compare again.
         scenarios = {name: np.append(values, worst[name]) for name, values in scenarios.items()}
-    analysed = power_of(at_worst(best))
+    analysed = power_of(at_worst(best), simulate)
+    starting_power = opinion_on(at_worst(planned), simulate).power
     clusters, of_sequences = (np.bincount(sequence_rows(design).which[first], each) for each in (counts, shares))
     found = tuple(clusters.astype(int).tolist()), tuple(of_sequences.tolist())
     return Allocation(*found, best.trial, analysed, starting_power, planned.varied)

@@ -1,22 +1,53 @@
 """The smallest effect that a trial can detect."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from ..core.model.families import GAUSSIAN
+from ..planning.cautions import cautions, side_cautions
+from ..planning.planned_trial import PlannedTrial, plan_trial
+from ..planning.workload import planning_verb
 from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
 from ..trial.trial import Trial
-from .cautions import cautions, side_cautions
-from .planned_trial import PlannedTrial, plan_trial
 from .power import check_something_to_detect, check_target
-from .workload import planning_verb
+from .second_opinion import opinion_on
 
 _GROWTH = 1.25
+_MOST_SIMULATED_STEPS, _SIMULATED_PRECISION = 8, 2e-3
 _SHORTEST_STEP = 1e-9
 _MOST_STANDARD_ERRORS = 1e4
+
+
+def _confirmed(at: Callable[[float], PlannedTrial], size: float, target: float, simulate: bool | None) -> float:
+    """The formula's distance from the margin or, if that is in doubt, the one whose simulated power is the target."""
+    from scipy.optimize import brentq
+
+    opinions = {size: opinion_on(at(size), simulate)}
+
+    def shortfall(tried: float) -> float:
+        opinions[tried] = opinions.get(tried) or opinion_on(at(tried), True)
+        return opinions[tried].power - target
+
+    if opinions[size].simulation:
+        too_large = shortfall(size) >= 0
+        for _ in range(_MOST_SIMULATED_STEPS):
+            last, size = size, size / _GROWTH if too_large else size * _GROWTH
+            if (shortfall(size) >= 0) != too_large:
+                break
+        else:
+            raise SwjaxError(
+                f"No effect near the formula's has a simulated power of {100 * target:g}%. At an effect of "
+                f"{at(size).trial.outcome.effect:.3g} it is {opinions[size].power:.1%}. Add clusters, or change the "
+                "analysis."
+            )
+        brentq(shortfall, last, size, xtol=_SIMULATED_PRECISION * size)
+        size = min(opinions, key=lambda tried: abs(shortfall(tried)))
+    warn(*cautions(at(size)), *opinions[size].cautions)
+    return size
 
 
 @planning_verb
@@ -30,6 +61,7 @@ def detectable_effect(
     dof: Dof = None,
     both_tails: bool = False,
     working: StructureLike | None = None,
+    simulate: bool | None = None,
 ) -> float:
     """The effect nearest the margin that the trial detects with a given power.
 
@@ -38,6 +70,7 @@ def detectable_effect(
         power: The power to reach.
         analysis: How the trial will be analysed.
         alpha, test, dof, both_tails, working: As in `power`.
+        simulate: As in `power`. If the formula's answer is in doubt, the search goes on from there by simulation.
 
     Returns:
         The effect, on the scale of the link. Under a ramp, it is the full effect. Like the outcome's `effect`, it is
@@ -83,8 +116,7 @@ def detectable_effect(
             continue
         if gap >= 0:
             size = float(brentq(shortfall, below, below + step, xtol=1e-13 * step))
-            warn(*cautions(at(size)))
-            return null + sign * size
+            return null + sign * _confirmed(at, size, target, simulate)
         if below > furthest if misfit else gap < most[0] and trial.outcome.family != GAUSSIAN:
             break
         below, most, step = below + step, max(most, (gap, below + step)), step * _GROWTH
