@@ -2,6 +2,8 @@
 
 import lazy_loader as _lazy_loader
 
+from .support import source as _source  # noqa: F401  It notes the state of the files at import.
+
 __version__ = "0.3.0"
 
 # The public names are listed in __init__.pyi. Each loads on first use, so that power does not wait for pandas.

@@ -15,6 +15,7 @@ DESIGNS = {
     "staircase": sw.staircase([3, 3, 3], size=1, after=2),
     "parallel": sw.parallel(5, size=1, baseline=1, periods=2),
     "crossover": sw.crossover(5, size=1, periods=3),
+    "one a sequence": sw.stepped_wedge([1] * 5, size=1),
 }
 VALUES = {"tau": 0.04, "rho": 0.5, "between_period": 0.025, "within_individual": 0.2}
 TRUTHS = {
@@ -43,7 +44,7 @@ TESTS = {
     "randomisation": {"test": "randomisation", "permutations": 199},
 }
 FACTORS = {
-    "design": list(DESIGNS),
+    "design": list(DESIGNS)[:-1],
     "cell": [5, 100, 5000],
     "sizes": ["equal", "unequal", "random"],
     "members": ["complete", "dropout", "churn"],
@@ -188,6 +189,15 @@ ROWS = [
     Row(**row) for row in covertable.make(FACTORS, salt=2, constraints=[_allowed(*rule) for rule in REFUSED.items()])
 ]
 """Those that run. Between them they hold every pair that some trial and analysis can have."""
+SLOPE_ROWS = [
+    (Row(**{name: row[name] for name in FACTORS}), row["ramp"])
+    for row in covertable.make(
+        FACTORS | {"design": list(DESIGNS), "ramp": [None, (0.5, 1)]},
+        salt=2,
+        constraints=[_allowed(*rule) for rule in REFUSED.items()],
+    )
+]
+"""For the formula alone, the table has more values. With them, too many simulated fits would fail."""
 REFUSED_ROWS = [
     Row(**{first: one, second: other})
     for (first, second), refuses in REFUSED.items()

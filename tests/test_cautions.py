@@ -92,3 +92,20 @@ def test_a_quiet_block_keeps_its_cautions_to_itself():
         warn(caution, caution)
     assert not outer and list(inner) == ["It is odd. Use x=."]
     assert pickle.loads(pickle.dumps(caution)).remedy == "Use x=."
+
+
+def test_a_warning_points_at_the_callers_line():
+    data = sw.simulate(aep(), seed=1)
+    data.loc[0, "y"] = None
+    with pytest.warns(sw.SwjaxWarning, match="Dropped 1 of") as caught:
+        sw.fit(data)
+    assert [each.filename for each in caught] == [__file__]
+
+
+@pytest.mark.mostly_long(quick=1)
+@pytest.mark.parametrize("options", [{"working": "independence"}, {"method": "laplace", "random": ["cluster"]}])
+def test_a_narrow_interval_names_the_overdispersion(options):
+    trial = sw.Trial(sw.stepped_wedge([5, 5, 5], size=60), sw.Independence(), sw.Count(0.2, 3, dispersion=3.3))
+    analysis = sw.Analysis(variance="mb", test="z", **options)
+    with pytest.warns(sw.SwjaxWarning, match=r"overdispersed: they vary 3\.[234] times"):
+        sw.fit(sw.simulate(trial, seed=1), family="poisson", analysis=analysis)

@@ -84,7 +84,7 @@ def test_links_lead_somewhere(page):
 
 EXPECTED = {
     "aep": ["N = 21: power 79.4%", "65.8%, at rho = 0.127"],
-    "building_effect": ["36 clusters of size 20 give power 83.0%", "the estimate tends to -0.025, with power 5.7%"],
+    "building_effect": ["36 clusters of size 20 give power 83.0%", "the estimate tends to -0.025, with power 5.4%"],
     "core_trial": ["N = 9: power 81.3%"],
     "methods_paper": ["0.25      MAQLS, right", "Fits that failed: 0"],
     "research_code": ["Sum over all treated outcomes: 1.000000"],

@@ -14,9 +14,9 @@ from ..files.records.rows import Records
 from ..support.errors import Caution, NoEstimateError, SwjaxError
 from ..support.report import assignments
 from ..trial.analysis import Analysis
-from .cell_tables import outcome_totals, people_by_row
 from .engine import Engine
 from .estimates import SOME_RELIANCE, Estimates
+from .uniform_rows import uniform_sets
 
 _SIMPLER = {
     "proportional_decay": "block_exchangeable or exchangeable",
@@ -59,35 +59,18 @@ def check_fixed_values(engine: Engine, analysis: Analysis) -> None:
         )
 
 
-def _separating_sets(records: Records, estimates: Estimates) -> list[str]:
-    """The obvious causes: sets of rows in which the outcome never varies."""
-    terms, sets = estimates.terms, {}
-    if terms.mean.time_basis is None:
-        sets = {f"period {label!r}": records.period == t for t, label in enumerate(records.period_labels)}
-    for stratum in np.unique(records.strata) if terms.mean.departures and records.strata is not None else ():
-        inside = records.strata[records.cluster] == stratum  # type: ignore[index]
-        for t in np.unique(records.period[inside]):
-            name = f"period {records.period_labels[t]!r} of stratum {records.stratum_labels[stratum]!r}"
-            sets[name] = inside & (records.period == t)
-    sets |= {"the treated rows": records.treatment > 0, "the control rows": records.treatment < 1}
-    for time, column in zip(terms.mean.exposures, np.moveaxis(terms.mean.columns, 2, 0), strict=False):
-        sets[f"exposure time {time} (pool_after= would pool it)"] = column[records.cluster, records.period] > 0
-    for name, column in zip(records.covariate_names, records.covariates.T, strict=True):
-        sets |= {
-            f"the rows with {name} = {value:g}": column == value for value in (0, 1) if np.isin(column, (0, 1)).all()
-        }
-    events, people = outcome_totals(records), people_by_row(records)
-    extremes = {"no events": events == 0}
-    if estimates.engine.estimator.family.name == "binomial":
-        extremes["only events"] = events == (1 if people is None else people)
-    return [f"{what} in {where}" for where, rows in sets.items() for what, hit in extremes.items() if hit[rows].all()]
-
-
 def separation_error(records: Records, estimates: Estimates, *, under_any_link: bool = False) -> SwjaxError:
     family = estimates.engine.estimator.family
     advice = "Some mix of periods, treatment and covariates predicts outcomes exactly: merge levels, or drop covariates"
-    if causes := _separating_sets(records, estimates):
-        advice = f"There are {'; '.join(causes[:3])}. Merge or drop such periods or covariate levels"
+    if causes := uniform_sets(records, estimates.terms, family):
+        remedy = "Merge or drop such periods or covariate levels"
+        if causes.partition(";")[0].endswith(("the treated rows", "the control rows")):
+            remedy = "No model can estimate a ratio from that"
+        elif family.link_name == "identity":
+            remedy += ", or use the default link"
+        advice = f"There are {causes}. {remedy}"
+    elif estimates.engine.problem.solver and not under_any_link and estimates.solution.iterations:
+        advice = "The random effects predict the outcomes exactly: use fewer terms in random=, or a GEE"
     elif np.isfinite(family.predictor_range).any() and not under_any_link:
         advice = f"The {family.link_name} link cannot keep every mean in range. Try the default link"
     limit = "0 or 1" if family.name == "binomial" else "0"
@@ -103,6 +86,8 @@ def _unconverged(estimates: Estimates) -> Caution:
 
 def check_usable(records: Records, estimates: Estimates, *, must_converge: bool) -> None:
     solution = estimates.solution
+    if solution.status == Status.LAPLACE_FAILED:
+        raise NoEstimateError(f"{Status.LAPLACE_FAILED.message} {Status.LAPLACE_FAILED.remedy}")
     if solution.status == Status.SEPARATION:
         raise separation_error(records, estimates)
     variances = np.diagonal(solution.covariances, axis1=1, axis2=2)

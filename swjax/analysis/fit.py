@@ -1,6 +1,7 @@
 """Fitting a trial's data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 from ..core.fitting.iteration import MAX_ITERATIONS
@@ -36,6 +37,7 @@ from .options import (
 from .reduction import reduce_to_groups, time_lags
 from .result import Fit
 from .terms import find_terms, term_warnings, with_crossovers_checked, with_modifiers
+from .uniform_rows import for_periods_left, without_uninformative
 
 
 @keeping_warnings
@@ -53,7 +55,7 @@ def fit(
     covariates: str | Sequence[str] = (),
     modifiers: str | Sequence[str] = (),
     trials: str | None = None,
-    person_time: str | list[str] | None = None,
+    person_time: str | float | Sequence[str | float] | None = None,
     people: str | list[str] | None = None,
     outcome_sd: str | list[str] | None = None,
     strata: str | None = None,
@@ -84,7 +86,8 @@ def fit(
         analysis: The model and the test. The default is a GEE by MAQLS, with the test that `Analysis` describes.
             Its correlation is proportional decay if people are measured again, and otherwise nested exchangeable, or
             exchangeable for one period.
-        outcome, cluster, individual, period, treatment: Column names. Cross-sectional data need no `individual`.
+        outcome, cluster, individual, period, treatment: Column names. Cross-sectional data need no `individual`, and
+            a parallel trial with one period needs no `period`.
         subcluster: The column of a level between the cluster and the person. By default, a mixed model then has
             effects of the clusters, the subclusters and their periods. The labels may restart in each cluster. They
             count as restarting if at least half of the subclusters share their label with one in another cluster, or
@@ -93,7 +96,8 @@ def fit(
         modifiers: Covariates that interact with the treatment. The effect is then the one where they are 0, or at
             their first level.
         trials: The denominator column, when each row is a number of events.
-        person_time: The column of the time over which each count was observed. Its log is the offset.
+        person_time: The column of the time over which each count was observed, or the length of each period in time
+            order. Its log is the offset.
         people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD. For
             wide data from `read_data`, these and `person_time` can list a column for each period.
         strata: The column of the strata, for the randomisation test and for `trend="period_by_stratum"`.
@@ -178,6 +182,11 @@ def fit(
     equations = estimator.equations(structure, distribution, estimate_dispersion=dispersed, zeta=zeta)
     check_model(records, terms, equations)
     terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.
+    whole = records
+    records, terms, notes = without_uninformative(whole, terms, analysis, distribution)
+    if notes:
+        estimator = resolve(for_periods_left(records, analysis, structure, distribution)).estimator
+        equations = estimator.equations(structure, distribution, estimate_dispersion=dispersed, zeta=zeta)
 
     lags, time_unit = time_lags(records)
     groups, mean, level, places, nesting = reduce_to_groups(records, terms, lags, equations)
@@ -192,5 +201,5 @@ def fit(
     check_usable(records, estimates, must_converge=max_iterations is None)
     inference = infer(estimates, analysis)
     warn(*inference.cautions, *term_warnings(records, terms), *cautions(records, estimates))
-    described = describe_data(records)
+    described = describe_data(replace(whole, notes=(*whole.notes, *notes)))
     return Fit(described.counts, described, estimates, inference)

@@ -11,7 +11,7 @@ from ..trial.analysis import Analysis, resolve
 from ..trial.outcomes import RATIO_NAMES
 from .contrast import Contrast
 from .estimates import Estimates
-from .small_sample import narrow_interval_caution, small_sample_alternative
+from .small_sample import ignored_overdispersion, narrow_interval_caution, small_sample_alternative
 
 
 class Inference(NamedTuple):
@@ -21,12 +21,18 @@ class Inference(NamedTuple):
     verdict: Verdict
     small_sample: Contrast | None
     """What the small-sample analysis gives, if the effect's own interval is much narrower."""
+    overdispersion: float | None
+    """If that explains it."""
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
         if self.small_sample is None:
             return self.verdict.cautions
-        return (narrow_interval_caution(self.small_sample, resolve(self.analysis).estimator.trusts_model),)
+        return (
+            narrow_interval_caution(
+                self.small_sample, resolve(self.analysis).estimator.trusts_model, self.overdispersion
+            ),
+        )
 
     def to_dict(self) -> dict[str, Any]:
         return self.effect._values() | {
@@ -42,7 +48,10 @@ def infer(estimates: Estimates, analysis: Analysis) -> Inference:
     test = replace(resolve(analysis).test, dof=wald.dof)
     verdict = test.verdict(wald.effect, wald.standard_error, estimates.fitted)
     effect = replace(wald, interval=verdict.interval, p_value=verdict.p_value)
-    return Inference(analysis, effect, test, verdict, small_sample_alternative(estimates, analysis, effect))
+    wider = small_sample_alternative(estimates, analysis, effect)
+    return Inference(
+        analysis, effect, test, verdict, wider, ignored_overdispersion(estimates, analysis) if wider else None
+    )
 
 
 def checked_contrast(

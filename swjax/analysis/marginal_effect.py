@@ -28,7 +28,8 @@ def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array, p
 
     def overall(effect: Array | float, treatment: float) -> Array:
         means = average_means(problem, estimate, untreated + effect, treatment)
-        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / counts.sum(axis=(0, 1))).mean()
+        people = counts.sum(axis=(0, 1))
+        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / people).mean(where=people > 0)
 
     treated = jax.lax.map(lambda effect: overall(effect, 1.0), estimate.theta[places])
     return problem.mean.contrast[places] @ (treated - overall(0.0, 0.0))

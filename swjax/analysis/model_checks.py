@@ -55,16 +55,16 @@ def _trend_fitter(rows: np.ndarray, terms: Terms) -> Callable[[np.ndarray], np.n
     if terms.mean.time_basis is None:
         return lambda sums: sums / rows
     root = np.sqrt(rows)
-    frame = np.linalg.qr(root[:, None] * terms.mean.time_basis)[0] / root[:, None]
+    frame = np.linalg.qr(root[:, None] * terms.mean.time_basis)[0] / np.maximum(root, 1)[:, None]
     return lambda sums: frame @ (frame.T @ sums)
 
 
-def _products_without_trend(records: Records, terms: Terms, by_row: np.ndarray) -> np.ndarray:
+def products_without_trend(records: Records, terms: Terms, by_row: np.ndarray) -> np.ndarray:
     """The cross-products of the treatment columns and then those of `by_row`, which loses its trend in place."""
     rows, by_cell = cell_table(records), np.moveaxis(terms.mean.cell_columns, 2, 0)
     trend = _trend_fitter(rows.sum(axis=0), terms)
     for column in by_row.T:
-        column -= trend(np.bincount(records.period, column))[records.period]
+        column -= trend(np.bincount(records.period, column, rows.shape[1]))[records.period]
     by_cell = np.array([(column - trend((rows * column).sum(axis=0))).ravel() for column in by_cell])
     cross = by_cell @ np.array([cell_table(records, column).ravel() for column in by_row.T]).T
     return np.block([[(by_cell * rows.ravel()) @ by_cell.T, cross], [cross.T, by_row.T @ by_row]])
@@ -76,7 +76,7 @@ def _check_columns(records: Records, terms: Terms, family: Family) -> None:
     treated = np.einsum("it,itk->k", cell_table(records), terms.mean.cell_columns**2)
     levels = np.r_[treated, np.einsum("ij,ij->j", by_row, by_row)]
     spreads = np.r_[treated, by_row.var(axis=0) * len(by_row)]
-    left, kept, _ = rank_of(_products_without_trend(records, terms, by_row), squares=spreads + 1e-14 * levels)
+    left, kept, _ = rank_of(products_without_trend(records, terms, by_row), squares=spreads + 1e-14 * levels)
     for k, name in enumerate(terms.labels[terms.treatment.start :]):
         if not kept[k]:
             raise SwjaxError(_collinear(name, is_treatment=k < len(treated)))

@@ -2,9 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import chdtri
 
+from ..core.fitting.equations import marginal_mean, observations
+from ..core.fitting.problem import Problem
+from ..core.model.mean import predictors
 from ..core.model.structures import nonnegative_parts
 from ..support.errors import Caution
 from ..trial.analysis import SMALL_SAMPLE, Analysis, overridden, resolve
@@ -13,6 +18,7 @@ from .estimates import Estimates
 
 _NARROW_SHARE = 0.8
 _CHANCE_OF_A_FALSE_ALARM = 0.05
+_CLEAR_OVERDISPERSION = 1.5
 _HYPOTHESIS = ("alpha", "alternative", "margin")
 
 
@@ -35,7 +41,7 @@ def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: C
     if test.resamples or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
     weights, paper = estimates.terms.contrast, Analysis.paper(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
-    if estimator.trusts_model:
+    if estimator.trusts_model or ignored_overdispersion(estimates, analysis):
         careful = estimates.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True)
         if is_too_narrow(np.ptp(chosen.interval), np.ptp(careful.interval)) and contradicts_model(
             estimates.contrast(weights, paper).standard_error, careful.dof, chosen.standard_error
@@ -59,10 +65,33 @@ def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: C
     return None
 
 
-def narrow_interval_caution(alternative: Contrast, trusts_model: bool) -> Caution:
+def _pearson_dispersion(problem: Problem, estimate: Any) -> Array:
+    """Of counts about their fitted means, which under a mixed model hold the random effects."""
+    groups = problem.groups
+    predictor = estimate.predictor if problem.solver else predictors(problem.mean, estimate.theta)
+    fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
+    within = 0 if groups.scatter is None else jnp.diagonal(groups.scatter, axis1=2, axis2=3)
+    squares = (within + groups.counts * (groups.mean - fitted) ** 2) / fitted
+    return squares.sum() / jnp.maximum(observations(groups) - len(estimate.theta), 1)
+
+
+def ignored_overdispersion(estimates: Estimates, analysis: Analysis) -> float | None:
+    """That of counts, if it is large and the standard error takes it to be 1."""
+    engine = estimates.engine
+    assumes_one = resolve(analysis).estimator.error.model_based and not engine.estimator.estimate_dispersion
+    if engine.estimator.family.name != "poisson" or not assumes_one:
+        return None
+    found = float(engine.call(_pearson_dispersion, engine.state.estimate))
+    return found if found > _CLEAR_OVERDISPERSION else None
+
+
+def narrow_interval_caution(alternative: Contrast, trusts_model: bool, overdispersion: float | None) -> Caution:
+    cause = "as happens when clusters are few or of very unequal size"
+    cause += ", or when a mixed model lacks some random effect" * trusts_model
+    if overdispersion:
+        cause = f"since the counts are overdispersed: they vary {overdispersion:.1f} times as much as the model allows"
     return Caution(
-        "The interval is probably much too narrow, and the p-value too small, as happens when clusters are few or "
-        f"of very unequal size{', or when a mixed model lacks some random effect' * trusts_model}. "
-        f"The small-sample analysis gives an effect of {estimate_text(alternative)}.",
+        f"The interval is probably much too narrow, and the p-value too small, {cause}. The small-sample analysis "
+        f"gives an effect of {estimate_text(alternative)}.",
         "To run it, use Analysis.small_sample().",
     )

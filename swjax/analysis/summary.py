@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.model.families import GAUSSIAN
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..support.report import Block, assignments, labelled, table
@@ -49,7 +50,9 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
         lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], inference.test)))
     if ratio and estimates.by_scale:
         lines.append(("scale", scales_text(ratio["name"], **estimates.by_scale, people=estimates.structure.cohort)))
-    outcome = f"{family.name}, {family.link_name} link, dispersion {estimates.dispersion:.4g}"
+    outcome = f"{family.name}, {family.link_name} link"
+    if estimates.estimator.has_dispersion:
+        outcome += f", {'total variance' if family == GAUSSIAN else 'dispersion'} {estimates.dispersion:.4g}"
     lines += [
         ("estimand", _estimand(estimates)),
         inference_line(effect, inference.verdict.text),
@@ -63,9 +66,9 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
 def _estimand(estimates: Estimates) -> str:
     terms = estimates.terms
     text = estimates.estimator.mean.estimand_text(terms.mean)
-    if not terms.modifiers:
+    if not terms.reference:
         return text
-    return f"{f'{text};' if text else 'the effect'} where {assignments(dict.fromkeys(terms.modifiers, 0))}"
+    return f"{f'{text};' if text else 'the effect'} where {terms.reference}"
 
 
 def _numbers(title: str, frame: pd.DataFrame, headings: list[str]) -> Block:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..estimators.mean_terms import BY_STRATUM, MeanTerms
+from ..estimators.mean_terms import BY_STRATUM, MeanTerms, check_parameters
 from ..files.records.rows import Records
 from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
@@ -30,11 +30,15 @@ class Terms(NamedTuple):
     """(I, T): each cell's exposure time, and 0 in control."""
     modifiers: tuple[str, ...]
     """The covariates' coefficients that have a product with treatment."""
+    reference: str = ""
+    """The values of the modifiers at which the effect is given."""
+    counted: tuple[int, int] | None = None
+    """The periods and the parameters of the whole model, if some rows were set aside."""
 
     @property
     def titles(self) -> list[str]:
         """The labels as they are printed."""
-        periods = self.mean.time_parameters if self.mean.time_basis is None else 0
+        periods = len(self.mean.own_periods)
         return [f"period {label}" if k < periods else str(label) for k, label in enumerate(self.labels)]
 
     @property
@@ -47,13 +51,13 @@ class Terms(NamedTuple):
         return self.mean.contrast(len(self.labels) - self.treatment.stop - len(self.mean.departures))
 
     def sized(self, test: Test, estimated_dof: float | None) -> Test:
-        return test.sized(len(self.schedule), self.schedule.shape[1], len(self.labels), estimated_dof)
+        periods, parameters = self.counted or (self.schedule.shape[1], len(self.labels))
+        return test.sized(len(self.schedule), periods, parameters, estimated_dof)
 
     @property
     def constant(self) -> np.ndarray:
         """The coefficients of a predictor that is 1 everywhere."""
-        ones = self.mean.time_parameters if self.mean.time_basis is None else 1
-        return (np.arange(len(self.labels)) < ones).astype(float)
+        return (np.arange(len(self.labels)) < max(len(self.mean.own_periods), 1)).astype(float)
 
 
 def with_modifiers(records: Records, modifiers: Sequence[Hashable]) -> tuple[Records, tuple[str, ...]]:
@@ -89,16 +93,25 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
         exposure[records.cluster, records.period] = records.exposure
     times = records.calendar if records.times is None else records.times
     mean = resolve(analysis).estimator.mean.terms(schedule, times=times, exposure=exposure, strata=records.strata)
+    mean = mean.without_empty_periods()
 
     pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
     treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] or ["treatment"]
     strata = [] if records.strata is None else [records.stratum_labels[code] for code in label_codes(records.strata)[1]]
     departures = [f"stratum {strata[stratum]}:period {records.period_labels[t]}" for stratum, t in mean.departures]
-    own = [*(mean.time_names or records.period_labels), *treatment, *departures]
+    own = [*(mean.time_names or [records.period_labels[t] for t in mean.own_periods]), *treatment, *departures]
     names = records.covariate_names
     for name in (name for name in names if name in {"treatment", *map(str, own)} or names.count(name) > 1):
         raise SwjaxError(f"Covariate {name!r} has the name of another coefficient. Rename its column.")
-    return Terms(mean, own + names, schedule, exposure, modifiers)
+    check_parameters(len(own + names), "Name fewer columns in covariates= or modifiers=, or use a simpler trend=.")
+    return Terms(mean, own + names, schedule, exposure, modifiers, _reference(records, modifiers))
+
+
+def _reference(records: Records, modifiers: tuple[str, ...]) -> str:
+    named = zip(records.covariate_names, records.covariate_sources, strict=False)
+    sources = dict.fromkeys(source for name, source in named if name in modifiers)
+    levels = records.reference_levels
+    return ", ".join(f"{each} is {levels[each]}" if each in levels else f"{each} = 0" for each in sources)
 
 
 def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
@@ -131,7 +144,7 @@ def term_warnings(records: Records, terms: Terms) -> list[str]:
             f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in "
             "time. The estimand is sound, but do not read their coefficients one by one."
         )
-    for name in terms.modifiers:
+    for name in (name for name in terms.modifiers if name in records.covariate_names):
         values = records.covariates[:, records.covariate_names.index(name)]
         if not values.min() <= 0 <= values.max():
             notes.append(

@@ -115,7 +115,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "crossover": "in place of treatment: each cluster's first treated period or date",
         "arm": "in place of treatment: each cluster's arm in a parallel trial",
         "trials": "the denominator, when the outcome counts events",
-        "person_time": "the time at risk behind a count",
+        "person_time": "the time at risk behind a count, or each period's length, such as 8,2,2",
         "people": "the number of people, when the outcome is their mean",
         "outcome_sd": "the standard deviation among those people",
         "strata": "each cluster's stratum, for the randomisation test and --trend period_by_stratum",

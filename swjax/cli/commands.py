@@ -37,7 +37,9 @@ def _show(given: Given, console: Console, result: Result, schedule: Lines) -> No
     first, _, rest = result.summary().partition("\n")
     console.report(f"{first}{_cohort_note(given)}\n{rest}")
     if schedule:
-        console.report("\n" + str(labelled(f"Read from {given.get('schedule') or given['sizes']}", schedule)))
+        console.report(
+            "\n" + str(labelled(f"Read from {given.get('schedule') or given.get('sizes', '--strata')}", schedule))
+        )
 
 
 def _write_page(given: Given, console: Console, result: Any, schedule: Lines, null: Any = None) -> None:

@@ -50,7 +50,7 @@ def trial_values(given: Given) -> Given:
 def read_trial(given: Given) -> tuple[Trial, Lines]:
     """The trial, and a description of any schedule that was read from a file."""
     values = trial_values(given)
-    if not picked(given, "schedule", "sizes"):
+    if not picked(given, "schedule", "sizes", "strata"):
         return trial_from_values(values), []
     from ..files.schedules import read_design_files
 

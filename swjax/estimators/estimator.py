@@ -176,6 +176,10 @@ class Estimator:
         """By its cause, how far the true power may lie above and below the formula's, on the probit scale."""
         return {}, {}
 
+    def breakdown(self, events_per_person: float, truth: Mapping[str, float]) -> dict[str, float]:
+        """As the allowances below the formula, if many fits of a binary outcome may fail."""
+        return {}
+
     def wrong_model_cautions(self, error_ratio: Any) -> list[Caution]:
         """For a plan whose working structure or mean may be wrong. `error_ratio` is that of its `Forecast`."""
         if not self.error.model_based or error_ratio is None or (ratio := np.nanmin(error_ratio)) > _LEAST_RATIO:

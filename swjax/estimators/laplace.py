@@ -1,5 +1,6 @@
 """Logistic and Poisson mixed models."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from ..core.fitting.laplace import LAPLACE
@@ -53,6 +54,14 @@ class Laplace(MixedModel):
             return {"maximum likelihood underestimates the variances": 0.8 / dof}, {}
         # The approximation then overestimates the people's variance, and the sandwich grows with it.
         return {}, {"each person has few events": 0.12 / events_per_person**2}
+
+    def breakdown(self, events_per_person: float, truth: Mapping[str, float]) -> dict[str, float]:
+        cause = (
+            "the Laplace approximation can fail when each person has so few binary outcomes, where a GEE "
+            "(method='maqls') does not"
+        )
+        at_risk = events_per_person < max(1, 0.4 * truth.get("individual_sd", 0)) and "individual_sd" not in self.fixed
+        return {cause: 10.0} if at_risk else {}
 
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
         if family == GAUSSIAN:

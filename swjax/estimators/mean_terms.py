@@ -21,14 +21,23 @@ _TRENDS = {
 }
 TIMELESS = ("period", BY_STRATUM, "none")
 """The trends for which the order of the periods does not matter."""
+_MOST_PARAMETERS = 300
+
+
+def check_parameters(count: int, remedy: str) -> None:
+    if count > _MOST_PARAMETERS:
+        raise SwjaxError(
+            f"The model would have {count:,} mean parameters, and the limit is {_MOST_PARAMETERS}. {remedy}"
+        )
 
 
 class MeanTerms(NamedTuple):
     measured: NDArray[np.bool_]
     """(I, T)."""
     time_basis: Floats | None
-    """(T, m), whose first column is 1. None stands for an effect for each period."""
+    """(T, m). None stands for an effect for each period. The first column of a smooth trend is 1."""
     time_names: list[str] | None
+    """Those of a smooth trend's terms."""
     columns: Floats
     """(I, T, k): the treatment, or its share at each exposure time. 0 where the cell is not measured."""
     weights: Floats
@@ -56,6 +65,20 @@ class MeanTerms(NamedTuple):
     @property
     def time_parameters(self) -> int:
         return self.columns.shape[1] if self.time_basis is None else self.time_basis.shape[1]
+
+    @property
+    def own_periods(self) -> NDArray[np.intp]:
+        """Those that have an effect of their own."""
+        if self.time_basis is None:
+            return np.arange(self.time_parameters)
+        return np.flatnonzero(self.time_basis.any(axis=1) & (self.time_names is None))
+
+    def without_empty_periods(self) -> "MeanTerms":
+        """A period that is not measured keeps its place in time, and loses its effect."""
+        seen = self.measured.any(axis=0)
+        return (
+            self if self.time_basis is not None or seen.all() else self._replace(time_basis=np.eye(seen.size)[:, seen])
+        )
 
     @property
     def unit_effect(self) -> Floats:
@@ -147,6 +170,8 @@ class MeanChoice(NamedTuple):
         if len(missing := np.flatnonzero((by_time != 0) & ~np.isin(own_column, levels)) + 1):
             seen = _listed(exposure[exposure > 0])
             raise _not_identified(missing, f"is never measured (the measured ones are {seen})")
+        remedy = "Let later exposure times share one effect with pool_after=, or use a smooth trend=."
+        check_parameters(terms.time_parameters + len(levels) + len(terms.departures), remedy)
         weights = by_time @ (own_column[:, None] == levels)
         if np.allclose(weights, 0):
             raise SwjaxError(
@@ -199,6 +224,8 @@ def _with_departures(terms: MeanTerms) -> MeanTerms:
         )
     seen = np.array([terms.measured[rows].any(axis=0) for rows in members])
     later = np.argwhere(seen & (seen.cumsum(axis=0) > 1)).tolist()
+    remedy = "Each stratum has an effect for each period. Merge strata or periods, or use trend='period'."
+    check_parameters(terms.time_parameters + 1 + len(later), remedy)
     return terms._replace(departures=tuple((stratum, period) for stratum, period in later))
 
 

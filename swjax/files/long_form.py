@@ -13,9 +13,10 @@ from .records.bins import PeriodBins, group_into_periods
 from .records.columns import Columns, as_list, find_columns
 from .records.conversion import as_labels, as_periods, assembled
 from .records.crossover import treatment_from_crossover
-from .records.labels import without_totals
+from .records.labels import read_periods, without_totals
 from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
 from .records.missing_codes import MissingCodes, without_codes
+from .records.one_period import with_one_period
 from .records.outcomes import numbers_or_words
 from .records.periods import PeriodOrder, PeriodTimes, order_periods
 from .records.wide import period_names, repeated
@@ -109,6 +110,8 @@ def read_data(
         names = {role: as_list(value) for role, value in given.items()}
         expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
         table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
+        single = {role: listed[0] for role, listed in names.items() if len(listed) == 1}
+        table = with_one_period(table, single, as_list(covariates)) if crossover is None else table
         columns = _find_roles(table, names, as_list(covariates))
         labelling = [column for role in columns.keys() - {"outcome", "trials"} for column in columns[role]]
         table = without_codes(table, missing, labelling)
@@ -216,6 +219,6 @@ def _period_levels(table: Table, columns: Columns, bins: PeriodBins) -> tuple[Ta
         levels = Levels(np.tile(np.arange(len(labels)), len(table.frame)), labels)
         spread = [column for listed in columns.values() if len(listed) > 1 for column in listed]
         return repeated(table, spread, len(labels)), "period", levels
-    if not (levels := table.levels(column := columns["period"][0])).labels:
+    if not (levels := read_periods(table, column := columns["period"][0])).labels:
         raise SwjaxError(f"Column {column!r} is empty. Name the column of periods with period=.")
     return table, column, levels if bins is None else group_into_periods(table, column, levels, bins)

@@ -7,6 +7,7 @@ from ..trial.fields import listed_labels
 from .matrices.schedule import read_schedule
 from .matrices.sizes import in_order_of, read_sizes
 from .overview import schedule_overview
+from .records.labels import in_one_spelling
 from .tables.reading import reading
 from .writing import FilePath
 
@@ -28,8 +29,10 @@ def read_design_files(
     arrays: dict[str, Any] = {}
     overview, matrix = [], None
     with reading(listed_labels(as_written or "")) as notes:
+        is_list = strata is not None and (len(listed_labels(strata)) > _MOST_WORDS_IN_A_NAME or "," in strata)
+        if strata is not None and is_list:
+            arrays["strata"] = in_one_spelling("strata", listed_labels(strata))
         if schedule is not None:
-            is_list = strata is not None and (len(listed_labels(strata)) > _MOST_WORDS_IN_A_NAME or "," in strata)
             matrix = read_schedule(schedule, None if is_list else strata)
             arrays |= {} if is_list or matrix.strata is None else {"strata": matrix.strata}
             clusters = max(matrix.labels, key=lambda labels: len(set(labels)), default=[])

@@ -144,6 +144,8 @@ def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
     if planned.estimator.trusts_model:  # Variance components cannot fall below 0, so near it the error is too large.
         downs["few clusters carry the information"] = (0.75 + 0.7 * uneven) / law.dof
     own_ups, own_downs = planned.estimator.power_allowances(law.dof, per_person)
+    if planned.trial.outcome.family.name == "binomial":
+        own_downs |= planned.estimator.breakdown(per_person, planned.trial.correlation.parameters)
     ups, downs = ups | own_ups, downs | own_downs
     for cause, gain in _linearising_errors(planned).items():
         (ups if gain > 0 else downs)[cause] = abs(gain)
@@ -151,7 +153,7 @@ def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
     ups["the standard error is uncertain or too small"] = finer - predicted
     downs |= {
         "the standard error is too large": predicted - finer,
-        "events are so rare that fits can fail": 4 * failures,
+        "events are so rare that fits can fail or lose a period": 4 * failures,
     }
     return Limit(least, max(downs, key=downs.__getitem__)), Limit(most, max(ups, key=ups.__getitem__))
 

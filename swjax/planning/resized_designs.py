@@ -13,9 +13,8 @@ from ..support.checks import DESIGN_RANGES
 from ..support.errors import SwjaxError
 from ..trial.analysis import resolve
 from ..trial.arrays import identical_clusters, plan_counts
-from ..trial.builders import MOST_CLUSTERS
 from ..trial.consistency import check_subcluster_terms
-from ..trial.design import Design, mean_size, with_rows
+from ..trial.design import MOST_CLUSTERS, Design, mean_size, with_rows
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
 from .ranges import least_favourable

@@ -92,7 +92,9 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
                 f"a rate of {control} per unit of time under control, and {number(outcome.person_time)} units of time "
                 "at risk for each person in each period"
             )
-        yield (f"The outcome is a count, with {mean}. Its variance is {number(outcome.dispersion)} times its mean.")
+        whose = "Given the random effects, its" if planned.truth.own_scope.clusters else "Its"
+        ratio = "equals" if outcome.dispersion == 1 else f"is {number(outcome.dispersion)} times"
+        yield f"The outcome is a count, with {mean}. {whose} variance {ratio} its mean."
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
     if planned.truth.own_scope.clusters:
@@ -140,12 +142,10 @@ def effect_text(outcome: Outcome, effect: float, with_means: bool = True) -> str
     return f"{text}, which is a change from {number(outcome.control_mean)} to {number(treated)}"
 
 
-def correlation_sentence(correlation: Correlation) -> str:
+def correlation_sentence(correlation: Correlation, *, is_guess: bool) -> str:
     if not correlation.parameters:
         return "Outcomes are assumed to be independent."
+    values = f"{'. The best guess is that' if is_guess else ':'} {named_values(correlation.parameters)}"
     if isinstance(correlation, RandomEffects):
-        values = named_values(correlation.parameters)
-        return f"The random effects are assumed to be normal on the scale of the link: {values}."
-    return (
-        f"The correlation structure is assumed to be {correlation.structure}: {named_values(correlation.parameters)}."
-    )
+        return f"The random effects are assumed to be normal on the scale of the link{values}."
+    return f"The correlation structure is assumed to be {correlation.structure}{values}."

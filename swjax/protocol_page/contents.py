@@ -8,10 +8,11 @@ from ..planning.planned_trial import PlannedTrial
 from ..simulation.result import SimulatedPower
 from ..sizing.power import Power
 from ..sizing.sample_size import SampleSize
-from ..sizing.second_opinion import Opinion
+from ..sizing.second_opinion import SIMULATE_IT, Opinion
 from ..sizing.simulated_size import SimulatedSampleSize
 from ..support.errors import warn
 from ..trial.analysis import as_fitted
+from ..trial.correlations import input_ranges, input_value
 from ..trial.trial import Trial
 
 
@@ -33,6 +34,20 @@ class PageContents(NamedTuple):
     @property
     def planned(self) -> PlannedTrial:
         return self.predicted._planned
+
+    @property
+    def shown_cautions(self) -> tuple[str, ...]:
+        """A page with a simulation has followed the advice to run one."""
+        done = "Rely on the simulated power." if self.simulations else SIMULATE_IT
+        return tuple(
+            caution.replace(SIMULATE_IT, done) if SIMULATE_IT in caution else caution for caution in self.cautions
+        )
+
+    @property
+    def worst_correlations(self) -> dict[str, float]:
+        """The least favourable value of each input of the correlation that has a range."""
+        worst = self.predicted.trial.correlation
+        return {name: input_value(worst, name) for name in self.ranges if name in input_ranges(worst)}
 
     @property
     def options(self) -> dict[str, Any]:

@@ -48,7 +48,7 @@ def _design(contents: PageContents) -> Iterator[Part]:
         analysis=contents.planned.analysis,
     )
     if contents.schedule:
-        yield Block("The schedule as it was read from its file.", contents.schedule, kind="schedule")
+        yield Block("The design as it was read.", contents.schedule, kind="schedule")
 
 
 def _power(contents: PageContents) -> Iterator[Part]:

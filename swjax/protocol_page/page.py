@@ -42,7 +42,7 @@ class Protocol:
     @property
     def warnings(self) -> tuple[str, ...]:
         """The cautions on the page."""
-        return self._contents.cautions
+        return self._contents.shown_cautions
 
     @property
     def text(self) -> str:

@@ -1,7 +1,7 @@
 """The sample size statement of a protocol or a grant."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from .. import __version__
 from ..sizing.sample_size import allowing_for
@@ -28,6 +28,11 @@ def _allowance(contents: PageContents) -> str:
     enough = allowing_for(contents.attrition, contents.predicted.trial.design.clusters)
     balance = f", and {recruited:,} keep the balance between the sequences" * (recruited > enough)
     return f"To allow for the loss of {loss} of the clusters, {enough:,} are needed{balance}."
+
+
+def _place(value: float, ends: Sequence[float]) -> str:
+    """Inside a range, the power is so flat near its minimum that more digits would mean nothing."""
+    return number(value) if number(value) in map(number, ends) else f"about {value:.2g}"
 
 
 def _predicted(contents: PageContents) -> Iterator[str]:
@@ -59,7 +64,14 @@ def _predicted(contents: PageContents) -> Iterator[str]:
             f"the {input_name(name)} from {number(low)} to {number(high)}"
             for name, (low, high) in contents.ranges.items()
         )
-        yield f"This is the least power over {ranges}; the values stated above are the least favourable ones."
+        yield f"This is the least power over {ranges}."
+        if worst := contents.worst_correlations:
+            places = (
+                f"the {input_name(name)} is {_place(value, contents.ranges[name])}" for name, value in worst.items()
+            )
+            yield f"It is reached when {listed(places)}."
+        if others := [f"the {input_name(name)}" for name in contents.ranges if name not in worst]:
+            yield f"For {listed(others)}, the least favourable value is stated above."
 
 
 def _simulated(contents: PageContents) -> Iterator[str]:
@@ -90,17 +102,17 @@ def _choice(contents: PageContents) -> Iterator[str]:
 
 
 def caution_paragraphs(contents: PageContents) -> list[str]:
-    return [f"Caution: {caution}" for caution in contents.cautions]
+    return [f"Caution: {caution}" for caution in contents.shown_cautions]
 
 
 def paragraphs(contents: PageContents) -> list[str]:
-    recruited, assumed = contents.recruited, contents.predicted.trial
+    recruited = contents.recruited
     parts = [
         [
             *design_sentences(recruited.design),
             *people_sentences(recruited),
             *outcome_sentences(contents.planned),
-            correlation_sentence(assumed.correlation),
+            correlation_sentence(recruited.correlation, is_guess=bool(contents.worst_correlations)),
         ],
         analysis_sentences(contents.planned, not (contents.attrition and contents.solved_for == "clusters")),
         [

@@ -26,38 +26,34 @@ def _cell(contents: PageContents, **values: float) -> str:
         return NOT_POSSIBLE
 
 
-def _around(name: str, assumed: float, unit: float) -> list[float]:
+def _around(contents: PageContents, name: str, unit: float) -> dict[float, str]:
+    """The values of one input, with their labels."""
+    guess, worst = (input_value(trial.correlation, name) for trial in (contents.recruited, contents.predicted.trial))
     others: tuple[float, ...] = _OTHER_VALUES
     if name == "tau" or name.endswith("_sd"):
         if_none = _TAU_IF_NONE if name == "tau" else tuple(unit * sd for sd in _SD_IF_NONE)
-        others = tuple(assumed * times for times in _MULTIPLES) if assumed > 0 else if_none
-    return sorted({assumed, *(value for value in others if number(value) != number(assumed))})
-
-
-def _marked(value: float, assumed: float) -> str:
-    return number(value) + (" (assumed)" if value == assumed else "")
+        others = tuple(guess * times for times in _MULTIPLES) if guess > 0 else if_none
+    marks = {worst: " (least favourable)", guess: " (best guess)" if name in contents.ranges else " (assumed)"}
+    values = {number(value): value for value in (*others, *contents.ranges.get(name, ()), worst, guess)}
+    return {value: number(value) + marks.get(value, "") for value in sorted(values.values())}
 
 
 def sensitivity_tables(contents: PageContents) -> Iterator[tuple[str, list[list[str]]]]:
     """A caption and rows: the first parameter down the side, and each other one in turn across the top."""
     trial = contents.predicted.trial
-    others, unit = trial.correlation.inputs, variance_scale(trial.outcome) ** 0.5
-    if not others:
+    names, unit = list(trial.correlation.inputs), variance_scale(trial.outcome) ** 0.5
+    if not names:
         return
-    if "between_period" in others:
-        others["cac"] = input_value(trial.correlation, "cac")
-        del others["between_period"]
-    first = next(iter(others))
-    own, short = others.pop(first), "ICC" if first == "tau" else "SD"
-    sides = _around(first, own, unit)
+    first, *others = sorted(names, key=lambda name: name == "between_period")
+    short, sides = "ICC" if first == "tau" else "SD", _around(contents, first, unit)
     caption = f"Predicted power by the {input_name(first)} ({short})"
     if not others:
-        yield caption, [[short, "power"], *([_marked(side, own), _cell(contents, **{first: side})] for side in sides)]
-    for name, assumed in others.items():
-        values = _around(name, assumed, unit)
+        yield caption, [[short, "power"], *([label, _cell(contents, **{first: side})] for side, label in sides.items())]
+    for name in ("cac" if name == "between_period" else name for name in others):
+        values = _around(contents, name, unit)
         rows = [
-            [_marked(side, own), *(_cell(contents, **{first: side, name: value}) for value in values)] for side in sides
+            [label, *(_cell(contents, **{first: side, name: value}) for value in values)]
+            for side, label in sides.items()
         ]
         across = "between-period correlation as a share of it" if name == "cac" else input_name(name)
-        heading = [short, *(_marked(value, assumed) for value in values)]
-        yield f"{caption} and, in the columns, the {across}", [heading, *rows]
+        yield f"{caption} and, in the columns, the {across}", [[short, *values.values()], *rows]

@@ -1,7 +1,9 @@
 """From a fit to its test, within JAX."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -13,12 +15,11 @@ from ..hypothesis_tests.wald import Test
 from ..simulation.running.counts import status_given_errors
 from ..support.bridge import is_traced
 from ..support.errors import SwjaxError
+from ..trial.analysis import Analysis
 from .given_parameters import where_valid
 
 
-class Tested(NamedTuple):
-    """The first four are NaN where the fit failed."""
-
+class _Numbers(NamedTuple):
     effect: Array
     standard_error: Array
     dof: Array
@@ -26,6 +27,34 @@ class Tested(NamedTuple):
     p_value: Array
     status: Array
     """A `core.Status`."""
+
+
+class Tested(_Numbers):
+    """The first four are NaN where the fit failed."""
+
+    analysis: Analysis | None = None
+    """The one that gave them. A sweep takes the hypothesis and the scale of the effect from it."""
+
+    def by(self, analysis: Analysis | None) -> Self:
+        self.analysis = analysis
+        return self
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """All are equal, so that the results of two analyses are trees of one kind."""
+
+    analysis: Analysis | None = field(compare=False)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Tested,
+    lambda found: (
+        tuple(zip(map(jax.tree_util.GetAttrKey, found._fields), found, strict=True)),
+        _Origin(found.analysis),
+    ),
+    lambda origin, numbers: Tested(*numbers).by(origin.analysis),
+)
 
 
 class Decision(NamedTuple):

@@ -108,7 +108,7 @@ def _at_parameters(trial: Trial, most: int, key: Array, template: Population, va
         standard = _people(most, key, gaussian_population(trial, template, arrays))
         seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
         outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
-        return where_valid(valid, jnp.where(seen, outcomes, jnp.nan))
+        return where_valid(valid, jnp.where(seen, outcomes, jnp.nan), values)
     population = with_members(template, arrays.plan)
     if isinstance(terms := trial.correlation.structure, RandomTerms):
         population = with_random_effects(population, terms, trial.outcome.family, arrays)

@@ -20,7 +20,7 @@ from ..simulation.given_data import check_data_shape, check_data_values
 from ..simulation.running.calls import in_calls, until_settled
 from ..simulation.running.shapes import CallShape, accelerator_shape, check_size, cpu_shape
 from ..simulation.running.simulation import Simulation, simulation_of
-from ..simulation.running.steps import BY_PERSON, EXACT, fitter_of, in_precision, layout_of
+from ..simulation.running.steps import EXACT, GENERAL, fitter_of, in_precision, layout_of, shape_at
 from ..support.bridge import is_traced, outside_any_trace, traceable_kernel, worker_threads
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, resolve
@@ -81,17 +81,15 @@ def _all(flags: Array) -> Array:
 _all.def_vmap(lambda size, batched, flags: (_all(flags), False))
 
 
-def _by_cells_or_people(shape: CallShape, steps: Steps) -> Results:
-    given = steps.generator
+def _by_cells_or_people(shape: CallShape, usual: Steps | None, general: Steps) -> Results:
+    if usual is None:
+        return _run(shape, general)
     stream = Stream(jnp.zeros(2, jnp.uint32), jnp.arange(shape.size, dtype=jnp.uint32), shape.accelerated)
-    regular = jax.lax.stop_gradient(given).draw(stream, steps.fitter.structure, None, None).regular
-    if regular is None:
-        return _run(shape, steps)
-    apart = steps._replace(generator=given._replace(layout=replace(given.layout, by_person=True)))
+    given, fitter = jax.lax.stop_gradient(usual[:2])
     return jax.lax.cond(
-        _all(regular),
-        lambda: _run(shape, steps)._replace(regular=None),
-        lambda: _run(shape._replace(lanes=shape.by_person.lanes), apart),
+        _all(fitter.serves(given.draw(stream, fitter.structure, None, None))),
+        lambda: _run(shape, usual)._replace(regular=None),
+        lambda: _run(shape._replace(lanes=shape.by_person.lanes), general),
     )
 
 
@@ -147,7 +145,9 @@ class BatchFitter:
         dtype = jax.tree.leaves(data)[0].dtype
         layout, fitter, resampling = _parts(self, attempt, dtype.name)
         if mean is not None:
-            fitter, layout = fitter._replace(mean=mean), replace(layout, follows_treatment=True)
+            none = np.zeros(mean.columns.shape[3], bool)
+            spare = fitter.spare and replace(fitter.spare, unweighted=none, departing=none)
+            fitter, layout = fitter._replace(mean=mean, spare=spare), replace(layout, follows_treatment=True)
         given = GivenTrials(data, weight, layout, None if mean is None else ())
         return Steps(given, fitter._replace(tolerance=tolerance), resampling)
 
@@ -166,7 +166,7 @@ class BatchFitter:
             return jax.tree.map(lambda array: np.asarray(array)[..., : len(places)], found)
 
         def run(places: np.ndarray, attempt: int) -> Results:
-            own = shape.by_person if attempt == BY_PERSON else shape
+            own = shape_at(self._simulation, shape, attempt)
             with worker_threads() as pool:
                 return in_calls(partial(call, own, attempt), places, own.size, pool.map)
 
@@ -191,13 +191,14 @@ class BatchFitter:
         if traced:
             shape = simulation.call_shape
             shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
-            steps = self._steps(data, mean, weight, EXACT, default_tolerance(weight))
-            found = _run_traced(shape.at_most(shape.size), steps)
+            usual, general = (self._steps(data, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL))
+            has_short_cut = shape_at(simulation, shape, GENERAL) is not shape
+            found = _run_traced(shape.at_most(shape.size), usual if has_short_cut else None, general)
             found = jax.tree.map(lambda array: array[..., :count], found)
         else:
             with outside_any_trace():
                 found = self._settled(data, mean, weight, batch)
-        tested = _tested_kernel(decision, found, data, weight, measured)
+        tested = _tested_kernel(decision, found, data, weight, measured).by(self.analysis)
         return tested if batch else jax.tree.map(lambda array: array[0], tested)
 
 

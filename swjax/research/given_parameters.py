@@ -62,7 +62,13 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
     given = {name: _shaped(name, value, known[name]) for name, value in (parameters or {}).items()}
     same_layout: Any = np.True_
     for name, value in layout.items():
-        same = (abs(given.pop(name, value) - value) < 1e-6).all()
+        stated = given.pop(name, value)
+        if is_traced(stated):
+            reason = (
+                f"A model has no derivative in its {_LAYOUT[name]}. Make a model for each design, and compare them."
+            )
+            stated = without_derivative(reason, stated)
+        same = (abs(stated - value) < 1e-6).all()
         if not (is_traced(same) or same):
             raise SwjaxError(
                 f"The {_LAYOUT[name]} differs from that of the model's trial. Make a model for each design."
@@ -86,9 +92,10 @@ def can_be_drawn(trial: Trial, values: Parameters) -> Array:
     return are_valid(trial, values) & whole & (values.get("dispersion", 1) >= 1)
 
 
-def where_valid(valid: Any, value: Any) -> Array:
-    """Elsewhere the value is NaN, and so is its derivative."""
-    return value * jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+def where_valid(valid: Any, value: Any, inputs: Any = ()) -> Array:
+    """Elsewhere the value is NaN, and so is its derivative, even in those `inputs` on which it has ceased to depend."""
+    factor = jnp.where(valid, 1, jnp.nan).astype(value.dtype)
+    return sum(((factor - 1) * jnp.nansum(each) for each in jax.tree.leaves(inputs)), value * factor)
 
 
 def checked_key(key: Any) -> Array:

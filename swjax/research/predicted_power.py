@@ -47,7 +47,7 @@ def _power(planned: PlannedTrial, values: Parameters) -> Array:
             valid &= (value >= 0) | (planned.estimator.lowest(is_rate=is_rate) < 0)
         for name in unfitted_terms(trial, planned.structure):
             valid &= values[name] == 0
-    return where_valid(valid, power_of_inputs(options, False, type(test), inputs, test.hypothesis, fixed))
+    return where_valid(valid, power_of_inputs(options, False, type(test), inputs, test.hypothesis, fixed), values)
 
 
 def predicted_power(analysis: Analysis, trial: Trial, values: Parameters) -> Array:

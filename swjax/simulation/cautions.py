@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import bdtrc, gammaincc
 
+from ..core.fitting.status import Status
 from ..planning.batches import batch_cautions
 from ..planning.cautions import design_cautions, side_cautions
 from ..support.errors import Caution
@@ -22,6 +23,8 @@ _SMALL_SIZE = 50
 def failure_cautions(result: SimulatedRates) -> list[Caution]:
     finding = f"Of {result.replicates:,} simulated fits, {failure_text(result)}."
     remedy = "Rare events and small clusters are the usual causes; a simpler working= structure may help."
+    if 4 * result._findings.counts.statuses.get(Status.LAPLACE_FAILED.name.lower(), 0) > result.failures:
+        finding, remedy = f"{finding} {Status.LAPLACE_FAILED.message}", Status.LAPLACE_FAILED.remedy
     if result._simulation.function:
         remedy = "Your function must give a finite effect, and a positive standard error and degrees of freedom."
     return [Caution(finding, remedy)] * (result.failures > _FAILURES_WORTH_A_WARNING * result.replicates)
@@ -37,6 +40,9 @@ def _poor_coverage(result: SimulatedRates, explained: bool) -> list[Caution]:
     if abs(expected - true) > result.sd["effect"] / 4:
         remedy = "The mean that is fitted does not match the truth: check estimand=, pool_after= and trend=."
         return [Caution(f"{found}, {true:.4g}, because the estimate tends to {expected:.4g}.", remedy)]
+    if abs(bias := result.bias["effect"]) > result.sd["effect"] * (1 / 4 + 2 / usable**0.5):
+        finding = f"{found}, {true:.4g}, because the estimate is biased: its mean is {true + bias:.4g}."
+        return [Caution(finding, "Check that the analysis estimates that effect, and on its scale.")]
     careful = result._analysis.to_dict().items() >= SMALL_SAMPLE.items()
     remedy = f"Try {'Analysis.small_sample(), or ' * (not careful)}test='randomisation'."
     finding = f"{found}, so the test rejects too often and its {result._rate_name} is inflated."
@@ -59,8 +65,9 @@ def _rounded_sizes(design: Design) -> list[Caution]:
 
 def cautions(result: SimulatedRates) -> list[Caution]:
     simulation, planned = result._simulation, result._predicted.planned
-    if simulation.function:
-        return [*failure_cautions(result), *_poor_coverage(result, explained=True)]
+    if simulation.function:  # Its intervals are those of the t test, and say nothing of a test of its own.
+        coverage = [] if simulation.function.has_own_test else _poor_coverage(result, explained=True)
+        return [*failure_cautions(result), *coverage]
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
     found = [*side_cautions(planned), *failure_cautions(result), *of_design, *_poor_coverage(result, bool(of_design))]

@@ -12,11 +12,13 @@ from .rates import SimulatedRates
 from .running.counts import STATUS_NAMES
 from .running.simulation import other_versions
 
+_CAUSES = {"laplace_failed": "in the Laplace approximation"}
+
 
 def failure_text(result: SimulatedRates) -> str:
     counts = result._findings.counts.statuses
     failed = [name for name in STATUS_NAMES[Status.BOUNDARY + 1 :] if counts.get(name)]
-    causes = ", ".join(f"{counts[name]:,} {name.replace('_', ' ')}" for name in failed)
+    causes = ", ".join(f"{counts[name]:,} {_CAUSES.get(name, name.replace('_', ' '))}" for name in failed)
     number = f"{result.failures:,} failed ({causes})" if failed else "none failed"
     return f"{number}; a failed fit counts as not rejecting, and is left out of coverage and means"
 

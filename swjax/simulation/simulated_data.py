@@ -80,7 +80,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     y = outcomes[member, cluster, period]
     if trial.outcome.family == GAUSSIAN:
         y = y * outcome_unit(trial) + trial_arrays(trial).control_mean[0]
-    else:
+    elif y.max() < 2**63:  # A larger count stays a float.
         y = y.astype(int)
     individual = pd.factorize(cluster * len(seen) + member)[0] if population.cohort else np.arange(len(y))
     schedule = np.nan_to_num(trial.design.schedule)

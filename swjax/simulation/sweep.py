@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from inspect import ismethod
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -15,7 +16,7 @@ from ..files.writing import FilePath, check_destination, check_distinct, write_f
 from ..hypothesis_tests.wald import OWN
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import keeping_warnings
-from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, variance_of
+from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve, variance_of
 from ..trial.correlations import StructureLike
 from ..trial.default_test import with_test
 from ..trial.fields import ALL_FIELDS
@@ -77,11 +78,21 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     return named
 
 
+def _as_its_model(named: _Named, functions: UsersFunctions, trial: Trial, alpha: float | None) -> _Named:
+    """A function that returns the result of `model.fit` has that model's analysis."""
+    own = named.function and functions.analysis_within(named.name, named.function, trial)
+    if not own:
+        return named
+    # Only swjax's own steps can deal the clusters anew, and invert a test that resamples for its coverage.
+    is_plain = ismethod(named.function) and named.function.__module__.startswith("swjax.")
+    function = None if is_plain and resolve(own).test.resamples else named.function
+    return _Named(named.name, overridden(own, alpha=alpha), function)
+
+
 def _rows_of(
     number: int, scenario: Scenario, analyses: list[_Named], simulation_for: Any, choose: Choose
 ) -> list[_Row]:
-    if isinstance(scenario.trial, SwjaxError):
-        raise scenario.trial
+    assert isinstance(scenario.trial, Trial)
     own, rows = dict(scenario.analysis), []
     for field in [*own, *(PAPER if own.keys() & {"paper", "small_sample"} else ())]:
         concerned = [each for each in analyses if field in FUNCTION_FIELDS or not each.function]
@@ -222,7 +233,13 @@ def sweep(
         return simulation
 
     def rows_by_scenario(choose: Choose) -> list[list[_Row]]:
-        return _for_every(read, lambda index: _rows_of(index + 1, read[index], named, simulation_for, choose))
+        def rows_of(index: int) -> list[_Row]:
+            if isinstance(trial := read[index].trial, SwjaxError):
+                raise trial
+            own = [_as_its_model(each, functions, trial, alpha) for each in named]
+            return _rows_of(index + 1, read[index], own, simulation_for, choose)
+
+        return _for_every(read, rows_of)
 
     choose = choice_for(checkpoint, lambda choose: [row.simulation for own in rows_by_scenario(choose) for row in own])
     by_scenario = rows_by_scenario(choose)

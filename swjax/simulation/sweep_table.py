@@ -97,6 +97,7 @@ def _findings(result: SimulatedPower) -> dict[str, Any]:
     row |= result._predicted.planned.truth.by_scale
     if simulation.function:
         row |= {"working": None, "method": OWN, "nonnegative": None, "trend": None}
+        row |= {"test": result._analysis.test} if simulation.function.has_own_test else {}
     if not counts.usable:
         return row
     row["coverage"] = result.coverage()

@@ -11,9 +11,11 @@ import numpy as np
 
 from .. import __version__
 from ..core.model.cell_table import CellTable
+from ..hypothesis_tests.wald import NormalTest, Test
+from ..planning.planned_trial import PlannedTrial
 from ..support.digests import code_digest
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, overridden
+from ..trial.analysis import Analysis, as_fitted, resolve
 from ..trial.parameters import generator_parameters
 from ..trial.trial import Trial
 from .given_data import check_data_shape, check_data_values
@@ -23,6 +25,8 @@ from .running.users_steps import Identity, UsersFunction
 
 FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after")
 """The fields of an analysis that apply to a function too: its hypothesis, and what its estimate is held against."""
+_MODELS_OWN = {False: ("estimand", "pool_after"), True: ("estimand", "pool_after", "alternative", "margin")}
+"""The fields that a scenario cannot change in a model's fit, by whether that brings its p-value."""
 _SHAPING = ("size", "schedule", "subclusters")
 _NEEDS_A_VALUE = (
     jax.errors.ConcretizationTypeError,
@@ -38,6 +42,15 @@ def _as_three(function: Callable[..., Any], table: CellTable) -> Any:
     return (found.effect, found.standard_error, found.dof) if hasattr(found, "standard_error") else found
 
 
+def _as_tree(found: Any) -> Any:
+    """A user's own class of results need not be one."""
+    return found if isinstance(found, tuple) else _as_three(lambda _: found, None)  # type: ignore[arg-type]
+
+
+def _with_p_value(function: Callable[..., Any], table: CellTable) -> Any:
+    return tuple(function(table))[:4]
+
+
 def _with_values(function: Callable[..., Any], known: dict[str, Any], key: Any, parameters: dict[str, Any]) -> Any:
     return function(key, parameters | known)
 
@@ -51,12 +64,14 @@ def _traced(name: str, function: Callable[..., Any], *arguments: Any) -> tuple[U
     return UsersFunction(name, Identity(program, versions, code), function), lowered
 
 
-def _untraceable(name: str, error: Exception) -> SwjaxError:
+def _unusable(name: str, arguments: str, error: Exception) -> SwjaxError:
     cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '').rstrip('.')}"
-    return SwjaxError(
-        f"The function {name} cannot be traced by JAX ({cause}). Write it with jax.numpy and jax.random, use "
-        "jnp.where in place of if and of boolean indexing, and try it under jax.jit."
-    )
+    if isinstance(error, _NEEDS_A_VALUE):
+        return SwjaxError(
+            f"The function {name} cannot be traced by JAX ({cause}). Write it with jax.numpy and jax.random, use "
+            "jnp.where in place of if and of boolean indexing, and try it under jax.jit."
+        )
+    return SwjaxError(f"The function {name} failed ({cause}). It is called with {arguments}. Correct it.")
 
 
 class UsersFunctions:
@@ -68,32 +83,58 @@ class UsersFunctions:
         self._generate, self._settings = generate, settings
         self._known: dict[Any, Any] = {}
 
+    def analysis_within(self, name: str | None, function: Any, trial: Trial) -> Analysis | None:
+        """The analysis whose result the function returns, if that is a result of `model.fit`."""
+        return getattr(self._result(name, function, trial), "analysis", None)
+
+    def _table(self, trial: Trial) -> CellTable:
+        return CellTable._make([jax.ShapeDtypeStruct(trial.design.schedule.shape, self._settings[2])] * 4)
+
+    def _result(self, name: str | None, function: Any, trial: Trial) -> Any:
+        """With shapes in place of numbers."""
+        if (key := ("result", name, trial.design.schedule.shape)) not in self._known:
+            try:
+                with jax.enable_x64(self._settings[2] == "float64"):
+                    self._known[key] = jax.eval_shape(lambda table: _as_tree(function(table)), self._table(trial))
+            except Exception as error:
+                arguments = f"one argument: a CellTable with {', '.join(CellTable._fields)}"
+                raise _unusable(f"analyses[{name!r}]", arguments, error) from error
+        return self._known[key]
+
     def simulation(self, trial: Trial, analysis: Analysis, name: str | None, function: Any) -> Simulation:
-        if function is not None:  # Nothing of this is fitted, so it must ask nothing of the design.
-            analysis = overridden(analysis, working="independence", test="z")
-        simulation = simulation_of(trial, analysis, *self._settings)
+        if function is None:
+            simulation = simulation_of(trial, analysis, *self._settings)
+        else:  # Nothing of this is fitted, so it must ask nothing of the design.
+            asked = Analysis(working="independence", test="z", **{f: getattr(analysis, f) for f in FUNCTION_FIELDS})
+            simulation = simulation_of(trial, asked, *self._settings)
+            if self.analysis_within(name, function, trial):
+                truth = PlannedTrial(trial, as_fitted(analysis)).true_effect
+                simulation = replace(simulation, truth=None if truth == simulation.true_effect else truth)
+            simulation = replace(simulation, function=self._estimator(name, function, trial, analysis))
         with jax.enable_x64(simulation.dtype == "float64"):
-            if function is not None:
-                simulation = replace(simulation, function=self._estimator(f"analyses[{name!r}]", function, simulation))
             return simulation if self._generate is None else replace(simulation, generate=self._generator(simulation))
 
-    def _estimator(self, name: str, function: Any, simulation: Simulation) -> UsersFunction:
-        shape = simulation.trial.design.schedule.shape
-        if (name, shape) not in self._known:
-            table = CellTable._make([jax.ShapeDtypeStruct(shape, simulation.dtype)] * 4)
-            try:
-                self._known[name, shape], lowered = _traced(name, partial(_as_three, function), table)
-            except Exception as error:
-                raise _untraceable(name, error) from error
-            found = lowered.out_info
-            if not isinstance(found, tuple | list) or [getattr(part, "shape", None) for part in found] != [()] * 3:
-                del self._known[name, shape]
-                raise SwjaxError(
-                    f"The function {name} must return three single numbers for one trial: the effect, its standard "
-                    f"error and the degrees of freedom (jnp.inf for a z test). It returns the shapes "
-                    f"{jax.tree.map(lambda part: list(part.shape), found)}."
-                )
-        return self._known[name, shape]
+    def _estimator(self, name: str | None, function: Any, trial: Trial, analysis: Analysis) -> UsersFunction:
+        title, found = f"analyses[{name!r}]", self._result(name, function, trial)
+        own, numbers = self.analysis_within(name, function, trial), _as_three(lambda _: found, self._table(trial))
+        if not isinstance(numbers, tuple | list) or [getattr(part, "shape", None) for part in numbers] != [()] * 3:
+            raise SwjaxError(
+                f"The function {title} must return three single numbers for one trial: the effect, its standard "
+                f"error and the degrees of freedom (jnp.inf for a z test). It returns the shapes "
+                f"{jax.tree.map(lambda part: list(part.shape), numbers)}."
+            )
+        # The three numbers give a t or z test of any hypothesis. Any other test must bring its p-value.
+        has_own_test = own is not None and type(resolve(own).test) not in (Test, NormalTest)
+        for field in (f for f in _MODELS_OWN[has_own_test] if own and getattr(own, f) != getattr(analysis, f)):
+            raise SwjaxError(
+                f"The row sets {field}, but {title} returns the result of a model that has another. Remove that "
+                "column, or give that Analysis in place of the function."
+            )
+        if (key := (name, trial.design.schedule.shape)) not in self._known:
+            with jax.enable_x64(self._settings[2] == "float64"):
+                call = partial(_with_p_value if has_own_test else _as_three, function)
+                self._known[key] = replace(_traced(title, call, self._table(trial))[0], has_own_test=has_own_test)
+        return self._known[key]
 
     def _traced_generator(self, key: Any, parameters: dict[str, Any]) -> tuple[UsersFunction, Any]:
         """The sizes and the layout are given as NumPy arrays if the function needs them for a shape."""
@@ -104,7 +145,8 @@ class UsersFunctions:
             except (*_NEEDS_A_VALUE, TypeError):
                 return _traced("generate=", partial(_with_values, self._generate, known), key, parameters)
         except Exception as error:
-            raise _untraceable("generate=", error) from error
+            arguments = f"two arguments: a random key, and a dict with {', '.join(parameters)}"
+            raise _unusable("generate=", arguments, error) from error
 
     def _generator(self, simulation: Simulation) -> UsersFunction:
         parameters = in_precision(generator_parameters(simulation.trial), simulation.dtype)

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 REPLICATES = 10_000
 """The Monte Carlo error is then at most 0.5 points."""
+SIMULATE_IT = "Simulate the trial to check it."
 _MOST_MEASUREMENTS = 1_000_000
 """Where each is drawn by itself, so many take minutes."""
 
@@ -83,7 +84,7 @@ def opinion_on(planned: PlannedTrial, simulate: bool | None) -> Opinion:
     formula, doubt = planned.power, doubt_about(planned)
     if not (simulate or doubt):
         return Opinion(formula)
-    remedy = "Simulate the trial to check it."
+    remedy = SIMULATE_IT
     if simulate or simulate is None:
         try:
             return _simulated(planned, asked=bool(simulate))._replace(doubt=doubt)

@@ -1,5 +1,6 @@
 """Calling the core from NumPy code."""
 
+import logging
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -41,6 +42,9 @@ _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
         "xla_llvm_disable_expensive_passes": True,
     },
 }
+_IN_SOME_VERSIONS = {"xla_cpu_use_fusion_emitters", *_OWN_SUMS}
+"""Each turns off a part that only some versions of XLA have. The tests say which."""
+_log = logging.getLogger("swjax")
 _compiling = threading.RLock()
 
 
@@ -64,6 +68,8 @@ def accepted_options(wanted: dict[str, Any]) -> dict[str, Any]:
     for name, value in wanted.items():
         if _compiles_with(accepted | {name: value}):
             accepted[name] = value
+        elif name not in _IN_SOME_VERSIONS:
+            _log.warning("jax %s refuses the compiler option %s, so swjax may be slower.", jax.__version__, name)
     return accepted
 
 

@@ -12,6 +12,7 @@ from types import ModuleType
 from typing import Self
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+_WRAPPERS = ("contextlib", "functools")
 
 
 class SwjaxError(ValueError):
@@ -82,7 +83,9 @@ def noting(*, quiet: bool = False) -> Iterator[dict[str, None]]:
 def warn(*cautions: str) -> None:
     """The one way out for a caution. It reaches whoever is `noting`, and warns at the user's own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and (
+        frame.f_code.co_filename.startswith(_PACKAGE) or frame.f_globals.get("__name__") in _WRAPPERS
+    ):
         frame, level = frame.f_back, level + 1
     for caution in cautions:
         silent = _quiet.get() or any(caution in noted for noted in _listeners.get())

@@ -24,7 +24,8 @@ import jax
 import jaxlib
 from jax.experimental import serialize_executable
 
-_PACKAGE = Path(__file__).parents[1]
+from .source import source_digest
+
 _STABLE_PACKAGES = {"swjax", "builtins", "collections", "copyreg", "jax", "jaxlib", "numpy"}
 _programs: dict[Any, Any] = {}
 _locks: dict[Any, threading.Lock] = {}
@@ -50,7 +51,13 @@ def in_use() -> bool:
 class _Describer(pickle.Pickler):
     """It refuses a user's own code, which may change without a change to its name."""
 
-    fast = True  # Without a memo, equal things give equal bytes.
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.fast = True  # Without a memo, equal things give equal bytes.
+
+    def persistent_id(self, thing: Any) -> Any:
+        """The order of a set differs from process to process."""
+        return sorted(thing, key=repr) if isinstance(thing, set | frozenset) else None
 
     def reducer_override(self, thing: Any) -> Any:
         is_code = isinstance(thing, type | types.FunctionType)
@@ -62,28 +69,25 @@ class _Describer(pickle.Pickler):
 
 
 @cache
-def _origin() -> bytes:
+def _machine() -> bytes:
     processor = platform.node()
     with suppress(OSError):  # The machines of a computing cluster may share a home, and not their instructions.
         processor = str(
             re.findall(r"(?m)^(?:model name|flags|Features|CPU part)\b.*", Path("/proc/cpuinfo").read_text())[:3]
         )
-    digest = hashlib.sha256(
-        f"{jax.__version__} {jaxlib.__version__} {processor} {os.environ.get('XLA_FLAGS')}".encode()
-    )
-    for source in sorted(_PACKAGE.rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.digest()
+    return f"{jax.__version__} {jaxlib.__version__} {processor} {os.environ.get('XLA_FLAGS')}".encode()
 
 
 def _path(key: Any) -> Path | None:
-    settings, described = jax.config.values, io.BytesIO()
+    settings, described, source = jax.config.values, io.BytesIO(), source_digest()
+    if source is None:
+        return None
     try:
         _Describer(described).dump(key)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError):
         return None
-    flags = {name: value for name, value in settings.items() if not re.search("cache|log", name)}
-    digest = hashlib.sha256(_origin() + repr(flags).encode() + described.getvalue()).hexdigest()
+    flags = {name: value for name, value in sorted(settings.items()) if not re.search("cache|log", name)}
+    digest = hashlib.sha256(source + _machine() + repr(flags).encode() + described.getvalue()).hexdigest()
     return Path(settings["jax_compilation_cache_dir"], f"swjax-{digest}-cache")
 
 
@@ -105,6 +109,8 @@ def _program(path: Path, *source: Any) -> Any:
     with suppress(Exception):  # Whatever is missing or damaged is made again.
         return serialize_executable.deserialize_and_load(*pickle.loads(zlib.decompress(path.read_bytes())))
     program, draft = _compiled(path.parent, *source), path.with_name(f"{os.getpid()}-{path.name}")
+    if source_digest() is None:  # Tracing may have imported a file that had changed.
+        return program
     with suppress(Exception):  # A full disk only costs time.
         draft.write_bytes(zlib.compress(pickle.dumps(serialize_executable.serialize(program)), 1))
         draft.replace(path)

@@ -8,9 +8,7 @@ import numpy as np
 
 from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError
-from .design import MOST_PERIODS, Design, check_cells
-
-MOST_CLUSTERS = 1_000_000
+from .design import MOST_CLUSTERS, MOST_PERIODS, Design, check_cells
 
 
 def _cluster_counts(name: str, counts: Any) -> list[int]:

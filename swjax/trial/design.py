@@ -13,7 +13,7 @@ from ..numpy_maths.rows import DistinctRows, distinct_rows, label_codes
 from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
 from ..support.errors import SwjaxError
 
-MOST_PERIODS = 200
+MOST_CLUSTERS, MOST_PERIODS = 1_000_000, 200
 _MOST_CELLS = 20_000_000
 
 
@@ -23,7 +23,7 @@ class Design:
 
     Args:
         schedule: Clusters x periods. 0 is control, 1 treated, a fraction a partial effect, NaN not measured.
-            It may have at most 200 periods, and 20 million cells.
+            It may have at most a million clusters, 200 periods, and 20 million cells.
         size: People per cluster-period: one number, one per cluster, or (cross-sectional) one per cell.
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.
@@ -158,6 +158,8 @@ def mean_size(design: Design) -> float:
 
 
 def check_cells(clusters: int, periods: int) -> None:
+    if clusters > MOST_CLUSTERS:
+        raise SwjaxError(f"The design has {clusters:,} clusters, and the limit is {MOST_CLUSTERS:,}. Use fewer.")
     if clusters * periods > _MOST_CELLS:
         raise SwjaxError(
             f"{clusters:,} clusters over {periods} periods would take too much memory and time: the limit is "

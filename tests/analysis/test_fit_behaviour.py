@@ -149,10 +149,10 @@ def test_mathematics_by_maqls_agrees_with_the_dense_implementation_despite_a_lev
     assert_allclose(fit.standard_errors, pd.DataFrame(expected.errors), atol=1e-6)
 
 
-@pytest.mark.parametrize("link", ["logit", "log", "identity"])
-def test_separation_names_the_period(link):
-    with pytest.raises(sw.SwjaxError, match=r"Separation.*no events in period 2"):
-        sw.fit(BINARY.assign(y=BINARY["y"] * (BINARY["period"] != 2)), family="binomial", link=link)
+@pytest.mark.parametrize(("link", "value", "what"), [("identity", 0, "no"), ("log", 1, "only")])
+def test_a_period_at_a_limit_that_the_link_cannot_run_to_is_named(link, value, what):
+    with pytest.raises(sw.SwjaxError, match=rf"Separation.*{what} events in period 2"):
+        sw.fit(BINARY.assign(y=BINARY["y"].mask(BINARY["period"] == 2, value)), family="binomial", link=link)
 
 
 def test_separation_by_the_treatment_within_periods():
@@ -161,10 +161,10 @@ def test_separation_by_the_treatment_within_periods():
         sw.fit(BINARY.assign(y=BINARY["y"] * ~(contrast & (BINARY["treatment"] == 0))), family="binomial")
 
 
-def test_separation_by_a_reference_level():
-    site = np.array(["a", "b", "c"])[BINARY["cluster"] % 3]
-    with pytest.raises(sw.SwjaxError, match="Separation"):
-        sw.fit(BINARY.assign(site=site, y=BINARY["y"] * (site != "a")), family="binomial", covariates="site")
+def test_separation_by_a_mix_of_covariates():
+    first, second = np.random.default_rng(0).normal(size=(2, len(BINARY)))
+    with pytest.raises(sw.SwjaxError, match="Some mix of periods"):
+        sw.fit(BINARY.assign(a=first, b=second, y=1 * (first > second)), family="binomial", covariates=["a", "b"])
 
 
 @pytest.mark.parametrize(

@@ -146,7 +146,7 @@ def test_a_contrast_gives_the_effect_in_a_subgroup():
     assert (in_b.effect, in_b.standard_error, *in_b.interval, in_b.p_value) == approx(
         (swapped.effect, swapped.standard_error, *swapped.interval, swapped.p_value)
     )
-    assert "the effect where site[b] = 0" in fit.summary()
+    assert "the effect where site is a" in fit.summary()
     assert fit.contrast({"period 2": 1, 1: -1}).effect == approx(fit.coefficients[2] - fit.coefficients[1])
     assert json.loads(json.dumps(in_b.to_dict()))["effect"] == in_b.effect
     for weights, message in (({"treatmnt": 1}, "Did you mean 'treatment'"), ({1: 0}, "not 0"), ([1], "maps names")):

@@ -157,8 +157,8 @@ def test_a_model_that_the_residuals_contradict_is_warned_of():
 
 def test_separation_and_a_fit_that_is_cut_short_are_reported():
     cells = rows_of("binary_singular")
-    with pytest.raises(sw.SwjaxError, match=r"Separation.*no events in period 2"):
-        sw.fit(cells.assign(events=cells["events"] * (cells["period"] != 2)), analysis=LAPLACE, **TOTALS)
+    with pytest.raises(sw.SwjaxError, match=r"Separation.*no events in the control rows"):
+        sw.fit(cells.assign(events=cells["events"] * cells["treatment"]), analysis=LAPLACE, **TOTALS)
     with pytest.warns(sw.SwjaxWarning, match="did not converge in 2 iterations"):
         assert not sw.fit(cells, analysis=LAPLACE, max_iterations=2, **TOTALS).converged
 

@@ -102,7 +102,7 @@ def test_strict_dtype_promotion_in_float32():
 
 
 def test_each_status_has_a_message_and_a_remedy_of_its_own():
-    assert len({status.message for status in core.Status}) == len({status.remedy for status in core.Status}) == 5
+    assert len({status.message for status in core.Status}) == len({status.remedy for status in core.Status}) == 6
     assert "predicted exactly" in core.Status.SEPARATION.message
 
 

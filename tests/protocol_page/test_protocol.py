@@ -13,6 +13,8 @@ from cases import AEP_FLAGS, aep
 
 import swjax as sw
 from swjax.cli import main
+from swjax.protocol_page.contents import contents_of
+from swjax.protocol_page.paragraph import paragraphs
 from swjax.protocol_page.sensitivity_tables import sensitivity_tables
 from swjax.support import progress
 
@@ -238,3 +240,27 @@ def test_a_slow_page_shows_progress_on_a_terminal(monkeypatch):
     monkeypatch.setattr(sys, "stderr", terminal)
     page.save("plan.html")
     assert "drawing [00:" in terminal.getvalue()
+
+
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+@pytest.mark.long
+def test_a_page_with_a_simulation_does_not_ask_for_one():
+    trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=10), sw.Exchangeable(0.05), sw.Count(0.9, 0.1))
+    alone, checked = (sw.protocol(trial, simulate=False, replicates=each).text for each in (None, 200))
+    assert "Simulate the trial to check it" in alone and "Its variance equals its mean." in alone
+    assert "Simulate the trial" not in checked and "Rely on the simulated power." in checked
+
+
+@pytest.mark.usefixtures("by_formula")
+@pytest.mark.long
+def test_a_page_over_a_range_states_the_best_guess_and_the_worst_case():
+    trial = sw.Trial(sw.stepped_wedge([5, 5, 5], size=50), sw.Exchangeable(0.02), sw.Continuous(0.2))
+    sized = sw.sample_size(trial, tau=(0.001, 0.3), effect=(0.2, 0.3))
+    contents = contents_of(sized, solved_for="size", null=None)
+    text, worst = " ".join(paragraphs(contents)), sized.analysed.trial.correlation.tau
+    assert 0.001 < worst < 0.3 and f"{worst:.4g}" not in text
+    assert "The best guess is that the within-period intracluster correlation is 0.02." in text
+    assert f"It is reached when the within-period intracluster correlation is about {worst:.2g}." in text
+    rows = dict(next(sensitivity_tables(contents))[1])
+    assert rows["0.02 (best guess)"] == f"{sw.power(sized.trial).power:.1%}"
+    assert rows[f"{worst:.4g} (least favourable)"] == f"{sized.power:.1%}" and {"0.001", "0.3"} <= rows.keys()

@@ -141,3 +141,12 @@ def test_kernels_lower_for_cuda_with_no_loop_over_replicates(structure, family, 
 @pytest.mark.parametrize("row", ROWS, ids=str)
 def test_every_row_of_the_speed_map_lowers_for_cuda(row):
     check_lowering(row.trial, row.analysis, "float64")
+
+
+def test_a_repeated_call_that_runs_out_of_memory_is_halved_too(accelerator, monkeypatch):
+    expected = sw.simulate_power(BINARY, replicates=200).power
+    monkeypatch.setitem(globals(), "EXHAUSTED", ValueError(str(EXHAUSTED)))
+    calls = accelerator(2**40, fitting=256)
+    assert sw.simulate_power(BINARY, replicates=200).power == expected
+    assert 0 < max(shape.size for _, shape, _ in calls) <= 256
+    assert not device_memory.is_out_of_memory(ValueError("Shapes differ."))

@@ -1,6 +1,9 @@
 import errno
+import subprocess
+import sys
 
 import pytest
+from cases import aep
 from distributed import Client, LocalCluster
 
 import swjax as sw
@@ -27,3 +30,24 @@ def test_a_workers_own_error_is_not_a_lost_scheduler():
             result_of(OSError(errno.ENOSPC, "No space left on device"))
         with pytest.raises(ZeroDivisionError):
             result_of(ZeroDivisionError())
+
+
+@pytest.mark.long
+@pytest.mark.optimised
+def test_the_scheduler_needs_no_swjax(tmp_path):
+    address = ["--scheduler-file", str(tmp_path / "scheduler.json"), "--host", "127.0.0.1", "--no-dashboard"]
+    scheduler = "import sys; sys.modules['swjax'] = None; from distributed.cli.dask_scheduler import main; main()"
+    commands = (
+        ["-c", scheduler, "--port", "0", "--dashboard-address", "127.0.0.1:0"],
+        ["-m", "distributed.cli.dask_worker", "--no-nanny", "--nthreads", "1", "--dashboard-address", "127.0.0.1:0"],
+    )
+    processes = [subprocess.Popen([sys.executable, *command, *address]) for command in commands]
+    try:
+        with Client(scheduler_file=address[1]) as client:
+            client.wait_for_workers(1)
+            table = sw.sweep([aep()], replicates=1000, seed=1, client=client)
+    finally:
+        for process in processes:
+            process.kill()
+            process.wait()
+    assert table["power"][0] == sw.simulate_power(aep(), replicates=1000, seed=1).power

@@ -130,7 +130,6 @@ def test_a_result_that_is_not_finite_is_a_failure(tmp_path):
         ({"analyses": {"a": least_squares}, "variance": "bc2"}, "for swjax's own analyses"),
         ({"analysis": least_squares}, "needs a name"),
         ({"generate": 3}, "must be a function"),
-        ({"generate": lambda key: key}, "cannot be traced"),
         ({"generate": lambda key, parameters: jax.random.normal(key, (8, 4))}, r"\(8, people, 4\)"),
         ({"generate": lambda key, parameters: np.random.default_rng(0).normal(size=(8, 3, 4))}, "same trial"),
     ],
@@ -207,3 +206,63 @@ def test_a_pure_model_draws_only_its_own_number_of_subclusters():
     assert sw.sweep([trial], **options)["failures"][0] == 0
     with pytest.raises(sw.SwjaxError, match="number of subclusters differs"):
         sw.pure(trial).draw(jax.random.key(0), {"subclusters": 3})
+
+
+@pytest.mark.long
+@pytest.mark.many_trials
+def test_a_models_fit_keeps_its_randomisation_test():
+    design = sw.stepped_wedge([4, 4], size=[400, 20, 20, 20, 20, 20, 20, 400])
+    trial, analysis = sw.Trial(design, sw.Exchangeable(0.02), sw.Continuous(0)), sw.Analysis(test="randomisation")
+    model = sw.pure(trial, analysis=analysis)
+    analyses = {"built in": analysis, "own": model.fit, "wrapped": jax.jit(lambda cells: model.fit(cells))}
+    table = sw.sweep([trial], analyses=analyses, estimates=None, **RUN).set_index("analysis")
+    assert set(table["test"]) == {"randomisation"}
+    assert table.loc["own", ["power", "coverage"]].tolist() == table.loc["built in", ["power", "coverage"]].tolist()
+    with jax.enable_x64(True):
+        p_values = model.fit(jax.vmap(model.draw)(jax.random.split(jax.random.key(0), 3000))).p_value
+    assert table.loc["wrapped", "power"] == approx(np.mean(np.asarray(p_values) <= 0.05), abs=0.015)
+    assert table["power"].max() < 0.065
+    with pytest.raises(sw.SwjaxError, match="returns the result of a model that has another"):
+        row = {"steps": "4 4", "size": 20, "correlation": "exchangeable", "tau": 0.02, "effect": 0, "margin": 0.1}
+        sw.sweep(pd.DataFrame([row]), analyses={"wrapped": analyses["wrapped"]}, **RUN)
+
+
+@pytest.mark.long
+@pytest.mark.many_trials
+def test_a_models_fit_keeps_its_scale_and_its_hypothesis():
+    trial = sw.Trial(sw.stepped_wedge([4, 4], size=30), sw.RandomEffects(cluster_sd=1), sw.Binary(1, 0.3))
+    analysis = sw.Analysis.paper(method="laplace", alternative="greater", margin=0.3, alpha=0.025)
+    model = sw.pure(trial, analysis=analysis)
+    analyses = {"built in": analysis, "own": model.fit, "wrapped": lambda cells: model.fit(cells)}
+    table = sw.sweep([trial], analyses=analyses, replicates=500, seed=1)
+    for column in ("bias_effect", "power", "coverage", "conditional_effect"):
+        assert table[column].tolist() == approx([table[column][0]] * 3, abs=2.1e-3)
+    assert abs(table["bias_effect"][0]) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (
+            {"generate": lambda key, parameters: parameters["icc"]},
+            r"failed \(KeyError: 'icc'\).*a dict with control_mean,",
+        ),
+        ({"generate": lambda key: key}, "failed .*called with two arguments"),
+        ({"analyses": {"mine": lambda cells, truth: truth}}, "missing 1 required.*called with one argument"),
+        ({"analyses": {"mine": lambda cells: cells.y}}, "failed .*AttributeError.*counts, mean"),
+    ],
+)
+def test_an_ordinary_mistake_is_not_blamed_on_tracing(options, message):
+    with pytest.raises(sw.SwjaxError, match=message) as raised:
+        sw.sweep([TRIAL], **options, **RUN)
+    assert "jnp.where" not in str(raised.value)
+
+
+def test_low_coverage_that_comes_from_bias_is_called_bias():
+    def shrunk(cells):
+        effect, error, dof = least_squares(cells)
+        return effect - 1, error, dof
+
+    caution = sw.sweep([TRIAL], analyses={"shrunk": shrunk}, **RUN)["warnings"][0]
+    assert "because the estimate is biased: its mean is -0.4" in caution.replace("-0.39", "-0.4")
+    assert "inflated" not in caution

@@ -1,5 +1,8 @@
 import errno
 import os
+import shutil
+import subprocess
+import sys
 import tempfile
 import time
 import warnings
@@ -248,7 +251,7 @@ def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache,
     monkeypatch.setattr(bridge, "_jit", lambda *_: 1 / 0)
     assert sw.power(aep()).power == expected > sw.power(aep().replace(tau=0.05)).power
     kept_programs.forget()
-    monkeypatch.setattr(kept_programs, "_origin", lambda: b"another version")
+    monkeypatch.setattr(kept_programs, "source_digest", lambda: b"another version")
     with pytest.raises(ZeroDivisionError):
         sw.power(aep())
 
@@ -267,3 +270,31 @@ def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
     assert halved == pytest.approx(assessed(exchangeable, family, arrays).correlations[1, 0, 0] / 2)
     assert whole != pytest.approx(halved)
     assert list(user_cache.glob("swjax-*"))
+
+
+def test_a_key_depends_on_values_and_not_on_objects_or_the_order_of_a_set(user_cache):
+    sw.cache_compilations()
+    word, members = "".join(["clus", "ter"]), [0, 8, 16]
+    assert list(frozenset(members)) != list(frozenset(members[::-1]))
+    same = kept_programs._path((word, word, frozenset(members)))
+    assert same and same == kept_programs._path((word, "".join(["cl", "uster"]), frozenset(members[::-1])))
+
+
+@pytest.mark.long
+def test_a_process_that_outlives_an_upgrade_keeps_nothing_for_the_new_source(tmp_path):
+    shutil.copytree(Path(sw.__file__).parent, tmp_path / "swjax", ignore=shutil.ignore_patterns("__pycache__"))
+    program = """
+import pathlib, sys, swjax as sw
+trial = sw.Trial(sw.stepped_wedge([5, 5, 5], size=22), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325))
+power, source = sw.power, pathlib.Path("swjax/core/planning/forecast.py")
+if sys.argv[1:]:
+    source.write_text(source.read_text().replace("effect, trial.dispersion *", "effect, 2 * trial.dispersion *"))
+sw.cache_compilations()
+print(power(trial, simulate=False).variance)
+"""
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "PYTHONPATH": str(tmp_path)}
+    old, new = (
+        float(subprocess.check_output([sys.executable, "-c", program, *upgrade], cwd=tmp_path, env=env))
+        for upgrade in (["upgrade"], [])
+    )
+    assert new == pytest.approx(2 * old)

@@ -62,8 +62,9 @@ def test_a_simulation_is_compiled_with_them(monkeypatch, trial, kernel, work):
     assert reached.value.args[0].items() >= required(work).items()
 
 
-def test_an_unknown_option_does_not_drop_the_others(monkeypatch):
+def test_an_unknown_option_does_not_drop_the_others(monkeypatch, caplog):
     known = {"xla_backend_optimization_level": 0, "xla_cpu_prefer_vector_width": 512}
     monkeypatch.setitem(bridge._CPU_OPTIONS, "partly known", {"xla_no_such_option": True} | known)
     assert compiler_options("partly known", "cpu") == known
+    assert "refuses the compiler option xla_no_such_option" in caplog.text
     assert compiler_options("lanes", "gpu") == {}

@@ -106,6 +106,8 @@ class Solver:
     likelihood: Callable[..., Likelihood]
     effect_variance: Callable[..., Array]
     """The model-based one."""
+    status: Callable[..., Array]
+    """From the problem and the iteration's last state, how the fit ended."""
 
 
 @jax.tree_util.register_dataclass
@@ -134,6 +136,8 @@ class Equations:
 
     REML then crawls if one cluster dominates O, and the variance has no derivative.
     """
+    thinned: bool = field(default=False, metadata=_STATIC)
+    """Whether cells may have been set aside, so that a trial may be left with one period."""
 
 
 class Problem(NamedTuple):
@@ -166,9 +170,18 @@ class Problem(NamedTuple):
         return inverse_for(structure, self.data)
 
     @property
+    def _fixed(self) -> Any:
+        structure, fixed, groups = self.estimator.structure, self.estimator.fixed, self.groups
+        if not (self.estimator.thinned and (held := held_in_one_period(structure, self.estimator.family))):
+            return fixed
+        own = jnp.array([held.get(name, jnp.nan) for name in structure.parameters], groups.mean.dtype)
+        own = jnp.where(extent(structure, groups).periods[None] > 1, jnp.nan, own[:, None])
+        return own if fixed is None else jnp.where(jnp.isnan(fixed[:, None]), own, fixed[:, None])
+
+    @property
     def region(self) -> Region:
         estimator = self.estimator
-        region = region_of(estimator.structure, self.groups, estimator.nonnegative, estimator.fixed, estimator.family)
+        region = region_of(estimator.structure, self.groups, estimator.nonnegative, self._fixed, estimator.family)
         if isinstance(estimator.structure, RandomTerms):
             return region
         if isinstance(self.data, Cells) and self.data.visitors is not None:
@@ -207,6 +220,13 @@ class Problem(NamedTuple):
         """The one that the model-based variance takes."""
         wanted = self.estimator.estimate_dispersion
         return jnp.where(self.estimator.family == GAUSSIAN if wanted is None else wanted, estimate.dispersion, 1)
+
+
+def held_in_one_period(structure: Structure, family: Family) -> dict[str, float]:
+    """The parameters that one period cannot tell from the others, with values that leave its model as it is."""
+    lost = {"between_period", "within_individual", "rho", *["individual_sd"] * (family.name == "binomial")}
+    lost |= {f"{level}_period_sd" for level in ("cluster", "subcluster") if f"{level}_sd" in structure.parameters}
+    return {name: 0.5 * (name == "rho") for name in structure.parameters if name in lost}
 
 
 def region_of(

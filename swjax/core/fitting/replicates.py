@@ -17,7 +17,7 @@ from ..model.groups import Groups, check_shapes
 from ..model.mean import MeanModel, check_mean
 from ..model.random_terms import Nesting, has_subclusters
 from ..model.regrouping import as_groups
-from ..model.structures import Structure
+from ..model.structures import BLOCK_EXCHANGEABLE, Structure
 from ..numerics.lanes import in_blocks, select, stored
 from .implicit import with_derivative
 from .inverses import fits_cells
@@ -25,6 +25,7 @@ from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, star
 from .problem import Equations, Memory, Problem
 from .solution import EffectFit, conclude_effect
 from .status import Status
+from .uninformative import SpareColumns, uninformative_cells, without_uninformative
 
 
 def _split(problem: Problem, replicates: int) -> tuple[list[Array], Callable[[list[Array]], Problem]]:
@@ -135,12 +136,38 @@ class Fitter(NamedTuple):
     tolerance: Any = None
     """By default, `replicate_tolerance`."""
     nesting: Nesting | None = None
+    spare: SpareColumns | None = None
+    """None under the identity link, where no coefficient can run to infinity."""
+
+    @property
+    def _sets_aside(self) -> bool:
+        return self.spare is not None and self.spare.sets_aside
 
     @property
     def structure(self) -> Structure:
-        return self.equations.structure
+        """The one for which the data must be summed. A cohort can lose a period only from its whole `History`."""
+        own = self.equations.structure
+        return BLOCK_EXCHANGEABLE if self._sets_aside and own.autoregressive else own
+
+    def serves(self, given: Cells | Groups | Observed) -> Array | None:
+        """False for a trial that needs a fitter which keeps people apart, or sets cells aside."""
+        regular = given.regular if isinstance(given, Observed) else None
+        if self.spare is None or self._sets_aside:
+            return regular
+        problem = self._whole_problem(given)
+        seen = (problem.groups.counts > 0) & (problem.groups.bundle_weight > 0)[:, None, None]
+        informative = ~uninformative_cells(problem, self.spare, seen).any(axis=(0, 1, 2))
+        return informative if regular is None else informative & regular
+
+    def _problem(self, given: Cells | Groups | Observed) -> tuple[Problem, Array | bool]:
+        """With whether it identifies the effect."""
+        whole = self._whole_problem(given)
+        return without_uninformative(whole, self.spare) if self.spare and self._sets_aside else (whole, True)
 
     def problem(self, given: Cells | Groups | Observed) -> Problem:
+        return self._problem(given)[0]
+
+    def _whole_problem(self, given: Cells | Groups | Observed) -> Problem:
         data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
         mean, nesting = jax.tree.map(lambda array: array[..., None], self.mean), self.nesting
         if treatment is not None:  # It is the first column.
@@ -150,7 +177,7 @@ class Fitter(NamedTuple):
             mean = mean._replace(columns=jnp.concatenate([treatment[:, None, :, None], others], axis=3))
         if nesting is not None and nesting.treatment is not None:
             nesting = nesting._replace(treatment=nesting.treatment[..., None] if treatment is None else treatment)
-        if isinstance(data, Cells) and not fits_cells(self.structure):
+        if isinstance(data, Cells) and (not fits_cells(self.structure) or (self._sets_aside and self.structure.cohort)):
             data = as_groups(data)
         cluster = data.cluster if isinstance(data, Groups) else None
         if nesting is not None and has_subclusters(self.structure):  # The data have them in the place of the clusters.
@@ -167,6 +194,7 @@ class Fitter(NamedTuple):
         return Problem(self.equations, data, mean, nesting)
 
     def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:
-        problem = self.problem(given)
+        problem, identified = self._problem(given)
         tolerance = replicate_tolerance(problem.data.mean.dtype) if self.tolerance is None else self.tolerance
-        return fit_replicates(problem, self.dof_of, tolerance=tolerance, lanes=lanes, count=count)
+        fit = fit_replicates(problem, self.dof_of, tolerance=tolerance, lanes=lanes, count=count)
+        return fit._replace(status=jnp.where(identified, fit.status, int(Status.SEPARATION)))

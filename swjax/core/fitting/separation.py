@@ -14,6 +14,13 @@ from ..model.groups import Groups
 from ..model.mean import MeanModel
 
 
+def at_limits(family: Family, groups: Groups) -> tuple[Array, Array]:
+    """Whether each row has no events, and whether it has only events."""
+    # A mean of whole outcomes is either at its limit or at least one event away from it.
+    full = groups.counts * (1 - groups.mean) <= 0.5
+    return groups.counts * groups.mean <= 0.5, full & (family.name == "binomial")
+
+
 def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
     """Whether the period effects, alone or with any one other column, can predict some outcomes exactly.
 
@@ -22,9 +29,7 @@ def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
     if family == GAUSSIAN:
         return jnp.zeros(groups.mean.shape[3:], bool)
     seen = (groups.counts > 0) & (groups.bundle_weight > 0)[:, None, None]
-    # A mean of whole outcomes is either at its limit or at least one event away from it.
-    events = seen & (groups.counts * groups.mean > 0.5)
-    room = seen & (groups.counts * (1 - groups.mean) > 0.5) if family.name == "binomial" else seen
+    events, room = (seen & ~limit for limit in at_limits(family, groups))
     axes = (0, 1) if mean.time_basis is None else (0, 1, 2)
     somewhere = partial(jnp.any, axis=axes, keepdims=True)
     uniform = somewhere(seen) & ~(somewhere(events) & somewhere(room))

@@ -75,6 +75,12 @@ class EffectFit(NamedTuple):
     status: Array
     settled: Array | None = None
     """False where a short cut did not serve: a series for the leverages, or a rough curvature. Fit that trial again."""
+    p_value: Array | None = None
+    """Of a user's estimator that has a test of its own."""
+
+
+def _status(problem: Problem, state: State) -> Array:
+    return problem.solver.status(problem, state) if problem.solver else state.status
 
 
 def conclude(problem: Problem, state: State) -> Solution:
@@ -106,7 +112,7 @@ def conclude(problem: Problem, state: State) -> Solution:
         dispersion=dispersion,
         reliance=reliance[:-1].T,
         iterations=state.iterations,
-        status=state.status,
+        status=_status(problem, state),
         effect=jnp.sum(contrast * theta),
         effect_errors=jnp.sqrt(variances),
         effect_dof=dof[:, -1],
@@ -142,6 +148,6 @@ def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLi
         errors={MODEL_BASED: jnp.sqrt(model_based), **by_name(jnp.sqrt(robust))},
         dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=problem.reported(state.estimate),
-        status=state.status,
+        status=_status(problem, state),
         settled=powers.settled & ~crawled,
     )

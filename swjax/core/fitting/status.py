@@ -17,6 +17,7 @@ class Status(IntEnum):
     NOT_CONVERGED = 2
     SEPARATION = 3
     SINGULAR = 4
+    LAPLACE_FAILED = 5
 
     @property
     def message(self) -> str:
@@ -47,5 +48,10 @@ _EXPLANATIONS = {
         "The equations gave a value that is not finite.",
         "Check the data for values that are not finite, collinear columns, and counts that disagree with their masks. "
         "Or use a simpler structure.",
+    ),
+    Status.LAPLACE_FAILED: (
+        "The Laplace approximation failed, as it can when each person has only a few binary outcomes. It then favours "
+        "a variance between people that is far too large.",
+        "Use a GEE, which needs no such approximation: method='maqls' with working='block_exchangeable'.",
     ),
 }

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .lanes import derivatives
-from .linalg import inverse, matmul, matvec, transpose
+from .linalg import diagonal, masked_inverse, matmul, matvec, transpose
 
 _MOST_STEPS = 100
 _UNSETTLED = 1e-2  # A root at a kink can be circled in steps shorter than this.
@@ -17,7 +17,9 @@ _Move = Callable[[Array, Array], Array]
 def solve_linear(linear: Callable[[Array], Array], value: Array) -> Array:
     """The x at which `linear(x)` is `value`. It takes the normal equations, so the map must be well scaled."""
     transposed = derivatives(linear, jnp.zeros_like(value))[1]
-    return matvec(matmul(inverse(matmul(transposed, transpose(transposed))), transposed), value)
+    normal = matmul(transposed, transpose(transposed))
+    # The effect of a period that nobody measures is in no equation.
+    return matvec(matmul(masked_inverse(normal, diagonal(normal) != 0), transposed), value)
 
 
 def _longest(old: Array, new: Array) -> Array:

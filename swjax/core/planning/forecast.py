@@ -80,7 +80,9 @@ def every_sandwich(
     means = moments.trace / by_name(moments.trace)["bc1"][None]
     if options.working is not None and over_known_sizes:
         means = jax.vmap(partial(mean_under_truth, fit.information, _score_covariances(fit)))(weights)
-        means /= variances.true[None]
+        # As under the true correlation, what BC1 misses at a leverage of 1 is left out. The two cases then meet.
+        missed = variances.model_based / by_name(moments.trace)["bc1"]
+        means *= (missed / variances.true)[None]
     # Where the mean model is wrong, the scores are not 0 on average, and the sandwich takes that for noise.
     misfit = jnp.sum(information.weight[None] * influences(information, weights) ** 2, axis=1)
     return by_name(moments.dof), by_name(jnp.sqrt(means + misfit / (trial.dispersion * variances.true)[None]))

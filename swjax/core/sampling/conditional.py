@@ -1,16 +1,19 @@
 """Binary outcomes and counts that are independent given their random effects."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..model.cells import Sums
 from ..numerics.lanes import stored
-from ..numerics.random import Stream, any_of, binomial, gamma, uniform
+from ..numerics.random import Stream, any_of, binomial, gamma, normal, uniform
 from .population import Population, draw_averages
 from .summaries import SampleSums
 
 _MANY_TRIALS = 2.0**32  # A binomial count of so many is a Poisson count.
-_LARGEST_COUNT = 2**24
+LARGE_COUNT = 2**20
+"""Beyond this mean, a count is a normal variable with the right skewness."""
+_LONGEST_COUNTING = 2**24
 
 
 def _means(stream: Stream, population: Population, effects: Array) -> Array:
@@ -26,8 +29,14 @@ def draw_outcome(stream: Stream, population: Population, effects: Array) -> Arra
     if population.dispersion is not None:  # A gamma mean gives a negative binomial count.
         extra = jnp.maximum(population.dispersion - 1, 1e-6).astype(mean.dtype)
         mean = jnp.where(population.dispersion > 1, gamma(stream.quick_branch(1), mean / extra) * extra, mean)
-    chance = jnp.minimum(mean, _LARGEST_COUNT) / _MANY_TRIALS
-    return binomial(stream.quick_branch(0), jnp.full_like(mean, _MANY_TRIALS), chance)
+    chance = jnp.minimum(mean, LARGE_COUNT) / _MANY_TRIALS
+    counts = binomial(stream.quick_branch(0), jnp.full_like(mean, _MANY_TRIALS), chance)
+
+    def with_large() -> Array:
+        z = normal(stream.quick_branch(2), stream.shape_of(mean), mean.dtype)
+        return jnp.where(mean > LARGE_COUNT, jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6), counts)
+
+    return with_large() if stream.fixed_length else jax.lax.cond(any_of(mean > LARGE_COUNT), with_large, lambda: counts)
 
 
 def conditional_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
@@ -54,7 +63,7 @@ def conditional_cells(stream: Stream, population: Population, size: Array) -> Sa
         *_, total, squares = stream._replace(fixed_length=False).repeat(
             next_value,
             (size + zeros, zeros + 1, at_zero, zeros, zeros),
-            _LARGEST_COUNT,
+            _LONGEST_COUNTING,
             lambda _, now: any_of(now[0] > 0),
         )
     average = total / jnp.maximum(size, 1)

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from ..fitting.replicates import Fitter
 from ..fitting.solution import EffectFit
 from ..numerics.random import Stream
 from .smoothing import Noise
@@ -15,7 +16,7 @@ class Results(NamedTuple):
     """Of a test that resamples."""
     noise: Noise | None = None
     regular: Array | None = None
-    """As in `Observed`."""
+    """False for a trial that needs the most general fit."""
 
 
 class Steps(NamedTuple):
@@ -38,5 +39,5 @@ class Steps(NamedTuple):
             self.fitter.fit(data, lanes, count),
             self.test and self.test.p_values(stream, self.fitter.problem(data), lanes, count),
             self.smoother and self.smoother.noise(data, self.fitter.structure, draw),
-            getattr(data, "regular", None),
+            self.fitter.serves(data) if isinstance(self.fitter, Fitter) else None,
         )

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from ..records.chronology import readings
-from ..records.labels import one_value_each, read_labels, without_totals
+from ..records.labels import one_value_each, read_labels, read_periods, without_totals
 from ..records.periods import natural_order, unevenness
 from ..tables.cells import as_text
 from ..tables.choosing import ROWS_SEARCHED_FOR_HEADER
@@ -24,7 +24,7 @@ def read_long(
     if names is None:
         return None
     table = without_totals(table_from_grid(grid, names), names[:2])
-    clusters, periods = read_labels(table, names[0]), table.levels(names[1])
+    clusters, periods = read_labels(table, names[0]), read_periods(table, names[1])
     for name, levels in zip(names, (clusters, periods), strict=False):
         table.reject(name, levels.codes < 0, "but each row needs its cluster and its period.")
     values = read(table, names[2])

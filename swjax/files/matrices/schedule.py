@@ -6,14 +6,13 @@ from functools import partial
 import numpy as np
 
 from ...support.errors import SwjaxError
-from ..records.labels import one_spelling
+from ..records.labels import in_one_spelling
 from ..records.measurements import read_treatment
-from ..records.sequences import check_blanks, check_not_shifted, order_finding, order_without_returns
+from ..records.sequences import check_blanks, check_not_shifted, name_their_years, order_finding, order_without_returns
 from ..tables.cells import is_missing
 from ..tables.grid import Grid
 from ..tables.numerals import is_number, parse_number
 from ..tables.reading import doubt
-from ..tables.table import Levels
 from ..tables.vocabulary import CONDITIONS, LABEL_HEADER, condition
 from ..writing import FilePath
 from .layout import Matrix, MatrixLayout, find_layout, is_names, is_numbering, is_value, read_grid
@@ -32,15 +31,15 @@ def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
         schedule := read_long("schedule", grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)
     ) is None:
         schedule = _read_wide(grid, path, header, strata)
-    elif (order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))) is not None:
+    elif (
+        order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))
+    ) is not None and not name_their_years(schedule.periods):
         doubt("schedule", order_finding(schedule.periods, order), "If that is right, number them so.")
     _check_named_column(strata, found=schedule.strata is not None)
     if schedule.strata is not None:
         for row in (row for row, label in enumerate(schedule.strata, 1) if is_missing(label)):
             raise SwjaxError(f"The schedule gives no stratum for its cluster number {row}. Fill it in.")
-        labels, codes = np.unique(schedule.strata, return_inverse=True)
-        merged = one_spelling(strata or "stratum", Levels(codes, labels.tolist()))
-        schedule = schedule._replace(strata=merged.spread(merged.labels, "").tolist())
+        schedule = schedule._replace(strata=in_one_spelling(strata or "stratum", schedule.strata))
     check_blanks(schedule.values, "The schedule")
     check_not_shifted("schedule", schedule.values)
     return schedule

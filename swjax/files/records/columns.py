@@ -41,4 +41,5 @@ def _advice(table: Table, option: str, names: Mapping[str, list[Any]]) -> str:
     if option == "individual":
         return " If each person is measured once, choose a cross-sectional structure with correlation=."
     roles = {role: listed[0] for role, listed in names.items() if listed and role != "covariates"}
-    return layout_advice(table, roles) if option in ("outcome", "period", "treatment") else ""
+    advice = layout_advice(table, roles) if option in ("outcome", "period", "treatment") else ""
+    return advice or " If the trial has one period, add a column that is 1 in every row." * (option == "period")

@@ -2,10 +2,12 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from ...estimators.mean_terms import check_parameters
 from ...support.errors import SwjaxError
 from ..tables.cells import as_text
 from ..tables.numerals import is_number
@@ -16,7 +18,6 @@ from .measurements import finite_numbers
 
 Covariate = np.ndarray | Levels
 
-MAX_MEAN_PARAMETERS = 300  # periods + treatment + covariate columns, well above real use
 _STARTS_AS_A_NUMBER = re.compile(r"[<>~$\u20ac\u00a3(]? ?[+-]?\d")
 _MOST_NUMBERED_GROUPS = 12  # "18-24" and "25-34" are groups, but fifty values such as "71 kg" are numbers
 
@@ -45,35 +46,43 @@ def read_covariate(table: Table, column: Hashable, force_categories: bool) -> Co
     )
 
 
+class CovariateMatrix(NamedTuple):
+    values: np.ndarray
+    names: list[str]
+    places: list[int]
+    """Of the covariate that each column comes from."""
+    references: dict[int, str]
+    """By its place, the level of a categorical covariate that has no column."""
+
+
 def covariate_matrix(
     table: Table, covariates: Mapping[Hashable, Covariate], rows: np.ndarray, periods: int
-) -> tuple[np.ndarray, list[str], list[int]]:
-    """The matrix, the names of its columns, and the place of the covariate that each comes from."""
+) -> CovariateMatrix:
     kept = {
         column: values.among(rows) if isinstance(values, Levels) else values[rows]
         for column, values in covariates.items()
     }
     widths = {column: len(v.labels) - 1 if isinstance(v, Levels) else 1 for column, v in kept.items()}
-    if (parameters := periods + 1 + sum(widths.values())) > MAX_MEAN_PARAMETERS:
+    if widths:
         widest = max(widths, key=widths.__getitem__)
         cause = f"Column {widest!r} has {widths[widest] + 1:,} categories. Is it an identifier or free text? "
-        raise SwjaxError(
-            f"The model would have {parameters:,} mean parameters, and the limit is {MAX_MEAN_PARAMETERS}. "
-            f"{cause * (widths[widest] > 1)}Name fewer columns in covariates=."
-        )
+        remedy = f"{cause * (widths[widest] > 1)}Name fewer columns in covariates=."
+        check_parameters(periods + 1 + sum(widths.values()), remedy)
 
     matrix = np.zeros((len(rows), sum(widths.values())))
     names: list[str] = []
-    for column, values in kept.items():
+    references = {}
+    for place, (column, values) in enumerate(kept.items()):
         if isinstance(values, Levels):
             codes, labels = _in_category_order(table, column, values)
-            others = np.flatnonzero(codes)
+            others, references[place] = np.flatnonzero(codes), labels[0]
             matrix[others, len(names) + codes[others] - 1] = 1
             names += [f"{column}[{label}]" for label in labels[1:]]
         else:
             matrix[:, len(names)] = values
             names.append(str(column))
-    return matrix, names, [place for place, width in enumerate(widths.values()) for _ in range(width)]
+    places = [place for place, width in enumerate(widths.values()) for _ in range(width)]
+    return CovariateMatrix(matrix, names, places, references)
 
 
 def _in_category_order(table: Table, column: Hashable, levels: Levels) -> Levels:

@@ -12,7 +12,7 @@ from ..tables.table import Levels, Table
 from .chronology import Reading, as_date, readings, whole_days
 from .columns import Columns
 from .doubts import doubt_of_new_year
-from .labels import one_value_each, read_labels
+from .labels import one_value_each, read_labels, read_periods
 from .missing_codes import check_coded_labels
 from .periods import Periods
 from .provenance import EXPOSURE_COLUMN
@@ -50,7 +50,7 @@ def _aliases(table: Table, columns: Columns, periods: Periods) -> dict[str, str]
     """Crossovers as the periods are now written: y_2 is period 2 of a wide file, and grouped dates are ISO dates."""
     if len(names := columns["outcome"]) > 1:
         return dict(zip(map(str, names), period_names(names), strict=True))
-    dates = table.levels(columns["period"][0]).labels
+    dates = read_periods(table, columns["period"][0]).labels
     if not periods.are_dates or set(dates) == set(map(as_text, periods.labels)):
         return {}
     # People's own dates show whether 01/02/2024 is in January or in February.
@@ -65,7 +65,7 @@ def _exposure_table(
     table: Table, column: Hashable, clusters: Levels, periods: Periods, aliases: Mapping[str, str]
 ) -> np.ndarray:
     """Clusters x periods: 0 under control, and 1 in the first treated period, whether it was measured or not."""
-    crossings = one_value_each(table, column, clusters, "cluster")
+    crossings = one_value_each(table, column, clusters, "cluster", read_periods(table, column))
     if (blank := crossings.codes < 0).all():
         raise SwjaxError(f"Column {column!r} is empty. It must give each cluster's first treated period or date.")
     if blank.any():

@@ -10,7 +10,7 @@ from ..tables.cells import listing
 from ..tables.reading import doubt
 from .periods import Periods, check_spacing
 from .records import Records
-from .sequences import check_not_shifted, order_finding, order_without_returns, returns_to_control
+from .sequences import check_not_shifted, name_their_years, order_finding, order_without_returns, returns_to_control
 
 _FEWEST_OWN_DATES = 9
 _BASELINE = re.compile(r"(?<![a-z])(base(line)?|before|pre(test)?|bl)(?![a-z])|^\D*0+\D*$", re.IGNORECASE)
@@ -40,7 +40,7 @@ def doubt_of_new_year(periods: Periods, clusters: np.ndarray) -> str | None:
 def check_periods(records: Records, column: Hashable, periods: Periods, time_matters: bool) -> None:
     """At most one doubt, since periods in the wrong order, and people's own dates, look uneven too."""
     labels, reorder = records.period_labels, f"Give the true order of column {column!r} with period_order=."
-    is_open = not periods.stated and not (periods.are_dates and all(re.search(r"\d{4}", str(x)) for x in labels))
+    is_open = not periods.stated and not name_their_years(labels, periods.are_dates)
     if not periods.stated and records.times is None and _are_own_dates(records, periods):
         finding = f"Column {column!r} has {len(labels)} different values, and each would count as a period."
         doubt(column, finding, "If they are people's own dates, group them by giving period_bins= to read_data.")

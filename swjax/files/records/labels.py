@@ -10,6 +10,7 @@ import pandas as pd
 
 from ...support.errors import SwjaxError
 from ..tables.cells import natural_key, plain_labels
+from ..tables.numerals import is_number
 from ..tables.reading import doubt, is_confirmed, note
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import summary_labels
@@ -58,8 +59,20 @@ def one_spelling(column: Hashable, levels: Levels) -> Levels:
     return Levels(levels.spread(codes, -1), labels.tolist())
 
 
+def in_one_spelling(subject: Hashable, labels: Sequence[str]) -> list[str]:
+    codes, distinct = pd.factorize(np.array(labels, object))
+    merged = one_spelling(subject, Levels(codes, distinct.tolist()))
+    return [merged.labels[code] for code in merged.codes]
+
+
 def read_labels(table: Table, column: Hashable) -> Levels:
     return one_spelling(column, table.levels(column))
+
+
+def read_periods(table: Table, column: Hashable) -> Levels:
+    """Unlike codes, periods that are numbers go by their values."""
+    levels = table.levels(column)
+    return levels if all(map(is_number, levels.labels)) else one_spelling(column, levels)
 
 
 def check_identifiers(column: Hashable, labels: list[str]) -> None:

@@ -1,7 +1,7 @@
 """A trial's data, once read."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -37,9 +37,21 @@ class Records:
     subcluster: np.ndarray | None = None  # codes that are unique across clusters, and in their order
     stratum_labels: tuple[Any, ...] = ()
     notes: tuple[str, ...] = ()  # on how the file was read
+    reference_levels: dict[Hashable, str] = field(default_factory=dict)  # of the categorical covariate_sources
 
     def schedule(self) -> np.ndarray:
         """Clusters x periods, with NaN where a cell has no data."""
         schedule = np.full((len(self.cluster_labels), len(self.period_labels)), np.nan)
         schedule[self.cluster, self.period] = self.treatment
         return schedule
+
+    def among(self, rows: np.ndarray) -> "Records":
+        """The periods keep their numbers, even if one is left without a row."""
+        names = "period", "treatment", "outcome", "trials", "covariates", "person_time", "people", "outcome_sd"
+        kept = {name: values[rows] for name in (*names, "exposure") if (values := getattr(self, name)) is not None}
+        for name in ("cluster", "person", "subcluster"):
+            if (codes := getattr(self, name)) is not None:
+                kept[name] = np.unique(codes[rows], return_inverse=True)[1]
+        clusters = np.unique(self.cluster[rows])
+        strata = None if self.strata is None else self.strata[clusters]
+        return replace(self, cluster_labels=[self.cluster_labels[i] for i in clusters], strata=strata, **kept)

@@ -20,10 +20,20 @@ from .columns import Names, as_list, find_columns
 from .consistency import check_not_recorded_once, check_repeated_rows
 from .covariates import covariate_matrix, read_covariate
 from .doubts import check_for_totals, check_periods, check_treatment
-from .labels import check_identifiers, one_value_each, read_individuals, read_labels, sort_levels, without_totals
+from .labels import (
+    check_identifiers,
+    one_value_each,
+    read_individuals,
+    read_labels,
+    read_periods,
+    sort_levels,
+    without_totals,
+)
 from .measurements import read_treatment, treatment_coding
 from .missing_codes import check_coded_labels, check_codes
+from .one_period import with_one_period
 from .outcomes import check_roles, read_outcomes
+from .period_lengths import known_lengths, lengths_by_row
 from .periods import PeriodOrder, PeriodTimes, order_periods
 from .records import Records
 from .sequences import check_blanks
@@ -53,7 +63,7 @@ def _read(
     covariates: Names,
     trials: Hashable | None,
     family: str,
-    person_time: Hashable | list[str] | None = None,
+    person_time: Any = None,
     people: Hashable | list[str] | None = None,
     outcome_sd: Hashable | list[str] | None = None,
     strata: Hashable | None = None,
@@ -88,7 +98,10 @@ def _read(
     if only_if_seen_again and individual == "individual" and table.find(individual) is None:
         individual = None
         del roles["individual"]
+    if (lengths := known_lengths(table, person_time)) is not None:
+        del roles["person_time"]
     gather(table, roles, known.get("wide_periods", []))
+    table = with_one_period(table, roles, covariates)
     found = find_columns(table, {role: [name] for role, name in roles.items()} | {"covariates": covariates})
     covariate_columns, columns = found.pop("covariates"), {role: listed[0] for role, listed in found.items()}
     forced = [table.require(name, "categorical") for name in as_list(categorical)]
@@ -96,7 +109,7 @@ def _read(
         raise SwjaxError(f"Column {strays[0]!r} is in categorical=, so it must be in covariates= too.")
     table = without_totals(table, [columns["cluster"], columns["period"]], [*columns.values(), *covariate_columns])
 
-    cluster_levels, period_levels = read_labels(table, columns["cluster"]), table.levels(columns["period"])
+    cluster_levels, period_levels = read_labels(table, columns["cluster"]), read_periods(table, columns["period"])
     persons = None if individual is None else read_individuals(table, columns["individual"])
     wards = None if subcluster is None else read_labels(table, columns["subcluster"])
     if only_if_seen_again and persons and not _is_anyone_seen_again(persons, period_levels, cluster_levels, wards):
@@ -124,7 +137,7 @@ def _read(
     if period_times is None:
         period_times = provenance.stored_times(table, columns["period"])
     periods = order_periods(table, columns["period"], period_levels.among(rows), period_order, period_times)
-    matrix, names, sources = covariate_matrix(table, adjusters, rows, len(periods.labels))
+    matrix, names, sources, references = covariate_matrix(table, adjusters, rows, len(periods.labels))
     clusters = sort_levels(cluster_levels.among(rows))
     check_identifiers(columns["cluster"], clusters.labels)
     stratum = None if strata is None else find_columns(table, {"strata": [strata]})["strata"][0]
@@ -157,7 +170,11 @@ def _read(
         if counted_individual and not persons
         else None,
         subcluster=owners if wards else None,
+        reference_levels={covariates[place]: label for place, label in references.items()},
     )
+    if lengths is not None:
+        records = replace(records, person_time=lengths_by_row(lengths, periods, known.get("wide_periods", [])))
+        timed_mean |= bool(np.ptp(lengths))
     check_repeated_rows(records, table, columns, rows)
     if wards and persons:
         check_people_stay(columns, records, persons.among(rows))
@@ -223,7 +240,7 @@ def _count_people(table: Table, name: Hashable, clusters: np.ndarray, rows: np.n
     """None if there is no such column, or it does not identify everyone."""
     with suppress(SwjaxError):
         series = table.series(name)
-        individuals = (pd.factorize(series)[0] if series.dtype.kind in "iuf" else table.levels(name).codes)[rows]
+        individuals = (pd.factorize(series)[0] if series.dtype.kind in "iuf" else read_labels(table, name).codes)[rows]
         return None if (individuals < 0).any() else int(_person_codes(clusters, individuals).max()) + 1
     return None
 

@@ -1,5 +1,6 @@
 """What is implausible in a matrix of clusters x periods, whether it comes from data or from a schedule file."""
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from ...support.errors import SwjaxError
 from ..tables.cells import listing
 from ..tables.reading import doubt
+
+_YEAR = re.compile(r"(?<!\d)(19|20)\d\d")
 
 
 def returns_to_control(schedule: np.ndarray) -> np.ndarray:
@@ -33,6 +36,12 @@ def order_without_returns(schedule: np.ndarray, first_seen: np.ndarray) -> np.nd
         placed.append(left[free.argmax()])
         left = np.delete(left, free.argmax())
     return None if len(left) else np.array(placed)
+
+
+def name_their_years(labels: Sequence[Any], are_dates: bool = False) -> bool:
+    """Such periods cannot be in the wrong order. But 2019.10 may be October, which a number sorts before 2019.2."""
+    texts = list(map(str, labels))
+    return all(map(_YEAR.search, texts)) and (are_dates or not any(re.search(r"\d[.,]\d", text) for text in texts))
 
 
 def order_finding(labels: Sequence[Any], order: np.ndarray) -> str:

@@ -14,6 +14,7 @@ from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, peri
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
 from ...core.planning.truth import is_conditional
+from ...core.sampling.conditional import LARGE_COUNT
 from ...core.sampling.histories import binary_kinds
 from ...core.sampling.loadings import at_latest, random_effect_fields
 from ...core.sampling.population import Population
@@ -141,7 +142,7 @@ def _needs_people(population: Population) -> bool:
         sd = np.linalg.norm(np.concatenate([*roots], axis=2), axis=2)
         mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
         spread = _RARELY_EXCEEDED * np.sqrt(mean * (population.dispersion or 1))
-        return population.family.name == "poisson" and bool(population.size.max() < mean + spread)
+        return population.family.name == "poisson" and bool(min(population.size.max(), LARGE_COUNT) < mean + spread)
     assert population.thresholds is not None
     values = np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2).max()
     return population.span is None and bool(population.size.max() < _PEOPLE_PER_BINOMIAL * values)

@@ -16,7 +16,7 @@ from . import kernels
 from .counts import Estimates, needed_errors, rejection_chances, status_given_errors
 from .shapes import CallShape
 from .simulation import Simulation
-from .steps import BY_PERSON, EXACT, steps_of
+from .steps import EXACT, GENERAL, shape_at, steps_of
 
 Call = tuple[Any, tuple[Any, ...]]
 
@@ -42,8 +42,8 @@ def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, devic
 def until_settled(run: Callable[[np.ndarray, int], Results], count: int) -> Results:
     """`run(places, attempt)` gives some of `count` replicates. The few that a short cut does not serve go again."""
     found = run(np.arange(count), 0)
-    for attempt in (BY_PERSON, 1, EXACT):
-        served = found.regular if attempt == BY_PERSON else found.fit.settled
+    for attempt in (GENERAL, 1, EXACT):
+        served = found.regular if attempt == GENERAL else found.fit.settled
         if served is not None and not served.all():
             found, places = jax.tree.map(np.array, found._replace(regular=None)), np.flatnonzero(~served)
             again = run(places, attempt)._replace(regular=None)
@@ -59,7 +59,7 @@ def in_calls(run: Callable[[np.ndarray], Results], places: np.ndarray, size: int
 
 def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Results:
     def run(places: np.ndarray, attempt: int) -> Results:
-        own = shape.by_person if attempt == BY_PERSON else shape
+        own = shape_at(simulation, shape, attempt)
         return in_calls(lambda some: _run(simulation, replicates[some], own, device, attempt), places, own.size)
 
     return until_settled(run, len(replicates))
@@ -87,6 +87,8 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
         },
     }
     estimates["status"] = status_given_errors(estimates, needed_errors(simulation))
+    if fit.p_value is not None:
+        estimates["p_value"] = fit.p_value.astype(float)
     if p_values is not None:
         # A p-value of exactly alpha rejects, so rounding must not move it.
         listed = len(steps_of(simulation, shape.accelerated).test.allocations)

@@ -13,6 +13,7 @@ from ... import __version__
 from ...core.fitting.sandwich import MODEL_BASED
 from ...core.fitting.status import Status
 from ...core.sampling.smoothing import Noise
+from ...hypothesis_tests.wald import OWN
 from ...support.checks import Floats
 from .simulation import Simulation
 
@@ -120,6 +121,10 @@ def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray)
         for each in (each for each in simulation.tests if variance in each.variances):
             rejected, missed = map(np.count_nonzero, each.test.beyond_critical(statistics, estimates.get("dof")))
             rejections[each.key(variance)], coverings[each.key(variance)] = rejected, np.count_nonzero(sound) - missed
+    if simulation.function and "p_value" in estimates:
+        # In float32, a p-value of exactly alpha may be rounded up.
+        rejected = usable & (estimates["p_value"] <= hypothesis.alpha * (1 + 1e-6))
+        rejections[simulation.tests[0].key(OWN)] = np.count_nonzero(rejected)
     return [{name: int(number) for name, number in counts.items()} for counts in (rejections, coverings)]
 
 

@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from ... import __version__
@@ -25,9 +26,8 @@ def check_client(client: Any) -> None:
         raise SwjaxError(f"client= must be a Dask client, such as distributed.Client(address), not {client!r:.60}.")
 
 
-def _simulate(work: bytes) -> bytes:
-    """Dask searches every argument and result for tasks, which is slow. Bytes spare it that."""
-    return pickle.dumps((__version__, run_batch(*pickle.loads(work))))
+def _simulate(batch: Batch, keep_estimates: bool) -> bytes:
+    return pickle.dumps((__version__, run_batch(batch, keep_estimates)))
 
 
 def _version_error(worker: str, version: str | None) -> SwjaxError:
@@ -65,15 +65,19 @@ class DaskWorkers:
     def submit(self, batch: Batch, keep_estimates: bool) -> Any:
         import cloudpickle  # It comes with Dask, and can send a lambda or a notebook's function.
 
+        # Dask searches every argument and result for tasks, which is slow. Bytes spare it that.
+        def simulate(work: bytes) -> bytes:  # Nested, so that it travels whole, and the scheduler needs no swjax.
+            return pickle.loads(work)()
+
         try:
-            work = cloudpickle.dumps((batch, keep_estimates))
+            work = cloudpickle.dumps(partial(_simulate, batch, keep_estimates))
         except (pickle.PicklingError, TypeError) as error:
             raise SwjaxError(
                 f"Your function cannot be sent to the Dask workers: {error}. Let it use arrays and other functions "
                 "alone, or run without client=."
             ) from None
         with self._reporting_a_loss():
-            return self._client.submit(_simulate, work, pure=False)
+            return self._client.submit(simulate, work, pure=False)
 
     def result(self, future: Any) -> BatchResult:
         if future.status == "error":  # Another version on a worker that has just joined would explain it.

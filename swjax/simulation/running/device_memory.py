@@ -37,7 +37,8 @@ def bytes_needed(simulation: Simulation, shape: CallShape, device: Any) -> int:
 
 
 def is_out_of_memory(error: Exception) -> bool:
-    return isinstance(error, jax.errors.JaxRuntimeError) and "RESOURCE_EXHAUSTED" in str(error)
+    """JAX raises a `ValueError` from its fast path, which a repeated call takes."""
+    return isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
 def shrunk(simulation: Simulation, shape: CallShape, device: Any, by: float = 2) -> CallShape:

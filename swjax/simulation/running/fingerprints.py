@@ -29,7 +29,9 @@ def described(simulation: Simulation) -> dict[str, Any]:
     description: dict[str, Any] = {name: _without_defaults(part) for name, part in parts.items()}
     extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
     description |= {
-        name: value for name, value in (extras | {"smooth": simulation.smooth or None}).items() if value is not None
+        name: value
+        for name, value in (extras | {"smooth": simulation.smooth or None, "truth": simulation.truth}).items()
+        if value is not None
     }
     return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}
 

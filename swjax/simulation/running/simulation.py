@@ -47,6 +47,8 @@ class Simulation:
     """A user's estimator. The analysis then gives only the hypothesis and the estimand."""
     generate: UsersFunction | None = None
     """A user's generator."""
+    truth: float | None = None
+    """The true effect, if a user's estimator has it on another scale than the marginal one."""
 
     @cached_property
     def structure(self) -> Structure:
@@ -90,7 +92,7 @@ class Simulation:
     @cached_property
     def true_effect(self) -> float:
         """The estimand's true value, on the scale that the analysis estimates."""
-        return TrueEffect.of(self.trial, self.analysis, self.structure).value
+        return TrueEffect.of(self.trial, self.analysis, self.structure).value if self.truth is None else self.truth
 
     @cached_property
     def tuned(self) -> bool:

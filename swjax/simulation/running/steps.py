@@ -10,6 +10,7 @@ import numpy as np
 from ...core.fitting.leverage_series import series_up_to
 from ...core.fitting.problem import Solver
 from ...core.fitting.replicates import Fitter, replicate_tolerance
+from ...core.fitting.uninformative import SpareColumns
 from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
 from ...core.model.random_terms import Nesting, RandomTerms, has_subclusters
@@ -28,12 +29,13 @@ from ...trial.design import subcluster_count
 from ...trial.parameters import generator_parameters
 from ...trial.trial import Trial, has_own_dispersion, trial_arrays
 from ..generating.population import outcome_unit, population_of, suits_tuned_sampler
-from .shapes import check_size, padded_shape
+from .shapes import CallShape, check_size, padded_shape
 from .simulation import Simulation
 from .users_steps import UsersFitter, UsersGenerator
 
-EXACT, BY_PERSON = 2, 3
-"""The attempts without short cuts. The last is for a trial whose visits follow no pattern that cells can hold."""
+EXACT, GENERAL = 2, 3
+"""The attempts without short cuts. The last is for a trial whose visits follow no pattern that cells can hold, or that
+has cells which say nothing of the effect."""
 _MOST_OUTCOMES_DRAWN = 20_000_000
 _FEWEST_PARAMETERS_FOR_SERIES = 9
 _GIANT = 5
@@ -65,7 +67,8 @@ def layout_of(simulation: Simulation, attempt: int = 0) -> Layout:
     each = subcluster_count(design) if has_subclusters(simulation.structure) else 1
     arrays = (*jax.tree.map(lambda rows: np.repeat(rows, each, axis=0), arrays[:4]), *arrays[4:])
     any_treatment = bool(simulation.function) or (constant and not simulation.test.resamples)
-    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, attempt == BY_PERSON, each)  # type: ignore[call-arg]
+    by_person = attempt == GENERAL and simulation.structure.cohort
+    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, by_person, each)  # type: ignore[call-arg]
 
 
 def _generator(simulation: Simulation, clusters: int, accelerated: bool, attempt: int) -> Any:
@@ -124,7 +127,22 @@ def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
     treatment = padded(np.nan_to_num(simulation.trial.design.schedule), clusters)
     nesting = Nesting._make([treatment, None, None]) if isinstance(simulation.structure, RandomTerms) else None
     mean = MeanModel._make([padded(terms.cell_columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
-    return Fitter(equations, mean, estimator.dof_flags, nesting=nesting)
+    return Fitter(equations, mean, estimator.dof_flags, nesting=nesting, spare=_spare_columns(simulation, attempt))
+
+
+def _spare_columns(simulation: Simulation, attempt: int) -> SpareColumns | None:
+    """Under a test that resamples, what is set aside must not depend on the allocation."""
+    if simulation.trial.outcome.link == "identity":
+        return None
+    terms = simulation.terms
+    weights = terms.contrast()[terms.time_parameters :]
+    departing = np.arange(len(weights)) >= len(terms.weights)
+    return SpareColumns(departing if simulation.test.resamples else weights == 0, departing, attempt == GENERAL)
+
+
+def shape_at(simulation: Simulation, shape: CallShape, attempt: int) -> CallShape:
+    holds_more = attempt == GENERAL and simulation.structure.cohort and not simulation.keeps_people_apart
+    return shape.by_person if holds_more else shape
 
 
 def in_precision(steps: Any, dtype: Any) -> Any:

@@ -43,6 +43,8 @@ class UsersFunction:
     name: str
     identity: Identity
     call: Callable[..., Any] = field(compare=False)
+    has_own_test: bool = False
+    """Whether an estimator gives a p-value after its three numbers."""
 
 
 class UsersGenerator(NamedTuple):
@@ -85,8 +87,8 @@ class UsersFitter(NamedTuple):
             return jnp.stack([jnp.asarray(part, mean.dtype) for part in self.function.call(CellTable(**shared | own))])
 
         varying = {name: part for name, part in table.items() if name not in shared}
-        effect, error, dof = in_blocks(jax.vmap(estimate, -1, -1), (varying,), lanes, count)
-        usable = jnp.isfinite(effect) & jnp.isfinite(error) & (dof > 0)
+        effect, error, dof, *tested = in_blocks(jax.vmap(estimate, -1, -1), (varying,), lanes, count)
+        usable = jnp.isfinite(effect) & jnp.isfinite(error) & (dof > 0) & jnp.isfinite(sum(tested))
         status = jnp.where(usable, int(Status.CONVERGED), int(Status.SINGULAR)).astype(jnp.int32)
         effect = jnp.where(jnp.isinf(effect), jnp.nan, effect)  # NumPy would warn of sums with an infinity.
-        return EffectFit(effect / self.unit, {OWN: error / self.unit}, dof, effect[None][:0], status)
+        return EffectFit(effect / self.unit, {OWN: error / self.unit}, dof, effect[None][:0], status, None, *tested)

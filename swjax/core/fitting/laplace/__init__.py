@@ -2,7 +2,7 @@
 
 from ..problem import Solver
 from .curvature import effect_variance, likelihood
-from .iteration import start, step
+from .iteration import start, status, step
 from .working_model import information
 
-LAPLACE = Solver(start, step, information, likelihood, effect_variance)
+LAPLACE = Solver(start, step, information, likelihood, effect_variance, status)

@@ -7,15 +7,20 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...model.mean import predictors
-from ...numerics.lanes import derivatives, stored
+from ...numerics.lanes import derivatives, stored, weighted_sum
 from ...numerics.linalg import diagonal, identity, matvec
+from ..equations import observations
+from ..iteration import MAX_ITERATIONS, State
 from ..problem import Estimate, Memory, Problem
+from ..status import Status
 from ..term_region import TermRegion
 from ..term_steps import Before, term_step
 from .working_model import ConditionalEstimate, LinearisedModel
 
 _LONGEST_STEP = 2.0
 _PRIOR_INFORMATION = 3.0
+_ABSURD_VARIANCE, _SUSPECT_VARIANCE = 10.0, 0.5
+"""Between people, for each visit that a person has."""
 
 
 def start(problem: Problem, usual: Estimate) -> ConditionalEstimate:
@@ -76,3 +81,20 @@ def step(problem: Problem, estimate: ConditionalEstimate, memory: Memory) -> tup
     predictor = estimate.predictor + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
     new = ConditionalEstimate(estimate.theta + change, gamma, gamma, jnp.ones_like(estimate.dispersion), predictor)
     return new, memory, jnp.maximum(jnp.abs(move), jnp.abs(moved))
+
+
+def status(problem: Problem, state: State) -> Array:
+    """With a few binary visits, the approximation has a false maximum at a huge variance between people.
+
+    The iteration ends there, runs past it, or circles on its way.
+    """
+    terms, groups = problem.estimator.structure, problem.groups
+    if not (terms.cohort and problem.estimator.family.name == "binomial"):
+        return state.status
+    people = weighted_sum(groups.bundle_weight, groups.counts.max(axis=2).sum(axis=1))
+    variance = state.estimate.gamma[terms.parameters.index("individual_sd")] * people / observations(groups)
+    circles = (state.status == int(Status.NOT_CONVERGED)) & (state.iterations >= MAX_ITERATIONS)
+    failed = variance > jnp.where(circles, _SUSPECT_VARIANCE, _ABSURD_VARIANCE)
+    if problem.estimator.fixed is not None:
+        failed &= jnp.isnan(problem.estimator.fixed[terms.parameters.index("individual_sd")])
+    return jnp.where(failed, int(Status.LAPLACE_FAILED), state.status)

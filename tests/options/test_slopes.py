@@ -1,0 +1,72 @@
+"""Every slope of the pure power, against differences of the verb's."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from array_trials import quick_jit
+from cases import aep
+from option_table import SLOPE_ROWS
+from pytest import approx
+
+import swjax as sw
+
+pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.usefixtures("x64")]
+
+
+def check_slopes(trial, analysis):
+    """A list moves along one random direction. Without a transformation, `model.power` is the verb's formula."""
+    model, random = sw.pure(trial, analysis=analysis), np.random.default_rng(0)
+    compiled, own = quick_jit(jax.value_and_grad(model.power)), jax.device_get(model.parameters)
+    power, slopes = jax.device_get(compiled(own))
+    assert power == approx(sw.power(trial, analysis=analysis, simulate=False).power, abs=1e-6)
+    for name, value in own.items():
+        direction = random.uniform(0.5, 1.5, value.shape) * np.where(value == 0, 0.01, value)
+        ends = [{name: value + step * direction} for step in (-1e-4, 1e-4)]
+        below, above = (float(compiled(own | end)[0]) for end in ends)
+        # On the edge of its range, or of the analysis's model, a parameter has one side.
+        sides = np.array([power - below, above - power]) / 1e-4
+        assert np.sum(slopes[name] * direction) == approx(np.nanmean(sides), rel=2e-3, abs=2e-5), name
+        if np.isfinite(above) and name != "size":
+            assert float(model.power(ends[1])) == approx(above, abs=1e-6), name
+
+
+@pytest.mark.long
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(("row", "ramp"), SLOPE_ROWS, ids=str)
+def test_over_the_table_of_options(row, ramp):
+    trial = row.trial.replace(ramp=ramp)
+    planned = sw.power(trial, analysis=row.analysis, simulate=False)
+    # Where the power is near 0 or 1, every slope is near 0.
+    effect = trial.outcome.effect * min(1.5 * planned.variance**0.5 / row.unit, 3)
+    check_slopes(
+        trial.replace(effect=effect),
+        dataclasses.replace(row.analysis, margin=row.analysis.margin * effect / trial.outcome.effect),
+    )
+
+
+@pytest.mark.long
+@pytest.mark.in_ci
+def test_a_ramp_with_one_cluster_a_sequence():
+    design = sw.stepped_wedge([1] * 5, size=[35, 210, 64, 120, 88])
+    trial = sw.Trial(design, sw.ExponentialDecay(0.04, 0.85), sw.Binary(0.9, 0.2, ramp=(0.5, 1)))
+    analysis = sw.Analysis.small_sample(estimand="average")
+    slope = quick_jit(jax.jacfwd(sw.pure(trial, analysis=analysis).power))({"tau": 0.04})["tau"]
+    assert float(slope) == approx(-1.552, abs=5e-4)
+    check_slopes(trial, analysis)
+
+
+def test_an_impossible_value_has_no_slope():
+    model = sw.pure(aep())
+    for given in ({"tau": 1.2}, {"rho": -3.0}, {"sd": -1.0}):
+        found = quick_jit(jax.value_and_grad(model.power))(model.parameters | given)
+        assert all(np.isnan(part).all() for part in jax.tree.leaves(found))
+
+
+def test_a_slope_in_the_schedule_is_refused():
+    model, schedule = sw.pure(aep()), {"schedule": aep().design.schedule}
+    with pytest.raises(sw.SwjaxError, match="no derivative in its schedule"):
+        jax.grad(model.power)(schedule)
+    slope = quick_jit(jax.grad(lambda tau, layout: model.power(layout | {"tau": tau})))(0.03, schedule)
+    assert float(slope) == approx(-5.08, abs=0.01)
