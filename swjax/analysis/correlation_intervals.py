@@ -23,7 +23,6 @@ from ..core.fitting.sandwich import jackknife_errors
 from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.families import GAUSSIAN
 from ..core.model.random_terms import RandomTerms
-from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError, warn
 from .engine import Engine, estimates_correlation
 from .estimates import Estimates
@@ -35,7 +34,6 @@ _DOF_PER_REFIT = 0.6
 """It is below 1, because the refits have heavier tails than normal variables."""
 _BETWEEN_PEOPLE = "tau", "between_period"
 
-_jackknife_errors = numpy_kernel(jackknife_errors, work="small")
 Ends = tuple[float, float]
 
 
@@ -145,7 +143,7 @@ def _limits(estimates: Estimates, index: int, lower: float) -> Ends:
 def _ends(estimates: Estimates, refits: np.ndarray, alpha: float) -> np.ndarray:
     """(k, 2), with any decay rate for the typical gap between periods."""
     found, names = np.asarray(estimates.solution.correlation), estimates.structure.parameters
-    halves = critical_value(alpha, _DOF_PER_REFIT * (len(refits) - 1)) * _jackknife_errors(refits - found)
+    halves = critical_value(alpha, _DOF_PER_REFIT * (len(refits) - 1)) * jackknife_errors(refits - found)
     engine = _with_likelihood(estimates)
     best, profiled = engine.call(maximum, _TOLERANCE, _MOST_PASSES), engine.estimator.structure.parameters
     if not np.isfinite(best.log_likelihood):
@@ -184,6 +182,6 @@ def correlation_intervals(estimates: Estimates, alpha: float, *, exact: bool = F
             warn(f"{attempted - len(refits)} of {attempted} jackknife refits failed; the intervals use the others.")
         ends = _ends(estimates, refits, alpha)
     estimate, (lower, upper) = estimates.per_unit_time(found), estimates.per_unit_time(ends.T)
-    errors = _jackknife_errors(estimates.per_unit_time(refits) - estimate)
+    errors = jackknife_errors(estimates.per_unit_time(refits) - estimate)
     columns = {"estimate": estimate, "standard_error": errors, "lower": lower, "upper": upper, "refits": len(refits)}
     return pd.DataFrame(columns, list(estimates.structure.parameters))

@@ -27,7 +27,7 @@ from ..support.errors import NoEstimateError
 from ..support.progress import with_progress
 from ..trial.outcomes import find_family
 
-_SMALL_WORK = 3e6
+_SMALL_WORK = 6e6
 _JACKKNIFE_WORK = 4e8
 _JACKKNIFE_SETS = 20
 _JACKKNIFE_TOLERANCE = 1e-5
@@ -68,6 +68,11 @@ class Engine:
     def under_independence(self, family: Family) -> Self:
         ordinary = self.with_estimator(structure=INDEPENDENCE, family=family, method=METHODS["qls"], fixed=None)
         return replace(ordinary, max_iterations=MAX_ITERATIONS, nesting=None)
+
+    @property
+    def clusters(self) -> int:
+        """The others of the groups are padding."""
+        return int(np.count_nonzero(self.groups.weight))
 
     @cached_property
     def _jackknife_work(self) -> float:
@@ -137,7 +142,8 @@ class Engine:
                 raise NoEstimateError(
                     f"The test needs the fit without the treatment, which failed. {status.message} {status.remedy}"
                 )
-        return null.call(cell_scores, estimate)
+        scores = null.call(cell_scores, estimate)
+        return scores._replace(**{name: getattr(scores, name)[: self.clusters] for name in scores._fields[:3]})
 
     def _compile_conclusion(self) -> None:
         estimate, whole = self._blank_estimate, np.zeros((), np.int32)
@@ -157,8 +163,9 @@ class Engine:
     @cached_property
     def refits(self) -> Refits:
         """Without each cluster, or, where that would take minutes, without each of 20 sets of clusters."""
-        clusters = len(self.groups.weight)
-        return self.refit(clusters if self._jackknife_work < _JACKKNIFE_WORK else min(clusters, _JACKKNIFE_SETS))
+        return self.refit(
+            self.clusters if self._jackknife_work < _JACKKNIFE_WORK else min(self.clusters, _JACKKNIFE_SETS)
+        )
 
     def refit(self, sets: int) -> Refits:
         with jax.enable_x64(True):
@@ -166,7 +173,7 @@ class Engine:
         membership, start = np.arange(len(groups.weight)) % sets, self.state.estimate
 
         def without(left_out: int) -> State:
-            weight: Any = (membership != left_out).astype(float)
+            weight: Any = (membership != left_out) * self.groups.weight
             return replace(self, groups=groups._replace(weight=weight), mean=mean).run(start, _JACKKNIFE_TOLERANCE)
 
         with worker_threads(most=1 if groups.mean.size > 2e5 else None) as pool:

@@ -62,7 +62,7 @@ class Estimates:
         found: Any = self.engine.solution()
         if self.means_alone is not None:  # Only the rows, and not their people, have residuals.
             groups, parameters = self.engine.groups, len(self.terms.labels)
-            people = np.broadcast_to(groups.counts, groups.mean.shape).sum()
+            people = np.sum(groups.counts.sum(axis=(1, 2)) * groups.bundle_weight)
             scale = (people - parameters) / max(self.means_alone - parameters, 1)
             covariances = np.concatenate([found.covariances[:1] * scale, found.covariances[1:]])
             found = found._replace(dispersion=found.dispersion * scale, covariances=covariances)

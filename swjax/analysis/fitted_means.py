@@ -46,7 +46,7 @@ def _cell_totals(problem: Problem, estimate: Estimate) -> list[Array]:
 def fitted_means(fit: Fit) -> FittedMeans:
     estimates, described = fit._estimates, fit._described
     engine, schedule = estimates.engine, estimates.terms.schedule
-    *totals, weight = engine.call(_cell_totals, engine.state.estimate)
+    *totals, weight = (each[: engine.clusters] for each in engine.call(_cell_totals, engine.state.estimate))
     means = [total / np.where(weight > 0, weight, np.nan) for total in totals]
     family = engine.estimator.family
     observed, fitted = (m + estimates.level if family == GAUSSIAN else m * np.exp(estimates.level) for m in means)

@@ -23,7 +23,7 @@ def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array, p
 
     The estimand weighs those of its coefficients, which are at `places`.
     """
-    counts = jnp.broadcast_to(problem.groups.counts, problem.groups.mean.shape)
+    counts = problem.groups.counts * problem.groups.bundle_weight[:, None, None]
     untreated = predictors(problem.mean, jnp.where(is_treatment, 0, estimate.theta))
 
     def overall(effect: Array | float, treatment: float) -> Array:

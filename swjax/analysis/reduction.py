@@ -15,10 +15,13 @@ from ..core.model.mean import MeanModel
 from ..core.model.random_terms import Nesting, RandomTerms
 from ..core.model.row_places import RowPlaces
 from ..files.records.rows import Records
-from ..numpy_maths.rounding import rounded_up
+from ..numpy_maths.rounding import padded, padded_clusters, rounded_up
 from ..support.checks import check_memory
 from .cell_tables import outcome_totals, people_by_row
 from .terms import Terms
+
+_SMALL_WORK = 1e6
+"""Clusters times periods cubed. Below it, a fit is nearly all compilation."""
 
 
 class _Stack(NamedTuple):
@@ -33,6 +36,8 @@ class _Stack(NamedTuple):
     masks: np.ndarray
     of_row: np.ndarray
     """Each row's group."""
+    has_patterns: bool = False
+    """Whether people who miss a visit have a pattern of their own."""
 
 
 def _number_combinations(columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -94,7 +99,7 @@ def _cohort_stack(records: Records, person: np.ndarray, outcome: np.ndarray, *, 
     design[group[person], records.period] = rows
     count = members[:, None] * seen[example].astype(float)
     masks = seen[_one_of_each(pattern)] | apart
-    return _Stack(count, mean, scatter, design, cluster[example], pattern[example], masks, group[person])
+    return _Stack(count, mean, scatter, design, cluster[example], pattern[example], masks, group[person], not apart)
 
 
 def _within_rows(records: Records) -> Any:
@@ -137,9 +142,9 @@ def _cross_sectional_stack(records: Records, level: float, *, binary: bool) -> _
     )
 
 
-def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> tuple[Groups, np.ndarray]:
-    """With the number of each row's group."""
-    periods, clusters = len(lags), stack.cluster.max() + 1
+def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms, clusters: int) -> tuple[Groups, np.ndarray]:
+    """With the number of each row's group. Every axis is padded, so that similar data share a compilation."""
+    periods, own_clusters = len(lags), stack.cluster.max() + 1
     slot = _number_combinations([stack.cluster, stack.pattern])
     per_slot, rank = np.bincount(slot), _ranks_within(slot)
     # A bundle costs its own width, padding included, and about T more for its T x T matrices.
@@ -147,8 +152,12 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> tuple[Groups, np.n
     width = min(widths, key=lambda w: (-(-per_slot // w)).sum() * (w + periods))
     bundle = _number_combinations([slot, rank // width])
     example = _one_of_each(bundle)
-    used, patterns = len(example), len(stack.masks)
-    bundles = used if used == clusters else rounded_up(used, 4)
+    used, is_small = len(example), clusters * periods**3 < _SMALL_WORK
+    # One missed visit would give a complete cohort another pattern and another bundle, so it has room for them.
+    roomy = is_small and stack.has_patterns
+    patterns = 1 if len(stack.masks) == 1 and not roomy else rounded_up(len(stack.masks), 4)
+    one_each = used == own_clusters and not roomy
+    bundles = clusters if one_each else rounded_up(max(used, 2 * clusters if roomy else clusters + 1), 4)
     # The factors are for second derivatives of T x T matrices, and for the sandwich's p x p ones.
     check_memory(
         ((bundles if bundles > clusters else 0) + patterns + 2 * clusters) * periods**2 * 16
@@ -157,21 +166,21 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms) -> tuple[Groups, np.n
     )
 
     def spread(rows: np.ndarray) -> np.ndarray:
-        padded = np.zeros((bundles, width, *rows.shape[1:]))
-        padded[bundle, rank % width] = rows
-        return padded
+        places = np.zeros((bundles, width, *rows.shape[1:]))
+        places[bundle, rank % width] = rows
+        return places
 
-    count = spread(stack.counts)
-    alike = bundles == clusters and width == patterns == 1 and bool((count == count[0]).all())
+    count, own = spread(stack.counts), slice(0, own_clusters)
+    alike = one_each and not is_small and width == patterns == 1 and bool((count[own] == count[0]).all())
     fields = (
         count[:1] if alike else count,
         spread(stack.mean),
         None if stack.scatter is None else spread(stack.scatter),
         spread(stack.design),
-        np.pad(stack.cluster[example], (0, bundles - used), mode="edge"),
+        np.arange(clusters) if one_each else np.pad(stack.cluster[example], (0, bundles - used), mode="edge"),
         np.pad(stack.pattern[example], (0, bundles - used), mode="edge"),
-        np.pad(stack.masks, [(0, 0 if patterns == 1 else rounded_up(patterns, 4) - patterns), (0, 0)]),
-        np.ones(clusters),
+        padded(stack.masks, patterns),
+        padded(np.ones(own_clusters), clusters),
         lags,
     )
     return Groups._make(fields), (bundle * width + rank % width)[stack.of_row]
@@ -199,9 +208,9 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
     Leaving those out keeps digits, and starts the iteration near its end.
     """
     family, structure, nesting = equations.family, equations.structure, None
-    clusters, units = records.cluster, records.subcluster
+    clusters, units, room = records.cluster, records.subcluster, padded_clusters(len(terms.schedule), 5)
     if isinstance(structure, RandomTerms):
-        nesting = Nesting._make([np.nan_to_num(terms.schedule), None, None])
+        nesting = Nesting._make([padded(np.nan_to_num(terms.schedule), room), None, None])
         if units is not None and structure.has_subclusters:  # They are reduced as if they were the clusters.
             records = replace(records, cluster=units)
     level = float(records.outcome.mean()) if family == GAUSSIAN else 0.0
@@ -211,11 +220,15 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
         stack = _cohort_stack(
             records, records.person, records.outcome - level, apart=needs_people(structure, family == GAUSSIAN)
         )
-    groups, group_of_row = _bundle(stack, lags, terms)
-    if nesting and records.cluster is not clusters:
+    by_unit = records.cluster is not clusters
+    # The core takes as many subclusters as clusters to be the clusters themselves.
+    rows_of_units = padded_clusters(max(records.cluster.max() + 1, room + 1), 5) if by_unit else room
+    groups, group_of_row = _bundle(stack, lags, terms, rows_of_units)
+    if nesting and by_unit:
         parent: Any = clusters[_one_of_each(records.cluster)]
+        parent = np.pad(parent, (0, rows_of_units - len(parent)), constant_values=room - 1)
         nesting, weight = nesting._replace(subcluster=groups.cluster, parent=parent), np.ones(len(terms.schedule))
-        groups = groups._replace(cluster=parent[groups.cluster], weight=weight)  # type: ignore[arg-type]
+        groups = groups._replace(cluster=parent[groups.cluster], weight=padded(weight, room))  # type: ignore[arg-type]
     rows = _row_places(records, group_of_row, level)
 
     design: Any = groups.design
@@ -224,7 +237,7 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
         unit, design, times = records.person_time.mean(), design[..., :-1], design[..., -1]
         offset, level = np.log(times / unit, out=offset, where=times > 0), -float(np.log(unit))
     if terms.mean.exposures or terms.mean.departures:
-        treatment = terms.mean.cell_columns[groups.cluster, None]
+        treatment = padded(terms.mean.cell_columns, room)[groups.cluster, None]
         design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
     mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])
     return Reduced(groups._replace(design=design), mean, level, rows, nesting)

@@ -72,7 +72,7 @@ def _pearson_dispersion(problem: Problem, estimate: Any) -> Array:
     fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
     within = 0 if groups.scatter is None else jnp.diagonal(groups.scatter, axis1=2, axis2=3)
     squares = (within + groups.counts * (groups.mean - fitted) ** 2) / fitted
-    return squares.sum() / jnp.maximum(observations(groups) - len(estimate.theta), 1)
+    return squares.sum(axis=(1, 2)) @ groups.bundle_weight / jnp.maximum(observations(groups) - len(estimate.theta), 1)
 
 
 def ignored_overdispersion(estimates: Estimates, analysis: Analysis) -> float | None:

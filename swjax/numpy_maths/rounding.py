@@ -17,3 +17,8 @@ def power_of_two(number: float, least: int, most: int) -> int:
 def padded(array: np.ndarray, *shape: int) -> np.ndarray:
     """With zeros after the first axes, up to this shape."""
     return np.pad(array, [(0, extra) for extra in np.subtract(shape + array.shape[len(shape) :], array.shape)])
+
+
+def padded_clusters(clusters: int, leading_bits: int) -> int:
+    """Clusters of weight 0 fill a trial up to so many."""
+    return next((size for size in (12, 20, 32) if size >= clusters), rounded_up(clusters, leading_bits))

@@ -30,7 +30,8 @@ def _refit(
 ) -> Tested:
     """It starts afresh, so it reaches the root that `fit` would reach on these outcomes."""
     dof_of, most_passes, resampling = settings
-    groups = with_outcomes(problem.groups, rows, outcomes, problem.estimator.family)._replace(weight=weight)
+    groups = with_outcomes(problem.groups, rows, outcomes, problem.estimator.family)
+    groups = groups._replace(weight=jnp.pad(weight, (0, len(groups.weight) - len(weight))))
     problem, tolerance, shares = problem._replace(data=groups), jnp.asarray(default_tolerance(outcomes)), None
     state = fixed_point(problem, starting_estimate(problem), tolerance, most_passes)
     if resampling is not None:
@@ -86,6 +87,6 @@ class PureFit:
                 raise SwjaxError("Every outcome must be finite. To leave rows out, drop them and call swjax.fit again.")
             check_outcome_range("These are", outcomes * rows.to_mean, problem.estimator.family)
         decision = Decision(estimator.error, estimates.terms.sized(test, None))
-        weight, dtype = decision.checked_weight(weight, len(problem.groups.weight)), jnp.result_type(outcomes, float)
+        weight, dtype = decision.checked_weight(weight, estimates.engine.clusters), jnp.result_type(outcomes, float)
         arrays = in_precision((problem, rows._replace(outcome=None), self._settings), dtype)
         return _refit_kernel(decision, *arrays, jnp.asarray(outcomes, dtype), jnp.asarray(weight, dtype))

@@ -92,7 +92,6 @@ def moments(information: ClusterInformation, weights: Array) -> Moments:
     return low_rank_moments(information.weight, own, shared, inner(pooled, transpose(pooled)))
 
 
-def jackknife_errors(leave_one_out: ArrayLike) -> Array:
-    """Standard errors from the estimates without each cluster, (I, k)."""
-    estimates = jnp.asarray(leave_one_out)
-    return jnp.sqrt((len(estimates) - 1) * estimates.var(axis=0))
+def jackknife_errors(leave_one_out: Any) -> Any:
+    """Standard errors from the estimates without each cluster, (I, k). NumPy arrays serve too."""
+    return ((len(leave_one_out) - 1) * leave_one_out.var(axis=0)) ** 0.5

@@ -8,7 +8,7 @@ from ...core.model.cells import History
 from ...core.model.families import GAUSSIAN
 from ...core.model.random_terms import has_subclusters
 from ...core.sampling.cohorts import padded_periods
-from ...numpy_maths.rounding import power_of_two, rounded_up
+from ...numpy_maths.rounding import padded_clusters, power_of_two, rounded_up
 from ...support.errors import SwjaxError
 from ..generating.population import population_of, rows_per_cluster
 from .simulation import Simulation
@@ -38,10 +38,9 @@ def padded_shape(simulation: Simulation) -> tuple[int, int]:
     design = simulation.trial.design
     if simulation.function or simulation.generate:  # A user's function is compiled for each shape in any case.
         return design.clusters, design.periods
-    rounded = rounded_up(design.clusters, 3)
     if simulation.tuned:
-        return max(24, rounded), padded_periods(design.periods)
-    return next((clusters for clusters in (12, 20, 32) if clusters >= design.clusters), rounded), design.periods
+        return max(24, rounded_up(design.clusters, 3)), padded_periods(design.periods)
+    return padded_clusters(design.clusters, 3), design.periods
 
 
 def _matrices(simulation: Simulation) -> int:
