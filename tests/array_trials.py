@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from swjax import core
+from swjax.core.fitting.replicates import conclude_replicates, solve_replicates
 from swjax.core.model.cells import Cells, History, Sums, Totals
 from swjax.support.bridge import compiler_options
 
@@ -68,6 +69,11 @@ def as_cells(y, schedule, past):
         earlier = past(mean, np.sum(then**2, axis=1), np.sum(then * centred(members)[1], axis=1))
     gaps = None if measured.all() or past is None else np.where(measured, gap, -1)
     return Cells(*sums(y), np.ones(len(y)), earlier, gaps, sums(y[:, PEOPLE:]) if y.shape[1] > PEOPLE else None)
+
+
+def fit_replicates(problem, dof_of, tolerance, lanes):
+    state = solve_replicates(problem, tolerance=tolerance, lanes=lanes)
+    return conclude_replicates(problem, state, dof_of, tolerance, lanes, None)
 
 
 def dof_of(name):

@@ -13,6 +13,7 @@ from functools import cache, partial
 import jax
 import pytest
 
+from swjax.core.sampling.steps import STAGES
 from swjax.research import smooth_power
 from swjax.simulation.running import kernels
 from swjax.support import bridge
@@ -25,7 +26,7 @@ QUICK = {
 OPTIMISED = QUICK | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 # Splitting changes the rounding on some processors, and tests compare these bits with those of other processes.
 DEFAULT = OPTIMISED | {"xla_cpu_parallel_codegen_split_count": 32}
-SIMULATING = kernels.general_call, kernels.tuned_call, smooth_power._totals
+SIMULATING = *STAGES, kernels.general_call, kernels.tuned_call, smooth_power._totals
 USERS_FLAGS = os.environ.setdefault("SWJAX_TESTS_USERS_FLAGS", os.environ.get("XLA_FLAGS", ""))
 PROBE = """import json, sys; from swjax.support import bridge
 print(json.dumps(bridge.accepted_options(json.loads(sys.argv[1]))))"""

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import dof_of, quick_jit, stacked_errors
+from array_trials import dof_of, fit_replicates, quick_jit, stacked_errors
 from cases import CORRELATIONS
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,7 +15,6 @@ from numpy.testing import assert_allclose
 import swjax as sw
 from swjax import core
 from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.replicates import fit_replicates
 from swjax.core.fitting.tuned_statistics import CohortStatistics, three_sums
 from swjax.core.model.mean import constant_effect
 from swjax.core.model.regrouping import as_groups

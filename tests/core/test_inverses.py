@@ -6,7 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from array_trials import PERIODS, as_cells, as_people, dof_of, draw, quick_jit, stacked_errors, with_visitors
+from array_trials import (
+    PERIODS,
+    as_cells,
+    as_people,
+    dof_of,
+    draw,
+    fit_replicates,
+    quick_jit,
+    stacked_errors,
+    with_visitors,
+)
 from numpy.testing import assert_allclose
 
 import swjax as sw
@@ -14,7 +24,7 @@ from swjax import core
 from swjax.core.fitting.inverses import fits_cells, past_for
 from swjax.core.fitting.leverage_series import series_up_to
 from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.replicates import Fitter, fit_replicates
+from swjax.core.fitting.replicates import Fitter
 from swjax.core.model.cells import Cells
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -67,7 +77,7 @@ def test_cells_give_the_fit_of_the_people(name, options):
 
     @quick_jit
     def by_cell(fitter, cells):
-        return fit_replicates(fitter.problem(cells), fitter.dof_of, tolerance=1e-10, lanes=2)
+        return fitter._replace(tolerance=1e-10).fit(cells, 2)
 
     @quick_jit
     def by_person(groups):

@@ -9,6 +9,7 @@ from cases import aep
 
 import swjax as sw
 from swjax.core.numerics.lanes import stored
+from swjax.core.sampling.steps import draw_stage
 from swjax.simulation.running import kernels
 from swjax.support import bridge
 from swjax.support.bridge import compiler_options  # The real one: tests/compiling.py replaces the bridge's.
@@ -46,7 +47,7 @@ class ReachedError(Exception):
 
 
 @pytest.mark.parametrize(
-    ("trial", "kernel", "work"), [(aep(), kernels.tuned_call, "lanes"), (BINARY, kernels.general_call, "solver")]
+    ("trial", "kernel", "work"), [(aep(), kernels.tuned_call, "lanes"), (BINARY, draw_stage, "solver")]
 )
 def test_a_simulation_is_compiled_with_them(monkeypatch, trial, kernel, work):
     def jit(function, jit=jax.jit, **settings):

@@ -114,15 +114,19 @@ def replicate_tolerance(dtype: DTypeLike) -> float:
     return 1e-5 if np.dtype(dtype) == np.float64 else 1e-4
 
 
-def fit_replicates(
-    problem: Problem, dof_of: Mapping[str, ArrayLike], *, tolerance: ArrayLike, lanes: int, count: Array | None = None
+def conclude_replicates(
+    problem: Problem,
+    state: State,
+    dof_of: Mapping[str, ArrayLike],
+    tolerance: ArrayLike,
+    lanes: int,
+    count: Array | None,
 ) -> EffectFit:
-    """The effect and its errors in each replicate."""
+    """The effect and its errors in each solved replicate."""
 
     def conclude(part: Problem, end: State) -> EffectFit:
         return conclude_effect(part, with_derivative(part, end), dof_of, tolerance)
 
-    state = solve_replicates(jax.lax.stop_gradient(problem), tolerance=tolerance, lanes=lanes, count=count)
     return map_replicates(conclude, problem, state, lanes, count)
 
 
@@ -193,8 +197,18 @@ class Fitter(NamedTuple):
             mean = mean._replace(columns=mean.columns[cluster], offset=offset)
         return Problem(self.equations, data, mean, nesting)
 
-    def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:
+    def _tolerance(self, problem: Problem) -> Any:
+        return replicate_tolerance(problem.data.mean.dtype) if self.tolerance is None else self.tolerance
+
+    def solve(self, given: Cells | Groups | Observed, lanes: int, count: Array | None) -> State:
+        """It does not read `dof_of`."""
+        problem = jax.lax.stop_gradient(self.problem(given))
+        return solve_replicates(problem, tolerance=self._tolerance(problem), lanes=lanes, count=count)
+
+    def conclude(self, given: Cells | Groups | Observed, state: State, lanes: int, count: Array | None) -> EffectFit:
         problem, identified = self._problem(given)
-        tolerance = replicate_tolerance(problem.data.mean.dtype) if self.tolerance is None else self.tolerance
-        fit = fit_replicates(problem, self.dof_of, tolerance=tolerance, lanes=lanes, count=count)
+        fit = conclude_replicates(problem, state, self.dof_of, self._tolerance(problem), lanes, count)
         return fit._replace(status=jnp.where(identified, fit.status, int(Status.SEPARATION)))
+
+    def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:
+        return self.conclude(given, self.solve(given, lanes, count), lanes, count)

@@ -1,11 +1,14 @@
 """A simulation, as steps of which none knows the others."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jax import Array
 
+from ..fitting.iteration import State
 from ..fitting.replicates import Fitter
 from ..fitting.solution import EffectFit
+from ..model.structures import Structure
 from ..numerics.random import Stream
 from .smoothing import Noise
 
@@ -19,6 +22,41 @@ class Results(NamedTuple):
     """False for a trial that needs the most general fit."""
 
 
+def draw_stage(structure: Structure, fixed_length: bool, words: Any, steps: "Steps", count: Array | None) -> Any:
+    """The data, summed as the structure needs them, and any noise for smoothing."""
+    stream = Stream(*words, fixed_length=fixed_length)  # type: ignore[misc]
+
+    def draw(working: Structure) -> Any:
+        return steps.generator.draw(stream, working, steps.test and steps.test.order(stream), count)
+
+    data = draw(structure)
+    return data, steps.smoother and steps.smoother.noise(data, structure, draw)
+
+
+def solve_stage(lanes: int, fitter: Fitter, data: Any, count: Array | None) -> State:
+    return fitter.solve(data, lanes, count)
+
+
+def conclude_stage(lanes: int, fitter: Fitter, data: Any, state: State, count: Array | None) -> Any:
+    return fitter.conclude(data, state, lanes, count), fitter.serves(data)
+
+
+def whole_fit_stage(lanes: int, fitter: Any, data: Any, count: Array | None) -> EffectFit:
+    """For a fitter that is not the general solver."""
+    return fitter.fit(data, lanes, count)
+
+
+def resampling_stage(
+    lanes: int, fixed_length: bool, words: Any, steps: "Steps", data: Any, count: Array | None
+) -> Array:
+    return steps.test.p_values(Stream(*words, fixed_length=fixed_length), steps.fitter.problem(data), lanes, count)  # type: ignore[misc]
+
+
+STAGES = draw_stage, solve_stage, conclude_stage, whole_fit_stage, resampling_stage
+Compile = Callable[[Callable[..., Any], int], Callable[..., Any]]
+"""It takes a stage, and the number of its first arguments that are static."""
+
+
 class Steps(NamedTuple):
     """Each is a pytree of arrays, so new values compile nothing."""
 
@@ -28,16 +66,23 @@ class Steps(NamedTuple):
     """None for a Wald test, which is decided from the estimates afterwards."""
     smoother: Any = None
 
-    def run(self, stream: Stream, lanes: int, count: Array | None) -> Results:
-        """Only the first `count` replicates need be worked on."""
+    def run(
+        self, stream: Stream, lanes: int, count: Array | None, compiled: Compile = lambda stage, _: stage
+    ) -> Results:
+        """Only the first `count` replicates need be worked on.
 
-        def draw(structure: Any) -> Any:
-            return self.generator.draw(stream, structure, self.test and self.test.order(stream), count)
-
-        data = draw(self.fitter.structure)
-        return Results(
-            self.fitter.fit(data, lanes, count),
-            self.test and self.test.p_values(stream, self.fitter.problem(data), lanes, count),
-            self.smoother and self.smoother.noise(data, self.fitter.structure, draw),
-            self.fitter.serves(data) if isinstance(self.fitter, Fitter) else None,
-        )
+        A stage is given only what it reads. So if each is compiled by itself, other studies share its program.
+        """
+        fitter, words, fixed_length, regular, p_values = self.fitter, stream[:2], stream.fixed_length, None, None
+        data, noise = compiled(draw_stage, 2)(fitter.structure, fixed_length, words, self._replace(fitter=None), count)
+        if isinstance(fitter, Fitter):
+            solver = fitter._replace(dof_of={})
+            state = compiled(solve_stage, 1)(lanes, solver, data, count)
+            fit, regular = compiled(conclude_stage, 1)(lanes, fitter, data, state, count)
+        else:
+            fit = compiled(whole_fit_stage, 1)(lanes, fitter, data, count)
+        if self.test:
+            p_values = compiled(resampling_stage, 2)(
+                lanes, fixed_length, words, Steps(None, solver, self.test), data, count
+            )
+        return Results(fit, p_values, noise, regular)

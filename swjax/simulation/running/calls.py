@@ -1,6 +1,7 @@
 """One call of a kernel, from the numbers of its replicates to their estimates by name."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -24,13 +25,23 @@ Call = tuple[Any, tuple[Any, ...]]
 def kernel_call(
     simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, attempt: int = 0
 ) -> Call:
-    """The kernel and its arguments."""
+    """The kernel and its arguments.
+
+    A CPU compiles the stages apart, so that studies share them. An accelerator's call is one program, whose memory
+    can be known beforehand.
+    """
     key, steps = seed_key(simulation.seed), steps_of(simulation, shape.accelerated, attempt)
     function, work = (kernels.tuned_call, "lanes") if simulation.tuned else (kernels.general_call, "solver")
     # The lanes beyond the last replicate take the next numbers, so that it has its usual neighbours.
     numbers = np.append(replicates, replicates[-1] + np.arange(1, 1 + shape.size - len(replicates), dtype=np.uint32))
     arguments = shape.lanes, shape.accelerated, key, numbers, np.int32(len(replicates)), steps
-    return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
+    # Cohorts with cells that are not measured run a tenth slower in stages.
+    has_gaps = simulation.structure.cohort and not simulation.trial.design.measured.all()
+    if simulation.tuned or shape.accelerated or (has_gaps and not simulation.generate):
+        return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
+    return partial(
+        kernels.general_call, compiled=lambda stage, static: jitted(stage, static, "solver", platform)
+    ), arguments
 
 
 def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:

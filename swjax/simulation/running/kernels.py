@@ -6,12 +6,14 @@ from jax import Array
 
 from ...core.numerics.lanes import in_blocks
 from ...core.numerics.random import Stream
-from ...core.sampling.steps import Steps
+from ...core.sampling.steps import Compile, Steps
 
 
-def general_call(lanes: int, accelerated: bool, key: Array, replicates: Array, count: Array, steps: Steps) -> Any:
+def general_call(
+    lanes: int, accelerated: bool, key: Array, replicates: Array, count: Array, steps: Steps, **how: Compile
+) -> Any:
     """For the first `count` replicates with these numbers."""
-    return steps.run(Stream(key, replicates, accelerated), lanes, count)
+    return steps.run(Stream(key, replicates, accelerated), lanes, count, **how)
 
 
 def tuned_call(lanes: int, accelerated: bool, key: Array, replicates: Array, count: Array, steps: Steps) -> Any:
