@@ -123,7 +123,8 @@ def test_json_of_the_commands(release, name):
         now["predicted"] = sw.power(
             program_0_1.aep(), analysis=sw.Analysis(method=now["method"], variance="bc1")
         ).formula
-    for row in now["correlation_intervals"].values() if then.get("correlation_intervals") else ():
+    has_intervals = "correlation_intervals" in then and then["correlation_intervals"]
+    for row in now["correlation_intervals"].values() if has_intervals else ():
         half = stats.t.isf(0.025, row["refits"] - 1) * row["standard_error"]
         row |= {"lower": row["estimate"] - half, "upper": row["estimate"] + half}
     if name == "simulated size":
