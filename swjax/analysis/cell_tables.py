@@ -31,3 +31,8 @@ def likelihood_constant(records: Records, family: Family) -> float:
     people = np.ones_like(events) if people is None else people
     ways = gammaln(people + 1) - gammaln(people - events + 1) if family.name == "binomial" else events * np.log(people)
     return float(np.sum(ways - gammaln(events + 1)))
+
+
+def spans_periods(records: Records) -> bool:
+    """Whether some cluster is measured in two periods."""
+    return bool((cell_table(records) > 0).sum(axis=1).max() > 1)

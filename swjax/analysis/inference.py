@@ -22,7 +22,7 @@ class Inference(NamedTuple):
     small_sample: Contrast | None
     """What the small-sample analysis gives, if the effect's own interval is much narrower."""
     overdispersion: float | None
-    """If that explains it."""
+    """That of counts, if it is large and the standard error ignores it."""
 
     @property
     def cautions(self) -> tuple[Caution, ...]:
@@ -48,10 +48,9 @@ def infer(estimates: Estimates, analysis: Analysis) -> Inference:
     test = replace(resolve(analysis).test, dof=wald.dof)
     verdict = test.verdict(wald.effect, wald.standard_error, estimates.fitted)
     effect = replace(wald, interval=verdict.interval, p_value=verdict.p_value)
-    wider = small_sample_alternative(estimates, analysis, effect)
-    return Inference(
-        analysis, effect, test, verdict, wider, ignored_overdispersion(estimates, analysis) if wider else None
-    )
+    overdispersion = ignored_overdispersion(estimates, analysis)
+    wider = small_sample_alternative(estimates, analysis, effect, overdispersion)
+    return Inference(analysis, effect, test, verdict, wider, overdispersion)
 
 
 def checked_contrast(

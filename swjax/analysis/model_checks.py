@@ -11,7 +11,7 @@ from ..files.records.rows import Records
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
 from ..trial.consistency import check_estimable, check_subcluster_terms, needs_pairs
-from .cell_tables import cell_table, people_by_row
+from .cell_tables import cell_table, people_by_row, spans_periods
 from .engine import estimates_correlation
 from .terms import Terms
 
@@ -29,7 +29,7 @@ def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
         check_estimable(
             estimator.structure,
             same_period=people.max() > 1 or not needs_pairs(estimator.structure, estimator.family),
-            across_periods=(people > 0).sum(axis=1).max() > 1,
+            across_periods=spans_periods(records),
             same_person=records.person is not None and records.person.max() + 1 < len(records.person),
             if_summed=f" If each row sums up several people, {_HEAD_COUNTS[estimator.family.name]}",
         )

@@ -18,7 +18,7 @@ from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import Correlation, fitted_structure
 from ..trial.default_test import check_some_sandwich_serves, suitable_test, with_test
 from ..trial.working import structure_of
-from .cell_tables import cell_table, people_by_row
+from .cell_tables import cell_table, people_by_row, spans_periods
 from .terms import Terms
 
 
@@ -39,8 +39,7 @@ def structure_for_data(analysis: Analysis, structure: Structure, records: Record
     """In place of the usual structure, the nearest that the data can inform."""
     if names_a_structure(analysis) or records.person is not None or has_subclusters(structure):
         return structure
-    nested = (cell_table(records) > 0).sum(axis=1).max() > 1
-    return structure_of(replace(analysis, working="nested_exchangeable" if nested else "exchangeable"))
+    return structure_of(replace(analysis, working="nested_exchangeable" if spans_periods(records) else "exchangeable"))
 
 
 def with_test_for_data(analysis: Analysis, structure: Structure, records: Records, terms: Terms) -> Analysis:

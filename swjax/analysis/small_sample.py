@@ -32,16 +32,19 @@ def contradicts_model(bc1: Any, dof: Any, model_based: Any) -> Any:
     return dof * (bc1 / model_based) ** 2 > chdtri(dof, _CHANCE_OF_A_FALSE_ALARM)
 
 
-def small_sample_alternative(estimates: Estimates, analysis: Analysis, chosen: Contrast) -> Contrast | None:
+def small_sample_alternative(
+    estimates: Estimates, analysis: Analysis, chosen: Contrast, overdispersion: float | None
+) -> Contrast | None:
     """The small-sample result, if the chosen interval is much narrower than its own.
 
-    The paper's interval must be so too, unless the residuals contradict a mixed model's own standard error.
+    The paper's interval must be so too, unless the residuals contradict the model-based standard error of a mixed
+    model, or of overdispersed counts.
     """
     estimator, test = resolve(analysis)
     if test.resamples or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
     weights, paper = estimates.terms.contrast, Analysis.paper(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
-    if estimator.trusts_model or ignored_overdispersion(estimates, analysis):
+    if estimator.trusts_model or overdispersion:
         careful = estimates.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True)
         if is_too_narrow(np.ptp(chosen.interval), np.ptp(careful.interval)) and contradicts_model(
             estimates.contrast(weights, paper).standard_error, careful.dof, chosen.standard_error

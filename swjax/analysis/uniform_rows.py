@@ -16,7 +16,7 @@ from ..files.records.records import Records
 from ..numpy_maths.rank import rank_of
 from ..support.errors import NoEstimateError, SwjaxError
 from ..trial.analysis import Analysis, resolve
-from .cell_tables import cell_table, outcome_totals, people_by_row
+from .cell_tables import cell_table, outcome_totals, people_by_row, spans_periods
 from .model_checks import products_without_trend
 from .terms import Terms, find_terms
 
@@ -143,6 +143,6 @@ def without_uninformative(
 
 def for_periods_left(records: Records, analysis: Analysis, structure: Structure, family: Family) -> Analysis:
     """If no cluster is left with two periods, it holds what the data no longer show."""
-    if (cell_table(records) > 0).sum(axis=1).max() > 1 or not (held := held_in_one_period(structure, family)):
+    if spans_periods(records) or not (held := held_in_one_period(structure, family)):
         return analysis
     return replace(analysis, fixed=held | dict(analysis.fixed or {}))

@@ -8,7 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..model.families import GAUSSIAN
-from ..model.groups import Groups
+from ..model.groups import Groups, seen_cells
 from ..model.mean import predictors
 from ..model.region import Region
 from ..numerics.lanes import stored
@@ -69,7 +69,7 @@ def begin(problem: Problem, estimate: Estimate) -> State:
 
 def _largest(groups: Groups, values: Array) -> Array:
     """The maximum over the cells that are seen."""
-    seen = (groups.counts > 0) & (groups.bundle_weight > 0)[:, None, None]
+    seen = seen_cells(groups)
     return jnp.max(stored(jnp.where(seen, values, -jnp.inf)), axis=(0, 1, 2))
 
 

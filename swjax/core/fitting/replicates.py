@@ -13,7 +13,7 @@ from jax.typing import ArrayLike, DTypeLike
 
 from ..model.cell_table import Observed
 from ..model.cells import Cells
-from ..model.groups import Groups, check_shapes
+from ..model.groups import Groups, check_shapes, seen_cells
 from ..model.mean import MeanModel, check_mean
 from ..model.random_terms import Nesting, has_subclusters
 from ..model.regrouping import as_groups
@@ -159,8 +159,7 @@ class Fitter(NamedTuple):
         if self.spare is None or self._sets_aside:
             return regular
         problem = self._whole_problem(given)
-        seen = (problem.groups.counts > 0) & (problem.groups.bundle_weight > 0)[:, None, None]
-        informative = ~uninformative_cells(problem, self.spare, seen).any(axis=(0, 1, 2))
+        informative = ~uninformative_cells(problem, self.spare, seen_cells(problem.groups)).any(axis=(0, 1, 2))
         return informative if regular is None else informative & regular
 
     def _problem(self, given: Cells | Groups | Observed) -> tuple[Problem, Array | bool]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.families import GAUSSIAN, Family
-from ..model.groups import Groups
+from ..model.groups import Groups, seen_cells
 from ..model.mean import MeanModel
 
 
@@ -28,7 +28,7 @@ def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
     """
     if family == GAUSSIAN:
         return jnp.zeros(groups.mean.shape[3:], bool)
-    seen = (groups.counts > 0) & (groups.bundle_weight > 0)[:, None, None]
+    seen = seen_cells(groups)
     events, room = (seen & ~limit for limit in at_limits(family, groups))
     axes = (0, 1) if mean.time_basis is None else (0, 1, 2)
     somewhere = partial(jnp.any, axis=axes, keepdims=True)

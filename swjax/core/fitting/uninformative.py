@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.groups import Groups
+from ..model.groups import Groups, seen_cells
 from ..numerics.linalg import diagonal, outer
 from .problem import Problem
 from .separation import at_limits
@@ -72,8 +72,7 @@ def _identified(problem: Problem, seen: Array) -> tuple[Array, Array]:
 def without_uninformative(problem: Problem, spare: SpareColumns) -> tuple[Problem, Array]:
     """With whether the effect can still be estimated. A cohort must be given as `Groups`."""
     data, mean = problem.data, problem.mean
-    seen = jnp.broadcast_to(problem.groups.counts > 0, problem.groups.mean.shape)
-    seen &= (problem.groups.bundle_weight > 0)[:, None, None]
+    seen = jnp.broadcast_to(seen_cells(problem.groups), problem.groups.mean.shape)
     for _ in range(_ROUNDS):
         seen &= ~uninformative_cells(problem, spare, seen)
     if isinstance(data, Groups):

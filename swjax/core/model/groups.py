@@ -89,6 +89,11 @@ def check_shapes(groups: Groups) -> None:
         chex.assert_shape(groups.scatter, (bundles, size, periods, periods, *lanes))
 
 
+def seen_cells(groups: Groups) -> Array:
+    """(B, G, T): where somebody is measured, in a cluster that is not left out."""
+    return (groups.counts > 0) & (groups.bundle_weight > 0)[:, None, None]
+
+
 def masks_agree(structure: Structure, groups: Groups) -> Array:
     """Whether nobody is counted outside their mask. A group of a cohort is counted alike in all periods within it."""
     masks, counts = groups.of_pattern(groups.masks)[:, None], groups.counts

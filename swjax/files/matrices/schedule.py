@@ -27,14 +27,13 @@ _TREATMENT_HEADER = re.compile(r"treat(ment|ed)?|trt|tx|intervention|condition|e
 def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
     """`strata` names their column. By default it is any whose name says so."""
     grid, header = read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
-    if (
-        schedule := read_long("schedule", grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)
-    ) is None:
+    schedule = read_long("schedule", grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)
+    if schedule is None:
         schedule = _read_wide(grid, path, header, strata)
-    elif (
-        order := order_without_returns(schedule.values, np.arange(len(schedule.periods)))
-    ) is not None and not name_their_years(schedule.periods):
-        doubt("schedule", order_finding(schedule.periods, order), "If that is right, number them so.")
+    elif not name_their_years(schedule.periods):
+        order = order_without_returns(schedule.values, np.arange(len(schedule.periods)))
+        if order is not None:
+            doubt("schedule", order_finding(schedule.periods, order), "If that is right, number them so.")
     _check_named_column(strata, found=schedule.strata is not None)
     if schedule.strata is not None:
         for row in (row for row, label in enumerate(schedule.strata, 1) if is_missing(label)):
