@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from ..core.model.families import GAUSSIAN, Family
-from ..files.records.rows import Records
+from ..files.records.records import Records
 
 
 def cell_table(records: Records, values: np.ndarray | None = None) -> np.ndarray:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ..files.overview import records_overview
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..support.report import counted
 from .cell_tables import people_by_row
 

@@ -10,7 +10,7 @@ from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Problem
 from ..core.fitting.status import Status
 from ..core.model.random_terms import RandomTerms
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..support.errors import Caution, NoEstimateError, SwjaxError
 from ..support.report import assignments
 from ..trial.analysis import Analysis

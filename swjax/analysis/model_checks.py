@@ -7,7 +7,7 @@ import numpy as np
 from ..core.fitting.problem import Equations
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.random_terms import has_subclusters
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
 from ..trial.consistency import check_estimable, check_subcluster_terms, needs_pairs

@@ -10,7 +10,7 @@ from ..core.model.families import GAUSSIAN, Family
 from ..core.model.random_terms import has_subclusters
 from ..core.model.structures import Structure
 from ..estimators.mean_terms import BY_STRATUM
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError, warn
 from ..support.report import assignments

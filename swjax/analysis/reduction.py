@@ -14,7 +14,7 @@ from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
 from ..core.model.random_terms import Nesting, RandomTerms
 from ..core.model.row_places import RowPlaces
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..numpy_maths.rounding import padded, padded_clusters, rounded_up
 from ..support.checks import check_memory
 from .cell_tables import outcome_totals, people_by_row

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..estimators.mean_terms import BY_STRATUM, MeanTerms, check_parameters
-from ..files.records.rows import Records
+from ..files.records.records import Records
 from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from ..core.planning.truth import TrialArrays
 from ..support.bridge import is_traced
 from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Block, Lines, Result, labelled, table
-from ..trial.arrays import TrialArrays, cluster_kinds
+from ..trial.arrays import cluster_kinds
 from ..trial.correlations import Correlation, parameters_at
 from ..trial.design import mean_size, subcluster_count
 from ..trial.fields import input_name

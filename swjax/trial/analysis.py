@@ -14,11 +14,7 @@ from ..estimators.estimator import ESTIMATORS, Estimator
 from ..estimators.mean_terms import MeanChoice
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import SIDES, TESTS, Test
-from ..support.checks import (
-    PROBABILITY,
-    Range,
-    check_number,
-)
+from ..support.checks import PROBABILITY, Range, check_number
 from ..support.errors import SwjaxError, check_choice
 from .analysis_fields import (
     HeldValues,

@@ -5,11 +5,11 @@ import numpy as np
 from ..core.model.families import GAUSSIAN, Family
 from ..core.model.random_terms import RandomTerms, has_subclusters
 from ..core.model.structures import Structure
-from ..core.planning.truth import is_conditional
+from ..core.planning.truth import TrialArrays, is_conditional
 from ..core.planning.validity import LARGEST_LINK_SD, Validity, validity
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
-from .arrays import TrialArrays, cluster_kinds
+from .arrays import cluster_kinds
 from .correlations import Correlation
 from .design import Design, stated_sizes, subcluster_count
 from .outcomes import Outcome, effect_variation

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..core.model.random_terms import RANDOM_EFFECTS
+from ..core.planning.truth import TrialArrays
 from ..support.checks import DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
 from ..support.report import counted
-from .arrays import TrialArrays, to_arrays
+from .arrays import to_arrays
 from .consistency import check_effect_variation, check_link, check_sampling, check_values
 from .correlations import Correlation, input_ranges, with_inputs
 from .design import Design, stated_sizes

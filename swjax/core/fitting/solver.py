@@ -14,15 +14,7 @@ from ..model.groups import Groups, check_shapes, masks_agree
 from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
 from .implicit import with_derivative
-from .iteration import (
-    MAX_ITERATIONS,
-    State,
-    advance,
-    begin,
-    default_tolerance,
-    starting_estimate,
-    unfinished,
-)
+from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished
 from .methods import METHODS
 from .problem import Equations, Estimate, Method, Problem
 from .sandwich import DEFAULT_ZETA

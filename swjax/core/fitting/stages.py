@@ -12,7 +12,7 @@ from ..model.region import Region
 from ..numerics.lanes import derivatives, near
 from ..numerics.linalg import transpose
 from ..numerics.roots import follow_to_root
-from .inverses import Inverse
+from .inverses.interface import Inverse
 
 _STEPS_IN_A_PASS = 2
 
