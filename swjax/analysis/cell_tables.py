@@ -1,9 +1,8 @@
 """Rows as tables of clusters by periods."""
 
 import numpy as np
-from scipy.special import gammaln
 
-from ..core.model.families import GAUSSIAN, Family
+from ..core.model.families import Family
 from ..files.records.records import Records
 
 
@@ -25,12 +24,8 @@ def outcome_totals(records: Records, level: float = 0.0) -> np.ndarray:
 
 def likelihood_constant(records: Records, family: Family) -> float:
     """The part of the rows' log-likelihood that depends on no parameter, and that the core leaves out."""
-    if family == GAUSSIAN:
-        return 0.0
-    events, people = outcome_totals(records), people_by_row(records)
-    people = np.ones_like(events) if people is None else people
-    ways = gammaln(people + 1) - gammaln(people - events + 1) if family.name == "binomial" else events * np.log(people)
-    return float(np.sum(ways - gammaln(events + 1)))
+    people = people_by_row(records)
+    return float(np.sum(family.distribution.log_ways(outcome_totals(records), 1 if people is None else people)))
 
 
 def spans_periods(records: Records) -> bool:

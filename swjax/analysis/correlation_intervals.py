@@ -16,13 +16,12 @@ from jax import Array
 from scipy.optimize import brentq
 from scipy.special import exprel
 
-from ..core.fitting.methods import RESTRICTED_LIKELIHOOD
 from ..core.fitting.problem import Problem
 from ..core.fitting.profile import Maximum, maximum, squared_skewness, standardised_residuals
+from ..core.fitting.reml import RESTRICTED_LIKELIHOOD
 from ..core.fitting.sandwich import jackknife_errors
 from ..core.hypothesis_tests.wald import critical_value
 from ..core.model.families import GAUSSIAN
-from ..core.model.random_terms import RandomTerms
 from ..support.errors import SwjaxError, warn
 from .engine import Engine, estimates_correlation
 from .estimates import Estimates
@@ -45,8 +44,7 @@ def _with_likelihood(estimates: Estimates) -> Engine:
         groups = engine.call(standardised_residuals, engine.state.estimate.theta)
         engine = replace(engine, groups=groups).with_mean(offset=np.zeros_like(groups.mean))
         engine = engine.with_estimator(family=GAUSSIAN, method=RESTRICTED_LIKELIHOOD)
-    if isinstance(structure, RandomTerms):  # Beside their correlation, neither of two SDs can be held.
-        structure = structure.without(["effect_correlation"])
+    structure = structure.without(["effect_correlation"])  # Beside it, neither of two SDs can be held.
     return engine.with_estimator(structure=structure, fixed=np.array([held[name] for name in structure.parameters]))
 
 
@@ -61,7 +59,7 @@ def _range_of(engine: Engine, index: int) -> Ends:
     if structure.parameters[index] == "rho":
         timed, limit = engine.groups.lags.dtype.kind == "f", min(structure.decay_limit, 1)
         return 1e-6 if timed else 0.0 if engine.estimator.nonnegative else -limit, limit
-    if isinstance(structure, RandomTerms):
+    if structure.in_sds:
         return 0.0, _LARGEST_VARIANCE
     below = [held[low] for low, high in structure.ordered if high == index]
     above = [held[high] for low, high in structure.ordered if low == index]
@@ -109,7 +107,7 @@ def _widening(estimates: Estimates, name: str, value: float) -> float:
     With rare events, the clusters' true means are skewed, so most samples of them understate their variance. A beta
     distribution gives their kurtosis. Its effect is limited by the number of clusters.
     """
-    if estimates.estimator.mixed or estimates.engine.estimator.family == GAUSSIAN or name not in _BETWEEN_PEOPLE:
+    if estimates.estimator.mixed or estimates.engine.estimator.family.continuous or name not in _BETWEEN_PEOPLE:
         return 1.0
     kurtosis = 6 * value * max(float(estimates.engine.call(squared_skewness)) - 1, 0)
     return math.sqrt(1 + min(kurtosis / 2, len(estimates.terms.schedule) / 8))
@@ -131,7 +129,7 @@ def _limits(estimates: Estimates, index: int, lower: float) -> Ends:
     if name == "effect_correlation":
         return -1, 1
     low, high = _range_of(engine, index)
-    if name == "rho" or isinstance(estimates.structure, RandomTerms):
+    if name == "rho" or estimates.structure.in_sds:
         return low, high if name == "rho" else math.inf
     if estimates.estimator.lowest(is_rate=False) == 0:
         return low, high
@@ -149,7 +147,7 @@ def _ends(estimates: Estimates, refits: np.ndarray, alpha: float) -> np.ndarray:
     if not np.isfinite(best.log_likelihood):
         raise SwjaxError("The correlations have no intervals, because their likelihood could not be maximised.")
     # Maximum likelihood, unlike REML, underestimates a variance. The t distribution makes up for that.
-    critical = critical_value(alpha, len(refits) - 1 if engine.problem.solver else None)
+    critical = critical_value(alpha, len(refits) - 1 if engine.problem.solver.conditional else None)
     ends = np.column_stack([found, found])
     for index in np.flatnonzero(np.isnan(_held(estimates.engine))):
         name, estimate, half = names[index], float(found[index]), float(halves[index])

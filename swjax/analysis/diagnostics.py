@@ -6,10 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.fitting.methods import METHODS
 from ..core.fitting.problem import Problem
+from ..core.fitting.solver import METHODS
 from ..core.fitting.status import Status
-from ..core.model.random_terms import RandomTerms
 from ..files.records.records import Records
 from ..support.errors import Caution, NoEstimateError, SwjaxError
 from ..support.report import assignments
@@ -27,7 +26,7 @@ _SIMPLER = {
 
 
 def _simpler(estimates: Estimates) -> str:
-    if isinstance(estimates.structure, RandomTerms):
+    if estimates.structure.in_sds:
         return "fewer terms in random="
     return f"correlation= {_SIMPLER.get(estimates.structure.name, 'independence')}"
 
@@ -69,11 +68,11 @@ def separation_error(records: Records, estimates: Estimates, *, under_any_link: 
         elif family.link_name == "identity":
             remedy += ", or use the default link"
         advice = f"There are {causes}. {remedy}"
-    elif estimates.engine.problem.solver and not under_any_link and estimates.solution.iterations:
+    elif estimates.engine.problem.solver.conditional and not under_any_link and estimates.solution.iterations:
         advice = "The random effects predict the outcomes exactly: use fewer terms in random=, or a GEE"
-    elif np.isfinite(family.predictor_range).any() and not under_any_link:
+    elif family.is_bounded and not under_any_link:
         advice = f"The {family.link_name} link cannot keep every mean in range. Try the default link"
-    limit = "0 or 1" if family.name == "binomial" else "0"
+    limit = "0 or 1" if family.binary else "0"
     return NoEstimateError(f"Separation: a fitted mean runs to {limit}, so there is no valid estimate. {advice}.")
 
 

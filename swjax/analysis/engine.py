@@ -9,14 +9,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..core.fitting.iteration import MAX_ITERATIONS, State, default_tolerance, starting_estimate
-from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Equations, Estimate, Memory, Problem
+from ..core.fitting.iteration import MAX_ITERATIONS, begin, default_tolerance, ended, starting_estimate
+from ..core.fitting.problem import Equations, Estimate, Problem, State
 from ..core.fitting.solution import Solution, conclude
-from ..core.fitting.solver import fixed_point
+from ..core.fitting.solver import METHODS, fixed_point
 from ..core.fitting.status import Status
 from ..core.hypothesis_tests.randomisation import CellScores, cell_scores, without_varying_effect
-from ..core.model.families import GAUSSIAN, Family
+from ..core.model.families import Family
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
 from ..core.model.random_terms import Nesting
@@ -37,6 +36,10 @@ _EARLY_PASSES = 6  # Enough to find the correlation roughly, before an iteration
 def _iterate(problem: Problem, start: Estimate, fresh: Array, *settings: Array) -> State:
     """One compilation serves both a fit that starts afresh, and a refit that starts from another."""
     return fixed_point(problem, select(fresh, starting_estimate(problem), start), *settings)
+
+
+def _unfitted(problem: Problem) -> State:
+    return ended(problem, begin(problem, starting_estimate(problem)))
 
 
 def estimates_correlation(estimator: Equations) -> bool:
@@ -94,20 +97,13 @@ class Engine:
 
     def run(self, start: Estimate | None = None, tolerance: float | None = None) -> State:
         tolerance = tolerance or default_tolerance(self.groups.mean)
-        return self.call(_iterate, start or self._blank_estimate, start is None, tolerance, self.max_iterations)
-
-    @property
-    def _blank_estimate(self) -> Estimate:
-        rates = np.zeros(len(self.estimator.structure.parameters))
-        usual = Estimate._make([np.zeros(len(self.mean.contrast)), rates, rates, np.zeros(())])
-        if not self.problem.solver:
-            return usual
-        return jax.tree.map(lambda part: np.zeros(part.shape), self._shape_of_start)
+        return self.call(_iterate, start or self._blank.estimate, start is None, tolerance, self.max_iterations)
 
     @cached_property
-    def _shape_of_start(self) -> Any:
+    def _blank(self) -> State:
+        """Zeros in the shapes of a state."""
         with jax.enable_x64(True):
-            return jax.eval_shape(starting_estimate, self.problem)
+            return jax.tree.map(lambda part: np.zeros(part.shape, part.dtype), jax.eval_shape(_unfitted, self.problem))
 
     @cached_property
     def state(self) -> State:
@@ -116,7 +112,7 @@ class Engine:
     def finds_separation(self) -> bool:
         """The core looks at one column at a time. Ordinary regression, by running away, tries them together."""
         family = self.estimator.family
-        if family == GAUSSIAN or (self.mean.columns.shape[-1] == 1 and self.mean.time_basis is None):
+        if family.continuous or (self.mean.columns.shape[-1] == 1 and self.mean.time_basis is None):
             return False
         return bool(self.under_independence(find_family(family.name, None)).state.status == Status.SEPARATION)
 
@@ -145,15 +141,10 @@ class Engine:
         scores = null.call(cell_scores, estimate)
         return scores._replace(**{name: getattr(scores, name)[: self.clusters] for name in scores._fields[:3]})
 
-    def _compile_conclusion(self) -> None:
-        estimate, whole = self._blank_estimate, np.zeros((), np.int32)
-        memory = Memory._make([*[estimate.alpha] * 3, estimate.theta[None] if self.problem.solver else None])
-        self.call(conclude, State._make([estimate, memory, whole, whole]))
-
     def solution(self) -> Solution:
         with worker_threads(1) as pool:
             if self._work == "small":  # Such a fit is all compilation, so both parts compile at once.
-                pool.submit(self._compile_conclusion)
+                pool.submit(self.call, conclude, self._blank)
             return self.call(conclude, self.state)
 
     def solution_for(self, contrast: np.ndarray) -> Solution:

@@ -10,9 +10,7 @@ import pandas as pd
 from ..core.fitting.sandwich import VARIANCES, by_name
 from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
-from ..core.model.components import variance_components
-from ..core.model.families import GAUSSIAN
-from ..core.model.random_terms import TERMS, RandomTerms
+from ..core.model.random_terms import TERMS
 from ..core.model.row_places import RowPlaces
 from ..core.model.structures import Structure
 from ..estimators.estimator import Estimator
@@ -29,7 +27,7 @@ from .terms import Terms
 
 SOME_RELIANCE = 1e-6
 _NEARLY_ZERO = 2e-6  # With true times, the core keeps a decay rate just above 0.
-_components = numpy_kernel(variance_components, static=1, work="small")
+_components = numpy_kernel(Structure.named_variances, static=1, work="small")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,7 +102,7 @@ class Estimates:
 
         if not self.on_boundary:
             return []
-        if isinstance(structure, RandomTerms):
+        if structure.in_sds:
             words = {name: f"{term.replace('_', '-')} variance" for term, name in TERMS.items()}
             words |= {} if lowest(is_rate=True) else {"rho": "decay rate"}
             return [words[name] for name, value in self._free.items() if name in words and value < _NEARLY_ZERO]
@@ -120,13 +118,13 @@ class Estimates:
     @property
     def terms_at_one(self) -> dict[str, int]:
         """The correlations of random effects that are estimated at 1 or -1."""
-        names = ("rho", "effect_correlation") if isinstance(self.structure, RandomTerms) else ()
+        names = ("rho", "effect_correlation") if self.structure.in_sds else ()
         return {name: round(value) for name, value in self._free.items() if name in names and abs(value) > 1 - 1e-12}
 
     @property
     def dispersion(self) -> float:
         """For a continuous outcome, its total variance under control."""
-        if not isinstance(self.structure, RandomTerms) or self.engine.estimator.family != GAUSSIAN:
+        if not self.structure.in_sds or not self.engine.estimator.family.continuous:
             return float(self.solution.dispersion)
         sds = (sd for name, sd in self.correlation.parameters.items() if name != "rho")
         return float(self.solution.dispersion) + sum(sd**2 for sd in sds)
@@ -204,7 +202,7 @@ class Estimates:
     @property
     def correlation(self) -> Correlation:
         values = self.per_unit_time(self.solution.correlation).tolist()
-        if not isinstance(self.structure, RandomTerms):
+        if not self.structure.in_sds:
             return CORRELATIONS[self.structure.name](*values)
         named = zip(self.structure.parameters, values, strict=True)
         return RandomEffects(**{name: value for name, value in named if not name.startswith("effect_")})

@@ -6,7 +6,6 @@ from typing import Any, Literal
 
 from ..core.fitting.iteration import MAX_ITERATIONS
 from ..core.fitting.sandwich import DEFAULT_ZETA
-from ..core.model.families import GAUSSIAN
 from ..estimators.mean_terms import TIMELESS
 from ..files.records.columns import as_list
 from ..files.records.rows import read_records
@@ -135,7 +134,7 @@ def fit(
     )
     distribution, seed = find_family(family, link), checked_seed(analysis, strata, seed)
     # A proportion gives its own SD.
-    means_alone = people is not None and outcome_sd is None and distribution.name != "binomial"
+    means_alone = people is not None and outcome_sd is None and not distribution.binary
     if means_alone := means_alone and resolve(analysis).estimator.has_dispersion:
         analysis = for_means_alone(analysis, distribution)
     structure = structure_to_fit(
@@ -178,7 +177,7 @@ def fit(
     records = with_crossovers_checked(records, terms, treatment, as_list(as_written))
     structure = structure_for_data(analysis, structure, records)
     analysis = with_test_for_data(analysis, structure, records, terms)
-    (estimator, chosen_test), dispersed = resolve(analysis), bool(estimate_dispersion) or distribution == GAUSSIAN
+    (estimator, chosen_test), dispersed = resolve(analysis), bool(estimate_dispersion) or distribution.continuous
     equations = estimator.equations(structure, distribution, estimate_dispersion=dispersed, zeta=zeta)
     check_model(records, terms, equations)
     terms.sized(chosen_test, None)  # Too few clusters for the test is an error before the work.

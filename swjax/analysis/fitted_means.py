@@ -8,7 +8,6 @@ from jax import Array
 
 from ..core.fitting.equations import marginal_mean
 from ..core.fitting.problem import Estimate, Problem
-from ..core.model.families import GAUSSIAN
 from ..core.model.mean import predictors
 from ..numpy_maths.allocations import find_sequences
 from .marginal_effect import average_means
@@ -36,7 +35,7 @@ def _cell_totals(problem: Problem, estimate: Estimate) -> list[Array]:
     assert offset is not None
     predictor = predictors(problem.mean, estimate.theta)
     fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
-    if problem.solver and problem.nesting and problem.nesting.treatment is not None:
+    if problem.solver.conditional and problem.nesting and problem.nesting.treatment is not None:
         fitted = average_means(problem, estimate, predictor, groups.per_bundle(problem.nesting.treatment)[:, None])
     return [
         groups.sum_by_cluster(jnp.sum(groups.counts * each, axis=1)) for each in (groups.mean, fitted, jnp.exp(offset))
@@ -49,10 +48,9 @@ def fitted_means(fit: Fit) -> FittedMeans:
     *totals, weight = (each[: engine.clusters] for each in engine.call(_cell_totals, engine.state.estimate))
     means = [total / np.where(weight > 0, weight, np.nan) for total in totals]
     family = engine.estimator.family
-    observed, fitted = (m + estimates.level if family == GAUSSIAN else m * np.exp(estimates.level) for m in means)
+    observed, fitted = (m + estimates.level if family.continuous else m * np.exp(estimates.level) for m in means)
 
     sequences = find_sequences(schedule[:, :, None], ~np.isnan(schedule))
     rank = np.argsort(np.argsort(-sequences.columns.sum(axis=(1, 2)), kind="stable"))
-    quantity = {"gaussian": "Mean outcome", "binomial": "Proportion", "poisson": "Mean count"}[family.name]
-    quantity = "Events per unit of person-time" if described.timed else quantity
+    quantity = "Events per unit of person-time" if described.timed else family.distribution.mean_title
     return FittedMeans(observed, fitted, weight, schedule, rank[sequences.observed], described.period_labels, quantity)

@@ -8,7 +8,6 @@ import numpy as np
 from ..hypothesis_tests.wald import Test, Verdict
 from ..support.errors import Caution, SwjaxError
 from ..trial.analysis import Analysis, resolve
-from ..trial.outcomes import RATIO_NAMES
 from .contrast import Contrast
 from .estimates import Estimates
 from .small_sample import ignored_overdispersion, narrow_interval_caution, small_sample_alternative
@@ -72,8 +71,7 @@ def checked_contrast(
 
 
 def effect_ratio(estimates: Estimates, inference: Inference) -> dict[str, Any] | None:
-    family = estimates.engine.estimator.family
-    if (name := RATIO_NAMES.get((family.name, family.link_name))) is None:
+    if (name := estimates.engine.estimator.family.ratio) is None:
         return None
     with np.errstate(over="ignore"):
         estimate, *interval = np.exp([inference.effect.effect, *inference.effect.interval]).tolist()

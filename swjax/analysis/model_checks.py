@@ -5,8 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..core.fitting.problem import Equations
-from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import has_subclusters
+from ..core.model.families import Family
 from ..files.records.records import Records
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
@@ -33,7 +32,7 @@ def check_model(records: Records, terms: Terms, estimator: Equations) -> None:
             same_person=records.person is not None and records.person.max() + 1 < len(records.person),
             if_summed=f" If each row sums up several people, {_HEAD_COUNTS[estimator.family.name]}",
         )
-    if has_subclusters(estimator.structure):
+    if estimator.structure.has_subclusters:
         _check_subclusters(records, estimator)
     _check_columns(records, terms, estimator.family)
 
@@ -86,7 +85,7 @@ def _check_columns(records: Records, terms: Terms, family: Family) -> None:
                 "value from it."
             )
     within_rows = records.outcome_sd is not None and records.outcome_sd.any()
-    if family == GAUSSIAN and not within_rows and (np.ptp(records.outcome) == 0 or left[-1] <= 1e-13 * levels[-1]):
+    if family.continuous and not within_rows and (np.ptp(records.outcome) == 0 or left[-1] <= 1e-13 * levels[-1]):
         raise SwjaxError(
             "The periods, treatment and covariates explain the outcome exactly, so no variance is left to estimate. "
             "Check that outcome= names the right column."

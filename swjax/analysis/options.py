@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..core.fitting.problem import Equations
-from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import has_subclusters
+from ..core.model.families import Family
 from ..core.model.structures import Structure
 from ..estimators.mean_terms import BY_STRATUM
 from ..files.records.records import Records
@@ -37,7 +36,7 @@ def _with_usual_structure(analysis: Analysis, *, aggregated: bool, names_subclus
 
 def structure_for_data(analysis: Analysis, structure: Structure, records: Records) -> Structure:
     """In place of the usual structure, the nearest that the data can inform."""
-    if names_a_structure(analysis) or records.person is not None or has_subclusters(structure):
+    if names_a_structure(analysis) or records.person is not None or structure.has_subclusters:
         return structure
     return structure_of(replace(analysis, working="nested_exchangeable" if spans_periods(records) else "exchangeable"))
 
@@ -60,7 +59,7 @@ def with_test_for_data(analysis: Analysis, structure: Structure, records: Record
 def structure_to_fit(analysis: Analysis, *, aggregated: bool, names_subclusters: bool) -> Structure:
     usual = _with_usual_structure(analysis, aggregated=aggregated, names_subclusters=names_subclusters)
     working, structure = analysis.working, structure_of(usual)
-    uses_subclusters = has_subclusters(structure)
+    uses_subclusters = structure.has_subclusters
     if uses_subclusters and not names_subclusters:
         raise SwjaxError("random= has an effect of the subclusters. Name their column with subcluster=.")
     if names_subclusters and not uses_subclusters and resolve(analysis).estimator.mixed:
@@ -81,7 +80,7 @@ def structure_to_fit(analysis: Analysis, *, aggregated: bool, names_subclusters:
 
 def for_means_alone(analysis: Analysis, family: Family) -> Analysis:
     """The analysis that cell means allow without their SDs, with a warning that says what they do not."""
-    remedy = "give the SDs with outcome_sd=" if family == GAUSSIAN else "give a row for each person"
+    remedy = "give the SDs with outcome_sd=" if family.continuous else "give a row for each person"
     if resolve(analysis).estimator.mixed or analysis.fixed:
         raise SwjaxError(
             "Means without their SDs do not show how much people vary, so they allow neither a mixed model nor a "
@@ -98,7 +97,7 @@ def for_means_alone(analysis: Analysis, family: Family) -> Analysis:
 
 
 def check_person_time(person_time: Any, family: Family) -> None:
-    if person_time is not None and family.name == "poisson" and family.link_name != "log":
+    if person_time is not None and family.counts and family.link_name != "log":
         raise SwjaxError("The log of person_time= is added to the log of the mean, so it needs link='log'.")
 
 

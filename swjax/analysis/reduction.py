@@ -9,10 +9,9 @@ import pandas as pd
 
 from ..core.fitting.inverses import needs_people
 from ..core.fitting.problem import Equations
-from ..core.model.families import GAUSSIAN
 from ..core.model.groups import Groups
 from ..core.model.mean import MeanModel
-from ..core.model.random_terms import Nesting, RandomTerms
+from ..core.model.random_terms import Nesting
 from ..core.model.row_places import RowPlaces
 from ..files.records.records import Records
 from ..numpy_maths.rounding import padded, padded_clusters, rounded_up
@@ -209,16 +208,16 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
     """
     family, structure, nesting = equations.family, equations.structure, None
     clusters, units, room = records.cluster, records.subcluster, padded_clusters(len(terms.schedule), 5)
-    if isinstance(structure, RandomTerms):
+    if structure.in_sds:
         nesting = Nesting._make([padded(np.nan_to_num(terms.schedule), room), None, None])
         if units is not None and structure.has_subclusters:  # They are reduced as if they were the clusters.
             records = replace(records, cluster=units)
-    level = float(records.outcome.mean()) if family == GAUSSIAN else 0.0
+    level = float(records.outcome.mean()) if family.continuous else 0.0
     if records.person is None:
-        stack = _cross_sectional_stack(records, level, binary=family.name == "binomial")
+        stack = _cross_sectional_stack(records, level, binary=family.binary)
     else:
         stack = _cohort_stack(
-            records, records.person, records.outcome - level, apart=needs_people(structure, family == GAUSSIAN)
+            records, records.person, records.outcome - level, apart=needs_people(structure, family.continuous)
         )
     by_unit = records.cluster is not clusters
     # The core takes as many subclusters as clusters to be the clusters themselves.

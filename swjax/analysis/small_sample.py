@@ -71,7 +71,7 @@ def small_sample_alternative(
 def _pearson_dispersion(problem: Problem, estimate: Any) -> Array:
     """Of counts about their fitted means, which under a mixed model hold the random effects."""
     groups = problem.groups
-    predictor = estimate.predictor if problem.solver else predictors(problem.mean, estimate.theta)
+    predictor = estimate.predictor if problem.solver.conditional else predictors(problem.mean, estimate.theta)
     fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
     within = 0 if groups.scatter is None else jnp.diagonal(groups.scatter, axis1=2, axis2=3)
     squares = (within + groups.counts * (groups.mean - fitted) ** 2) / fitted
@@ -82,7 +82,7 @@ def ignored_overdispersion(estimates: Estimates, analysis: Analysis) -> float | 
     """That of counts, if it is large and the standard error takes it to be 1."""
     engine = estimates.engine
     assumes_one = resolve(analysis).estimator.error.model_based and not engine.estimator.estimate_dispersion
-    if engine.estimator.family.name != "poisson" or not assumes_one:
+    if not engine.estimator.family.counts or not assumes_one:
         return None
     found = float(engine.call(_pearson_dispersion, engine.state.estimate))
     return found if found > _CLEAR_OVERDISPERSION else None

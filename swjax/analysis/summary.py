@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.model.families import GAUSSIAN
 from ..hypothesis_tests.wald import Test
 from ..support.errors import SwjaxError
 from ..support.report import Block, assignments, labelled, table
@@ -52,7 +51,7 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
         lines.append(("scale", scales_text(ratio["name"], **estimates.by_scale, people=estimates.structure.cohort)))
     outcome = f"{family.name}, {family.link_name} link"
     if estimates.estimator.has_dispersion:
-        outcome += f", {'total variance' if family == GAUSSIAN else 'dispersion'} {estimates.dispersion:.4g}"
+        outcome += f", {'total variance' if family.continuous else 'dispersion'} {estimates.dispersion:.4g}"
     lines += [
         ("estimand", _estimand(estimates)),
         inference_line(effect, inference.verdict.text),

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..core.fitting.problem import held_in_one_period
-from ..core.model.families import GAUSSIAN, Family
+from ..core.model.families import Family
 from ..core.model.structures import Structure
 from ..files.records.records import Records
 from ..numpy_maths.rank import rank_of
@@ -75,9 +75,7 @@ def uniform_sets(records: Records, terms: Terms, family: Family) -> str:
     """The obvious causes of separation, if there are any."""
     arms = ("the treated rows", records.treatment > 0), ("the control rows", records.treatment < 1)
     sets = *arms, *_periods(records, terms), *_by_treatment(records, terms), *_levels(records)
-    return _listed(
-        _uniform(records, iter(sets), np.ones(len(records.outcome), bool), both_ends=family.name == "binomial")
-    )
+    return _listed(_uniform(records, iter(sets), np.ones(len(records.outcome), bool), both_ends=family.binary))
 
 
 def _with_columns_left(records: Records, terms: Terms, analysis: Analysis) -> tuple[Records, Terms] | None:
@@ -104,7 +102,7 @@ def without_uninformative(
     records: Records, terms: Terms, analysis: Analysis, family: Family
 ) -> tuple[Records, Terms, list[str]]:
     """With a note, if any rows are left out."""
-    if family == GAUSSIAN or family.link_name == "identity":
+    if family.continuous or family.link_name == "identity":
         return records, terms, []
 
     def sets() -> Sets:

@@ -1,8 +1,8 @@
 # The public names. Type checkers and editors read this file, and so does __init__.py.
-from .fitting.methods import METHODS as METHODS
-from .fitting.problem import Method as Method
+from .fitting.methods import Method as Method
 from .fitting.sandwich import VARIANCES as VARIANCES
 from .fitting.solution import Solution as Solution
+from .fitting.solver import METHODS as METHODS
 from .fitting.solver import fit_groups as fit_groups
 from .fitting.status import Status as Status
 from .fitting.tuned import fit_cohorts as fit_cohorts

@@ -8,13 +8,11 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..core.fitting.methods import METHODS
-from ..core.fitting.problem import Equations, Method
+from ..core.fitting.problem import Equations, Solver
 from ..core.fitting.sandwich import SANDWICHES, UNBIASED, VARIANCES
-from ..core.fitting.solver import fixed_values
+from ..core.fitting.solver import METHODS, fixed_values
 from ..core.fitting.tuned import TunedFitter
 from ..core.model.families import Family
-from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure, nonnegative_parts
 from ..core.planning.forecast import SandwichError, model_based_error_of_gee
 from ..core.planning.limits import quasi_least_squares_limit
@@ -128,7 +126,7 @@ class Estimator:
         return {name: name == self.error.parts[0] for name in names}
 
     @property
-    def method(self) -> Method:
+    def method(self) -> Solver:
         return METHODS[self.name]
 
     @property
@@ -152,13 +150,13 @@ class Estimator:
                 "between_period is fixed above another correlation, which makes a variance component negative, and "
                 "this analysis allows none. Fix between_period at no more than tau and within_individual."
             )
-        if self.fixed and isinstance(structure, RandomTerms):
+        if self.fixed and structure.in_sds:
             if structure.has("effect_correlation") and self.fixed.keys() & {"cluster_sd", "effect_sd"}:
                 raise SwjaxError(
                     "Under 'correlated_treatment', the cluster's SD and the effect's are estimated together, so "
                     "neither can be held. Use 'treatment' in random=, or leave them out of fixed=."
                 )
-            held[: structure.variances] **= 2
+            held[[name.endswith("_sd") for name in structure.parameters]] **= 2
         return Equations(structure, family, self.method, self.nonnegative, held, **settings)
 
     def tuned_fitter(self) -> TunedFitter | None:

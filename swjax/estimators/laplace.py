@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
-from ..core.fitting.laplace import LAPLACE
-from ..core.fitting.problem import Equations
-from ..core.model.families import GAUSSIAN, Family
+from ..core.fitting.laplace.iteration import LaplaceSolver
+from ..core.fitting.problem import Equations, Solver
+from ..core.model.families import Family
 from ..core.model.structures import Structure
 from ..core.planning.true_moments import CARRIED_BY, Scope, kinds_of_variation
 from ..support.errors import SwjaxError
@@ -22,8 +22,8 @@ class Laplace(MixedModel):
         return _MODELS[family.name, family.link_name]
 
     @property
-    def method(self) -> Any:
-        return LAPLACE
+    def method(self) -> Solver:
+        return LaplaceSolver()
 
     @property
     def label(self) -> str:
@@ -64,7 +64,7 @@ class Laplace(MixedModel):
         return {cause: 10.0} if at_risk else {}
 
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
-        if family == GAUSSIAN:
+        if family.continuous:
             raise SwjaxError(
                 "The Laplace approximation is for binary and count outcomes. For a continuous one, use method='reml'."
             )

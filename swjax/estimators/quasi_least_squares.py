@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from ..core.fitting.solver import METHODS
 from ..core.fitting.tuned import TunedFitter
 from .estimator import Estimator
 from .mean_terms import MeanChoice
@@ -14,7 +15,7 @@ class QuasiLeastSquares(Estimator):
         dof_of = self.dof_flags if self.dof_rule else None
         plain = self.mean == MeanChoice() and not self.fixed
         return (
-            TunedFitter(self.method.options, self.nonnegative, dof_of)
+            TunedFitter(METHODS[self.name].options, self.nonnegative, dof_of)
             if plain and not (dof_of and dof_of["bc3"])
             else None
         )

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 from ..core.fitting.problem import Equations
-from ..core.model.families import GAUSSIAN, Family
+from ..core.model.families import Family
 from ..core.model.structures import Structure
 from ..support.errors import SwjaxError
 from .mixed_model import MixedModel
@@ -25,7 +25,7 @@ class RestrictedLikelihood(MixedModel):
         return self.dof_rule == "kenward-roger"
 
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
-        if family != GAUSSIAN:
+        if not family.continuous:
             raise SwjaxError(
                 f"REML is for continuous outcomes, and this one is {family.name}. Use method='laplace' for a mixed "
                 "model, or method='maqls' for a marginal one."

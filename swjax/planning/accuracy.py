@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import nctdtr, ndtr, ndtri
 
-from ..core.model.families import GAUSSIAN
 from ..core.model.structures import PROPORTIONAL_DECAY
 from ..core.planning.true_moments import CARRIED_BY, information_ratio
 from ..support.bridge import numpy_kernel
@@ -82,7 +81,7 @@ def _failures(planned: PlannedTrial, means: Any, rarer: Any) -> float:
     expected = [events[cells].sum() for cells in (~columns.any(axis=2), *np.moveaxis(columns, 2, 0))]
     if terms.time_basis is None:
         expected += events.sum(axis=0).compressed().tolist()
-    if np.isfinite(family.predictor_range).any():  # One condition in one period can take a mean to its limit.
+    if family.is_bounded:  # One condition in one period can take a mean to its limit.
         apart = events if family.link_name == "identity" else events / rarer * (1 - means)
         apart = apart / (1 + sizes * max(trial.correlation.parameters.get("tau", 0), 0))
         arms = columns.any(axis=2) + (2 * terms.strata[:, None] if terms.departures else 0)
@@ -94,13 +93,13 @@ def _failures(planned: PlannedTrial, means: Any, rarer: Any) -> float:
 
 def _events(planned: PlannedTrial) -> _Events:
     trial, family = planned.trial, planned.trial.outcome.family
-    if family == GAUSSIAN:
+    if family.continuous:
         return _Events()
     cells = assessment(trial.correlation.structure, family, planned.inputs.trial).means
     means: Any = np.ma.masked_array(cells, ~trial.design.measured[cluster_kinds(trial.design).first])
     change = np.ptp(np.ma.log(family.variance(means)), axis=0).max()
     change = max(change, abs(trial.outcome.effect) * (family.link_name != "identity"))
-    rarer = np.minimum(means, 1 - means) if family.name == "binomial" else means
+    rarer = np.minimum(means, 1 - means) if family.binary else means
     per_person = rarer.sum(axis=1).mean() if planned.structure.cohort else np.inf
     return _Events(float(change), _failures(planned, means, rarer), per_person)
 
@@ -115,7 +114,7 @@ def _linearising_errors(planned: PlannedTrial) -> dict[str, float]:
     gains = {"the random effects are large": distance(effect) / error * (ratio**0.5 - 1)}
     # Unless some term takes it up, the effect's variation is averaged over, which moves the treated means.
     if not {"effect_sd", *CARRIED_BY["periods"]}.intersection(planned.structure.parameters):
-        curvature = 1 - 2 * np.mean(trial.outcome.control_mean) * (family.name == "binomial")
+        curvature = 1 - 2 * np.mean(trial.outcome.control_mean) * family.binary
         moved = effect + curvature * effect_variation(trial.outcome)[0] ** 2 / 2
         gains["the model leaves out the varying effect"] = (distance(moved) - distance(effect)) / error
     return {cause: float(gain) for cause, gain in gains.items()}
@@ -144,7 +143,7 @@ def power_limits(planned: PlannedTrial) -> tuple[Limit, Limit]:
     if planned.estimator.trusts_model:  # Variance components cannot fall below 0, so near it the error is too large.
         downs["few clusters carry the information"] = (0.75 + 0.7 * uneven) / law.dof
     own_ups, own_downs = planned.estimator.power_allowances(law.dof, per_person)
-    if planned.trial.outcome.family.name == "binomial":
+    if planned.trial.outcome.family.binary:
         own_downs |= planned.estimator.breakdown(per_person, planned.trial.correlation.parameters)
     ups, downs = ups | own_ups, downs | own_downs
     for cause, gain in _linearising_errors(planned).items():

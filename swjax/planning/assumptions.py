@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..core.fitting.problem import region_of
-from ..core.model.families import GAUSSIAN
-from ..core.model.random_terms import RandomTerms, random_terms
+from ..core.model.random_terms import random_terms
 from ..core.model.structures import SEPARATE_DECAY, STRUCTURES, Structure
 from ..core.planning.plan import expected_groups
 from ..estimators.mean_terms import MeanTerms
@@ -65,7 +64,7 @@ def has_same_effect_throughout(trial: Trial, varied: Ranges) -> bool:
 
 def unfitted_terms(trial: Trial, structure: Structure) -> set[str]:
     """The parameters of a trial's `RandomEffects`, and of its varying effect, that a structure lacks."""
-    if not isinstance(trial.correlation.structure, RandomTerms):
+    if not trial.correlation.structure.in_sds:
         return set()
     variation = parameters_of(trial).keys() & {"effect_sd", "effect_correlation"}
     return {*trial.correlation.parameters, *variation} - set((terms_of(structure) or random_terms(())).parameters)
@@ -74,9 +73,9 @@ def unfitted_terms(trial: Trial, structure: Structure) -> set[str]:
 def holds_the_truth(trial: Trial, analysis: Analysis, structure: Structure, varied: Ranges) -> bool:
     """Whether a fit of this structure ends at the trial's `RandomEffects`."""
     estimator, outcome, fitted = resolve(analysis).estimator, trial.outcome, terms_of(structure)
-    if not isinstance(trial.correlation.structure, RandomTerms) or fitted is None:
+    if not trial.correlation.structure.in_sds or fitted is None:
         return False
-    if outcome.family != GAUSSIAN and (
+    if not outcome.family.continuous and (
         estimator.has_dispersion or variance_scale(outcome) != 1 or "dispersion" in varied
     ):
         return False
@@ -128,7 +127,7 @@ def working_structure(trial: Trial, analysis: Analysis, varied: Ranges, *, mean_
 def working_values(trial: Trial, analysis: Analysis, structure: Structure | None, fitted: Structure) -> tuple[Any, Any]:
     """The working correlation if it is given whole, and otherwise the parameters that are held. Either may be None."""
     fixed = resolve(analysis).estimator.equations(structure or fitted, trial.outcome.family).fixed
-    if isinstance(fitted, RandomTerms):
+    if fitted.in_sds:
         return None, fixed
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else None
     if structure is None or (given is None and fixed is None):

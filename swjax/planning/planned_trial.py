@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import Structure
 from ..core.planning.expected_fit import ForecastOptions, WorkingModel
 from ..core.planning.forecast import Forecast, every_sandwich
@@ -70,7 +69,7 @@ class PlannedTrial:
     @property
     def has_random_effects(self) -> bool:
         """Whether the truth or the analysis is a list of them."""
-        return isinstance(self.trial.correlation.structure, RandomTerms) or isinstance(self.structure, RandomTerms)
+        return self.trial.correlation.structure.in_sds or self.structure.in_sds
 
     @property
     def estimator(self) -> Estimator:

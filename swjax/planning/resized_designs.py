@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.random_terms import has_subclusters
 from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
 from ..support.checks import DESIGN_RANGES
 from ..support.errors import SwjaxError
@@ -153,7 +152,7 @@ class SubclusterDesigns(ResizedDesigns):
     limit, noun = int(DESIGN_RANGES["subclusters"].high), "number of subclusters"
 
     def _with_size(self, size: int | None) -> PlannedTrial:
-        if size is not None and has_subclusters(structure := self.planned.structure):
+        if size is not None and (structure := self.planned.structure).has_subclusters:
             check_subcluster_terms(structure, several=size > 1, same_period=True, across_periods=True)
         return super()._with_size(size)
 

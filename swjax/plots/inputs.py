@@ -11,7 +11,7 @@ from ..support.checks import Floats, as_floats
 from ..support.errors import SwjaxError
 from ..trial.correlations import input_ranges, input_value
 from ..trial.design import mean_size, subcluster_count
-from ..trial.outcomes import RATIO_NAMES, Binary, Continuous
+from ..trial.outcomes import Binary, Continuous
 from ..trial.trial import Trial, input_range, size_unit
 
 TAU, RHO = "\N{GREEK SMALL LETTER TAU}", "\N{GREEK SMALL LETTER RHO}"
@@ -50,7 +50,7 @@ def axis_label(trial: Trial, name: str) -> str:
         people = "Mean people" if np.ndim(trial.design.size) or trial.design.size_cv else "People"
         return f"{people} per {size_unit(trial)}"
     if name == "effect":
-        ratio = RATIO_NAMES.get((trial.outcome.family.name, trial.outcome.link))
+        ratio = trial.outcome.family.ratio
         return f"Effect (log {ratio})" if ratio else "Effect (difference in means)"
     return _LABELS[name]
 

@@ -22,7 +22,7 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
         yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
     if estimator.nonnegative:
         yield "No variance component or autocorrelation is allowed to be negative."
-    dispersed = estimator.has_dispersion and outcome.family.name != "gaussian" and has_own_dispersion(trial)
+    dispersed = estimator.has_dispersion and not outcome.family.continuous and has_own_dispersion(trial)
     if estimator.error.model_based and not test.resamples and dispersed:
         yield "The dispersion will be estimated."
     side, margin, alpha = test.hypothesis

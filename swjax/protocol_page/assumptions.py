@@ -9,7 +9,7 @@ from ..support.bridge import numpy_kernel
 from ..support.report import counted, percent
 from ..trial.correlations import Correlation
 from ..trial.design import Design, stated_sizes
-from ..trial.outcomes import RATIO_NAMES, Binary, Continuous, Count, Outcome
+from ..trial.outcomes import Binary, Continuous, Count, Outcome
 from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial, strata_text
 from .wording import named_values, number, numbers
@@ -132,7 +132,7 @@ def _scale_sentences(planned: PlannedTrial) -> Iterator[str]:
 
 
 def effect_text(outcome: Outcome, effect: float, with_means: bool = True) -> str:
-    ratio = RATIO_NAMES.get((outcome.family.name, outcome.link))
+    ratio = outcome.family.ratio
     if ratio is None:
         return f"a difference in {'risks' if isinstance(outcome, Binary) else 'means'} of {number(effect)}"
     text = f"{'an' if ratio.startswith('o') else 'a'} {ratio} of {number(np.exp(effect))}"

@@ -73,7 +73,7 @@ def _discrete_fields(trial: Trial, template: Population, arrays: TrialArrays) ->
     """The latent correlations are found by NumPy, which traced values reach through a callback."""
     family, cells = trial.outcome.family, template.size.shape
     assert template.thresholds is not None
-    binary, length = family.name == "binomial", template.thresholds.shape[2]
+    binary, length = family.binary, template.thresholds.shape[2]
     shapes = {"own": template.own.shape, "average": template.average.shape, "ceiling": cells[:1], "origin": cells}
     shapes["thresholds"] = (*cells, length if binary else max(length, _FEWEST_THRESHOLDS))
     shapes |= dict.fromkeys((["carry_over"] if template.cohort else ["floor", "span"]) * binary, cells)
@@ -104,7 +104,7 @@ def _people(most: int, key: Array, population: Population) -> Array:
 @partial(jax.jit, static_argnums=(0, 1))
 def _at_parameters(trial: Trial, most: int, key: Array, template: Population, values: Parameters) -> Array:
     arrays, valid = arrays_at(trial, values), can_be_drawn(trial, values)
-    if trial.outcome.family == GAUSSIAN:
+    if trial.outcome.family.continuous:
         standard = _people(most, key, gaussian_population(trial, template, arrays))
         seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
         outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
@@ -123,7 +123,7 @@ def draw_outcomes(key: Array, trial: Trial, values: Parameters) -> Array:
         plan = trial_arrays(trial).plan
         most = int(most_people(plan._replace(size=plan.size / template.subclusters, churn=template.churn)).max())
         check_rows(most * template.size.size)
-    if trial.outcome.family == GAUSSIAN:
+    if trial.outcome.family.continuous:
         values = {name: jax.lax.stop_gradient(v) if name in MEMBERSHIP else v for name, v in values.items()}
         return _at_parameters(trial, most, key, template, values)
     if is_traced(values):

@@ -9,7 +9,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.model.families import GAUSSIAN
 from ..simulation.cautions import cautions
 from ..simulation.generating.population import seed_key
 from ..simulation.result import SimulatedPower
@@ -88,7 +87,7 @@ def _by_differences(result: SimulatedPower, name: str, value: float) -> Slope:
 
     with jax.enable_x64(True):
         centre = np.asarray(mean_size(trial.design) if name == "size" else value, float)
-        step = float(difference_step(name, centre, planned.variance**0.5 / 5, trial.outcome.family == GAUSSIAN))
+        step = float(difference_step(name, centre, planned.variance**0.5 / 5, trial.outcome.family.continuous))
     offsets, simulations = _neighbours(simulation, name, step)
     slopes = slope(offsets, *map(rejections, simulations))
     return _with_error(slopes.sum(), slopes @ slopes, len(slopes))

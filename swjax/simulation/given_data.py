@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 from ..core.model.cell_table import CellTable
-from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import has_subclusters
+from ..core.model.families import Family
 from ..core.sampling.layout import Layout
 from ..support.errors import SwjaxError
 from .running.simulation import Simulation
@@ -34,7 +33,7 @@ def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: b
             f"that for {simulation.structure}. Give each person's outcomes, or analyse by a cross-sectional structure, "
             "such as working='exponential_decay'."
         )
-    if is_table and has_subclusters(simulation.structure):
+    if is_table and simulation.structure.has_subclusters:
         raise SwjaxError(
             f"{source} a table of cells, which does not show the subclusters. Give each person's outcomes, with person "
             "j in subcluster j % subclusters, or leave the subclusters out of random=."
@@ -57,9 +56,9 @@ def check_data_values(source: str, data: Any, simulation: Simulation, layout: La
 
 
 def check_outcome_range(source: str, outcomes: Any, family: Family) -> None:
-    if family != GAUSSIAN:
+    if not family.continuous:
         low, high = np.fmin.reduce(outcomes, axis=None), np.fmax.reduce(outcomes, axis=None)
-        if low < 0 or (family.name == "binomial" and high > 1 + 1e-6):
+        if low < 0 or (family.binary and high > 1 + 1e-6):
             raise SwjaxError(
                 f"{source} outcomes from {low:g} to {high:g}, which a {family.name} outcome cannot have. Describe the "
                 "outcome as continuous, or change the values."

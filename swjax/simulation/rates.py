@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.model.random_terms import RandomTerms
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
 from ..support.errors import SwjaxError, warn
@@ -173,9 +172,7 @@ class SimulatedRates(Result):
     def _truth(self) -> dict[str, float]:
         """Another structure's parameters have no true values, and nor have those of a user's generator."""
         trial, fitted, truth = self.trial, self._simulation.structure, self.trial.correlation.structure
-        same = (
-            true_terms(trial) if isinstance(truth, RandomTerms) else truth
-        ) == fitted and not self._simulation.generate
+        same = (true_terms(trial) if truth.in_sds else truth) == fitted and not self._simulation.generate
         values = vars(trial.outcome) | trial.correlation.parameters
         return {"effect": self._simulation.true_effect, **{name: values[name] for name in fitted.parameters if same}}
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from jax import Array
 
-from ..core.model.families import GAUSSIAN
 from ..core.numerics.random import Stream
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
@@ -78,7 +77,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     outcomes, seen = _draw_people(key, dataclasses.replace(population, most_people=most, by_person=True, alike=False))
     cluster, member, period = np.nonzero(seen.swapaxes(0, 1))
     y = outcomes[member, cluster, period]
-    if trial.outcome.family == GAUSSIAN:
+    if trial.outcome.family.continuous:
         y = y * outcome_unit(trial) + trial_arrays(trial).control_mean[0]
     elif y.max() < 2**63:  # A larger count stays a float.
         y = y.astype(int)

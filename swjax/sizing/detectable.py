@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..core.model.families import GAUSSIAN
 from ..planning.cautions import cautions, side_cautions
 from ..planning.planned_trial import PlannedTrial, plan_trial
 from ..planning.workload import planning_verb
@@ -117,7 +116,7 @@ def detectable_effect(
         if gap >= 0:
             size = float(brentq(shortfall, below, below + step, xtol=1e-13 * step))
             return null + sign * _confirmed(at, size, target, simulate)
-        if below > furthest if misfit else gap < most[0] and trial.outcome.family != GAUSSIAN:
+        if below > furthest if misfit else gap < most[0] and not trial.outcome.family.continuous:
             break
         below, most, step = below + step, max(most, (gap, below + step)), step * _GROWTH
     raise SwjaxError(

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..core.model.families import GAUSSIAN, Family
-from ..core.model.random_terms import RandomTerms, has_subclusters
+from ..core.model.families import Family
 from ..core.model.structures import Structure
 from ..core.planning.truth import TrialArrays, is_conditional
 from ..core.planning.validity import LARGEST_LINK_SD, Validity, validity
@@ -19,7 +18,7 @@ assessment = numpy_kernel(validity, static=2, work="small")
 
 
 def check_sampling(design: Design, structure: Structure) -> None:
-    if has_subclusters(structure) and design.subclusters is None:
+    if structure.has_subclusters and design.subclusters is None:
         raise SwjaxError(
             "RandomEffects has an effect of the subclusters, but the design has none. Give it subclusters=."
         )
@@ -29,7 +28,7 @@ def check_sampling(design: Design, structure: Structure) -> None:
             "each cluster (with dropout= or churn= if members change), or use a cross-sectional structure."
         )
     if not structure.cohort and (design.dropout or 0 < design.churn < 1):
-        cohort = "individual_sd=" if isinstance(structure, RandomTerms) else "proportional decay or block exchangeable"
+        cohort = "individual_sd=" if structure.in_sds else "proportional decay or block exchangeable"
         raise SwjaxError(
             f"dropout and churn describe a cohort, but under {structure} every period has new people. Use "
             f"{cohort}, or give the size of each cell."
@@ -42,7 +41,7 @@ def has_lasting_intercept(structure: Structure) -> bool:
 
 def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
     structure, values = correlation.structure, correlation.parameters
-    if any(effect_variation(outcome)) and outcome.family != GAUSSIAN and not isinstance(structure, RandomTerms):
+    if any(effect_variation(outcome)) and not outcome.family.continuous and not structure.in_sds:
         raise SwjaxError(
             "For a binary or count outcome, effect_sd is a random effect on the scale of the link. So describe the "
             "correlation by RandomEffects too."
@@ -66,7 +65,7 @@ def check_link(correlation: Correlation, outcome: Outcome) -> None:
     family = outcome.family
     if not is_conditional(correlation.structure, family):
         return
-    if np.isfinite(family.predictor_range).any():
+    if family.is_bounded:
         raise SwjaxError(
             f"Under the {outcome.link} link, a normal random effect can take a {family.name} mean out of its range. "
             "Use the default link, or describe the correlation by a structure such as NestedExchangeable."
@@ -80,7 +79,7 @@ def check_link(correlation: Correlation, outcome: Outcome) -> None:
 
 
 def check_working(truth: Structure, working: Structure, design: Design) -> None:
-    if has_subclusters(working) and not (design.subclusters and isinstance(truth, RandomTerms)):
+    if working.has_subclusters and not (design.subclusters and truth.in_sds):
         raise SwjaxError(
             "random= has an effect of the subclusters. So give the design subclusters=, and describe the correlation "
             "by RandomEffects."
@@ -92,7 +91,7 @@ def check_working(truth: Structure, working: Structure, design: Design) -> None:
         )
 
 
-def _check_terms(terms: RandomTerms, *, same_period: bool, across_periods: bool, if_summed: str) -> None:
+def _check_terms(terms: Structure, *, same_period: bool, across_periods: bool, if_summed: str) -> None:
     both = [{f"{level}_sd", f"{level}_period_sd"} <= set(terms.parameters) for level in ("cluster", "subcluster")]
     if not across_periods and (any(both) or terms.decay_rates):
         raise SwjaxError(
@@ -118,7 +117,7 @@ def check_estimable(
             f"Nobody is measured in two periods, so the cohort structure {structure} cannot be estimated. Use a "
             "cross-sectional one: exponential_decay, nested_exchangeable or exchangeable."
         )
-    if isinstance(structure, RandomTerms):
+    if structure.in_sds:
         return _check_terms(structure, same_period=same_period, across_periods=across_periods, if_summed=if_summed)
     if len(structure.parameters) > 1 and not across_periods:
         raise SwjaxError(
@@ -154,7 +153,7 @@ def check_subcluster_terms(structure: Structure, *, several: bool, same_period: 
 
 def needs_pairs(structure: Structure, family: Family) -> bool:
     """A Poisson count shows more variation than its mean allows even if a cell has no other."""
-    return not (isinstance(structure, RandomTerms) and family.name == "poisson")
+    return not (structure.in_sds and family.counts)
 
 
 def check_design_estimable(design: Design, structure: Structure, family: Family) -> None:
@@ -167,7 +166,7 @@ def check_design_estimable(design: Design, structure: Structure, family: Family)
 
 def check_values(design: Design, correlation: Correlation, outcome: Outcome, arrays: TrialArrays) -> None:
     kinds, periods = arrays.plan.size.shape
-    if outcome.family.name == "binomial" and kinds * periods**2 > _MOST_PAIRS_OF_CELLS:
+    if outcome.family.binary and kinds * periods**2 > _MOST_PAIRS_OF_CELLS:
         raise SwjaxError(
             f"{kinds:,} kinds of cluster over {periods} periods would take too much memory with a binary outcome. "
             "Merge periods, or give one mean size with size_cv=."
@@ -197,7 +196,7 @@ def check_values(design: Design, correlation: Correlation, outcome: Outcome, arr
 
 def _outside_region(design: Design, correlation: Correlation) -> str:
     values, largest = correlation.parameters, design.cell_sizes.max()
-    if isinstance(correlation.structure, RandomTerms):
+    if correlation.structure.in_sds:
         return (
             f"The {correlation} leave no variance for the residual. The outcome's sd is the total, so its square must "
             "exceed the sum of their squares. Raise sd=."

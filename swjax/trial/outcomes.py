@@ -23,11 +23,6 @@ from ..support.errors import SwjaxError, check_choice
 
 Means = float | tuple[float, ...]
 
-RATIO_NAMES = {
-    ("binomial", "logit"): "odds ratio",
-    ("binomial", "log"): "risk ratio",
-    ("poisson", "log"): "rate ratio",
-}
 
 _RAMP_SHARE = Range(-10, 10, meaning="It is a share of the effect, such as 0.5, not a percentage.")
 _OPTIONAL_FIELDS = {"ramp": [], "effect_sd": 0, "effect_correlation": 0, "person_time": 1}
@@ -115,7 +110,7 @@ class Outcome:
         return {"family": self._family_name, "link": self.link, **fields}
 
     def _effect_and_means(self) -> str:
-        ratio = RATIO_NAMES.get((self._family_name, self.link))
+        ratio = self.family.ratio
         scale = f"{ratio} {np.exp(self.effect):.4g}" if ratio else "a difference in means"
         means = ", ".join(f"{mean:.4g}" for mean in np.atleast_1d(self.control_mean))
         return f"{self.link} link, effect {self.effect:.4g} ({scale}), control mean {means}"

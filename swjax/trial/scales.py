@@ -13,7 +13,6 @@ from ..estimators.mean_terms import MeanChoice
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from .analysis import Analysis, resolve
-from .outcomes import RATIO_NAMES
 from .trial import Trial, trial_arrays
 
 MARGINAL = Scope()
@@ -121,12 +120,8 @@ class TrueEffect:
         """Which effect is meant, and what the other is. It is empty where `by_scale` is."""
         if not (found := self.by_scale):
             return ""
-        family = self.trial.outcome.family
-        return scales_text(
-            RATIO_NAMES[family.name, family.link_name],
-            **found,
-            people=(self.scope if any(self.scope) else self.own_scope).people,
-        )
+        people = (self.scope if any(self.scope) else self.own_scope).people
+        return scales_text(self.trial.outcome.family.ratio or "", **found, people=people)
 
 
 def scales_text(ratio: str, effect_scale: str, conditional_effect: float, marginal_effect: float, people: bool) -> str:

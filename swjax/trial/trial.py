@@ -109,12 +109,9 @@ def trial_arrays(trial: Trial) -> TrialArrays:
 
 def has_own_dispersion(trial: Trial) -> bool:
     """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
-    family = trial.outcome.family.name
-    return (
-        family == "gaussian"
-        or variance_scale(trial.outcome) != 1
-        or (family == "poisson" and trial.correlation.structure.name == RANDOM_EFFECTS)
-    )
+    family = trial.outcome.family
+    mixed = family.counts and trial.correlation.structure.name == RANDOM_EFFECTS
+    return family.continuous or variance_scale(trial.outcome) != 1 or mixed
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:

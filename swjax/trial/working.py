@@ -45,7 +45,7 @@ def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = (
     if analysis.working not in (None, KNOWN) or analysis.random is not None:
         return analysis
     named: dict[str, Any] = {"working": estimator.nearest_structure(truth)}
-    if isinstance(truth, RandomTerms):
+    if truth.in_sds:
         terms = true_terms(trial, varied)
         if trial.design.subclusters == 1:  # Its effects are then the cluster's.
             terms = random_terms(name.removeprefix("sub") for name in terms.parameters)

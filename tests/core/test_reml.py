@@ -28,7 +28,9 @@ GAUSSIAN, REML, FREE = core.FAMILIES["gaussian", "identity"], core.METHODS["reml
 def _fit(problem):
     state = solve_replicates(problem, tolerance=1e-10, lanes=2)
     information = problem.information(state.estimate.theta, state.estimate.gamma)
-    return conclude_effect(problem, state, dof_of("mb"), 1e-10), problem.likelihood(state.estimate, information).value
+    return conclude_effect(problem, state, dof_of("mb"), 1e-10), REML.likelihood(
+        problem, state.estimate, information
+    ).value
 
 
 def fit(name, cells, fixed=(FREE, FREE), *, adjusted=False, nonnegative=False):

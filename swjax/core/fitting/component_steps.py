@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.components import ComponentBox
+from ..model.region import ComponentBox
 from ..numerics.lanes import pad_axes
 from ..numerics.linalg import diagonal
 
@@ -53,6 +53,8 @@ class Chart(NamedTuple):
 
     def descend(self, place: Array, slope: Array, curvature: Array, previous: Array) -> tuple[Array, Array]:
         """The parameters after a Newton step, and that step. A coordinate that presses on its bound is held there."""
+        # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
+        curvature = jax.lax.stop_gradient(curvature)
         box, region, eps = self.box, self.box.region, float(jnp.finfo(place.dtype).eps)
         low, high = self._stretched(box.low), self._stretched(jnp.where(self.is_ratio, eps**-0.5, box.high))
         slack, idle = eps**0.6, diagonal(curvature) == 0

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.groups import Groups
 from ..model.mean import linear_predictor
 from ..numerics.lanes import derivatives, weighted_sum
@@ -47,7 +47,7 @@ def observations(groups: Groups) -> Array:
 
 def overall_mean(family: Family, groups: Groups) -> Array:
     """Half an event keeps it inside its range when no event is seen."""
-    added = 0 if family == GAUSSIAN else 1
+    added = 0 if family.continuous else 1
     return (over_people(groups, groups.mean) + added / 2) / (observations(groups) + added)
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.lanes import weighted_sum
-from ..numerics.linalg import diagonal, identity, masked_inverse, matvec
+from ..numerics.linalg import diagonal, identity, matvec, observed_inverse
 
 
 class ClusterInformation(NamedTuple):
@@ -33,11 +33,6 @@ class ClusterInformation(NamedTuple):
     def solve(self, vectors: Array) -> Array:
         """O^-1 v_i for vectors (I, p)."""
         return jax.vmap(matvec, (None, 0))(self.bread, vectors)
-
-
-def observed_inverse(information: Array) -> Array:
-    """O^-1, with zeros for the effect of a period that no cluster measures."""
-    return masked_inverse(information, diagonal(information) > 0)
 
 
 def from_matrices(own: Array, score: Array, weight: Array) -> ClusterInformation:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.groups import Groups, accumulate_by_cluster
+from ..model.levels import Level, next_level
 from ..model.structures import Blocks
 from ..numerics.lanes import over_rows, stored, weighted_sum
 from ..numerics.linalg import congruence, inner, log_pivots, masked_inverse, matmul, matvec, outer, transpose
@@ -40,9 +41,18 @@ def mean_covariance(blocks: Blocks, count: Array) -> Array:
     return blocks.individual * _per_person(count) + blocks.shared
 
 
-def _counted_patterns(groups: Groups, patterns: Array) -> Array:
+def counted_patterns(groups: Groups, patterns: Array) -> Array:
     """n P for each bundle."""
     return groups.counts.sum(axis=1)[:, :, None] * groups.of_pattern(patterns)
+
+
+def pooled_precision(groups: Groups, patterns: Array) -> Array:
+    """M."""
+    return groups.sum_by_cluster(counted_patterns(groups, patterns))
+
+
+def _cluster_level(groups: Groups, patterns: Array, shared: Array) -> Level:
+    return next_level(pooled_precision(groups, patterns), shared[None])
 
 
 def invert(groups: Groups, blocks: Blocks) -> Precision:
@@ -51,36 +61,21 @@ def invert(groups: Groups, blocks: Blocks) -> Precision:
     if groups.one_per_cluster:
         means = over_rows(lambda n: masked_inverse(mean_covariance(blocks, n), n > 0), groups.counts[:, 0])
         return Precision(patterns, means, None)
-
-    def pool(total: Array, seen: Array) -> tuple[Array, Array]:
-        sampling = masked_inverse(total, seen)
-        means = masked_inverse(sampling + shared, seen)
-        return means, sampling - congruence(sampling, means)
-
-    totals = groups.sum_by_cluster(_counted_patterns(groups, patterns))
-    seen = groups.sum_by_cluster(groups.counts.sum(axis=1)) > 0
-    return Precision(patterns, *over_rows(pool, totals, seen))
+    level = _cluster_level(groups, patterns, shared)
+    return Precision(patterns, level.means, level.gain)
 
 
 def log_determinant(groups: Groups, blocks: Blocks) -> Array:
     """sum log|R|. A cluster's is sum n log|A| + log|M| + log|M^-1 + B|."""
     pivots = groups.of_pattern(over_rows(lambda mask: log_pivots(blocks.individual, mask), groups.masks))
     counts = groups.counts.sum(axis=1)
-
-    def of_means(covariance: Array, seen: Array) -> Array:
-        return log_pivots(covariance, seen).sum(axis=0)
-
     if groups.one_per_cluster:
         own = jnp.where(counts > 0, (counts - 1) * pivots + jnp.log(jnp.where(counts > 0, counts, 1)), 0).sum(axis=1)
-        shared = over_rows(lambda n: of_means(mean_covariance(blocks, n), n > 0), counts)
+        shared = over_rows(lambda n: log_pivots(mean_covariance(blocks, n), n > 0).sum(axis=0), counts)
     else:
         patterns = over_rows(lambda mask: masked_inverse(blocks.individual, mask), groups.masks)
         own = groups.sum_by_cluster(jnp.sum(counts * pivots, axis=1))
-        shared = over_rows(
-            lambda total, seen: of_means(total, seen) + of_means(masked_inverse(total, seen) + blocks.shared, seen),
-            groups.sum_by_cluster(_counted_patterns(groups, patterns)),
-            groups.sum_by_cluster(counts) > 0,
-        )
+        shared = _cluster_level(groups, patterns, blocks.shared).log_determinant
     return weighted_sum(groups.weight, own + shared)
 
 
@@ -161,7 +156,7 @@ def trace_coefficients(groups: Groups, precision: Precision) -> Blocks:
         between = weighted_sum(weight, precision.means * over_rows(_per_person, count))
         return Blocks(within + between, weighted_sum(weight, precision.means))
 
-    counted = _counted_patterns(groups, precision.patterns)
+    counted = counted_patterns(groups, precision.patterns)
     corrected = over_rows(
         lambda left, middle, right: left - matmul(matmul(left, middle), right),
         counted,

@@ -23,8 +23,8 @@ class Maximum(NamedTuple):
 
 def maximum(problem: Problem, tolerance: Array, max_iterations: Array) -> Maximum:
     """Over all that the problem does not hold."""
-    estimate = fixed_point(problem, starting_estimate(problem), tolerance, max_iterations).estimate
-    likelihood = problem.likelihood(estimate, problem.information_at(estimate))
+    estimate = (state := fixed_point(problem, starting_estimate(problem), tolerance, max_iterations)).estimate
+    likelihood = problem.solver.conclude(problem, state, problem.information_at(estimate), whole=True).likelihood
     assert likelihood is not None
     return Maximum(likelihood.value, estimate.gamma, problem.reported(estimate))
 

@@ -9,22 +9,20 @@ Autodiff differentiates R^-1 and log|R|. Newton's method and both rules for the 
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.components import component_box, variance_components
-from ..model.families import GAUSSIAN
 from ..numerics.lanes import derivatives, stored, weighted_sum
 from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
-from .component_steps import chart_at
 from .equations import residual_dof
 from .information import ClusterInformation
-from .problem import Estimate, Likelihood, Memory, Problem
-from .term_region import Frame, TermRegion
-from .term_steps import Before, term_step
+from .methods import Method
+from .problem import Estimate, Likelihood, Problem
+from .term_steps import Before, descent_from
 
 
 class _Series(NamedTuple):
@@ -75,9 +73,9 @@ def _deviance(
 
     Unless it is `exact`, the curvature of log|O| is left out. That is most of the work.
     """
-    if problem.estimator.family != GAUSSIAN:
+    if not problem.estimator.family.continuous:
         raise ValueError(f"REML is for the Gaussian family, not {problem.estimator.family.name}. Use MAQLS.")
-    bread, local = information.bread, problem.local_deviance(theta, parameters_at(point), exact)
+    bread, local = information.bread, problem.levels.local_deviance(problem.mean, theta, parameters_at(point), exact)
 
     def scalars(at: Array) -> tuple[Array, ...]:
         return local.scalars(parameters_at(at))
@@ -114,27 +112,19 @@ def _deviance(
 
 
 def restricted_update(
-    problem: Problem, estimate: Estimate, information: ClusterInformation, memory: Memory
-) -> tuple[Estimate, Memory]:
-    """One Newton step on the deviance, which keeps every variance component at 0 or above."""
-    region, gamma, exact = problem.region, estimate.gamma, not problem.estimator.rough_curvature
-    if isinstance(region, TermRegion):
-        deviance = _deviance(problem, estimate.theta, information, lambda at: at, gamma, exact)
-        # The observed curvature can be negative far from the maximum. A decay rate has no average one.
-        observed = bool(region.structure.decay_rates)
-        curvature = deviance.curvature if observed else deviance.average_curvature
-        before = Before(memory.alpha_step, None if exact and observed else memory.root_step)
-        new = term_step(region, gamma, deviance.slope, curvature, before, observed=observed)[0]
-        memory = memory._replace(alpha_step=new - gamma, root_step=deviance.slope)
-        return Estimate(estimate.theta, new, new, deviance.dispersion), memory
-    chart = chart_at(component_box(region), gamma)
-    place = chart.place(gamma)
-    deviance = _deviance(problem, estimate.theta, information, chart.parameters, place, exact)
-    if not len(place):
-        return estimate._replace(dispersion=deviance.dispersion), memory
-    # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
-    gamma, step = chart.descend(place, deviance.slope, jax.lax.stop_gradient(deviance.curvature), memory.alpha_step)
-    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), memory._replace(alpha_step=step)
+    problem: Problem, estimate: Estimate, information: ClusterInformation, before: Before
+) -> tuple[Estimate, Before]:
+    """One Newton step on the deviance."""
+    structure, exact = problem.estimator.structure, not problem.estimator.rough_curvature
+    # For random terms, the observed curvature can be negative far from the maximum. A decay rate has no average one.
+    observed = bool(structure.decay_rates) or not structure.in_sds
+    descent = descent_from(problem.region, estimate.gamma, observed=observed)
+    deviance = _deviance(problem, estimate.theta, information, descent.parameters, descent.point, exact)
+    if not structure.parameters:
+        return estimate._replace(dispersion=deviance.dispersion), before
+    curvature = deviance.curvature if observed else deviance.average_curvature
+    gamma, step = descent.step(deviance.slope, curvature, before._replace(slope=None) if exact and observed else before)
+    return Estimate(estimate.theta, gamma, gamma, deviance.dispersion), Before(step, deviance.slope)
 
 
 def expected_curvature(slope: Array, curvature: Array, dof: Array) -> tuple[Array, Array]:
@@ -168,9 +158,7 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     """
     region, bread, adjusted = problem.region, information.bread, problem.estimator.kenward_roger
     structure, gamma = region.structure, estimate.gamma
-    box, frame = (
-        (region.box, region.frame(gamma)) if isinstance(region, TermRegion) else (component_box(region), Frame(None))
-    )
+    box, frame = region.box, region.frame(gamma)
     point = box.point(jnp.where(adjusted, gamma, frame.own(gamma)))
 
     def parameters_at(at: Array) -> Array:
@@ -197,7 +185,17 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     bias = jnp.where(box.free[box.region.levels :].any(), jnp.nan, bias)
     return Likelihood(
         value=-(determinants.value + dof * (jnp.log(2 * math.pi * deviance.dispersion) + 1)) / 2,
-        components=variance_components(structure, estimate.gamma, estimate.dispersion),
+        components=structure.named_variances(estimate.gamma, estimate.dispersion),
         covariance=bread + jnp.where(adjusted, bias, 0),
         dof=contrast_dof,
     )
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Descending(Method):
+    def init(self, problem: Problem, estimate: Estimate, root: Array | None = None) -> Before:
+        return Before(*[jnp.zeros_like(estimate.gamma)] * 2)
+
+
+RESTRICTED_LIKELIHOOD = _Descending(restricted_update, likelihood=restricted_likelihood)

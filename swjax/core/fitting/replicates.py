@@ -15,14 +15,14 @@ from ..model.cell_table import Observed
 from ..model.cells import Cells
 from ..model.groups import Groups, check_shapes, seen_cells
 from ..model.mean import MeanModel, check_mean
-from ..model.random_terms import Nesting, has_subclusters
+from ..model.random_terms import Nesting
 from ..model.regrouping import as_groups
 from ..model.structures import BLOCK_EXCHANGEABLE, Structure
 from ..numerics.lanes import in_blocks, select, stored
 from .implicit import with_derivative
 from .inverses import fits_cells
-from .iteration import MAX_ITERATIONS, State, advance, begin, fresh_memory, starting_estimate, unfinished
-from .problem import Equations, Memory, Problem
+from .iteration import MAX_ITERATIONS, advance, begin, ended, starting_estimate, unfinished
+from .problem import Equations, Problem, State
 from .solution import EffectFit, conclude_effect
 from .status import Status
 from .uninformative import SpareColumns, uninformative_cells, without_uninformative
@@ -60,7 +60,7 @@ def _from_rows(rows: Array, like: Any) -> Any:
 
 
 def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, count: Array | None = None) -> State:
-    """Iterate a problem whose last axis is replicates, `lanes` of them at a time. Of the memory, the root is kept.
+    """Iterate a problem whose last axis is replicates, `lanes` of them at a time.
 
     A replicate that has finished gives its lane to the next one at once. Its result does not depend on its neighbours.
     Only the first `count` are solved.
@@ -76,9 +76,7 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, coun
     def advanced(part: Problem, state: State) -> State:
         return select(unfinished(state, MAX_ITERATIONS), advance(part, tolerance, MAX_ITERATIONS, state), state)
 
-    def bare(state: State) -> State:
-        return state._replace(memory=Memory._make([None, state.memory.root, None, None]))
-
+    bare = partial(ended, problem)
     if lanes >= replicates:
         return bare(
             jax.lax.while_loop(lambda s: unfinished(s, MAX_ITERATIONS).any(), partial(advanced, problem), start)
@@ -91,7 +89,7 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, coun
         chosen, is_new, state, results = carry
         arrays, fresh = _from_rows(waiting.at[chosen].get(mode="clip"), (varying, bare(start)))
         part = rebuild(arrays)
-        state = advanced(part, select(is_new, fresh._replace(memory=fresh_memory(part, fresh.estimate)), state))
+        state = advanced(part, select(is_new, fresh._replace(memory=part.solver.init(part, fresh.estimate)), state))
         results = results.at[chosen].set(_as_rows(bare(state), dtype), mode="drop", unique_indices=True)
         done = (chosen < count) & ~unfinished(state, MAX_ITERATIONS)
         return jnp.where(done, chosen.max() + jnp.cumsum(done, dtype=chosen.dtype), chosen), done, state, results
@@ -183,7 +181,7 @@ class Fitter(NamedTuple):
         if isinstance(data, Cells) and (not fits_cells(self.structure) or (self._sets_aside and self.structure.cohort)):
             data = as_groups(data)
         cluster = data.cluster if isinstance(data, Groups) else None
-        if nesting is not None and has_subclusters(self.structure):  # The data have them in the place of the clusters.
+        if nesting is not None and self.structure.has_subclusters:  # The data have them in the place of the clusters.
             each = len(data.weight) // len(mean.columns)
             parent = jnp.arange(len(data.weight)) // each
             nesting = nesting._replace(

@@ -9,7 +9,7 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.groups import Groups, seen_cells
 from ..model.mean import MeanModel
 
@@ -18,7 +18,7 @@ def at_limits(family: Family, groups: Groups) -> tuple[Array, Array]:
     """Whether each row has no events, and whether it has only events."""
     # A mean of whole outcomes is either at its limit or at least one event away from it.
     full = groups.counts * (1 - groups.mean) <= 0.5
-    return groups.counts * groups.mean <= 0.5, full & (family.name == "binomial")
+    return groups.counts * groups.mean <= 0.5, full & (family.binary)
 
 
 def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
@@ -26,7 +26,7 @@ def is_separated(family: Family, groups: Groups, mean: MeanModel) -> Array:
 
     Under a smooth trend, the constant takes the place of the period effects.
     """
-    if family == GAUSSIAN:
+    if family.continuous:
         return jnp.zeros(groups.mean.shape[3:], bool)
     seen = seen_cells(groups)
     events, room = (seen & ~limit for limit in at_limits(family, groups))

@@ -9,13 +9,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import weighted_sum
-from ..numerics.linalg import matmul, matvec
-from .iteration import State
+from ..numerics.linalg import matmul
 from .leverage import exact_powers
 from .leverage_series import series_powers
-from .problem import Problem
+from .problem import Problem, State
 from .sandwich import MODEL_BASED, by_name, chosen, influences, moments, score_weights, with_average
-from .status import Status
 
 
 class Solution(NamedTuple):
@@ -79,10 +77,6 @@ class EffectFit(NamedTuple):
     """Of a user's estimator that has a test of its own."""
 
 
-def _status(problem: Problem, state: State) -> Array:
-    return problem.solver.status(problem, state) if problem.solver else state.status
-
-
 def conclude(problem: Problem, state: State) -> Solution:
     """The covariances and degrees of freedom of all coefficients, and of the effect."""
     theta, contrast, reported = state.estimate.theta, problem.mean.contrast, problem.reported(state.estimate)
@@ -96,9 +90,9 @@ def conclude(problem: Problem, state: State) -> Solution:
     weights, reliance = jax.vmap(weigh)(contrasts)
     terms = jax.vmap(lambda each: influences(information, each), out_axes=1)(weights)
     robust = jax.vmap(lambda each: matmul(each * information.weight[None], each.T))(terms)
-    likelihood = problem.likelihood(state.estimate, information)
+    variance, status, likelihood, _ = problem.solver.conclude(problem, state, information, whole=True)
     model_based = dispersion * (likelihood.covariance if likelihood else information.bread)
-    variances = jnp.append(matvec(model_based, contrast) @ contrast, robust[:, -1, -1])
+    variances = jnp.append(dispersion * variance, robust[:, -1, -1])
     # One contrast at a time, since each needs a p x p matrix.
     dof = jax.lax.map(jax.vmap(lambda each: moments(information, each).dof), weights).T
     dof = jnp.concatenate(
@@ -112,7 +106,7 @@ def conclude(problem: Problem, state: State) -> Solution:
         dispersion=dispersion,
         reliance=reliance[:-1].T,
         iterations=state.iterations,
-        status=_status(problem, state),
+        status=status,
         effect=jnp.sum(contrast * theta),
         effect_errors=jnp.sqrt(variances),
         effect_dof=dof[:, -1],
@@ -136,18 +130,13 @@ def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLi
         powers = exact_powers(information, contrast)
     weights = score_weights(information, contrast, powers, estimator.zeta)
     robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
-    likelihood = problem.likelihood(state.estimate, information) if MODEL_BASED in dof_of else None
-    solved = matvec(likelihood.covariance if likelihood else information.bread, contrast)
-    model_based = problem.dispersion(state.estimate) * jnp.sum(contrast * solved, axis=0)
-    crawled = (state.status == int(Status.NOT_CONVERGED)) & estimator.rough_curvature
-    if problem.solver:
-        model_based, crawled = problem.solver.effect_variance(problem, state.estimate), jnp.zeros_like(crawled)
+    variance, status, likelihood, settled = problem.solver.conclude(problem, state, information, MODEL_BASED in dof_of)
     dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
-        errors={MODEL_BASED: jnp.sqrt(model_based), **by_name(jnp.sqrt(robust))},
+        errors={MODEL_BASED: jnp.sqrt(problem.dispersion(state.estimate) * variance), **by_name(jnp.sqrt(robust))},
         dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=problem.reported(state.estimate),
-        status=_status(problem, state),
-        settled=powers.settled & ~crawled,
+        status=status,
+        settled=powers.settled & settled,
     )

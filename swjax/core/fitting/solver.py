@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +15,20 @@ from ..model.groups import Groups, check_shapes, masks_agree
 from ..model.mean import MeanModel, check_mean, constant_effect
 from ..model.structures import PROPORTIONAL_DECAY, Structure
 from .implicit import with_derivative
-from .iteration import MAX_ITERATIONS, State, advance, begin, default_tolerance, starting_estimate, unfinished
-from .methods import METHODS
-from .problem import Equations, Estimate, Method, Problem
+from .iteration import MAX_ITERATIONS, advance, begin, default_tolerance, ended, starting_estimate, unfinished
+from .methods import Method, quasi_least_squares
+from .problem import Equations, Estimate, Problem, State
+from .reml import RESTRICTED_LIKELIHOOD
 from .sandwich import DEFAULT_ZETA
 from .solution import Solution, conclude
+
+METHODS = MappingProxyType(
+    {
+        "maqls": Method(quasi_least_squares, True),
+        "qls": Method(quasi_least_squares, False),
+        "reml": RESTRICTED_LIKELIHOOD,
+    }
+)
 
 
 def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterations: Array) -> State:
@@ -28,7 +38,7 @@ def fixed_point(problem: Problem, start: Estimate, tolerance: Array, max_iterati
         partial(advance, given, tolerance, max_iterations),
         begin(given, start),
     )
-    return with_derivative(problem, state)
+    return with_derivative(problem, ended(problem, state))
 
 
 def fixed_values(structure: Structure, fixed: Mapping[str, ArrayLike] | None) -> list[ArrayLike] | None:

@@ -1,58 +1,19 @@
 """The bounds of a list of random terms, and coordinates in which each of them is a bound."""
 
 from functools import reduce
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..model.components import ComponentBox
 from ..model.families import Family
 from ..model.groups import Groups
 from ..model.random_terms import RandomTerms
-from ..model.region import Region
+from ..model.region import ComponentBox, Frame, Region
 from ..model.structures import Extent
 from ..numerics.lanes import pad_axes
 from .equations import observations, overall_mean
-
-
-class Frame(NamedTuple):
-    """Where a cluster's intercept and effect are correlated, their covariance matrix is v g g' + d f f'.
-
-    Here e is its leading eigenvector at some point, f is orthogonal to e, and g = e + tilt f. The coordinates v, d and
-    the tilt take the places of the two variances and the covariance. Their only limits are v, d >= 0.
-    """
-
-    angle: Array | None
-    """Of e. None stands for terms that have no such pair, whose coordinates are their parameters."""
-
-    def _turned(self, first: Array, second: Array, joint: Array, sign: int) -> tuple[Array, Array, Array]:
-        assert self.angle is not None
-        cosine, sine = jnp.cos(2 * self.angle), sign * jnp.sin(2 * self.angle)
-        middle, half = (first + second) / 2, (first - second) / 2
-        return (
-            middle + half * cosine + joint * sine,
-            middle - half * cosine - joint * sine,
-            joint * cosine - half * sine,
-        )
-
-    def own(self, gamma: Array) -> Array:
-        if self.angle is None:
-            return gamma
-        along, across, joint = self._turned(gamma[0], gamma[-2], gamma[-1], 1)
-        tilt = jnp.where(along > 0, joint / jnp.where(along > 0, along, 1), 0)
-        rest = across - tilt * joint
-        rest = jnp.where(rest > along * jnp.finfo(gamma.dtype).eps ** 0.6, rest, 0)
-        return jnp.stack([along, *gamma[1:-2], rest, tilt])
-
-    def linear(self, point: Array) -> Array:
-        if self.angle is None:
-            return point
-        along, *others, rest, tilt = point
-        first, second, joint = self._turned(along, rest + along * tilt**2, along * tilt, -1)
-        return jnp.stack([first, *others, second, joint])
 
 
 class TermRegion(Region):

@@ -1,14 +1,16 @@
 """Newton steps for a list of random terms, from a slope and a curvature in their parameters."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.lanes import derivatives
+from ..model.region import Region
+from ..numerics.lanes import derivatives, elementwise_slope
 from ..numerics.linalg import congruence, diagonal, identity, matvec, outer, transpose
-from .component_steps import Chart
+from .component_steps import Chart, chart_at
 from .term_region import TermRegion
 
 _LONGEST_SECANT = 0.5
@@ -40,7 +42,7 @@ class _Chart(Chart):
 
 
 class Before(NamedTuple):
-    """The last pass. Both are 0 in the first."""
+    """The last pass of a descent on a deviance. Both are 0 in the first."""
 
     step: Array
     slope: Array | None
@@ -80,7 +82,7 @@ def term_step(
     previous = jax.lax.stop_gradient(place - chart.place(frame.own(gamma - before.step)))
     if before.slope is not None:
         curvature = _with_secant(curvature, before.step, slope, before.slope, jnp.abs(previous).max(axis=0))
-    rates = jax.jvp(chart.point, (place,), (jnp.ones_like(place),))[1]
+    rates = elementwise_slope(chart.point, place)[1]
 
     def parameters(at: Array) -> Array:
         return frame.linear(chart.point(at) if observed else point + rates * (at - place))
@@ -90,6 +92,33 @@ def term_step(
     bending = diagonal(jnp.sum(bends * slope[None, None], axis=2))
     bending = jnp.where(region.named("effect_correlation"), jnp.maximum(bending, 0), bending)
     curvature = congruence(turns, curvature) + bending[None] * identity(curvature)
-    # At a solution the step is 0 whatever the curvature, so a derivative of the fit does not need it.
-    new, step = chart.descend(place, matvec(turns, slope), jax.lax.stop_gradient(curvature), previous)
+    new, step = chart.descend(place, matvec(turns, slope), curvature, previous)
     return frame.linear(new), matvec(transpose(turns), step)
+
+
+class Descent(NamedTuple):
+    """Where to differentiate a deviance, and how to step from there."""
+
+    point: Array
+    parameters: Callable[[Array], Array]
+    """From such a point."""
+    step: Callable[[Array, Array, Before], tuple[Array, Array]]
+    """From the slope and the curvature there, the next parameters and the step to remember."""
+
+
+def descent_from(region: Region, gamma: Array, *, observed: bool = True) -> Descent:
+    """It keeps every variance component at 0 or above."""
+    if isinstance(region, TermRegion):
+
+        def of_terms(slope: Array, curvature: Array, before: Before) -> tuple[Array, Array]:
+            new = term_step(region, gamma, slope, curvature, before, observed=observed)[0]
+            return new, jax.lax.stop_gradient(new - gamma)
+
+        return Descent(gamma, lambda point: point, of_terms)
+    chart = chart_at(region.box, gamma)
+    place = chart.place(gamma)
+
+    def of_correlations(slope: Array, curvature: Array, before: Before) -> tuple[Array, Array]:
+        return chart.descend(place, slope, curvature, before.step)
+
+    return Descent(place, chart.parameters, of_correlations)

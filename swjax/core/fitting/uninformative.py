@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..model.groups import Groups, seen_cells
+from ..numerics.lanes import STATIC
 from ..numerics.linalg import diagonal, outer
 from .problem import Problem
 from .separation import at_limits
@@ -28,7 +29,7 @@ class SpareColumns:
     """The indicators that have no weight in the effect."""
     departing: Any
     """Those that give some cells a period effect of their own."""
-    sets_aside: bool = field(default=False, metadata={"static": True})
+    sets_aside: bool = field(default=False, metadata=STATIC)
     """Whether the fit leaves such cells out. That is slower, so it is for the trials that have them."""
 
 

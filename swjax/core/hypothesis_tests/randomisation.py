@@ -19,18 +19,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..fitting.iteration import State
-from ..fitting.problem import Estimate, Problem
+from ..fitting.problem import Estimate, Problem, State
 from ..fitting.replicates import map_replicates, replicate_tolerance, solve_replicates
 from ..fitting.status import Status
 from ..model.mean import MeanModel, predictors
-from ..model.random_terms import random_terms
 from ..numerics.lanes import over_rows, pad_axes
 from ..numerics.linalg import cholesky, diagonal, identity, inverse, matvec, transpose
 from ..numerics.random import Stream
 from .hypothesis import towards
 
 _CLUSTERS_PER_PASS = 16
+_VARYING = "effect_sd", "effect_correlation"
 _ALLOCATION_BRANCH = 2  # The generators use the first two.
 
 
@@ -80,13 +79,10 @@ def cell_scores(problem: Problem, estimate: Estimate, rows: Array | None = None)
 def without_varying_effect(problem: Problem) -> Problem:
     """The fit without treatment must not know the allocation, which a random effect of the treatment would tell it."""
     structure, fixed = problem.estimator.structure, problem.estimator.fixed
-    kept = [k for k, name in enumerate(structure.parameters) if name not in ("effect_sd", "effect_correlation")]
+    kept = [k for k, name in enumerate(structure.parameters) if name not in _VARYING]
     if len(kept) == len(structure.parameters):
         return problem
-    terms, fixed = (
-        random_terms(structure.parameters[k] for k in kept),
-        None if fixed is None else fixed[np.array(kept, int)],
-    )
+    terms, fixed = structure.without(_VARYING), None if fixed is None else fixed[np.array(kept, int)]
     return problem._replace(estimator=replace(problem.estimator, structure=terms, fixed=fixed))
 
 

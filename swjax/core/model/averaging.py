@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..numerics.lanes import derivatives, pad_axes
+from ..numerics.lanes import derivatives, elementwise_slope, pad_axes
 from ..numerics.roots import follow_to_root, solve_linear
 from .families import Family
 from .random_terms import root
@@ -81,9 +81,7 @@ def conditional_predictor(family: Family, mean: Array, variance: Array | None) -
         return marginal if variance is None else marginal - variance / 2
 
     def step(predictor: Array, _: None) -> tuple[Array, None]:
-        found, slope = jax.jvp(
-            lambda at: family.link(average_mean(family, at, variance)), (predictor,), (jnp.ones_like(predictor),)
-        )
+        found, slope = elementwise_slope(lambda at: family.link(average_mean(family, at, variance)), predictor)
         return predictor + (marginal - found) / slope, None
 
     return jax.lax.scan(step, marginal * jnp.sqrt(1 + _ATTENUATION * variance), length=_NEWTON_STEPS)[0]

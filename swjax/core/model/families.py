@@ -8,6 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..numerics.lanes import elementwise_slope
+from .distributions import Bernoulli, Distribution, Poisson
+
 
 class Family(NamedTuple):
     """An outcome's link and variance function. `FAMILIES` holds them by (name, link).
@@ -26,6 +29,50 @@ class Family(NamedTuple):
     variance: Callable[[Array], Array]
     predictor_range: tuple[float, float] = (-math.inf, math.inf)
     """The linear predictors that give a valid mean."""
+
+    @property
+    def distribution(self) -> Distribution:
+        """The likelihood and the generator that belong to its name."""
+        return _DISTRIBUTIONS.get(self.name, Distribution())
+
+    @property
+    def continuous(self) -> bool:
+        """Whether the outcome is its predictor plus noise, whose variance is free of the mean."""
+        return self == GAUSSIAN
+
+    @property
+    def binary(self) -> bool:
+        """Whether the outcome is 0 or 1."""
+        return isinstance(self.distribution, Bernoulli)
+
+    @property
+    def counts(self) -> bool:
+        """Whether the outcome is a count without an upper limit."""
+        return isinstance(self.distribution, Poisson)
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether some predictors give no valid mean."""
+        return any(map(math.isfinite, self.predictor_range))
+
+    @property
+    def ratio(self) -> str | None:
+        """What the exponential of an effect is called, if the link makes it a ratio."""
+        return self.distribution.ratios.get(self.link_name)
+
+
+def mean_slope(family: Family, mean: Array) -> Array:
+    """The slope of the mean in the predictor."""
+    if family.link_name == family.distribution.canonical_link:
+        return family.variance(mean)
+    return 1 / elementwise_slope(family.link, mean)[1]
+
+
+def outcome_score(family: Family, outcome: Array, mean: Array) -> Array:
+    """The slope of an outcome's log-likelihood in the predictor."""
+    if family.link_name == family.distribution.canonical_link:
+        return outcome - mean
+    return (outcome - mean) * mean_slope(family, mean) / family.variance(mean)
 
 
 # JAX's own functions are wrapped because they cannot be pickled, and results hold their family.
@@ -53,6 +100,7 @@ def _bernoulli_variance(mean: Array) -> Array:
     return mean * (1 - mean)
 
 
+_DISTRIBUTIONS = {"binomial": Bernoulli(), "poisson": Poisson()}
 GAUSSIAN = Family("gaussian", "identity", _same, _same, jnp.ones_like)
 
 FAMILIES = {

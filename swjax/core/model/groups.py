@@ -167,3 +167,9 @@ def complete_groups(outcomes: Array, schedule: Array) -> Groups:
         weight=jnp.ones(clusters, outcomes.dtype),
         lags=period_lags(periods),
     )
+
+
+def largest_seen(groups: Groups, values: Array) -> Array:
+    """The maximum over the cells that are seen."""
+    seen = seen_cells(groups)
+    return jnp.max(stored(jnp.where(seen, values, -jnp.inf)), axis=(0, 1, 2))

@@ -119,16 +119,12 @@ class RandomTerms(Structure):
 
     __slots__ = ()
 
-    def has(self, *names: str) -> bool:
-        """Whether it has any of these parameters."""
-        return any(name in self.parameters for name in names)
+    @property
+    def in_sds(self) -> bool:
+        return True
 
     def without(self, names: Iterable[str]) -> "RandomTerms":
         return random_terms(set(self.parameters).difference(names))
-
-    @property
-    def has_subclusters(self) -> bool:
-        return self.has("subcluster_sd", "subcluster_period_sd")
 
     @property
     def variances(self) -> int:
@@ -161,16 +157,34 @@ class RandomTerms(Structure):
         names = dict(zip(PARAMETERS, Components._fields, strict=True))
         names |= {"effect_correlation": "cluster_treatment_correlation", "rho": "cluster_decay"}
         values = [*(gamma[: self.variances] * dispersion[None]), *self.reported(gamma, dispersion)[self.variances :]]
-        return {names[name]: value for name, value in zip(self.parameters, values, strict=True)}
+        return {names[name]: value for name, value in zip(self.parameters, values, strict=True)} | {
+            "residual": dispersion
+        }
+
+    def standardised(self, values: Array, dispersion: Array) -> Array:
+        sds, rates = values[: self.variances] * jax.lax.rsqrt(dispersion)[None], values[self.variances :]
+        return jnp.concatenate([sds, jnp.broadcast_to(rates, (len(rates), *sds.shape[1:]))])
+
+    def innermost(self, gamma: Array) -> tuple[Structure, Array]:
+        """Those of the subclusters, or else of an untreated cluster."""
+        parts = self.components(gamma)
+        if self.has_subclusters:
+            values = [parts.subcluster, parts.subcluster_period, parts.individual]
+        else:
+            values = [parts.cluster, parts.cluster_period, parts.individual] + (
+                [] if parts.rho is None else [parts.rho]
+            )
+        return level_structure(self.cohort, len(values) > 3), jnp.stack(values)
+
+    def cluster_blocks(self, parts: Components, lags: Array, treatment: Array | None) -> Array:
+        """The covariance of each cluster's own effects in its periods. One row may stand for all."""
+        block = parts.cluster_block(lags)[None]
+        return block + parts.treatment_blocks(treatment) if self.has("effect_sd") and treatment is not None else block
 
     def __str__(self) -> str:
         words = [term.replace("_", "-").replace("correlated-", "correlated ") for term in self.terms]
         decaying = ["decaying cluster", *words[1:]] if self.decay_rates else words
         return f"random effects ({', '.join(decaying) or 'none'})"
-
-
-def has_subclusters(structure: Structure) -> bool:
-    return isinstance(structure, RandomTerms) and structure.has_subclusters
 
 
 class _TrueBlocks(NamedTuple):
@@ -223,11 +237,3 @@ def level_structure(cohort: bool, decays: bool) -> Structure:
     names = ("lasting", "period", "individual", "rho")[: 3 + decays]
     state = None if cohort else _level_state
     return Structure("level", names, _level_blocks, _unbounded, (), cohort, int(decays), state=state)
-
-
-def innermost_level(terms: RandomTerms, parts: Components, cohort: bool) -> tuple[Structure, Array]:
-    """The structure and parameters of the subclusters, or else of an untreated cluster."""
-    if terms.has_subclusters:
-        return level_structure(cohort, False), jnp.stack([parts.subcluster, parts.subcluster_period, parts.individual])
-    values = [parts.cluster, parts.cluster_period, parts.individual] + ([] if parts.rho is None else [parts.rho])
-    return level_structure(cohort, parts.rho is not None), jnp.stack(values)

@@ -117,6 +117,22 @@ class Region(NamedTuple):
             touching.append(self._free(k) & ((parameters[k] <= low + slack) | (parameters[k] >= high - slack)))
         return reduce(jnp.logical_or, touching, jnp.zeros(parameters.shape[1:], bool))
 
+    @property
+    def box(self) -> "ComponentBox":
+        """For a mixed model."""
+        count, dtype = len(self.structure.parameters), self.extent.size.dtype
+        position = pad_axes(jnp.arange(count), self.extent.size.ndim + 1)
+        fixed = jnp.full(position.shape, jnp.nan, dtype) if self.fixed is None else self.fixed
+        slowest, fastest = self.decay_range
+        low = jnp.where(position < self.levels, 0, jnp.where(self.nonnegative, max(slowest, 0), slowest))
+        high = jnp.where(position < self.levels, 1, fastest).astype(dtype)
+        for lower, higher in self.structure.ordered:  # A fixed correlation is a ceiling for the one below it.
+            high = jnp.where((position == lower) & (fixed[higher][None] < high), fixed[higher][None], high)
+        return ComponentBox(self, jnp.isnan(fixed), low.astype(dtype), high)
+
+    def frame(self, gamma: Array, slope: Array | None = None) -> "Frame":
+        return Frame(None)
+
     def distance(self, old: Array, new: Array) -> Array:
         """How far a step goes, in the parameters and in the shares by which it changes the eigenvalues of R.
 
@@ -181,3 +197,71 @@ class Region(NamedTuple):
                 move = jnp.clip(move, *self.decay_step_limits(parameters[k], previous[k], pole))
             step[k] = move
         return jnp.stack([step[k] for k in range(count)])
+
+
+class ComponentBox(NamedTuple):
+    """Coordinates in which each constraint is a bound: a component's share of the variance, or a decay rate."""
+
+    region: Region
+    free: Array
+    """(k,): false for a parameter that is fixed."""
+    low: Array
+    high: Array
+
+    def point(self, parameters: Array) -> Array:
+        lower = {high: low for low, high in self.region.structure.ordered}
+        return _stacked([x - parameters[lower[k]] if k in lower else x for k, x in enumerate(parameters)], parameters)
+
+    def parameters(self, point: Array) -> Array:
+        lower = {high: low for low, high in self.region.structure.ordered}
+        point = self._with_fixed(point)
+        return self._with_fixed(
+            _stacked([x + point[lower[k]] if k in lower else x for k, x in enumerate(point)], point)
+        )
+
+    def _with_fixed(self, values: Array) -> Array:
+        return values if self.region.fixed is None else jnp.where(self.free, values, self.region.fixed)
+
+    def inside(self, point: Array) -> Array:
+        return self.free & (point > self.low) & (point < self.high)
+
+
+def _stacked(rows: list[Array], like: Array) -> Array:
+    return jnp.stack(rows) if rows else like
+
+
+class Frame(NamedTuple):
+    """Where a cluster's intercept and effect are correlated, their covariance matrix is v g g' + d f f'.
+
+    Here e is its leading eigenvector at some point, f is orthogonal to e, and g = e + tilt f. The coordinates v, d and
+    the tilt take the places of the two variances and the covariance. Their only limits are v, d >= 0.
+    """
+
+    angle: Array | None
+    """Of e. None stands for terms that have no such pair, whose coordinates are their parameters."""
+
+    def _turned(self, first: Array, second: Array, joint: Array, sign: int) -> tuple[Array, Array, Array]:
+        assert self.angle is not None
+        cosine, sine = jnp.cos(2 * self.angle), sign * jnp.sin(2 * self.angle)
+        middle, half = (first + second) / 2, (first - second) / 2
+        return (
+            middle + half * cosine + joint * sine,
+            middle - half * cosine - joint * sine,
+            joint * cosine - half * sine,
+        )
+
+    def own(self, gamma: Array) -> Array:
+        if self.angle is None:
+            return gamma
+        along, across, joint = self._turned(gamma[0], gamma[-2], gamma[-1], 1)
+        tilt = jnp.where(along > 0, joint / jnp.where(along > 0, along, 1), 0)
+        rest = across - tilt * joint
+        rest = jnp.where(rest > along * jnp.finfo(gamma.dtype).eps ** 0.6, rest, 0)
+        return jnp.stack([along, *gamma[1:-2], rest, tilt])
+
+    def linear(self, point: Array) -> Array:
+        if self.angle is None:
+            return point
+        along, *others, rest, tilt = point
+        first, second, joint = self._turned(along, rest + along * tilt**2, along * tilt, -1)
+        return jnp.stack([first, *others, second, joint])

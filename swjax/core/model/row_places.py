@@ -46,6 +46,6 @@ def with_outcomes(groups: Groups, rows: RowPlaces, outcomes: Array, family: Fami
         histories = jnp.zeros((len(values), periods), apart.dtype).at[rows.person, rows.period].set(apart)
         scatter = jax.ops.segment_sum(apart[:, None] * histories[rows.person], cell, math.prod(shape))
         return groups._replace(mean=mean, scatter=scatter.reshape(*shape, periods))
-    binary = family.name == "binomial"
+    binary = family.binary
     squares = groups.counts * family.variance(mean) if binary else by_cell(rows.people * apart**2 + rows.within)
     return groups._replace(mean=mean, scatter=squares[..., None] * jnp.eye(periods, dtype=mean.dtype)[None, None])

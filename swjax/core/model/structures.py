@@ -3,13 +3,13 @@
 A cluster's correlation is R = Id_N (x) A + J_N (x) B: any two people share B, and A + B is one person's own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.lanes import stored
+from ..numerics.lanes import pad_axes, stored
 
 
 class Blocks(NamedTuple):
@@ -82,6 +82,48 @@ class Structure(NamedTuple):
 
     def __str__(self) -> str:
         return self.name.replace("_", " ")
+
+    # `RandomTerms` gives other answers to what follows.
+    @property
+    def in_sds(self) -> bool:
+        """Whether it is a list of random effects, whose parameters are standard deviations."""
+        return False
+
+    def has(self, *names: str) -> bool:
+        """Whether it has any of these parameters."""
+        return any(name in self.parameters for name in names)
+
+    @property
+    def has_subclusters(self) -> bool:
+        """Whether it has a level between the cluster and the person."""
+        return self.has("subcluster_sd", "subcluster_period_sd")
+
+    def standardised(self, values: Array, dispersion: Array) -> Array:
+        """The true values as `blocks` takes them, for an outcome of variance 1."""
+        return values
+
+    def reported(self, gamma: Array, dispersion: Array) -> Array:
+        """A fit's parameters as the user reads them."""
+        return gamma
+
+    def named_variances(self, gamma: Array, dispersion: Array) -> dict[str, Array]:
+        """Those of the random effects and of the residual. Where they decay, each is that of one period."""
+        individual, shared = self.blocks(gamma, pad_axes(period_lags(2), gamma.ndim + 1))
+        if self.decay_rates:
+            shares = {"cluster": shared[0, 0], "residual": individual[0, 0]}
+        else:
+            effects = [shared[0, 1], shared[0, 0] - shared[0, 1], individual[0, 1]][: len(gamma)]
+            shares = dict(zip(("cluster", "cluster_period", "individual"), effects, strict=False))
+            shares["residual"] = individual[0, 0] - individual[0, 1]
+        return {name: dispersion * share for name, share in shares.items()}
+
+    def innermost(self, gamma: Array) -> tuple["Structure", Array]:
+        """The structure and the parameters of the people within its lowest level."""
+        return self, gamma
+
+    def without(self, names: Iterable[str]) -> "Structure":
+        """Without these random effects, if it has them."""
+        return self
 
 
 def nonnegative_parts(structure: Structure, parameters: Any) -> list[tuple[Any, bool]]:

@@ -18,6 +18,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 _LONGEST_SUM, _MOST_PARTS = 20, 4
+STATIC = {"static": True}
+"""The metadata of a pytree's field on which a compilation depends."""
 
 
 def floating(array: ArrayLike) -> Array:
@@ -84,6 +86,11 @@ def derivatives(function: Callable[[Array], Any], point: Array) -> tuple[Any, An
         return jax.jvp(function, (point,), (jnp.broadcast_to(direction, point.shape),))
 
     return jax.vmap(along, out_axes=(None, 0))(basis)
+
+
+def elementwise_slope(function: Callable[[Array], Array], points: Array) -> tuple[Array, Array]:
+    """The values and the slopes of a function that works on each entry by itself."""
+    return jax.jvp(function, (points,), (jnp.ones_like(points),))
 
 
 @dataclass(frozen=True)

@@ -44,6 +44,10 @@ def matvec(matrix: Array, vector: Array) -> Array:
     return sum_of_products(stored(matrix), stored(vector)[None], 1)
 
 
+def quadratic_form(matrix: Array, vector: Array) -> Array:
+    return jnp.sum(vector * matvec(matrix, vector), axis=0)
+
+
 def congruence(frame: Array, middle: Array) -> Array:
     """frame middle frame'."""
     return matmul(matmul(frame, middle), transpose(frame))
@@ -75,6 +79,11 @@ def masked_inverse(matrix: Array, mask: Array) -> Array:
     """The inverse of the rows and columns where `mask` is true, padded with zeros."""
     both = mask[:, None] & mask[None]
     return jnp.where(both, inverse(jnp.where(both, matrix, identity(matrix))), 0)
+
+
+def observed_inverse(matrix: Array) -> Array:
+    """With zeros where the diagonal is 0, as it is for a period that nobody measures."""
+    return masked_inverse(matrix, diagonal(matrix) > 0)
 
 
 def log_pivots(matrix: Array, mask: Array) -> Array:

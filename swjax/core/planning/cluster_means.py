@@ -11,11 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.precision import Precision, invert, mean_covariance, trace_coefficients
+from ..fitting.precision import (
+    Precision,
+    counted_patterns,
+    invert,
+    mean_covariance,
+    pooled_precision,
+    trace_coefficients,
+)
 from ..model.groups import Groups
+from ..model.levels import level_above
 from ..model.structures import Blocks
 from ..numerics.lanes import over_rows, weighted_sum
-from ..numerics.linalg import congruence, diagonal, inner, masked_inverse, outer
+from ..numerics.linalg import congruence, inner, masked_inverse, observed_inverse, outer
 
 
 class Covariance(NamedTuple):
@@ -40,40 +48,19 @@ class Covariance(NamedTuple):
         return Covariance._make([*jax.tree.map(change, self[:3]), self.contrasts])
 
 
-def seen_inverse(matrices: Array) -> Array:
-    """Of each matrix, on the periods in which its diagonal is not 0."""
-    return over_rows(lambda matrix: masked_inverse(matrix, diagonal(matrix) > 0), matrices)
-
-
-def with_extra(precision: Array, extra: Array) -> Array:
-    """(W^-1 + extra)^-1 on the periods that are measured, for one cluster."""
-    seen = diagonal(precision) > 0
-    return masked_inverse(masked_inverse(precision, seen) + extra, seen)
-
-
-def pooled_precision(groups: Groups, patterns: Array) -> Array:
-    """M = sum n P."""
-    return groups.sum_by_cluster(groups.counts[:, 0, :, None] * groups.of_pattern(patterns))
-
-
 def pooled(groups: Groups, individual: Array) -> tuple[Array, Array]:
     """Each bundle's P, and the covariance M^-1 that these blocks give a cluster's best estimate of its means."""
     patterns = over_rows(masked_inverse, groups.per_bundle(individual), groups.masks)
     if groups.one_per_cluster:
         return patterns, sampling_covariance(groups, patterns, individual)
-    return patterns, seen_inverse(pooled_precision(groups, patterns))
-
-
-def with_shared(sampling: Array, shared: Array) -> Array:
-    """W."""
-    return over_rows(lambda own, block: masked_inverse(own + block, diagonal(own) > 0), sampling, shared)
+    return patterns, over_rows(observed_inverse, pooled_precision(groups, patterns))
 
 
 def precision_of(groups: Groups, covariance: Covariance) -> Precision:
     if len(covariance.individual) == len(covariance.shared) == 1:
         return invert(groups, Blocks(covariance.individual[0], covariance.shared[0]))
     patterns, sampling = pooled(groups, covariance.individual)
-    return Precision(patterns, with_shared(sampling, covariance.shared), None)
+    return Precision(patterns, level_above(sampling, covariance.shared).means, None)
 
 
 def sampling_covariance(groups: Groups, patterns: Array, individual: Array) -> Array:
@@ -83,7 +70,9 @@ def sampling_covariance(groups: Groups, patterns: Array, individual: Array) -> A
         return over_rows(lambda block, n: mean_covariance(Blocks(block, jnp.zeros_like(block)), n), individual, count)
     spread = over_rows(congruence, groups.of_pattern(patterns), groups.per_bundle(individual))
     return over_rows(
-        congruence, seen_inverse(pooled_precision(groups, patterns)), groups.sum_by_cluster(count[:, :, None] * spread)
+        congruence,
+        over_rows(observed_inverse, pooled_precision(groups, patterns)),
+        groups.sum_by_cluster(count[:, :, None] * spread),
     )
 
 
@@ -103,7 +92,7 @@ def paired(groups: Groups, left: Array, right: Array) -> Array:
 
 def form_within(groups: Groups, patterns: Array, individual: Array, sampling: Array) -> Array:
     """The expectation of the part of sum r' R^-1 r that is about the period means, given their sampling covariance."""
-    counted = groups.counts[:, 0, :, None] * groups.of_pattern(patterns)
+    counted = counted_patterns(groups, patterns)
     whole = weighted_sum(groups.bundle_weight, over_rows(inner, counted, groups.per_bundle(individual)))
     return whole - paired(groups, groups.sum_by_cluster(counted), sampling)
 

@@ -11,15 +11,15 @@ from ..fitting.information import ClusterInformation, from_matrices
 from ..fitting.precision import Precision, invert
 from ..fitting.problem import region_of
 from ..model.averaging import average_mean, average_variance
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.groups import Groups
 from ..model.random_terms import RandomTerms
 from ..model.structures import Structure
-from ..numerics.lanes import lanes_of, over_rows, weighted_sum
+from ..numerics.lanes import elementwise_slope, lanes_of, over_rows, weighted_sum
 from ..numerics.linalg import matmul, matvec, outer, transpose
 from ..numerics.roots import follow_to_root
 from .cluster_means import Covariance, precision_of
-from .limits import Limit, quasi_least_squares_limit, terms_limit
+from .limits import Limit, least_deviance, quasi_least_squares_limit
 from .plan import by_size, churned, expected_groups, for_each_size, with_churn
 from .planned_terms import Linearised, PlannedTerms
 from .true_moments import Scope, on_scale, true_covariance
@@ -127,7 +127,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
 
     def standardised(predictor: Array) -> tuple[Array, Array, Array]:
         """The slope of the mean, the misfit of the mean, and the true SD. Each is over the SD at this predictor."""
-        mean, slope = jax.jvp(mean_at, (predictor,), (jnp.ones_like(predictor),))
+        mean, slope = elementwise_slope(mean_at, predictor)
         inverse_sd, true_mean = jax.lax.rsqrt(family.variance(mean)), mean_at(true)
         return slope * inverse_sd, (true_mean - mean) * inverse_sd, jnp.sqrt(family.variance(true_mean)) * inverse_sd
 
@@ -140,7 +140,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         )
         schedule = for_each_size(plan, plan.schedule)
         return PlannedTerms(
-            options.working, groups, schedule, trial.subclusters, None if family == GAUSSIAN else linearised
+            options.working, groups, schedule, trial.subclusters, None if family.continuous else linearised
         )
 
     def working_parameters(residual: Array | None, terms: PlannedTerms | None) -> Array:
@@ -152,7 +152,9 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         like = jnp.zeros(lanes_of((residuals, region.extent), lane_axes), true.dtype)
         if not structure.parameters:
             return region.start(like)
-        return terms_limit(region, terms, residuals, like) if terms else options.limit(region, groups, residuals, like)
+        if terms:
+            return least_deviance(region, terms.deviance(residuals), like)
+        return options.limit(region, groups, residuals, like)
 
     def fit_at(predictor: Array, effect: Array) -> ExpectedFit:
         slope, *misfit = standardised(predictor)
@@ -166,7 +168,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         else:
             precision = invert(groups, structure.blocks(parameters, groups.lags))
         # Gaussian slopes are the same in every lane.
-        slopes = design if family == GAUSSIAN else design * slope[:, :, None]
+        slopes = design if family.continuous else design * slope[:, :, None]
         information = information_of(slopes, precision.means, residual, groups.weight)
         if plan.size_cv is not None:  # The sizes of a kind share their slopes, so O needs no matrix for each.
             pooled = jax.vmap(weighted_sum)(*(by_size(rows) for rows in (groups.weight, precision.means)))

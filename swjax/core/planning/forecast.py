@@ -105,7 +105,7 @@ def model_based_error_of_gee(
 ) -> tuple[None, Array]:
     """Its ratio to the true error. The dispersion is the mean square of the residuals, unless the outcome is binary."""
     ratio = variances.model_based / variances.true
-    if options.family.name != "binomial":
+    if not options.family.binary:
         identity = invert(fit.groups, INDEPENDENCE.blocks(fit.parameters[:0], fit.groups.lags))
         residuals = about_the_fit(fit.truth, fit.residual, trial.dispersion)
         ratio *= expected_form(fit.groups, identity, residuals) / observations(fit.groups)

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.equations import observations, residual_dof
-from ..fitting.methods import RESTRICTED_LIKELIHOOD
 from ..fitting.problem import Equations, Estimate, Problem
-from ..fitting.reml import delta_method_dof, expected_curvature, restricted_likelihood, spread_of
+from ..fitting.reml import RESTRICTED_LIKELIHOOD, delta_method_dof, expected_curvature, restricted_likelihood, spread_of
 from ..model.families import GAUSSIAN
 from ..model.mean import MeanModel
 from ..model.structures import Blocks, Structure

@@ -4,28 +4,20 @@ For a binary or count outcome, the model is linearised about its means. The effe
 of its mean, and the residual's variance is known.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from ..fitting.equations import observations
-from ..fitting.precision import Precision
+from ..fitting.precision import Precision, pooled_precision
 from ..model.groups import Groups
+from ..model.levels import Level, level_above
 from ..model.random_terms import RandomTerms
 from ..numerics.lanes import Composed, over_rows, weighted_sum
-from ..numerics.linalg import diagonal, identity, log_pivots, outer
-from .cluster_means import (
-    Covariance,
-    form_between_subclusters,
-    form_within,
-    paired,
-    pooled,
-    pooled_precision,
-    sampling_covariance,
-    with_shared,
-)
+from ..numerics.linalg import identity, log_pivots, outer
+from .cluster_means import Covariance, form_between_subclusters, form_within, paired, pooled, sampling_covariance
 
 
 class Linearised(NamedTuple):
@@ -47,11 +39,6 @@ class _People(NamedTuple):
     """The part that is not about those means."""
 
 
-def _log_determinants(groups: Groups, sampling: Array, added: Array | int = 0) -> Array:
-    seen = jax.vmap(diagonal)(sampling) > 0
-    return weighted_sum(groups.weight, over_rows(log_pivots, sampling + added, seen).sum(axis=1))
-
-
 class PlannedTerms(NamedTuple):
     terms: RandomTerms
     groups: Groups
@@ -69,9 +56,7 @@ class PlannedTerms(NamedTuple):
 
     def covariance(self, gamma: Array) -> Covariance:
         parts, lags = self.terms.components(gamma), self.groups.lags
-        shared = parts.cluster_block(lags)[None]
-        if self.terms.has("effect_sd"):
-            shared = shared + parts.treatment_blocks(self.treatment)
+        shared = self.terms.cluster_blocks(parts, lags, self.treatment)
         found = Covariance(self._individual(parts.individual), self._reached(shared))
         if not self.terms.has_subclusters:
             return found
@@ -86,30 +71,29 @@ class PlannedTerms(NamedTuple):
             noise = noise * self.linearised.noise[:, None]
         return noise + self._reached(variance[None, None, None]) if self.terms.cohort else noise
 
-    def precision(self, covariance: Covariance) -> Precision:
-        patterns, sampling = pooled(self.groups, covariance.individual)
-        return Precision(patterns, with_shared(sampling, covariance.shared), None)
-
-    def _own_log_determinant(self, individual: Array, sampling: Array) -> Array:
+    def _own_log_determinant(self, individual: Array) -> Array:
         if not self.terms.cohort:
-            return jnp.zeros_like(sampling[0, 0, 0])
+            return jnp.zeros_like(individual[0, 0, 0])
         groups = self.groups
         pivots = over_rows(log_pivots, groups.per_bundle(individual), groups.masks)
-        own = weighted_sum(groups.bundle_weight, jnp.sum(groups.counts[:, 0] * pivots, axis=1))
-        return own - _log_determinants(groups, sampling)
+        return weighted_sum(groups.bundle_weight, jnp.sum(groups.counts[:, 0] * pivots, axis=1))
 
-    def _shared_log_determinant(self, covariance: Covariance, sampling: Array) -> Array:
-        total = _log_determinants(self.groups, sampling, covariance.shared)
-        if covariance.subcluster is None or covariance.contrasts is None:
-            return total
-        apart = _log_determinants(self.groups, sampling, covariance.subcluster)
-        return total + covariance.contrasts * (apart - _log_determinants(self.groups, sampling))
+    def _levels(self, covariance: Covariance, sampling: Array) -> list[tuple[Any, Level]]:
+        """Of a cluster's means, and of any contrasts between its subclusters. Each comes with how many there are."""
+        blocks = (1, covariance.shared), (covariance.contrasts, covariance.subcluster)
+        return [(copies, level_above(sampling, block)) for copies, block in blocks if block is not None]
+
+    def _growth(self, levels: list[tuple[Any, Level]]) -> Any:
+        return sum(copies * weighted_sum(self.groups.weight, level.log_determinant) for copies, level in levels)
+
+    def precision(self, covariance: Covariance) -> Precision:
+        patterns, sampling = pooled(self.groups, covariance.individual)
+        return Precision(patterns, level_above(sampling, covariance.shared).means, None)
 
     def log_determinant(self, covariance: Covariance) -> Array:
         """sum log|V|, up to a constant."""
-        sampling = pooled(self.groups, covariance.individual)[1]
-        own = self._own_log_determinant(covariance.individual, sampling)
-        return own + self._shared_log_determinant(covariance, sampling)
+        levels = self._levels(covariance, pooled(self.groups, covariance.individual)[1])
+        return self._own_log_determinant(covariance.individual) + self._growth(levels)
 
     def _people(self, individual: Array, truth: Covariance) -> _People:
         groups, (patterns, sampling) = self.groups, pooled(self.groups, individual)
@@ -119,19 +103,18 @@ class PlannedTerms(NamedTuple):
         precision = pooled_precision(groups, patterns) if self.terms.has_subclusters else None
         return _People(sampling, true_sampling, precision, form)
 
-    def _form(self, covariance: Covariance, truth: Covariance, people: _People) -> Array:
-        groups, means = self.groups, with_shared(people.sampling, covariance.shared)
-        form = people.form + paired(groups, means, people.true_sampling + truth.shared)
-        if covariance.subcluster is None or covariance.contrasts is None:
-            return form
-        assert people.precision is not None
-        change = with_shared(people.sampling, covariance.subcluster) - people.precision
-        of_contrast = people.true_sampling + (0 if truth.subcluster is None else truth.subcluster)
-        return form + covariance.contrasts * paired(groups, change, of_contrast)
+    def _form(self, levels: list[tuple[Any, Level]], truth: Covariance, people: _People) -> Array:
+        form = people.form + paired(self.groups, levels[0][1].means, people.true_sampling + truth.shared)
+        for copies, level in levels[1:]:
+            assert people.precision is not None
+            of_contrast = people.true_sampling + (0 if truth.subcluster is None else truth.subcluster)
+            form += copies * paired(self.groups, level.means - people.precision, of_contrast)
+        return form
 
     def form(self, covariance: Covariance, truth: Covariance) -> Array:
         """The expectation of sum r' V^-1 r."""
-        return self._form(covariance, truth, self._people(covariance.individual, truth))
+        people = self._people(covariance.individual, truth)
+        return self._form(self._levels(covariance, people.sampling), truth, people)
 
     def deviance(self, truth: Covariance) -> Composed:
         """Its expectation. A continuous outcome's residual variance is profiled out.
@@ -143,13 +126,12 @@ class PlannedTerms(NamedTuple):
             return self.terms.components(gamma).individual[None] if self.terms.cohort else gamma[:0]
 
         def of_people(variance: Array) -> tuple[_People, Array]:
-            people = self._people(individual := self._individual(variance.sum(axis=0)), truth)
-            return people, self._own_log_determinant(individual, people.sampling)
+            individual = self._individual(variance.sum(axis=0))
+            return self._people(individual, truth), self._own_log_determinant(individual)
 
         def whole(gamma: Array, own: tuple[_People, Array]) -> Array:
-            covariance, (people, determinant) = self.covariance(gamma), own
-            form = self._form(covariance, truth, people)
-            determinant += self._shared_log_determinant(covariance, people.sampling)
+            levels = self._levels(self.covariance(gamma), own[0].sampling)
+            form, determinant = self._form(levels, truth, own[0]), own[1] + self._growth(levels)
             return determinant + (form if self.linearised else observations(self.groups) * jnp.log(form))
 
         return Composed(person, of_people, whole)

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.information import ClusterInformation, from_matrices, observed_inverse
+from ..fitting.information import ClusterInformation, from_matrices
 from ..fitting.leverage import exact_powers
 from ..fitting.sandwich import DEFAULT_ZETA, Moments, moments, score_weights
 from ..numerics.lanes import in_blocks, weighted_sum
-from ..numerics.linalg import inner, matvec, outer, transpose
+from ..numerics.linalg import inner, matvec, observed_inverse, outer, transpose
 
 
 class Sandwiches(NamedTuple):

@@ -20,20 +20,12 @@ from ..model.averaging import (
     matching_variance,
 )
 from ..model.families import Family
-from ..model.random_terms import Components, RandomTerms, has_subclusters
+from ..model.random_terms import Components, RandomTerms
 from ..model.structures import Structure, period_lags
-from ..numerics.lanes import pad_axes
+from ..numerics.lanes import elementwise_slope, pad_axes
 from ..numerics.linalg import identity, outer
 from .cluster_means import Covariance
-from .truth import (
-    TrialArrays,
-    control_predictor,
-    effect_covariance,
-    is_conditional,
-    standard_parameters,
-    true_components,
-    true_predictor,
-)
+from .truth import TrialArrays, control_predictor, effect_covariance, is_conditional, true_components, true_predictor
 
 
 class Scope(NamedTuple):
@@ -139,13 +131,14 @@ def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: 
 
 
 def _stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
-    parameters = standard_parameters(structure, trial)
+    parameters = structure.standardised(trial.correlation, trial.dispersion)
     individual, shared = (block[None] for block in structure.blocks(parameters, _lags(trial)))
     found = Covariance(
         individual, shared if trial.effect_variation is None else shared + effect_covariance(structure, trial)
     )
-    if not (isinstance(structure, RandomTerms) and structure.has_subclusters):
+    if not structure.has_subclusters:
         return found
+    assert isinstance(structure, RandomTerms)
     return found.with_subclusters(structure.of_sds(parameters).subcluster_block(_lags(trial))[None], trial.subclusters)
 
 
@@ -154,7 +147,7 @@ def _induced_covariance(structure: Structure, family: Family, scope: Scope, tria
     cluster = parts.cluster_block(_lags(trial))[None] + parts.treatment_blocks(schedule)
     subcluster, own = parts.subcluster_block(_lags(trial))[None], parts.individual[None, None, None]
     averaged = _averaged_over(structure, scope, trial, schedule)
-    mean, slope = jax.jvp(lambda at: average_mean(family, at, averaged), (predictor,), (jnp.ones_like(predictor),))
+    mean, slope = elementwise_slope(lambda at: average_mean(family, at, averaged), predictor)
 
     def induced(effects: Array, person: Array | None = None) -> Array:
         """Between two outcomes that share these effects of their cells, and perhaps their person."""
@@ -170,11 +163,11 @@ def _induced_covariance(structure: Structure, family: Family, scope: Scope, tria
 
     noise = average_variance(family, predictor, averaged) * trial.dispersion[None, None]
     individual, shared = noise[:, None] * identity(cluster[0])[None], induced(cluster)
-    nearest = induced(cluster + subcluster) if has_subclusters(structure) else shared
+    nearest = induced(cluster + subcluster) if structure.has_subclusters else shared
     found = Covariance(
         individual + induced(cluster + subcluster, own) - nearest if structure.cohort else individual, shared
     )
-    if has_subclusters(structure):
+    if structure.has_subclusters:
         found = found.with_subclusters(nearest - shared, trial.subclusters)
     scale = jax.lax.rsqrt(family.variance(mean) * trial.dispersion[None, None])
     return found.with_rows(lambda block: block * jax.vmap(outer)(scale, scale))

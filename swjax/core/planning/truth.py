@@ -3,10 +3,9 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.random_terms import Components, RandomTerms
 from ..model.structures import Structure
 from ..model.varying_effect import varying_effect_blocks
@@ -43,16 +42,7 @@ def true_predictor(family: Family, trial: TrialArrays) -> Array:
 
 def is_conditional(structure: Structure, family: Family) -> bool:
     """Whether the truth has random effects that act through a link, so that its effect is not the marginal one."""
-    return isinstance(structure, RandomTerms) and family != GAUSSIAN
-
-
-def standard_parameters(structure: Structure, trial: TrialArrays) -> Array:
-    """As `structure.blocks` takes them, if the truth is not conditional."""
-    if not isinstance(structure, RandomTerms):
-        return trial.correlation
-    sds = trial.correlation[: structure.variances] * jax.lax.rsqrt(trial.dispersion)[None]
-    rates = trial.correlation[structure.variances :]
-    return jnp.concatenate([sds, jnp.broadcast_to(rates, (len(rates), *sds.shape[1:]))])
+    return structure.in_sds and not family.continuous
 
 
 def true_components(structure: Structure, trial: TrialArrays) -> Components:
@@ -69,5 +59,8 @@ def effect_covariance(structure: Structure, trial: TrialArrays) -> Array:
     """What an effect that varies by cluster adds to the shared block B, (I, T, T)."""
     assert trial.effect_variation is not None
     sd, correlation = trial.effect_variation
-    relative_sd, parameters = sd * jax.lax.rsqrt(trial.dispersion), standard_parameters(structure, trial)
+    relative_sd, parameters = (
+        sd * jax.lax.rsqrt(trial.dispersion),
+        structure.standardised(trial.correlation, trial.dispersion),
+    )
     return varying_effect_blocks(structure, parameters, trial.plan.schedule, relative_sd, correlation)

@@ -12,7 +12,7 @@ from ..model.groups import extent
 from ..model.structures import Structure
 from ..numerics.linalg import identity
 from .plan import expected_groups
-from .truth import TrialArrays, is_conditional, standard_parameters, true_predictor
+from .truth import TrialArrays, is_conditional, true_predictor
 
 _LARGEST_SIZE_RATIO = 1e6
 LARGEST_LINK_SD = 5.0
@@ -50,7 +50,7 @@ def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validi
     size = plan.size if plan.size_cv is None else plan.size * jnp.where(plan.size_cv > 0, _LARGEST_SIZE_RATIO, 1)
     groups = expected_groups(plan._replace(size=size, dropout=None, size_cv=None))
     conditional = is_conditional(structure, family)
-    correlation = correlation if conditional else standard_parameters(structure, trial)
+    correlation = correlation if conditional else structure.standardised(trial.correlation, trial.dispersion)
     margins = structure.margins(correlation, groups.lags, extent(structure, groups))
     if conditional:
         sds = [*correlation, *([] if trial.effect_variation is None else trial.effect_variation[:1])]
@@ -63,7 +63,7 @@ def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validi
     individual, shared = structure.blocks(correlation, groups.lags)
     correlations = jnp.stack([(individual + shared) * (1 - identity(shared)), shared])
     nearest = correlations[None]
-    if family.name == "binomial" and not conditional:
+    if family.binary and not conditional:
         lower, upper = jax.vmap(frechet_bounds)(means)
         both = (measured & in_range)[:, :, None] & (measured & in_range)[:, None]
         nearest = jnp.where(both[:, None], jnp.clip(nearest, lower[:, None], upper[:, None]), nearest)

@@ -66,7 +66,7 @@ def effect_variance(
     dtype, lane_axes = plan.size.dtype, plan.weight.ndim - 1
     correlation = jnp.asarray(correlation, dtype)
     chex.assert_axis_dimension(correlation, 0, len(structure.parameters))
-    if family == GAUSSIAN:
+    if family.continuous:
         effect = control_mean = 0.0
     effect, control_mean = (pad_axes(jnp.asarray(value, dtype), lane_axes) for value in (effect, control_mean))
     by_period, one = control_mean if control_mean.ndim > effect.ndim else control_mean[None], jnp.ones_like(effect)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.random_terms import RandomTerms
 from ..model.structures import Blocks, Structure, period_lags
 from ..numerics.linalg import cholesky, diagonal
@@ -45,8 +45,8 @@ def with_members(population: Population, plan: Plan) -> Population:
 def with_random_effects(population: Population, terms: RandomTerms, family: Family, trial: TrialArrays) -> Population:
     fields = random_effect_fields(terms, family, trial)
     fields = jax.tree.map(lambda rows: jnp.repeat(rows, population.subclusters, axis=0), fields)
-    if family != GAUSSIAN:
-        return replace(population, **fields, dispersion=trial.dispersion if family.name == "poisson" else None)
+    if not family.continuous:
+        return replace(population, **fields, dispersion=trial.dispersion if family.counts else None)
     return replace(population, **at_latest(fields, jax.vmap(_latest)(population.measured), terms.cohort), precise=True)
 
 

@@ -13,12 +13,11 @@ from ..model.cell_table import CellTable, Observed
 from ..model.cells import History, Sums, shifted
 from ..model.groups import Groups
 from ..model.structures import Structure, period_lags
-from ..numerics.lanes import in_blocks
+from ..numerics.lanes import STATIC, in_blocks
 from .histories import as_histories
 from .subclusters import by_subcluster
 from .summaries import People, SampleSums, as_cells, raw_sums
 
-_STATIC = {"static": True}
 _NUMBERS_IN_THE_CACHE = 2**16
 
 
@@ -34,15 +33,15 @@ class Layout:
     gap: Array | None
     level: Array
     """About the outcomes' mean. Sums are taken from it, which keeps their digits."""
-    one_scale: bool = field(metadata=_STATIC)
+    one_scale: bool = field(metadata=STATIC)
     """Whether the outcome's variance is free of its mean."""
-    dropout: bool = field(metadata=_STATIC)
-    churn: bool = field(metadata=_STATIC)
-    follows_treatment: bool = field(metadata=_STATIC)
+    dropout: bool = field(metadata=STATIC)
+    churn: bool = field(metadata=STATIC)
+    follows_treatment: bool = field(metadata=STATIC)
     """Whether the analysis can take any treatment that a table has. Otherwise it must be the schedule."""
-    by_person: bool = field(default=False, metadata=_STATIC)
+    by_person: bool = field(default=False, metadata=STATIC)
     """Whether each person is kept apart. That is slow, and serves any pattern of visits."""
-    subclusters: int = field(default=1, metadata=_STATIC)
+    subclusters: int = field(default=1, metadata=STATIC)
     """If the analysis has their effects, so many rows of the arrays are one cluster's."""
 
     def _of_table(self, table: CellTable) -> tuple[SampleSums, Array | None, None]:

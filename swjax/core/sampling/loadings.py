@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.families import GAUSSIAN, Family
+from ..model.families import Family
 from ..model.random_terms import RandomTerms, root
 from ..model.structures import ar1, period_lags
-from ..planning.truth import TrialArrays, standard_parameters, true_predictor
+from ..planning.truth import TrialArrays, true_predictor
 
 
 def _of_level(values: dict[str, Array], level: str, like: Array, rho: Array | None = None) -> list[Array]:
@@ -28,7 +28,7 @@ def _of_level(values: dict[str, Array], level: str, like: Array, rho: Array | No
 def _of_people(terms: RandomTerms, family: Family, parameters: Array, like: Array) -> Array:
     parts, (rows, periods, _) = terms.of_sds(parameters), like.shape
     person = parameters[terms.parameters.index("individual_sd")] if terms.cohort else jnp.zeros((), like.dtype)
-    if family != GAUSSIAN:
+    if not family.continuous:
         return jnp.broadcast_to(person, (rows, 1, 1) if terms.cohort else (rows, 1))
     noise = jnp.sqrt(1 - parts.under_control)
     if not terms.cohort:
@@ -40,8 +40,8 @@ def _of_people(terms: RandomTerms, family: Family, parameters: Array, like: Arra
 def random_effect_fields(terms: RandomTerms, family: Family, trial: TrialArrays) -> dict[str, Any]:
     """Those of a `Population`, for each row of the plan. A continuous outcome is in units of its SD."""
     parameters, unit = trial.correlation, jnp.ones_like(trial.effect)
-    if family == GAUSSIAN:
-        parameters, unit = standard_parameters(terms, trial), jax.lax.rsqrt(trial.dispersion)
+    if family.continuous:
+        parameters, unit = terms.standardised(trial.correlation, trial.dispersion), jax.lax.rsqrt(trial.dispersion)
         trial = trial._replace(control_mean=trial.control_mean - trial.control_mean[0])
     values, treatment = dict(zip(terms.parameters, parameters, strict=True)), trial.plan.schedule[:, :, None]
     columns, predictor = (
@@ -55,7 +55,7 @@ def random_effect_fields(terms: RandomTerms, family: Family, trial: TrialArrays)
     fields = {"average": jnp.concatenate(columns, axis=2), "own": _of_people(terms, family, parameters, treatment)}
     if terms.has_subclusters:
         fields["own_subcluster"] = jnp.concatenate(_of_level(values, "subcluster", treatment), axis=2)
-    return fields | ({"origin": predictor} if family == GAUSSIAN else {"predictor": predictor, "origin": 0 * predictor})
+    return fields | ({"origin": predictor} if family.continuous else {"predictor": predictor, "origin": 0 * predictor})
 
 
 def at_latest(fields: dict[str, Any], latest: Any, cohort: bool) -> dict[str, Any]:

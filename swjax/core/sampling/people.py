@@ -12,7 +12,6 @@ from ..fitting.inverses import Past
 from ..model.cells import shifted
 from ..numerics.lanes import stored
 from ..numerics.random import Stream, normal, uniform
-from .conditional import draw_outcome
 from .membership import Members
 from .population import Population, correlated, draw_averages
 from .summaries import People, SampleSums, raw_sums
@@ -41,9 +40,11 @@ def _outcome(stream: Stream, population: Population, gaussian: Array) -> Array:
     if population.continuous:
         return gaussian
     lot = uniform(stream, population.size.shape, "f4")
-    if population.thresholds is None:
-        value = draw_outcome(stream.branch(0), population, gaussian)
+    if population.family is not None:
+        mean = population.means(stream, gaussian)
+        value = population.family.distribution.draw(stream.branch(0), mean, population.dispersion)
     else:
+        assert population.thresholds is not None
         value = _count_below(stream, population.thresholds, gaussian)
     if population.floor is not None and population.span is not None:
         follows = lot > stream.with_lanes(1 - population.span)

@@ -5,7 +5,6 @@ the outcome is the number of thresholds that it exceeds. Under a mixed model wit
 """
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +12,12 @@ from jax import Array
 
 from ..model.cells import Cells
 from ..model.families import Family
-from ..numerics.lanes import stored
+from ..numerics.lanes import STATIC, stored
 from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal
 from .summaries import SampleSums, as_cells
 
 _SUBCLUSTER_BRANCH = 2**32 - 1  # No draw has this place.
-
-
-def _static(default: Any) -> Any:
-    return field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -67,24 +62,24 @@ class Population:
     """Of its counts, where that is not 1."""
     own_subcluster: Array | None = None
     """(I, T, m): as `average`, for the effects of a subcluster."""
-    subclusters: int = _static(1)
+    subclusters: int = field(default=1, metadata=STATIC)
     """So many rows are the subclusters of one cluster, and share the effects of `average`."""
-    family: Family | None = field(default=None, metadata={"static": True})
+    family: Family | None = field(default=None, metadata=STATIC)
     """That of a mixed model with a link."""
-    dealt: bool = _static(False)
+    dealt: bool = field(default=False, metadata=STATIC)
     """Whether the clusters take the rows in a new order in each replicate."""
-    alike: bool = _static(False)
+    alike: bool = field(default=False, metadata=STATIC)
     """Whether all clusters have the same counts in every replicate, so that a fit can share their inverses."""
-    by_person: bool = _static(True)
+    by_person: bool = field(default=True, metadata=STATIC)
     """Whether people must be drawn one by one, or their sums can be drawn at once."""
-    fixed_length: bool = _static(False)
-    precise: bool = _static(False)
+    fixed_length: bool = field(default=False, metadata=STATIC)
+    precise: bool = field(default=False, metadata=STATIC)
     """Whether a draw keeps all its digits, so that it can be differenced. Otherwise it is in faster float32."""
-    pooled: bool = _static(True)
+    pooled: bool = field(default=True, metadata=STATIC)
     """Whether the analysis needs only the sum of the clusters' scatter matrices, where the tuned path draws that."""
-    most_people: int = _static(0)
+    most_people: int = field(default=0, metadata=STATIC)
     """The length of the loop over a cluster's people, where that is fixed."""
-    kinds: int = _static(0)
+    kinds: int = field(default=0, metadata=STATIC)
     """If a likelihood takes the people of a binary cohort in groups, the number of those."""
 
     @property
@@ -94,6 +89,11 @@ class Population:
     @property
     def cohort(self) -> bool:
         return self.own.ndim == 3
+
+    def means(self, stream: Stream, effects: Array) -> Array:
+        """Under a mixed model with a link, given the random effects."""
+        assert self.family is not None and self.predictor is not None
+        return stored(self.family.mean(stream.with_lanes(self.predictor).astype(effects.dtype) + effects))
 
     def as_cells(self, sums: SampleSums) -> Cells:
         """The sums are those of its rows, or of its clusters."""

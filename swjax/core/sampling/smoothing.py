@@ -21,13 +21,13 @@ from ..fitting.tuned import gls_weights
 from ..fitting.tuned_statistics import CohortStatistics
 from ..hypothesis_tests.hypothesis import Hypothesis
 from ..model.families import GAUSSIAN
+from ..model.levels import next_level
 from ..model.mean import MeanModel
-from ..model.random_terms import Nesting, RandomTerms, has_subclusters
+from ..model.random_terms import Nesting, RandomTerms
 from ..model.structures import Structure
-from ..numerics.lanes import over_rows, pad_axes
+from ..numerics.lanes import STATIC, over_rows, pad_axes
 from ..numerics.linalg import congruence, matvec, transpose
-from ..planning.cluster_means import with_extra
-from ..planning.truth import TrialArrays, effect_covariance, standard_parameters
+from ..planning.truth import TrialArrays, effect_covariance
 
 
 class Noise(NamedTuple):
@@ -46,7 +46,7 @@ class Noise(NamedTuple):
 def standard_truth(structure: Structure, trial: TrialArrays) -> tuple[Array, Array | None]:
     """The `correlation` and the `extra` of a `Smoother`, with a row for each row of the plan."""
     extra = None if trial.effect_variation is None else effect_covariance(structure, trial)
-    return standard_parameters(structure, trial), extra
+    return structure.standardised(trial.correlation, trial.dispersion), extra
 
 
 @jax.tree_util.register_dataclass
@@ -54,7 +54,7 @@ def standard_truth(structure: Structure, trial: TrialArrays) -> tuple[Array, Arr
 class Smoother:
     """The truth, for an outcome of variance 1, and the analysis's mean model. There are no lanes here."""
 
-    structure: Structure = field(metadata={"static": True})
+    structure: Structure = field(metadata=STATIC)
     correlation: Any
     extra: Any
     """(I, T, T): what a varying effect adds to the shared block, or None."""
@@ -67,7 +67,7 @@ class Smoother:
     def noise(self, data: Any, working: Structure, draw: Callable[[Structure], Any]) -> Noise:
         """`draw(structure)` gives the same trials as `data`, with the sums that another structure needs."""
         same_sums = past_for(self.structure, one_scale=True) is past_for(working, one_scale=True)
-        same_sums &= has_subclusters(self.structure) == has_subclusters(working)
+        same_sums &= self.structure.has_subclusters == working.has_subclusters
         cells, by_period = data if same_sums else draw(self.structure), jnp.zeros_like(self.means[0])
         mean = MeanModel(self.design[:, None, :, :0], by_period, None, self.means[:, None])
         problem = Fitter(Equations(self.structure, GAUSSIAN, None), mean, {}, nesting=Nesting(self.means)).problem(
@@ -80,7 +80,7 @@ class Smoother:
         precision, _, _, score, weight, _ = problem.information(by_period[:, None], parameters[:, None])
         precision, score = precision / noise, score / noise
         if self.extra is not None:
-            precision = over_rows(with_extra, precision, self.extra[..., None])
+            precision = next_level(precision, self.extra[..., None]).means
             score -= over_rows(matvec, precision, over_rows(matvec, self.extra[..., None], score))
         columns, contrast = over_rows(transpose, self.design[..., None]), self.contrast[:, None]
         fit = from_matrices(over_rows(congruence, columns, precision), over_rows(matvec, columns, score), weight)

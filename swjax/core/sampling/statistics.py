@@ -10,7 +10,7 @@ from ..numerics.lanes import stored
 from ..numerics.linalg import matmul, transpose
 from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
 from .population import Population, correlated, draw_averages
-from .summaries import SampleSums, complete_sums
+from .summaries import SampleSums, about_mean, complete_sums
 
 
 def _gaussian_means(stream: Stream, population: Population, size: Array) -> Array:
@@ -65,5 +65,12 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Sampl
         *_, total, squares = stream.repeat(
             next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
         )
-    mean = total / jnp.maximum(size, 1)
-    return SampleSums(Sums(size, mean, squares - total * mean))
+    return SampleSums(about_mean(size, total, squares))
+
+
+def conditional_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
+    """For a cross-sectional trial whose people are independent given their random effects."""
+    assert population.family is not None
+    mean = population.means(stream, draw_averages(stream.quick_branch(0), population).astype(size.dtype))
+    total, squares = population.family.distribution.draw_sums(stream.quick_branch(1), size, mean, population.dispersion)
+    return SampleSums(about_mean(size, total, squares))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..fitting.iteration import State
+from ..fitting.problem import State
 from ..fitting.replicates import Fitter
 from ..fitting.solution import EffectFit
 from ..model.structures import Structure

@@ -30,6 +30,10 @@ class People(NamedTuple):
     """(n, I, 1): whether each is a visitor to an open cohort."""
 
 
+def about_mean(counts: Array, total: Array, squares: Array) -> Sums:
+    return Sums(counts, mean := total / jnp.maximum(counts, 1), squares - total * mean)
+
+
 class RawSums(NamedTuple):
     """Sums of powers and of products, which add over people."""
 
@@ -38,9 +42,6 @@ class RawSums(NamedTuple):
     visitors: list[Array]
 
     def centred(self, past: Past) -> SampleSums:
-        def about_mean(counts: Array, total: Array, squares: Array) -> Sums:
-            return Sums(counts, mean := total / jnp.maximum(counts, 1), squares - total * mean)
-
         members, earlier = about_mean(*self.members), None
         if past is History:
             total, products = self.earlier

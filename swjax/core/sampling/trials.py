@@ -7,17 +7,15 @@ from jax import Array
 from ..fitting.inverses import needs_people, past_for
 from ..model.cells import Cells
 from ..model.groups import Groups
-from ..model.random_terms import has_subclusters
 from ..model.structures import Structure
 from ..numerics.lanes import in_blocks
 from ..numerics.random import Stream
 from .cohorts import draw_tuned_trials
-from .conditional import conditional_cells
 from .histories import as_histories, draw_histories
 from .membership import Members, draw_members
 from .people import sum_people
 from .population import Population
-from .statistics import discrete_cells, gaussian_cells
+from .statistics import conditional_cells, discrete_cells, gaussian_cells
 from .subclusters import joined_histories, joined_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
@@ -44,7 +42,7 @@ def draw_trials(
     """
     past, apart = past_for(working, population.continuous), needs_people(working, population.continuous)
 
-    joined = 1 if has_subclusters(working) else population.subclusters
+    joined = 1 if working.has_subclusters else population.subclusters
 
     def draw(replicates: Array, order: Array | None) -> Any:
         own, members = recruit(stream._replace(replicates=replicates), population, order)

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from ...core.model.structures import PROPORTIONAL_DECAY
 from ...numpy_maths.exposure import gaps
@@ -17,9 +17,6 @@ from ...support.errors import SwjaxError
 from ...trial.correlations import Correlation
 from ...trial.outcomes import Outcome, variance_scale
 
-_NEGLECTED_TAIL = 1e-14
-_MOST_THRESHOLDS = 4096
-
 Recipe = tuple[Gaussians, dict[str, Any]]
 """The latent Gaussians, and the other fields of a `Population` by sequence."""
 
@@ -28,32 +25,15 @@ def _gaussian(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     return stated, {"origin": means}
 
 
-def _count_thresholds(means: Floats, dispersion: float) -> tuple[Floats, Floats]:
-    """For Poisson counts, or negative binomial ones if they are overdispersed."""
-    from scipy import stats
-
-    means = means[..., None]
-    law = stats.poisson(means) if dispersion < 1 + 1e-9 else stats.nbinom(means / (dispersion - 1), 1 / dispersion)
-    lowest = law.ppf(_NEGLECTED_TAIL)
-    span = np.max(law.isf(_NEGLECTED_TAIL) - lowest)
-    if not span < _MOST_THRESHOLDS:
-        raise SwjaxError(
-            f"Counts with mean {means.max():g} and dispersion {dispersion:g} take too many values to simulate. "
-            "Describe the outcome as Continuous."
-        )
-    # Few table lengths, so that new means seldom compile anew.
-    values = lowest + np.arange(next(length for length in (31, 63, 511, _MOST_THRESHOLDS) if length > span))
-    below, above = law.cdf(values), law.sf(values)
-    return np.where(below < 0.5, ndtri(below), -ndtri(above)), lowest[..., 0]
-
-
 def _thresholded(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     """The latent Gaussian that gives each sequence these means and blocks."""
     levels, level = np.unique(means, return_inverse=True)
-    if outcome.family.name == "binomial":
-        thresholds, lowest = -ndtri(levels)[:, None], np.zeros_like(levels)
-    else:
-        thresholds, lowest = _count_thresholds(levels, variance_scale(outcome))
+    if (table := outcome.family.distribution.thresholds(levels, variance_scale(outcome))) is None:
+        raise SwjaxError(
+            f"Counts with mean {means.max():g} and dispersion {variance_scale(outcome):g} take too many values to "
+            "simulate. Describe the outcome as Continuous."
+        )
+    thresholds, lowest = table
     sd, unit = np.sqrt(variance_scale(outcome) * outcome.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
     wanted = np.stack([(stated.individual + stated.shared) * (1 - unit), stated.shared]) * stated.pairs
     latent = latent_correlations(wanted, level[:, :, None], level[:, None], thresholds, sd)
@@ -114,8 +94,8 @@ def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> 
 def generators(correlation: Correlation, outcome: Outcome) -> list[Callable[[Outcome, Gaussians, Floats], Recipe]]:
     """The generators to try in turn. Each takes the outcome, and each sequence's stated blocks and means."""
     structure, values = correlation.structure, correlation.parameters
-    if outcome.family.name != "binomial":
-        return [_thresholded if outcome.family.name == "poisson" else _gaussian]
+    if not outcome.family.binary:
+        return [_thresholded if outcome.family.counts else _gaussian]
     if structure.name == PROPORTIONAL_DECAY.name:
         return [_thresholded, partial(_chained, rho=values.get("individual_rho", values["rho"]))]
     return [_thresholded if structure.cohort else _binary_cross_section]

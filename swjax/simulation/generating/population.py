@@ -8,13 +8,11 @@ import numpy as np
 from jax import Array
 from scipy.special import gammainccinv
 
-from ...core.model.families import GAUSSIAN
-from ...core.model.random_terms import RandomTerms
+from ...core.model.distributions import LARGE_COUNT
 from ...core.model.structures import PROPORTIONAL_DECAY, Blocks, Structure, period_lags
 from ...core.model.varying_effect import varying_effect_blocks
 from ...core.planning.plan import retention
 from ...core.planning.truth import is_conditional
-from ...core.sampling.conditional import LARGE_COUNT
 from ...core.sampling.histories import binary_kinds
 from ...core.sampling.loadings import at_latest, random_effect_fields
 from ...core.sampling.population import Population
@@ -54,7 +52,7 @@ def check_simulable(trial: Trial) -> None:
     check_trial(trial)
     if np.any(stated_sizes(trial.design) % 1) and not trial.design.size_cv:
         raise SwjaxError("A simulation needs whole people, but a size is fractional. Round it.")
-    if trial.outcome.family.name == "poisson" and variance_scale(trial.outcome) < 1:
+    if trial.outcome.family.counts and variance_scale(trial.outcome) < 1:
         raise SwjaxError("There is no simulator for counts with a dispersion below 1. Use 1 or more.")
 
 
@@ -92,7 +90,7 @@ def stated_blocks(trial: Trial) -> Gaussians:
 
 def _means(trial: Trial) -> Floats:
     design, outcome, arrays = trial.design, trial.outcome, trial_arrays(trial)
-    if outcome.family == GAUSSIAN:
+    if outcome.family.continuous:
         effects = outcome.effect * effect_shares(design.schedule, outcome.ramp)
         means = (arrays.control_mean - arrays.control_mean[0] + effects) / outcome_unit(trial)
     else:
@@ -125,7 +123,7 @@ def _of_random_effects(trial: Trial) -> dict[str, Any]:
     design, outcome, structure = trial.design, trial.outcome, trial.correlation.structure
     found = _by_kind(structure, outcome.family, trial_arrays(trial))
     fields = {name: rows[cluster_kinds(design).which] for name, rows in found.items()}
-    if outcome.family == GAUSSIAN:
+    if outcome.family.continuous:
         return at_latest(fields, latest_measured(design.measured), structure.cohort)
     if structure.cohort and not design.measured.all():
         fields["carry_over"] = 1.0 * (~design.measured & (np.arange(design.periods) > 0))
@@ -142,7 +140,7 @@ def _needs_people(population: Population) -> bool:
         sd = np.linalg.norm(np.concatenate([*roots], axis=2), axis=2)
         mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
         spread = _RARELY_EXCEEDED * np.sqrt(mean * (population.dispersion or 1))
-        return population.family.name == "poisson" and bool(min(population.size.max(), LARGE_COUNT) < mean + spread)
+        return population.family.counts and bool(min(population.size.max(), LARGE_COUNT) < mean + spread)
     assert population.thresholds is not None
     values = np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2).max()
     return population.span is None and bool(population.size.max() < _PEOPLE_PER_BINOMIAL * values)
@@ -159,7 +157,7 @@ def _padded(fields: dict[str, Any], clusters: int) -> dict[str, Any]:
 
 def rows_per_cluster(trial: Trial) -> int:
     """Under a structure of correlations, subclusters mean nothing, and a cluster is drawn whole."""
-    return subcluster_count(trial.design) if isinstance(trial.correlation.structure, RandomTerms) else 1
+    return subcluster_count(trial.design) if trial.correlation.structure.in_sds else 1
 
 
 @lru_cache(maxsize=64)
@@ -177,7 +175,7 @@ def population_of(
     fields, people = _membership(design, trial.correlation.structure.cohort, dealt, rows)
     dealt = dealt and bool(np.ptp(fields["size"], axis=0).any())
     family = trial.outcome.family if is_conditional(trial.correlation.structure, trial.outcome.family) else None
-    if isinstance(trial.correlation.structure, RandomTerms):
+    if trial.correlation.structure.in_sds:
         fields |= _of_random_effects(trial)
     else:
         fields |= outcome_fields(design, trial.correlation, trial.outcome, stated_blocks(trial), _means(trial), people)
@@ -190,7 +188,7 @@ def population_of(
     )
     by_person = _needs_people(population)
     most, kinds = rounded_up(people.max(), 2), 0
-    if apart and trial.outcome.family.name == "binomial":
+    if apart and trial.outcome.family.binary:
         kinds = binary_kinds(design.periods, leaving=bool(design.dropout), visitors=bool(design.churn))
         kinds *= kinds <= most
     most_people = most if by_person and (fixed_length or (apart and not kinds)) else 0
@@ -201,12 +199,12 @@ def suits_tuned_sampler(trial: Trial) -> bool:
     """Whether it has complete Gaussian cohorts of known sizes under proportional decay, with one constant effect."""
     design, outcome = trial.design, trial.outcome
     varying = design.dropout, design.churn, design.size_cv, outcome.ramp, effect_variation(outcome)[0]
-    separable = trial.correlation.structure is PROPORTIONAL_DECAY and outcome.family == GAUSSIAN
+    separable = trial.correlation.structure is PROPORTIONAL_DECAY and outcome.family.continuous
     return separable and bool(design.measured.all()) and not any(varying)
 
 
 def outcome_unit(trial: Trial) -> float:
-    return variance_scale(trial.outcome) ** 0.5 if trial.outcome.family == GAUSSIAN else 1.0
+    return variance_scale(trial.outcome) ** 0.5 if trial.outcome.family.continuous else 1.0
 
 
 def seed_key(seed: int) -> np.ndarray:

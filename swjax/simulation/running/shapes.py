@@ -5,8 +5,6 @@ from typing import NamedTuple
 
 from ...core.fitting.inverses import fits_cells, past_for
 from ...core.model.cells import History
-from ...core.model.families import GAUSSIAN
-from ...core.model.random_terms import has_subclusters
 from ...core.sampling.cohorts import padded_periods
 from ...numpy_maths.rounding import padded_clusters, power_of_two, rounded_up
 from ...support.errors import SwjaxError
@@ -46,7 +44,7 @@ def padded_shape(simulation: Simulation) -> tuple[int, int]:
 def _matrices(simulation: Simulation) -> int:
     """How many matrices a cluster's largest array holds."""
     design, structure = simulation.trial.design, simulation.structure
-    if simulation.keeps_people_apart or past_for(structure, simulation.trial.outcome.family == GAUSSIAN) is not History:
+    if simulation.keeps_people_apart or past_for(structure, simulation.trial.outcome.family.continuous) is not History:
         return 1
     by_visit = design.periods * bool(design.churn and not fits_cells(structure))
     return (design.periods if design.dropout else 1) + by_visit
@@ -66,7 +64,7 @@ def _numbers_per_replicate(simulation: Simulation) -> int:
         return (clusters + periods) * periods
     rows = _groups_of_people(simulation) if simulation.keeps_people_apart else periods * _matrices(simulation)
     each, columns = rows_per_cluster(simulation.trial), simulation.terms.cell_columns.shape[2]
-    squares = (periods + 1 + columns) ** 2 * (each if has_subclusters(simulation.structure) else 1)
+    squares = (periods + 1 + columns) ** 2 * (each if simulation.structure.has_subclusters else 1)
     return clusters * max(squares, each * periods * rows)
 
 
@@ -110,6 +108,6 @@ def workload(simulation: Simulation) -> Hashable:
         return padded_shape(simulation), bool(simulation.smooth)
     people = int(trial.design.cell_sizes.max()).bit_length()
     truth = trial.outcome.family, trial.correlation.structure, bool(trial.design.dropout), people
-    fit = simulation.structure, simulation.estimator.method.update, test.resamples, test.permutations
+    fit = simulation.structure, type(simulation.estimator).__name__, test.resamples, test.permutations
     others = bool(simulation.smooth), simulation.function, simulation.generate
     return padded_shape(simulation), _numbers_per_replicate(simulation), truth, fit, others

@@ -9,7 +9,6 @@ import numpy as np
 from ... import __version__
 from ...core.fitting.inverses import needs_people
 from ...core.fitting.sandwich import VARIANCES
-from ...core.model.families import GAUSSIAN
 from ...core.model.structures import PROPORTIONAL_DECAY, Structure
 from ...estimators.estimator import Estimator
 from ...estimators.mean_terms import MeanTerms
@@ -57,7 +56,7 @@ class Simulation:
 
     @property
     def keeps_people_apart(self) -> bool:
-        return needs_people(self.structure, self.trial.outcome.family == GAUSSIAN)
+        return needs_people(self.structure, self.trial.outcome.family.continuous)
 
     @cached_property
     def estimator(self) -> Estimator:
@@ -136,7 +135,7 @@ def simulation_of(trial: Trial, analysis: Analysis, replicates: int, seed: int, 
 
 def smoothing_obstacle(simulation: Simulation) -> str | None:
     """Why the chance of a rejection is not known, if it is not."""
-    if simulation.trial.outcome.family != GAUSSIAN:
+    if not simulation.trial.outcome.family.continuous:
         return "it needs a continuous outcome"
     if simulation.test.resamples:
         return f"it needs a Wald test, and not the {simulation.test.name} test"

@@ -8,12 +8,10 @@ import jax
 import numpy as np
 
 from ...core.fitting.leverage_series import series_up_to
-from ...core.fitting.problem import Solver
 from ...core.fitting.replicates import Fitter, replicate_tolerance
 from ...core.fitting.uninformative import SpareColumns
-from ...core.model.families import GAUSSIAN
 from ...core.model.mean import MeanModel
-from ...core.model.random_terms import Nesting, RandomTerms, has_subclusters
+from ...core.model.random_terms import Nesting
 from ...core.sampling.cohorts import TunedGenerator
 from ...core.sampling.layout import Layout
 from ...core.sampling.population import Population
@@ -62,9 +60,9 @@ def layout_of(simulation: Simulation, attempt: int = 0) -> Layout:
         latest_measured(measured).astype(np.int32),
         None if measured.all() else gaps(measured).astype(np.int32),
         np.asarray(np.mean(outcome.control_mean)),
-        outcome.family == GAUSSIAN,
+        outcome.family.continuous,
     )
-    each = subcluster_count(design) if has_subclusters(simulation.structure) else 1
+    each = subcluster_count(design) if simulation.structure.has_subclusters else 1
     arrays = (*jax.tree.map(lambda rows: np.repeat(rows, each, axis=0), arrays[:4]), *arrays[4:])
     any_treatment = bool(simulation.function) or (constant and not simulation.test.resamples)
     by_person = attempt == GENERAL and simulation.structure.cohort
@@ -122,10 +120,10 @@ def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
         outcome.family,
         estimate_dispersion=estimator.has_dispersion and has_own_dispersion(simulation.trial),
         leverage_series=largest and series_up_to(largest, replicate_tolerance(simulation.dtype)),
-        rough_curvature=attempt < EXACT if isinstance(estimator.method, Solver) else bool(rough),
+        rough_curvature=attempt < EXACT if estimator.method.conditional else bool(rough),
     )
     treatment = padded(np.nan_to_num(simulation.trial.design.schedule), clusters)
-    nesting = Nesting._make([treatment, None, None]) if isinstance(simulation.structure, RandomTerms) else None
+    nesting = Nesting._make([treatment, None, None]) if simulation.structure.in_sds else None
     mean = MeanModel._make([padded(terms.cell_columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
     return Fitter(equations, mean, estimator.dof_flags, nesting=nesting, spare=_spare_columns(simulation, attempt))
 
@@ -162,7 +160,7 @@ def steps_of(simulation: Simulation, accelerated: bool, attempt: int = 0) -> Ste
         return in_precision(Steps(tuned, simulation.estimator.tuned_fitter(), None, smoother), simulation.dtype)
     generator = _generator(simulation, clusters, accelerated, attempt)
     if simulation.function:
-        shifted = trial.outcome.family == GAUSSIAN and not simulation.generate
+        shifted = trial.outcome.family.continuous and not simulation.generate
         scale = np.array([trial_arrays(trial).control_mean[0] * shifted, simulation.unit])
         fitter: Any = UsersFitter(simulation.function, np.nan_to_num(trial.design.schedule), *map(np.asarray, scale))
     else:

@@ -2,7 +2,7 @@
 
 from ...model.cells import Cells, Earlier, History, Totals
 from ...model.groups import Groups
-from ...model.random_terms import RandomTerms, level_structure
+from ...model.random_terms import level_structure
 from ...model.structures import BLOCK_EXCHANGEABLE, Structure
 from .cohorts import BlockInverse, OpenDecayInverse
 from .innovations import InnovationInverse
@@ -11,14 +11,12 @@ from .interface import Inverse
 from .scalar_state import StateInverse
 from .woodbury import GroupInverse
 
-__all__ = ["Inverse", "Past", "fits_cells", "inverse_for", "needs_people", "past_for"]
-
 Past = type[Earlier] | type[History] | None
 
 
 def fits_cells(structure: Structure) -> bool:
     """Whether it has an inverse on `Cells`."""
-    if isinstance(structure, RandomTerms):
+    if structure.in_sds:
         return structure.has_subclusters or not (structure.cohort and structure.decay_rates)
     blocks = BLOCK_EXCHANGEABLE, level_structure(True, False)
     return structure.state is not None or structure.autoregressive or structure in blocks
@@ -26,7 +24,7 @@ def fits_cells(structure: Structure) -> bool:
 
 def needs_people(structure: Structure, one_scale: bool) -> bool:
     """Whether no sums will do, because each person's effect enters the likelihood through the link."""
-    return isinstance(structure, RandomTerms) and structure.cohort and not one_scale
+    return structure.in_sds and structure.cohort and not one_scale
 
 
 def past_for(structure: Structure, one_scale: bool) -> Past:

@@ -15,10 +15,10 @@ from ...model.cells import Cells
 from ...model.families import Family
 from ...model.mean import MeanModel, linear_predictor, predictors
 from ...model.structures import Structure
-from ...numerics.lanes import derivatives, stored, weighted_sum
-from ...numerics.linalg import matmul, outer, transpose
+from ...numerics.lanes import derivatives, elementwise_slope, stored, weighted_sum
+from ...numerics.linalg import matmul, observed_inverse, outer, transpose
 from ..equations import inverse_sd, marginal_mean
-from ..information import ClusterInformation, observed_inverse
+from ..information import ClusterInformation
 from .interface import ResidualSums
 
 
@@ -51,7 +51,7 @@ class CellInverse(ABC):
     def linearised(self, family: Family, mean: MeanModel, theta: Array) -> tuple[Cells, Array]:
         """The standardised residuals, and the slope of the mean in the predictor over the outcome's SD."""
         counts, predictor = self.cells.counts, predictors(mean, theta)[:, 0]
-        fitted, slope = jax.jvp(lambda at: marginal_mean(family, at, counts), (predictor,), (jnp.ones_like(predictor),))
+        fitted, slope = elementwise_slope(lambda at: marginal_mean(family, at, counts), predictor)
         scale = stored(inverse_sd(family, stored(fitted), counts))
         return self.cells.standardised(fitted, scale), stored(slope * scale)
 

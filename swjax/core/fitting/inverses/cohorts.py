@@ -3,7 +3,6 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ...model.components import variance_components
 from ...model.structures import Blocks, period_lags, whole_power
 from ...numerics.lanes import derivatives, near, pad_axes, stored, weighted_sum
 from ...numerics.linalg import transpose
@@ -15,7 +14,7 @@ class BlockInverse(TridiagonalInverse):
     summed = True
 
     def _shares(self, parameters: Array) -> dict[str, Array]:
-        return variance_components(self.structure, parameters, jnp.ones((), parameters.dtype))
+        return self.structure.named_variances(parameters, jnp.ones((), parameters.dtype))
 
     def scales(self, parameters: Array) -> tuple[Array, Array]:
         shares = self._shares(parameters)

@@ -1,11 +1,10 @@
-"""Any list of random terms, for a Gaussian outcome.
+"""Any structure, with any further random terms of a Gaussian outcome.
 
 The innermost level is a structure like any other. Where there is more, each cluster has further effects u with a
 covariance G, which enter its periods through a frame F. With M = F' Z' V^-1 Z F from the inner inverse, Woodbury's
 formula takes (Z' V^-1 a)' F K F' (Z' V^-1 b) from each product a' V^-1 b, where K = (G^-1 + M)^-1.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,12 +14,14 @@ from jax import Array
 from ...model.cells import Cells
 from ...model.families import GAUSSIAN, Family
 from ...model.groups import Groups
+from ...model.levels import level_of_two, next_level
 from ...model.mean import MeanModel, predictors
-from ...model.random_terms import Components, Nesting, RandomTerms, innermost_level
+from ...model.random_terms import Nesting, RandomTerms
 from ...model.structures import Structure
 from ...numerics.lanes import near, over_rows, taylor, weighted_sum
-from ...numerics.linalg import congruence, diagonal, identity, log_pivots, masked_inverse, matmul, matvec, transpose
+from ...numerics.linalg import congruence, matmul, matvec, transpose
 from ..information import ClusterInformation, from_matrices
+from . import inverse_for
 from .interface import Inverse, LocalDeviance
 
 
@@ -29,31 +30,6 @@ def by_subcluster(groups: Groups, nesting: Nesting) -> Groups:
     if nesting.subcluster is None or nesting.parent is None:
         return groups
     return groups._replace(cluster=nesting.subcluster, weight=nesting.per_subcluster(groups.weight))
-
-
-def cluster_blocks(terms: RandomTerms, parts: Components, lags: Array, nesting: Nesting) -> Array:
-    """The covariance of each cluster's own effects in its periods. One row may stand for all."""
-    block = parts.cluster_block(lags)[None]
-    if not terms.has("effect_sd"):
-        return block
-    assert nesting.treatment is not None
-    return block + parts.treatment_blocks(nesting.treatment)
-
-
-def _gain_of_periods(own: Array, block: Array) -> tuple[Array, Array]:
-    """K and log|Id + M G|, without G^-1, which may not exist."""
-    seen = diagonal(own) > 0
-    sampling = masked_inverse(own, seen)
-    gain = sampling - congruence(sampling, masked_inverse(sampling + block, seen))
-    return gain, jnp.sum(log_pivots(own, seen) + log_pivots(sampling + block, seen), axis=0)
-
-
-def _gain_of_two(own: Array, block: Array) -> tuple[Array, Array]:
-    """The same for two effects. Neither matrix need have an inverse."""
-    (a, b), (c, d) = identity(own) + matmul(own, block)
-    determinant = a * d - b * c
-    adjugate = jnp.stack([jnp.stack([d, -b]), jnp.stack([-c, a])])
-    return matmul(block, adjugate) / determinant[None, None], jnp.log(determinant)
 
 
 class _Products(NamedTuple):
@@ -70,12 +46,11 @@ class _Products(NamedTuple):
 
 
 class OuterEffectsInverse(NamedTuple):
-    terms: RandomTerms
+    terms: Structure
     data: Groups | Cells
     groups: Groups
     """The counts and means, by cluster."""
     nesting: Nesting
-    inverse_for: Callable[[Structure, Groups | Cells], Inverse]
 
     @property
     def _outer_names(self) -> set[str]:
@@ -86,17 +61,15 @@ class OuterEffectsInverse(NamedTuple):
         return (varying if terms.decay_rates else {"cluster_sd", *varying}) if terms.has("effect_sd") else set()
 
     def _inner_values(self, gamma: Array) -> Array:
-        return gamma[
-            np.array([k for k, name in enumerate(self.terms.parameters) if name not in self._outer_names], int)
-        ]
+        inner = [k for k, name in enumerate(self.terms.parameters) if name not in self._outer_names]
+        return gamma[np.array(inner, int)] if self._outer_names else gamma
 
     def _level(self, values: Array) -> tuple[Structure, Array]:
-        inner = self.terms.without(self._outer_names)
-        return innermost_level(inner, inner.components(values), inner.cohort)
+        return self.terms.without(self._outer_names).innermost(values)
 
     def _inner(self, values: Array) -> Inverse:
         data = by_subcluster(self.data, self.nesting) if isinstance(self.data, Groups) else self.data
-        return self.inverse_for(self._level(values)[0], data)
+        return inverse_for(self._level(values)[0], data)
 
     def _products(self, mean: MeanModel, theta: Array, values: Array) -> _Products:
         (periods, columns), basis, clusters = mean.columns.shape[2:4], mean.time_basis, len(self.groups.weight)
@@ -124,13 +97,15 @@ class OuterEffectsInverse(NamedTuple):
         return over_rows(of_cluster, own, score, self.nesting.treatment)
 
     def _gain(self, products: _Products, gamma: Array) -> tuple[Array, Array]:
+        assert isinstance(self.terms, RandomTerms)
         parts = self.terms.components(gamma)
         if self.terms.has_subclusters:
-            blocks = cluster_blocks(self.terms, parts, self.groups.lags, self.nesting)
-            return over_rows(_gain_of_periods, products.framed, blocks)
+            blocks = self.terms.cluster_blocks(parts, self.groups.lags, self.nesting.treatment)
+            level = next_level(products.framed, blocks)
+            return level.gain, level.log_determinant
         first = jnp.stack([parts.cluster * (parts.rho is None), parts.covariance])
         block = jnp.stack([first, jnp.stack([parts.covariance, parts.cluster_treatment])])
-        return over_rows(_gain_of_two, products.framed, block[None])
+        return over_rows(level_of_two, products.framed, block[None])
 
     def _information(self, products: _Products, gamma: Array) -> ClusterInformation:
         gain, cross = self._gain(products, gamma)[0], products.cross
@@ -146,10 +121,8 @@ class OuterEffectsInverse(NamedTuple):
     def local_deviance(self, mean: MeanModel, theta: Array, at: Array, exact: bool) -> LocalDeviance:
         """Unless it is `exact`, the outer effects miss the inner inverse's curvature, which is most of the work."""
         centre, weight = self._inner_values(at), self.groups.weight
-        inner, shifts = (
-            self._inner(centre),
-            jnp.zeros((len(by_subcluster(self.groups, self.nesting).weight), *theta.shape), theta.dtype),
-        )
+        inner, units = self._inner(centre), by_subcluster(self.groups, self.nesting)
+        shifts = jnp.zeros((len(units.weight), *theta.shape), theta.dtype)
         functions = inner.log_determinant, inner.residual_sums(GAUSSIAN, mean, theta, shifts).form
         functions = tuple(near(each, self._level(centre)[1]) for each in functions)  # type: ignore[assignment]
 

@@ -1,8 +1,6 @@
 """V = diag(1 / w) + the covariance of the random effects, on rows (B, G, T) with the weights w.
 
-People are eliminated first, then subclusters, and then clusters. Each level sees the period means of what lies below
-it, with their sampling covariance N, and gives them the precision W = (N + S)^-1. So the covariance S of its own
-effects is never inverted, and a variance of 0 is an ordinary point.
+People are eliminated first, then subclusters, and then clusters, each as a `Level`.
 """
 
 from collections.abc import Callable
@@ -15,66 +13,12 @@ from jax import Array
 
 from ...model.cells import Cells
 from ...model.groups import Groups
-from ...model.random_terms import Components, Nesting, RandomTerms, innermost_level
+from ...model.levels import Level, next_level, reciprocal
+from ...model.random_terms import Components, Nesting, RandomTerms
 from ...numerics.lanes import over_rows, stored, weighted_sum
-from ...numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
+from ...numerics.linalg import congruence, diagonal, identity, inner, matmul, matvec, outer
 from ..inverses import inverse_for
-from ..inverses.outer_effects import by_subcluster, cluster_blocks
-
-
-class Level(NamedTuple):
-    """Of the subclusters, or of the clusters."""
-
-    sampling: Array
-    """N, (U, T, T), or its diagonal."""
-    block: Array
-    """S."""
-    means: Array
-    """W."""
-    weigh: Callable[[Array], Array]
-    """W v, for vectors (U, T)."""
-
-    @property
-    def _is_diagonal(self) -> bool:
-        return self.sampling.ndim < self.means.ndim
-
-    def average(self, sums: Array) -> Array:
-        """N v."""
-        return stored(self.sampling * sums) if self._is_diagonal else jax.vmap(matvec)(self.sampling, sums)
-
-    def posterior(self, precision: Array) -> Array:
-        """The covariance of the period effects down to this level, given its period means' precision under V."""
-        if not self._is_diagonal:
-            return self.sampling - jax.vmap(congruence)(self.sampling, precision)
-        return stored(jax.vmap(lambda n, q: n[None] * (identity(q) - n[:, None] * q))(self.sampling, precision))
-
-    @property
-    def log_determinant(self) -> Array:
-        """log|Id + N^-1 S|."""
-
-        def of_one(sampling: Array, block: Array) -> Array:
-            sampling = sampling[None] * identity(block) if self._is_diagonal else sampling
-            seen = diagonal(sampling) > 0
-            return jnp.sum(log_pivots(sampling + block, seen) - log_pivots(sampling, seen), axis=0)
-
-        return over_rows(of_one, self.sampling, self.block)
-
-
-def _reciprocal(values: Array) -> Array:
-    return stored(jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0))
-
-
-def _dense_level(precision: Array, blocks: Array) -> Level:
-    """From the precision of the period means, or its diagonal."""
-
-    def invert(own: Array, block: Array) -> tuple[Array, Array]:
-        if own.ndim < block.ndim:
-            return _reciprocal(own), masked_inverse(_reciprocal(own)[None] * identity(block) + block, own > 0)
-        sampling = masked_inverse(own, diagonal(own) > 0)
-        return sampling, masked_inverse(sampling + block, diagonal(own) > 0)
-
-    sampling, means = over_rows(invert, precision, blocks)
-    return Level(sampling, blocks, means, lambda vectors: jax.vmap(matvec)(means, vectors))
+from ..inverses.outer_effects import by_subcluster
 
 
 class Solved(NamedTuple):
@@ -97,28 +41,28 @@ class WorkingCovariance:
         precision = self._by_unit(weights)
         if terms.cohort:
             self.people = groups.counts.max(axis=2)
-            self.each = stored(weights * _reciprocal(self.people)[:, :, None])
+            self.each = stored(weights * reciprocal(self.people)[:, :, None])
             self.own_information = stored(self.each.sum(axis=2))
             self.kept = stored(1 / (1 + self.parts.individual[None, None] * self.own_information))
             self.own_variance = stored(self.parts.individual[None, None] * self.kept)
             pooled = jnp.swapaxes(weights * self.own_variance[:, :, None], 1, 2)
             taken = self.units.sum_by_cluster(jax.vmap(matmul)(pooled, self.each))
             precision = precision[:, None] * identity(taken[0])[None] - taken
-        self.levels = self._levels(precision)
+        self.levels = self._levels(precision, gamma)
 
-    def _levels(self, precision: Array) -> list[Level]:
+    def _levels(self, precision: Array, gamma: Array) -> list[Level]:
         """From the innermost."""
         terms, lags = self.terms, self.groups.lags
-        top = cluster_blocks(terms, self.parts, lags, self.nesting)
+        top = terms.cluster_blocks(self.parts, lags, self.nesting.treatment)
         block = self.parts.subcluster_block(lags)[None] if terms.has_subclusters else top
         timed = terms.decay_rates and jnp.issubdtype(lags.dtype, jnp.floating)
         if terms.cohort or (not terms.has_subclusters and (timed or terms.has("effect_sd"))):
-            first = _dense_level(precision, block)
+            first = next_level(precision, block)
         else:  # The weights take the place of the numbers of people, in the inverse of a cross-sectional trial.
-            structure, parameters = innermost_level(terms, self.parts, cohort=False)
+            structure, parameters = terms.innermost(gamma)
             inverse = inverse_for(structure, Cells(precision, precision, precision, self.units.weight))
-            first = Level(_reciprocal(precision), block, *inverse.precision(parameters)[:2])  # type: ignore[attr-defined]
-        return [first, _dense_level(self._by_cluster(first.means), top)] if terms.has_subclusters else [first]
+            first = Level(reciprocal(precision), block, *inverse.precision(parameters)[:2])  # type: ignore[attr-defined]
+        return [first, next_level(self._by_cluster(first.means), top)] if terms.has_subclusters else [first]
 
     def _by_unit(self, rows: Array) -> Array:
         return self.units.sum_by_cluster(stored(rows.sum(axis=1)))
@@ -139,7 +83,7 @@ class WorkingCovariance:
         """From w r, which exists where w is 0."""
         first, own = self.levels[0], None
         if self.terms.cohort:
-            own = stored(stored(weighted).sum(axis=2) * _reciprocal(self.people))
+            own = stored(stored(weighted).sum(axis=2) * reciprocal(self.people))
             weighted = weighted - self.weights * stored(self.own_variance * own)[:, :, None]
         means = first.average(self._by_unit(weighted))
         cluster, subcluster = first.weigh(means), None

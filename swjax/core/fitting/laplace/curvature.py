@@ -11,8 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...numerics.lanes import derivatives, pad_axes, select, weighted_sum
-from ...numerics.linalg import diagonal, identity, masked_inverse, matvec, transpose
-from ..information import ClusterInformation
+from ...numerics.linalg import diagonal, identity, masked_inverse, matvec, quadratic_form, transpose
 from ..problem import Likelihood, Problem
 from ..reml import spread_of
 from ..term_region import TermRegion
@@ -94,23 +93,24 @@ def _by_conjugate_gradients(hessian: _Hessian, contrast: Array) -> Array:
     return jax.lax.while_loop(lambda carry: going(carry).any(), refine, start)[0]
 
 
-def effect_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
+def laplace_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
     contrast = jnp.broadcast_to(problem.mean.contrast, estimate.theta.shape)
     if not problem.estimator.rough_curvature:  # Unlike the loop, this can be differentiated.
-        return jnp.sum(contrast * matvec(_covariance(problem, estimate), contrast), axis=0)
+        return quadratic_form(_covariance(problem, estimate), contrast)
     padded = jnp.concatenate([contrast, jnp.zeros_like(estimate.gamma)])
     return _by_conjugate_gradients(_hessian(problem, estimate), padded)
 
 
-def likelihood(problem: Problem, estimate: ConditionalEstimate, information: ClusterInformation) -> Likelihood:
+def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likelihood:
     """Its value leaves out the terms that depend on the outcomes alone."""
     model, eta, groups = LinearisedModel(problem, estimate), estimate.predictor, problem.groups
-    cumulant = jax.nn.softplus(eta) if problem.estimator.family.name == "binomial" else jnp.exp(eta)
+    each = problem.estimator.family.distribution.log_likelihood(groups.mean, model.fitted)
     # At the mode, the random effects times the residuals are their quadratic form.
-    rows = groups.counts * (groups.mean * eta - cumulant) - (eta - model.fixed_part) * model.surplus / 2
+    rows = groups.counts * each - (eta - model.fixed_part) * model.surplus / 2
+    variances = model.terms.named_variances(estimate.gamma, estimate.dispersion)
     return Likelihood(
         value=weighted_sum(groups.bundle_weight, rows.sum(axis=(1, 2))) - model.covariance.log_determinant / 2,
-        components=model.terms.named_variances(estimate.gamma, estimate.dispersion),
+        components={name: value for name, value in variances.items() if name != "residual"},
         covariance=_covariance(problem, estimate),
         dof=lambda contrast: jnp.full(contrast.shape[1:], jnp.inf, contrast.dtype),
     )

@@ -1,32 +1,34 @@
 """The linear mixed model that has the Laplace likelihood's scores.
 
-About a predictor eta, the outcomes have the weights w, and the working residuals r = eta + (y - E y) / w - X theta. The
-determinant in the likelihood moves with the mode of the random effects. That adds s = -h (dw / d eta) / (2 w) to r,
-where h is their posterior variance. Without s, this would be penalised quasi-likelihood, which is biased. The
-scores are
+About a predictor eta, an outcome's log-likelihood has the slope g and the curvature -w. These give it the weight w and
+the working residual r = eta + g / w - X theta. The determinant in the likelihood moves with the mode of the random
+effects. That adds s = -h (dw / d eta) / (2 w) to r, where h is their posterior variance. Without s, this would be
+penalised quasi-likelihood, which is biased. The scores are
 
     X' V^-1 (r + s)        and        [(r + 2 s)' V^-1 Sigma' V^-1 r - tr(V^-1 Sigma')] / 2.
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...model.families import mean_slope, outcome_score
 from ...model.mean import predictors
 from ...model.random_terms import Nesting, RandomTerms
-from ...numerics.lanes import derivatives, over_rows, stored, weighted_sum
-from ...numerics.linalg import matmul
-from ..information import ClusterInformation, observed_inverse
+from ...model.region import Frame
+from ...numerics.lanes import derivatives, elementwise_slope, over_rows, stored, weighted_sum
+from ...numerics.linalg import matmul, observed_inverse
+from ..equations import marginal_mean
+from ..information import ClusterInformation
 from ..inverses.cell_equations import assembled, cell_information
 from ..problem import Problem
-from ..term_region import Frame
 from .covariance import Solved, WorkingCovariance
 
-_SMALLEST_VARIANCE = 1e-12
+_SMALLEST_WEIGHT = 1e-12
 _PARAMETERS = Frame(None)
 
 
@@ -46,11 +48,17 @@ class LinearisedModel:
         terms, family, groups = problem.estimator.structure, problem.estimator.family, problem.groups
         assert isinstance(terms, RandomTerms)
         self.terms, self.groups, self.mean, self.estimate = terms, groups, problem.mean, estimate
-        fitted = stored(family.mean(estimate.predictor))
-        # Under a canonical link, the slope of the mean is its variance.
-        variance, self._skew = jax.jvp(family.variance, (fitted,), (jnp.ones_like(fitted),))
-        self.weights = stored(groups.counts * jnp.maximum(variance, _SMALLEST_VARIANCE))
-        self.fixed_part, self.surplus = predictors(problem.mean, estimate.theta), groups.counts * (groups.mean - fitted)
+        self.fitted = fitted = stored(marginal_mean(family, estimate.predictor, groups.counts))
+
+        def weight(mean: Array) -> Array:
+            slope = elementwise_slope(partial(outcome_score, family, groups.mean), mean)[1]
+            return -slope * mean_slope(family, mean)
+
+        each, growth = elementwise_slope(weight, fitted)
+        self.weights = stored(groups.counts * jnp.maximum(each, _SMALLEST_WEIGHT))
+        self._weight_slopes = groups.counts * growth * mean_slope(family, fitted)
+        self.fixed_part = predictors(problem.mean, estimate.theta)
+        self.surplus = groups.counts * outcome_score(family, groups.mean, fitted)
         self.pull = stored(self.weights * (estimate.predictor - self.fixed_part) + self.surplus)
         """w r."""
         self.covariance = WorkingCovariance(terms, groups, problem.nesting or Nesting(), self.weights, estimate.gamma)
@@ -62,7 +70,7 @@ class LinearisedModel:
     @cached_property
     def _drift(self) -> tuple[Array, Solved]:
         """w s."""
-        drift = stored(-self.covariance.posterior_variances * self.weights * self._skew / 2)
+        drift = stored(-self.covariance.posterior_variances * self._weight_slopes / 2)
         return drift, self.covariance.solve(drift)
 
     def seen(self, rows: Array) -> Array:
@@ -133,7 +141,3 @@ class LinearisedModel:
         cross = jax.vmap(lambda rows: weighted_sum(self.groups.weight, self.transposed(rows)))(weighed)
         falls = information.solve(cross)
         return (products - jnp.sum(cross[:, None] * falls[None], axis=2)) / 2, falls
-
-
-def information(problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
-    return LinearisedModel(problem, estimate).information
