@@ -32,6 +32,18 @@ def test_a_fit_with_one_cluster_or_one_row_fewer_compiles_nothing(name, compilat
     assert not compilations and len(set(effects)) == 3
 
 
+@pytest.mark.mostly_long(quick=1)
+@pytest.mark.parametrize("verb", [sw.power, sw.sensitivity])
+def test_a_plan_with_one_cluster_fewer_compiles_nothing(verb, compilations, by_formula):
+    def power_with(clusters):
+        design = sw.Design(DESIGN.schedule[:clusters], list(range(10, 10 + clusters)))
+        return verb(sw.Trial(design, sw.Exchangeable(0.05), sw.Binary(0.3, 0.4)), analysis=PAPER).power
+
+    most = power_with(12)
+    compilations.clear()
+    assert most > power_with(11) > power_with(9) and not compilations
+
+
 @pytest.fixture
 def compiled_by():
     """The names of the stages that a call compiles."""

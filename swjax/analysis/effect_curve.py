@@ -46,7 +46,9 @@ def effect_curve(estimates: Estimates, analysis: Analysis) -> pd.DataFrame:
     for time in np.unique(terms.exposure[terms.exposure > 0]).tolist():
         if (position := positions.get(min(time, analysis.pool_after or time))) is not None:
             clusters = int((terms.exposure == time).any(axis=1).sum())
-            rows[time] = contrast_row(estimates.contrast(unit[position], analysis)) | {"clusters": clusters}
+            rows[time] = contrast_row(estimates.contrast(estimates.linear(unit[position]), analysis)) | {
+                "clusters": clusters
+            }
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("exposure_time")
 
 

@@ -21,9 +21,9 @@ from ..core.model.mean import MeanModel
 from ..core.model.random_terms import Nesting
 from ..core.model.structures import INDEPENDENCE
 from ..core.numerics.lanes import select
-from ..support.bridge import Work, numpy_kernel, worker_threads
+from ..runtime.batches import in_batches, worker_threads
+from ..support.bridge import Work, numpy_kernel
 from ..support.errors import NoEstimateError
-from ..support.progress import with_progress
 from ..trial.outcomes import find_family
 
 _SMALL_WORK = 6e6
@@ -167,7 +167,6 @@ class Engine:
             weight: Any = (membership != left_out) * self.groups.weight
             return replace(self, groups=groups._replace(weight=weight), mean=mean).run(start, _JACKKNIFE_TOLERANCE)
 
-        with worker_threads(most=1 if groups.mean.size > 2e5 else None) as pool:
-            states = list(with_progress(pool.map(without, range(sets)), sets, "jackknife refits"))
+        states = in_batches(without, range(sets), "jackknife refits", threads=1 if groups.mean.size > 2e5 else None)
         found = [self.call(Problem.reported, state.estimate) for state in states if state.status <= Status.BOUNDARY]
         return Refits(np.reshape(found, (len(found), len(start.gamma))), sets)

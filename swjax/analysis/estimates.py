@@ -1,12 +1,16 @@
 """What a fit estimates, in the user's units, whichever test is then chosen."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cache, cached_property
+from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 
+from ..core.fitting.problem import Estimate, Problem
 from ..core.fitting.sandwich import VARIANCES, by_name
 from ..core.fitting.solution import Solution
 from ..core.fitting.status import Status
@@ -16,6 +20,7 @@ from ..core.model.structures import Structure
 from ..estimators.estimator import Estimator
 from ..estimators.standard_errors import STANDARD_ERRORS
 from ..hypothesis_tests.wald import Fitted
+from ..numpy_maths.allocations import Allocations
 from ..support.bridge import numpy_kernel
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import CORRELATIONS, Correlation
@@ -30,6 +35,22 @@ _NEARLY_ZERO = 2e-6  # With true times, the core keeps a decay rate just above 0
 _components = numpy_kernel(Structure.named_variances, static=1, work="small")
 
 
+class Estimand(NamedTuple):
+    """A function of the coefficients, at their estimates."""
+
+    value: float
+    contrast: np.ndarray
+    """Its gradient, which gives its standard error by the delta method."""
+
+
+@cache
+def _with_gradient(function: Callable[..., Array]) -> Callable[..., Any]:
+    def linearised(problem: Problem, estimate: Estimate, *arguments: Any) -> tuple[Array, Array]:
+        return jax.value_and_grad(lambda at: function(problem, estimate._replace(theta=at), *arguments))(estimate.theta)
+
+    return linearised
+
+
 @dataclass(frozen=True, eq=False)
 class Estimates:
     estimator: Estimator
@@ -42,14 +63,14 @@ class Estimates:
     """The typical gap between periods, when their true times were given."""
     means_alone: int | None
     """The number of rows, if they are means without SDs and the dispersion is estimated from them."""
-    strata: np.ndarray | None
+    allocations: Allocations
     seed: int
     rows: RowPlaces
     likelihood_constant: float = 0.0
 
     @property
     def fitted(self) -> Fitted:
-        return Fitted(self.terms.mean, self.strata, self.seed, bool(self.terms.modifiers), self.engine.null_scores)
+        return Fitted(self.allocations, self.seed, bool(self.terms.modifiers), self.engine.null_scores)
 
     @property
     def structure(self) -> Structure:
@@ -129,16 +150,31 @@ class Estimates:
         sds = (sd for name, sd in self.correlation.parameters.items() if name != "rho")
         return float(self.solution.dispersion) + sum(sd**2 for sd in sds)
 
+    def estimand(self, function: Callable[..., Array], *arguments: Any) -> Estimand:
+        """`function(problem, estimate, *arguments)` is pure, and gives one number."""
+        value, contrast = self.engine.call(_with_gradient(function), self.engine.state.estimate, *arguments)
+        return Estimand(float(value), contrast)
+
+    def linear(self, weights: np.ndarray) -> Estimand:
+        """A weighted sum is its own contrast, so nothing need be compiled."""
+        return Estimand(float(weights @ self.solution.coefficients), weights)
+
+    @property
+    def effect(self) -> Estimand:
+        return self.linear(self.terms.contrast)
+
     @cached_property
+    def marginal_effect(self) -> Estimand:
+        is_treatment = np.zeros(len(self.terms.labels), bool)
+        is_treatment[self.terms.treatment] = True
+        return self.estimand(marginal_effect, is_treatment, np.flatnonzero(self.terms.contrast))
+
+    @property
     def by_scale(self) -> dict[str, Any]:
         """As a planned trial gives it, for a mixed model with a link."""
         if not any(self.estimator.scope(self.structure)):
             return {}
-        is_treatment = np.zeros(len(self.terms.labels), bool)
-        is_treatment[self.terms.treatment] = True
-        places = np.flatnonzero(self.terms.contrast)
-        marginal = float(self.engine.call(marginal_effect, self.engine.state.estimate, is_treatment, places))
-        effect = float(self.terms.contrast @ self.solution.coefficients)
+        effect, marginal = self.effect.value, self.marginal_effect.value
         return {"effect_scale": "conditional", "conditional_effect": effect, "marginal_effect": marginal}
 
     @property
@@ -153,13 +189,13 @@ class Estimates:
         value = float(solution.log_likelihood) + self.likelihood_constant
         return {"variance_components": components, "log_likelihood": value}
 
-    def contrast(self, weights: np.ndarray, analysis: Analysis, *, is_effect: bool = False) -> Contrast:
+    def contrast(self, estimand: Estimand, analysis: Analysis, *, is_effect: bool = False) -> Contrast:
         """By the Wald test, even if the analysis resamples. Its hypothesis is about the effect alone."""
-        (estimator, test), dof = resolve(analysis), None
+        (estimator, test), (effect, weights), dof = resolve(analysis), estimand, None
         errors = by_name(np.sqrt(np.maximum(np.asarray(self.solution.covariances) @ weights @ weights, 0)))
         if estimator.dof_rule:
             dof = float(by_name(self._dof(weights))[estimator.error.parts[0]])
-        effect, error = float(weights @ self.solution.coefficients), float(estimator.error.among(errors))
+        error = float(estimator.error.among(errors))
         test = self.terms.sized(test.wald if is_effect else test.of_zero, dof)
         p_value, interval, *_ = test.verdict(effect, error)
         return Contrast(effect, error, interval, p_value, analysis, test)
@@ -179,7 +215,9 @@ class Estimates:
         return float(np.sum(np.asarray(self._solution_for(weights).effect_reliance)))
 
     def coefficient_table(self, analysis: Analysis) -> pd.DataFrame:
-        rows = [contrast_row(self.contrast(weights, analysis)) for weights in np.eye(len(self.terms.labels))]
+        rows = [
+            contrast_row(self.contrast(self.linear(weights), analysis)) for weights in np.eye(len(self.terms.labels))
+        ]
         return pd.DataFrame(rows, self.terms.labels).rename(columns={"effect": "estimate"})
 
     @property

@@ -9,6 +9,7 @@ from ..core.fitting.sandwich import DEFAULT_ZETA
 from ..estimators.mean_terms import TIMELESS
 from ..files.records.columns import as_list
 from ..files.records.rows import read_records
+from ..numpy_maths.allocations import Allocations
 from ..support.checks import SHARE, check_number, check_whole
 from ..support.errors import warn
 from ..support.progress import progress_bar
@@ -193,7 +194,8 @@ def fit(
     rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
     unit = None if records.times is None else time_unit
     constant = likelihood_constant(records, distribution) if estimator.mixed else 0.0
-    estimates = Estimates(estimator, engine, terms, level, unit, rows, records.strata, seed, places, constant)
+    allocations = Allocations(terms.mean, records.strata)
+    estimates = Estimates(estimator, engine, terms, level, unit, rows, allocations, seed, places, constant)
     check_fixed_values(engine, analysis)
     if engine.finds_separation():
         raise separation_error(records, estimates, under_any_link=True)

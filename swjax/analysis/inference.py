@@ -67,7 +67,7 @@ def checked_contrast(
             "The effect rests on clusters of leverage 1, which leave no residuals for a sandwich variance. "
             "Use variance='mb', or more clusters."
         )
-    return estimates.contrast(weights, analysis, is_effect=is_effect)
+    return estimates.contrast(estimates.linear(weights), analysis, is_effect=is_effect)
 
 
 def effect_ratio(estimates: Estimates, inference: Inference) -> dict[str, Any] | None:

@@ -7,9 +7,9 @@ import numpy as np
 from ..core.fitting.problem import Equations
 from ..core.model.families import Family
 from ..files.records.records import Records
+from ..model.estimability import check_estimable, check_subcluster_terms, needs_pairs
 from ..numpy_maths.rank import NEGLIGIBLE, rank_of
 from ..support.errors import SwjaxError
-from ..trial.consistency import check_estimable, check_subcluster_terms, needs_pairs
 from .cell_tables import cell_table, people_by_row, spans_periods
 from .engine import estimates_correlation
 from .terms import Terms

@@ -43,20 +43,22 @@ def small_sample_alternative(
     estimator, test = resolve(analysis)
     if test.resamples or not estimates.converged or len(estimates.terms.schedule) < 3:
         return None
-    weights, paper = estimates.terms.contrast, Analysis.paper(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
+    paper = Analysis.paper(**{name: getattr(analysis, name) for name in _HYPOTHESIS})
     if estimator.trusts_model or overdispersion:
-        careful = estimates.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True)
+        careful = estimates.contrast(estimates.effect, overridden(paper, **SMALL_SAMPLE), is_effect=True)
         if is_too_narrow(np.ptp(chosen.interval), np.ptp(careful.interval)) and contradicts_model(
-            estimates.contrast(weights, paper).standard_error, careful.dof, chosen.standard_error
+            estimates.contrast(estimates.effect, paper).standard_error, careful.dof, chosen.standard_error
         ):
             return careful
         if estimator.dof_rule:  # That is its own remedy for few clusters.
             return None
-    width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(weights, paper).interval))
+    width = max(np.ptp(chosen.interval), np.ptp(estimates.contrast(estimates.effect, paper).interval))
 
     def if_much_wider(fitted: Estimates) -> Contrast | None:
         careful = (
-            fitted.contrast(weights, overridden(paper, **SMALL_SAMPLE), is_effect=True) if fitted.converged else None
+            fitted.contrast(fitted.effect, overridden(paper, **SMALL_SAMPLE), is_effect=True)
+            if fitted.converged
+            else None
         )
         return careful if careful and is_too_narrow(width, np.ptp(careful.interval)) else None
 

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ..hypothesis_tests.wald import Test
+from ..model.target import scales_text
 from ..support.errors import SwjaxError
 from ..support.report import Block, assignments, labelled, table
 from ..trial.analysis import Analysis, named_test_line
-from ..trial.scales import scales_text
 from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
 from .correlation_intervals import correlation_intervals
 from .data_description import DataDescription

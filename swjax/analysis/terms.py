@@ -12,7 +12,7 @@ from ..files.records.records import Records
 from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test
-from ..numpy_maths.exposure import exposure_times
+from ..numpy_maths.exposure import TREATMENT, Treatments, exposure_times
 from ..numpy_maths.rank import contrasts_treatment
 from ..numpy_maths.rows import label_codes
 from ..support.checks import check_memory, check_number
@@ -92,11 +92,12 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
     if records.exposure is not None:
         exposure[records.cluster, records.period] = records.exposure
     times = records.calendar if records.times is None else records.times
-    mean = resolve(analysis).estimator.mean.terms(schedule, times=times, exposure=exposure, strata=records.strata)
+    treatments = Treatments.of({TREATMENT: schedule}, exposure[:, :, None])
+    mean = resolve(analysis).estimator.mean.terms(treatments, times=times, strata=records.strata)
     mean = mean.without_empty_periods()
 
     pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
-    treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] or ["treatment"]
+    treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] + [*mean.constant]
     strata = [] if records.strata is None else [records.stratum_labels[code] for code in label_codes(records.strata)[1]]
     departures = [f"stratum {strata[stratum]}:period {records.period_labels[t]}" for stratum, t in mean.departures]
     own = [*(mean.time_names or [records.period_labels[t] for t in mean.own_periods]), *treatment, *departures]

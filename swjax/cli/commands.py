@@ -136,7 +136,7 @@ def simulate(given: Given, console: Console) -> None:
         if "report" in given and not result._is_null:
             options |= {"analysis": result.analysis, "replicates": min(result.replicates, _MOST_NULL_REPLICATES)}
             null = sw.simulate_power(
-                trial.replace(effect=result._predicted.planned.null_effect), client=client, **options
+                trial.replace(effect=result._predicted.planned.target.null_effect), client=client, **options
             )
     _write_page(given, console, result, schedule, null)
     draw(given, result)

@@ -1,11 +1,12 @@
 """The terms of the mean that an analysis fits to a schedule: the trend in time, and the treatment columns."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..numpy_maths.exposure import exposure_times
+from ..numpy_maths.exposure import Treatments
 from ..numpy_maths.rank import contrasts_treatment, rank_of
 from ..numpy_maths.rows import distinct_rows, label_codes
 from ..support.checks import Floats
@@ -39,7 +40,7 @@ class MeanTerms(NamedTuple):
     time_names: list[str] | None
     """Those of a smooth trend's terms."""
     columns: Floats
-    """(I, T, k): the treatment, or its share at each exposure time. 0 where the cell is not measured."""
+    """(I, T, k): each treatment, or its share at each exposure time. 0 where the cell is not measured."""
     weights: Floats
     """(k,): the effect is this weighted sum of the columns' coefficients."""
     exposures: tuple[int, ...]
@@ -50,6 +51,8 @@ class MeanTerms(NamedTuple):
     """Exposure times whose own effects cannot be told from the trend, although the estimand can."""
     strata: Any = None
     """(I,): each row's stratum, from 0."""
+    constant: tuple[str, ...] = ()
+    """The treatments that have one column each. They follow those of the exposure times."""
     departures: tuple[tuple[int, int], ...] = ()
     """Each (stratum, period) whose own period effect departs from that of the first stratum that is measured then."""
 
@@ -102,9 +105,8 @@ class MeanTerms(NamedTuple):
     def counted(self) -> tuple[int, int]:
         """The periods and the parameters, as the rules for degrees of freedom count them."""
         periods = int(self.measured.any(axis=0).sum())
-        return periods, (periods if self.time_basis is None else self.time_parameters) + len(self.weights) + len(
-            self.departures
-        )
+        of_time = periods if self.time_basis is None else self.time_parameters
+        return periods, of_time + len(self.weights) + len(self.departures)
 
     def lone_rows(self, counts: Any = None) -> tuple[Any, Any]:
         """The rows without which some coefficient is not identified, and those without which the effect is not.
@@ -149,20 +151,17 @@ class MeanChoice(NamedTuple):
         pooled = f"; times from {self.pool_after} on share one effect" if self.pool_after else ""
         return "" if self.constant else text + pooled
 
-    def terms(self, schedule: Floats, *, times: Any = None, exposure: Any = None, strata: Any = None) -> MeanTerms:
-        """For a schedule with NaN in the cells that are not measured, and optionally the periods' true times.
-
-        `strata` has a label for each row.
-        """
-        measured, treatment = ~np.isnan(schedule), np.nan_to_num(schedule)
-        times = np.arange(schedule.shape[1]) if times is None else times
+    def terms(self, treatments: Treatments, *, times: Any = None, strata: Any = None) -> MeanTerms:
+        """`times` are the periods' true times, and `strata` has a label for each row."""
+        measured, (tested, others) = treatments.measured, np.split(treatments.shares, [1], axis=2)
+        times = np.arange(measured.shape[1]) if times is None else times
         basis, names = _time_basis(self.trend, np.asarray(times, float), int(measured.any(axis=0).sum()))
-        terms = MeanTerms(measured, basis, names, treatment[:, :, None], np.ones(1), (), np.zeros(0))
-        terms = terms._replace(strata=None if strata is None else label_codes(strata)[0])
+        terms = MeanTerms(measured, basis, names, treatments.shares, np.eye(len(treatments.names))[0], (), np.zeros(0))
+        terms = terms._replace(strata=None if strata is None else label_codes(strata)[0], constant=treatments.names)
         terms = _with_departures(terms) if self.trend == BY_STRATUM else terms
         if self.constant:
             return terms
-        exposure = np.where(treatment > 0, exposure_times(schedule) if exposure is None else exposure, 0)
+        exposure = np.where(tested > 0, treatments.exposure, 0)[:, :, 0]
         by_time = self._exposure_weights(int(exposure.max()))
         last = self.pool_after or max(len(by_time), exposure.max())
         pooled, own_column = np.minimum(exposure, last), np.minimum(np.arange(1, len(by_time) + 1), last)
@@ -172,39 +171,51 @@ class MeanChoice(NamedTuple):
             raise _not_identified(missing, f"is never measured (the measured ones are {seen})")
         remedy = "Let later exposure times share one effect with pool_after=, or use a smooth trend=."
         check_parameters(terms.time_parameters + len(levels) + len(terms.departures), remedy)
-        weights = by_time @ (own_column[:, None] == levels)
+        weights = np.pad(by_time @ (own_column[:, None] == levels), (0, others.shape[2]))
         if np.allclose(weights, 0):
             raise SwjaxError(
                 f"The estimand compares exposure times that pool_after={last} gives one effect, so it is always 0. "
                 "Raise pool_after=, or change the weights."
             )
-        terms = terms._replace(columns=treatment[:, :, None] * (pooled[:, :, None] == levels), weights=weights)
+        columns = np.concatenate([tested * (pooled[:, :, None] == levels), others], axis=2)
+        terms = terms._replace(columns=columns, weights=weights)
         cells, time = terms.design()[measured], terms.time_parameters
         # The treatment columns come last, so that they are the ones to go where columns are redundant.
         order = np.r_[:time, time + len(weights) : cells.shape[1], time : time + len(weights)]
         cells, time = cells[:, order], cells.shape[1] - len(weights)
         rank = rank_of(cells.T @ cells, [terms.contrast()[order], *np.eye(cells.shape[1])[time:]])
-        unidentified = levels[~rank.identified[1:]]
+        unidentified = levels[~rank.identified[1 : 1 + len(levels)]]
         if not rank.identified[0]:
             raise _not_identified(unidentified, "is measured only in periods that have nothing to compare it with")
         kept = rank.kept[time:]  # The estimand does not depend on which of the redundant columns go.
-        exposures = tuple(levels[kept].tolist()), by_time, tuple(unidentified.tolist())
-        return MeanTerms(measured, basis, names, terms.columns[:, :, kept], weights[kept], *exposures, *terms[-2:])
+        exposures = tuple(levels[kept[: len(levels)]].tolist()), by_time, tuple(unidentified.tolist())
+        constant = tuple(compress(treatments.names[1:], kept[len(levels) :]))
+        return MeanTerms(
+            measured,
+            basis,
+            names,
+            columns[:, :, kept],
+            weights[kept],
+            *exposures,
+            terms.strata,
+            constant,
+            terms.departures,
+        )
 
-    def true_share(self, schedule: Floats, ramp: tuple[float, ...] | None) -> float:
+    def true_share(self, treatments: Treatments, ramp: tuple[float, ...] | None) -> float:
         """The estimand's true value, as a share of the full effect.
 
         A constant effect has no true value under a ramp. It is then held against the average over exposure times.
         """
         if not ramp and not isinstance(self.estimand, tuple):
             return 1.0
-        weights, shares = self.exposure_shares(schedule, ramp)
+        weights, shares = self.exposure_shares(treatments, ramp)
         # Rounded, so that a difference between equal effects is exactly 0.
         return round(float(weights @ shares), 12)
 
-    def exposure_shares(self, schedule: Floats, ramp: tuple[float, ...] | None) -> tuple[Floats, Floats]:
+    def exposure_shares(self, treatments: Treatments, ramp: tuple[float, ...] | None) -> tuple[Floats, Floats]:
         """The estimand's weight on each exposure time, and the share of the effect at that time."""
-        weights = self._exposure_weights(int(exposure_times(schedule).max()))
+        weights = self._exposure_weights(int(treatments.exposure[:, :, 0].max()))
         return weights, np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
 
     def _exposure_weights(self, longest: int) -> Floats:

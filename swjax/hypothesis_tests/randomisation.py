@@ -11,15 +11,7 @@ import numpy as np
 from ..core.hypothesis_tests.hypothesis import towards
 from ..core.hypothesis_tests.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
 from ..estimators.mean_terms import MeanTerms
-from ..numpy_maths.allocations import (
-    COUNTLESS,
-    Sequences,
-    allocation_table,
-    choose_allocations,
-    count_allocations,
-    find_sequences,
-    has_mirror_images,
-)
+from ..numpy_maths.allocations import COUNTLESS, Allocations
 from ..numpy_maths.rounding import padded
 from ..support.bridge import numpy_kernel
 from ..support.checks import check_memory
@@ -54,17 +46,12 @@ class RandomisationTest(Test):
     def for_simulation(self) -> Self:
         return replace(self, permutations=self.permutations or _SIMULATED_PERMUTATIONS)
 
-    def _least_p_value(self, terms: MeanTerms, columns: Any, table: Any) -> float:
-        """For sequences with these columns, and so many clusters of each stratum in each."""
-        ties = 1 + (not self.hypothesis.side and has_mirror_images(columns, table, terms.time_basis))
-        return max(ties / count_allocations(table), 1 / (self._most + 1))
+    def _least_p_value(self, allocations: Allocations) -> float:
+        ties = 1 + (not self.hypothesis.side and allocations.have_mirror_images)
+        return max(ties / allocations.possible, 1 / (self._most + 1))
 
-    def can_reject(self, terms: MeanTerms, counts: Any) -> bool:
-        columns, observed, _ = _sequences(terms)
-        return (
-            self._least_p_value(terms, columns, allocation_table(observed, terms.strata, counts))
-            <= self.hypothesis.alpha
-        )
+    def can_reject(self, allocations: Allocations) -> bool:
+        return self._least_p_value(allocations) <= self.hypothesis.alpha
 
     def _cautions(self, terms: MeanTerms, least: float, inexact: str | None) -> list[Caution]:
         found, alpha, instead = [], self.hypothesis.alpha, "Analysis.small_sample()"
@@ -87,12 +74,11 @@ class RandomisationTest(Test):
             found.append(Caution(finding, f"Use {instead} for this estimand."))
         return found
 
-    def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
-        columns, observed, inexact = _sequences(terms)
-        if not inexact and (terms.measured != terms.measured[_first_of_stratum(terms)]).any():
+    def design_cautions(self, allocations: Allocations) -> list[Caution]:
+        terms, inexact = allocations.terms, allocations.sequences.inexact
+        if not inexact and (terms.measured != terms.measured[allocations.first_of_stratum]).any():
             inexact = "the periods that are measured differ between the rows of the schedule"
-        least = self._least_p_value(terms, columns, allocation_table(observed, terms.strata, counts))
-        return self._cautions(terms, least, inexact)
+        return self._cautions(terms, self._least_p_value(allocations), inexact)
 
     def verdict(self, effect: float, error: float, fitted: Fitted | None = None) -> Verdict:
         assert fitted is not None
@@ -101,10 +87,10 @@ class RandomisationTest(Test):
                 "The randomisation test asks whether the treatment affects anybody, but with modifiers= the effect is "
                 "that of one subgroup. Use Analysis.small_sample(), or test each subgroup's rows by themselves."
             )
-        terms, (side, margin, alpha) = fitted.terms, self.hypothesis
-        columns, observed, inexact = _sequences(terms)
-        rows, sampled, possible = choose_allocations(observed, self._most, fitted.seed, fitted.strata)
-        table = allocation_table(observed, fitted.strata)
+        allocations, (side, margin, alpha) = fitted.allocations, self.hypothesis
+        terms, (columns, observed, inexact) = allocations.terms, allocations.sequences
+        rows, sampled = allocations.listed(self._most, fitted.seed)
+        possible, table = allocations.possible, allocations.table
 
         @cache
         def statistics(null: float) -> np.ndarray:
@@ -124,7 +110,7 @@ class RandomisationTest(Test):
         with progress_bar(None, "randomisation test"):
             p_value = float(_share_as_extreme(side, statistics(margin)[0], statistics(margin)[1:], sampled))
             lower, upper = (_interval_end(excess, effect, step * error, margin) for step in (-2.5, 2.5))
-        least = self._least_p_value(terms, columns, table)
+        least = self._least_p_value(allocations)
         if not sampled:  # The data show the real ties, such as those of clusters with the same outcomes.
             listed = statistics(margin)[1:]
             least = float(_share_as_extreme(side, listed[towards(side, listed).argmax()], listed, False))
@@ -146,25 +132,25 @@ class RandomisationTest(Test):
         text = self.worded(f" over {which}" + f", within {len(table)} strata" * (len(table) > 1))
         return Verdict(p_value, (lower, upper), text, details, tuple(cautions))
 
-    def on_data(self, terms: MeanTerms, strata: Any, seed: int) -> Any:
-        columns, observed, _ = _sequences(terms)
-        rows, sampled, _ = choose_allocations(observed, self._most, seed, strata)
+    def on_data(self, allocations: Allocations, seed: int) -> Any:
+        terms, (columns, observed, _) = allocations.terms, allocations.sequences
+        rows, sampled = allocations.listed(self._most, seed)
         rows = np.vstack([observed, rows]) if sampled else rows
         unmoved = np.broadcast_to(np.arange(len(observed), dtype=np.int32), rows.shape)
         offsets = np.multiply.outer([self.hypothesis.margin] * 2, terms.columns @ terms.unit_effect)
         sides, own = np.array([self.hypothesis.side, 0.0]), (rows == observed).all(axis=1).argmax()
         return Rerandomisation(rows, unmoved, unmoved, columns, terms.weights, offsets, sides, np.int32(own))
 
-    def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
-        columns, observed, _ = _sequences(terms)
+    def in_simulation(self, allocations: Allocations, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
+        terms, (columns, observed, _) = allocations.terms, allocations.sequences
         # A replicate's own allocation is one of the list, so the list is longer by one.
-        allocations = choose_allocations(observed, self._most + 1, seed, terms.strata).rows
-        dealt = np.tile(np.arange(clusters, dtype=np.int32), (len(allocations), 1))
-        apart = _first_of_stratum(terms) * len(columns)  # A cluster is dealt a row of its own stratum.
-        dealt[:, np.argsort(apart + observed, kind="stable")] = np.argsort(apart + allocations, axis=1, kind="stable")
+        listed = allocations.listed(self._most + 1, seed).rows
+        dealt = np.tile(np.arange(clusters, dtype=np.int32), (len(listed), 1))
+        apart = allocations.first_of_stratum * len(columns)  # A cluster is dealt a row of its own stratum.
+        dealt[:, np.argsort(apart + observed, kind="stable")] = np.argsort(apart + listed, axis=1, kind="stable")
         treatment = padded(terms.columns @ terms.unit_effect, clusters)
         return Rerandomisation(
-            allocations=padded(allocations, *dealt.shape),
+            allocations=padded(listed, *dealt.shape),
             clusters=dealt,
             rows=np.argsort(dealt, axis=1).astype(np.int32),
             sequences=columns,
@@ -176,27 +162,17 @@ class RandomisationTest(Test):
     def __str__(self) -> str:
         return f"randomisation test; its power is approximate, and is that of a {self.wald}"
 
-    def simulated_text(self, terms: MeanTerms) -> str:
-        possible = count_allocations(allocation_table(_sequences(terms).observed, terms.strata))
+    def simulated_text(self, allocations: Allocations) -> str:
+        possible, within = allocations.possible, ", within their strata" * (allocations.strata is not None)
         compared = f"all {possible:,}" if possible <= self._most + 1 else f"{self._most:,} sampled"
         dealt = (
-            f"the clusters are randomised again in each trial{', within their strata' * (terms.strata is not None)}; "
+            f"the clusters are randomised again in each trial{within}; "
             "the prediction is that of a t test, and is approximate"
         )
         return f"{self.worded(f' on {compared} allocations')}; {dealt}"
 
     def promised_text(self, error_title: str, clusters_known: bool) -> str:
         return f", over at most {self.permutations:,} allocations" if self.permutations else ""
-
-
-def _sequences(terms: MeanTerms) -> Sequences:
-    return find_sequences(terms.columns, terms.measured, terms.strata)
-
-
-def _first_of_stratum(terms: MeanTerms) -> Any:
-    """For each row."""
-    strata = np.zeros(len(terms.columns), int) if terms.strata is None else terms.strata
-    return np.unique(strata, return_index=True)[1][strata]
 
 
 def _in_passes(scores: Any, columns: Any, weights: Any, allocations: Any) -> np.ndarray:

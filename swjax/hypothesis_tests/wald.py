@@ -10,7 +10,7 @@ import numpy as np
 from ..core.hypothesis_tests.hypothesis import Hypothesis
 from ..core.hypothesis_tests.wald import critical_value, power_at
 from ..estimators.estimator import ESTIMATED_DOF
-from ..estimators.mean_terms import MeanTerms
+from ..numpy_maths.allocations import Allocations
 from ..support.bridge import is_traced
 from ..support.errors import Caution, SwjaxError
 
@@ -27,8 +27,7 @@ _TABLE_STEPS = 512
 class Fitted(NamedTuple):
     """What a test can ask of a fit of real data, beside its estimate."""
 
-    terms: MeanTerms
-    strata: np.ndarray | None
+    allocations: Allocations
     seed: int
     has_modifiers: bool
     null_scores: Callable[[Any], Any]
@@ -144,22 +143,20 @@ class Test:
         found[dof < 2] = replace(self, dof=dof[dof < 2]).critical
         return found
 
-    def on_data(self, terms: MeanTerms, strata: Any, seed: int) -> Any:
+    def on_data(self, allocations: Allocations, seed: int) -> Any:
         """As `in_simulation`, for data whose allocation is the observed one."""
 
-    def in_simulation(self, terms: MeanTerms, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
+    def in_simulation(self, allocations: Allocations, true_effect: float, unit: float, clusters: int, seed: int) -> Any:
         """What a test that `resamples` runs in each replicate. It is a pytree, as `Rerandomisation` is."""
 
     def for_simulation(self) -> Self:
         """With any defaults that a simulation has of its own."""
         return self
 
-    def can_reject(self, terms: MeanTerms, counts: Any) -> bool:
-        """With so many clusters in each row of the terms."""
+    def can_reject(self, allocations: Allocations) -> bool:
         return True
 
-    def design_cautions(self, terms: MeanTerms, counts: Any = None) -> list[Caution]:
-        """For a design whose rows stand for so many clusters each."""
+    def design_cautions(self, allocations: Allocations) -> list[Caution]:
         return []
 
     @property
@@ -198,7 +195,7 @@ class Test:
     def __str__(self) -> str:
         return self.worded(self.freedom)
 
-    def simulated_text(self, terms: MeanTerms) -> str:
+    def simulated_text(self, allocations: Allocations) -> str:
         own = "; each trial has its own degrees of freedom, and this is their harmonic mean"
         return f"{self}{own * self.estimates_dof}"
 

@@ -1,12 +1,15 @@
 """A trial's sequences, and the ways in which a randomisation could have dealt the clusters to them."""
 
 import math
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import accumulate, combinations
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..estimators.mean_terms import MeanTerms
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from .exposure import latest_measured
@@ -26,12 +29,11 @@ class Sequences(NamedTuple):
     """Why the randomisation test is only approximate for this design, if it is."""
 
 
-class Allocations(NamedTuple):
+class Listed(NamedTuple):
     rows: Codes
     """(P, I): each cluster's sequence under each allocation."""
     sampled: bool
     """Whether these are random draws. Otherwise they are all of the allocations, with the observed one."""
-    possible: int
 
 
 def find_sequences(columns: Floats, measured: NDArray[np.bool_], strata: Any = None) -> Sequences:
@@ -75,13 +77,6 @@ def _members(observed: Codes, strata: NDArray[np.integer] | None) -> list[NDArra
     return [np.flatnonzero(strata == stratum) for stratum in np.unique(strata)]
 
 
-def allocation_table(observed: Codes, strata: NDArray[np.integer] | None = None, counts: Any = None) -> Any:
-    """The clusters of each stratum in each sequence. With `counts`, each entry of `observed` stands for so many."""
-    table = np.zeros((1 if strata is None else strata.max() + 1, observed.max() + 1), int)
-    np.add.at(table, (0 * observed if strata is None else strata, observed), 1 if counts is None else counts)
-    return table
-
-
 def count_allocations(table: Any) -> int:
     """How many allocations have this table, up to `COUNTLESS`."""
     if sum(math.lgamma(row.sum() + 1) - sum(map(math.lgamma, row + 1)) for row in table) > math.log(COUNTLESS):
@@ -89,19 +84,6 @@ def count_allocations(table: Any) -> int:
     return math.prod(
         math.comb(total, n) for row in table.tolist() for total, n in zip(accumulate(row), row, strict=True)
     )
-
-
-def has_mirror_images(columns: Floats, table: Any, time_basis: Floats | None) -> bool:
-    """Whether each allocation has another whose statistic differs in its sign alone, as with two equal arms.
-
-    The sequences (S, T, k) must pair off about their mean, and the trend must be able to follow that mean.
-    """
-    mean = np.tensordot(table.sum(axis=0) / table.sum(), columns, 1)
-    if time_basis is not None and not np.allclose(time_basis @ np.linalg.lstsq(time_basis, mean)[0], mean):
-        return False
-    keys = [[(row.round(9) + 0.0).tobytes() for row in side] for side in (columns - mean, mean - columns)]
-    own, mirrored = (dict(zip(side, table.T.tolist(), strict=True)) for side in keys)
-    return own == mirrored
 
 
 def _arrangements(codes: Codes) -> Codes:
@@ -116,23 +98,68 @@ def _arrangements(codes: Codes) -> Codes:
     return rows
 
 
-def choose_allocations(
-    observed: Codes, permutations: int, seed: int, strata: NDArray[np.integer] | None = None
-) -> Allocations:
-    """All allocations if there are at most `permutations`, and otherwise that many independent draws."""
-    possible = count_allocations(allocation_table(observed, strata))
-    sampled, number = possible > permutations, min(possible, permutations)
-    if number * len(observed) > _MOST_ENTRIES:
-        raise SwjaxError(
-            f"{number:,} allocations of {len(observed):,} clusters would take too much memory. Use at most "
-            f"permutations={int(_MOST_ENTRIES / len(observed))}."
-        )
-    rows, combined, random = np.tile(observed.astype(np.int32), (number, 1)), 1, np.random.default_rng(seed)
-    for members in _members(observed, strata):
-        if sampled:
-            rows[:, members] = random.permuted(rows[:, members], axis=1)
-        else:
-            own = _arrangements(observed[members])
-            rows[:, members] = own[np.arange(number) // combined % len(own)]
-            combined *= len(own)
-    return Allocations(rows, sampled, possible)
+@dataclass(frozen=True, eq=False)
+class Allocations:
+    """The list that a trial was drawn from: every way to deal its clusters to its sequences, within any strata."""
+
+    terms: MeanTerms
+    strata: Any
+    """(I,): each row's, from 0. None without strata."""
+    counts: Any = None
+    """How many clusters each row of the terms stands for, if that is not 1."""
+
+    @cached_property
+    def sequences(self) -> Sequences:
+        return find_sequences(self.terms.columns, self.terms.measured, self.strata)
+
+    @property
+    def _stratum(self) -> Any:
+        return np.zeros(len(self.terms.columns), int) if self.strata is None else self.strata
+
+    @property
+    def first_of_stratum(self) -> Any:
+        """For each row."""
+        return np.unique(self._stratum, return_index=True)[1][self._stratum]
+
+    @cached_property
+    def table(self) -> Any:
+        """The clusters of each stratum in each sequence."""
+        table = np.zeros((self._stratum.max() + 1, len(self.sequences.columns)), int)
+        np.add.at(table, (self._stratum, self.sequences.observed), 1 if self.counts is None else self.counts)
+        return table
+
+    @property
+    def possible(self) -> int:
+        return count_allocations(self.table)
+
+    @property
+    def have_mirror_images(self) -> bool:
+        """Whether each has another whose statistic differs in its sign alone, as with two equal arms.
+
+        The sequences must pair off about their mean, and the trend must be able to follow that mean.
+        """
+        columns, table, basis = self.sequences.columns, self.table, self.terms.time_basis
+        mean = np.tensordot(table.sum(axis=0) / table.sum(), columns, 1)
+        if basis is not None and not np.allclose(basis @ np.linalg.lstsq(basis, mean)[0], mean):
+            return False
+        keys = [[(row.round(9) + 0.0).tobytes() for row in side] for side in (columns - mean, mean - columns)]
+        own, mirrored = (dict(zip(side, table.T.tolist(), strict=True)) for side in keys)
+        return own == mirrored
+
+    def listed(self, most: int, seed: int) -> Listed:
+        """All of them if there are at most so many, and otherwise that many independent draws."""
+        observed, sampled, number = self.sequences.observed, self.possible > most, min(self.possible, most)
+        if number * len(observed) > _MOST_ENTRIES:
+            raise SwjaxError(
+                f"{number:,} allocations of {len(observed):,} clusters would take too much memory. Use at most "
+                f"permutations={int(_MOST_ENTRIES / len(observed))}."
+            )
+        rows, combined, random = np.tile(observed, (number, 1)), 1, np.random.default_rng(seed)
+        for members in _members(observed, self.strata):
+            if sampled:
+                rows[:, members] = random.permuted(rows[:, members], axis=1)
+            else:
+                own = _arrangements(observed[members])
+                rows[:, members] = own[np.arange(number) // combined % len(own)]
+                combined *= len(own)
+        return Listed(rows, sampled)

@@ -1,11 +1,18 @@
-"""How long each cell has been treated, and how long ago its cluster was measured."""
+"""What each cell is given, how long it has had that, and how long ago its cluster was measured."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..support.checks import Floats
+from .rows import DistinctRows, distinct_rows
+
+TREATMENT = "treatment"
+"""The name of a design's only one."""
 
 
 def exposure_times(schedule: Floats, calendar: Any = None) -> NDArray[np.int64]:
@@ -21,10 +28,50 @@ def exposure_times(schedule: Floats, calendar: Any = None) -> NDArray[np.int64]:
     return exposure
 
 
-def effect_shares(schedule: Floats, ramp: tuple[float, ...] | None) -> Floats:
-    """The share of the full effect that each cell truly has, and 0 where it is not measured."""
-    shares = np.nan_to_num(schedule)
-    return shares * np.take(ramp, exposure_times(schedule) - 1, mode="clip") if ramp else shares
+@dataclass(frozen=True, eq=False)
+class Treatments:
+    """The named columns of the mean that the truth and the analysis share. The estimand is about the first."""
+
+    names: tuple[str, ...]
+    shares: Floats
+    """(I, T, k): how much of each treatment a cell has, and 0 where it is not measured."""
+    measured: NDArray[np.bool_]
+    stated_exposure: Any = None
+    """(I, T, k), where the data tell more than the schedule does."""
+
+    @classmethod
+    def of(cls, schedules: Mapping[str, Floats], exposure: Any = None) -> Self:
+        """From schedules that have NaN in the cells that are not measured."""
+        stacked = np.stack([*schedules.values()], axis=2)
+        return cls(tuple(schedules), np.nan_to_num(stacked), ~np.isnan(stacked[:, :, 0]), exposure)
+
+    @property
+    def schedules(self) -> Floats:
+        """(I, T, k), with NaN where a cell is not measured."""
+        return np.where(self.measured[:, :, None], self.shares, np.nan)
+
+    @cached_property
+    def exposure(self) -> NDArray[np.int64]:
+        if self.stated_exposure is not None:
+            return self.stated_exposure
+        return np.stack([exposure_times(each) for each in np.moveaxis(self.schedules, 2, 0)], axis=2)
+
+    @cached_property
+    def sequences(self) -> DistinctRows:
+        return distinct_rows(self.schedules.reshape(len(self.shares), -1))
+
+    def sequences_by(self, strata: Any) -> DistinctRows:
+        return self.sequences if strata is None else distinct_rows(np.column_stack([self.sequences.which, strata]))
+
+    def of_rows(self, rows: Any) -> "Treatments":
+        return Treatments(self.names, self.shares[rows], self.measured[rows])
+
+    def by_cell(self, size: Any) -> Floats:
+        """From one size for all clusters, for each cluster or for each cell. It is 0 where a cell is not measured."""
+        return np.where(self.measured, size[:, None] if np.ndim(size) == 1 else size, 0.0)
+
+    def mean_of(self, size: Any) -> float:
+        return size if np.ndim(size) == 0 else float(np.mean(size if size.ndim == 1 else size[self.measured]))
 
 
 def latest_measured(measured: NDArray[np.bool_]) -> NDArray[np.intp]:

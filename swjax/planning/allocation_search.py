@@ -12,17 +12,13 @@ from jax import Array
 from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 
-from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.forecast import forecast
-from ..numpy_maths.exposure import exposure_times
+from ..model.formula import Formula
 from ..support.bridge import numpy_kernel
 from ..support.checks import Floats
 from ..support.errors import warn
-from .assumptions import plan_schedule
-from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
-from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset, with_lanes
-from .workload import check_work, operations
+from .varied_inputs import Points, point_count, power_ranks, reduced_forecasts, subset
 
 Counts = NDArray[np.int64]
 
@@ -33,33 +29,31 @@ _MOST_CANDIDATES = 10_000
 _OPERATIONS_PER_ROUND = 2e9
 
 
-def _loss_and_slopes(
-    options: ForecastOptions, inputs: ForecastArrays, margin: Array, shares: Array
-) -> tuple[Array, Array]:
+def _loss_and_slopes(formula: Formula, margin: Array, shares: Array) -> tuple[Array, Array]:
     """A smooth maximum over the scenarios of log(variance / distance^2), and its gradient in the shares."""
 
     def loss(shares: Array) -> Array:
-        found = forecast(options, *inputs.with_plan(weight=shares[:, None]))
+        found = forecast(*formula.weighted(shares[:, None]).arguments)
         distances = jnp.where(found.effect == margin, 1, found.effect - margin)
         return jax.nn.logsumexp(_SHARPNESS * jnp.log(found.variance / distances**2)) / _SHARPNESS
 
     return jax.value_and_grad(loss)(shares)
 
 
-_judge_shares = numpy_kernel(_loss_and_slopes, static=1, work="lanes")
+_judge_shares = numpy_kernel(_loss_and_slopes, work="lanes")
 
 
 def best_shares(planned: PlannedTrial, scenarios: Points, strata: Counts, floor: float) -> Floats:
     """Each share is `floor`, and a part of what its stratum has to spare."""
-    inputs = with_lanes(planned, scenarios)
+    formula = planned.at_points(scenarios)
     # A gradient costs about three values. Most steps go unused, which leaves room to estimate a working correlation.
-    check_work(planned.forecast_options._replace(working=None), inputs, 3 * _MOST_STEPS * point_count(scenarios))
-    options, members = planned.forecast_options._replace(error=None), 1.0 * (np.unique(strata)[:, None] == strata)
-    weight = np.asarray(inputs.trial.plan.weight)[:, 0]
+    formula.with_options(working=None).check_work(3 * _MOST_STEPS * point_count(scenarios))
+    formula, members = formula.with_options(error=None), 1.0 * (np.unique(strata)[:, None] == strata)
+    weight = formula.rows.weight[:, 0]
     spare = members @ (weight / weight.sum() - floor) @ members
 
     def loss(parts: Floats) -> tuple[float, Floats]:
-        value, slopes = _judge_shares(options, inputs, planned.hypothesis.margin, floor + spare * parts)
+        value, slopes = _judge_shares(formula, planned.hypothesis.margin, floor + spare * parts)
         return (value, spare * slopes) if np.isfinite([value, *slopes]).all() else (np.inf, np.zeros_like(parts))
 
     found = minimize(
@@ -123,10 +117,10 @@ def _promising_rivals(counts: Counts, strata: Counts, minimum: int, judge: Calla
 def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -> Floats:
     each = point_count(scenarios)
 
-    def block(at: Any) -> ForecastArrays:
-        return with_lanes(planned, subset(scenarios, at % each)).with_plan(weight=candidates[at // each].T * 1.0)
+    def block(at: Any) -> Formula:
+        return planned.at_points(subset(scenarios, at % each)).weighted(candidates[at // each].T * 1.0)
 
-    found, identified = reduced_forecasts(planned, len(candidates) * each, block)
+    found, identified = reduced_forecasts(len(candidates) * each, block)
     side, margin, _ = planned.hypothesis
     effect: Any = np.where(found.effect == margin, margin + (side or 1), found.effect)
     with np.errstate(all="ignore"):
@@ -135,7 +129,7 @@ def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -
     if planned.analysis.estimand != "average":
         return worst
     # The average must stay one over the same exposure times.
-    longest = exposure_times(plan_schedule(planned.trial)).max(axis=1)
+    longest = planned.truth.treatments.exposure[planned.truth.kinds.first, :, 0].max(axis=1)
     return np.where(candidates[:, longest == longest.max()].any(axis=1), worst, -np.inf)
 
 
@@ -150,7 +144,7 @@ def climb(
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
     variances = len(best) ** 2 * point_count(scenarios)
-    costly = operations(planned.forecast_options, planned.inputs, variances) > _OPERATIONS_PER_ROUND
+    costly = variances * planned.formula.operations > _OPERATIONS_PER_ROUND
     while True:
         guess = costly and best.max() > minimum
         rivals = _promising_rivals(best, strata, minimum, judge) if guess else _rivals(best, strata, minimum)

@@ -19,7 +19,7 @@ from .cautions import analysis_cautions, bias_cautions, side_cautions
 from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, subset, true_effects_at, varying
 from .wording import assumption_lines, assumption_values
-from .workload import MOST_POINTS, affordable, planning_verb
+from .workload import MOST_POINTS, planning_verb
 
 _SECONDS_WORTH_SAVING = 3
 _NODES, _CHECKS, _TOLERANCE = (9, 17, 33), 64, 1e-5
@@ -117,7 +117,7 @@ def assurance(
     found = _by_interpolation(planned, points) or forecasts_at(planned, points)
     powers = powers_at(planned, found)
     true, (side, margin, _) = true_effects_at(planned, points), planned.hypothesis
-    opposite = (true - margin) * (planned.true_effect - margin) < 0
+    opposite = (true - margin) * (planned.target.value - margin) < 0
     if np.any(opposite) and not (both_tails or side):
         powers = np.where(opposite, powers_at(replace(planned, both_tails=True), found) - powers, powers)
     warn(*side_cautions(planned), *bias_cautions(planned, found.effect, true, found.variance))
@@ -128,7 +128,7 @@ def assurance(
 def _by_interpolation(planned: PlannedTrial, points: Points) -> Forecast | None:
     """None where that saves little time or is not accurate, or where the box around the draws has holes."""
     count = point_count(points)
-    if count < _SECONDS_WORTH_SAVING * affordable(planned.forecast_options, planned.inputs):
+    if count < _SECONDS_WORTH_SAVING * planned.formula.affordable:
         return None
     checked = np.linspace(0, count - 1, _CHECKS).astype(int)
     exact = None

@@ -32,7 +32,7 @@ def batch_cautions(planned: PlannedTrial) -> list[Caution]:
         return []
     with suppress(SwjaxError):  # Such as an estimand that no batch can give alone.
         trial = replace(planned.trial, design=replace(design, strata=strata))
-        apart = PlannedTrial(trial, overridden(planned.analysis, trend=BY_STRATUM), planned.both_tails).power
+        apart = PlannedTrial(trial, overridden(planned.analysis, trend=BY_STRATUM), both_tails=planned.both_tails).power
         finding = (
             f"This schedule looks like {batch.max() + 1} batches, and its power assumes that they share their trend "
             f"in time. If each batch has its own period effects, the power is {apart:.1%}."

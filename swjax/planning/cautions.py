@@ -8,16 +8,15 @@ import numpy as np
 
 from ..core.planning.forecast import Forecast
 from ..estimators.estimator import Estimator
-from ..estimators.mean_terms import MeanTerms
 from ..hypothesis_tests.wald import Test
+from ..model.parameters import Parameters
+from ..numpy_maths.allocations import Allocations
 from ..support.errors import Caution, SwjaxError
 from ..trial.analysis import SMALL_SAMPLE, overridden, resolve
-from ..trial.arrays import cluster_kinds
 from ..trial.default_test import suitable_test_for
-from ..trial.design import Design, mean_size, subcluster_count
+from ..trial.design import Design, mean_size
 from .accuracy import ENOUGH_CLUSTERS
 from .batches import batch_cautions
-from .kernels import ForecastArrays
 from .planned_trial import PlannedTrial
 
 _BIAS_WORTH_A_WARNING = 0.1
@@ -27,12 +26,12 @@ _WIDENING_WORTH_A_WARNING = 1.04
 
 
 def side_cautions(planned: PlannedTrial) -> list[Caution]:
-    hypothesis, true = planned.hypothesis, planned.true_effect
+    hypothesis, true = planned.hypothesis, planned.target.value
     if "effect" in planned.varied or hypothesis.distance(true) >= -1e-12 * abs(true):
         return []
     finding = (
         f"The true effect, {true:.4g}, is on the wrong side of the margin: the test is to show that the effect "
-        f"{resolve(planned.analysis).test.claim} {hypothesis.margin:g}. So no trial has more power than alpha."
+        f"{planned.planned_test.claim} {hypothesis.margin:g}. So no trial has more power than alpha."
     )
     return [Caution(finding, "Check the signs of the effect and of margin=, and the direction of alternative=.")]
 
@@ -63,18 +62,18 @@ def bias_cautions(planned: PlannedTrial, expected: Any, true: Any, variance: Any
 
 def analysis_cautions(planned: PlannedTrial, found: Forecast, clusters: int | None = None) -> list[Caution]:
     """Those of the estimator and of the test, for the design or for so many clusters in its proportions."""
-    estimator, kinds = planned.estimator, cluster_kinds(planned.trial.design)
+    estimator, kinds = planned.estimator, planned.truth.kinds
     counts = np.ceil(kinds.counts * (clusters or planned.clusters) / planned.clusters).astype(int)
-    cautions = design_cautions(*resolve(planned.analysis), planned.terms, counts, kinds.first)
-    if planned.forecast_options.working is None or planned.analysis.working == planned.trial.correlation:
+    cautions = design_cautions(*resolve(planned.analysis), planned.allocations(counts), kinds.first)
+    if planned.working is None or planned.analysis.working == planned.trial.correlation:
         return cautions
     return cautions + estimator.wrong_model_cautions(found.error_ratio)
 
 
-def design_cautions(estimator: Estimator, test: Test, terms: MeanTerms, counts: Any, first: Any) -> list[Caution]:
-    """Each row of the terms stands for so many clusters, of which this is the first."""
-    leverage = [] if test.resamples else estimator.leverage_cautions(first[terms.lone_rows(counts)[1]] + 1)
-    return leverage + test.design_cautions(terms, counts)
+def design_cautions(estimator: Estimator, test: Test, allocations: Allocations, first: Any) -> list[Caution]:
+    """`first` is the first cluster that each row of their terms stands for."""
+    lone = [] if test.resamples else first[allocations.terms.lone_rows(allocations.counts)[1]] + 1
+    return estimator.leverage_cautions(lone) + test.design_cautions(allocations)
 
 
 def _has_few_unequal(design: Design) -> bool:
@@ -94,18 +93,17 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
     # Without `nonnegative`, the estimate is the same as in the planned analysis.
     safer = replace(planned, analysis=overridden(analysis, **SMALL_SAMPLE | {"nonnegative": None}))
 
-    def tested(inputs: ForecastArrays) -> tuple[Test, Any]:
+    def tested(values: Parameters) -> tuple[Test, Any]:
         """The small-sample test, and the ratio of its standard error to the true one."""
-        (dofs, ratios), error = planned.errors_for(inputs), safer.estimator.error
+        (dofs, ratios), error = planned.sandwiches(values), safer.estimator.error
         return safer.test_for(planned.clusters, float(dofs[error.parts[0]])), error.among(ratios)
 
-    measured = planned.inputs.trial.plan.size > 0
     equal = (
         {"size_cv": np.zeros(())}
         if design.size_cv
-        else {"size": mean_size(design) * subcluster_count(design) * measured * 1.0}
+        else {"size": np.full(planned.terms.measured.shape, mean_size(design), float)}
     )
-    (safe_test, ratio), (even_test, even_ratio) = tested(planned.inputs), tested(planned.inputs.with_plan(**equal))
+    (safe_test, ratio), (even_test, even_ratio) = tested({}), tested(equal)
     if safe_test.critical * ratio < _WIDENING_WORTH_A_WARNING * even_test.critical * even_ratio:
         return []
     power = planned.power_of(planned.forecast._replace(error_ratio=ratio), safe_test)
@@ -122,7 +120,7 @@ def _size_cautions(planned: PlannedTrial) -> list[Caution]:
 def cautions(planned: PlannedTrial) -> list[Caution]:
     """Those that hold whether the power comes from the formula or from a simulation."""
     forecast = planned.forecast
-    found = side_cautions(planned) + bias_cautions(planned, forecast.effect, planned.true_effect, forecast.variance)
+    found = side_cautions(planned) + bias_cautions(planned, forecast.effect, planned.target.value, forecast.variance)
     found += analysis_cautions(planned, forecast)
     for finer in (batch_cautions, _size_cautions):
         with suppress(SwjaxError):  # A caution must not stand in the way of the answer.

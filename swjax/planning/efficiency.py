@@ -2,36 +2,37 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from ..core.model.structures import INDEPENDENCE
+from ..core.planning.true_moments import Scope
 from ..core.planning.validity import LARGEST_LINK_SD
+from ..estimators.mean_terms import MeanChoice
+from ..model.target import Target
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.builders import parallel
 from ..trial.correlations import Correlation, Independence, StructureLike
 from ..trial.design import stated_sizes
-from ..trial.outcomes import effect_variation, variance_scale
 from ..trial.random_effects import RandomEffects
-from ..trial.scales import TrueEffect
-from ..trial.trial import Trial, trial_arrays
+from ..trial.trial import Trial, truth_of
 from .planned_trial import PlannedTrial, plan_variance
 from .workload import planning_verb
 
 
 def design_effect_of(planned: PlannedTrial) -> float:
     trial = planned.trial
-    control_mean = float(trial_arrays(trial).control_mean[trial.design.measured.any(axis=0)].mean())
-    plain = {"effect_sd": 0.0, "effect_correlation": 0.0} if any(effect_variation(trial.outcome)) else {}
-    outcome = replace(trial.outcome, control_mean=control_mean, ramp=None, **plain)  # type: ignore[type-var]
-    own, rescaling = planned.truth.own_scope, 1.0
+    control_mean = float(np.mean(planned.truth.arrays.control_mean[trial.design.measured.any(axis=0)]))
+    plain: Any = {"control_mean": control_mean, "ramp": None, "effect_sd": 0.0, "effect_correlation": 0.0}
+    outcome = replace(trial.outcome, **plain)  # type: ignore[type-var]
+    own, rescaling = planned.target.own_scope, 1.0
     correlation: Correlation = Independence()
     if own.clusters:  # Each person of that trial has all the random effects to themselves.
         sds = [sd for name, sd in trial.correlation.parameters.items() if name != "rho"]
         correlation = RandomEffects(cluster_sd=min(math.hypot(*sds), LARGEST_LINK_SD))
-    if planned.truth.scope.clusters:  # Its analysis estimates the marginal effect.
-        marginal = TrueEffect.of(replace(trial, outcome=outcome), Analysis(), INDEPENDENCE)
-        rescaling = marginal.slope / replace(marginal, scope=planned.truth.scope).slope
+    if planned.target.scope.clusters:  # Its analysis estimates the marginal effect.
+        marginal = Target(truth_of(replace(trial, outcome=outcome)), MeanChoice(), Scope())
+        rescaling = marginal.slope / replace(marginal, scope=planned.target.scope).slope
     pair = PlannedTrial(
         Trial(parallel(1, size=1), correlation, outcome),
         Analysis.paper(working="independence" if own.clusters else None),
@@ -138,14 +139,13 @@ def variance_limit(
         0.0046
     """
     planned = plan_variance(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    inputs = planned.inputs
+    formula, truth = planned.formula, planned.truth
     trial.replace(size=1e9, size_cv=0)  # Some correlations are impossible in large clusters.
-    tau = trial.correlation.parameters.get("tau", 0.0)
     sds = [sd for name, sd in trial.correlation.parameters.items() if name.endswith("_sd") and name != "individual_sd"]
-    shared = tau + sum(sd**2 for sd in (*sds, effect_variation(trial.outcome)[0])) / variance_scale(trial.outcome)
+    shared = truth["tau"] + sum(sd**2 for sd in (*sds, truth["effect_sd"])) / truth.dispersion
     if shared == 0:
         return 0.0
-    size = inputs.trial.plan.size * (1e6 / shared / trial.design.cell_sizes[trial.design.measured].min())
+    size = formula.rows.values["size"] * (1e6 / shared / trial.design.cell_sizes[trial.design.measured].min())
     # The variance is limit + c / N there, so two sizes give the limit without a singular matrix.
-    large, larger = (float(planned.forecast_for(inputs.with_plan(size=size * k)).variance) for k in np.array([1.0, 2]))
+    large, larger = (float(planned.checked(formula.at({"size": size * k}).forecast()).variance) for k in (1, 2))
     return 2 * larger - large if larger > 0.501 * large else 0.0

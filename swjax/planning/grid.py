@@ -12,7 +12,6 @@ import pandas as pd
 from ..support.checks import Floats, as_floats, check_whole
 from ..support.errors import SwjaxError, warn
 from ..trial.analysis import Analysis, Dof, TestName, named_test, overridden
-from ..trial.arrays import identical_clusters
 from ..trial.correlations import StructureLike
 from ..trial.default_test import chosen_for
 from ..trial.trial import Trial
@@ -34,7 +33,7 @@ def grid_columns(
         for total in axes["clusters"]:
             check_whole("clusters", total, 2)
         columns["clusters"], fewest = columns["clusters"].astype(int), axes["clusters"].min()
-        if not planned.is_plain and fewest * identical_clusters(planned.trial.design).counts.min() < planned.clusters:
+        if not planned.is_plain and fewest * planned.truth.identical.counts.min() < planned.clusters:
             planned = replace(planned, varied=planned.varied | {"clusters": (fewest, axes["clusters"].max())})
     # This shortcut spares a compilation.
     shrinking = planned.clusters / points.pop("clusters") if planned.is_plain and "clusters" in points else 1
@@ -83,7 +82,7 @@ def power_grid(
         [0.794, 0.805]
     """
     analysis = overridden(analysis, alpha=alpha, test=test, dof=dof, working=working)
-    planned = PlannedTrial(trial, chosen_for(trial, analysis, may_grow="clusters" in inputs), both_tails)
+    planned = PlannedTrial(trial, chosen_for(trial, analysis, may_grow="clusters" in inputs), both_tails=both_tails)
     axes = {name: np.atleast_1d(as_floats(name, values)) for name, values in inputs.items()}
     for name, values in axes.items():
         if values.ndim > 1 or not values.size:

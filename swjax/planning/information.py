@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..model.formula import Formula
 from ..support.checks import Floats
 from ..support.errors import SwjaxError
 from ..support.report import Block, Result, table
 from ..trial.analysis import Analysis
-from ..trial.arrays import cluster_kinds, identical_clusters
 from ..trial.correlations import StructureLike
-from ..trial.trial import Trial
-from .kernels import ForecastArrays
+from ..trial.trial import Trial, truth_of
 from .planned_trial import plan_variance
-from .varied_inputs import reduced_forecasts, with_lanes
+from .varied_inputs import reduced_forecasts
 from .workload import planning_verb
 
 
@@ -42,7 +41,7 @@ class Information(Result):
     trial: Trial
 
     def _blocks(self) -> list[Block]:
-        first = cluster_kinds(self.trial.design).first
+        first = truth_of(self.trial).kinds.first
         shown = np.where(self.trial.design.measured, np.char.mod("%.3f", self.cells), "-")
         rows = [[f"cluster {i + 1}", *shown[i], f"{self.clusters[i]:.3f}"] for i in first]
         header = ["period", *map(str, range(1, len(self.periods) + 1)), "whole cluster"]
@@ -83,32 +82,23 @@ def information_content(
         [1.02, 1.88, 1.88, 1.02]
     """
     planned = plan_variance(trial, analysis, working=working)
-    inputs, identical = with_lanes(planned, {}), identical_clusters(trial.design)
-    first = cluster_kinds(trial.design).which[identical.first]
+    formula, identical = planned.at_points({}), planned.truth.identical
+    first = planned.truth.kinds.which[identical.first]
     kinds, periods = len(first), trial.design.periods
     # A part is a (kind, period) pair in which -1 means all.
     parts = np.indices((kinds + 1, periods + 1)).reshape(2, -1) - 1
 
-    def without(indices: Any) -> ForecastArrays:
+    def without(indices: Any) -> Formula:
         """The cluster that loses cells moves to a row of its own."""
         kind, period = parts[:, indices]
         kept = (np.arange(periods)[:, None] != period) & (period >= 0)
         rows = np.vstack([np.repeat(first[:, None], len(kind), axis=1), first[np.maximum(kind, 0)]])
         affected = np.vstack([np.broadcast_to((kind < 0) & (period >= 0), (kinds, len(kind))), kind >= 0])
+        weight = np.vstack([identical.counts[:, None] - (np.arange(kinds)[:, None] == kind), kind >= 0]) * 1.0
+        changed = formula.with_rows(lambda by_row: np.moveaxis(by_row[..., 0][rows], 1, -1), weight)
+        return changed.at({"size": changed.rows.values["size"] * (~affected[:, None] | kept)})
 
-        def chosen(by_row: Any) -> Any:
-            return None if by_row is None else np.moveaxis(by_row[..., 0][rows], 1, -1)
-
-        changed = inputs.with_plan(
-            schedule=chosen(inputs.trial.plan.schedule),
-            size=chosen(inputs.trial.plan.size) * (~affected[:, None] | kept),
-            weight=np.vstack([identical.counts[:, None] - (np.arange(kinds)[:, None] == kind), kind >= 0]) * 1.0,
-            entry=chosen(inputs.trial.plan.entry),
-        )
-        model = changed.model._replace(design=chosen(inputs.model.design))
-        return ForecastArrays(changed.trial._replace(shares=chosen(inputs.trial.shares)), model)
-
-    found, identified = reduced_forecasts(planned, parts.shape[1], without)
+    found, identified = reduced_forecasts(parts.shape[1], without)
     variances = np.where(identified, found.variance, np.inf)
     if np.isnan(variances).any():
         raise SwjaxError(

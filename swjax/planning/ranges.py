@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..core.model.structures import PROPORTIONAL_DECAY
+from ..model.assumptions import Ranges
 from ..support.checks import as_floats
 from ..support.errors import SwjaxError
 from ..trial.trial import input_range
-from .assumptions import Ranges
 from .planned_trial import PlannedTrial
 from .varied_inputs import at_point, crossed, forecasts_at, power_ranks, subset, varying
-from .workload import affordable
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
@@ -29,11 +28,11 @@ def over_ranges(planned: PlannedTrial, given: Mapping[str, Any]) -> PlannedTrial
             raise SwjaxError(f"{name} must be a range (low, high), not {value!r:.60}.")
         if name.endswith(("rho", "cac", "iac")) and not allowed.includes_high:  # "Any decay at all" is rho from 0 to 1.
             ends = np.where(np.abs(ends) == 1, ends * PROPORTIONAL_DECAY.decay_limit, ends)
-        side, margin, _ = planned.hypothesis
-        gaps = planned.true_share * (ends - planned.null_effect) if planned.true_share else ends - margin
+        (side, margin, _), target = planned.hypothesis, planned.target
+        gaps = target.share * (ends - target.null_effect) if target.share else ends - margin
         if name == "effect" and (min(side * gaps) <= 0 if side else gaps[0] * gaps[1] <= 0):
             raise SwjaxError(
-                f"The range of effect includes {planned.null_effect:g}, or values on the wrong side of it, where no "
+                f"The range of effect includes {target.null_effect:g}, or values on the wrong side of it, where no "
                 "trial has power. Keep it to the side of the margin on which the effect is to be shown."
             )
         ranges[name] = ends
@@ -56,7 +55,7 @@ def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
     if not ranges:
         return {}, power_ranks(planned, planned.forecast).item()
     # Where points are costly, the grids are coarser. Near its minimum power is flat, so little of it is lost.
-    points_a_second = affordable(planned.forecast_options, planned.inputs)
+    points_a_second = planned.formula.affordable
     resolution = _RESOLUTION if points_a_second >= _FIRST_POINTS else _COARSE_RESOLUTION
     window, budget = ranges, np.clip(points_a_second, _FEWEST_POINTS * 4, _FIRST_POINTS)
     while True:

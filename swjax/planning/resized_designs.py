@@ -7,12 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from ..model.estimability import check_subcluster_terms
 from ..numpy_maths.searches import earliest, first_to_reach, highest, smallest
 from ..support.checks import DESIGN_RANGES
 from ..support.errors import SwjaxError
-from ..trial.analysis import resolve
-from ..trial.arrays import identical_clusters, plan_counts
-from ..trial.consistency import check_subcluster_terms
 from ..trial.design import MOST_CLUSTERS, Design, mean_size, with_rows
 from ..trial.trial import Trial
 from .planned_trial import PlannedTrial
@@ -42,7 +40,7 @@ class ResizedDesigns:
 
     def __init__(self, planned: PlannedTrial) -> None:
         self.planned, self.design = planned, planned.trial.design
-        self._kinds = identical_clusters(self.design)
+        self._kinds = planned.truth.identical
         self.copies = math.gcd(*self._kinds.counts.tolist())
         self.clusters_per_copy = self.design.clusters // self.copies
         self.most_copies = max(MOST_CLUSTERS // self.clusters_per_copy, self.copies)
@@ -53,17 +51,17 @@ class ResizedDesigns:
     def fewest_copies(self) -> int:
         """That let the test reject, and leave every kind of cluster a place."""
         fewest = math.ceil(max(self.planned.fewest_clusters, len(self._kinds.counts)) / self.clusters_per_copy)
-        test = resolve(self.planned.analysis).test
+        test = self.planned.planned_test
 
         def can_reject(copies: int) -> bool:
-            return test.can_reject(self.planned.terms, plan_counts(self.design, self._kinds, self._counts(copies)))
+            return test.can_reject(self.planned.allocations(self.planned.truth.plan_counts(self._counts(copies))))
 
         return smallest(can_reject, fewest, self.most_copies) or fewest
 
     @property
     def _is_monotone(self) -> bool:
         """Whether more people are sure to give more power. A wrong model can give them a harmful weight."""
-        return self.planned.is_plain and self.planned.forecast_options.working is None
+        return self.planned.is_plain and self.planned.working is None
 
     def _counts(self, copies: int) -> Any:
         return self._kinds.counts // self.copies * copies
@@ -78,7 +76,7 @@ class ResizedDesigns:
 
     def _resized(self, copies: int, size: int | None) -> PlannedTrial:
         """The plan keeps its shape, so nothing is compiled."""
-        return replace(self._sized(size), counts=tuple(plan_counts(self.design, self._kinds, self._counts(copies))))
+        return replace(self._sized(size), counts=tuple(self.planned.truth.plan_counts(self._counts(copies))))
 
     def trial(self, copies: int, size: int | None) -> Trial:
         trial = self._sized(size).trial
@@ -103,7 +101,7 @@ class ResizedDesigns:
 
     def power(self, copies: int, size: int | None) -> float:
         base, planned = self._comparable(copies), self.planned
-        test = None if planned.forecast_options.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
+        test = None if planned.options.estimates_dof else planned.test_for(copies * self.clusters_per_copy)
         worst, _ = self._worst(base, size)
         if worst is None:
             return -math.inf

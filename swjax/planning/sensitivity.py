@@ -8,24 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from ..core.planning.truth import TrialArrays
+from ..model.parameters import MEMBERSHIP
 from ..support.bridge import is_traced
 from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Block, Lines, Result, labelled, table
-from ..trial.arrays import cluster_kinds
-from ..trial.correlations import Correlation, parameters_at
-from ..trial.design import mean_size, subcluster_count
+from ..trial.design import mean_size
 from ..trial.fields import input_name
-from ..trial.outcomes import Continuous, variance_scale
-from ..trial.parameters import MEMBERSHIP, parameters_of
-from ..trial.trial import Trial, trial_arrays
-from . import kernels
+from ..trial.outcomes import Continuous
+from ..trial.trial import Trial, truth_of
 from .cautions import cautions
 from .planned_trial import PlannedTrial
-from .varied_inputs import varying
 from .wording import assumption_lines, assumption_values
-from .workload import numbers_per_point
 
 _OTHER_INPUTS = (
     "effect",
@@ -137,7 +131,7 @@ def plausible_change(name: str, value: Any) -> Any:
 
 def inputs_of(trial: Trial) -> dict[str, float]:
     """The inputs that have a slope, with their values. A list stands as its mean."""
-    values = {name: float(value.mean()) for name, value in parameters_of(trial).items()}
+    values = {name: float(value.mean()) for name, value in truth_of(trial).parameters.items()}
     values |= {"size": mean_size(trial.design)} | (
         {"dropout": trial.design.dropout} if trial.correlation.structure.cohort else {}
     )
@@ -148,7 +142,7 @@ def inputs_of(trial: Trial) -> dict[str, float]:
 
 def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
     steps = {name: plausible_change(name, value) for name, value in inputs_of(planned.trial).items()}
-    steps["effect"] = abs(planned.trial.outcome.effect - (planned.true_share and planned.null_effect)) / 10
+    steps["effect"] = abs(planned.trial.outcome.effect - (planned.target.share and planned.target.null_effect)) / 10
     if not isinstance(changes, Mapping | None):
         raise SwjaxError(f"changes must map names to errors, such as {{'tau': 0.02}}, not {changes!r:.60}.")
     for name, change in (changes or {}).items():
@@ -157,54 +151,9 @@ def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
     return steps
 
 
-def _change_of_parameters(correlation: Correlation, name: str) -> Floats:
-    """For a unit of one input. They are linear in each input, so a difference is exact."""
-    low, high = (list(parameters_at(correlation, {name: value}).values()) for value in (0, 1))
-    return np.subtract(high, low)
-
-
-def _by_name(trial: Trial, slopes: TrialArrays) -> dict[str, Any]:
-    plan = slopes.plan
-    variation: Any = [] if slopes.effect_variation is None else slopes.effect_variation
-    return {
-        **{
-            name: slopes.correlation @ _change_of_parameters(trial.correlation, name)
-            for name in trial.correlation.inputs
-        },
-        **dict(zip(("effect_sd", "effect_correlation"), variation, strict=False)),
-        **{name: getattr(plan, name) for name in ("dropout", "churn", "size_cv")},
-        "effect": slopes.effect,
-        "sd": 2 * variance_scale(trial.outcome) ** 0.5 * slopes.dispersion,
-        "control_mean": slopes.control_mean.sum(),
-        "dispersion": slopes.dispersion,
-        "person_time": slopes.person_time,
-        "size": np.sum(plan.size, where=trial_arrays(trial).plan.size > 0) * subcluster_count(trial.design),
-    }
-
-
 def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sensitivity:
-    trial, power, wald = planned.trial, planned.power, planned.test
+    power, values, (_, counts, which) = planned.power, inputs_of(planned.trial), planned.truth.kinds
     warn(*cautions(planned))
-    # A change in one period's mean takes the means off a smooth trend, or changes the effect on another scale.
-    free = (
-        {"control_mean": trial.outcome.control_mean}
-        if planned.terms.time_basis is not None or planned.truth.is_rescaled
-        else {}
-    )
-    if "dispersion" in changes and not planned.estimator.has_dispersion:
-        free["dispersion"] = variance_scale(trial.outcome)
-    moving = varying(planned, free) if free else planned
-    inputs = moving.inputs
-    if trial.correlation.structure.cohort:
-        inputs = inputs.with_plan(dropout=np.asarray(trial.design.dropout))
-    fixed = None if wald.dof is None else float(wald.dof), wald.critical
-    options = moving.forecast_options
-    numbers_per_point(options, inputs)
-    slopes = kernels.power_gradient(options, planned.both_tails, type(wald), inputs, wald.hypothesis, fixed)
-    _, counts, which = cluster_kinds(trial.design)
-    by_kind = (
-        np.sum(slopes.plan.size, axis=1, where=inputs.trial.plan.size > 0) / counts * subcluster_count(trial.design)
-    )
-    named, values = _by_name(trial, slopes), inputs_of(trial)
-    gradient = {name: float(named[name]) for name in values}
-    return Sensitivity(power, gradient, by_kind[which], slopes.control_mean, changes, values, planned)
+    slopes = planned.slopes()
+    gradient, by_kind = {name: float(slopes[name].sum()) for name in values}, slopes["size"].sum(axis=1) / counts
+    return Sensitivity(power, gradient, by_kind[which], slopes["control_mean"], changes, values, planned)

@@ -8,25 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.planning.expected_fit import ForecastOptions
 from ..core.planning.forecast import Forecast
 from ..hypothesis_tests.wald import Test
+from ..model.formula import Formula, powers_of_forecasts
 from ..numpy_maths.rank import rank_of
 from ..numpy_maths.rounding import power_of_two
-from ..support.bridge import worker_threads
+from ..runtime.batches import in_batches
 from ..support.checks import Floats, check_range, check_whole
 from ..support.errors import SwjaxError
-from ..support.progress import with_progress
 from ..support.report import assignments
-from ..trial.arrays import identical_clusters, plan_counts
-from ..trial.correlations import input_ranges, parameters_at
 from ..trial.design import mean_size
 from ..trial.random_effects import RandomEffects
-from ..trial.trial import Trial, input_range
-from . import kernels
-from .kernels import ForecastArrays
+from ..trial.trial import input_range
 from .planned_trial import PlannedTrial
-from .workload import check_work, numbers_per_point
 
 Points = Mapping[str, Floats]
 """For each input that varies, its value at each point."""
@@ -44,7 +38,7 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     trial = planned.trial
     checked = {name: check_range(name, given, input_range(trial, name)) for name, given in values.items()}
     varied = {name: (float(given.min()), float(given.max())) for name, given in checked.items()}
-    if "individual_rho" in parameters_at(trial.correlation, values).keys() - trial.correlation.parameters.keys():
+    if "individual_rho" in planned.truth.at(values).values.keys() - trial.correlation.parameters.keys():
         trial = trial.replace(individual_rho=trial.correlation.parameters["rho"])
     if "subclusters" in values:
         for number in np.unique(checked["subclusters"]):
@@ -60,11 +54,6 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
     return replace(planned, trial=trial, varied=varied)
 
 
-def _trend(trial: Trial) -> Floats:
-    means = np.atleast_1d(trial.outcome.control_mean)
-    return np.broadcast_to(means - means.mean(), trial.design.periods)
-
-
 def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
     """Unequal sizes keep their ratios about a new mean size, and control means their trend about a new mean."""
     if not point:
@@ -75,43 +64,10 @@ def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
     if "size" in point and np.ndim(trial.design.size):
         values["size"] = trial.design.size / mean_size(trial.design) * point["size"]
     if "control_mean" in point and np.ndim(trial.outcome.control_mean):
-        values["control_mean"] = _trend(trial) + point["control_mean"]
-    return replace(planned, trial=trial.replace(**values), varied={})
-
-
-def _with_rows(rows: Any, names: tuple[str, ...], points: Points) -> Any:
-    if rows is None or not points.keys() & names:
-        return rows
-    return np.stack(np.broadcast_arrays(*(points.get(name, row) for name, row in zip(names, rows, strict=True))))
-
-
-def with_lanes(planned: PlannedTrial, points: Points) -> ForecastArrays:
-    """The inputs with a last axis: of the points where they vary, and of length 1 elsewhere."""
-    inputs, design = jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], planned.inputs), planned.trial.design
-    inputs = inputs.with_plan(**{name: points[name] for name in ("dropout", "churn", "size_cv") if name in points})
-    if "size" in points:
-        inputs = inputs.with_plan(size=inputs.trial.plan.size / mean_size(design) * points["size"])
-    if "subclusters" in points:
-        size = inputs.trial.plan.size / design.subclusters * points["subclusters"]
-        inputs = inputs.with_plan(size=size)
-    if "clusters" in points:
-        kinds = identical_clusters(design)
-        inputs = inputs.with_plan(
-            weight=np.outer(plan_counts(design, kinds, kinds.counts), points["clusters"]) / design.clusters
+        values["control_mean"] = (
+            trial.outcome.control_mean - np.mean(trial.outcome.control_mean) + point["control_mean"]
         )
-    arrays, correlation = inputs.trial, planned.trial.correlation
-    moved = {name: values for name, values in parameters_at(correlation, points).items() if np.ndim(values)}
-    if "control_mean" in points:
-        arrays = arrays._replace(control_mean=_trend(planned.trial)[:, None] + points["control_mean"])
-    arrays = arrays._replace(
-        correlation=_with_rows(arrays.correlation, tuple(correlation.parameters), moved),
-        effect=points.get("effect", arrays.effect),
-        dispersion=points["sd"] ** 2 if "sd" in points else points.get("dispersion", arrays.dispersion),
-        effect_variation=_with_rows(arrays.effect_variation, ("effect_sd", "effect_correlation"), points),
-        person_time=points.get("person_time", arrays.person_time),
-        subclusters=points.get("subclusters", arrays.subclusters),
-    )
-    return inputs._replace(trial=arrays)
+    return replace(planned, trial=trial.replace(**values), varied={})
 
 
 def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
@@ -122,16 +78,14 @@ def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, lanes), result)
 
     starts = range(0, count, lanes)
-    with worker_threads() as pool:
-        shown = None if len(starts) >= _BLOCKS_WORTH_COUNTING else False
-        parts = list(with_progress(pool.map(block, starts), len(starts), "blocks", shown))
+    parts = in_batches(block, starts, "blocks" * (len(starts) >= _BLOCKS_WORTH_COUNTING))
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
 
 
-def lanes_for(options: ForecastOptions, inputs: ForecastArrays, count: int) -> int:
+def lanes_for(formula: Formula, count: int) -> int:
     """How many of `count` points to evaluate in one call. Too much work is refused."""
-    check_work(options, inputs, count)
-    return power_of_two(_NUMBERS_PER_CALL / numbers_per_point(options, inputs), 1, _MOST_LANES)
+    formula.check_work(count)
+    return power_of_two(_NUMBERS_PER_CALL / formula.numbers_per_point, 1, _MOST_LANES)
 
 
 def point_count(points: Points) -> int:
@@ -144,24 +98,18 @@ def subset(points: Points, indices: Any) -> dict[str, Any]:
 
 def _evaluated(planned: PlannedTrial, points: Points) -> tuple[Forecast, Any]:
     """The forecast at each point, and whether the point is valid."""
-    options, count = planned.forecast_options, point_count(points)
-
-    def block(at: Any) -> Any:
-        return kernels.forecasts_and_validity(options, with_lanes(planned, subset(points, at)))
-
-    return over_points(block, count, lanes_for(options, with_lanes(planned, subset(points, [0])), count))
+    lanes = lanes_for(planned.at_points(subset(points, [0])), point_count(points))
+    return over_points(lambda at: planned.at_points(subset(points, at)).forecasts(), point_count(points), lanes)
 
 
 def _evaluated_by_region(planned: PlannedTrial, points: Points, limits: bool) -> tuple[Any, Any]:
     """The limits of the estimates cost up to a hundred variances. Only a truth that the analysis forbids needs them."""
-    truth = planned.trial.correlation
-    others = {name: ends for name, ends in planned.varied.items() if name not in input_ranges(truth)}
+    others = {name: ends for name, ends in planned.varied.items() if name not in planned.varied_correlations}
     free = replace(planned, varied=others)
-    if planned.has_random_effects or free.forecast_options.working is planned.forecast_options.working:
+    if planned.has_random_effects or free.working is planned.working:
         return _evaluated(planned, points)
     found, valid = _evaluated(free, points)
-    values = list(parameters_at(truth, points).values())
-    forbidden = np.flatnonzero(valid & planned.estimator.forbids(truth.structure, values))
+    forbidden = np.flatnonzero(valid & planned.forbids(points))
     valid[forbidden] = limits
     if not (limits and len(forbidden)):
         return found, valid
@@ -191,30 +139,33 @@ def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False, 
     return planned.checked(found)
 
 
-def reduced_forecasts(planned: PlannedTrial, count: int, block: Callable[[Any], ForecastArrays]) -> tuple[Any, Any]:
+def reduced_forecasts(count: int, block: Callable[[Any], Formula]) -> tuple[Any, Any]:
     """The forecasts of designs that have lost clusters or cells, and whether each still identifies the estimand.
 
     `block(indices)` gives the inputs of some of the `count` designs, one in each lane.
     """
 
     def evaluate(indices: Any) -> Any:
-        trial, model = block(indices)
+        formula = block(indices)
+        _, trial, model = formula.arguments
         seen: Any = np.moveaxis(
             np.asarray(model.design) * ((trial.plan.size > 0) & (trial.plan.weight > 0)[:, None])[:, :, None], -1, 0
         )
         cells = seen.reshape(len(seen), -1, seen.shape[-1])
         _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
         model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
-        return kernels.forecasts(planned.forecast_options, trial, model), identified[:, 0]
+        return replace(formula, working=model).forecasts()[0], identified[:, 0]
 
-    return over_points(evaluate, count, lanes_for(planned.forecast_options, block(np.zeros(1, int)), count))
+    return over_points(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
 
 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
-    if not planned.truth.is_rescaled:
-        return planned.true_share * points.get("effect", planned.trial.outcome.effect)
+    if not planned.target.is_rescaled:
+        return planned.target.share * points.get("effect", planned.trial.outcome.effect)
     return over_points(
-        lambda at: planned.truth.at(with_lanes(planned, subset(points, at)).trial), point_count(points), _MOST_LANES
+        lambda at: planned.target.at(planned.at_points(subset(points, at)).rows.arrays),
+        point_count(points),
+        _MOST_LANES,
     )
 
 
@@ -228,7 +179,7 @@ def _with_dof(planned: PlannedTrial, found: Forecast, clusters: Any) -> tuple[An
 
 def powers_at(planned: PlannedTrial, found: Forecast, clusters: Any = None) -> Floats:
     """The power at each point. `clusters` gives each point's number of clusters, if that varies."""
-    count, power = len(found.variance), partial(kernels.powers, planned.both_tails, planned.hypothesis)
+    count, power = len(found.variance), partial(powers_of_forecasts, planned.both_tails, planned.hypothesis)
     columns = jax.tree.map(lambda c: np.broadcast_to(np.asarray(c, float), count), _with_dof(planned, found, clusters))
     return over_points(lambda at: power(*jax.tree.map(lambda column: column[at], columns)), count, 4096)
 

@@ -15,7 +15,7 @@ from ..support.errors import SwjaxError
 from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
-from ..trial.design import Design, sequences_by_stratum, stratum_codes
+from ..trial.design import Design, stratum_codes, treatments_of
 from ..trial.trial import Trial
 from . import canvas as canvas
 
@@ -114,7 +114,10 @@ def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes
     from matplotlib.colors import LinearSegmentedColormap
 
     shades, schedule = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE]), layout.sequences
-    counts, (first, by_stratum, _) = layout.clusters_per_sequence, sequences_by_stratum(layout)
+    counts, (first, by_stratum, _) = (
+        layout.clusters_per_sequence,
+        treatments_of(layout).sequences_by(stratum_codes(layout)),
+    )
     if layout.strata is not None:
         order = np.argsort(stratum_codes(layout)[first], kind="stable")
         schedule, counts = layout.schedule[first[order]], tuple(by_stratum[order].tolist())

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..planning.grid import grid_columns
 from ..planning.planned_trial import PlannedTrial
-from ..planning.workload import affordable
 from ..support.checks import Floats
 
 Grid = Mapping[str, Floats]
@@ -18,7 +17,7 @@ _FEWEST_POINTS = 15
 
 def resolution(planned: PlannedTrial, most: int) -> int:
     """Points along an axis. Fewer when each is costly, or a large trial would take minutes."""
-    return min(max(math.isqrt(affordable(planned.forecast_options, planned.inputs)), _FEWEST_POINTS), most)
+    return min(max(math.isqrt(planned.formula.affordable), _FEWEST_POINTS), most)
 
 
 def tabulate(

@@ -109,9 +109,9 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
         case "clusters":
             return min(planned.fewest_clusters, planned.clusters), max(reach * value, 5 * reach)
         case "effect":
-            null, side = planned.true_share and planned.null_effect, planned.hypothesis.side
+            null, side = planned.target.share and planned.target.null_effect, planned.hypothesis.side
             span = abs(value - null) or getattr(outcome, "sd", 1) / 2
-            return null, null + reach * math.copysign(span, side * planned.true_share or value - null)
+            return null, null + reach * math.copysign(span, side * planned.target.share or value - null)
         case "tau":
             return 0, min(max(2 * value, 0.05), _HIGHEST_CORRELATION)
         case "between_period":

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from ..planning.planned_trial import PlannedTrial
 from ..support.report import percent
 from ..trial.analysis import TEST_TITLES, named_test
-from ..trial.trial import has_own_dispersion
 from .assumptions import effect_text
 from .wording import named_values
 
@@ -22,7 +21,7 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
         yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
     if estimator.nonnegative:
         yield "No variance component or autocorrelation is allowed to be negative."
-    dispersed = estimator.has_dispersion and not outcome.family.continuous and has_own_dispersion(trial)
+    dispersed = estimator.has_dispersion and not outcome.family.continuous and planned.truth.has_own_dispersion
     if estimator.error.model_based and not test.resamples and dispersed:
         yield "The dispersion will be estimated."
     side, margin, alpha = test.hypothesis
@@ -31,5 +30,5 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
     if name := named_test(planned.analysis):
         yield f"This is {TEST_TITLES[name]}{' in swjax' * (name != 'paper')}."
     if side or margin:
-        value = effect_text(outcome, margin, with_means=not planned.truth.is_rescaled)
+        value = effect_text(outcome, margin, with_means=not planned.target.is_rescaled)
         yield f"It is to show that the effect {test.claim} the margin, which is {value}."

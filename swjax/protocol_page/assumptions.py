@@ -92,16 +92,16 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
                 f"a rate of {control} per unit of time under control, and {number(outcome.person_time)} units of time "
                 "at risk for each person in each period"
             )
-        whose = "Given the random effects, its" if planned.truth.own_scope.clusters else "Its"
+        whose = "Given the random effects, its" if planned.target.own_scope.clusters else "Its"
         ratio = "equals" if outcome.dispersion == 1 else f"is {number(outcome.dispersion)} times"
         yield f"The outcome is a count, with {mean}. {whose} variance {ratio} its mean."
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
-    if planned.truth.own_scope.clusters:
+    if planned.target.own_scope.clusters:
         yield "These values are for a person and a cluster whose random effects are 0."
     detected = outcome.effect and not planned.hypothesis.margin and planned.has_power
     verb, name = "to be detected is" if detected else "is assumed to be", "effect"
-    if outcome.ramp or planned.true_share != 1:
+    if outcome.ramp or planned.target.share != 1:
         yield f"The full effect is {effect_text(outcome, outcome.effect)}."
         name = "average effect" if planned.estimator.mean.constant else "value of the estimand"
     if outcome.ramp:
@@ -109,8 +109,8 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
             f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
             "on the scale of the analysis, and the last value lasts."
         )
-    with_means = name == "effect" and not planned.truth.is_rescaled
-    yield f"The {name} {verb} {effect_text(outcome, planned.true_effect, with_means)}."
+    with_means = name == "effect" and not planned.target.is_rescaled
+    yield f"The {name} {verb} {effect_text(outcome, planned.target.value, with_means)}."
     yield from _scale_sentences(planned)
     if outcome.effect_sd:
         yield (
@@ -120,7 +120,7 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
 
 
 def _scale_sentences(planned: PlannedTrial) -> Iterator[str]:
-    if not (found := planned.truth.by_scale):
+    if not (found := planned.target.by_scale):
         return
     words = {
         "conditional": "conditional on the random effects",

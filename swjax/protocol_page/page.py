@@ -79,7 +79,9 @@ def _calculate(
     result = sample_size(trial, **options, **search) if search else predicted_power(trial, **options)
     contents = contents_of(result, solved_for=search.get("solve_for", "size") if search else None, null=None)
     analysed, analysis = contents.predicted.trial, result.analysis
-    trials = dict.fromkeys([analysed, analysed.replace(effect=contents.planned.null_effect)]) if simulation else {}
+    trials = (
+        dict.fromkeys([analysed, analysed.replace(effect=contents.planned.target.null_effect)]) if simulation else {}
+    )
     return contents._replace(
         simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
     )

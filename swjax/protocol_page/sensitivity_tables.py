@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from ..support.errors import SwjaxError
 from ..trial.correlations import input_value
 from ..trial.fields import input_name
-from ..trial.outcomes import variance_scale
+from ..trial.trial import truth_of
 from .contents import PageContents
 from .wording import number
 
@@ -41,7 +41,7 @@ def _around(contents: PageContents, name: str, unit: float) -> dict[float, str]:
 def sensitivity_tables(contents: PageContents) -> Iterator[tuple[str, list[list[str]]]]:
     """A caption and rows: the first parameter down the side, and each other one in turn across the top."""
     trial = contents.predicted.trial
-    names, unit = list(trial.correlation.inputs), variance_scale(trial.outcome) ** 0.5
+    names, unit = list(trial.correlation.inputs), truth_of(trial).dispersion ** 0.5
     if not names:
         return
     first, *others = sorted(names, key=lambda name: name == "between_period")

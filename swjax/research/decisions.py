@@ -12,11 +12,10 @@ from ..core.fitting.status import Status
 from ..core.sampling.steps import Results
 from ..estimators.standard_errors import StandardError
 from ..hypothesis_tests.wald import Test
+from ..model.parameters import where_valid
 from ..simulation.running.counts import status_given_errors
 from ..support.bridge import is_traced
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis
-from .given_parameters import where_valid
 
 
 class _Numbers(NamedTuple):
@@ -32,10 +31,10 @@ class _Numbers(NamedTuple):
 class Tested(_Numbers):
     """The first four are NaN where the fit failed."""
 
-    analysis: Analysis | None = None
+    analysis: Any = None
     """The one that gave them. A sweep takes the hypothesis and the scale of the effect from it."""
 
-    def by(self, analysis: Analysis | None) -> Self:
+    def by(self, analysis: Any) -> Self:
         self.analysis = analysis
         return self
 
@@ -44,7 +43,7 @@ class Tested(_Numbers):
 class _Origin:
     """All are equal, so that the results of two analyses are trees of one kind."""
 
-    analysis: Analysis | None = field(compare=False)
+    analysis: Any = field(compare=False)
 
 
 jax.tree_util.register_pytree_with_keys(

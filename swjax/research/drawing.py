@@ -19,24 +19,21 @@ from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
 from ..core.sampling.subclusters import interleaved
 from ..core.sampling.trials import recruit
+from ..model.parameters import MEMBERSHIP, Parameters, where_valid, without_derivative
+from ..model.truth import Truth
 from ..numpy_maths.gaussians import Gaussians
-from ..simulation.generating.population import outcome_fields, population_of
+from ..simulation.generating.population import can_be_drawn, outcome_fields, population_of
 from ..simulation.simulated_data import check_rows
 from ..support.bridge import is_traced, outside_any_trace
 from ..support.errors import SwjaxError
-from ..trial.design import sequence_rows
-from ..trial.outcomes import Count
-from ..trial.parameters import MEMBERSHIP, arrays_at
-from ..trial.trial import Trial, trial_arrays
-from .given_parameters import Parameters, can_be_drawn, where_valid, without_derivative
 
 _FEWEST_THRESHOLDS = 511
 _NEUTRAL = {"ceiling": np.inf, "floor": 0, "span": 1, "carry_over": 0}
 
 
-def gaussian_population(trial: Trial, template: Population, arrays: TrialArrays) -> Population:
+def gaussian_population(truth: Truth, template: Population, arrays: TrialArrays) -> Population:
     """In units of the outcome's SD."""
-    structure, population = trial.correlation.structure, with_members(template, arrays.plan)
+    structure, population = truth.structure, with_members(template, arrays.plan)
     if isinstance(structure, RandomTerms):
         return replace(with_random_effects(population, structure, GAUSSIAN, arrays), alike=False)
     centred = arrays._replace(control_mean=arrays.control_mean - arrays.control_mean[0])
@@ -46,18 +43,17 @@ def gaussian_population(trial: Trial, template: Population, arrays: TrialArrays)
 
 
 @lru_cache(maxsize=64)
-def _solved(trial: Trial, shapes: tuple[tuple[str, Any], ...], types: Any, *buffers: bytes) -> dict[str, np.ndarray]:
+def _solved(truth: Truth, shapes: tuple[tuple[str, Any], ...], types: Any, *buffers: bytes) -> dict[str, np.ndarray]:
     """The fields of a discrete population, in these shapes whichever generator serves. They are NaN if none does."""
     individual, shared, means, people, values, scale = (
         np.frombuffer(buffer, np.float32).reshape(shape).astype(float)
         for buffer, shape in zip(buffers, types, strict=True)
     )
-    first, wanted = sequence_rows(trial.design).first, dict(shapes)
+    first, wanted = truth.treatments.sequences.first, dict(shapes)
     with suppress(SwjaxError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        correlation = replace(trial.correlation, **dict(zip(trial.correlation.parameters, values, strict=True)))
-        outcome = replace(trial.outcome, dispersion=float(scale)) if isinstance(trial.outcome, Count) else trial.outcome
-        stated = Gaussians(individual[first], shared[first], trial.design.measured[first])
-        found = outcome_fields(trial.design, correlation, outcome, stated, means, people)
+        moved = truth.at(dict(zip((*truth.structure.parameters, "dispersion"), (*values, float(scale)), strict=True)))
+        stated = Gaussians(individual[first], shared[first], truth.measured[first])
+        found = outcome_fields(moved, stated, means, people)
         missing = wanted["thresholds"][2] - found["thresholds"].shape[2]
         found["thresholds"] = np.pad(found["thresholds"], [(0, 0), (0, 0), (0, missing)], constant_values=np.inf)
         found = _NEUTRAL | {name: value for name, value in found.items() if value is not None}
@@ -65,21 +61,21 @@ def _solved(trial: Trial, shapes: tuple[tuple[str, Any], ...], types: Any, *buff
     return {name: np.full(shape, np.nan, np.float32) for name, shape in shapes}
 
 
-def _on_the_host(trial: Trial, shapes: tuple[tuple[str, Any], ...], *arrays: Any) -> dict[str, np.ndarray]:
-    return _solved(trial, shapes, tuple(each.shape for each in arrays), *(np.asarray(a).tobytes() for a in arrays))
+def _on_the_host(truth: Truth, shapes: tuple[tuple[str, Any], ...], *arrays: Any) -> dict[str, np.ndarray]:
+    return _solved(truth, shapes, tuple(each.shape for each in arrays), *(np.asarray(a).tobytes() for a in arrays))
 
 
-def _discrete_fields(trial: Trial, template: Population, arrays: TrialArrays) -> dict[str, Any]:
+def _discrete_fields(truth: Truth, template: Population, arrays: TrialArrays) -> dict[str, Any]:
     """The latent correlations are found by NumPy, which traced values reach through a callback."""
-    family, cells = trial.outcome.family, template.size.shape
+    family, cells = truth.family, template.size.shape
     assert template.thresholds is not None
     binary, length = family.binary, template.thresholds.shape[2]
     shapes = {"own": template.own.shape, "average": template.average.shape, "ceiling": cells[:1], "origin": cells}
     shapes["thresholds"] = (*cells, length if binary else max(length, _FEWEST_THRESHOLDS))
     shapes |= dict.fromkeys((["carry_over"] if template.cohort else ["floor", "span"]) * binary, cells)
-    blocks, means = true_blocks(trial.correlation.structure, arrays), family.mean(true_predictor(family, arrays))
+    blocks, means = true_blocks(truth.structure, arrays), family.mean(true_predictor(family, arrays))
     given = *blocks, means, most_people(arrays.plan), arrays.correlation, arrays.dispersion
-    solve, rounded = partial(_on_the_host, trial, tuple(shapes.items())), [a.astype(jnp.float32) for a in given]
+    solve, rounded = partial(_on_the_host, truth, tuple(shapes.items())), [a.astype(jnp.float32) for a in given]
     types = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
     return jax.pure_callback(solve, types, *rounded, vmap_method="sequential")
 
@@ -87,7 +83,7 @@ def _discrete_fields(trial: Trial, template: Population, arrays: TrialArrays) ->
 _without_derivative = partial(
     without_derivative,
     "Binary outcomes and counts move in steps, so their draws have no derivative. Differentiate model.power, or "
-    "use sensitivity(trial, replicates=).",
+    "use sensitivity(truth, replicates=).",
 )
 
 
@@ -102,30 +98,30 @@ def _people(most: int, key: Array, population: Population) -> Array:
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _at_parameters(trial: Trial, most: int, key: Array, template: Population, values: Parameters) -> Array:
-    arrays, valid = arrays_at(trial, values), can_be_drawn(trial, values)
-    if trial.outcome.family.continuous:
-        standard = _people(most, key, gaussian_population(trial, template, arrays))
+def _at_parameters(truth: Truth, most: int, key: Array, template: Population, values: Parameters) -> Array:
+    arrays, valid = truth.by_cluster(values).arrays, can_be_drawn(truth, values)
+    if truth.family.continuous:
+        standard = _people(most, key, gaussian_population(truth, template, arrays))
         seen = ~jnp.isnan(standard)  # NaN must stay out of the product, or it would spoil the derivative.
         outcomes = arrays.control_mean[0] + values["sd"] * jnp.where(seen, standard, 0)
         return where_valid(valid, jnp.where(seen, outcomes, jnp.nan), values)
     population = with_members(template, arrays.plan)
-    if isinstance(terms := trial.correlation.structure, RandomTerms):
-        population = with_random_effects(population, terms, trial.outcome.family, arrays)
+    if isinstance(terms := truth.structure, RandomTerms):
+        population = with_random_effects(population, terms, truth.family, arrays)
     else:
-        population = replace(population, **_discrete_fields(trial, template, arrays))
+        population = replace(population, **_discrete_fields(truth, template, arrays))
     return where_valid(valid, _people(most, key, population).astype(arrays.effect.dtype))
 
 
-def draw_outcomes(key: Array, trial: Trial, values: Parameters) -> Array:
+def draw_outcomes(key: Array, truth: Truth, values: Parameters) -> Array:
     with outside_any_trace():
-        template = population_of(trial)
-        plan = trial_arrays(trial).plan
+        template = population_of(truth)
+        plan = truth.arrays.plan
         most = int(most_people(plan._replace(size=plan.size / template.subclusters, churn=template.churn)).max())
         check_rows(most * template.size.size)
-    if trial.outcome.family.continuous:
+    if truth.family.continuous:
         values = {name: jax.lax.stop_gradient(v) if name in MEMBERSHIP else v for name, v in values.items()}
-        return _at_parameters(trial, most, key, template, values)
+        return _at_parameters(truth, most, key, template, values)
     if is_traced(values):
-        return _at_parameters(trial, most, key, template, _without_derivative(values))
+        return _at_parameters(truth, most, key, template, _without_derivative(values))
     return _people(most, key, template).astype(values["effect"].dtype)

@@ -16,35 +16,29 @@ from ..core.model.mean import MeanModel
 from ..core.numerics.random import Stream
 from ..core.sampling.layout import Layout
 from ..core.sampling.steps import Results, Steps
+from ..estimators.standard_errors import StandardError
+from ..model.model import Model
+from ..runtime.batches import in_batches
 from ..simulation.given_data import check_data_shape, check_data_values
 from ..simulation.running.calls import in_calls, until_settled
 from ..simulation.running.shapes import CallShape, accelerator_shape, check_size, cpu_shape
-from ..simulation.running.simulation import Simulation, simulation_of
 from ..simulation.running.steps import EXACT, GENERAL, fitter_of, in_precision, layout_of, shape_at
-from ..support.bridge import is_traced, outside_any_trace, traceable_kernel, worker_threads
+from ..studies.study import Study
+from ..support.bridge import is_traced, outside_any_trace, traceable_kernel
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, resolve
-from ..trial.trial import Trial
 from .decisions import Decision, Tested
 
 _SOURCE = "The data have"
 _ONE = CallShape(1, 1)
 
 
-class Untuned(Simulation):
-    """The tuned path has no derivatives, and takes no data but its own."""
+def untuned(model: Model) -> Study:
+    check_size(study := Study(model=model, tunable=False))
+    return study
 
-    tuned = False
 
-    @classmethod
-    def of(cls, trial: Trial, analysis: Analysis) -> "Untuned":
-        found = simulation_of(trial, analysis, 1024, 0, "float64")
-        check_size(untuned := cls(**found.__getstate__()))
-        return untuned
-
-    @property
-    def call_shape(self) -> CallShape:
-        return (cpu_shape if jax.default_backend() == "cpu" else accelerator_shape)(self)
+def default_shape(study: Study) -> CallShape:
+    return (cpu_shape if jax.default_backend() == "cpu" else accelerator_shape)(study)
 
 
 class GivenTrials(NamedTuple):
@@ -106,27 +100,24 @@ _tested_kernel = traceable_kernel(_tested, static=1)
 
 @dataclass(frozen=True)
 class BatchFitter:
-    trial: Trial
-    analysis: Analysis
+    study: Study
+    error: StandardError
+    """The one that the test uses."""
 
     def __post_init__(self) -> None:
         _ = self._resampling
 
     @cached_property
-    def _simulation(self) -> Untuned:
-        return Untuned.of(self.trial, self.analysis)
-
-    @cached_property
     def _resampling(self) -> Any:
-        return resolve(self.analysis).test.on_data(self._simulation.terms, self._simulation.terms.strata, 0)
+        return self.study.model.planned_test.on_data(self.study.allocations, 0)
 
     def _decision(self, mean: MeanModel | None) -> Decision:
-        (estimator, test), (periods, parameters) = resolve(self.analysis), self._simulation.terms.counted
+        test, (periods, parameters) = self.study.model.planned_test, self.study.terms.counted
         counts = periods, parameters if mean is None else len(mean.contrast)
-        return Decision(estimator.error, test.sized(self.trial.design.clusters, *counts))
+        return Decision(self.error, test.sized(self.study.truth.clusters, *counts))
 
     def _check_mean(self, mean: Any) -> None:
-        (clusters, periods), test = self.trial.design.schedule.shape, resolve(self.analysis).test
+        (clusters, periods), test = self.study.truth.schedule.shape, self.study.model.planned_test
         if test.resamples:
             raise SwjaxError(f"The {test.name} test needs swjax's own mean model. Leave out mean=, or use a t test.")
         if not isinstance(mean, MeanModel):
@@ -153,7 +144,7 @@ class BatchFitter:
 
     def _settled(self, data: Any, mean: MeanModel | None, weight: Any, batch: bool) -> Results:
         """As in a simulation, a few replicates are fitted again without a short cut. One trial takes none."""
-        shape, x64 = self._simulation.call_shape if batch else _ONE, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        shape, x64 = default_shape(self.study) if batch else _ONE, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         tolerance = None if batch else np.asarray(default_tolerance(weight), weight.dtype)
 
         def call(own: CallShape, attempt: int, places: np.ndarray) -> Results:
@@ -166,21 +157,20 @@ class BatchFitter:
             return jax.tree.map(lambda array: np.asarray(array)[..., : len(places)], found)
 
         def run(places: np.ndarray, attempt: int) -> Results:
-            own = shape_at(self._simulation, shape, attempt)
-            with worker_threads() as pool:
-                return in_calls(partial(call, own, attempt), places, own.size, pool.map)
+            own = shape_at(self.study, shape, attempt)
+            return in_calls(partial(call, own, attempt), places, own.size, in_batches)
 
         return until_settled(run, len(jax.tree.leaves(data)[0]))
 
     def fit(self, data: Any, mean: MeanModel | None, weight: Any) -> Tested:
         if mean is not None:
             self._check_mean(mean)
-        simulation, decision, measured = self._simulation, self._decision(mean), self.trial.design.measured
-        batch, visible = check_data_shape(_SOURCE, data, simulation, batch=True), not is_traced(data)
+        study, decision, measured = self.study, self._decision(mean), self.study.truth.measured
+        batch, visible = check_data_shape(_SOURCE, data, study, batch=True), not is_traced(data)
         if visible:
             data = jax.tree.map(np.asarray, data)
-            layout = layout_of(simulation)
-            check_data_values(_SOURCE, data, simulation, replace(layout, follows_treatment=True) if mean else layout)
+            layout = layout_of(study)
+            check_data_values(_SOURCE, data, study, replace(layout, follows_treatment=True) if mean else layout)
         weight = decision.checked_weight(weight, len(measured))
         traced, dtype = is_traced((data, mean, weight)), jnp.result_type(*jax.tree.leaves(data), float)
         xp = jnp if traced else np
@@ -189,22 +179,22 @@ class BatchFitter:
         count = max(len(part) if part.ndim > rank else 1 for part in jax.tree.leaves(data))
         data = jax.tree.map(lambda part: xp.broadcast_to(part, (count, *part.shape[-rank:])), data)
         if traced:
-            shape = simulation.call_shape
+            shape = default_shape(study)
             shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
             usual, general = (self._steps(data, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL))
-            has_short_cut = shape_at(simulation, shape, GENERAL) is not shape
+            has_short_cut = shape_at(study, shape, GENERAL) is not shape
             found = _run_traced(shape.at_most(shape.size), usual if has_short_cut else None, general)
             found = jax.tree.map(lambda array: array[..., :count], found)
         else:
             with outside_any_trace():
                 found = self._settled(data, mean, weight, batch)
-        tested = _tested_kernel(decision, found, data, weight, measured).by(self.analysis)
+        tested = _tested_kernel(decision, found, data, weight, measured)
         return tested if batch else jax.tree.map(lambda array: array[0], tested)
 
 
 @lru_cache(maxsize=64)
 def _parts(fitter: BatchFitter, attempt: int, dtype: str) -> tuple[Layout, Fitter, Any]:
-    simulation, clusters = replace(fitter._simulation, dtype=dtype), fitter.trial.design.clusters
+    study, clusters = replace(fitter.study, dtype=dtype), fitter.study.truth.clusters
     with outside_any_trace():
-        parts = layout_of(simulation, attempt), fitter_of(simulation, clusters, attempt), fitter._resampling
+        parts = layout_of(study, attempt), fitter_of(study, clusters, attempt), fitter._resampling
     return in_precision(parts, dtype)

@@ -1,7 +1,6 @@
 """Checking the parameters and the key that a pure function is given."""
 
 from collections.abc import Mapping
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..model.parameters import Parameters, where_valid, without_derivative
 from ..simulation.generating.population import check_simulable
 from ..support.bridge import is_traced, outside_any_trace
 from ..support.errors import SwjaxError, nearest
 from ..trial.correlations import input_ranges, input_value
-from ..trial.parameters import are_valid, layout_parameters, parameters_of, with_parameters
-from ..trial.trial import Trial
+from ..trial.trial import Trial, truth_of
 
 _LAYOUT = {"schedule": "schedule", "subclusters": "number of subclusters"}
-
-Parameters = Mapping[str, Any]
 
 
 class Given(NamedTuple):
@@ -41,6 +38,14 @@ def _shaped(name: str, value: Any, own: np.ndarray) -> Any:
     return value + np.zeros(own.shape, value.dtype)
 
 
+def _with_parameters(trial: Trial, values: Parameters) -> Trial:
+    """This checks them."""
+    given = dict(values)
+    if "size" in given and given["size"].ndim == 1 and not np.ptp(given["size"]):
+        given["size"] = given["size"].max()
+    return trial.replace(**{name: np.asarray(value).tolist() for name, value in given.items()})
+
+
 def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool = False) -> Given:
     """A sweep gives its generator the layout too, which must be the trial's own."""
     if not isinstance(parameters, Mapping | None):
@@ -52,7 +57,7 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
     if others := other_terms.intersection(parameters or ()):
         with outside_any_trace():  # The same correlation, in the terms that are given now.
             trial = trial.replace(**{name: input_value(correlation, name) for name in others})
-    own, layout = parameters_of(trial), layout_parameters(trial)
+    own, layout = truth_of(trial).parameters, truth_of(trial).layout
     known = own | layout
     for name in sorted((parameters or {}).keys() - known.keys(), key=str):
         raise SwjaxError(
@@ -76,26 +81,14 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
         same_layout = same_layout & same
     with outside_any_trace():
         if given and not is_traced(given):
-            trial = with_parameters(trial, given)
-            own, given = parameters_of(trial), {}
+            trial = _with_parameters(trial, given)
+            own, given = truth_of(trial).parameters, {}
         if whole_people:
-            check_simulable(trial)
+            check_simulable(truth_of(trial))
     values: dict[str, Any] = own | given
     values["effect"] = values["effect"] if same_layout is np.True_ else where_valid(same_layout, values["effect"])
     with outside_any_trace():  # So that what is not traced stays so.
         return Given(trial, {name: v if is_traced(v) else jnp.asarray(v, float) for name, v in values.items()})
-
-
-def can_be_drawn(trial: Trial, values: Parameters) -> Array:
-    """What `with_parameters` and `check_simulable` check, for values that are traced."""
-    whole = "size_cv" in values or jnp.all(values["size"] % 1 == 0)
-    return are_valid(trial, values) & whole & (values.get("dispersion", 1) >= 1)
-
-
-def where_valid(valid: Any, value: Any, inputs: Any = ()) -> Array:
-    """Elsewhere the value is NaN, and so is its derivative, even in those `inputs` on which it has ceased to depend."""
-    factor = jnp.where(valid, 1, jnp.nan).astype(value.dtype)
-    return sum(((factor - 1) * jnp.nansum(each) for each in jax.tree.leaves(inputs)), value * factor)
 
 
 def checked_key(key: Any) -> Array:
@@ -106,14 +99,3 @@ def checked_key(key: Any) -> Array:
         raise SwjaxError(
             f"key must be one random key, such as jax.random.key(0), not {key!r:.60}. For many keys, use jax.vmap."
         ) from None
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def without_derivative(reason: str, values: Any) -> Any:
-    """The values themselves. To differentiate them is an error."""
-    return values
-
-
-@without_derivative.defjvp
-def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
-    raise SwjaxError(reason)

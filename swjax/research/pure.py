@@ -1,5 +1,6 @@
 """The way from a description, or from a fit, to functions for `jit`, `vmap` and `grad`."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, overload
@@ -10,18 +11,21 @@ from jax import Array
 from ..analysis.result import Fit
 from ..core.model.cell_table import CellTable
 from ..core.model.mean import MeanModel
-from ..support.bridge import outside_any_trace
+from ..estimators.standard_errors import StandardError
+from ..model.parameters import Parameters
+from ..planning.planned_trial import PlannedTrial
+from ..simulation.running.simulation import simulation_of
+from ..studies.study import Study
+from ..support.bridge import is_traced, outside_any_trace
 from ..support.checks import check_whole
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, overridden
+from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.default_test import chosen_for
-from ..trial.parameters import parameters_of
-from ..trial.trial import Trial
+from ..trial.trial import Trial, truth_of
 from .decisions import Tested
 from .drawing import draw_outcomes
-from .fitting import BatchFitter
-from .given_parameters import Parameters, checked_key, completed
-from .predicted_power import predicted_power
+from .fitting import BatchFitter, untuned
+from .given_parameters import checked_key, completed
 from .real_data import PureFit
 from .smooth_power import SmoothPower
 
@@ -43,11 +47,16 @@ class PureTrial:
     @property
     def parameters(self) -> dict[str, Array]:
         """The trial's numbers, named as in `Trial.replace`. An option that the trial does not use is left out."""
-        return {name: jnp.asarray(value, float) for name, value in parameters_of(self.trial).items()}
+        return {name: jnp.asarray(value, float) for name, value in truth_of(self.trial).parameters.items()}
 
     def power(self, parameters: Parameters | None = None) -> Array:
         """The predicted power, as `swjax.power` gives it. It has a derivative in every parameter."""
-        return predicted_power(self.analysis, *completed(self.trial, parameters))
+        trial, values = completed(self.trial, parameters)
+        with outside_any_trace():
+            planned = PlannedTrial(trial, self.analysis)
+            if not is_traced(values):
+                return jnp.asarray(planned.power, float)
+        return planned.power_at(values)
 
     def draw(self, key: Array, parameters: Parameters | None = None) -> Array:
         """One trial's outcomes, (I, N, T), with NaN where nobody is seen.
@@ -55,12 +64,17 @@ class PureTrial:
         Under a transformation N is that of the model's own trial, so a size may be smaller but not larger.
         Continuous outcomes have a derivative, which is 0 in the parameters that decide who is seen.
         """
-        return draw_outcomes(checked_key(key), *completed(self.trial, parameters, whole_people=True))
+        words, (trial, values) = checked_key(key), completed(self.trial, parameters, whole_people=True)
+        return draw_outcomes(words, truth_of(trial), values)
+
+    def _as_a_study(self, kind: Callable[[Study, StandardError], Any]) -> Any:
+        with outside_any_trace():
+            model = simulation_of(self.trial, self.analysis, 1, 0, "float64").model
+            return kind(untuned(model), resolve(self.analysis).estimator.error)
 
     @cached_property
     def _fitter(self) -> BatchFitter:
-        with outside_any_trace():
-            return BatchFitter(self.trial, self.analysis)
+        return self._as_a_study(BatchFitter)
 
     def fit(self, data: Array | CellTable, *, mean: MeanModel | None = None, weight: Array | None = None) -> Tested:
         """Estimate and test the effect, as `swjax.fit` does.
@@ -74,12 +88,11 @@ class PureTrial:
         Returns:
             The `effect`, `standard_error`, `dof`, `p_value` and `status`. The first four are NaN if the fit failed.
         """
-        return self._fitter.fit(data, mean, weight)
+        return self._fitter.fit(data, mean, weight).by(self.analysis)
 
     @cached_property
     def _smooth(self) -> SmoothPower:
-        with outside_any_trace():
-            return SmoothPower(self.trial, self.analysis)
+        return self._as_a_study(SmoothPower)
 
     def simulated_power(self, key: Array, parameters: Parameters | None = None, replicates: int = 1000) -> Array:
         """The mean chance of a rejection, as `smooth=True` gives it, for a continuous outcome and a Wald test.

@@ -61,7 +61,7 @@ class PureFit:
     def _settings(self) -> Any:
         estimates, (estimator, test) = self._fit._estimates, resolve(self._fit._inference.analysis)
         with outside_any_trace():
-            resampling = test.on_data(estimates.terms.mean, estimates.strata, estimates.seed)
+            resampling = test.on_data(estimates.allocations, estimates.seed)
         return estimator.dof_flags, np.int32(estimates.engine.max_iterations), resampling
 
     def fit(self, outcomes: Any, *, weight: Array | None = None) -> Tested:

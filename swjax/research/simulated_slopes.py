@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..runtime.batches import in_batches
 from ..simulation.cautions import cautions
 from ..simulation.generating.population import seed_key
 from ..simulation.result import SimulatedPower
@@ -17,15 +18,13 @@ from ..simulation.running.runner import run_simulations
 from ..simulation.running.simulation import Simulation, checked_settings
 from ..simulation.running.steps import check_runnable
 from ..simulation.simulated_power import simulated
-from ..support.bridge import worker_threads
 from ..support.checks import Floats
 from ..support.errors import SwjaxError, warn
-from ..support.progress import with_progress
-from ..trial.analysis import Analysis
+from ..trial.analysis import Analysis, resolve
 from ..trial.design import mean_size
-from ..trial.parameters import parameters_of
 from ..trial.trial import Trial
 from .differences import NEIGHBOURS, difference_step, slope
+from .fitting import untuned
 from .smooth_power import SmoothPower
 
 Slope = tuple[float, float]
@@ -44,11 +43,9 @@ def _by_autodiff(smooth: SmoothPower, names: tuple[str, ...], replicates: int, s
     def task(start: int) -> object:
         stop = min(start + _REPLICATES_PER_TASK, replicates)
         with jax.enable_x64(True):
-            return jax.device_get(smooth.totals(names, seed_key(seed), start, stop, parameters_of(smooth.trial)))
+            return jax.device_get(smooth.totals(names, seed_key(seed), start, stop, smooth.study.truth.parameters))
 
-    starts = range(0, replicates, _REPLICATES_PER_TASK)
-    with worker_threads() as pool:
-        parts = list(with_progress(pool.map(task, starts), len(starts), "blocks"))
+    parts = in_batches(task, range(0, replicates, _REPLICATES_PER_TASK), "blocks")
     _, slopes, squares = jax.tree.map(lambda *each: math.fsum(each), *parts)
     found = {name: _with_error(slopes[name], squares[name], replicates) for name in names}
     return {name: each for name, each in found.items() if math.isfinite(sum(each))}
@@ -56,7 +53,7 @@ def _by_autodiff(smooth: SmoothPower, names: tuple[str, ...], replicates: int, s
 
 def _moved(simulation: Simulation, name: str, offset: float) -> Simulation:
     trial = simulation.trial
-    value: Any = (parameters_of(trial) | {"dropout": trial.design.dropout})[name] + offset
+    value: Any = (simulation.truth.parameters | {"dropout": trial.design.dropout})[name] + offset
     if name == "size":
         value = np.where(trial.design.measured, value, 1) if np.ndim(value) == 2 else trial.design.size + offset
     if name == "dropout" and abs(value) < _HARDLY_ANY_DROPOUT:
@@ -103,7 +100,7 @@ def simulated_slopes(
     result, found = simulated(trial, analysis, settings, None, keep_estimates=True), {}
     warn(*cautions(result))
     if result._simulation.smooth:
-        smooth = SmoothPower(trial, analysis)
+        smooth = SmoothPower(untuned(result._simulation.model), resolve(analysis).estimator.error)
         if names := tuple(filter(smooth.has_autodiff, inputs)):
             found = _by_autodiff(smooth, names, replicates, seed)
     return result, {name: found.get(name) or _by_differences(result, name, value) for name, value in inputs.items()}

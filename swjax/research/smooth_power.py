@@ -19,28 +19,26 @@ from ..core.numerics.random import Stream
 from ..core.sampling.smoothing import Smoother, standard_truth
 from ..core.sampling.steps import Steps
 from ..core.sampling.trials import Generator
-from ..planning.planned_trial import PlannedTrial
-from ..simulation.generating.population import population_of
+from ..estimators.standard_errors import StandardError
+from ..model.parameters import MEMBERSHIP, Parameters, where_valid, without_derivative
+from ..model.truth import Truth
+from ..simulation.generating.population import can_be_drawn, population_of
 from ..simulation.running.counts import needed_errors
 from ..simulation.running.shapes import CallShape
-from ..simulation.running.simulation import smoothing_obstacle
 from ..simulation.running.steps import EXACT, check_runnable, fitter_of, in_precision
+from ..studies.study import Study, smoothing_obstacle
 from ..support.bridge import is_traced, outside_any_trace, traceable_kernel
 from ..support.errors import SwjaxError
-from ..trial.analysis import Analysis, as_fitted, resolve
-from ..trial.parameters import MEMBERSHIP, arrays_at
-from ..trial.trial import Trial
 from .decisions import Decision
 from .differences import NEIGHBOURS, difference_step, slope
 from .drawing import gaussian_population
-from .fitting import Untuned
-from .given_parameters import Parameters, can_be_drawn, where_valid, without_derivative
+from .fitting import default_shape
 
 
-class _Study(NamedTuple):
+class _Static(NamedTuple):
     """A static argument."""
 
-    trial: Trial
+    truth: Truth
     decision: Decision
     needed: tuple[str, ...]
     """The standard errors without which a fit has failed."""
@@ -56,10 +54,10 @@ class ChanceTotals(NamedTuple):
     """Of the slopes."""
 
 
-def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: Parameters) -> Array:
-    trial, decision, needed, shape = study
-    arrays, structure = arrays_at(trial, values), trial.correlation.structure
-    population = gaussian_population(trial, steps.generator.population, arrays)
+def _chances(static: _Static, steps: Steps, stream: Stream, count: Array, values: Parameters) -> Array:
+    truth, decision, needed, shape = static
+    arrays, structure = truth.by_cluster(values).arrays, truth.structure
+    population = gaussian_population(truth, steps.generator.population, arrays)
     (correlation, extra), means = standard_truth(structure, arrays), population.origin[:: population.subclusters]
     smoother = replace(steps.smoother, correlation=correlation, extra=extra, means=means)
     fit, _, noise, _ = Steps(Generator(population, None), steps.fitter, None, smoother).run(stream, shape.lanes, count)
@@ -73,18 +71,18 @@ def _chances(study: _Study, steps: Steps, stream: Stream, count: Array, values: 
 
 
 def _totals(
-    study: _Study, names: tuple[str, ...], steps: Steps, key: Array, span: Array, values: Parameters
+    static: _Static, names: tuple[str, ...], steps: Steps, key: Array, span: Array, values: Parameters
 ) -> ChanceTotals:
     """For the replicates from `span[0]` up to `span[1]`, with the slopes in `names` by autodiff."""
-    size, moving = study.shape.size, {name: values[name] for name in names}
+    size, moving = static.shape.size, {name: values[name] for name in names}
 
     def add(call: Array, totals: ChanceTotals) -> ChanceTotals:
         first = span[0] + call * size
-        stream = Stream(key, first.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32), study.shape.accelerated)
+        stream = Stream(key, first.astype(jnp.uint32) + jnp.arange(size, dtype=jnp.uint32), static.shape.accelerated)
 
         def twice(moved: Parameters) -> tuple[Array, Array]:
             return (
-                found := _chances(study, steps, stream, jnp.minimum(span[1] - first, size), {**values, **moved})
+                found := _chances(static, steps, stream, jnp.minimum(span[1] - first, size), {**values, **moved})
             ), found
 
         slopes, chances = jax.jacfwd(twice, has_aux=True)(moving) if names else ({}, twice({})[0])
@@ -93,7 +91,7 @@ def _totals(
 
     zeros = jax.tree.map(jnp.zeros_like, ChanceTotals(values["effect"], moving, moving))
     totals = jax.lax.fori_loop(jnp.int32(0), (span[1] - span[0] - 1) // size + 1, add, zeros)
-    return jax.tree.map(partial(where_valid, can_be_drawn(study.trial, values)), totals)
+    return jax.tree.map(partial(where_valid, can_be_drawn(static.truth, values)), totals)
 
 
 _totals_kernel = traceable_kernel(_totals, static=2, work="solver")
@@ -114,50 +112,47 @@ _last_derivative = partial(
 
 @dataclass(frozen=True)
 class SmoothPower:
-    trial: Trial
-    analysis: Analysis
+    study: Study
+    error: StandardError
+    """The one that the test uses."""
 
     def __post_init__(self) -> None:
-        if obstacle := smoothing_obstacle(self._simulation):
+        if obstacle := smoothing_obstacle(self.study):
             raise SwjaxError(
                 f"simulated_power cannot be used here: {obstacle}. Use simulate_power, or "
-                "sensitivity(trial, replicates=) for the slopes."
+                "sensitivity(truth, replicates=) for the slopes."
             )
-        check_runnable(self._simulation)
-        _ = self._study, self._steps
+        check_runnable(self.study)
+        _ = self._static, self._steps
 
     @cached_property
-    def _simulation(self) -> Untuned:
-        return Untuned.of(self.trial, self.analysis)
-
-    @cached_property
-    def _study(self) -> _Study:
-        simulation = self._simulation
-        decision = Decision(resolve(self.analysis).estimator.error, simulation.tests[0].test)
-        return _Study(self.trial, decision, (*needed_errors(simulation), *decision.error.parts), simulation.call_shape)
+    def _static(self) -> _Static:
+        study = self.study
+        decision = Decision(self.error, study.tests[0].test)
+        return _Static(self.study.truth, decision, (*needed_errors(study), *decision.error.parts), default_shape(study))
 
     @cached_property
     def _steps(self) -> Steps:
-        simulation, trial = self._simulation, self.trial
-        population = replace(population_of(trial, fixed_length=self._study.shape.accelerated), most_people=0)
-        terms, fitter = simulation.terms, fitter_of(simulation, trial.design.clusters, EXACT)
-        smoother = Smoother(trial.correlation.structure, None, None, None, terms.design(), terms.contrast())
+        study, truth = self.study, self.study.truth
+        population = replace(population_of(truth, fixed_length=self._static.shape.accelerated), most_people=0)
+        terms, fitter = study.terms, fitter_of(study, truth.clusters, EXACT)
+        smoother = Smoother(truth.structure, None, None, None, terms.design(), terms.contrast())
         return Steps(Generator(population, None), fitter, None, smoother)
 
     def has_autodiff(self, name: str) -> bool:
         """Autodiff misses a jump: in who is seen, between two roots, or in the degrees of freedom at an edge."""
-        estimator, structure = self._simulation.estimator, self._simulation.structure
+        estimator, structure = self.study.estimator, self.study.structure
         several_roots = structure.decay_rates and not structure.cohort and "rho" not in estimator.fixed
         return not (name in MEMBERSHIP or several_roots or (estimator.trusts_model and estimator.dof_rule))
 
     def totals(self, names: tuple[str, ...], key: Any, start: int, stop: int, values: Parameters) -> ChanceTotals:
         steps = in_precision(self._steps, values["effect"].dtype)
         steps = steps._replace(fitter=steps.fitter._replace(tolerance=default_tolerance(values["effect"])))
-        return _totals_kernel(self._study, names, steps, key, np.array([start, stop], np.int32), values)
+        return _totals_kernel(self._static, names, steps, key, np.array([start, stop], np.int32), values)
 
     def _differences(self, names: list[str], key: Array, values: Parameters, replicates: int, centre: Array) -> Any:
         with outside_any_trace():
-            outcome_step = PlannedTrial(self.trial, as_fitted(self.analysis)).variance ** 0.5 / 5
+            outcome_step = self.study.model.variance**0.5 / 5
         point, unravel = ravel_pytree({name: values[name] for name in names})
         steps, _ = ravel_pytree({name: difference_step(name, values[name], outcome_step, True) for name in names})
         pairs = jnp.array(NEIGHBOURS, point.dtype)
@@ -166,7 +161,7 @@ class SmoothPower:
         def at(row: Array) -> Parameters:
             return {**values, **unravel(row)}
 
-        possible = _can_be_drawn(self.trial, jax.vmap(at)(moved.reshape(-1, len(point)))).reshape(moved.shape[:3])
+        possible = _can_be_drawn(self.study.truth, jax.vmap(at)(moved.reshape(-1, len(point)))).reshape(moved.shape[:3])
         chosen = possible.all(axis=1).argmax(axis=0)
         rows = moved[chosen, :, jnp.arange(len(point))].reshape(-1, len(point))
         found = _each(lambda row: self.totals((), key, 0, replicates, at(row)).chances, rows, (key, values))

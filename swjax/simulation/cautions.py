@@ -69,7 +69,7 @@ def cautions(result: SimulatedRates) -> list[Caution]:
         coverage = [] if simulation.function.has_own_test else _poor_coverage(result, explained=True)
         return [*failure_cautions(result), *coverage]
     rows = np.arange(result.trial.design.clusters)
-    of_design = design_cautions(planned.estimator, simulation.test, simulation.terms, None, rows)
+    of_design = design_cautions(planned.estimator, simulation.test, simulation.allocations, rows)
     found = [*side_cautions(planned), *failure_cautions(result), *of_design, *_poor_coverage(result, bool(of_design))]
     of_draws = [] if simulation.generate else [*batch_cautions(planned), *_rounded_sizes(result.trial.design)]
     return [*found, *result._predicted.cautions, *of_draws]

@@ -8,13 +8,13 @@ import numpy as np
 from ..core.model.cell_table import CellTable
 from ..core.model.families import Family
 from ..core.sampling.layout import Layout
+from ..studies.study import Study
 from ..support.errors import SwjaxError
-from .running.simulation import Simulation
 
 
-def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: bool) -> bool:
+def check_data_shape(source: str, data: Any, study: Study, *, batch: bool) -> bool:
     """Whether there is a first axis of replicates, which only a `batch` may have. `source` begins a sentence."""
-    clusters, periods = simulation.trial.design.schedule.shape
+    clusters, periods = study.truth.schedule.shape
     is_table = isinstance(data, CellTable)
     shapes = [tuple(getattr(part, "shape", ())) for part in (data if is_table else [data])]
     rank = 2 if is_table else 3
@@ -27,13 +27,13 @@ def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: b
             f"outcomes of the shape ({clusters}, people, {periods}), for its clusters and periods, or a core.CellTable "
             f"whose arrays are each ({clusters}, {periods}){', with or without a first axis of replicates' * batch}."
         )
-    if is_table and simulation.structure.cohort:
+    if is_table and study.structure.cohort:
         raise SwjaxError(
             f"{source} a table of cells, which does not show how a person's outcomes are related. The analysis needs "
-            f"that for {simulation.structure}. Give each person's outcomes, or analyse by a cross-sectional structure, "
+            f"that for {study.structure}. Give each person's outcomes, or analyse by a cross-sectional structure, "
             "such as working='exponential_decay'."
         )
-    if is_table and simulation.structure.has_subclusters:
+    if is_table and study.structure.has_subclusters:
         raise SwjaxError(
             f"{source} a table of cells, which does not show the subclusters. Give each person's outcomes, with person "
             "j in subcluster j % subclusters, or leave the subclusters out of random=."
@@ -41,7 +41,7 @@ def check_data_shape(source: str, data: Any, simulation: Simulation, *, batch: b
     return any(len(shape) > rank for shape in shapes)
 
 
-def check_data_values(source: str, data: Any, simulation: Simulation, layout: Layout) -> None:
+def check_data_values(source: str, data: Any, study: Study, layout: Layout) -> None:
     measured = np.asarray(layout.measured)
     if isinstance(data, CellTable):
         if not np.all(data.counts[..., measured] >= 0):
@@ -52,7 +52,7 @@ def check_data_values(source: str, data: Any, simulation: Simulation, layout: La
                 "test come from that schedule, so give the same one."
             )
         data = np.where(data.counts > 0, data.mean, np.nan)
-    check_outcome_range(source, data, simulation.trial.outcome.family)
+    check_outcome_range(source, data, study.truth.family)
 
 
 def check_outcome_range(source: str, outcomes: Any, family: Family) -> None:

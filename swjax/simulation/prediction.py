@@ -29,11 +29,11 @@ def unpredictable(trial: Trial, analysis: Analysis) -> Predicted:
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
     fitted = PlannedTrial(trial, as_fitted(analysis))
     hypothesis = fitted.hypothesis
-    sure = fitted.true_effect if fitted.share is None else fitted.share * trial.outcome.effect
+    sure = fitted.target.value if fitted.share is None else fitted.share * trial.outcome.effect
     if fitted.mean_fits and math.isclose(sure, hypothesis.margin):
-        _ = fitted.inputs  # This checks any fixed values, and needs no variance to be compiled.
+        _ = fitted.formula  # This checks any fixed values, and needs no variance to be compiled.
         return Predicted(fitted, hypothesis.alpha, hypothesis.margin)
-    fitted = replace(fitted, both_tails=not hypothesis.side and hypothesis.holds_at(fitted.true_effect))
+    fitted = replace(fitted, both_tails=not hypothesis.side and hypothesis.holds_at(fitted.target.value))
     given = analysis.working.parameters if isinstance(analysis.working, Correlation) else {}
     unused = {name: value for name, value in given.items() if name not in (analysis.fixed or {})}
     caution = Caution(

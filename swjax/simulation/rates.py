@@ -11,7 +11,6 @@ from ..support.errors import SwjaxError, warn
 from ..support.report import Result
 from ..trial.analysis import PAPER, Analysis, Dof, TestName, VarianceName, overridden, variance_of
 from ..trial.trial import Trial
-from ..trial.working import true_terms
 from .prediction import Predicted
 from .running.batches import Findings
 from .running.counted_tests import CountedTest
@@ -171,9 +170,9 @@ class SimulatedRates(Result):
     @property
     def _truth(self) -> dict[str, float]:
         """Another structure's parameters have no true values, and nor have those of a user's generator."""
-        trial, fitted, truth = self.trial, self._simulation.structure, self.trial.correlation.structure
-        same = (true_terms(trial) if truth.in_sds else truth) == fitted and not self._simulation.generate
-        values = vars(trial.outcome) | trial.correlation.parameters
+        fitted, truth = self._simulation.structure, self._simulation.truth
+        same = (truth.random_terms() if truth.structure.in_sds else truth.structure) == fitted
+        same, values = same and not self._simulation.generate, truth.values | truth.correlation
         return {"effect": self._simulation.true_effect, **{name: values[name] for name in fitted.parameters if same}}
 
     @property

@@ -79,7 +79,7 @@ class SimulatedPower(SimulatedRates):
     def _values(self) -> dict[str, Any]:
         return self._headline() | {
             **{name: getattr(self, name) if self.failures < self.replicates else {} for name in _AVERAGES},
-            **self._predicted.planned.truth.by_scale,
+            **self._predicted.planned.target.by_scale,
             "smooth": bool(self._simulation.smooth),
             "rates": self._rows(),
             "trial": self.trial.to_dict(),

@@ -17,9 +17,8 @@ from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
 from ..support.progress import progress_bar
-from ..trial.outcomes import person_time
-from ..trial.trial import Trial, check_trial, trial_arrays
-from .generating.population import outcome_unit, population_of, seed_key
+from ..trial.trial import Trial, truth_of
+from .generating.population import population_of, seed_key
 from .running.simulation import check_seed
 
 _MOST_ROWS = 100_000_000
@@ -68,8 +67,8 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
         >>> sw.simulate(trial, seed=1).shape
         (1320, 5)
     """
-    check_trial(trial)
-    key, population = seed_key(check_seed(seed)), population_of(trial)
+    truth = truth_of(trial)
+    key, population = seed_key(check_seed(seed)), population_of(truth)
     largest = int(_count_people(key, population))
     check_rows(largest * population.size.size)
     # A person's outcomes do not depend on how many follow, so sizes can share a compilation.
@@ -78,11 +77,11 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     cluster, member, period = np.nonzero(seen.swapaxes(0, 1))
     y = outcomes[member, cluster, period]
     if trial.outcome.family.continuous:
-        y = y * outcome_unit(trial) + trial_arrays(trial).control_mean[0]
+        y = y * truth.unit + truth.arrays.control_mean[0]
     elif y.max() < 2**63:  # A larger count stays a float.
         y = y.astype(int)
     individual = pd.factorize(cluster * len(seen) + member)[0] if population.cohort else np.arange(len(y))
-    schedule = np.nan_to_num(trial.design.schedule)
+    schedule = truth.schedule
     treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
     design, levels = trial.design, {}
     if design.strata is not None:
@@ -90,5 +89,5 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     if design.subclusters is not None:
         levels["subcluster"] = cluster * design.subclusters + member % design.subclusters + 1
     numbers = {"cluster": cluster + 1, **levels, "individual": individual + 1, "period": period + 1}
-    timed = {} if person_time(trial.outcome) == 1 else {"person_time": person_time(trial.outcome)}
+    timed = {} if truth["person_time"] == 1 else {"person_time": truth["person_time"]}
     return pd.DataFrame({**numbers, "treatment": treatment, "y": y, **timed})

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
+from ..studies.study import smoothing_obstacle
 from ..support.errors import warn
 from ..support.report import keeping_warnings
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, variance_of
@@ -12,7 +13,7 @@ from .cautions import cautions
 from .prediction import Predicted, predict
 from .result import SimulatedPower
 from .running.runner import run_simulations
-from .running.simulation import Precision, Simulation, checked_settings, simulation_of, smoothed, smoothing_obstacle
+from .running.simulation import Precision, Simulation, checked_settings, simulation_of, smoothed
 from .running.steps import check_runnable
 from .stored_test import choice_for
 

@@ -10,7 +10,6 @@ from ..core.fitting.sandwich import VARIANCES
 from ..hypothesis_tests.wald import OWN, NormalTest
 from ..trial.analysis import Analysis, changed_fields, named_test, resolve
 from ..trial.design import mean_size
-from ..trial.outcomes import effect_variation
 from ..trial.trial import Trial
 from .result import SimulatedPower
 
@@ -33,7 +32,7 @@ def _as_cell(value: Any) -> Any:
 
 
 def _rare_inputs(trial: Trial) -> dict[str, Any]:
-    variation = dict(zip(("effect_sd", "effect_correlation"), effect_variation(trial.outcome), strict=True))
+    variation = {name: getattr(trial.outcome, name) for name in ("effect_sd", "effect_correlation")}
     sampling = {name: getattr(trial.design, name) for name in ("churn", "size_cv", "subclusters")}
     sampling["strata"] = trial.design.strata and " ".join(map(str, trial.design.strata))
     return {**sampling, "ramp": _as_cell(trial.outcome.ramp), **variation}
@@ -66,7 +65,7 @@ def _unused_columns(result: SimulatedPower) -> set[str]:
     unused = {name for name, value in _rare_inputs(trial).items() if not value}
     used = {"dof_rule": resolve(analysis).estimator.dof_rule, "warnings": result.warnings}
     unused |= {*_rare_fields(analysis), *used} - {*changed_fields(analysis), *filter(used.get, used)}
-    plain = unused >= {"ramp", "estimand", "trend"} and not result._predicted.planned.truth.is_rescaled
+    plain = unused >= {"ramp", "estimand", "trend"} and not result._predicted.planned.target.is_rescaled
     return unused | set(_TARGETS) if plain else unused
 
 
@@ -94,7 +93,7 @@ def _findings(result: SimulatedPower) -> dict[str, Any]:
     headline, counts, simulation = result._headline(), result._findings.counts, result._simulation
     row = {name: headline[name] for name in _PLAN} | _rare_fields(result._analysis)
     row |= {name: headline[name] for name in (*_TARGETS, *_FOUND)}
-    row |= result._predicted.planned.truth.by_scale
+    row |= result._predicted.planned.target.by_scale
     if simulation.function:
         row |= {"working": None, "method": OWN, "nonnegative": None, "trend": None}
         row |= {"test": result._analysis.test} if simulation.function.has_own_test else {}

@@ -16,7 +16,6 @@ from ..planning.planned_trial import PlannedTrial
 from ..support.digests import code_digest
 from ..support.errors import SwjaxError
 from ..trial.analysis import Analysis, as_fitted, resolve
-from ..trial.parameters import generator_parameters
 from ..trial.trial import Trial
 from .given_data import check_data_shape, check_data_values
 from .running.simulation import Simulation, simulation_of
@@ -108,8 +107,8 @@ class UsersFunctions:
             asked = Analysis(working="independence", test="z", **{f: getattr(analysis, f) for f in FUNCTION_FIELDS})
             simulation = simulation_of(trial, asked, *self._settings)
             if self.analysis_within(name, function, trial):
-                truth = PlannedTrial(trial, as_fitted(analysis)).true_effect
-                simulation = replace(simulation, truth=None if truth == simulation.true_effect else truth)
+                truth = PlannedTrial(trial, as_fitted(analysis)).target.value
+                simulation = replace(simulation, stated_effect=None if truth == simulation.true_effect else truth)
             simulation = replace(simulation, function=self._estimator(name, function, trial, analysis))
         with jax.enable_x64(simulation.dtype == "float64"):
             return simulation if self._generate is None else replace(simulation, generate=self._generator(simulation))
@@ -149,7 +148,7 @@ class UsersFunctions:
             raise _unusable("generate=", arguments, error) from error
 
     def _generator(self, simulation: Simulation) -> UsersFunction:
-        parameters = in_precision(generator_parameters(simulation.trial), simulation.dtype)
+        parameters = in_precision(simulation.truth.generator_parameters, simulation.dtype)
         keys = jax.random.split(jax.random.key(0, impl="threefry2x32"), _TRIALS_TRIED)
         kind = simulation.trial.design, tuple((name, value.shape) for name, value in parameters.items())
         if kind not in self._known:

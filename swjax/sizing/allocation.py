@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..model.assumptions import Ranges
 from ..planning.allocation_search import best_shares, climb, rounded
-from ..planning.assumptions import Ranges
 from ..planning.planned_trial import plan_trial
 from ..planning.ranges import at_worst, least_favourable, over_ranges, spread_over
 from ..planning.varied_inputs import crossed
@@ -16,11 +16,10 @@ from ..support.checks import check_whole
 from ..support.errors import SwjaxError
 from ..support.report import Block, Result, labelled
 from ..trial.analysis import Analysis, Dof, TestName
-from ..trial.arrays import cluster_kinds
 from ..trial.correlations import StructureLike
 from ..trial.default_test import holding_one_test
-from ..trial.design import sequence_rows, sequences_by_stratum, stratum_codes, with_rows
-from ..trial.trial import Trial
+from ..trial.design import stratum_codes, with_rows
+from ..trial.trial import Trial, truth_of
 from .power import SEARCHED_BY_FORMULA, Analysed, Power, check_side, power_lines, power_of
 from .second_opinion import opinion_on
 
@@ -60,7 +59,7 @@ class Allocation(Analysed, Result):
         shares = ("best shares", ", ".join(f"{share:.3f}" for share in self.shares))
         design, by_stratum = self.trial.design, []
         for label in dict.fromkeys(design.strata or ()):
-            kinds = zip(*sequences_by_stratum(design)[:2], strict=True)
+            kinds = zip(*truth_of(self.trial).kinds[:2], strict=True)
             rows = [
                 f"{count} x {_pattern(design.schedule[row])}" for row, count in kinds if design.strata[row] == label
             ]
@@ -117,7 +116,7 @@ def optimal_allocation(
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
     planned = over_ranges(planned, ranges)
     check_side(planned)
-    design, (first, start, _) = planned.trial.design, cluster_kinds(trial.design)
+    design, (first, start, _) = planned.trial.design, planned.truth.kinds
     strata = stratum_codes(design)[first]
     if np.ndim(design.size):
         raise SwjaxError("optimal_allocation needs one size for all clusters. Give the mean size, with size_cv=.")
@@ -137,6 +136,8 @@ def optimal_allocation(
         scenarios = {name: np.append(values, worst[name]) for name, values in scenarios.items()}
     analysed = power_of(at_worst(best), simulate)
     starting_power = opinion_on(at_worst(planned), simulate).power
-    clusters, of_sequences = (np.bincount(sequence_rows(design).which[first], each) for each in (counts, shares))
+    clusters, of_sequences = (
+        np.bincount(planned.truth.treatments.sequences.which[first], each) for each in (counts, shares)
+    )
     found = tuple(clusters.astype(int).tolist()), tuple(of_sequences.tolist())
     return Allocation(*found, best.trial, analysed, starting_power, planned.varied)

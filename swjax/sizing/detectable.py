@@ -85,10 +85,10 @@ def detectable_effect(
     from scipy.optimize import brentq
 
     planned = plan_trial(trial, analysis, both_tails, alpha=alpha, test=test, dof=dof, working=working)
-    target, null = check_target(planned, power), planned.null_effect
+    target, null = check_target(planned, power), planned.target.null_effect
     check_something_to_detect(planned)
     warn(*side_cautions(planned))
-    sign = math.copysign(1, planned.hypothesis.side * planned.true_share or trial.outcome.effect - null or 1)
+    sign = math.copysign(1, planned.hypothesis.side * planned.target.share or trial.outcome.effect - null or 1)
 
     def at(size: float) -> PlannedTrial:
         return planned.with_trial(trial.replace(effect=null + sign * size))

@@ -86,7 +86,7 @@ class Power(Result):
 
         It is marginal for a GEE, and conditional for a mixed model.
         """
-        return self._planned.true_effect
+        return self._planned.target.value
 
     def _blocks(self) -> list[Block]:
         return [labelled(f"Power {self.power:.1%}", power_lines(self) + self._caution_lines)]
@@ -202,7 +202,7 @@ def check_side(planned: PlannedTrial) -> None:
 def check_something_to_detect(planned: PlannedTrial) -> None:
     if (
         planned.mean_fits
-        and (planned.true_share if planned.share is None else planned.share) == 0 == planned.hypothesis.margin
+        and (planned.target.share if planned.share is None else planned.share) == 0 == planned.hypothesis.margin
     ):
         raise SwjaxError(
             "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "

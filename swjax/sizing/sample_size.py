@@ -10,8 +10,8 @@ from typing import Any, Literal, get_args
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from ..model.assumptions import Ranges
 from ..numpy_maths.searches import smallest
-from ..planning.assumptions import Ranges
 from ..planning.planned_trial import PlannedTrial, plan_trial
 from ..planning.ranges import at_worst, over_ranges
 from ..planning.resized_designs import NearestDesigns, ResizedDesigns, SubclusterDesigns
@@ -123,7 +123,7 @@ def start_search(
     check_something_to_detect(planned)
     check_side(planned)
     # Under a wrong model for the mean, an estimand of 0 can still have power.
-    tested = planned.true_effect or (0 if planned.mean_fits else planned.trial.outcome.effect)
+    tested = planned.target.value or (0 if planned.mean_fits else planned.trial.outcome.effect)
     if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
         raise SwjaxError(
             f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "

@@ -56,7 +56,7 @@ def _analysis_to_simulate(planned: PlannedTrial) -> Analysis:
     """It holds any given values of the correlation, and rejects only where the power counts a rejection."""
     analysis, hypothesis = as_fitted(planned.analysis), planned.hypothesis
     if isinstance(given := planned.analysis.working, Correlation) and given.parameters:
-        if planned.trial.design.churn and given.structure.cohort and not planned.forecast_options.followed:
+        if planned.trial.design.churn and given.structure.cohort and not planned.options.followed:
             raise SwjaxError("No fit takes the cluster-period means of an open cohort. Give working= only a name.")
         analysis = replace(analysis, fixed=given.parameters)
     # The two tails of a test that resamples are not two one-sided tests.
@@ -73,7 +73,7 @@ def _simulated(planned: PlannedTrial, asked: bool) -> Opinion:
     from ..simulation.simulated_power import simulated
 
     trial, analysis = planned.trial, _analysis_to_simulate(planned)
-    if not asked and trial.design.cell_sizes.sum() > _MOST_MEASUREMENTS and population_of(trial).by_person:
+    if not asked and trial.design.cell_sizes.sum() > _MOST_MEASUREMENTS and population_of(planned.truth).by_person:
         raise SwjaxError("So many people would take long. To simulate them all the same, use simulate=True.")
     found = simulated(trial, analysis, (REPLICATES, 0, "float64"), smooth=None)
     return Opinion(planned.power, simulation=found, cautions=tuple(failure_cautions(found)))

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..planning.assumptions import Ranges
+from ..model.assumptions import Ranges
 from ..planning.planned_trial import plan_trial
 from ..planning.ranges import least_favourable, over_ranges
 from ..planning.varied_inputs import at_point

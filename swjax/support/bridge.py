@@ -2,15 +2,12 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import cache, partial, wraps
 from typing import Any, Literal
 
 import jax
 import jax.extend.core
-from loky import cpu_count
 
 from ..core.numerics.lanes import stored
 from . import kept_programs
@@ -129,17 +126,3 @@ def traceable_kernel(function: Callable[..., Any], *, static: int = 0, work: Wor
             return jitted(function, static, work, jax.default_backend())(*arguments)
 
     return call
-
-
-@contextmanager
-def worker_threads(most: int | None = None) -> Iterator[ThreadPoolExecutor]:
-    """Threads to run kernels on: XLA keeps a loop of small steps on one core. Waiting work is dropped on exit."""
-    pool = ThreadPoolExecutor(most or cpu_count())
-    interrupted = False
-    try:
-        yield pool
-    except (KeyboardInterrupt, GeneratorExit):  # A kernel cannot be stopped, but nobody need wait for it.
-        interrupted = True
-        raise
-    finally:
-        pool.shutdown(wait=not interrupted, cancel_futures=True)

@@ -2,19 +2,16 @@
 
 import numpy as np
 
-from ..core.model.families import Family
 from ..core.model.structures import Structure
-from ..core.planning.truth import TrialArrays, is_conditional
-from ..core.planning.validity import LARGEST_LINK_SD, Validity, validity
-from ..support.bridge import numpy_kernel
+from ..core.planning.truth import is_conditional
+from ..core.planning.validity import LARGEST_LINK_SD
+from ..model.truth import Truth
 from ..support.errors import SwjaxError
-from .arrays import cluster_kinds
 from .correlations import Correlation
-from .design import Design, stated_sizes, subcluster_count
-from .outcomes import Outcome, effect_variation
+from .design import Design
+from .outcomes import Outcome
 
 _MOST_PAIRS_OF_CELLS = 100_000_000
-assessment = numpy_kernel(validity, static=2, work="small")
 
 
 def check_sampling(design: Design, structure: Structure) -> None:
@@ -41,12 +38,12 @@ def has_lasting_intercept(structure: Structure) -> bool:
 
 def check_effect_variation(correlation: Correlation, outcome: Outcome) -> None:
     structure, values = correlation.structure, correlation.parameters
-    if any(effect_variation(outcome)) and not outcome.family.continuous and not structure.in_sds:
+    if (outcome.effect_sd or outcome.effect_correlation) and not outcome.family.continuous and not structure.in_sds:
         raise SwjaxError(
             "For a binary or count outcome, effect_sd is a random effect on the scale of the link. So describe the "
             "correlation by RandomEffects too."
         )
-    if not effect_variation(outcome)[1]:
+    if not outcome.effect_correlation:
         return
     if not has_lasting_intercept(structure):
         raise SwjaxError(
@@ -78,103 +75,17 @@ def check_link(correlation: Correlation, outcome: Outcome) -> None:
         )
 
 
-def check_working(truth: Structure, working: Structure, design: Design) -> None:
-    if working.has_subclusters and not (design.subclusters and truth.in_sds):
-        raise SwjaxError(
-            "random= has an effect of the subclusters. So give the design subclusters=, and describe the correlation "
-            "by RandomEffects."
-        )
-    if working.cohort and not truth.cohort:
-        raise SwjaxError(
-            f"The working structure, {working}, follows people over time, but under "
-            f"{truth} nobody is measured twice. Choose a cross-sectional working structure."
-        )
-
-
-def _check_terms(terms: Structure, *, same_period: bool, across_periods: bool, if_summed: str) -> None:
-    both = [{f"{level}_sd", f"{level}_period_sd"} <= set(terms.parameters) for level in ("cluster", "subcluster")]
-    if not across_periods and (any(both) or terms.decay_rates):
-        raise SwjaxError(
-            f"No cluster is measured in two periods, so the {terms} cannot be told apart. Use working='exchangeable'."
-        )
-    if (
-        not same_period
-        and (terms.has("cluster_period_sd", "subcluster_period_sd", "rho") or not across_periods)
-        and terms.parameters
-    ):
-        raise SwjaxError(
-            f"No cluster has two people in one period, so the {terms} cannot be told from the people's own "
-            f"variation. Analyse with exchangeable or independence.{if_summed}"
-        )
-
-
-def check_estimable(
-    structure: Structure, *, same_period: bool, across_periods: bool, same_person: bool, if_summed: str = ""
-) -> None:
-    """Whether the data hold the pairs of outcomes that each correlation needs. `if_summed` is one more remedy."""
-    if structure.cohort and not same_person:
-        raise SwjaxError(
-            f"Nobody is measured in two periods, so the cohort structure {structure} cannot be estimated. Use a "
-            "cross-sectional one: exponential_decay, nested_exchangeable or exchangeable."
-        )
-    if structure.in_sds:
-        return _check_terms(structure, same_period=same_period, across_periods=across_periods, if_summed=if_summed)
-    if len(structure.parameters) > 1 and not across_periods:
-        raise SwjaxError(
-            f"No cluster is measured in two periods, so {structure} cannot be estimated. Use exchangeable."
-        )
-    if structure.parameters and not (same_period or (across_periods and len(structure.parameters) == 1)):
-        raise SwjaxError(
-            f"No cluster has two people in one period, so tau cannot be estimated under {structure}. Analyse with "
-            f"exchangeable or independence.{if_summed}"
-        )
-
-
-def check_subcluster_terms(structure: Structure, *, several: bool, same_period: bool, across_periods: bool) -> None:
-    """Whether some cluster has `several` subclusters, and some subcluster has each kind of pair of outcomes."""
-    names = set(structure.parameters)
-    lasting, by_period = "subcluster_sd" in names, "subcluster_period_sd" in names
-    if not several and ((lasting and "cluster_sd" in names) or (by_period and "cluster_period_sd" in names)):
-        raise SwjaxError(
-            "No cluster has two subclusters, so their effects cannot be told from the cluster's. Leave the "
-            "subclusters out of random=."
-        )
-    if (by_period or (lasting and not across_periods)) and not same_period:
-        raise SwjaxError(
-            "No subcluster has two people in one period, so its effect in that period cannot be told from a "
-            "person's own variation. Leave 'subcluster_period' out of random=."
-        )
-    if lasting and by_period and not across_periods:
-        raise SwjaxError(
-            "No subcluster is measured in two periods, so its lasting effect cannot be told from that of its period. "
-            "Leave 'subcluster' out of random=."
-        )
-
-
-def needs_pairs(structure: Structure, family: Family) -> bool:
-    """A Poisson count shows more variation than its mean allows even if a cell has no other."""
-    return not (structure.in_sds and family.counts)
-
-
-def check_design_estimable(design: Design, structure: Structure, family: Family) -> None:
-    repeated = design.measured.sum(axis=1).max() > 1
-    pairs = design.cell_sizes.max() > 1 or not needs_pairs(structure, family)
-    check_estimable(structure, same_period=pairs, across_periods=repeated, same_person=repeated and design.churn < 1)
-    pairs = stated_sizes(design).max() > 1 or not needs_pairs(structure, family)
-    check_subcluster_terms(structure, several=subcluster_count(design) > 1, same_period=pairs, across_periods=repeated)
-
-
-def check_values(design: Design, correlation: Correlation, outcome: Outcome, arrays: TrialArrays) -> None:
-    kinds, periods = arrays.plan.size.shape
+def check_values(design: Design, correlation: Correlation, outcome: Outcome, truth: Truth) -> None:
+    kinds, periods = len(truth.kinds.first), design.periods
     if outcome.family.binary and kinds * periods**2 > _MOST_PAIRS_OF_CELLS:
         raise SwjaxError(
             f"{kinds:,} kinds of cluster over {periods} periods would take too much memory with a binary outcome. "
             "Merge periods, or give one mean size with size_cv=."
         )
-    found: Validity = assessment(correlation.structure, outcome.family, arrays)
+    found = truth.validity()
     if not found.margin > 0:
         raise SwjaxError(_outside_region(design, correlation))
-    clusters = cluster_kinds(design).first + 1
+    clusters = truth.kinds.first + 1
     for kind, period in np.argwhere(~found.means_in_range)[:1]:
         allowed = outcome._ranges["control_mean"]
         raise SwjaxError(

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 from ..core.model import structures
 from ..core.model.random_terms import RandomTerms
 from ..core.model.structures import STRUCTURES, Structure
+from ..model.parameters import autocorrelations, laid_over, without_autocorrelations
 from ..support.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
 from ..support.errors import SwjaxError, check_choice
 from ..support.report import assignments
@@ -17,10 +18,8 @@ Kind = TypeVar("Kind", bound="Correlation")
 @dataclass(frozen=True)
 class Correlation:
     _structure: ClassVar[Structure]
-    _stands_for: ClassVar[dict[str, str]] = {}
-    """The parameter in whose place each autocorrelation can be given."""
     _autocorrelations: ClassVar[dict[str, float]] = {}
-    """Those that were given, and so stay as they are while tau moves. An instance has its own."""
+    """Any `cac` and `iac` that were given, and so stay as they are while tau moves. An instance has its own."""
 
     def __post_init__(self) -> None:
         for name, allowed in self._ranges.items():
@@ -38,7 +37,9 @@ class Correlation:
     @property
     def inputs(self) -> dict[str, float]:
         """The parameters in the terms in which they were given, with `cac` and `iac` in their places."""
-        given = {self._stands_for[name]: (name, value) for name, value in self._autocorrelations.items()}
+        given = {
+            autocorrelations(self.structure)[name]: (name, value) for name, value in self._autocorrelations.items()
+        }
         return dict(given.get(name, (name, value)) for name, value in self.parameters.items())
 
     @property
@@ -56,34 +57,9 @@ class Correlation:
 def input_ranges(correlation: Correlation) -> dict[str, Range]:
     """Of every name under which one of its values can be given."""
     ranges = correlation._ranges | ({"individual_rho": CORRELATION} if type(correlation) is ProportionalDecay else {})
-    for name, parameter in correlation._stands_for.items():
+    for name, parameter in autocorrelations(correlation.structure).items():
         ranges[name] = ranges[parameter] if parameter.endswith("rho") else CLOSED_CORRELATION
     return ranges
-
-
-def _laid_over(correlation: Correlation, values: Mapping[str, Any]) -> dict[str, Any]:
-    inputs, known = correlation.inputs, input_ranges(correlation)
-    given = {name: value for name, value in values.items() if name in known}
-    for name, parameter in correlation._stands_for.items():
-        if name in given and parameter in given:
-            raise SwjaxError(
-                f"{name} and {parameter} are two ways to give the same correlation. Give only one of them."
-            )
-        if name in given and parameter.endswith("rho"):
-            given[parameter] = given.pop(name)
-        elif name in given or parameter in given:
-            inputs = {each: value for each, value in inputs.items() if each not in (name, parameter)}
-    return inputs | given
-
-
-def parameters_at(correlation: Correlation, values: Mapping[str, Any]) -> dict[str, Any]:
-    """With these of its inputs changed, and the others held. The values may be arrays, or traced."""
-    found = _laid_over(correlation, values)
-    if "cac" in found:
-        found["between_period"] = found["tau"] * found.pop("cac")
-    if "iac" in found:
-        found["within_individual"] = found["between_period"] + found.pop("iac") * (1 - found["tau"])
-    return {name: found[name] for name in correlation.parameters} | found
 
 
 def with_inputs(correlation: Kind, values: Mapping[str, Any]) -> Kind:
@@ -93,8 +69,9 @@ def with_inputs(correlation: Kind, values: Mapping[str, Any]) -> Kind:
         name: None if v is None and name.endswith(("_sd", "_rho")) else check_number(name, v, ranges[name])
         for name, v in values.items()
     }
-    changed, inputs = replace(correlation, **parameters_at(correlation, values)), _laid_over(correlation, values)
-    if held := {name: inputs[name] for name in correlation._stands_for if name in inputs}:
+    inputs = laid_over(correlation.structure, correlation.inputs, values)
+    changed = replace(correlation, **without_autocorrelations(inputs))
+    if held := {name: inputs[name] for name in autocorrelations(correlation.structure) if name in inputs}:
         object.__setattr__(changed, "_autocorrelations", held)
     return changed
 
@@ -102,7 +79,7 @@ def with_inputs(correlation: Kind, values: Mapping[str, Any]) -> Kind:
 def input_value(correlation: Correlation, name: str) -> float:
     """Its own value of any of its `input_ranges`. A random effect that it lacks is 0."""
     values = correlation.parameters | correlation.inputs
-    parameter = name if name in values else correlation._stands_for.get(name, name)
+    parameter = name if name in values else autocorrelations(correlation.structure).get(name, name)
     if parameter.endswith("rho"):
         return values.get(parameter, values.get("rho", 1.0))
     if name == "cac" and name not in values:
@@ -132,7 +109,6 @@ class ProportionalDecay(Correlation):
     rho: float
     _: KW_ONLY
     individual_rho: float | None = None
-    _stands_for: ClassVar = {"cac": "rho", "iac": "individual_rho"}
 
     @property
     def structure(self) -> Structure:
@@ -163,7 +139,6 @@ class BlockExchangeable(Correlation):
     between_period: float
     within_individual: float
     _structure = structures.BLOCK_EXCHANGEABLE
-    _stands_for: ClassVar = {"cac": "between_period", "iac": "within_individual"}
 
     @classmethod
     def from_icc(cls, icc: float, cac: float, iac: float) -> Self:
@@ -192,7 +167,6 @@ class ExponentialDecay(Correlation):
     tau: float
     rho: float
     _structure = structures.EXPONENTIAL_DECAY
-    _stands_for: ClassVar = {"cac": "rho"}
 
     @property
     def _ranges(self) -> dict[str, Range]:
@@ -221,7 +195,6 @@ class NestedExchangeable(Correlation):
     tau: float
     between_period: float
     _structure = structures.NESTED_EXCHANGEABLE
-    _stands_for: ClassVar = {"cac": "between_period"}
 
     @classmethod
     def from_icc(cls, icc: float, cac: float) -> Self:

@@ -14,9 +14,8 @@ from ..numpy_maths.allocations import find_sequences
 from ..support.errors import SwjaxError, noting, warn
 from ..support.report import Answer, Arguments
 from .analysis import NAMED_TESTS, Analysis, named_test, overridden, resolve
-from .arrays import cluster_kinds
 from .correlations import Correlation
-from .trial import Trial, check_trial
+from .trial import Trial, truth_of
 from .working import structure_of, with_structure
 
 # `benchmarks/default_levels.py` measures the level on both sides of these limits.
@@ -74,15 +73,13 @@ def with_test(analysis: Analysis, name: str) -> Analysis:
 
 
 def _terms_and_counts(trial: Trial, analysis: Analysis) -> tuple[MeanTerms, Any]:
-    check_trial(trial)
-    design, (first, counts, _) = trial.design, cluster_kinds(trial.design)
-    strata = design.strata and [design.strata[row] for row in first]
-    return resolve(analysis).estimator.mean.terms(design.schedule[first], strata=strata), counts
+    truth = truth_of(trial)
+    return truth.terms(resolve(analysis).estimator.mean, truth.kinds.first), truth.kinds.counts
 
 
 def suitable_test_for(trial: Trial, analysis: Analysis) -> str:
     (terms, counts), design = _terms_and_counts(trial, analysis), trial.design
-    structure, sizes = structure_of(with_structure(analysis, trial)), design.cell_sizes[cluster_kinds(design).first]
+    structure, sizes = structure_of(with_structure(analysis, trial)), design.cell_sizes[truth_of(trial).kinds.first]
     return suitable_test(terms, structure, sizes, counts, size_cv=design.size_cv)
 
 

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..numpy_maths.exposure import TREATMENT, Treatments
 from ..numpy_maths.rank import contrasts_treatment
-from ..numpy_maths.rows import DistinctRows, distinct_rows, label_codes
+from ..numpy_maths.rows import label_codes
 from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
 from ..support.errors import SwjaxError
 
@@ -82,16 +83,19 @@ class Design:
     @property
     def sequences(self) -> Floats:
         """The distinct rows of the schedule."""
-        return self.schedule[self._sequence_rows.first]
+        return self.schedule[self._treatments.sequences.first]
 
     @property
     def clusters_per_sequence(self) -> tuple[int, ...]:
         """How many clusters follow each of the `sequences`."""
-        return tuple(self._sequence_rows.counts.tolist())
+        return tuple(self._treatments.sequences.counts.tolist())
 
     @cached_property
-    def _sequence_rows(self) -> DistinctRows:
-        return distinct_rows(self.schedule)
+    def _treatments(self) -> Treatments:
+        return Treatments.of({TREATMENT: self.schedule})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this design, with None for NaN."""
@@ -120,21 +124,6 @@ class Design:
         return f"Design({self.clusters} clusters x {self.periods} periods, {size}{extras})"
 
 
-def sequence_rows(design: Design) -> DistinctRows:
-    return design._sequence_rows
-
-
-def stratum_codes(design: Design) -> NDArray[np.intp]:
-    """From 0, in order of first appearance. Without strata, all clusters have 0."""
-    return np.zeros(design.clusters, int) if design.strata is None else label_codes(design.strata)[0]
-
-
-def sequences_by_stratum(design: Design) -> DistinctRows:
-    if design.strata is None:
-        return sequence_rows(design)
-    return distinct_rows(np.column_stack([sequence_rows(design).which, stratum_codes(design)]))
-
-
 def with_rows(design: Design, rows: Any) -> Design:
     """The design whose clusters are like these of its own."""
     size, strata = design.size[rows] if np.ndim(design.size) else design.size, design.strata
@@ -145,16 +134,22 @@ def subcluster_count(design: Design) -> int:
     return design.subclusters or 1
 
 
+def treatments_of(design: Design) -> Treatments:
+    return design._treatments
+
+
+def stratum_codes(design: Design) -> NDArray[np.intp]:
+    """From 0, in order of first appearance. Without strata, all clusters have 0."""
+    return np.zeros(design.clusters, int) if design.strata is None else label_codes(design.strata)[0]
+
+
 def stated_sizes(design: Design) -> Floats:
     """`size` for each cell, and 0 where it is not measured."""
-    size = np.asarray(design.size, dtype=float)
-    return np.where(design.measured, size[:, None] if size.ndim == 1 else size, 0.0)
+    return design._treatments.by_cell(design.size)
 
 
 def mean_size(design: Design) -> float:
-    if np.ndim(design.size) == 0:
-        return design.size
-    return float(np.mean(design.size if np.ndim(design.size) == 1 else design.size[design.measured]))
+    return design._treatments.mean_of(design.size)
 
 
 def check_cells(clusters: int, periods: int) -> None:

@@ -235,19 +235,6 @@ class Count(Outcome):
         return f"count, {self._effect_and_means()}{timed}, dispersion {self.dispersion:.4g}"
 
 
-def variance_scale(outcome: Outcome) -> float:
-    """What multiplies the family's variance function."""
-    return outcome.sd**2 if isinstance(outcome, Continuous) else getattr(outcome, "dispersion", 1.0)
-
-
-def effect_variation(outcome: Outcome) -> tuple[float, float]:
-    return outcome.effect_sd, outcome.effect_correlation
-
-
-def person_time(outcome: Outcome) -> float:
-    return getattr(outcome, "person_time", 1.0)
-
-
 def check_periods(outcome: Outcome, periods: int) -> None:
     if isinstance(outcome.control_mean, tuple) and len(outcome.control_mean) != periods:
         raise SwjaxError(

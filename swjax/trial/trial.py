@@ -8,16 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.random_terms import RANDOM_EFFECTS
-from ..core.planning.truth import TrialArrays
+from ..model.truth import Truth
 from ..support.checks import DESIGN_RANGES, Range
 from ..support.errors import SwjaxError, nearest
 from ..support.report import counted
-from .arrays import to_arrays
-from .consistency import check_effect_variation, check_link, check_sampling, check_values
+from .consistency import check_effect_variation, check_link, check_sampling, check_values, has_lasting_intercept
 from .correlations import Correlation, input_ranges, with_inputs
-from .design import Design, stated_sizes
-from .outcomes import Outcome, check_periods, effect_variation, variance_scale
+from .design import Design, stated_sizes, stratum_codes, treatments_of
+from .outcomes import Outcome, check_periods
 
 _MOST_LISTED = 12
 _PARTS = {
@@ -56,14 +54,24 @@ class Trial:
         check_periods(self.outcome, self.design.periods)
         check_link(self.correlation, self.outcome)
         check_effect_variation(self.correlation, self.outcome)
-        check_values(self.design, self.correlation, self.outcome, self._arrays)
+        check_values(self.design, self.correlation, self.outcome, self._truth)
 
     def __getstate__(self) -> dict[str, Any]:
         return {part: getattr(self, part) for part in _PARTS}
 
     @cached_property
-    def _arrays(self) -> TrialArrays:
-        return to_arrays(self.design, self.correlation, self.outcome)
+    def _truth(self) -> Truth:
+        design, outcome, structure = self.design, self.outcome, self.correlation.structure
+        values = {"effect": outcome.effect, "size": design.size, **self.correlation.inputs}
+        values |= {name: getattr(outcome, name) for name in (*outcome._ranges, "ramp")}
+        values |= {name: getattr(design, name) for name in DESIGN_RANGES}
+        # Without these, neither says anything.
+        for name, matters in ("churn", structure.cohort), ("effect_correlation", has_lasting_intercept(structure)):
+            if not matters:
+                del values[name]
+        ranges = {name: allowed for part in _ranges_by_part(self).values() for name, allowed in part.items()}
+        strata, title = design.strata and stratum_codes(design), f"{outcome}; {self.correlation}"
+        return Truth(structure, outcome.family, treatments_of(design), strata, values, ranges, title)
 
     @property
     def people(self) -> float:
@@ -103,15 +111,10 @@ class Trial:
         return size | {part: getattr(self, part).to_dict() for part in _PARTS}
 
 
-def trial_arrays(trial: Trial) -> TrialArrays:
-    return trial._arrays
-
-
-def has_own_dispersion(trial: Trial) -> bool:
-    """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
-    family = trial.outcome.family
-    mixed = family.counts and trial.correlation.structure.name == RANDOM_EFFECTS
-    return family.continuous or variance_scale(trial.outcome) != 1 or mixed
+def truth_of(trial: Trial) -> Truth:
+    """The trial, lowered."""
+    check_trial(trial)
+    return trial._truth
 
 
 def _ranges_by_part(trial: Trial) -> dict[str, dict[str, Range]]:
@@ -159,7 +162,7 @@ def _true_effect(outcome: Outcome) -> list[tuple[str, str]]:
     if outcome.ramp:
         shares = ", ".join(f"{100 * share:.4g}%" for share in outcome.ramp)
         lines.append(("ramp", f"{shares} of the effect from the first treated period on; the last share lasts"))
-    sd, correlation = effect_variation(outcome)
+    sd, correlation = outcome.effect_sd, outcome.effect_correlation
     if sd:
         linked = f", and correlation {correlation:.4g} with the cluster's intercept" if correlation else ""
         lines.append(("by cluster", f"the effect varies with SD {sd:.4g}{linked}"))

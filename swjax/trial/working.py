@@ -1,15 +1,16 @@
-"""Which structure an analysis estimates."""
+"""Lowering a trial and its analysis to one model, with the structure that the analysis estimates."""
 
+import dataclasses
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..core.model.random_terms import CORRELATED, TERMS, RandomTerms, random_terms
 from ..core.model.structures import Structure
 from .analysis import Analysis, resolve
-from .correlations import KNOWN, fitted_structure
-from .outcomes import effect_variation
-from .trial import Trial
+from .correlations import KNOWN, Correlation, fitted_structure
+from .trial import Trial, truth_of
 
 
 def structure_of(analysis: Analysis) -> Structure:
@@ -21,14 +22,6 @@ def structure_of(analysis: Analysis) -> Structure:
     return random_terms(
         names + ["effect_correlation"] * (CORRELATED in analysis.random) + ["rho"] * bool(analysis.working)
     )
-
-
-def true_terms(trial: Trial, varied: Collection[str] = ()) -> RandomTerms:
-    """Those of a trial with `RandomEffects`, with its random effect of the treatment."""
-    sd, correlation = effect_variation(trial.outcome)
-    varies = bool(sd) or "effect_sd" in varied
-    linked = varies and (bool(correlation) or "effect_correlation" in varied)
-    return random_terms([*trial.correlation.parameters, *["effect_sd"] * varies, *["effect_correlation"] * linked])
 
 
 def _nearest_correlation(terms: RandomTerms) -> str:
@@ -46,7 +39,7 @@ def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = (
         return analysis
     named: dict[str, Any] = {"working": estimator.nearest_structure(truth)}
     if truth.in_sds:
-        terms = true_terms(trial, varied)
+        terms = truth_of(trial).random_terms(varied)
         if trial.design.subclusters == 1:  # Its effects are then the cluster's.
             terms = random_terms(name.removeprefix("sub") for name in terms.parameters)
         named = {"working": _nearest_correlation(terms)}
@@ -54,3 +47,20 @@ def with_structure(analysis: Analysis, trial: Trial, varied: Collection[str] = (
         if estimator.mixed and all(name == "rho" or name.endswith("_sd") for name in estimator.fixed):
             named = {"working": "exponential_decay" if terms.decay_rates else None, "random": terms.terms}
     return replace(analysis, **named)
+
+
+def lowered(trial: Trial, analysis: Analysis, varied: Collection[str] = ()) -> dict[str, Any]:
+    """The fields of a `Model`. The analysis must have its test."""
+    (estimator, test), working = resolve(analysis), analysis.working
+    fields = {"truth": truth_of(trial), "estimator": estimator, "planned_test": test, "known": working == KNOWN}
+    if isinstance(working, Correlation):
+        return fields | {"structure": estimator.structure_for(working.structure), "given": working.parameters}
+    return fields | {"structure": structure_of(with_structure(analysis, trial, varied)), "given": None}
+
+
+class Lowered:
+    """For a dataclass that lowers its descriptions when it is made. Only they are pickled, which is cheaper."""
+
+    def __reduce__(self) -> Any:
+        given = {each.name: getattr(self, each.name) for each in dataclasses.fields(self) if each.init}  # type: ignore[arg-type]
+        return partial(type(self), **given), ()

@@ -252,6 +252,22 @@ def test_a_varying_effect_cancels_in_a_marginal_difference_of_rates():
         assert variance > 0.1 and found["marginal_effect"] == approx(found["conditional_effect"] + share * variance / 2)
 
 
+def test_an_estimand_gets_its_error_by_the_delta_method():
+    trial = sw.Trial(sw.stepped_wedge([4, 4, 4], size=30), sw.Exchangeable(0.02), sw.Binary(0.5, 0.3))
+    fit = sw.fit(sw.simulate(trial, seed=1), family="binomial", analysis=sw.Analysis.small_sample())
+
+    def risk_difference(problem, estimate):
+        return jax.nn.sigmoid(estimate.theta[1] + estimate.theta[4]) - jax.nn.sigmoid(estimate.theta[1])
+
+    found = fit._estimates.contrast(fit._estimates.estimand(risk_difference), fit.analysis)
+    control, treated = 1 / (1 + np.exp(-fit.coefficients[2] - np.array([0, fit.effect])))
+    slopes = {2: treated * (1 - treated) - control * (1 - control), "treatment": treated * (1 - treated)}
+    linear = fit.contrast(slopes)
+    assert (found.effect, found.standard_error, found.dof) == approx(
+        (treated - control, linear.standard_error, linear.dof)
+    )
+
+
 @pytest.mark.long
 def test_the_jackknife_leaves_out_a_cluster_with_its_subclusters():
     design = sw.stepped_wedge([3, 3], size=8, subclusters=3, strata=list("ABA" * 2))

@@ -22,6 +22,7 @@ from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling.trials import draw_trials
 from swjax.simulation.generating.population import population_of
+from swjax.trial.trial import truth_of
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -71,7 +72,7 @@ def test_tuned_path_agrees_with_the_engine_for_equal_sizes(seed, adjust):
 def test_replicates_in_lanes_equal_single_fits():
     """With dropout, so that every replicate has its own counts, and more replicates than lanes."""
     design = sw.stepped_wedge([4, 4], size=8, dropout=0.2)
-    population = population_of(sw.Trial(design, CORRELATIONS["proportional_decay"], sw.Continuous(0.4)))
+    population = population_of(truth_of(sw.Trial(design, CORRELATIONS["proportional_decay"], sw.Continuous(0.4))))
     key, estimator = (
         np.array([1, 2], np.uint32),
         Equations(DECAY, core.FAMILIES["gaussian", "identity"], core.METHODS["maqls"]),

@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from swjax.numpy_maths.allocations import allocation_table, choose_allocations, count_allocations, find_sequences
+from swjax.estimators.mean_terms import MeanChoice
+from swjax.numpy_maths.allocations import Allocations, count_allocations, find_sequences
+from swjax.numpy_maths.exposure import Treatments
 
 OBSERVED, STRATA = np.array([0, 1, 1, 2, 0, 2, 2]), np.array([0, 0, 0, 0, 1, 1, 1])
 
@@ -20,13 +22,13 @@ def sequences_of(*rows):
 def test_few_allocations_are_listed_once_each_and_many_are_drawn_uniformly(strata):
     orders = [list(o) for o in permutations(range(7)) if strata is None or (strata[list(o)] == strata).all()]
     expected = np.unique(OBSERVED[orders], axis=0)
-    listed = choose_allocations(OBSERVED, len(expected), 1, strata)
-    assert not listed.sampled and listed.possible == count_allocations(allocation_table(OBSERVED, strata)) == len(
-        listed.rows
-    )
+    schedule = 1.0 * (np.arange(4) > 2 - OBSERVED[:, None])
+    allocations = Allocations(MeanChoice().terms(Treatments.of({"treatment": schedule})), strata)
+    listed = allocations.listed(len(expected), 1)
+    assert not listed.sampled and allocations.possible == len(listed.rows)
     assert np.array_equal(np.unique(listed.rows, axis=0), expected)
 
-    draws = [choose_allocations(OBSERVED, 30, seed, strata) for seed in range(200)]
+    draws = [allocations.listed(30, seed) for seed in range(200)]
     drawn, counts = np.unique(np.concatenate([d.rows for d in draws]), axis=0, return_counts=True)
     assert draws[0].sampled and np.array_equal(drawn, expected) and stats.chisquare(counts).pvalue > 0.01
 

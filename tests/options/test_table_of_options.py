@@ -24,6 +24,7 @@ from swjax.simulation.running import calls
 from swjax.simulation.running.shapes import CallShape, cpu_shape, padded_shape
 from swjax.simulation.running.simulation import Simulation, simulation_of
 from swjax.support.errors import NoEstimateError
+from swjax.trial.trial import truth_of
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]
 
@@ -69,7 +70,9 @@ def wald(analysis):
 def solved_by_simulation(row, seed, monkeypatch):
     """The first replicate, drawn person by person. It is then the trial that `simulate` gives for this seed."""
     simulation = simulation_of(row.trial, wald(row.analysis), 1, seed, "float64")
-    population = population_of(row.trial, clusters=padded_shape(simulation)[0], apart=simulation.keeps_people_apart)
+    population = population_of(
+        truth_of(row.trial), clusters=padded_shape(simulation)[0], apart=simulation.keeps_people_apart
+    )
     generator, steps_of = Generator(dataclasses.replace(population, by_person=True), None), calls.steps_of
     shared = population.by_person and row.cell < 5000 and row.test != "randomisation"
     with monkeypatch.context() as patch:

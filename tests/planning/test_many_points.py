@@ -24,7 +24,7 @@ def evaluated(monkeypatch):
     calls, original = [], varied_inputs._evaluated
 
     def spy(planned, points):
-        calls.append((planned.forecast_options.working is not None, varied_inputs.point_count(points)))
+        calls.append((planned.working is not None, varied_inputs.point_count(points)))
         return original(planned, points)
 
     monkeypatch.setattr(varied_inputs, "_evaluated", spy)

@@ -105,10 +105,12 @@ def test_the_core_needs_no_implicit_promotion(dtype, x64):
     design = sw.stepped_wedge([2, 2], size=9, dropout=0.1, churn=0.2, size_cv=0.3)
     trial = sw.Trial(design, sw.BlockExchangeable(0.1, 0.05, 0.3), sw.Continuous(0.3, ramp=(0.5, 1), effect_sd=0.1))
     planned = PlannedTrial(trial, sw.Analysis.small_sample(working="exchangeable", fixed={"tau": 0.1}))
-    inputs = jax.tree.map(lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, planned.inputs)
+    inputs = jax.tree.map(
+        lambda leaf: leaf.astype(dtype) if leaf.dtype == float else leaf, planned.formula.arguments[1:]
+    )
 
     def answers(trial, model):
-        found = forecast(planned.forecast_options, trial, model)
+        found = forecast(planned.options, trial, model)
         tau, rho = trial.correlation[:2]
         plan = core.make_plan(trial.plan.schedule, 9, dropout=0.1)
         return [

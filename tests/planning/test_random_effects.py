@@ -114,7 +114,7 @@ def test_an_effect_that_varies_moves_the_marginal_rate_and_the_null_with_it():
     assert (
         "a Poisson mixed model" in page and f"The marginal effect is a rate ratio of {np.exp(shift - 0.4):.4g}" in page
     )
-    assert PlannedTrial(trial).null_effect == approx(-shift)
+    assert PlannedTrial(trial).target.null_effect == approx(-shift)
 
 
 def test_person_time_multiplies_the_mean():

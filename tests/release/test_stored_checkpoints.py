@@ -1,6 +1,7 @@
 """Checkpoints that each release wrote still open. The fixtures stand for users' files, so never regenerate them."""
 
 import io
+import pickle
 import shutil
 
 import pandas as pd
@@ -118,3 +119,10 @@ def test_a_stored_default_stays_the_papers_test(analysis, tmp_path, calls):
     table = sw.sweep([aep(), BINARY], analysis=analysis, replicates=20, seed=1, checkpoint=folder)
     assert not calls and table["named_test"].tolist() == ["paper"] * 2
     assert ("holds the test of Li" in " ".join(table.attrs["warnings"])) == (analysis is None)
+
+
+def test_descriptions_that_a_release_pickled_still_open():
+    trial, mixed, analysis, model = pickle.loads((REFERENCE / "release-0.3" / "descriptions.pickle").read_bytes())
+    assert trial == model.trial == aep() and dict(analysis.fixed) == {"rho": 0.2}
+    assert mixed.design.subclusters and mixed.replace(effect=0).design == mixed.design
+    assert sw.power(trial).power == pytest.approx(float(model.power())) == pytest.approx(0.8052, abs=1e-4)

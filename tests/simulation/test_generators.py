@@ -12,6 +12,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax.simulation.generating.population import population_of
+from swjax.trial.trial import truth_of
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 
@@ -36,7 +37,7 @@ def test_means_and_correlations_on_the_outcome_scale(correlation, family):
 def test_binary_decay_too_strong_for_a_latent_gaussian():
     correlation, outcome = sw.ProportionalDecay(0.08, 0.76), sw.Binary(0.15, [0.1, 0.11, 0.1])
     skipping = sw.Trial(sw.Design([[0, np.nan, 1]] * CLUSTERS + [[0, 1, 1], [0, 0, 0]], 2), correlation, outcome)
-    assert population_of(skipping).carry_over.any()
+    assert population_of(truth_of(skipping)).carry_over.any()
     y = sw.simulate(skipping, seed=1)["y"].to_numpy()[: 4 * CLUSTERS].reshape(-1, 4)
     assert_allclose(np.corrcoef(y.T)[0], [1, 0.76**2, 0.08, 0.08 * 0.76**2], atol=4 / CLUSTERS**0.5)
     check_moments(correlation, outcome)
@@ -134,7 +135,7 @@ def test_power_is_the_formulas_with_many_clusters(inputs):
 @pytest.mark.parametrize(("rho", "effect"), [(0.02, 0.6), (-0.2, 0.6), (0.5, 0.6), (0.9, 0.01)])
 def test_the_latent_correlation_is_exact(rho, effect):
     trial = sw.Trial(sw.Design([[0, 1], [0, 0]], 5), sw.ProportionalDecay(0.01, rho), sw.Binary(effect, 0.2))
-    population = population_of(trial)
+    population = population_of(truth_of(trial))
     own = population.own[0] @ population.own[0].T + population.average[0] @ population.average[0].T
     p, q = stats.norm.sf(population.thresholds[0, :, 0])
     both = stats.multivariate_normal(cov=own, seed=0, abseps=1e-9).cdf(stats.norm.ppf([p, q]))

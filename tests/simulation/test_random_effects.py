@@ -14,6 +14,7 @@ from swjax.core.sampling.trials import draw_trials
 from swjax.simulation.generating.population import population_of
 from swjax.simulation.running.steps import steps_of
 from swjax.support.bridge import numpy_kernel
+from swjax.trial.trial import truth_of
 
 LAPLACE = sw.Analysis(method="laplace", variance="mb")
 SDS = {"cluster_sd": 0.4, "cluster_period_sd": 0.2, "subcluster_sd": 0.3, "subcluster_period_sd": 0.25}
@@ -57,7 +58,7 @@ def drawn(population, structure, replicates):
 def test_counts_that_are_drawn_by_cell_have_the_right_sums(dispersion):
     design = sw.stepped_wedge([2, 2], size=60, subclusters=2)
     population = population_of(
-        sw.Trial(design, sw.RandomEffects(subcluster_sd=0.2), sw.Count(0, 2, dispersion=dispersion))
+        truth_of(sw.Trial(design, sw.RandomEffects(subcluster_sd=0.2), sw.Count(0, 2, dispersion=dispersion)))
     )
     assert not population.by_person
     cells, mean = drawn(population, sw.core.STRUCTURES["exchangeable"], 2048), 2 * np.exp(0.02)

@@ -18,6 +18,7 @@ from swjax.core.sampling.people import draw_people
 from swjax.core.sampling.trials import draw_trials, recruit
 from swjax.simulation.generating.population import population_of
 from swjax.support.bridge import numpy_kernel
+from swjax.trial.trial import truth_of
 
 REPLICATES = np.arange(20_000, dtype=np.uint32)
 ORDERS = np.random.default_rng(0).permuted(np.repeat(np.arange(3)[:, None], len(REPLICATES), axis=1), axis=0)
@@ -70,7 +71,7 @@ def features(cells):
     ids=["binary", "blended", "count", "negative tau", "cohort"],
 )
 def test_sums_drawn_at_once_agree_in_distribution_with_people(correlation, outcome, sizes):
-    population = population_of(sw.Trial(sw.Design(GAPS, sizes), correlation, outcome), dealt=True)
+    population = population_of(truth_of(sw.Trial(sw.Design(GAPS, sizes), correlation, outcome)), dealt=True)
     assert not population.by_person
     working = DECAY if population.cohort else NESTED
     people = draw(working, dataclasses.replace(population, by_person=True), REPLICATES + len(REPLICATES), ORDERS)
@@ -81,7 +82,7 @@ def test_exchangeable_binary_cells_keep_their_correlation_however_large():
     """An error of 1e-6 in a correlation would double the variance of the contrast."""
     size, means = 10**6, np.array([0.1, 0.4, 0.6, 0.8])
     trial = sw.Trial(sw.Design(GAPS, [size, 5, 30]), sw.Exchangeable(0.1), sw.Binary(0, means))
-    cells = draw(NESTED, population_of(trial, dealt=True), REPLICATES, ORDERS)
+    cells = draw(NESTED, population_of(truth_of(trial), dealt=True), REPLICATES, ORDERS)
     first, _, third, _ = (cells.mean[0].T[cells.counts[0, 0] == size] - means).T / np.sqrt(means * (1 - means))[:, None]
     assert first.var() == pytest.approx(0.1, rel=0.08)
     assert np.mean((first - third) ** 2) == pytest.approx(2 * 0.9 / size, rel=0.08)
@@ -91,7 +92,7 @@ def test_exchangeable_binary_cells_keep_their_correlation_however_large():
 @pytest.mark.parametrize("sizes", [[1, 2, 1, 2, 1, 1], [3, 8, 2, 5, 4, 6]], ids=["singular Wishart", "unequal"])
 def test_scatter_matrices_agree_in_distribution_with_people(sizes):
     trial = sw.Trial(sw.stepped_wedge([2, 2, 2], size=sizes), sw.ProportionalDecay(0.2, 0.6), sw.Continuous(0.5))
-    population = population_of(trial)
+    population = population_of(truth_of(trial))
 
     def summed(means, every, inner, adjacent):
         return means[0, 1], means[3, 3], means[1, 0] * means[1, 1], means.sum(axis=(0, 1)), every, inner, adjacent
@@ -115,8 +116,8 @@ def _tuned(schedule, sizes):
 
 def test_cells_are_the_sums_of_the_people_who_stayed():
     trial = sw.Trial(sw.Design(GAPS, [9, 12, 20], dropout=0.2), sw.ProportionalDecay(0.1, 0.5), sw.Count(0.3, 40))
-    outcomes, seen = (array[..., 1] for array in few_people(population_of(trial), REPLICATES[:2]))
-    cells = jax.tree.map(lambda array: array[..., -1], draw_few(DECAY, population_of(trial), REPLICATES[:2]))
+    outcomes, seen = (array[..., 1] for array in few_people(population_of(truth_of(trial)), REPLICATES[:2]))
+    cells = jax.tree.map(lambda array: array[..., -1], draw_few(DECAY, population_of(truth_of(trial)), REPLICATES[:2]))
     assert_array_equal(cells.gap, [[0, -1, 2, 1], [0, 1, -1, 2], [-1, 0, 1, 1]])
     assert_array_equal(cells.counts, seen.sum(axis=0))
     for cluster, period in np.argwhere(cells.gap > 0):
@@ -129,7 +130,7 @@ def test_cells_are_the_sums_of_the_people_who_stayed():
 
 def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
     design = sw.Design(GAPS, [9, 10, 7], dropout=0.1, churn=0.35)
-    population = population_of(sw.Trial(design, sw.ProportionalDecay(0.1, 0.5), sw.Continuous(0.3)))
+    population = population_of(truth_of(sw.Trial(design, sw.ProportionalDecay(0.1, 0.5), sw.Continuous(0.3))))
     outcomes, seen = (array[..., 1] for array in few_people(population, REPLICATES[:2]))
     groups = grouped(draw_few(FOREIGN, population, REPLICATES[:2]))
     counts, means, scatters = (array[:, 0, ..., 1] for array in (groups.counts, groups.mean, groups.scatter))
@@ -153,9 +154,11 @@ def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
 )
 def test_draws_do_not_depend_on_chunks_padding_or_the_form_of_loops(trial):
     working = trial.correlation.structure
-    plain = draw_few(working, population_of(trial, dealt=True), REPLICATES[:16], ORDERS[:, :16])
+    plain = draw_few(working, population_of(truth_of(trial), dealt=True), REPLICATES[:16], ORDERS[:, :16])
     order = np.vstack([ORDERS[:, 12:16], [[3] * 4, [4] * 4]])
-    other = draw_few(working, population_of(trial, dealt=True, clusters=5, fixed_length=True), REPLICATES[12:16], order)
+    other = draw_few(
+        working, population_of(truth_of(trial), dealt=True, clusters=5, fixed_length=True), REPLICATES[12:16], order
+    )
     assert_array_equal(other.weight[:, 0], [1, 1, 1, 0, 0])
     assert not other.counts[3:].any()
     for name in ("counts", "mean", "squares"):
@@ -164,7 +167,7 @@ def test_draws_do_not_depend_on_chunks_padding_or_the_form_of_loops(trial):
 
 def test_each_row_gets_the_cluster_that_it_is_dealt():
     trial = sw.Trial(sw.Design(GAPS, [60, 5, 30]), sw.ExponentialDecay(0.1, 0.7), sw.Binary(0.5, 0.3))
-    population = population_of(trial, dealt=True)
+    population = population_of(truth_of(trial), dealt=True)
     counts = draw(NESTED, population, REPLICATES, ORDERS).counts
     assert_array_equal((counts > 0).all(axis=2), ~np.isnan(GAPS))
     assert_array_equal(counts[:, 3], np.array([60, 5, 30])[ORDERS])

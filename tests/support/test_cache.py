@@ -20,7 +20,7 @@ from jax.experimental.compilation_cache import compilation_cache
 import swjax as sw
 from swjax.core.planning.validity import validity
 from swjax.support import bridge, cache, cache_folder, kept_programs
-from swjax.trial.trial import trial_arrays
+from swjax.trial.trial import truth_of
 
 grp = pytest.importorskip("grp", reason="needs POSIX permissions")
 pwd = pytest.importorskip("pwd")
@@ -260,7 +260,7 @@ def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
     exchangeable, trial = sw.core.STRUCTURES["exchangeable"], aep()
     sw.cache_compilations()
     assessed = bridge.numpy_kernel(validity, static=2)
-    arrays, family = trial_arrays(trial)._replace(correlation=np.array([-0.01])), trial.outcome.family
+    arrays, family = truth_of(trial).arrays._replace(correlation=np.array([-0.01])), trial.outcome.family
 
     def scaled(by):
         return exchangeable._replace(blocks=lambda values, lags: exchangeable.blocks(by * values, lags))

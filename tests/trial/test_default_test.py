@@ -14,6 +14,7 @@ from swjax.cli import main
 from swjax.files.scenarios import read_scenarios
 from swjax.trial.analysis import resolve
 from swjax.trial.default_test import chosen_for, effective_clusters
+from swjax.trial.design import treatments_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:This power may be:swjax.SwjaxWarning")
 
@@ -75,7 +76,7 @@ def test_effective_clusters_against_least_squares_on_every_person():
     cluster, period = (np.repeat(each, design.cell_sizes[design.measured].astype(int)) for each in (cluster, period))
     weights = np.linalg.pinv(np.column_stack([design.schedule[cluster, period], np.eye(design.periods)[period]]))[0]
     shares = np.bincount(cluster, weights**2) / np.sum(weights**2)
-    terms = resolve(sw.Analysis()).estimator.mean.terms(design.schedule)
+    terms = resolve(sw.Analysis()).estimator.mean.terms(treatments_of(design))
     assert effective_clusters(terms, design.cell_sizes, np.ones(6)) == approx(1 / np.sum(shares**2))
 
 

@@ -6,7 +6,7 @@ sums, and a cluster's leverage is a scalar plus rank one. Periods are the first 
 
 from collections.abc import Mapping
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from ..model.region import Region
 from ..model.structures import PROPORTIONAL_DECAY, Extent, Structure, period_lags
-from ..numerics.lanes import select, stored
+from ..numerics.lanes import elementwise_slope, select, stored
 from ..numerics.linalg import inner, matmul, transpose
 from .inverses.innovations import mean_precision
 from .iteration import MAX_ITERATIONS, default_tolerance, judge
@@ -110,17 +110,19 @@ def _fit_mean(sums: _Centred, size: Array, weight: Array, rho: Array, adjust: Ar
 def _stage_one(data: CohortStatistics, between: LagSums, alpha: Array) -> Array:
     """alpha0 and then alpha1, each at its minimum given the other.
 
-    alpha0 solves (1 - alpha0) / sqrt(within) = g^-1/2, where g = sum (N_i - 1) between_i / lambda_i^2. Both
-    sides are linear when sizes are equal, so one Newton step is then exact.
+    The objective is within / (1 - alpha0) + sum between_i / lambda_i. With g for minus the slope of that sum, its
+    minimum solves (1 - alpha0) / sqrt(within) = g^-1/2. Both sides are linear when sizes are equal, so one Newton step
+    is then exact.
     """
     alpha0, alpha1 = alpha
-    others = jnp.maximum(data.size - 1, 0)
-    shrink = 1 / (1 + others * alpha0[None])
-    terms = stored(others * decay_form(between, alpha1) * shrink**2)
-    g = total(terms)
-    k = jnp.sqrt(g / decay_form(data.within, alpha1))
-    growth = total(terms * others * shrink) / g
-    step = (k * (1 - alpha0) - 1) / (k + growth)
+    others, forms = jnp.maximum(data.size - 1, 0), stored(decay_form(between, alpha1))
+
+    def of_means(at: Array) -> Array:
+        return total(forms / (1 + others * at[None]))
+
+    slope, curvature = elementwise_slope(lambda at: elementwise_slope(of_means, at)[1], alpha0)
+    k, shrink = jnp.sqrt(-slope / decay_form(data.within, alpha1)), 1 / (1 + others * alpha0[None])
+    step = (k * (1 - alpha0) - 1) / (k - curvature / (2 * slope))
     # between / lambda moves with alpha0 at the same rate, so within / (1 - alpha0) is outweighed k-fold.
     mixed = jax.tree.map(lambda w, b: k * w + total(b * shrink), data.within, between)
     limit = PROPORTIONAL_DECAY.decay_limit
@@ -129,12 +131,17 @@ def _stage_one(data: CohortStatistics, between: LagSums, alpha: Array) -> Array:
 
 
 def _stage_two(size: Array, alpha: Array) -> Array:
-    """The paper's closed form."""
+    """The trace of R^-1(alpha) R(gamma) is linear in tau, so its slope in alpha0 gives tau at once."""
     alpha0, alpha1 = alpha
-    others, each = jnp.maximum(size - 1, 0), alpha0[None]
-    pairs = size * others / (1 + others * each) ** 2
-    tau = alpha0 * total(pairs * (2 + (size - 2) * each)) / total(pairs * (1 + others * each**2))
-    return jnp.stack([tau, 2 * alpha1 / (1 + alpha1**2)])
+    others = jnp.maximum(size - 1, 0)
+
+    def trace(at: Array) -> Any:
+        """Its value at a tau of 0, and what a unit of tau adds."""
+        of_mean, of_contrasts = 1 / (1 + others * at[None]), total(others) / (1 - at)
+        return total(of_mean) + of_contrasts, total(others * of_mean) - of_contrasts
+
+    constant, of_tau = elementwise_slope(trace, alpha0)[1]
+    return jnp.stack([-constant / of_tau, 2 * alpha1 / (1 + alpha1**2)])
 
 
 def _fay_graubard_variance(data: CohortStatistics, weight: Array, rho: Array, fit: _MeanFit, zeta: ArrayLike) -> Array:

@@ -130,7 +130,8 @@ def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: 
     return (found[1:] - found[:1]).mean(axis=1)
 
 
-def _stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
+def stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:
+    """As the structure gives it, with any varying effect, for outcomes of variance 1."""
     parameters = structure.standardised(trial.correlation, trial.dispersion)
     individual, shared = (block[None] for block in structure.blocks(parameters, _lags(trial)))
     found = Covariance(
@@ -177,4 +178,4 @@ def true_covariance(structure: Structure, family: Family, scope: Scope, trial: T
     """Of the outcomes over the root of the dispersion times `family.variance` of their mean."""
     if is_conditional(structure, family):
         return _induced_covariance(structure, family, scope, trial)
-    return _stated_covariance(structure, trial)
+    return stated_covariance(structure, trial)

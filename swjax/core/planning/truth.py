@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from ..model.families import Family
@@ -16,17 +17,28 @@ class TrialArrays(NamedTuple):
     plan: Plan
     correlation: Array
     """The structure's parameters. SDs are in the units of the link."""
-    effect: Array
+    effects: Array
+    """(k,): one for each treatment."""
     control_mean: Array
     """(T,)."""
     dispersion: Array
-    shares: Array | None = None
-    """(I, T): under a ramp, the share of the effect in each cell."""
+    shares: Array
+    """(I, T, k): the share of each effect in each cell, after any ramp."""
     effect_variation: Array | None = None
     """(2,): the SD of a cluster's own effect, and its correlation with the cluster's lasting intercept."""
     person_time: Array | None = None
     subclusters: Array | None = None
     """How many of them share each cluster's size equally."""
+
+    @property
+    def effect(self) -> Array:
+        """That of the treatment which the estimand is about, and which the plan's schedule shows."""
+        return self.effects[0]
+
+    @property
+    def without_design(self) -> "TrialArrays":
+        """For a function that reads none of it. All designs then share a compilation."""
+        return self._replace(plan=None, shares=None)  # type: ignore[arg-type]
 
 
 def control_predictor(family: Family, trial: TrialArrays) -> Array:
@@ -36,8 +48,7 @@ def control_predictor(family: Family, trial: TrialArrays) -> Array:
 
 def true_predictor(family: Family, trial: TrialArrays) -> Array:
     """The mean of each cell on the scale of the link, (I, T). Any random effects are 0."""
-    shares = trial.plan.schedule if trial.shares is None else trial.shares
-    return control_predictor(family, trial)[None] + shares * trial.effect[None, None]
+    return control_predictor(family, trial)[None] + jnp.sum(trial.shares * trial.effects[None, None], axis=2)
 
 
 def is_conditional(structure: Structure, family: Family) -> bool:

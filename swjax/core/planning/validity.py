@@ -45,7 +45,7 @@ def frechet_bounds(means: Array) -> tuple[Array, Array]:
 
 
 def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validity:
-    plan, correlation, effect = trial[:3]
+    plan, correlation = trial[:2]
     # Varying sizes have no upper limit.
     size = plan.size if plan.size_cv is None else plan.size * jnp.where(plan.size_cv > 0, _LARGEST_SIZE_RATIO, 1)
     groups = expected_groups(plan._replace(size=size, dropout=None, size_cv=None))
@@ -55,7 +55,7 @@ def validity(structure: Structure, family: Family, trial: TrialArrays) -> Validi
     if conditional:
         sds = [*correlation, *([] if trial.effect_variation is None else trial.effect_variation[:1])]
         margins = [(sd <= LARGEST_LINK_SD).astype(sd.dtype) for sd in sds]
-    margin = reduce(jnp.minimum, margins, jnp.ones_like(effect))
+    margin = reduce(jnp.minimum, margins, jnp.ones_like(trial.effect))
 
     means, measured = family.mean(true_predictor(family, trial)), plan.size > 0
     in_range = ~measured | (jnp.isfinite(means) & (family.variance(means) > 0))

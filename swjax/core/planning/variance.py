@@ -79,7 +79,7 @@ def effect_variance(
     given = None if working is None or working.parameters is None else jnp.asarray(working.parameters, dtype)
     found = forecast(
         ForecastOptions(structure, family, None if working is None else working.structure),
-        TrialArrays(plan, correlation, effect, by_period, one),
+        TrialArrays(plan, correlation, effect[None], by_period, one, schedule),
         WorkingModel(design, contrast, one, given),
     )
     return jnp.multiply(dispersion, found.variance)

@@ -8,10 +8,11 @@ from jax import Array
 
 from ..model.families import Family
 from ..model.random_terms import RandomTerms
-from ..model.structures import Blocks, Structure, period_lags
+from ..model.structures import Blocks, Structure
 from ..numerics.linalg import cholesky, diagonal
 from ..planning.plan import Plan, retention
-from ..planning.truth import TrialArrays, effect_covariance
+from ..planning.true_moments import stated_covariance
+from ..planning.truth import TrialArrays
 from .loadings import at_latest, random_effect_fields
 from .population import Population
 
@@ -19,10 +20,9 @@ from .population import Population
 def true_blocks(structure: Structure, trial: TrialArrays) -> Blocks:
     """Those of each row of the plan, (I, T, T)."""
     rows, periods = trial.plan.schedule.shape
-    individual, shared = structure.blocks(trial.correlation, period_lags(periods))
-    if trial.effect_variation is not None:
-        shared = shared[None] + effect_covariance(structure, trial)
-    return Blocks(*(jnp.broadcast_to(block, (rows, periods, periods)) for block in (individual, shared)))
+    return Blocks(
+        *(jnp.broadcast_to(each, (rows, periods, periods)) for each in stated_covariance(structure, trial)[:2])
+    )
 
 
 def most_people(plan: Plan) -> Array:

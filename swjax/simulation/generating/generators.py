@@ -9,32 +9,31 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ...core.model.structures import PROPORTIONAL_DECAY
+from ...model.truth import Truth
 from ...numpy_maths.exposure import gaps
 from ...numpy_maths.gaussians import Gaussians, ObstacleError
 from ...numpy_maths.latent import latent_correlations
 from ...support.checks import Floats
 from ...support.errors import SwjaxError
-from ...trial.correlations import Correlation
-from ...trial.outcomes import Outcome, variance_scale
 
 Recipe = tuple[Gaussians, dict[str, Any]]
 """The latent Gaussians, and the other fields of a `Population` by sequence."""
 
 
-def _gaussian(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
+def _gaussian(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
     return stated, {"origin": means}
 
 
-def _thresholded(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
+def _thresholded(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
     """The latent Gaussian that gives each sequence these means and blocks."""
     levels, level = np.unique(means, return_inverse=True)
-    if (table := outcome.family.distribution.thresholds(levels, variance_scale(outcome))) is None:
+    if (table := truth.family.distribution.thresholds(levels, truth.dispersion)) is None:
         raise SwjaxError(
-            f"Counts with mean {means.max():g} and dispersion {variance_scale(outcome):g} take too many values to "
+            f"Counts with mean {means.max():g} and dispersion {truth.dispersion:g} take too many values to "
             "simulate. Describe the outcome as Continuous."
         )
     thresholds, lowest = table
-    sd, unit = np.sqrt(variance_scale(outcome) * outcome.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
+    sd, unit = np.sqrt(truth.dispersion * truth.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
     wanted = np.stack([(stated.individual + stated.shared) * (1 - unit), stated.shared]) * stated.pairs
     latent = latent_correlations(wanted, level[:, :, None], level[:, None], thresholds, sd)
     if latent is None:
@@ -48,7 +47,7 @@ def _fresh_people(shared: Floats, stated: Gaussians) -> Gaussians:
     return Gaussians(np.eye(shared.shape[1]) * (1 - shared), shared, stated.measured)
 
 
-def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
+def _blended(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
     """Cross-sectional binary outcomes whose chances are linear in those of a trial that has one mean throughout.
 
     Where the stated B is singular, as under exchangeable, different thresholds leave the latent one slightly
@@ -58,20 +57,20 @@ def _blended(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
     centre, gain = expit((low + high) / 2), np.exp((high - low) / 2)
     span = np.sqrt(means * (1 - means) / (centre * (1 - centre) * gain))
     level = np.broadcast_to(centre, means.shape)
-    gaussians, fields = _thresholded(outcome, _fresh_people(stated.shared * gain[:, :, None], stated), level)
+    gaussians, fields = _thresholded(truth, _fresh_people(stated.shared * gain[:, :, None], stated), level)
     return gaussians, fields | {"floor": means - span * centre, "span": span}
 
 
-def _binary_cross_section(outcome: Outcome, stated: Gaussians, means: Floats) -> Recipe:
-    gaussians, fields = _thresholded(outcome, stated, means)
+def _binary_cross_section(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
+    gaussians, fields = _thresholded(truth, stated, means)
     if not gaussians.has_random_effect:
         with suppress(ObstacleError):
-            if (blend := _blended(outcome, stated, means))[0].has_random_effect:
+            if (blend := _blended(truth, stated, means))[0].has_random_effect:
                 return blend
     return gaussians, fields | {"floor": np.zeros_like(means), "span": np.ones_like(means)}
 
 
-def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> Recipe:
+def _chained(truth: Truth, stated: Gaussians, means: Floats, rho: float) -> Recipe:
     """A Markov chain with binary proportional decay, for a positive rho too strong for any latent Gaussian.
 
     In each period a person repeats their last outcome, or else takes a fresh one. The fresh outcomes carry the
@@ -87,15 +86,15 @@ def _chained(outcome: Outcome, stated: Gaussians, means: Floats, rho: float) -> 
     fresh = left / (1 - chance)
     innovate = (unit - kept[:, :, None] * unit[last]) * (sd / (1 - chance) / np.sqrt(fresh * (1 - fresh)))[:, :, None]
     shared = innovate @ stated.shared @ innovate.swapaxes(1, 2)
-    gaussians, fields = _thresholded(outcome, _fresh_people(shared, stated), fresh)
+    gaussians, fields = _thresholded(truth, _fresh_people(shared, stated), fresh)
     return gaussians, fields | {"carry_over": np.where(stated.measured | (np.arange(len(unit)) == 0), chance, 1)}
 
 
-def generators(correlation: Correlation, outcome: Outcome) -> list[Callable[[Outcome, Gaussians, Floats], Recipe]]:
-    """The generators to try in turn. Each takes the outcome, and each sequence's stated blocks and means."""
-    structure, values = correlation.structure, correlation.parameters
-    if not outcome.family.binary:
-        return [_thresholded if outcome.family.counts else _gaussian]
+def generators(truth: Truth) -> list[Callable[[Truth, Gaussians, Floats], Recipe]]:
+    """The generators to try in turn. Each takes the truth, and each sequence's stated blocks and means."""
+    structure, values = truth.structure, truth.correlation
+    if not truth.family.binary:
+        return [_thresholded if truth.family.counts else _gaussian]
     if structure.name == PROPORTIONAL_DECAY.name:
         return [_thresholded, partial(_chained, rho=values.get("individual_rho", values["rho"]))]
     return [_thresholded if structure.cohort else _binary_cross_section]

@@ -11,42 +11,40 @@ from ...core.fitting.status import Status
 from ...core.sampling.smoothing import Noise
 from ...core.sampling.steps import Results
 from ...estimators.standard_errors import STANDARD_ERRORS
+from ...studies.study import Study
 from ...support.bridge import jitted
 from ..generating.population import seed_key
 from . import kernels
 from .counts import Estimates, needed_errors, rejection_chances, status_given_errors
 from .shapes import CallShape
-from .simulation import Simulation
 from .steps import EXACT, GENERAL, shape_at, steps_of
 
 Call = tuple[Any, tuple[Any, ...]]
 
 
-def kernel_call(
-    simulation: Simulation, replicates: np.ndarray, shape: CallShape, platform: str, attempt: int = 0
-) -> Call:
+def kernel_call(study: Study, replicates: np.ndarray, shape: CallShape, platform: str, attempt: int = 0) -> Call:
     """The kernel and its arguments.
 
     A CPU compiles the stages apart, so that studies share them. An accelerator's call is one program, whose memory
     can be known beforehand.
     """
-    key, steps = seed_key(simulation.seed), steps_of(simulation, shape.accelerated, attempt)
-    function, work = (kernels.tuned_call, "lanes") if simulation.tuned else (kernels.general_call, "solver")
+    key, steps = seed_key(study.seed), steps_of(study, shape.accelerated, attempt)
+    function, work = (kernels.tuned_call, "lanes") if study.tuned else (kernels.general_call, "solver")
     # The lanes beyond the last replicate take the next numbers, so that it has its usual neighbours.
     numbers = np.append(replicates, replicates[-1] + np.arange(1, 1 + shape.size - len(replicates), dtype=np.uint32))
     arguments = shape.lanes, shape.accelerated, key, numbers, np.int32(len(replicates)), steps
     # Cohorts with cells that are not measured run a tenth slower in stages.
-    has_gaps = simulation.structure.cohort and not simulation.trial.design.measured.all()
-    if simulation.tuned or shape.accelerated or (has_gaps and not simulation.generate):
+    has_gaps = study.structure.cohort and not study.truth.measured.all()
+    if study.tuned or shape.accelerated or (has_gaps and not study.generate):
         return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
     return partial(
         kernels.general_call, compiled=lambda stage, static: jitted(stage, static, "solver", platform)
     ), arguments
 
 
-def _run(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:
-    kernel, arguments = kernel_call(simulation, replicates, shape, device.platform, attempt)
-    with jax.enable_x64(simulation.dtype == "float64"), jax.default_device(device):
+def _run(study: Study, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:
+    kernel, arguments = kernel_call(study, replicates, shape, device.platform, attempt)
+    with jax.enable_x64(study.dtype == "float64"), jax.default_device(device):
         return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
 
 
@@ -68,21 +66,21 @@ def in_calls(run: Callable[[np.ndarray], Results], places: np.ndarray, size: int
     return parts[0] if len(parts) == 1 else jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
 
 
-def _settled(simulation: Simulation, replicates: np.ndarray, shape: CallShape, device: Any) -> Results:
+def _settled(study: Study, replicates: np.ndarray, shape: CallShape, device: Any) -> Results:
     def run(places: np.ndarray, attempt: int) -> Results:
-        own = shape_at(simulation, shape, attempt)
-        return in_calls(lambda some: _run(simulation, replicates[some], own, device, attempt), places, own.size)
+        own = shape_at(study, shape, attempt)
+        return in_calls(lambda some: _run(study, replicates[some], own, device, attempt), places, own.size)
 
     return until_settled(run, len(replicates))
 
 
-def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape, device: Any) -> Estimates:
+def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: Any) -> Estimates:
     """For replicates within one call, in the outcome's units."""
     # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
-    first = start - start % shape.lanes if simulation.tuned else start
-    fit, p_values, noise, _ = _settled(simulation, np.arange(first, stop, dtype=np.uint32), shape, device)
-    unit, errors = np.float64(simulation.unit), fit.errors
-    if not simulation.function:
+    first = start - start % shape.lanes if study.tuned else start
+    fit, p_values, noise, _ = _settled(study, np.arange(first, stop, dtype=np.uint32), shape, device)
+    unit, errors = np.float64(study.unit), fit.errors
+    if not study.function:
         errors = {
             name: error.among(errors) if len(error.parts) > 1 else errors[name]
             for name, error in STANDARD_ERRORS.items()
@@ -91,23 +89,21 @@ def estimates_of(simulation: Simulation, start: int, stop: int, shape: CallShape
         "status": fit.status,
         "effect": fit.effect * unit,
         **{f"se_{name}": error * unit for name, error in errors.items()},
-        **({"dof": fit.dof.astype(float)} if simulation.test.estimates_dof else {}),
+        **({"dof": fit.dof.astype(float)} if study.test.estimates_dof else {}),
         **{
             name: row * unit if name.endswith("_sd") else row.astype(float)
-            for name, row in zip(simulation.structure.parameters, fit.correlation, strict=True)
+            for name, row in zip(study.structure.parameters, fit.correlation, strict=True)
         },
     }
-    estimates["status"] = status_given_errors(estimates, needed_errors(simulation))
+    estimates["status"] = status_given_errors(estimates, needed_errors(study))
     if fit.p_value is not None:
         estimates["p_value"] = fit.p_value.astype(float)
     if p_values is not None:
         # A p-value of exactly alpha rejects, so rounding must not move it.
-        listed = len(steps_of(simulation, shape.accelerated).test.allocations)
+        listed = len(steps_of(study, shape.accelerated).test.allocations)
         estimates["p_value"], estimates["p_value_of_truth"] = np.round(p_values.astype(float) * listed) / listed
         untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
         estimates["status"][untested] = Status.NOT_CONVERGED
     if noise is not None:
-        estimates["rejection_chance"] = rejection_chances(
-            simulation, estimates, Noise(*(part * unit for part in noise))
-        )
+        estimates["rejection_chance"] = rejection_chances(study, estimates, Noise(*(part * unit for part in noise)))
     return {name: row[start - first :] for name, row in estimates.items()}

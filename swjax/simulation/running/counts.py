@@ -14,8 +14,8 @@ from ...core.fitting.sandwich import MODEL_BASED
 from ...core.fitting.status import Status
 from ...core.sampling.smoothing import Noise
 from ...hypothesis_tests.wald import OWN
+from ...studies.study import Study
 from ...support.checks import Floats
-from .simulation import Simulation
 
 Estimates = dict[str, np.ndarray]
 """A value for each replicate, by name: the columns of `SimulatedPower.estimates`."""
@@ -61,8 +61,8 @@ def _is_sound(estimates: Mapping[str, Any], variance: str) -> Any:
     return (error > _SMALLEST_SANDWICH * estimates.get(f"se_{MODEL_BASED}", 0)) & (error < np.inf)
 
 
-def needed_errors(simulation: Simulation) -> tuple[str, ...]:
-    return (MODEL_BASED,) if simulation.estimator.error.model_based else simulation.variances
+def needed_errors(study: Study) -> tuple[str, ...]:
+    return (MODEL_BASED,) if study.estimator.error.model_based else study.variances
 
 
 def status_given_errors(estimates: Mapping[str, Any], needed: Sequence[str]) -> Any:
@@ -71,19 +71,19 @@ def status_given_errors(estimates: Mapping[str, Any], needed: Sequence[str]) -> 
     return status + (~sound & (status <= int(Status.BOUNDARY))).astype(status.dtype) * (int(Status.SINGULAR) - status)
 
 
-def rejection_chances(simulation: Simulation, estimates: Estimates, noise: Noise) -> Floats:
+def rejection_chances(study: Study, estimates: Estimates, noise: Noise) -> Floats:
     """A failed fit has none."""
     from scipy.special import ndtr
 
-    test = simulation.tests[0].test
-    half_width = estimates[f"se_{simulation.smooth}"] * test.critical_values(estimates.get("dof"))
+    test = study.tests[0].test
+    half_width = estimates[f"se_{study.smooth}"] * test.critical_values(estimates.get("dof"))
     chances = noise.rejection_chance(test.hypothesis, estimates["effect"], half_width, ndtr)
-    return np.where((estimates["status"] <= int(Status.BOUNDARY)) & _is_sound(estimates, simulation.smooth), chances, 0)
+    return np.where((estimates["status"] <= int(Status.BOUNDARY)) & _is_sound(estimates, study.smooth), chances, 0)
 
 
-def rejections_in(simulation: Simulation, estimates: Estimates, variance: str) -> np.ndarray:
+def rejections_in(study: Study, estimates: Estimates, variance: str) -> np.ndarray:
     """Whether the planned test rejects in each replicate."""
-    test, usable = simulation.tests[0].test, estimates["status"] <= int(Status.BOUNDARY)
+    test, usable = study.tests[0].test, estimates["status"] <= int(Status.BOUNDARY)
     if test.resamples:
         return usable & (estimates["p_value"] <= test.hypothesis.alpha)
     error = np.where(usable & _is_sound(estimates, variance), estimates[f"se_{variance}"], np.nan)
@@ -105,45 +105,43 @@ def _sum(values: Floats, usable: np.ndarray) -> Fraction:
     return _exact_sum(np.add.reduceat(values, np.arange(0, len(values), BLOCK)))
 
 
-def _decisions(simulation: Simulation, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
+def _decisions(study: Study, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
     """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
-    hypothesis, rejections, coverings = simulation.test.hypothesis, {}, {}
-    distances = np.array(
-        [hypothesis.distance(estimates["effect"]), np.abs(estimates["effect"] - simulation.true_effect)]
-    )
-    if simulation.test.resamples:
+    hypothesis, rejections, coverings = study.test.hypothesis, {}, {}
+    distances = np.array([hypothesis.distance(estimates["effect"]), np.abs(estimates["effect"] - study.true_effect)])
+    if study.test.resamples:
         covers = estimates["p_value_of_truth"] > hypothesis.two_sided_alpha
-        rejections[simulation.test.key] = np.count_nonzero(rejections_in(simulation, estimates, ""))
-        coverings[simulation.test.key] = np.count_nonzero(usable & covers)
-    for variance in dict.fromkeys(variance for each in simulation.tests for variance in each.variances):
+        rejections[study.test.key] = np.count_nonzero(rejections_in(study, estimates, ""))
+        coverings[study.test.key] = np.count_nonzero(usable & covers)
+    for variance in dict.fromkeys(variance for each in study.tests for variance in each.variances):
         sound, error = usable & _is_sound(estimates, variance), estimates[f"se_{variance}"]
         statistics = distances / (error if sound.all() else np.where(sound, error, np.nan))
-        for each in (each for each in simulation.tests if variance in each.variances):
+        for each in (each for each in study.tests if variance in each.variances):
             rejected, missed = map(np.count_nonzero, each.test.beyond_critical(statistics, estimates.get("dof")))
             rejections[each.key(variance)], coverings[each.key(variance)] = rejected, np.count_nonzero(sound) - missed
-    if simulation.function and "p_value" in estimates:
+    if study.function and "p_value" in estimates:
         # In float32, a p-value of exactly alpha may be rounded up.
         rejected = usable & (estimates["p_value"] <= hypothesis.alpha * (1 + 1e-6))
-        rejections[simulation.tests[0].key(OWN)] = np.count_nonzero(rejected)
+        rejections[study.tests[0].key(OWN)] = np.count_nonzero(rejected)
     return [{name: int(number) for name, number in counts.items()} for counts in (rejections, coverings)]
 
 
-def count(simulation: Simulation, estimates: Estimates) -> Counts:
+def count(study: Study, estimates: Estimates) -> Counts:
     """For estimates whose status is final."""
     status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
-    spread = {name: estimates[name] for name in simulation.structure.parameters}
-    spread["effect"] = estimates["effect"] - simulation.true_effect
-    if simulation.smooth:
+    spread = {name: estimates[name] for name in study.structure.parameters}
+    spread["effect"] = estimates["effect"] - study.true_effect
+    if study.smooth:
         spread["rejection_chance"] = estimates["rejection_chance"]
     square = spread["effect"] ** 2
-    others = {f"se_{name}": estimates[f"se_{name}"] for name in simulation.variances}
+    others = {f"se_{name}": estimates[f"se_{name}"] for name in study.variances}
     others |= {"effect^3": square * spread["effect"], "effect^4": square * square}
-    if simulation.test.estimates_dof:
+    if study.test.estimates_dof:
         others["inverse_dof"] = 1 / estimates["dof"]
     return Counts._make(
         [
             dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(Status)).tolist(), strict=True)),
-            *_decisions(simulation, estimates, usable),
+            *_decisions(study, estimates, usable),
             {name: _sum(values, usable) for name, values in (spread | others).items()},
             {name: _sum(values**2, usable) for name, values in spread.items()},
             frozenset([__version__]),

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ...numpy_maths.rounding import power_of_two
+from ...studies.study import Study
 from ...support.errors import SwjaxError
 from .calls import kernel_call
 from .shapes import CallShape, accelerator_shape, cpu_shape, workload
-from .simulation import Simulation
 
 _SHARE_FOR_A_CALL = 0.4
 """Two calls are under way at a time."""
@@ -19,8 +19,8 @@ _ASSUMED_MEMORY = 2**32
 _largest_sizes: dict[Hashable, int] = {}
 
 
-def _kind(simulation: Simulation, device: Any) -> Hashable:
-    return workload(simulation), simulation.dtype, device
+def _kind(study: Study, device: Any) -> Hashable:
+    return workload(study), study.dtype, device
 
 
 def memory_of(device: Any) -> int | None:
@@ -28,10 +28,10 @@ def memory_of(device: Any) -> int | None:
     return None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
 
 
-def bytes_needed(simulation: Simulation, shape: CallShape, device: Any) -> int:
+def bytes_needed(study: Study, shape: CallShape, device: Any) -> int:
     """By the compiled program's own account. The call that follows uses the same compilation."""
-    kernel, arguments = kernel_call(simulation, np.zeros(1, np.uint32), shape, device.platform)
-    with jax.enable_x64(simulation.dtype == "float64"), jax.default_device(device):
+    kernel, arguments = kernel_call(study, np.zeros(1, np.uint32), shape, device.platform)
+    with jax.enable_x64(study.dtype == "float64"), jax.default_device(device):
         use = kernel.lower(*arguments).compile().memory_analysis()
     return 0 if use is None else use.temp_size_in_bytes + use.argument_size_in_bytes + use.output_size_in_bytes
 
@@ -41,29 +41,29 @@ def is_out_of_memory(error: Exception) -> bool:
     return isinstance(error, jax.errors.JaxRuntimeError | ValueError) and "RESOURCE_EXHAUSTED" in str(error)
 
 
-def shrunk(simulation: Simulation, shape: CallShape, device: Any, by: float = 2) -> CallShape:
+def shrunk(study: Study, shape: CallShape, device: Any, by: float = 2) -> CallShape:
     """A smaller call, which later ones of this kind will not exceed."""
     if shape.size <= 2:
         raise SwjaxError(
             f"The device {device} has too little free memory for two replicates of this trial. Stop the other "
             "programs that use it, or run on a CPU with JAX_PLATFORMS=cpu."
         )
-    size = _largest_sizes[_kind(simulation, device)] = power_of_two(shape.size / max(by, 2), 2, shape.size)
+    size = _largest_sizes[_kind(study, device)] = power_of_two(shape.size / max(by, 2), 2, shape.size)
     return shape.at_most(size)
 
 
-def call_shape(simulation: Simulation, device: Any) -> CallShape:
+def call_shape(study: Study, device: Any) -> CallShape:
     memory = memory_of(device)
-    shape = cpu_shape(simulation) if memory is None else accelerator_shape(simulation)
-    shape = shape.at_most(_largest_sizes.get(_kind(simulation, device), shape.size))
+    shape = cpu_shape(study) if memory is None else accelerator_shape(study)
+    shape = shape.at_most(_largest_sizes.get(_kind(study, device), shape.size))
     while memory is not None:
         try:
-            excess = bytes_needed(simulation, shape, device) / (_SHARE_FOR_A_CALL * memory)
+            excess = bytes_needed(study, shape, device) / (_SHARE_FOR_A_CALL * memory)
         except Exception as error:  # The compiler itself may need the device's memory.
             if not is_out_of_memory(error):
                 raise
             excess = 2
         if excess <= 1:
             break
-        shape = shrunk(simulation, shape, device, excess)
+        shape = shrunk(study, shape, device, excess)
     return shape

@@ -30,7 +30,7 @@ def described(simulation: Simulation) -> dict[str, Any]:
     extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
     description |= {
         name: value
-        for name, value in (extras | {"smooth": simulation.smooth or None, "truth": simulation.truth}).items()
+        for name, value in (extras | {"smooth": simulation.smooth or None, "truth": simulation.stated_effect}).items()
         if value is not None
     }
     return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 from loky import cpu_count
 
-from ...support.bridge import worker_threads
+from ...runtime.batches import worker_threads
 from .batches import Batch, BatchResult, run_batch
 from .device_memory import memory_of
 

@@ -1,13 +1,13 @@
 """Running simulations to the end: resuming, keeping the workers busy, saving and adding up."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from contextlib import closing, nullcontext, suppress
-from queue import Empty, SimpleQueue
+from contextlib import closing, nullcontext
 from typing import Any
 
 from ... import __version__
 from ...estimators.standard_errors import STANDARD_ERRORS
 from ...files.writing import FilePath
+from ...runtime.batches import finished_batches
 from ...support.errors import warn
 from ...support.progress import progress_bar
 from .batches import Batch, Findings, Span, WorkQueue, combined
@@ -15,9 +15,6 @@ from .checkpoint import Checkpoint, Saved
 from .dask_cluster import DaskWorkers, check_client
 from .local import LocalWorkers, local_workers
 from .simulation import Simulation, other_versions
-
-_BATCHES_PER_THREAD = 2
-_SECONDS_BETWEEN_LOOKS = 1.0
 
 
 def _add(parts: dict[int, Findings], span: Span, findings: Findings, keep_estimates: bool) -> None:
@@ -61,33 +58,19 @@ def _resume(saved: list[Saved], totals: dict[Simulation, dict[int, Findings]], k
 def _finished_batches(
     queue: WorkQueue, workers: LocalWorkers | DaskWorkers, keep_estimates: bool, meanwhile: Callable[[], object]
 ) -> Iterator[list[Saved]]:
-    """Only a few batches are under way at a time, so that memory does not grow with the run."""
-    running: dict[Any, Batch] = {}
-    done: SimpleQueue[Any] = SimpleQueue()
+    def start() -> tuple[Batch, Any] | None:
+        batch = queue.next_batch(workers.batch_seconds, workers.threads(), workers.accelerated) if queue else None
+        return (batch, workers.submit(batch, keep_estimates)) if batch else None
 
-    def top_up() -> None:
-        threads = workers.threads() if queue or running else 0
-        while queue and len(running) < _BATCHES_PER_THREAD * threads:
-            batch = queue.next_batch(workers.batch_seconds, threads, workers.accelerated)
-            future = workers.submit(batch, keep_estimates)
-            running[future] = batch
-            future.add_done_callback(done.put)
-
-    try:
-        top_up()
+    if not queue:  # Nothing is asked of the workers then.
         meanwhile()
-        while running:
-            with suppress(Empty):
-                future = done.get(timeout=_SECONDS_BETWEEN_LOOKS)
-                results = list(zip(running.pop(future), workers.result(future), strict=True))
-                for span, (_, pace) in results:
-                    queue.learn(span, pace)
-                yield [(span, findings) for span, (findings, _) in results]
-            top_up()
-    finally:
-        for future in running:
-            with suppress(Exception):  # A lost scheduler has been reported already.
-                future.cancel()
+        return
+    with closing(finished_batches(start, workers.threads, meanwhile)) as finished:
+        for batch, future in finished:
+            results = list(zip(batch, workers.result(future), strict=True))
+            for span, (_, pace) in results:
+                queue.learn(span, pace)
+            yield [(span, findings) for span, (findings, _) in results]
 
 
 def run_simulations(

@@ -18,17 +18,14 @@ from ...core.sampling.population import Population
 from ...core.sampling.smoothing import Smoother, TunedSmoother, standard_truth
 from ...core.sampling.steps import Steps
 from ...core.sampling.trials import Generator
+from ...model.truth import Truth
 from ...numpy_maths.exposure import gaps, latest_measured
 from ...numpy_maths.rounding import padded
+from ...studies.study import Study
 from ...support.bridge import numpy_kernel
 from ...support.errors import SwjaxError
-from ...trial.arrays import cluster_kinds
-from ...trial.design import subcluster_count
-from ...trial.parameters import generator_parameters
-from ...trial.trial import Trial, has_own_dispersion, trial_arrays
-from ..generating.population import outcome_unit, population_of, suits_tuned_sampler
+from ..generating.population import population_of, suits_tuned_sampler
 from .shapes import CallShape, check_size, padded_shape
-from .simulation import Simulation
 from .users_steps import UsersFitter, UsersGenerator
 
 EXACT, GENERAL = 2, 3
@@ -43,103 +40,101 @@ _MARGIN_OF_THE_ODDS, _LARGEST_ODDS = 2.0, 200
 _standard_truth = numpy_kernel(standard_truth, static=1, work="small")
 
 
-def _tuned_generator(trial: Trial, clusters: int, periods: int) -> TunedGenerator:
-    schedule, size = padded(trial.design.schedule, clusters, periods), padded(trial.design.cell_sizes[:, 0], clusters)
-    effect = np.asarray(trial.outcome.effect / outcome_unit(trial))
-    return TunedGenerator._make(
-        [schedule, size, np.asarray(trial.design.periods), trial_arrays(trial).correlation, effect]
-    )
+def _tuned_generator(truth: Truth, clusters: int, periods: int) -> TunedGenerator:
+    schedule, size = padded(truth.schedule, clusters, periods), padded(truth.cell_sizes[:, 0], clusters)
+    effect = np.asarray(truth.effect / truth.unit)
+    return TunedGenerator._make([schedule, size, np.asarray(truth.periods), truth.arrays.correlation, effect])
 
 
-def layout_of(simulation: Simulation, attempt: int = 0) -> Layout:
-    design, outcome = simulation.trial.design, simulation.trial.outcome
-    measured, constant = design.measured, simulation.estimator.mean.constant
+def layout_of(study: Study, attempt: int = 0) -> Layout:
+    truth = study.truth
+    measured, constant = truth.measured, study.estimator.mean.constant
     arrays: Any = (
-        np.nan_to_num(design.schedule),
+        truth.schedule,
         measured,
         latest_measured(measured).astype(np.int32),
         None if measured.all() else gaps(measured).astype(np.int32),
-        np.asarray(np.mean(outcome.control_mean)),
-        outcome.family.continuous,
+        np.asarray(np.mean(truth["control_mean"])),
+        truth.family.continuous,
     )
-    each = subcluster_count(design) if simulation.structure.has_subclusters else 1
+    each = (truth["subclusters"] or 1) if study.structure.has_subclusters else 1
     arrays = (*jax.tree.map(lambda rows: np.repeat(rows, each, axis=0), arrays[:4]), *arrays[4:])
-    any_treatment = bool(simulation.function) or (constant and not simulation.test.resamples)
-    by_person = attempt == GENERAL and simulation.structure.cohort
-    return Layout(*arrays, bool(design.dropout), bool(design.churn), any_treatment, by_person, each)  # type: ignore[call-arg]
+    any_treatment = bool(study.function) or (constant and not study.test.resamples)
+    by_person = attempt == GENERAL and study.structure.cohort
+    return Layout(*arrays, bool(truth["dropout"]), bool(truth["churn"]), any_treatment, by_person, each)  # type: ignore[call-arg]
 
 
-def _generator(simulation: Simulation, clusters: int, accelerated: bool, attempt: int) -> Any:
-    trial = simulation.trial
-    if simulation.generate:
-        return UsersGenerator(simulation.generate, generator_parameters(trial), layout_of(simulation, attempt))
+def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> Any:
+    truth = study.truth
+    if study.generate:
+        return UsersGenerator(study.generate, truth.generator_parameters, layout_of(study, attempt))
     population = population_of(
-        trial,
+        truth,
         clusters=clusters,
-        dealt=simulation.test.resamples,
+        dealt=study.test.resamples,
         fixed_length=accelerated,
-        apart=simulation.keeps_people_apart,
+        apart=study.keeps_people_apart,
     )
-    if not suits_tuned_sampler(trial) or population.dealt:
+    if not suits_tuned_sampler(truth) or population.dealt:
         return Generator(population, None)
-    return Generator(replace(population, pooled=not simulation.function), trial_arrays(trial).correlation)
+    return Generator(replace(population, pooled=not study.function), truth.arrays.correlation)
 
 
-def _smoother(simulation: Simulation, population: Population) -> Smoother:
-    trial, terms, clusters = simulation.trial, simulation.terms, len(population.origin) // population.subclusters
-    arrays, structure = trial_arrays(trial), trial.correlation.structure
+def _smoother(study: Study, population: Population) -> Smoother:
+    truth, terms, clusters = study.truth, study.terms, len(population.origin) // population.subclusters
+    arrays, structure = truth.arrays, truth.structure
     standard_values, extra = _standard_truth(structure, arrays)
-    extra = None if extra is None else padded(extra[cluster_kinds(trial.design).which], clusters)
-    truth = structure, standard_values, extra, population.origin[:: population.subclusters]
-    return Smoother(*truth, padded(terms.design(), clusters), terms.contrast())
+    extra = None if extra is None else padded(extra[truth.kinds.which], clusters)
+    means = population.origin[:: population.subclusters]
+    return Smoother(structure, standard_values, extra, means, padded(terms.design(), clusters), terms.contrast())
 
 
-def _largest_leverage(simulation: Simulation) -> float | None:
+def _largest_leverage(study: Study) -> float | None:
     """A generous bound from least squares, if series would be faster than an inverse for each cluster."""
-    design, terms = simulation.trial.design, simulation.terms
+    truth, terms = study.truth, study.terms
     if len(terms.contrast()) < _FEWEST_PARAMETERS_FOR_SERIES:
         return None
-    rows = terms.design() * np.sqrt(design.cell_sizes)[:, :, None]
+    rows = terms.design() * np.sqrt(truth.cell_sizes)[:, :, None]
     basis, singular, _ = np.linalg.svd(rows.reshape(-1, rows.shape[2]), full_matrices=False)
     basis = basis[:, singular > 1e-10 * singular[0]].reshape(*rows.shape[:2], -1)
     leverages = np.linalg.svd(basis, compute_uv=False) ** 2
     largest = leverages[leverages < 1 - 1e-9].max(initial=0.05)
-    cv = design.size_cv or simulation.test.resamples * np.std(design.cell_sizes) / np.mean(design.cell_sizes)
+    cv = truth["size_cv"] or study.test.resamples * np.std(truth.cell_sizes) / np.mean(truth.cell_sizes)
     odds = largest / (1 - largest) * _MARGIN_OF_THE_ODDS * np.exp(4 * cv)
     return odds / (1 + odds) if odds <= _LARGEST_ODDS else None
 
 
-def fitter_of(simulation: Simulation, clusters: int, attempt: int) -> Fitter:
-    outcome, terms = simulation.trial.outcome, simulation.terms
-    largest = (_largest_leverage(simulation), 0.999)[attempt] if attempt < EXACT else None
-    sizes = simulation.trial.design.cell_sizes.sum(axis=1)
-    estimator = simulation.estimator
+def fitter_of(study: Study, clusters: int, attempt: int) -> Fitter:
+    truth, terms = study.truth, study.terms
+    largest = (_largest_leverage(study), 0.999)[attempt] if attempt < EXACT else None
+    sizes = study.truth.cell_sizes.sum(axis=1)
+    estimator = study.estimator
     rough = estimator.mixed and not attempt and sizes.max() < _GIANT * np.median(sizes)
     equations = estimator.equations(
-        simulation.structure,
-        outcome.family,
-        estimate_dispersion=estimator.has_dispersion and has_own_dispersion(simulation.trial),
-        leverage_series=largest and series_up_to(largest, replicate_tolerance(simulation.dtype)),
+        study.structure,
+        truth.family,
+        estimate_dispersion=estimator.has_dispersion and truth.has_own_dispersion,
+        leverage_series=largest and series_up_to(largest, replicate_tolerance(study.dtype)),
         rough_curvature=attempt < EXACT if estimator.method.conditional else bool(rough),
     )
-    treatment = padded(np.nan_to_num(simulation.trial.design.schedule), clusters)
-    nesting = Nesting._make([treatment, None, None]) if simulation.structure.in_sds else None
+    treatment = padded(study.truth.schedule, clusters)
+    nesting = Nesting._make([treatment, None, None]) if study.structure.in_sds else None
     mean = MeanModel._make([padded(terms.cell_columns, clusters)[:, None], terms.contrast(), terms.time_basis, None])
-    return Fitter(equations, mean, estimator.dof_flags, nesting=nesting, spare=_spare_columns(simulation, attempt))
+    return Fitter(equations, mean, estimator.dof_flags, nesting=nesting, spare=_spare_columns(study, attempt))
 
 
-def _spare_columns(simulation: Simulation, attempt: int) -> SpareColumns | None:
+def _spare_columns(study: Study, attempt: int) -> SpareColumns | None:
     """Under a test that resamples, what is set aside must not depend on the allocation."""
-    if simulation.trial.outcome.link == "identity":
+    if study.truth.family.link_name == "identity":
         return None
-    terms = simulation.terms
+    terms = study.terms
     weights = terms.contrast()[terms.time_parameters :]
     departing = np.arange(len(weights)) >= len(terms.weights)
-    return SpareColumns(departing if simulation.test.resamples else weights == 0, departing, attempt == GENERAL)
+    return SpareColumns(departing if study.test.resamples else weights == 0, departing, attempt == GENERAL)
 
 
-def shape_at(simulation: Simulation, shape: CallShape, attempt: int) -> CallShape:
-    holds_more = attempt == GENERAL and simulation.structure.cohort and not simulation.keeps_people_apart
+def shape_at(study: Study, shape: CallShape, attempt: int) -> CallShape:
+    holds_more = attempt == GENERAL and study.structure.cohort and not study.keeps_people_apart
     return shape.by_person if holds_more else shape
 
 
@@ -151,31 +146,29 @@ def in_precision(steps: Any, dtype: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def steps_of(simulation: Simulation, accelerated: bool, attempt: int = 0) -> Steps:
+def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Steps:
     """A replicate that the short cuts do not serve gets a second attempt with longer series, and a third without."""
-    trial, test, (clusters, periods) = simulation.trial, simulation.test, padded_shape(simulation)
-    if simulation.tuned:
-        tuned = _tuned_generator(trial, clusters, periods)
-        smoother: Any = TunedSmoother(tuned.correlation, tuned.effect) if simulation.smooth else None
-        return in_precision(Steps(tuned, simulation.estimator.tuned_fitter(), None, smoother), simulation.dtype)
-    generator = _generator(simulation, clusters, accelerated, attempt)
-    if simulation.function:
-        shifted = trial.outcome.family.continuous and not simulation.generate
-        scale = np.array([trial_arrays(trial).control_mean[0] * shifted, simulation.unit])
-        fitter: Any = UsersFitter(simulation.function, np.nan_to_num(trial.design.schedule), *map(np.asarray, scale))
+    truth, test, (clusters, periods) = study.truth, study.test, padded_shape(study)
+    if study.tuned:
+        tuned = _tuned_generator(truth, clusters, periods)
+        smoother: Any = TunedSmoother(tuned.correlation, tuned.effect) if study.smooth else None
+        return in_precision(Steps(tuned, study.estimator.tuned_fitter(), None, smoother), study.dtype)
+    generator = _generator(study, clusters, accelerated, attempt)
+    if study.function:
+        shifted = truth.family.continuous and not study.generate
+        scale = np.array([truth.arrays.control_mean[0] * shifted, study.unit])
+        fitter: Any = UsersFitter(study.function, truth.schedule, *map(np.asarray, scale))
     else:
-        fitter = fitter_of(simulation, clusters, attempt)
-    resampling = test.in_simulation(
-        simulation.terms, simulation.true_effect, simulation.unit, clusters, simulation.seed
-    )
-    smoother = _smoother(simulation, generator.population) if simulation.smooth else None
-    return in_precision(Steps(generator, fitter, resampling, smoother), simulation.dtype)
+        fitter = fitter_of(study, clusters, attempt)
+    resampling = test.in_simulation(study.allocations, study.true_effect, study.unit, clusters, study.seed)
+    smoother = _smoother(study, generator.population) if study.smooth else None
+    return in_precision(Steps(generator, fitter, resampling, smoother), study.dtype)
 
 
-def check_runnable(simulation: Simulation) -> None:
+def check_runnable(study: Study) -> None:
     """After this, no call can fail on bad input."""
-    check_size(simulation)
-    population = getattr(steps_of(simulation, False).generator, "population", None)
+    check_size(study)
+    population = getattr(steps_of(study, False).generator, "population", None)
     if population is not None and population.by_person and population.size.sum() > _MOST_OUTCOMES_DRAWN:
         raise SwjaxError(
             f"This trial must be drawn person by person, and {population.size.sum():,.0f} outcomes in each replicate "

@@ -2,18 +2,16 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
-from ..core.model.structures import Structure
-from ..core.planning.true_moments import Scope, effects_on_scale, kinds_of_variation
+from ..core.planning.true_moments import Scope, effects_on_scale
 from ..core.planning.truth import TrialArrays, is_conditional
 from ..estimators.mean_terms import MeanChoice
 from ..support.bridge import numpy_kernel
 from ..support.errors import SwjaxError
-from .analysis import Analysis, resolve
-from .trial import Trial, trial_arrays
+from .truth import Truth
 
 MARGINAL = Scope()
 _effects = numpy_kernel(effects_on_scale, static=3, work="small")
@@ -21,66 +19,56 @@ _FURTHEST_NULL = 20.0
 
 
 @dataclass(frozen=True)
-class TrueEffect:
+class Target:
     """The true value of an estimand."""
 
-    trial: Trial
+    truth: Truth
     mean: MeanChoice
     scope: Scope
     margin: float = 0.0
     effect_varies: bool = False
     """Whether `effect_sd` will take other values than the trial's."""
 
-    @classmethod
-    def of(cls, trial: Trial, analysis: Analysis, structure: Structure, effect_varies: bool = False) -> Self:
-        """For an analysis that estimates this structure."""
-        estimator = resolve(analysis).estimator
-        scope, truth = estimator.scope(structure), trial.correlation.structure
-        if is_conditional(truth, trial.outcome.family):  # Only what the truth has can be left out.
-            scope = scope._replace(left_out=scope.left_out & kinds_of_variation(truth.parameters))
-        return cls(trial, estimator.mean, scope, analysis.margin, effect_varies)
-
     @cached_property
     def share(self) -> float:
         """Of the outcome's `effect`, on that effect's own scale."""
-        return self.mean.true_share(self.trial.design.schedule, self.trial.outcome.ramp)
+        return self.mean.true_share(self.truth.treatments, self.truth["ramp"])
 
     @property
     def own_scope(self) -> Scope:
         """That of the outcome's `effect`."""
-        structure = self.trial.correlation.structure
-        return Scope(True, structure.cohort) if is_conditional(structure, self.trial.outcome.family) else MARGINAL
+        structure = self.truth.structure
+        return Scope(True, structure.cohort) if is_conditional(structure, self.truth.family) else MARGINAL
 
     @property
     def is_rescaled(self) -> bool:
         """Under the log link, only an effect that varies between clusters makes the scales differ."""
-        outcome: Any = self.trial.outcome
-        if outcome.link == "logit":
+        if self.truth.family.link_name == "logit":
             return self.scope != self.own_scope
-        return self.own_scope.clusters and not self.scope.clusters and (self.effect_varies or outcome.effect_sd > 0)
+        return (
+            self.own_scope.clusters and not self.scope.clusters and (self.effect_varies or self.truth["effect_sd"] > 0)
+        )
 
     def at(self, arrays: TrialArrays) -> Any:
         """For the trial's arrays with other values, and with any lanes."""
         if not self.is_rescaled:
             return self.share * arrays.effect
-        weights, shares = self.mean.exposure_shares(self.trial.design.schedule, self.trial.outcome.ramp)
+        weights, shares = self.mean.exposure_shares(self.truth.treatments, self.truth["ramp"])
         shares = shares.reshape(shares.shape + (1,) * np.ndim(arrays.effect))
-        structure, family = self.trial.correlation.structure, self.trial.outcome.family
-        # Without the plan, all designs share a compilation.
-        return weights @ _effects(structure, family, self.scope, arrays._replace(plan=None, shares=None), shares)  # type: ignore[arg-type]
+        return weights @ _effects(self.truth.structure, self.truth.family, self.scope, arrays.without_design, shares)
 
     @cached_property
     def value(self) -> float:
         if not self.is_rescaled:
-            return self.share * self.trial.outcome.effect
-        found = float(self.at(trial_arrays(self.trial)))
+            return self.share * self.truth.effect
+        found = float(self.at(self.truth.arrays))
         return self.margin if abs(found - self.margin) < 1e-10 else found
 
     @property
     def slope(self) -> float:
         """Of the value in the outcome's `effect`."""
-        arrays = trial_arrays(self.trial)
-        below, above = (self.at(arrays._replace(effect=arrays.effect + step)) for step in (-1e-4, 1e-4))
+        arrays = self.truth.arrays
+        below, above = (self.at(arrays._replace(effects=arrays.effects + step)) for step in (-1e-4, 1e-4))
         return float(above - below) / 2e-4
 
     @cached_property
@@ -95,7 +83,7 @@ class TrueEffect:
             )
 
         def beyond(effect: float) -> float:
-            return float(self.at(trial_arrays(self.trial)._replace(effect=np.asarray(effect)))) - self.margin  # type: ignore[arg-type]
+            return float(self.at(self.truth.arrays._replace(effects=np.array([effect])))) - self.margin  # type: ignore[arg-type]
 
         usual = self.margin and self.margin / self.share
         if not self.is_rescaled or not self.share or abs(beyond(usual)) < 1e-13:
@@ -112,7 +100,7 @@ class TrueEffect:
             return {}
         conditional = self.own_scope if self.scope == MARGINAL else self.scope
         scopes = {"conditional_effect": conditional, "marginal_effect": MARGINAL}
-        values = {name: TrueEffect(self.trial, self.mean, scope).value for name, scope in scopes.items()}
+        values = {name: Target(self.truth, self.mean, scope).value for name, scope in scopes.items()}
         return {"effect_scale": "marginal" if self.scope == MARGINAL else "conditional", **values}
 
     @property
@@ -121,7 +109,7 @@ class TrueEffect:
         if not (found := self.by_scale):
             return ""
         people = (self.scope if any(self.scope) else self.own_scope).people
-        return scales_text(self.trial.outcome.family.ratio or "", **found, people=people)
+        return scales_text(self.truth.family.ratio or "", **found, people=people)
 
 
 def scales_text(ratio: str, effect_scale: str, conditional_effect: float, marginal_effect: float, people: bool) -> str:

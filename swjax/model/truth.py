@@ -1,0 +1,211 @@
+"""A trial, lowered: its treatments, its structure and its named parameters."""
+
+import hashlib
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from ..core.model.families import Family
+from ..core.model.random_terms import RandomTerms, random_terms
+from ..core.model.structures import Structure
+from ..core.planning.truth import TrialArrays
+from ..core.planning.validity import Validity, validity
+from ..estimators.mean_terms import MeanChoice, MeanTerms
+from ..numpy_maths.exposure import Treatments
+from ..numpy_maths.rows import DistinctRows, distinct_rows
+from ..support.bridge import numpy_kernel
+from ..support.checks import Floats, Range
+from .parameters import Parameters, PlanRows, laid_over, without_autocorrelations
+
+_UNUSED = {"dropout": 0, "churn": 0, "size_cv": 0, "subclusters": None, "ramp": None, "person_time": 1}
+"""The values at which these options change nothing."""
+_validity = numpy_kernel(validity, static=2, work="small")
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """Two are equal if they hold the same numbers, so it serves as a static argument and as a key."""
+
+    structure: Structure
+    family: Family
+    treatments: Treatments
+    strata: Any
+    """(I,): each cluster's, from 0 in order of first appearance. None without strata."""
+    values: dict[str, Any]
+    """Named as in `Trial.replace`. `truth[name]` gives one, also of an option that is not in use."""
+    ranges: Mapping[str, Range]
+    title: str = ""
+    """For messages."""
+
+    def __getitem__(self, name: str) -> Any:
+        return self.values[name] if name in self.values else _UNUSED.get(name, 0)
+
+    @cached_property
+    def _key(self) -> Hashable:
+        arrays = {"schedules": self.treatments.schedules, "strata": self.strata, **self.values}
+        numbers = {name: np.ascontiguousarray(each, float) for name, each in arrays.items()}
+        digests = ((name, np.shape(arrays[name]), hashlib.sha256(each.data).digest()) for name, each in numbers.items())
+        return self.structure, self.family, *digests
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Truth) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def at(self, values: Parameters) -> "Truth":
+        """This does not check them."""
+        return replace(self, values=laid_over(self.structure, self.values, values))
+
+    @property
+    def measured(self) -> NDArray[np.bool_]:
+        return self.treatments.measured
+
+    @property
+    def schedule(self) -> Floats:
+        """That of the treatment which the estimand is about, with 0 where a cell is not measured."""
+        return self.treatments.shares[:, :, 0]
+
+    @property
+    def clusters(self) -> int:
+        return len(self.measured)
+
+    @property
+    def periods(self) -> int:
+        return self.measured.shape[1]
+
+    @property
+    def cell_sizes(self) -> Floats:
+        """Over all subclusters, and before any dropout."""
+        return self.treatments.by_cell(self["size"]) * (self["subclusters"] or 1)
+
+    @property
+    def mean_size(self) -> float:
+        return self.treatments.mean_of(self["size"])
+
+    @property
+    def effect(self) -> float:
+        """That of the treatment which the estimand is about."""
+        return float(np.ravel(self["effect"])[0])
+
+    @property
+    def correlation(self) -> dict[str, Any]:
+        """The structure's own parameters."""
+        values = without_autocorrelations(self.values)
+        return {name: values[name] for name in self.structure.parameters}
+
+    @property
+    def dispersion(self) -> float:
+        """What multiplies the family's variance function."""
+        return self["sd"] ** 2 if self.family.continuous else self.values.get("dispersion", 1.0)
+
+    @property
+    def unit(self) -> float:
+        """What simulated outcomes are measured in."""
+        return self["sd"] if self.family.continuous else 1.0
+
+    @property
+    def has_own_dispersion(self) -> bool:
+        """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
+        return self.family.continuous or self.dispersion != 1 or (self.family.counts and self.structure.in_sds)
+
+    def random_terms(self, varied: Collection[str] = ()) -> RandomTerms:
+        """Those of a truth with random effects, with any of the treatment."""
+        varies = bool(self["effect_sd"]) or "effect_sd" in varied
+        linked = varies and (bool(self["effect_correlation"]) or "effect_correlation" in varied)
+        return random_terms([*self.structure.parameters, *["effect_sd"] * varies, *["effect_correlation"] * linked])
+
+    @cached_property
+    def kinds(self) -> DistinctRows:
+        """The rows of the plan. Their number must not depend on the sizes' values, or new values would recompile."""
+        if np.ndim(self["size"]) == 0:
+            return self.treatments.sequences_by(self.strata)
+        each = np.arange(self.clusters)
+        return DistinctRows(each, np.ones_like(each), each)
+
+    @cached_property
+    def identical(self) -> DistinctRows:
+        """The clusters that share their sequence, their stratum and their sizes."""
+        if np.ndim(self["size"]) == 0:
+            return self.kinds
+        return distinct_rows(np.column_stack([self.treatments.sequences_by(self.strata).which, self.cell_sizes]))
+
+    def plan_counts(self, counts: Any) -> Any:
+        """From a count for each set of identical clusters to one for each kind. The set's first row takes it."""
+        spread = np.zeros(len(self.kinds.first), int)
+        spread[self.kinds.which[self.identical.first]] = counts
+        return spread
+
+    def terms(self, mean: MeanChoice, rows: Any = slice(None)) -> MeanTerms:
+        """What an analysis fits to these of its clusters."""
+        return mean.terms(self.treatments.of_rows(rows), strata=None if self.strata is None else self.strata[rows])
+
+    @property
+    def parameters(self) -> dict[str, Floats]:
+        """What a pure function can vary. An option that is not in use is left out."""
+        unused = {name for name, value in _UNUSED.items() if self[name] == value} | {"subclusters"}
+        unused |= set() if self["effect_sd"] else {"effect_sd", "effect_correlation"}
+        values = self.values | ({} if np.ndim(self["size"]) else {"size": np.full(self.clusters, self["size"])})
+        return {name: np.array(value, float) for name, value in values.items() if name not in unused}
+
+    @property
+    def layout(self) -> dict[str, Floats]:
+        """What a pure function cannot vary."""
+        subclusters = {"subclusters": np.array(self["subclusters"], float)} if self["subclusters"] else {}
+        return {"schedule": self.schedule, **subclusters}
+
+    @property
+    def generator_parameters(self) -> dict[str, Floats]:
+        """With the layout too, so that one generator can serve many designs. It has no `cac` or `iac`."""
+        return {
+            name: np.asarray(each) for name, each in without_autocorrelations(self.parameters).items()
+        } | self.layout
+
+    def _rows(self, first: Any, counts: Any, values: Parameters) -> PlanRows:
+        treatments, size = self.treatments.of_rows(first), values["size"][first]
+        shaped = {
+            "size": (size[:, None] if size.ndim == 1 else size) + np.zeros(self.periods),
+            "effect": values["effect"] + np.zeros(len(treatments.names)),
+            "control_mean": values["control_mean"] + np.zeros(self.periods),
+        }
+        held = {name: each for name, each in self.layout.items() if name != "schedule"}
+        exposure = treatments.exposure if "ramp" in values else None
+        return PlanRows(
+            self.structure, treatments.shares, exposure, treatments.measured, 1.0 * counts, {**values, **shaped, **held}
+        )
+
+    @cached_property
+    def rows(self) -> PlanRows:
+        """One for each of the `kinds`."""
+        return self._rows(*self.kinds[:2], self.parameters)
+
+    def by_cluster(self, values: Parameters) -> PlanRows:
+        """At other values of all its `parameters`, which may be traced."""
+        return self._rows(np.arange(self.clusters), np.ones(self.clusters), values)
+
+    @cached_property
+    def arrays(self) -> TrialArrays:
+        return self.rows.arrays
+
+    def validity(self, structure: Structure | None = None, correlation: Any = None) -> Validity:
+        """For each of the `kinds`, under its own correlation or another."""
+        arrays = self.rows.padded.arrays
+        arrays = arrays if structure is None else arrays._replace(correlation=correlation)
+        found, count = _validity(structure or self.structure, self.family, arrays), len(self.kinds.first)
+        by_row = ("means", "means_in_range", "nearest_possible")
+        return found._replace(**{name: getattr(found, name)[:count] for name in by_row})
+
+    def allows(self, values: Parameters) -> Array:
+        """What a `Trial` checks, for traced values of all its `parameters`."""
+        valid = validity(self.structure, self.family, self.by_cluster(values).arrays).holds
+        if values["size"].ndim == 2:
+            values = {**values, "size": jnp.where(self.measured, values["size"], 1)}
+        in_range = (self.ranges[name].holds(value).all() for name, value in values.items() if name != "ramp")
+        with np.errstate(over="ignore"):  # A bound may be infinite in float32.
+            return reduce(jnp.logical_and, in_range, valid)

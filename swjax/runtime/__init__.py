@@ -1,0 +1,1 @@
+"""How the core is run from NumPy: compiled, cached, padded and in batches."""

@@ -1,0 +1,1 @@
+"""A model's trials, drawn, fitted and tested in batches. Nothing here sees a `Trial` or an `Analysis`."""
