@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from ..model.parameters import MEMBERSHIP
-from ..support.bridge import is_traced
+from ..research.differences import plausible_change
 from ..support.checks import POSITIVE, Floats, check_number
 from ..support.errors import SwjaxError, check_choice, warn
 from ..support.report import Block, Lines, Result, labelled, table
@@ -116,17 +115,6 @@ class Sensitivity(Result):
         if self._simulated:
             found |= {"mc_error": self.mc_error, **dict(zip(Simulated._fields, self._simulated[:-1], strict=False))}
         return found | assumption_values(self._planned)
-
-
-def plausible_change(name: str, value: Any) -> Any:
-    """The value may be traced."""
-    if name in ("tau", "between_period"):
-        return (jnp.maximum if is_traced(value) else max)(abs(value) / 2, 0.01)
-    if name.endswith("_sd") and name != "effect_sd":  # As much as half of its variance.
-        return (jnp.maximum if is_traced(value) else max)(value / 4, 0.01)
-    if name in ("rho", "individual_rho", "within_individual", "cac", "iac", "churn", "size_cv", "effect_correlation"):
-        return 0.1
-    return 0.05 if name == "dropout" else abs(value) / 10
 
 
 def inputs_of(trial: Trial) -> dict[str, float]:

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from ..planning.sensitivity import plausible_change
+from ..support.bridge import is_traced
 
 _IN_THE_EFFECTS_UNITS = ("effect", "effect_sd")
 
@@ -29,3 +29,14 @@ def slope(offsets: Any, centre: Any, first: Any, second: Any) -> Any:
     """That of the parabola through the three results, which is of the second order at an edge too."""
     a, b = offsets
     return (b**2 * (first - centre) - a**2 * (second - centre)) / (a * b * (b - a))
+
+
+def plausible_change(name: str, value: Any) -> Any:
+    """The value may be traced."""
+    if name in ("tau", "between_period"):
+        return (jnp.maximum if is_traced(value) else max)(abs(value) / 2, 0.01)
+    if name.endswith("_sd") and name != "effect_sd":  # As much as half of its variance.
+        return (jnp.maximum if is_traced(value) else max)(value / 4, 0.01)
+    if name in ("rho", "individual_rho", "within_individual", "cac", "iac", "churn", "size_cv", "effect_correlation"):
+        return 0.1
+    return 0.05 if name == "dropout" else abs(value) / 10

@@ -22,8 +22,7 @@ from ..core.sampling.trials import recruit
 from ..model.parameters import MEMBERSHIP, Parameters, where_valid, without_derivative
 from ..model.truth import Truth
 from ..numpy_maths.gaussians import Gaussians
-from ..simulation.generating.population import can_be_drawn, outcome_fields, population_of
-from ..simulation.simulated_data import check_rows
+from ..simulation.generating.population import can_be_drawn, check_rows, outcome_fields, population_of
 from ..support.bridge import is_traced, outside_any_trace
 from ..support.errors import SwjaxError
 

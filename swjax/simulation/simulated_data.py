@@ -15,13 +15,10 @@ from ..core.sampling.subclusters import interleaved
 from ..core.sampling.trials import recruit
 from ..numpy_maths.rounding import power_of_two
 from ..support.bridge import numpy_kernel
-from ..support.errors import SwjaxError
 from ..support.progress import progress_bar
 from ..trial.trial import Trial, truth_of
-from .generating.population import population_of, seed_key
+from .generating.population import MOST_ROWS, check_rows, population_of, seed_key
 from .running.simulation import check_seed
-
-_MOST_ROWS = 100_000_000
 
 
 def _count(key: Array, population: Population) -> Array:
@@ -37,14 +34,6 @@ def _draw(key: Array, population: Population) -> tuple[Array, Array]:
 
 _count_people = numpy_kernel(_count, work="small")
 _draw_people = numpy_kernel(_draw)
-
-
-def check_rows(rows: int) -> None:
-    if rows > _MOST_ROWS:
-        raise SwjaxError(
-            f"This trial's table could have {rows:,} rows, and the limit is {_MOST_ROWS:,}. simulate_power needs no "
-            "table."
-        )
 
 
 @progress_bar(None, "drawing")
@@ -72,7 +61,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     largest = int(_count_people(key, population))
     check_rows(largest * population.size.size)
     # A person's outcomes do not depend on how many follow, so sizes can share a compilation.
-    most = power_of_two(2 * largest - 1, 64, 2 * _MOST_ROWS)
+    most = power_of_two(2 * largest - 1, 64, 2 * MOST_ROWS)
     outcomes, seen = _draw_people(key, dataclasses.replace(population, most_people=most, by_person=True, alike=False))
     cluster, member, period = np.nonzero(seen.swapaxes(0, 1))
     y = outcomes[member, cluster, period]

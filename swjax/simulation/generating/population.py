@@ -27,6 +27,7 @@ from ...support.checks import Floats
 from ...support.errors import SwjaxError
 from .generators import generators
 
+MOST_ROWS = 100_000_000
 _NEGLECTED_SIZES = 1e-9
 _PEOPLE_PER_BINOMIAL = 15
 """Drawing so many people costs as much as drawing one binomial count."""
@@ -193,3 +194,11 @@ def suits_tuned_sampler(truth: Truth) -> bool:
 
 def seed_key(seed: int) -> np.ndarray:
     return np.array(divmod(seed, 2**32), np.uint32)
+
+
+def check_rows(rows: int) -> None:
+    if rows > MOST_ROWS:
+        raise SwjaxError(
+            f"This trial's table could have {rows:,} rows, and the limit is {MOST_ROWS:,}. simulate_power needs no "
+            "table."
+        )
