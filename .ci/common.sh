@@ -38,7 +38,7 @@ install_and_run_main_job() {
     "$environment/bin/python" -c 'import sys, jax; print("Python", sys.version.split()[0], "with jax", jax.__version__)'
     (cd "$environment" && bin/swjax --version && bin/swjax ${main_command##*.venv/bin/swjax } | check_main_job)
     test -f "$environment"/lib/python*/site-packages/swjax/py.typed
-    test -f "$environment"/lib/python*/site-packages/swjax/support/templates/page.html
+    test -f "$environment"/lib/python*/site-packages/swjax/messages/templates/page.html
 }
 
 # From a git URL, with the oldest versions that pyproject.toml allows.

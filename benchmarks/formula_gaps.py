@@ -17,7 +17,7 @@ from level_scenarios import scenarios as level_scenarios
 from measure import print_header, print_row
 
 import swjax as sw
-from swjax.planning.accuracy import doubt_about
+from swjax.model.accuracy import doubt_about
 
 REPLICATES, TRIALS_OF_A_KIND = 8192, 12
 SIX, EIGHT, ELEVEN, TWELVE, MANY, PARALLEL, BASELINE = SCHEDULES

@@ -14,8 +14,8 @@ from scipy import stats
 from trials import PAPER
 
 import swjax as sw
-from swjax.analysis.small_sample import is_too_narrow
 from swjax.files.scenarios import read_scenarios
+from swjax.fitting.inference import is_too_narrow
 
 NULL_REPLICATES, POWER_REPLICATES = 20_000, 5_000
 TESTS = {

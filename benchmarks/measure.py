@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 
-from swjax.support.bridge import compiler_options
+from swjax.runtime.bridge import compiler_options
 
 Timer = Callable[[], float]
 

@@ -13,7 +13,7 @@ from measure import print_header, print_row
 from scipy import stats
 
 import swjax as sw
-from swjax.analysis.small_sample import contradicts_model, is_too_narrow
+from swjax.fitting.inference import contradicts_model, is_too_narrow
 
 REPLICATES = 10_000
 TESTS = {"glmer": "glmer's", "bc1": "BC1", "small": "small-sample", "random": "randomisation"}

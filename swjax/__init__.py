@@ -2,7 +2,7 @@
 
 import lazy_loader as _lazy_loader
 
-from .support import source as _source  # noqa: F401  It notes the state of the files at import.
+from .runtime import source as _source  # noqa: F401  It notes the state of the files at import.
 
 __version__ = "0.3.0"
 

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 
 from swjax import core
-from swjax.core.fitting.replicates import conclude_replicates, solve_replicates
-from swjax.core.model.cells import Cells, History, Sums, Totals
-from swjax.support.bridge import compiler_options
+from swjax.core.data.cells import Cells, History, Sums, Totals
+from swjax.core.solvers.replicates import conclude_replicates, solve_replicates
+from swjax.runtime.bridge import compiler_options
 
 quick_jit = partial(jax.jit, compiler_options=compiler_options("small", "cpu"))
 PEOPLE, PERIODS = 16, 5

@@ -14,9 +14,8 @@ import jax
 import pytest
 
 from swjax.core.sampling.steps import STAGES
-from swjax.research import smooth_power
-from swjax.simulation.running import kernels
-from swjax.support import bridge
+from swjax.runtime import bridge
+from swjax.studies import calls, smooth_power
 
 QUICK = {
     "xla_backend_optimization_level": 0,
@@ -26,9 +25,9 @@ QUICK = {
 OPTIMISED = QUICK | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_emitters": True}
 # Splitting changes the rounding on some processors, and tests compare these bits with those of other processes.
 DEFAULT = OPTIMISED | {"xla_cpu_parallel_codegen_split_count": 32}
-SIMULATING = *STAGES, kernels.general_call, kernels.tuned_call, smooth_power._totals
+SIMULATING = *STAGES, calls.general_call, calls.tuned_call, smooth_power._totals
 USERS_FLAGS = os.environ.setdefault("SWJAX_TESTS_USERS_FLAGS", os.environ.get("XLA_FLAGS", ""))
-PROBE = """import json, sys; from swjax.support import bridge
+PROBE = """import json, sys; from swjax.runtime import bridge
 print(json.dumps(bridge.accepted_options(json.loads(sys.argv[1]))))"""
 
 

@@ -8,8 +8,8 @@ from hypothesis import HealthCheck, settings
 from jax.experimental.compilation_cache import compilation_cache
 
 from swjax.estimators.estimator import ESTIMATORS, Estimator
-from swjax.simulation.running import batches
-from swjax.support import cache, mappings
+from swjax.runtime import cache, mappings
+from swjax.simulation import batches
 from swjax.trial.analysis import resolve
 
 os.environ.setdefault("MPLBACKEND", "agg")
@@ -49,7 +49,7 @@ def x64():
 @pytest.fixture
 def by_formula(monkeypatch):
     """For tests of the formula itself. It is never in doubt, so no verb simulates unless it is told to."""
-    monkeypatch.setattr("swjax.sizing.second_opinion.doubt_about", lambda planned: "")
+    monkeypatch.setattr("swjax.planning.power.doubt_about", lambda planned: "")
 
 
 @pytest.fixture

@@ -12,7 +12,7 @@ from cases import PAPER, aep, sample
 
 import swjax as sw
 from swjax.cli import main
-from swjax.support.errors import Caution, noting, warn
+from swjax.messages.errors import Caution, noting, warn
 
 LONE = sw.Trial(sw.stepped_wedge([1, 5], size=20), aep().correlation, sw.Continuous(0.5))
 LONE_FLAGS = "--steps 1,5 --size 20 --tau 0.03 --rho 0.2 --effect 0.5"

@@ -6,7 +6,7 @@ from cases import PAPER
 
 import swjax as sw
 from swjax.core.sampling.steps import STAGES
-from swjax.support import bridge
+from swjax.runtime import bridge
 
 pytestmark = pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 DESIGN = sw.stepped_wedge([4, 4, 4], size=6, subclusters=2)

@@ -6,12 +6,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..support.errors import SwjaxError
+from ..messages.errors import SwjaxError
 from ..trial.correlations import CORRELATIONS
 from ..trial.fields import ALIASES, ANALYSIS_FIELDS, FIELDS, Field
+from .console import flag
 from .figures import FIGURES
-from .messages import flag
-from .values import OneSpelling, field_options, named_range, names, number, whole_number
+from .given import OneSpelling, field_options, named_range, names, number, whole_number
 
 _TRIAL_EXAMPLE = "--steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325"
 _TRIAL_FLAGS = "correlation tau rho effect sd family control_mean treated_mean"

@@ -7,18 +7,88 @@ from typing import Any
 import swjax as sw
 
 from ..files.writing import csv_text, write_table
-from ..support.errors import SwjaxError, import_extra, noting
-from ..support.report import Lines, Result, labelled
+from ..messages.errors import SwjaxError, import_extra, noting, warn
+from ..messages.report import Lines, Result, labelled
 from ..trial.analysis import PAPER
 from ..trial.from_fields import analysis_from_values, implies_a_cohort
 from .console import Console
 from .figures import check_figure, draw
-from .fitting import fit
-from .given import Given, check_files, picked, read_ranges, read_trial, refuse, trial_values
+from .given import Given, check_files, names, picked, read_ranges, read_trial, refuse, trial_values
 
+_FILE = ("encoding", "decimal", "sheet")
+_MAY_BE_WIDE = ("outcome", "treatment", "trials", "person_time", "people", "outcome_sd")
+_SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
+_FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "control", "period_bins")
+_FOR_BOTH = ("covariates", "categorical", "trials", "as_written")
+_FOR_FITTING = (
+    *("modifiers", "person_time", "people", "outcome_sd", "strata", "subcluster"),
+    *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
+)
 _SIMULATION = ("replicates", "seed", "dtype", "progress")
 _MOST_NULL_REPLICATES = 100_000
 """The run at the margin, for a protocol page, has no checkpoint. This many give its level to 0.07%."""
+
+
+def _one_or_wide(given: Given, text: str) -> str | list[str]:
+    """Commas separate the columns of a wide file, unless they are part of one column's name."""
+    from ..files.tables.sources import read_table
+
+    if "," not in text:
+        return text
+    table = read_table(given["file"], expected=[text, *names(text)], **picked(given, *_FILE))
+    return names(text) if table.find(text) is None else text
+
+
+def _data_and_options(given: Given) -> tuple[Any, Given]:
+    if "arm" not in given:
+        refuse(given, ("baseline",), "counts the untreated periods of a parallel trial. Name its arms with --arm")
+    lists = picked(given, "covariates", "categorical", "modifiers", "as_written")
+    given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
+    columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}
+    given |= columns
+    options = picked(given, *_FOR_BOTH, *_FOR_FITTING) | {"analysis": analysis_from_values(given)}
+    wide = [name for name, value in columns.items() if isinstance(value, list)]
+    if not (wide or picked(given, *_FOR_READING_ALONE)):
+        return given["file"], options | picked(given, *_SPENT_BY_READING)
+    data = sw.read_data(given["file"], **picked(given, *_SPENT_BY_READING, *_FOR_READING_ALONE, *_FOR_BOTH))
+    return data, options | ({"trials": "trials"} if "trials" in wide else {})
+
+
+def _compare(given: Given, console: Console) -> None:
+    from ..fitting.comparison import comparison_report
+
+    refuse(given, ("plot",), "draws one fit, and cannot be used with --compare")
+    if "working" in given or "random" in given:
+        raise SwjaxError("--compare fits every correlation structure. Leave out --correlation, --working and --random.")
+    data, options = _data_and_options(given)
+    table = sw.compare_structures(data, **options)
+    if "json" in given:
+        console.records(table.reset_index(), "cautions")
+    else:
+        console.report(comparison_report(table))
+
+
+def _intervals(result: "sw.Fit") -> Any:
+    try:
+        return result.correlation_intervals().to_dict("index") if result.converged else None
+    except SwjaxError as error:
+        warn(str(error))
+        return None
+
+
+def fit(given: Given, console: Console) -> None:
+    from ..fitting.result import report_parts
+
+    if "compare" in given:
+        return _compare(given, console)
+    data, options = _data_and_options(given)
+    result, jackknife = console.with_cautions(sw.fit(data, **options)), given.get("jackknife", True)
+    if "json" in given:
+        console.json(result.to_dict() | {"correlation_intervals": _intervals(result) if jackknife else None})
+    else:  # The effect is printed while the jackknife has yet to run.
+        for index, part in enumerate(report_parts(result, jackknife)):
+            console.report(f"\n{part}" if index else str(part))
+    draw(given, result)
 
 
 def _options(given: Given, *names: str) -> Given:
@@ -46,8 +116,7 @@ def _write_page(given: Given, console: Console, result: Any, schedule: Lines, nu
     if "report" not in given:
         return
     from ..protocol_page.contents import contents_of
-    from ..protocol_page.page import Protocol
-    from ..protocol_page.script import shell_command
+    from ..protocol_page.page import Protocol, shell_command
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
     contents = contents_of(result, solved_for=solved_for, null=null)

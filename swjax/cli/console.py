@@ -1,19 +1,57 @@
-"""Results go to stdout, and everything else to stderr as single lines."""
+"""Results go to stdout. All else goes to stderr as single lines, in which Python's keywords are spelled as flags."""
 
+import ast
 import json
 import math
 import os
 import re
+import shlex
 import sys
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ..support.errors import SwjaxError
-from .messages import in_flags
+from ..messages.errors import SwjaxError
 
+_ITEM = r"""(?:'[^'\n]*'|"[^"\n]*"|True|-?\d+(?:\.\d+)?)"""
+# Such as `period_order=` or `family='poisson'`, but not inside a user's quoted text.
+_KEYWORD = re.compile(rf"""(?<![\w'"=,-])([a-z][a-z_]+)=({_ITEM}|\[[^\[\]]*\]|\{{[^{{}}]*\}}|)(?=[\s.,;:)]|$)""")
+_NAMED_TEST = re.compile(r"(?:analysis=)?(?:sw\.)?Analysis\.(small_sample|paper)(?:\(\))?")
+_WRAPPED_FLAGS = re.compile(r"(?:analysis=)?(?:sw\.)?\b(?:Analysis|read_data|fit)\((?:[\w.]+, )?(--[^()]*)\)")
+_OTHER_NAMES = {"client": "scheduler"}
 _OF_ONE_SCENARIO = re.compile(r"Scenario \d|These scenarios need")
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, dict):
+        return ",".join(f"{name}={item}" for name, item in value.items())
+    if isinstance(value, list):
+        return ",".join(map(_typed, value))
+    return "..." if value is ... else str(value)
+
+
+def in_flags(message: str, flags: Collection[str]) -> str:
+    """A keyword that is not among the command's `flags` stays as it is."""
+
+    def as_flag(match: re.Match[str]) -> str:
+        name = flag(_OTHER_NAMES.get(match[1], match[1]))
+        if name not in flags:
+            return match[0]
+        if match[2] in ("", "True"):
+            return name
+        try:
+            return f"{name} {shlex.quote(_typed(ast.literal_eval(match[2])))}"
+        except (ValueError, SyntaxError):  # A description of the values, such as [first, second].
+            return f"{name} {match[2]}"
+
+    message = _NAMED_TEST.sub(lambda match: flag(match[1]), message).replace(" to read_data", "")
+    message = _KEYWORD.sub(as_flag, message)
+    return _WRAPPED_FLAGS.sub(lambda match: match[1].replace(", --", " --"), message)
 
 
 def _finite(value: Any) -> Any:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from ..files.writing import atomic_file
-from ..support.errors import SwjaxError, warn
+from ..messages.errors import SwjaxError, warn
 from ..trial.from_fields import analysis_from_values
 from .given import Given, picked
 

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from ..support.errors import SwjaxError, SwjaxWarning
+from ..messages.errors import SwjaxError, SwjaxWarning
 from . import process
 from .console import Console
 

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import NoReturn
 
-from ..support.errors import SwjaxError, warn
+from ..messages.errors import SwjaxError, warn
 from .console import Console
 
 INTERRUPTED = 130
@@ -27,7 +27,7 @@ def collect_garbage_seldom() -> None:
 def start_cache(*, wanted: bool) -> None:
     import jax
 
-    from ..support.cache import cache_compilations
+    from ..runtime.cache import cache_compilations
 
     if not wanted or os.environ.get("SWJAX_NO_CACHE", "") not in ("", "0"):
         jax.config.update("jax_enable_compilation_cache", False)

@@ -4,30 +4,57 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from operator import or_
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from ..core.fitting.problem import Equations, Solver
-from ..core.fitting.sandwich import SANDWICHES, UNBIASED, VARIANCES
-from ..core.fitting.solver import METHODS, fixed_values
-from ..core.fitting.tuned import TunedFitter
-from ..core.model.families import Family
-from ..core.model.structures import Structure, nonnegative_parts
-from ..core.planning.forecast import SandwichError, model_based_error_of_gee
-from ..core.planning.limits import quasi_least_squares_limit
-from ..core.planning.true_moments import Scope
-from ..support.digests import code_digest
-from ..support.errors import Caution, SwjaxError
-from ..support.report import assignments
-from .mean_terms import MeanChoice
-from .standard_errors import StandardError
+from ..core.covariance.structures import Structure, nonnegative_parts
+from ..core.formula.expected_fit import quasi_least_squares_limit
+from ..core.formula.forecast import SandwichError, model_based_error_of_gee
+from ..core.formula.true_moments import Scope
+from ..core.means.families import Family
+from ..core.solvers.problem import Equations, Solver
+from ..core.solvers.sandwich import AVERAGED, MODEL_BASED, SANDWICHES, UNBIASED, VARIANCES, mean_of
+from ..core.solvers.solver import METHODS, fixed_values
+from ..core.solvers.tuned import TunedFitter
+from ..messages.errors import Caution, SwjaxError
+from ..messages.report import assignments
+from ..runtime.digests import code_digest
+from ..schedules.terms import MeanChoice
 
 _LEAST_RATIO = 0.95
 ESTIMATED_DOF = ("satterthwaite", "kenward-roger")
 """The rules whose degrees of freedom depend on the fit, and not on counts alone."""
 ESTIMATORS: dict[str, type["Estimator"]] = {}
 """By the name that `Analysis` takes as `method`."""
+
+
+class StandardError(NamedTuple):
+    parts: tuple[str, ...]
+    """It is the mean of these of the core's `VARIANCES`, and has the degrees of freedom of the first."""
+    label: str
+    title: str
+
+    @property
+    def model_based(self) -> bool:
+        return self.parts == (MODEL_BASED,)
+
+    def among(self, errors: Mapping[str, Any]) -> Any:
+        return mean_of(errors, self.parts)
+
+
+STANDARD_ERRORS = {
+    MODEL_BASED: StandardError((MODEL_BASED,), "MB", "the model-based standard error"),
+    "bc0": StandardError(("bc0",), "BC0", "the uncorrected sandwich standard error"),
+    "bc1": StandardError(("bc1",), "BC1", "the Kauermann-Carroll bias-corrected sandwich standard error"),
+    "bc2": StandardError(("bc2",), "BC2", "the Mancl-DeRouen bias-corrected sandwich standard error"),
+    "bc3": StandardError(("bc3",), "BC3", "the Fay-Graubard bias-corrected sandwich standard error"),
+    "average": StandardError(
+        AVERAGED,
+        "average of BC1 and BC2",
+        "the mean of the Kauermann-Carroll and Mancl-DeRouen bias-corrected sandwich standard errors",
+    ),
+}
 
 
 @dataclass(frozen=True)

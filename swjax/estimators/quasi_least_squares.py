@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from ..core.fitting.solver import METHODS
-from ..core.fitting.tuned import TunedFitter
+from ..core.solvers.solver import METHODS
+from ..core.solvers.tuned import TunedFitter
+from ..schedules.terms import MeanChoice
 from .estimator import Estimator
-from .mean_terms import MeanChoice
 
 
 class QuasiLeastSquares(Estimator):

@@ -6,20 +6,16 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from ..support.errors import SwjaxError
+from ..messages.errors import SwjaxError
 from .records import provenance
-from .records.arms import treatment_from_arm
-from .records.bins import PeriodBins, group_into_periods
-from .records.columns import Columns, as_list, find_columns
-from .records.conversion import as_labels, as_periods, assembled
-from .records.crossover import treatment_from_crossover
+from .records.chronology import PeriodBins, group_into_periods
+from .records.columns import Columns, as_list, find_columns, period_names, repeated
+from .records.crossover import treatment_from_arm, treatment_from_crossover
 from .records.labels import read_periods, without_totals
-from .records.measurements import read_counts, read_labelled_treatment, treatment_coding
+from .records.measurements import numbers_or_words, read_counts, read_labelled_treatment, treatment_coding
 from .records.missing_codes import MissingCodes, without_codes
-from .records.one_period import with_one_period
-from .records.outcomes import numbers_or_words
-from .records.periods import PeriodOrder, PeriodTimes, order_periods
-from .records.wide import period_names, repeated
+from .records.periods import PeriodOrder, PeriodTimes, order_periods, with_one_period
+from .records.provenance import as_labels, as_periods, assembled
 from .tables.cells import listing, name_key
 from .tables.reading import reading
 from .tables.sources import read_table

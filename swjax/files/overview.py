@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..support.report import Lines, counted
+from ..messages.report import Lines, counted
 from .records.records import Records
 from .tables.cells import as_text, listing
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..core.model.structures import STRUCTURES
-from ..support.errors import SwjaxError, check_choice, warn
+from ..core.covariance.structures import STRUCTURES
+from ..messages.errors import SwjaxError, check_choice, warn
 from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name
 from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, check_trial

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ..support.report import Lines
+from ..messages.report import Lines
 from ..trial.fields import listed_labels
 from .matrices.schedule import read_schedule
 from .matrices.sizes import in_order_of, read_sizes

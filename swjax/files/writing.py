@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
-from ..support.errors import SwjaxError, SwjaxWarning, import_extra, warn
+from ..messages.errors import SwjaxError, SwjaxWarning, import_extra, warn
 
 if TYPE_CHECKING:
     import pandas as pd

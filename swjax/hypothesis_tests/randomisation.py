@@ -8,15 +8,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..core.hypothesis_tests.hypothesis import towards
-from ..core.hypothesis_tests.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
-from ..estimators.mean_terms import MeanTerms
-from ..numpy_maths.allocations import COUNTLESS, Allocations
-from ..numpy_maths.rounding import padded
-from ..support.bridge import numpy_kernel
-from ..support.checks import check_memory
-from ..support.errors import Caution, NoEstimateError, SwjaxError
-from ..support.progress import progress_bar
+from ..core.inference.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
+from ..core.inference.wald import towards
+from ..messages.checks import check_memory
+from ..messages.errors import Caution, NoEstimateError, SwjaxError
+from ..runtime.bridge import numpy_kernel
+from ..runtime.padding import padded
+from ..runtime.progress import progress_bar
+from ..schedules.allocations import COUNTLESS, Allocations
+from ..schedules.terms import MeanTerms
 from .wald import Fitted, Test, Verdict
 
 _statistics = numpy_kernel(score_statistics)

@@ -7,12 +7,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.hypothesis_tests.wald import critical_value, power_at
+from ..core.inference.wald import Hypothesis, critical_value, power_at
 from ..estimators.estimator import ESTIMATED_DOF
-from ..numpy_maths.allocations import Allocations
-from ..support.bridge import is_traced
-from ..support.errors import Caution, SwjaxError
+from ..messages.errors import Caution, SwjaxError
+from ..runtime.bridge import is_traced
+from ..schedules.allocations import Allocations
 
 SIDES = {"two-sided": 0, "greater": 1, "less": -1}
 COUNTING_RULES = {"I-2": "I - 2", "I-(T+1)": "I - (T + 1)", "I-p": "I - p"}

@@ -7,21 +7,21 @@ from typing import Any
 
 import numpy as np
 
-from ..core.fitting.problem import region_of
-from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.model.random_terms import random_terms
-from ..core.model.structures import SEPARATE_DECAY, Structure
-from ..core.planning.plan import expected_groups
-from ..core.planning.true_moments import kinds_of_variation
-from ..core.planning.truth import is_conditional
+from ..core.covariance.random_terms import random_terms
+from ..core.covariance.structures import SEPARATE_DECAY, Structure
+from ..core.formula.plan import expected_groups
+from ..core.formula.true_moments import kinds_of_variation
+from ..core.formula.truth import is_conditional
+from ..core.inference.wald import Hypothesis
+from ..core.solvers.problem import region_of
 from ..estimators.estimator import Estimator
-from ..estimators.mean_terms import MeanTerms
-from ..estimators.mixed_model import terms_of
+from ..estimators.mixed_models import terms_of
 from ..hypothesis_tests.wald import Test
-from ..numpy_maths.allocations import Allocations
-from ..support.bridge import numpy_kernel
-from ..support.errors import SwjaxError
-from ..support.report import assignments
+from ..messages.errors import SwjaxError
+from ..messages.report import assignments
+from ..runtime.bridge import numpy_kernel
+from ..schedules.allocations import Allocations
+from ..schedules.terms import MeanTerms
 from .estimability import check_working
 from .parameters import Parameters, autocorrelations
 from .target import Target

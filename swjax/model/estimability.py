@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..core.model.families import Family
-from ..core.model.structures import Structure
-from ..support.errors import SwjaxError
+from ..core.covariance.structures import Structure
+from ..core.means.families import Family
+from ..messages.errors import SwjaxError
 from .truth import Truth
 
 

@@ -9,18 +9,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.hypothesis_tests.wald import power_at
+from ..core.formula.expected_fit import ForecastOptions, WorkingModel
+from ..core.formula.forecast import Forecast, forecast
+from ..core.formula.plan import SIZES_PER_KIND
+from ..core.formula.truth import TrialArrays, validity
+from ..core.inference.wald import Hypothesis, power_at
 from ..core.numerics.lanes import STATIC
-from ..core.planning.expected_fit import ForecastOptions, WorkingModel
-from ..core.planning.forecast import Forecast, forecast
-from ..core.planning.plan import SIZES_PER_KIND
-from ..core.planning.truth import TrialArrays
-from ..core.planning.validity import validity
 from ..hypothesis_tests.wald import Test
-from ..support.bridge import Work, numpy_kernel
-from ..support.checks import Floats
-from ..support.errors import SwjaxError
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError
+from ..runtime.bridge import Work, numpy_kernel
 from .parameters import Parameters, PlanRows
 
 _MOST_NUMBERS = 100_000_000

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..core.planning.expected_fit import ForecastOptions, WorkingModel
-from ..core.planning.forecast import Forecast, every_sandwich
+from ..core.formula.expected_fit import ForecastOptions, WorkingModel
+from ..core.formula.forecast import Forecast, every_sandwich
 from ..hypothesis_tests.wald import Test
-from ..support.bridge import outside_any_trace
-from ..support.checks import Floats
-from ..support.errors import SwjaxError
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError
+from ..runtime.bridge import outside_any_trace
 from .assumptions import Assumptions
 from .estimability import check_design_estimable
 from .formula import Formula, PlannedTest, power_of_forecast

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ..core.model.structures import Structure
+from ..core.covariance.structures import Structure
+from ..core.formula.plan import Plan
+from ..core.formula.truth import TrialArrays
 from ..core.numerics.lanes import STATIC
-from ..core.planning.plan import Plan
-from ..core.planning.truth import TrialArrays
-from ..numpy_maths.rounding import padded
-from ..support.bridge import is_traced
-from ..support.errors import SwjaxError
+from ..messages.errors import SwjaxError
+from ..runtime.bridge import is_traced
+from ..runtime.padding import padded
 
 Parameters = Mapping[str, Any]
 """Named as in `Trial.replace`."""

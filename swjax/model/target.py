@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.planning.true_moments import Scope, effects_on_scale
-from ..core.planning.truth import TrialArrays, is_conditional
-from ..estimators.mean_terms import MeanChoice
-from ..support.bridge import numpy_kernel
-from ..support.errors import SwjaxError
+from ..core.formula.true_moments import Scope, effects_on_scale
+from ..core.formula.truth import TrialArrays, is_conditional
+from ..messages.errors import SwjaxError
+from ..runtime.bridge import numpy_kernel
+from ..schedules.terms import MeanChoice
 from .truth import Truth
 
 MARGINAL = Scope()

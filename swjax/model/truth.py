@@ -11,16 +11,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from ..core.model.families import Family
-from ..core.model.random_terms import RandomTerms, random_terms
-from ..core.model.structures import Structure
-from ..core.planning.truth import TrialArrays
-from ..core.planning.validity import Validity, validity
-from ..estimators.mean_terms import MeanChoice, MeanTerms
-from ..numpy_maths.exposure import Treatments
-from ..numpy_maths.rows import DistinctRows, distinct_rows
-from ..support.bridge import numpy_kernel
-from ..support.checks import Floats, Range
+from ..core.covariance.random_terms import RandomTerms, random_terms
+from ..core.covariance.structures import Structure
+from ..core.formula.truth import TrialArrays, Validity, validity
+from ..core.means.families import Family
+from ..messages.checks import Floats, Range
+from ..runtime.bridge import numpy_kernel
+from ..schedules.terms import MeanChoice, MeanTerms
+from ..schedules.treatments import DistinctRows, Treatments, distinct_rows
 from .parameters import Parameters, PlanRows, laid_over, without_autocorrelations
 
 _UNUSED = {"dropout": 0, "churn": 0, "size_cv": 0, "subclusters": None, "ramp": None, "person_time": 1}

@@ -1,1 +1,1 @@
-"""The formula for power, with its slopes, its grids and its cautions."""
+"""The planning verbs: power, its slopes and its grids, sample size and optimal designs."""

@@ -1,29 +1,52 @@
-"""Power averaged over uncertain inputs."""
+"""Power averaged over uncertain inputs, with interpolation where the draws are costly."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from ..core.planning.forecast import Forecast
-from ..numpy_maths.interpolation import interpolated, nodes_over
-from ..support.checks import Floats, as_floats, check_number, check_whole
-from ..support.errors import SwjaxError, warn
-from ..support.report import Block, Result, labelled
+from ..core.formula.forecast import Forecast
+from ..messages.checks import Floats, as_floats, check_number, check_whole
+from ..messages.errors import SwjaxError, warn
+from ..messages.report import Block, Result, labelled
+from ..model.accuracy import scan_cautions
 from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.cautions import analysis_cautions, bias_cautions, side_cautions
 from ..trial.correlations import StructureLike
+from ..trial.planned_trial import (
+    MOST_POINTS,
+    PlannedTrial,
+    assumption_lines,
+    assumption_values,
+    plan_trial,
+    planning_verb,
+)
 from ..trial.trial import Trial, input_range
-from .accuracy import scan_cautions
-from .cautions import analysis_cautions, bias_cautions, side_cautions
-from .planned_trial import PlannedTrial, plan_trial
 from .varied_inputs import Points, crossed, forecasts_at, point_count, powers_at, subset, true_effects_at, varying
-from .wording import assumption_lines, assumption_values
-from .workload import MOST_POINTS, planning_verb
 
 _SECONDS_WORTH_SAVING = 3
 _NODES, _CHECKS, _TOLERANCE = (9, 17, 33), 64, 1e-5
 _MOST_NUMBERS = 2**25
+
+
+def nodes_over(values: Floats, count: int) -> Floats:
+    """Chebyshev's points over the range of `values`, with both ends."""
+    return np.interp(chebyshev.chebpts2(count), (-1, 1), (values.min(), values.max()))
+
+
+def interpolated(table: Floats, points: Sequence[Floats]) -> Floats:
+    """`table` has an axis for each coordinate of the points, along which it holds the values at `nodes_over`."""
+    coefficients, places = table, [2 * (values - values.min()) / (np.ptp(values) or 1) - 1 for values in points]
+    for count in table.shape:
+        basis = chebyshev.chebvander(chebyshev.chebpts2(count), count - 1)
+        coefficients = np.tensordot(coefficients, np.linalg.inv(basis), (0, 1))
+    found = coefficients[..., None]
+    for place in places:
+        found = chebyshev.chebval(place, found, tensor=False)
+    return found
 
 
 @dataclass(frozen=True, repr=False, eq=False)

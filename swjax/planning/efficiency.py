@@ -6,18 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from ..core.planning.true_moments import Scope
-from ..core.planning.validity import LARGEST_LINK_SD
-from ..estimators.mean_terms import MeanChoice
+from ..core.formula.true_moments import Scope
+from ..core.formula.truth import LARGEST_LINK_SD
 from ..model.target import Target
+from ..schedules.terms import MeanChoice
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.builders import parallel
 from ..trial.correlations import Correlation, Independence, StructureLike
 from ..trial.design import stated_sizes
+from ..trial.planned_trial import PlannedTrial, plan_variance, planning_verb
 from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial, truth_of
-from .planned_trial import PlannedTrial, plan_variance
-from .workload import planning_verb
 
 
 def design_effect_of(planned: PlannedTrial) -> float:

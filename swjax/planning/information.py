@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError
+from ..messages.report import Block, Result, table
 from ..model.formula import Formula
-from ..support.checks import Floats
-from ..support.errors import SwjaxError
-from ..support.report import Block, Result, table
 from ..trial.analysis import Analysis
 from ..trial.correlations import StructureLike
+from ..trial.planned_trial import plan_variance, planning_verb
 from ..trial.trial import Trial, truth_of
-from .planned_trial import plan_variance
 from .varied_inputs import reduced_forecasts
-from .workload import planning_verb
 
 
 @dataclass(frozen=True, repr=False, eq=False)

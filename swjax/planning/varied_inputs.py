@@ -8,19 +8,19 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.planning.forecast import Forecast
+from ..core.formula.forecast import Forecast
 from ..hypothesis_tests.wald import Test
+from ..messages.checks import Floats, check_range, check_whole
+from ..messages.errors import SwjaxError
+from ..messages.report import assignments
 from ..model.formula import Formula, powers_of_forecasts
-from ..numpy_maths.rank import rank_of
-from ..numpy_maths.rounding import power_of_two
 from ..runtime.batches import in_batches
-from ..support.checks import Floats, check_range, check_whole
-from ..support.errors import SwjaxError
-from ..support.report import assignments
+from ..runtime.padding import power_of_two
+from ..schedules.terms import rank_of
 from ..trial.design import mean_size
+from ..trial.planned_trial import PlannedTrial
 from ..trial.random_effects import RandomEffects
 from ..trial.trial import input_range
-from .planned_trial import PlannedTrial
 
 Points = Mapping[str, Floats]
 """For each input that varies, its value at each point."""

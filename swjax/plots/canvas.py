@@ -5,8 +5,8 @@ Matplotlib is imported inside functions throughout, so that `help(swjax)` works 
 
 from typing import TYPE_CHECKING, Any
 
-from ..support.errors import import_extra
-from ..support.report import percent
+from ..messages.errors import import_extra
+from ..messages.report import percent
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,13 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..estimators.mean_terms import BY_STRATUM
-from ..numpy_maths.exposure import exposure_times
-from ..numpy_maths.rows import distinct_rows
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError
+from ..messages.report import counted
 from ..planning.information import information_content
-from ..support.checks import Floats
-from ..support.errors import SwjaxError
-from ..support.report import counted
+from ..schedules.terms import BY_STRATUM
+from ..schedules.treatments import distinct_rows, exposure_times
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import Design, stratum_codes, treatments_of

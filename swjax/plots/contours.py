@@ -6,21 +6,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..core.model.structures import PROPORTIONAL_DECAY
-from ..planning.accuracy import scan_cautions
-from ..planning.cautions import cautions
-from ..planning.planned_trial import PlannedTrial, plan_trial, plan_variance
-from ..planning.workload import planning_verb
-from ..sizing.power import check_target
-from ..support.checks import Floats
-from ..support.errors import SwjaxError, warn
-from ..support.report import percent
+from ..core.covariance.structures import PROPORTIONAL_DECAY
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError, warn
+from ..messages.report import percent
+from ..model.accuracy import scan_cautions
+from ..planning.power import check_target
 from ..trial.analysis import Analysis, Dof, TestName
+from ..trial.cautions import cautions
 from ..trial.correlations import BlockExchangeable, StructureLike
+from ..trial.planned_trial import PlannedTrial, plan_trial, plan_variance, planning_verb
 from ..trial.trial import Trial
 from . import canvas as canvas
-from .grid import Grid, resolution, tabulate, trimmed
-from .inputs import WHOLE, assignment, axis_label, axis_values, default_values, own_point
+from .inputs import (
+    WHOLE,
+    Grid,
+    assignment,
+    axis_label,
+    axis_values,
+    default_values,
+    own_point,
+    resolution,
+    tabulate,
+    trimmed,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..analysis import fitted_means as cells
-from ..analysis.contrast import level_text, p_text
-from ..analysis.result import Fit
-from ..support.errors import SwjaxError
+from ..fitting import result as cells
+from ..fitting.contrast import level_text, p_text
+from ..fitting.result import Fit
+from ..messages.errors import SwjaxError
 from . import canvas as canvas
 
 if TYPE_CHECKING:

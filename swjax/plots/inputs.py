@@ -1,17 +1,18 @@
-"""A trial's inputs as axes: their labels, their values in the trial, and the ranges drawn by default."""
+"""A trial's inputs as axes: their labels, their values, the ranges to draw, and the power over them."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 
-from ..planning.planned_trial import PlannedTrial
-from ..support.checks import Floats, as_floats
-from ..support.errors import SwjaxError
+from ..messages.checks import Floats, as_floats
+from ..messages.errors import SwjaxError
+from ..planning.grid import grid_columns
 from ..trial.correlations import input_ranges, input_value
 from ..trial.design import mean_size, subcluster_count
 from ..trial.outcomes import Binary, Continuous
+from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial, input_range, size_unit
 
 TAU, RHO = "\N{GREEK SMALL LETTER TAU}", "\N{GREEK SMALL LETTER RHO}"
@@ -43,6 +44,10 @@ _LABELS = {
     "churn": "Churn (share of members not in common)",
     "size_cv": "Coefficient of variation of cluster size",
 }
+Grid = Mapping[str, Floats]
+
+_CORRELATIONS = {"tau", "between_period", "within_individual"}
+_FEWEST_POINTS = 15
 
 
 def axis_label(trial: Trial, name: str) -> str:
@@ -144,3 +149,28 @@ def default_values(planned: PlannedTrial, name: str, count: int, reach: float = 
     values = np.linspace(min(ends), max(ends), count)
     values = np.round(values) if name in WHOLE else values
     return np.union1d(values[~np.isclose(values, value, rtol=1e-9, atol=0)], [value])
+
+
+def resolution(planned: PlannedTrial, most: int) -> int:
+    """Points along an axis. Fewer when each is costly, or a large trial would take minutes."""
+    return min(max(math.isqrt(planned.formula.affordable), _FEWEST_POINTS), most)
+
+
+def tabulate(
+    planned: PlannedTrial, grid: Grid, *, column: str = "power", holes: bool = True, limits: bool = True
+) -> Floats:
+    """An array with an axis for each input. An invalid point is NaN, or without `holes` an error."""
+    # A point that is inside the region only by rounding has no usable variance.
+    nudged = {name: values * (1 + 1e-12 * (name in _CORRELATIONS)) for name, values in grid.items()}
+    columns = grid_columns(planned, nudged, holes=holes, limits=limits)
+    return columns[column].reshape([len(values) for values in grid.values()])
+
+
+def trimmed(grid: Grid, table: Floats, given: Collection[str]) -> tuple[dict[str, Floats], Floats]:
+    """Cut each default range back to where it has valid points. Values that the user gave stay."""
+    kept = dict(grid)
+    for axis, name in enumerate(grid):
+        valid = np.isfinite(np.moveaxis(table, axis, 0)).reshape(len(grid[name]), -1).any(axis=1)
+        if name not in given:
+            kept[name], table = grid[name][valid], table.compress(valid, axis=axis)
+    return kept, table

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ..core.hypothesis_tests.hypothesis import Hypothesis
+from ..core.inference.wald import Hypothesis
 from ..hypothesis_tests.wald import SIDES
+from ..messages.checks import Floats
+from ..messages.errors import SwjaxError, check_choice
+from ..messages.report import counted
 from ..simulation.result import SimulatedPower
 from ..simulation.simulated_power import simulate_power
-from ..support.checks import Floats
-from ..support.errors import SwjaxError, check_choice
-from ..support.report import counted
 from ..trial.analysis import Analysis, overridden
 from ..trial.default_test import chosen_for
 from . import canvas as canvas

@@ -1,24 +1,43 @@
-"""The trial in the words of a protocol: its design, its people, its outcome and its correlation."""
+"""The trial and its planned analysis in the words of a protocol."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from ..planning.planned_trial import PlannedTrial
-from ..support.bridge import numpy_kernel
-from ..support.report import counted, percent
+from ..messages.report import counted, percent
+from ..runtime.bridge import numpy_kernel
+from ..trial.analysis import TEST_TITLES, named_test
 from ..trial.correlations import Correlation
 from ..trial.design import Design, stated_sizes
+from ..trial.fields import input_name
 from ..trial.outcomes import Binary, Continuous, Count, Outcome
+from ..trial.planned_trial import PlannedTrial
 from ..trial.random_effects import RandomEffects
 from ..trial.trial import Trial, strata_text
-from .wording import named_values, number, numbers
 
 _MOST_LISTED = 12
 
 _treated_mean = numpy_kernel(
     lambda family, mean, effect: family.mean(family.link(mean) + effect), static=1, work="small"
 )
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+def listed(items: Iterable[str]) -> str:
+    *first, last = items
+    return f"{', '.join(first)} and {last}" if first else last
+
+
+def numbers(values: ArrayLike) -> str:
+    return listed(map(number, np.atleast_1d(values).tolist()))
+
+
+def named_values(values: Mapping[str, float]) -> str:
+    return listed(f"the {input_name(name)} is {number(value)}" for name, value in values.items())
 
 
 def _kind(design: Design) -> str:
@@ -149,3 +168,28 @@ def correlation_sentence(correlation: Correlation, *, is_guess: bool) -> str:
     if isinstance(correlation, RandomEffects):
         return f"The random effects are assumed to be normal on the scale of the link{values}."
     return f"The correlation structure is assumed to be {correlation.structure}{values}."
+
+
+def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[str]:
+    trial, estimator, test = planned.trial, planned.estimator, planned.test
+    outcome = trial.outcome
+    yield f"The analysis will use {estimator.model_title(outcome.family)}."
+    yield f"The model has the {outcome.link} link and {estimator.mean.trend_text}."
+    by_time = f"an effect for each exposure time, and the estimand is {estimator.mean.estimand_text(planned.terms)}"
+    yield f"It has {'one constant effect of the intervention' if estimator.mean.constant else by_time}."
+    yield estimator.correlation_sentence(planned.structure)
+    if estimator.fixed:
+        yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
+    if estimator.nonnegative:
+        yield "No variance component or autocorrelation is allowed to be negative."
+    dispersed = estimator.has_dispersion and not outcome.family.continuous and planned.truth.has_own_dispersion
+    if estimator.error.model_based and not test.resamples and dispersed:
+        yield "The dispersion will be estimated."
+    side, margin, alpha = test.hypothesis
+    manner = test.promised_text(estimator.error.title, clusters_known)
+    yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
+    if name := named_test(planned.analysis):
+        yield f"This is {TEST_TITLES[name]}{' in swjax' * (name != 'paper')}."
+    if side or margin:
+        value = effect_text(outcome, margin, with_means=not planned.target.is_rescaled)
+        yield f"It is to show that the effect {test.claim} the margin, which is {value}."

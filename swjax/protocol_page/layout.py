@@ -6,15 +6,14 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
 
+from ..messages.errors import SwjaxError
+from ..messages.report import Block, as_html, table
 from ..plots import canvas
 from ..plots.cells import design
 from ..plots.contours import power_contour
 from ..plots.curves import power_curve
-from ..support.errors import SwjaxError
-from ..support.report import Block, as_html, table
-from .contents import PageContents
+from .contents import NOT_POSSIBLE, PageContents, sensitivity_tables
 from .paragraph import CITATION, caution_paragraphs, paragraphs
-from .sensitivity_tables import NOT_POSSIBLE, sensitivity_tables
 
 
 class Picture(NamedTuple):

@@ -1,26 +1,69 @@
-"""A page for a study protocol."""
+"""A page for a study protocol, with the program or the command that makes it again."""
 
+import itertools
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ..files.writing import FilePath, atomic_file, check_destination
+from ..messages.errors import SwjaxError, noting
+from ..messages.report import Block, as_html
+from ..planning.power import power as predicted_power
+from ..planning.sample_size import SolveFor, sample_size
+from ..runtime.progress import progress_bar
 from ..simulation.simulated_power import simulate_power
-from ..sizing.power import power as predicted_power
-from ..sizing.sample_size import SolveFor, sample_size
-from ..support.errors import SwjaxError, noting
-from ..support.progress import progress_bar
-from ..support.report import Block, as_html
 from ..trial.analysis import Analysis, as_fitted, named_test, overridden
+from ..trial.correlations import Correlation
 from ..trial.default_test import with_test
 from ..trial.trial import Trial
 from .contents import PageContents, contents_of
 from .layout import page_html
 from .paragraph import CITATION, caution_paragraphs, paragraphs
-from .script import python_script
 
+_LINE_LENGTH = 80
 _TITLE = "Sample size and power"
+
+
+def shell_command(arguments: Sequence[str]) -> str:
+    """In short lines, since a browser would break a long one inside a flag."""
+    lines = ["swjax"]
+    for word, following in itertools.zip_longest(map(shlex.quote, arguments), arguments[1:], fillvalue=""):
+        if word.startswith("--") and len(lines[-1] + word + following) > _LINE_LENGTH:
+            lines.append(" ")
+        lines[-1] += f" {word}"
+    return " \\\n".join(lines)
+
+
+def _as_given(correlation: Correlation) -> str:
+    inputs = correlation.inputs
+    if "cac" not in inputs or "within_individual" in inputs:
+        return repr(correlation)
+    return f"{type(correlation).__name__}.from_icc({', '.join(map(repr, inputs.values()))})"
+
+
+def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) -> str:
+    """`options` are the other arguments of `protocol`."""
+    design = trial.design.to_dict()
+    runs = [f"[{row}] * {len(list(same))}" for row, same in itertools.groupby(design.pop("schedule"))]
+    schedule = "\n    + ".join(runs).replace(".0,", ",").replace(".0]", "]")
+    described = [trial, trial.design, trial.correlation, trial.outcome, analysis]
+    described += [analysis.working] if isinstance(analysis.working, Correlation) else []
+    classes = sorted({type(part).__name__ for part in described})
+    sampling = "".join(f", {name}={value}" for name, value in design.items() if value)
+    arguments = "".join(f", {name}={value!r}" for name, value in options.items())
+    parts = "".join(
+        f"    {part},\n" for part in (f"Design(schedule{sampling})", _as_given(trial.correlation), repr(trial.outcome))
+    )
+    return (
+        f"from swjax import {', '.join(classes)}, protocol\n\n"
+        f"schedule = (\n    {schedule}\n)\n"
+        f"trial = Trial(\n{parts})\n"
+        f"page = protocol(trial, analysis={analysis!r}{arguments})\n"
+        'page.save("plan.html")'
+    )
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -4,14 +4,20 @@ import math
 from collections.abc import Iterator, Sequence
 
 from .. import __version__
-from ..sizing.sample_size import allowing_for
-from ..sizing.second_opinion import REPLICATES
-from ..support.report import counted, percent
+from ..messages.report import counted, percent
+from ..planning.power import REPLICATES
+from ..planning.sample_size import allowing_for
 from ..trial.fields import input_name
-from .analysis_plan import analysis_sentences
-from .assumptions import correlation_sentence, design_sentences, outcome_sentences, people_sentences
+from .assumptions import (
+    analysis_sentences,
+    correlation_sentence,
+    design_sentences,
+    listed,
+    number,
+    outcome_sentences,
+    people_sentences,
+)
 from .contents import PageContents
-from .wording import listed, number
 
 CITATION = (
     "Li F (2020). Design and analysis considerations for cohort stepped wedge cluster randomized trials with a decay "

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..analysis.result import Fit
-from ..core.fitting.iteration import default_tolerance, starting_estimate
-from ..core.fitting.problem import Problem
-from ..core.fitting.solution import conclude_effect
-from ..core.fitting.solver import fixed_point
-from ..core.model.row_places import RowPlaces, with_outcomes
+from ..core.data.groups import RowPlaces, with_outcomes
 from ..core.numerics.random import Stream
 from ..core.sampling.steps import Results
-from ..simulation.given_data import check_outcome_range
-from ..simulation.running.steps import in_precision
-from ..support.bridge import is_traced, outside_any_trace, traceable_kernel
-from ..support.errors import SwjaxError
+from ..core.solvers.iteration import default_tolerance, starting_estimate
+from ..core.solvers.problem import Problem
+from ..core.solvers.solution import conclude_effect
+from ..core.solvers.solver import fixed_point
+from ..fitting.result import Fit
+from ..messages.errors import SwjaxError
+from ..runtime.bridge import is_traced, outside_any_trace, traceable_kernel
+from ..studies.decisions import Decision, Tested
+from ..studies.given_trials import check_outcome_range
+from ..studies.steps import in_precision
 from ..trial.analysis import resolve
-from .decisions import Decision, Tested
 
 
 def _refit(

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from loky import cpu_count
 
-from ..support.progress import progress_bar
+from .progress import progress_bar
 
 Job = TypeVar("Job")
 Found = TypeVar("Found")

@@ -4,11 +4,11 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..planning.planned_trial import PlannedTrial
-from ..support.errors import Caution
-from ..support.report import assignments
+from ..messages.errors import Caution
+from ..messages.report import assignments
 from ..trial.analysis import Analysis, as_fitted
 from ..trial.correlations import Correlation
+from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial
 
 

@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..estimators.standard_errors import STANDARD_ERRORS
+from ..estimators.estimator import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
-from ..support.errors import SwjaxError, warn
-from ..support.report import Result
+from ..messages.errors import SwjaxError, warn
+from ..messages.report import Result
+from ..studies.counts import STATUS_NAMES, Counts
+from ..studies.study import CountedTest
 from ..trial.analysis import PAPER, Analysis, Dof, TestName, VarianceName, overridden, variance_of
 from ..trial.trial import Trial
+from .batches import Findings
 from .prediction import Predicted
-from .running.batches import Findings
-from .running.counted_tests import CountedTest
-from .running.counts import STATUS_NAMES, Counts
-from .running.runner import run_simulations
-from .running.simulation import Simulation, other_versions, simulation_of
+from .runner import run_simulations
+from .simulation import Simulation, other_versions, simulation_of
 
 if TYPE_CHECKING:  # It takes as long to import as JAX, and a report does not need it.
     import pandas as pd

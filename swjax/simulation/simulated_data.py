@@ -11,14 +11,14 @@ from jax import Array
 from ..core.numerics.random import Stream
 from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
-from ..core.sampling.subclusters import interleaved
+from ..core.sampling.summaries import interleaved
 from ..core.sampling.trials import recruit
-from ..numpy_maths.rounding import power_of_two
-from ..support.bridge import numpy_kernel
-from ..support.progress import progress_bar
+from ..runtime.bridge import numpy_kernel
+from ..runtime.padding import power_of_two
+from ..runtime.progress import progress_bar
+from ..studies.population import MOST_ROWS, check_rows, population_of, seed_key
 from ..trial.trial import Trial, truth_of
-from .generating.population import MOST_ROWS, check_rows, population_of, seed_key
-from .running.simulation import check_seed
+from .simulation import check_seed
 
 
 def _count(key: Array, population: Population) -> Array:

@@ -14,21 +14,21 @@ from ..estimators.estimator import ESTIMATORS
 from ..files.scenarios import Scenario, read_scenarios
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
 from ..hypothesis_tests.wald import OWN
-from ..support.errors import SwjaxError, check_choice, warn
-from ..support.report import keeping_warnings
+from ..messages.errors import SwjaxError, check_choice, warn
+from ..messages.report import keeping_warnings
+from ..studies.steps import check_runnable
 from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve, variance_of
 from ..trial.correlations import StructureLike
 from ..trial.default_test import with_test
 from ..trial.fields import ALL_FIELDS
 from ..trial.from_fields import analysis_from_values
 from ..trial.trial import Trial
-from .cautions import cautions
+from .checkpoint import Choose, choice_for
 from .prediction import Predicted, predict, unpredictable
 from .result import SimulatedPower
-from .running.runner import run_simulations
-from .running.simulation import Precision, Simulation, checked_settings, smoothed
-from .running.steps import check_runnable
-from .stored_test import Choose, choice_for
+from .runner import run_simulations
+from .simulated_power import cautions
+from .simulation import Precision, Simulation, checked_settings, smoothed
 from .sweep_table import Labels, sweep_table
 from .users_functions import FUNCTION_FIELDS, UsersFunctions
 

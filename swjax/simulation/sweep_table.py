@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..core.fitting.sandwich import VARIANCES
+from ..core.solvers.sandwich import VARIANCES
 from ..hypothesis_tests.wald import OWN, NormalTest
 from ..trial.analysis import Analysis, changed_fields, named_test, resolve
 from ..trial.design import mean_size

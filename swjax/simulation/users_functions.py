@@ -10,17 +10,17 @@ import jax
 import numpy as np
 
 from .. import __version__
-from ..core.model.cell_table import CellTable
+from ..core.data.cells import CellTable
 from ..hypothesis_tests.wald import NormalTest, Test
-from ..planning.planned_trial import PlannedTrial
-from ..support.digests import code_digest
-from ..support.errors import SwjaxError
+from ..messages.errors import SwjaxError
+from ..runtime.digests import code_digest
+from ..studies.given_trials import check_data_shape, check_data_values
+from ..studies.steps import in_precision, layout_of
+from ..studies.users_steps import Identity, UsersFunction
 from ..trial.analysis import Analysis, as_fitted, resolve
+from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial
-from .given_data import check_data_shape, check_data_values
-from .running.simulation import Simulation, simulation_of
-from .running.steps import in_precision, layout_of
-from .running.users_steps import Identity, UsersFunction
+from .simulation import Simulation, simulation_of
 
 FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after")
 """The fields of an analysis that apply to a function too: its hypothesis, and what its estimate is held against."""

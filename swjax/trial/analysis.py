@@ -8,14 +8,13 @@ from typing import Any, Literal, NamedTuple, Self, get_args
 
 import numpy as np
 
-from ..core.hypothesis_tests.hypothesis import Hypothesis
-from ..core.model.random_terms import CORRELATED
-from ..estimators.estimator import ESTIMATORS, Estimator
-from ..estimators.mean_terms import MeanChoice
-from ..estimators.standard_errors import STANDARD_ERRORS
+from ..core.covariance.random_terms import CORRELATED
+from ..core.inference.wald import Hypothesis
+from ..estimators.estimator import ESTIMATORS, STANDARD_ERRORS, Estimator
 from ..hypothesis_tests.wald import SIDES, TESTS, Test
-from ..support.checks import PROBABILITY, Range, check_number
-from ..support.errors import SwjaxError, check_choice
+from ..messages.checks import PROBABILITY, Range, check_number
+from ..messages.errors import SwjaxError, check_choice
+from ..schedules.terms import MeanChoice
 from .analysis_fields import (
     HeldValues,
     checked_dof,

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.random_terms import CORRELATED, RANDOM_EFFECTS, TERMS
+from ..core.covariance.random_terms import CORRELATED, RANDOM_EFFECTS, TERMS
 from ..estimators.estimator import ESTIMATED_DOF
 from ..hypothesis_tests.wald import COUNTING_RULES, TESTS
-from ..support.checks import (
+from ..messages.checks import (
     CLOSED_CORRELATION,
     FINITE,
     STANDARD_DEVIATION,
@@ -17,7 +17,7 @@ from ..support.checks import (
     check_range,
     check_whole,
 )
-from ..support.errors import SwjaxError, check_choice, warn
+from ..messages.errors import SwjaxError, check_choice, warn
 from .correlations import KNOWN, Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 

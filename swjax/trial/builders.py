@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..support.checks import Floats, as_floats, check_whole
-from ..support.errors import SwjaxError
+from ..messages.checks import Floats, as_floats, check_whole
+from ..messages.errors import SwjaxError
 from .design import MOST_CLUSTERS, MOST_PERIODS, Design, check_cells
 
 

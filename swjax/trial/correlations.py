@@ -4,13 +4,13 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Literal, Self, TypeVar
 
-from ..core.model import structures
-from ..core.model.random_terms import RandomTerms
-from ..core.model.structures import STRUCTURES, Structure
+from ..core.covariance import structures
+from ..core.covariance.random_terms import RandomTerms
+from ..core.covariance.structures import STRUCTURES, Structure
+from ..messages.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
+from ..messages.errors import SwjaxError, check_choice
+from ..messages.report import assignments
 from ..model.parameters import autocorrelations, laid_over, without_autocorrelations
-from ..support.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
-from ..support.errors import SwjaxError, check_choice
-from ..support.report import assignments
 
 Kind = TypeVar("Kind", bound="Correlation")
 

@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..core.model.structures import PROPORTIONAL_DECAY, Structure
-from ..estimators.mean_terms import MeanTerms
-from ..numpy_maths.allocations import find_sequences
-from ..support.errors import SwjaxError, noting, warn
-from ..support.report import Answer, Arguments
+from ..core.covariance.structures import PROPORTIONAL_DECAY, Structure
+from ..messages.errors import SwjaxError, noting, warn
+from ..messages.report import Answer, Arguments
+from ..schedules.allocations import find_sequences
+from ..schedules.terms import MeanTerms
 from .analysis import NAMED_TESTS, Analysis, named_test, overridden, resolve
 from .correlations import Correlation
+from .lowering import structure_of, with_structure
 from .trial import Trial, truth_of
-from .working import structure_of, with_structure
 
 # `benchmarks/default_levels.py` measures the level on both sides of these limits.
 _ENOUGH_FOR_ANY_MODEL, _FEWEST_COHORTS = 40, 9

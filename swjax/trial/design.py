@@ -1,5 +1,6 @@
 """Who is measured when, and under which condition."""
 
+import sys
 from collections.abc import Mapping, Set
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -8,14 +9,17 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..numpy_maths.exposure import TREATMENT, Treatments
-from ..numpy_maths.rank import contrasts_treatment
-from ..numpy_maths.rows import label_codes
-from ..support.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
-from ..support.errors import SwjaxError
+from ..messages.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
+from ..messages.errors import SwjaxError
+from ..schedules.terms import contrasts_treatment
+from ..schedules.treatments import TREATMENT, Treatments, label_codes
 
 MOST_CLUSTERS, MOST_PERIODS = 1_000_000, 200
 _MOST_CELLS = 20_000_000
+
+
+# A design that swjax 0.3.0 pickled holds its `DistinctRows` under this name.
+sys.modules["swjax.numpy_maths.rows"] = sys.modules[Treatments.__module__]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,11 +4,10 @@ import re
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
-from ..core.model.random_terms import CORRELATED, TERMS
-from ..estimators.estimator import ESTIMATORS
-from ..estimators.standard_errors import STANDARD_ERRORS
+from ..core.covariance.random_terms import CORRELATED, TERMS
+from ..estimators.estimator import ESTIMATORS, STANDARD_ERRORS
 from ..hypothesis_tests.wald import TESTS
-from ..support.errors import SwjaxError
+from ..messages.errors import SwjaxError
 from .correlations import CORRELATIONS
 
 

@@ -4,10 +4,10 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..core.model.random_terms import RANDOM_EFFECTS
-from ..core.model.structures import STRUCTURES
-from ..support.checks import check_whole
-from ..support.errors import SwjaxError, check_choice
+from ..core.covariance.random_terms import RANDOM_EFFECTS
+from ..core.covariance.structures import STRUCTURES
+from ..messages.checks import check_whole
+from ..messages.errors import SwjaxError, check_choice
 from . import builders
 from .analysis import PAPER, SMALL_SAMPLE, Analysis, named_test, overridden
 from .correlations import CORRELATIONS, Correlation

@@ -6,9 +6,8 @@ from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from ..core.model.families import FAMILIES, Family
-from ..support.bridge import numpy_kernel
-from ..support.checks import (
+from ..core.means.families import FAMILIES, Family
+from ..messages.checks import (
     CLOSED_CORRELATION,
     FINITE,
     POSITIVE,
@@ -19,7 +18,8 @@ from ..support.checks import (
     check_number,
     check_range,
 )
-from ..support.errors import SwjaxError, check_choice
+from ..messages.errors import SwjaxError, check_choice
+from ..runtime.bridge import numpy_kernel
 
 Means = float | tuple[float, ...]
 

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, fields
 from typing import ClassVar
 
-from ..core.model.random_terms import RandomTerms, random_terms
-from ..support.checks import CLOSED_CORRELATION, STANDARD_DEVIATION, Range, check_number
-from ..support.report import assignments
+from ..core.covariance.random_terms import RandomTerms, random_terms
+from ..messages.checks import CLOSED_CORRELATION, STANDARD_DEVIATION, Range, check_number
+from ..messages.report import assignments
 from .correlations import Correlation
 
 

@@ -7,9 +7,9 @@ from cases import data_path
 from pytest import approx
 
 import swjax as sw
-from swjax.analysis.engine import Engine
-from swjax.cli import fitting
+from swjax.cli import commands
 from swjax.cli.arguments import parse
+from swjax.fitting.engine import Engine
 
 TRIAL = data_path("inputs/trial.csv")
 
@@ -40,7 +40,7 @@ def test_labels_dates_and_a_comma_in_a_name(as_json):
 def test_categorical_codes_stay_as_written_beside_missing_codes():
     pd.read_csv(TRIAL).assign(ward=["1.1", "1.10", "2"] * 144).to_csv("kept.csv", index=False)
     given = parse(["fit", "kept.csv", "--covariates", "ward", "--categorical", "ward", "--missing", "999"])
-    assert fitting._data_and_options(given)[0]["ward"].nunique() == 3
+    assert commands._data_and_options(given)[0]["ward"].nunique() == 3
 
 
 def test_the_effect_is_printed_before_the_jackknife_runs(command, monkeypatch):

@@ -9,7 +9,7 @@ from pytest import approx
 
 import swjax as sw
 from swjax.cli.arguments import parse
-from swjax.cli.messages import flag, in_flags
+from swjax.cli.console import flag, in_flags
 from swjax.trial.fields import ALL_FIELDS, ANALYSIS_FIELDS
 from swjax.trial.from_fields import analysis_from_values
 

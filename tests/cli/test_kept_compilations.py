@@ -8,7 +8,7 @@ import pytest
 from cases import AEP_FLAGS
 
 from swjax.cli.process import start_cache
-from swjax.support import cache_folder
+from swjax.runtime import cache
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="moves the user's cache folder with XDG_CACHE_HOME")
 
@@ -57,7 +57,7 @@ def test_twenty_commands_fill_one_cache_at_once(tmp_path):
     filled = run_at_once(tmp_path, processes=20)
     assert filled
     assert run_at_once(tmp_path) == filled
-    assert not any(map(cache_folder._is_damaged, filled))
+    assert not any(map(cache._is_damaged, filled))
 
 
 def test_the_environment_can_turn_it_off_or_name_another_folder(user_cache, monkeypatch):

@@ -14,14 +14,14 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.tuned_statistics import CohortStatistics, three_sums
-from swjax.core.model.mean import constant_effect
-from swjax.core.model.regrouping import as_groups
+from swjax.core.data.cells import as_groups
+from swjax.core.means.mean_model import constant_effect
 from swjax.core.numerics import linalg
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling.trials import draw_trials
-from swjax.simulation.generating.population import population_of
+from swjax.core.solvers.problem import Equations, Problem
+from swjax.core.solvers.tuned import CohortStatistics, three_sums
+from swjax.studies.population import population_of
 from swjax.trial.trial import truth_of
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -13,8 +13,8 @@ from scipy import optimize
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.problem import region_of
-from swjax.core.fitting.tuned import fit_tuned
+from swjax.core.solvers.problem import region_of
+from swjax.core.solvers.tuned import fit_tuned
 
 pytestmark = pytest.mark.usefixtures("x64")
 

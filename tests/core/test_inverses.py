@@ -21,11 +21,11 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.inverses import fits_cells, past_for
-from swjax.core.fitting.leverage_series import series_up_to
-from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.replicates import Fitter
-from swjax.core.model.cells import Cells
+from swjax.core.data.cells import Cells
+from swjax.core.solvers.inverses import fits_cells, past_for
+from swjax.core.solvers.leverage import series_up_to
+from swjax.core.solvers.problem import Equations, Problem
+from swjax.core.solvers.replicates import Fitter
 
 pytestmark = pytest.mark.usefixtures("x64")
 

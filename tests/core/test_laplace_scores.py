@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.laplace.working_model import ConditionalEstimate, LinearisedModel
+from swjax.core.solvers.laplace.working_model import ConditionalEstimate, LinearisedModel
 
 TRIAL = sw.Trial(sw.stepped_wedge([4, 4], size=40), sw.RandomEffects(cluster_sd=0.4), sw.Binary(0.3, 0.15))
 DENSITIES = {

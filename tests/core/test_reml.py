@@ -12,10 +12,10 @@ from scipy import linalg, optimize
 
 import swjax as sw
 from swjax import core
-from swjax.core.fitting.inverses import past_for
-from swjax.core.fitting.problem import Equations, Problem
-from swjax.core.fitting.replicates import solve_replicates
-from swjax.core.fitting.solution import conclude_effect
+from swjax.core.solvers.inverses import past_for
+from swjax.core.solvers.problem import Equations, Problem
+from swjax.core.solvers.replicates import solve_replicates
+from swjax.core.solvers.solution import conclude_effect
 
 pytestmark = pytest.mark.usefixtures("x64")
 

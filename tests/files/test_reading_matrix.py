@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from reading import INPUTS
 
 from swjax.files.schedules import read_design_files
-from swjax.support.errors import SwjaxError
+from swjax.messages.errors import SwjaxError
 
 SCHEDULE = np.array([[0, 1, 1], [0, 0.5, 1], [np.nan, 0, 0]])
 

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from reading import PERIOD, TREATMENT, assert_same_trial, confirmed, first, read, trial
 
-from swjax.support.errors import SwjaxError, SwjaxWarning
+from swjax.messages.errors import SwjaxError, SwjaxWarning
 
 SIMULATED = Path(__file__).parents[1] / "reference" / "simulated"
 

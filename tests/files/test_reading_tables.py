@@ -10,7 +10,7 @@ from numpy.testing import assert_array_equal
 
 from swjax.files.tables.reading import reading
 from swjax.files.tables.sources import read_table
-from swjax.support.errors import SwjaxError
+from swjax.messages.errors import SwjaxError
 
 CLEAN = "site,dose,y\nÉvora,1,0.5\nLeeds,2,\nYork,3,-1250.25\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

@@ -11,13 +11,13 @@ from pytest import approx
 
 import swjax as sw
 from swjax.model.model import Model
-from swjax.numpy_maths.exposure import Treatments, exposure_times
-from swjax.planning.planned_trial import PlannedTrial
-from swjax.simulation.running.calls import estimates_of
-from swjax.simulation.running.shapes import cpu_shape
+from swjax.schedules.treatments import Treatments, exposure_times
+from swjax.studies.calls import estimates_of
+from swjax.studies.shapes import cpu_shape
 from swjax.studies.study import Study
+from swjax.trial.lowering import lowered
+from swjax.trial.planned_trial import PlannedTrial
 from swjax.trial.trial import truth_of
-from swjax.trial.working import lowered
 
 DESIGN = sw.stepped_wedge([4, 4, 4, 4], size=30)
 FIRST = DESIGN.schedule

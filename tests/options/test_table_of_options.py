@@ -17,13 +17,13 @@ from pytest import approx
 
 import swjax as sw
 from swjax.core.sampling.trials import Generator
-from swjax.planning.accuracy import doubt_about
-from swjax.planning.planned_trial import PlannedTrial
-from swjax.simulation.generating.population import population_of
-from swjax.simulation.running import calls
-from swjax.simulation.running.shapes import CallShape, cpu_shape, padded_shape
-from swjax.simulation.running.simulation import Simulation, simulation_of
-from swjax.support.errors import NoEstimateError
+from swjax.messages.errors import NoEstimateError
+from swjax.model.accuracy import doubt_about
+from swjax.simulation.simulation import Simulation, simulation_of
+from swjax.studies import calls
+from swjax.studies.population import population_of
+from swjax.studies.shapes import CallShape, cpu_shape, padded_shape
+from swjax.trial.planned_trial import PlannedTrial
 from swjax.trial.trial import truth_of
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.timeout(900)]

@@ -9,8 +9,8 @@ from pytest import approx
 
 import swjax as sw
 from swjax import core
-from swjax.core.model.region import Region
-from swjax.core.model.structures import Extent
+from swjax.core.covariance.region import Region
+from swjax.core.covariance.structures import Extent
 
 LARGE = [60, 90, 120, 150, 200, 500, 80, 110, 140, 70, 250, 100]
 

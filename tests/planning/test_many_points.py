@@ -8,8 +8,8 @@ from cases import PAPER
 from numpy.testing import assert_allclose
 
 import swjax as sw
-from swjax.numpy_maths.interpolation import interpolated, nodes_over
 from swjax.planning import varied_inputs
+from swjax.planning.assurance import interpolated, nodes_over
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 

@@ -9,8 +9,8 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.planning.planned_trial import PlannedTrial
 from swjax.trial.correlations import CORRELATIONS as CLASSES
+from swjax.trial.planned_trial import PlannedTrial
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 

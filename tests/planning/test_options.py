@@ -11,9 +11,9 @@ from pytest import approx
 
 import swjax as sw
 from swjax import core
-from swjax.core.planning.forecast import forecast
-from swjax.planning import allocation_search
-from swjax.planning.planned_trial import PlannedTrial
+from swjax.core.formula.forecast import forecast
+from swjax.planning import allocation
+from swjax.trial.planned_trial import PlannedTrial
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 
@@ -87,8 +87,8 @@ def test_information_content_works_once_on_clusters_that_are_alike():
 def test_screened_moves_find_the_best_allocation(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([1, 48, 1], size=22), aep().correlation, sw.Continuous(0.1))
     best = sw.optimal_allocation(trial, analysis=PAPER, minimum=1)
-    monkeypatch.setattr(allocation_search, "_OPERATIONS_PER_ROUND", 0)
-    counts, merit = allocation_search.climb(
+    monkeypatch.setattr(allocation, "_OPERATIONS_PER_ROUND", 0)
+    counts, merit = allocation.climb(
         PlannedTrial(trial, analysis=PAPER), np.array([[1, 48, 1]]), {}, np.zeros(3, int), 1
     )
     assert counts.sum() == 50

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import swjax as sw
-from swjax.numpy_maths.searches import first_to_reach, highest, smallest
+from swjax.planning.resized_designs import first_to_reach, highest, smallest
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 

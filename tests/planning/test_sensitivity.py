@@ -9,7 +9,7 @@ from pytest import approx
 from scipy import stats
 
 import swjax as sw
-from swjax.planning import allocation_search
+from swjax.planning import allocation
 from swjax.plots.inputs import own_value
 
 pytestmark = pytest.mark.usefixtures("by_formula")
@@ -144,7 +144,7 @@ def enumerated(trial, judge):
 @pytest.mark.parametrize("most_candidates", [10_000, 21], ids=["small design", "by descent and exchange"])
 @pytest.mark.parametrize(("steps", "rho"), [([1, 8, 1], 0.2), ([3, 3, 5], 0.9), ([4, 4, 4], -0.5)])
 def test_optimal_allocation_equals_enumeration(steps, rho, most_candidates, monkeypatch):
-    monkeypatch.setattr(allocation_search, "_MOST_CANDIDATES", most_candidates)
+    monkeypatch.setattr(allocation, "_MOST_CANDIDATES", most_candidates)
     trial = sw.Trial(sw.stepped_wedge(steps, size=22), sw.ProportionalDecay(0.05, rho), sw.Continuous(0.15))
     result = sw.optimal_allocation(trial, analysis=PAPER, minimum=1)
     assert result.power == approx(enumerated(trial, lambda each: sw.power(each, analysis=PAPER)), rel=1e-10)
@@ -169,8 +169,8 @@ def test_the_best_shares_are_the_known_ones():
 
 
 def test_the_best_shares_take_few_gradients(monkeypatch):
-    calls, judge = [], allocation_search._judge_shares
-    monkeypatch.setattr(allocation_search, "_judge_shares", lambda *given: calls.append(given) or judge(*given))
+    calls, judge = [], allocation._judge_shares
+    monkeypatch.setattr(allocation, "_judge_shares", lambda *given: calls.append(given) or judge(*given))
     sw.optimal_allocation(sw.Trial(sw.stepped_wedge([40] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.1)))
     assert 1 < len(calls) < 30
 
@@ -178,7 +178,7 @@ def test_the_best_shares_take_few_gradients(monkeypatch):
 def test_shares_that_did_not_converge_come_with_a_warning(monkeypatch):
     trial = sw.Trial(sw.stepped_wedge([3] * 4, size=10), sw.Exchangeable(0.05), sw.Continuous(0.3))
     best = sw.optimal_allocation(trial, analysis=PAPER)
-    monkeypatch.setattr(allocation_search, "_MOST_STEPS", 1)
+    monkeypatch.setattr(allocation, "_MOST_STEPS", 1)
     with pytest.warns(sw.SwjaxWarning, match="before it converged"):
         found = sw.optimal_allocation(trial, analysis=PAPER)
     assert found.power == approx(best.power)

@@ -12,7 +12,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax import core
-from swjax.core.planning import forecast
+from swjax.core.formula import forecast
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 

@@ -13,10 +13,9 @@ from cases import AEP_FLAGS, aep
 
 import swjax as sw
 from swjax.cli import main
-from swjax.protocol_page.contents import contents_of
+from swjax.protocol_page.contents import contents_of, sensitivity_tables
 from swjax.protocol_page.paragraph import paragraphs
-from swjax.protocol_page.sensitivity_tables import sensitivity_tables
-from swjax.support import progress
+from swjax.runtime import progress
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 

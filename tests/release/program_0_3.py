@@ -139,7 +139,7 @@ def stored_sweep(name, **options):
 
 
 def write_checkpoints():
-    from swjax.simulation.running.local import LocalWorkers
+    from swjax.simulation.batches import LocalWorkers
 
     LocalWorkers.batch_seconds = 0  # One call a file, so that some can be removed, as by an interruption.
     core.METHODS["mine"] = core.Method(without_correlation)

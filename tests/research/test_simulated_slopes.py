@@ -11,10 +11,10 @@ from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
-from swjax.simulation.running.counts import rejections_in
-from swjax.simulation.running.runner import run_simulations
-from swjax.simulation.running.simulation import simulation_of
-from swjax.support.bridge import accepted_options
+from swjax.runtime.bridge import accepted_options
+from swjax.simulation.runner import run_simulations
+from swjax.simulation.simulation import simulation_of
+from swjax.studies.counts import rejections_in
 
 pytestmark = [
     pytest.mark.many_trials,

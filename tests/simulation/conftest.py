@@ -1,6 +1,6 @@
 import pytest
 
-from swjax.simulation.running.local import LocalWorkers
+from swjax.simulation.batches import LocalWorkers
 
 
 @pytest.fixture

@@ -9,11 +9,12 @@ from numpy.testing import assert_allclose
 from speed_rows import ROWS
 
 import swjax as sw
-from swjax.simulation.running import batches, device_memory, local
-from swjax.simulation.running.calls import kernel_call
-from swjax.simulation.running.shapes import accelerator_shape
-from swjax.simulation.running.simulation import simulation_of
+from swjax.simulation import batches
 from swjax.simulation.simulated_power import simulated
+from swjax.simulation.simulation import simulation_of
+from swjax.studies import device_memory
+from swjax.studies.calls import kernel_call
+from swjax.studies.shapes import accelerator_shape
 
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 2147483648 bytes.")
@@ -31,7 +32,7 @@ def accelerator(monkeypatch):
             calls.append((simulation, shape, device))
             return run(simulation, start, stop, shape, device)
 
-        for module in (device_memory, local):
+        for module in (device_memory, batches):
             monkeypatch.setattr(module, "memory_of", lambda _: memory)
         monkeypatch.setattr(device_memory, "_largest_sizes", {})
         monkeypatch.setattr(batches, "estimates_of", watched)

@@ -10,9 +10,9 @@ from pytest import approx
 
 import swjax as sw
 from swjax.cli import main
-from swjax.simulation.running import calls, steps
-from swjax.simulation.running.shapes import cpu_shape
-from swjax.simulation.running.simulation import simulation_of
+from swjax.simulation.simulation import simulation_of
+from swjax.studies import calls, steps
+from swjax.studies.shapes import cpu_shape
 
 EXACT = sw.Analysis(test="randomisation", permutations=199)
 GIANTS = sw.Trial(

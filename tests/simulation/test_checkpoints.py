@@ -18,9 +18,9 @@ from pandas.testing import assert_frame_equal
 
 import swjax as sw
 from swjax import core
-from swjax.simulation.running import batches
-from swjax.simulation.running.fingerprints import fingerprint
-from swjax.simulation.running.simulation import simulation_of
+from swjax.simulation import batches
+from swjax.simulation.fingerprints import fingerprint
+from swjax.simulation.simulation import simulation_of
 
 TRIALS, RUN = [aep(), core_trial()], {"replicates": 40_000, "seed": 11}
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))

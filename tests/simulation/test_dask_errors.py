@@ -7,7 +7,7 @@ from cases import aep
 from distributed import Client, LocalCluster
 
 import swjax as sw
-from swjax.simulation.running.dask_cluster import DaskWorkers
+from swjax.simulation.dask_cluster import DaskWorkers
 
 LOCAL = {"processes": True, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 

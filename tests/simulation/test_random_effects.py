@@ -11,9 +11,9 @@ from pytest import approx
 import swjax as sw
 from swjax.core.numerics.random import Stream
 from swjax.core.sampling.trials import draw_trials
-from swjax.simulation.generating.population import population_of
-from swjax.simulation.running.steps import steps_of
-from swjax.support.bridge import numpy_kernel
+from swjax.runtime.bridge import numpy_kernel
+from swjax.studies.population import population_of
+from swjax.studies.steps import steps_of
 from swjax.trial.trial import truth_of
 
 LAPLACE = sw.Analysis(method="laplace", variance="mb")

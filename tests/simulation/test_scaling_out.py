@@ -15,7 +15,7 @@ from pandas.testing import assert_frame_equal
 
 import swjax as sw
 from swjax.cli import main
-from swjax.simulation.running import dask_cluster
+from swjax.simulation import dask_cluster
 
 pytestmark = pytest.mark.optimised
 
@@ -46,7 +46,7 @@ DEVICES = """
 import sys, jax
 jax.config.update("jax_num_cpu_devices", 3)
 from swjax.cli import main
-from swjax.simulation.running import batches
+from swjax.simulation import batches
 used, run = set(), batches.estimates_of
 batches.estimates_of = lambda *given: used.add(given[-1]) or run(*given)
 main(sys.argv[1:])

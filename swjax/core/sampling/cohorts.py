@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..fitting.inverses import past_for
-from ..fitting.tuned_statistics import CohortStatistics, pooled_sums
-from ..model.cells import Cells
-from ..model.structures import Structure, ar1, period_lags
+from ..covariance.structures import Structure, ar1, period_lags
+from ..data.cells import Cells
 from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import cholesky, congruence, identity, matmul, transpose
 from ..numerics.random import Stream, bartlett_factor, normal
+from ..solvers.inverses import past_for
+from ..solvers.tuned import CohortStatistics, pooled_sums
 from .population import Population
 from .summaries import complete_sums
 

@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.groups import Groups
-from ..model.structures import period_lags
+from ..covariance.structures import period_lags
+from ..data.groups import Groups
 from ..numerics.lanes import pad_axes, stored
 from ..numerics.random import Stream
-from .membership import Members
-from .people import draw_people, summed_over_people
+from .people import Members, draw_people, summed_over_people
 from .population import Population
 from .summaries import People
 

@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.inverses import Past, needs_people, past_for
-from ..model.cell_table import CellTable, Observed
-from ..model.cells import History, Sums, shifted
-from ..model.groups import Groups
-from ..model.structures import Structure, period_lags
+from ..covariance.structures import Structure, period_lags
+from ..data.cells import CellTable, History, Observed, Sums, shifted
+from ..data.groups import Groups
 from ..numerics.lanes import STATIC, in_blocks
+from ..solvers.inverses import Past, needs_people, past_for
 from .histories import as_histories
-from .subclusters import by_subcluster
-from .summaries import People, SampleSums, as_cells, raw_sums
+from .summaries import People, SampleSums, as_cells, by_subcluster, raw_sums
 
 _NUMBERS_IN_THE_CACHE = 2**16
 

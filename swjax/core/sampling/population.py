@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..model.cells import Cells
-from ..model.families import Family
+from ..data.cells import Cells
+from ..means.families import Family
 from ..numerics.lanes import STATIC, stored
 from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal

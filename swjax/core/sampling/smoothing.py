@@ -13,21 +13,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.information import from_matrices
-from ..fitting.inverses import past_for
-from ..fitting.problem import Equations
-from ..fitting.replicates import Fitter
-from ..fitting.tuned import gls_weights
-from ..fitting.tuned_statistics import CohortStatistics
-from ..hypothesis_tests.hypothesis import Hypothesis
-from ..model.families import GAUSSIAN
-from ..model.levels import next_level
-from ..model.mean import MeanModel
-from ..model.random_terms import Nesting, RandomTerms
-from ..model.structures import Structure
+from ..covariance.levels import next_level
+from ..covariance.random_terms import Nesting, RandomTerms
+from ..covariance.structures import Structure
+from ..formula.truth import TrialArrays, effect_covariance
+from ..inference.wald import Hypothesis
+from ..means.families import GAUSSIAN
+from ..means.mean_model import MeanModel
 from ..numerics.lanes import STATIC, over_rows, pad_axes
 from ..numerics.linalg import congruence, matvec, transpose
-from ..planning.truth import TrialArrays, effect_covariance
+from ..solvers.equations import from_matrices
+from ..solvers.inverses import past_for
+from ..solvers.problem import Equations
+from ..solvers.replicates import Fitter
+from ..solvers.tuned import CohortStatistics, gls_weights
 
 
 class Noise(NamedTuple):

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..fitting.problem import State
-from ..fitting.replicates import Fitter
-from ..fitting.solution import EffectFit
-from ..model.structures import Structure
+from ..covariance.structures import Structure
 from ..numerics.random import Stream
+from ..solvers.problem import State
+from ..solvers.replicates import Fitter
+from ..solvers.solution import EffectFit
 from .smoothing import Noise
 
 

@@ -1,24 +1,91 @@
-"""Drawing trials, in the form that their analysis needs."""
+"""Drawing trials, in the form that their analysis needs.
+
+Where it can, a generator draws the sums of a cell at once. That is exact, and its cost does not grow with the size.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
-from ..fitting.inverses import needs_people, past_for
-from ..model.cells import Cells
-from ..model.groups import Groups
-from ..model.structures import Structure
-from ..numerics.lanes import in_blocks
-from ..numerics.random import Stream
+from ..covariance.structures import Structure
+from ..data.cells import Cells, Sums
+from ..data.groups import Groups
+from ..numerics.lanes import in_blocks, stored
+from ..numerics.linalg import matmul, transpose
+from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
+from ..solvers.inverses import Past, needs_people, past_for
 from .cohorts import draw_tuned_trials
 from .histories import as_histories, draw_histories
-from .membership import Members, draw_members
-from .people import sum_people
-from .population import Population
-from .statistics import conditional_cells, discrete_cells, gaussian_cells
-from .subclusters import joined_histories, joined_sums
+from .people import Members, draw_members, sum_people
+from .population import Population, correlated, draw_averages
+from .summaries import SampleSums, about_mean, complete_sums, joined_histories, joined_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
+
+
+def _gaussian_means(stream: Stream, population: Population, size: Array) -> Array:
+    """A / n + B is the covariance of the `ceiling` people's average, plus A (1 / n - 1 / ceiling)."""
+    share = 1 / jnp.maximum(size.max(axis=1, keepdims=True) if population.cohort else size, 1)
+    if population.ceiling is not None:
+        share = jnp.maximum(share - 1 / stream.with_lanes(population.ceiling[:, None]), 0)
+    noise = correlated(stream, population.own, normal(stream.quick_branch(1), population.size.shape, size.dtype))
+    return draw_averages(stream.quick_branch(0), population) + jnp.sqrt(share) * noise
+
+
+def gaussian_cells(stream: Stream, population: Population, size: Array, past: Past) -> SampleSums:
+    """For a cross-sectional trial, or for cohorts that keep all their members, whose scatter matrices are Wishart."""
+    mean = stored(_gaussian_means(stream, population, size))
+    if not population.cohort:
+        unit = chi_square(stream.quick_branch(2), jnp.maximum(size - 1, 0).astype(jnp.float32))
+        return SampleSums(Sums(size, mean, stream.with_lanes(population.own**2) * unit))
+    dof = jnp.maximum(size.max(axis=1) - 1, 0).astype(jnp.float32)
+    unit = bartlett_factor(stream.quick_branch(2), dof, size.shape[1])
+    unit = unit.astype(size.dtype) if population.precise else unit
+    roots = jax.vmap(matmul)(stream.with_lanes(population.own).astype(unit.dtype), unit).astype(size.dtype)
+    return complete_sums(size, mean, jax.vmap(lambda root: matmul(root, transpose(root)))(roots), past)
+
+
+def discrete_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
+    """For a cross-sectional trial without a ceiling, whose people are independent given the random effect.
+
+    Of those who exceed one threshold, the number who exceed the next is binomial.
+    """
+    assert population.thresholds is not None
+    effect, counting = draw_averages(stream.quick_branch(0), population), stream.quick_branch(1)
+    thresholds = jnp.asarray(population.thresholds, effect.dtype)
+    scale = stream.with_lanes(0.5**0.5 / population.own).astype(effect.dtype)
+
+    def chance_above(number: Array | int) -> Array:
+        return stored(jax.lax.erfc((stream.with_lanes(thresholds[:, :, number]) - effect) * scale) / 2)
+
+    def next_threshold(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        people, reached, total, squares = carry
+        chance = chance_above(number)
+        people = binomial(
+            counting.quick_branch(number), people, jnp.where(chance < reached, chance / reached, reached > 0)
+        )
+        return people, chance, total + people, squares + (2 * number + 1).astype(size.dtype) * people
+
+    if population.floor is not None and population.span is not None:
+        chance = stream.with_lanes(population.floor) + stream.with_lanes(population.span) * chance_above(0)
+        total = squares = binomial(counting, size, jnp.clip(chance, 0, 1))
+    else:
+        zeros = jnp.zeros(effect.shape, size.dtype)
+        start = size + zeros, jnp.ones_like(effect), zeros, zeros
+        *_, total, squares = stream.repeat(
+            next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
+        )
+    return SampleSums(about_mean(size, total, squares))
+
+
+def conditional_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
+    """For a cross-sectional trial whose people are independent given their random effects."""
+    assert population.family is not None
+    mean = population.means(stream, draw_averages(stream.quick_branch(0), population).astype(size.dtype))
+    total, squares = population.family.distribution.draw_sums(stream.quick_branch(1), size, mean, population.dispersion)
+    return SampleSums(about_mean(size, total, squares))
 
 
 def recruit(stream: Stream, population: Population, order: Array | None = None) -> tuple[Stream, Members]:

@@ -5,15 +5,13 @@ from itertools import product
 
 import numpy as np
 
-from ...support.errors import SwjaxError
+from ...messages.errors import SwjaxError
 from ..records.measurements import read_counts
-from ..tables.cells import is_missing, listing, name_key, natural_key
-from ..tables.numerals import is_number
+from ..tables.cells import is_missing, is_number, listing, name_key, natural_key
 from ..tables.reading import doubt
 from ..tables.vocabulary import LABEL_HEADER
 from ..writing import FilePath
-from .layout import Matrix, MatrixLayout, find_layout, is_counting, is_names, read_grid
-from .long_layout import read_long
+from .layout import Matrix, MatrixLayout, find_layout, is_counting, is_names, read_grid, read_long
 
 _SIZE_HEADER = re.compile(
     r"[nm]|count|freq|(cluster|cohort|sample)?[ _.]?sizes?|(n[ _.]?)?(people|patients|participants)", re.IGNORECASE

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ...estimators.mean_terms import check_parameters
-from ...support.errors import SwjaxError
-from ..tables.cells import as_text
-from ..tables.numerals import is_number
+from ...messages.errors import SwjaxError
+from ...schedules.terms import check_parameters
+from ..tables.cells import as_text, is_number
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import YES_OR_NO
 from .labels import one_spelling, read_labels, sort_levels

@@ -1,27 +1,49 @@
-"""Each cluster's time under treatment, from a column with its first treated period or date."""
+"""Each cluster's time under treatment, from a column with its arm or with its first treated period."""
 
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from itertools import product
 
 import numpy as np
+import pandas as pd
 
-from ...support.errors import SwjaxError
+from ...messages.checks import check_whole
+from ...messages.errors import SwjaxError
 from ..tables.cells import as_text, listing, loose_key
 from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from .chronology import Reading, as_date, readings, whole_days
-from .columns import Columns
+from .columns import Columns, period_names
 from .doubts import doubt_of_new_year
 from .labels import one_value_each, read_labels, read_periods
+from .measurements import read_treatment
 from .missing_codes import check_coded_labels
 from .periods import Periods
 from .provenance import EXPOSURE_COLUMN
-from .wide import period_names
 
 _NEVER = ("never", "none", "inf", "control")
 
 # For each crossover, its first treated period's place in the calendar, and whether it falls in the course of a period.
 _Starts = tuple[np.ndarray, np.ndarray]
+
+
+def treatment_from_arm(table: Table, columns: Columns, arms: np.ndarray, periods: Periods, baseline: int) -> np.ndarray:
+    """`arms` is the column, read as a treatment. A period that the user listed counts even if it has no data."""
+    column, labels = columns["arm"][0], list(map(as_text, periods.labels))
+    places = np.array([(periods.stated or labels).index(label) for label in labels])
+    if check_whole("baseline", baseline, 0) > places[-1]:
+        raise SwjaxError(f"baseline={baseline} leaves no period under treatment. Give the number of untreated periods.")
+    clusters, (codes, shares) = read_labels(table, columns["cluster"][0]), pd.factorize(arms)
+    by_cluster = one_value_each(table, column, clusters, "cluster", Levels(codes, list(shares))).spread(shares, np.nan)
+    arms = clusters.spread(by_cluster, np.nan)
+    treatment = arms * np.append(places >= baseline, np.nan)[periods.codes]
+    recorded = treatment
+    with suppress(SwjaxError):  # there need be no such column
+        recorded = treatment if table.find("treatment") == column else read_treatment(table, "treatment")
+    if all((np.abs(recorded - ours) > 0).any() for ours in (treatment, arms)):
+        finding = f"Column 'treatment' differs from what the column {column!r} gives with baseline={baseline}."
+        doubt(column, finding, "Correct baseline=, or leave out arm= to use that column.")
+    return treatment
 
 
 def treatment_from_crossover(

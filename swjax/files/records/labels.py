@@ -8,9 +8,8 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError
-from ..tables.cells import natural_key, plain_labels
-from ..tables.numerals import is_number
+from ...messages.errors import SwjaxError
+from ..tables.cells import is_number, natural_key, plain_labels
 from ..tables.reading import doubt, is_confirmed, note
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import summary_labels

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import SwjaxError
-from ..tables.cells import as_text
-from ..tables.numerals import parse_number, parse_numbers
+from ...messages.errors import SwjaxError
+from ..tables.cells import as_text, parse_number, parse_numbers
 from ..tables.reading import doubt
 from ..tables.table import Levels, Table
 from ..tables.vocabulary import MISSING_CODES

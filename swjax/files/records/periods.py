@@ -1,23 +1,30 @@
-"""Putting periods in order, and giving them times."""
+"""Putting periods in order, and giving them times and lengths. A parallel trial may have no column of them."""
 
-from collections.abc import Hashable, Iterable, Mapping
+import re
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError
+from ...messages.errors import SwjaxError, nearest
 from ...trial.design import MOST_PERIODS
-from ..tables.cells import as_text, listing, loose_key, natural_key, plain_labels
-from ..tables.numerals import parse_number
-from ..tables.reading import doubt
+from ..tables.cells import as_text, listing, loose_key, natural_key, parse_number, plain_labels
+from ..tables.reading import doubt, note
 from ..tables.table import Levels, Table
 from .chronology import Reading, calendar, evident_order, readings
+from .columns import as_list
+from .labels import read_labels
 
 PeriodOrder = str | Iterable[Any] | None
 PeriodTimes = str | Mapping[Any, Any] | Iterable[Any] | None
 
 _LIST_THEM = "List them in time order with period_order=."
+_TIME_HEADER = re.compile(
+    r"period|time|visit|wave|round|phase|step|occasion|week|month|quarter|year|date|follow|post|^(t|j|per)$",
+    re.IGNORECASE,
+)
 
 
 class Periods(NamedTuple):
@@ -190,3 +197,49 @@ def _check_times(labels: list[str], times: np.ndarray) -> None:
             f"period_times= must increase, but period {labels[late]!r} has time {times[late]:g} "
             f"and follows {labels[late - 1]!r} at time {times[late - 1]:g}."
         )
+
+
+def known_lengths(table: Table, given: Any) -> np.ndarray | None:
+    """None unless every entry is a number. Columns whose names are those numbers come first."""
+    entries = as_list(given)
+    lengths = np.array([parse_number(as_text(entry), ".") for entry in entries])
+    if not entries or np.isnan(lengths).any() or all(table.find(entry) is not None for entry in entries):
+        return None
+    if not (np.isfinite(lengths) & (lengths > 0)).all():
+        raise SwjaxError(f"The lengths of the periods in person_time= must be above 0, not {listing(entries)}.")
+    return lengths
+
+
+def lengths_by_row(lengths: np.ndarray, periods: Periods, wide_periods: list[str]) -> np.ndarray:
+    """The list may hold the periods without data too, if the user named them."""
+    if len(lengths) == 1:
+        return np.full(len(periods.codes), lengths[0])
+    labels = list(map(as_text, periods.labels))
+    found = list(map(loose_key, labels))
+    for listed in (wide_periods, periods.stated, labels):
+        keys = [loose_key(label) for label in listed]
+        if len(keys) == len(lengths) and set(found) <= set(keys):
+            return lengths[[keys.index(key) for key in found]][periods.codes]
+    raise SwjaxError(
+        f"person_time= has {len(lengths)} lengths, but {len(found)} periods have data: {listing(periods.labels, 30)}. "
+        "Give one length for each, in time order."
+    )
+
+
+def with_one_period(table: Table, roles: Mapping[str, Any], covariates: Sequence[Any]) -> Table:
+    """It gains the column if no cluster has both conditions, and no unused column looks like the period."""
+    needed = [roles.get(role) for role in ("outcome", "cluster", "arm" if "arm" in roles else "treatment")]
+    if roles.get("period") != "period" or table.find("period") is not None:
+        return table
+    if not all(isinstance(name, str) and table.find(name) is not None for name in needed):
+        return table
+    used = {table.find(name) for name in (*roles.values(), *covariates) if isinstance(name, str)}
+    others = [str(name) for name in table.frame.columns if name not in used]
+    if nearest("period", others) or any(map(_TIME_HEADER.search, others)):
+        return table
+    pairs = np.column_stack([read_labels(table, table.find(name)).codes for name in needed[1:]])
+    clusters = np.unique(pairs[(pairs >= 0).all(axis=1)], axis=0)[:, 0]
+    if len(clusters) > len(set(clusters)):
+        return table
+    note("There is no column of periods, and no cluster has both conditions, so the trial has one period.")
+    return replace(table, frame=table.frame.assign(period=1))

@@ -1,4 +1,6 @@
-"""What a DataFrame from `read_data` tells `fit` beside its five columns.
+"""The DataFrame that `read_data` returns, and what it tells `fit` beside its five columns.
+
+What a DataFrame from `read_data` tells `fit` beside its five columns.
 
 Whatever changes a result is in a column, which survives merging and saving. Without `attrs`, a message is
 worded less well, or a doubt is raised again.
@@ -6,19 +8,80 @@ worded less well, or a doubt is raised again.
 
 import zlib
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from ..tables.cells import as_text
+from ...messages.errors import SwjaxError
+from ..tables.cells import as_text, is_number, plain_labels
 from ..tables.reading import doubt, note
 from ..tables.table import Levels, Table
-from .labels import one_value_each
+from .labels import one_value_each, sort_levels
+from .periods import Periods
 
 ATTRIBUTE = "swjax"
 EXPOSURE_COLUMN = "periods_exposed"
 TIME_COLUMN = "true_period_time"
+
+
+def as_labels(levels: Levels) -> Any:
+    """Numbers where that loses nothing, and text otherwise."""
+    labels = pd.Series(plain_labels(levels.labels))
+    if labels.dtype.kind == "i" and (levels.codes < 0).any():
+        labels = labels.astype("Int64")
+    return labels.reindex(levels.codes).array
+
+
+def as_periods(periods: Periods) -> Any:
+    """Increasing numbers keep their own order. Anything else becomes ordered categories."""
+    labels = list(map(as_text, periods.labels))
+    order = periods.stated or labels
+    if not isinstance(periods.labels[0], str) and order == labels and periods.labels == sorted(periods.labels):
+        return as_labels(Levels(periods.codes, labels))
+    codes = np.append([order.index(label) for label in labels], -1)[periods.codes]
+    return _as_categories(Levels(codes, order), ordered=True)
+
+
+def assembled(
+    table: Table, made: dict[Hashable, Any], replaced: list[Hashable], forced: list[Hashable]
+) -> pd.DataFrame:
+    """The five columns of `fit`, and then the source's others, renamed where a name is taken."""
+    columns = {name: made[name] for name in ("cluster", "individual", "period", "treatment", "y") if name in made}
+    for place, name in enumerate(table.frame.columns):
+        if name in replaced:
+            continue
+        alone = replace(table, frame=table.frame.iloc[:, [place]]) if list(table.frame).count(name) > 1 else table
+        free = name
+        while free in columns or free in made:
+            free = f"{free}_source"
+        columns[free] = _typed_column(alone, name, name in forced)
+    return pd.DataFrame(columns | made)
+
+
+def _as_categories(levels: Levels, ordered: bool) -> pd.Categorical:
+    return pd.Categorical.from_codes(levels.codes, pd.Index(plain_labels(levels.labels)), ordered=ordered)
+
+
+def _typed_column(table: Table, column: Hashable, categorical: bool) -> Any:
+    """Text that is all numbers becomes numbers. Anything doubtful stays text, for `fit` to judge if it is used."""
+    series = table.series(column)
+    is_categorical = isinstance(series.dtype, pd.CategoricalDtype)
+    if categorical and not is_categorical:
+        return _as_categories(sort_levels(table.levels(column)), ordered=False)
+    if column in table.stored_numbers and not categorical and any(map(is_number, table.levels(column).labels)):
+        return table.stored_numbers[column]
+    if is_categorical or series.dtype.kind in "biufmM":
+        return series.array
+    try:
+        levels = table.levels(column)
+        values, is_text = table.numbers_and_text(column)
+    except SwjaxError:
+        return series.array
+    if is_text.any() or all(label.isdigit() for label in levels.labels):
+        return as_labels(levels)
+    return np.asarray(values)
 
 
 class Provenance(TypedDict, total=False):

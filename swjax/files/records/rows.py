@@ -8,16 +8,15 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, warn
-from ..tables.cells import listing, natural_key, plain_labels
-from ..tables.numerals import parse_numbers
+from ...messages.errors import SwjaxError, warn
+from ..tables.cells import listing, natural_key, parse_numbers, plain_labels
 from ..tables.reading import reading
 from ..tables.sources import read_table
 from ..tables.table import Levels, Table
 from ..writing import FilePath
 from . import provenance
-from .columns import Names, as_list, find_columns
-from .consistency import check_not_recorded_once, check_repeated_rows
+from .columns import Names, as_list, find_columns, gather
+from .consistency import check_not_recorded_once, check_people_stay, check_repeated_rows, subcluster_codes
 from .covariates import covariate_matrix, read_covariate
 from .doubts import check_for_totals, check_periods, check_treatment
 from .labels import (
@@ -29,16 +28,11 @@ from .labels import (
     sort_levels,
     without_totals,
 )
-from .measurements import read_treatment, treatment_coding
+from .measurements import check_roles, read_outcomes, read_treatment, treatment_coding
 from .missing_codes import check_coded_labels, check_codes
-from .one_period import with_one_period
-from .outcomes import check_roles, read_outcomes
-from .period_lengths import known_lengths, lengths_by_row
-from .periods import PeriodOrder, PeriodTimes, order_periods
+from .periods import PeriodOrder, PeriodTimes, known_lengths, lengths_by_row, order_periods, with_one_period
 from .records import Records
 from .sequences import check_blanks
-from .subclusters import check_people_stay, subcluster_codes
-from .wide import gather
 
 # Such a row holds no data, so it is counted but draws no warning.
 _NOTHING_OBSERVED = {"trials": "zero trials", "people": "zero people", "person_time": "zero person-time"}

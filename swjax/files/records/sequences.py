@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...support.errors import SwjaxError
+from ...messages.errors import SwjaxError
 from ..tables.cells import listing
 from ..tables.reading import doubt
 

@@ -1,16 +1,25 @@
-"""What the content of one cell means: missing, a label, or a name."""
+"""What the content of one cell means: missing, a label, a name, or a number with either decimal mark."""
 
 import datetime
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+from charset_normalizer import from_bytes
 
-from .decoding import decode
-from .numerals import parse_number
+from ...messages.errors import SwjaxError
 
+# Latin-1 takes the five bytes that Windows-1252 lacks.
+_ENCODINGS = ["utf_8", "utf_16", "utf_32", "cp1252", "latin_1"]
+# A table is not prose, and its look misleads the library. With these, only the mark and validity decide.
+_NO_LOOK = {"steps": 1, "chunk_size": 1, "threshold": 10, "preemptive_behaviour": False}
+OTHER_MARK = {".": ",", ",": "."}
+
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u2019\u202f\u2009", "--'  ")
+_TYPOGRAPHY |= {0xFEE0 + code: code for code in b"0123456789+-.,"}  # full-width forms
 # "None" is absent on purpose: it is a real level of many covariates.
 MISSING = frozenset(
     ["", ".", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "nat", "null", "\\n"]
@@ -25,6 +34,67 @@ NO_VALUE = {
 }
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\u00ad"))
+
+
+def decode(content: bytes, encoding: str | None, errors: str = "strict") -> tuple[str, str | None]:
+    """The text, and the name of the code page if it had to be guessed."""
+    if encoding:
+        try:
+            return content.decode(encoding, errors), None
+        except UnicodeError as error:
+            raise SwjaxError(
+                f"The file is not valid {encoding} ({error}). It is damaged, or needs another encoding=."
+            ) from error
+    match = from_bytes(content, cp_isolation=_ENCODINGS, **_NO_LOOK)[0]  # type: ignore[arg-type]
+    return str(match), None if match.encoding.startswith("utf") else "Windows-1252"
+
+
+def _pattern(mark: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{OTHER_MARK[mark]}' ]\d{{3}})+"
+    plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][+-]?\d+)?"
+    return re.compile(rf"[+-]?(?:{plain}|{grouped}(?:[{mark}]\d*)?)", re.ASCII)
+
+
+_NUMBER = {mark: _pattern(mark) for mark in OTHER_MARK}
+
+
+def parse_number(text: str, mark: str) -> float:
+    """The value of the text under this decimal mark, or NaN if it is not a number."""
+    text = text.translate(_TYPOGRAPHY)
+    if not _NUMBER[mark].fullmatch(text):
+        return float(text) if text.lower() in ("inf", "+inf", "-inf", "infinity", "-infinity") else np.nan
+    return float(re.sub(f"[{OTHER_MARK[mark]}' ]", "", text).replace(mark, "."))
+
+
+def parse_numbers(texts: Sequence[str], mark: str) -> np.ndarray:
+    # Python's float() is much faster, but also takes "1_0" and "nan", so it sees plain characters only.
+    if not "".join(texts).encode(errors="replace").translate(None, f"0123456789eE+-{mark}".encode()):
+        with suppress(ValueError):
+            return np.fromiter(map(float, texts if mark == "." else (x.replace(",", ".") for x in texts)), float)
+    return np.array([parse_number(text, mark) for text in texts], dtype=float)
+
+
+def is_number(text: str) -> bool:
+    return any(not np.isnan(parse_number(text, mark)) for mark in OTHER_MARK)
+
+
+def proven_marks(texts: Sequence[str]) -> dict[str, str]:
+    """Each decimal mark that a text proves, with that text: 0,5 proves the comma, and 1,234 nothing."""
+    joined, proofs = "\n".join(texts), {}
+    for mark, other in OTHER_MARK.items():
+        # Without the mark itself, only a number with two group separators could prove it.
+        if mark in joined or re.search(rf"\{other}\d\d\d\{other}", joined):
+            for text in (text for text in texts if "." in text or "," in text):
+                if not np.isnan(parse_number(text, mark)) and np.isnan(parse_number(text, other)):
+                    proofs[mark] = text
+                    break
+    return proofs
+
+
+def first_ambiguous(texts: Iterable[str]) -> str | None:
+    """The first text, such as 1,234, whose value depends on the decimal mark."""
+    marked = (text for text in texts if "." in text or "," in text)
+    return next((text for text in marked if abs(parse_number(text, ".") - parse_number(text, ",")) > 0), None)
 
 
 def tidy(text: str) -> str:

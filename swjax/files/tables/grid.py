@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError
-from .cells import as_text
-from .choosing import ROWS_SEARCHED_FOR_HEADER, names_found
-from .numerals import is_number
+from ...messages.errors import SwjaxError
+from .cells import as_text, is_number
+from .reading import ROWS_SEARCHED_FOR_HEADER, names_found
 from .table import Table
 
 

@@ -14,15 +14,13 @@ from typing import Any
 
 import pandas as pd
 
-from ...support.errors import SwjaxError
+from ...messages.errors import SwjaxError
 from ..writing import FilePath
-from .choosing import ROWS_SEARCHED_FOR_HEADER, Request, choose
-from .delimited import read_delimited
 from .grid import Grid, table_from_grid
-from .r_objects import read_r
-from .spreadsheets import read_workbook
+from .grid_formats import read_delimited, read_workbook
+from .reading import ROWS_SEARCHED_FOR_HEADER, Request, choose
 from .table import Table
-from .typed_formats import read_parquet, read_sas, read_spss, read_stata, with_index_columns
+from .typed_formats import read_parquet, read_r, read_sas, read_spss, read_stata, with_index_columns
 
 _COMPRESSIONS: dict[bytes, Callable[[bytes], bytes]] = {
     rb"\x1f\x8b": gzip.decompress,

@@ -9,9 +9,20 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from ...support.errors import SwjaxError, nearest
-from . import numerals
-from .cells import NO_VALUE, as_text, is_missing, listing, name_key, tidy
+from ...messages.errors import SwjaxError, nearest
+from .cells import (
+    NO_VALUE,
+    as_text,
+    first_ambiguous,
+    is_missing,
+    is_number,
+    listing,
+    name_key,
+    parse_number,
+    parse_numbers,
+    proven_marks,
+    tidy,
+)
 from .reading import doubt, note
 from .vocabulary import MISSING_CODES
 
@@ -100,7 +111,7 @@ class Table:
 
     def cell_error(self, column: Hashable, position: int | np.integer, problem: str) -> SwjaxError:
         value = as_text(self.series(column).iloc[int(position)])[:80]
-        if (code := numerals.parse_number(value, ".")) in MISSING_CODES and not (-9 < code < 99 or self.subject):
+        if (code := parse_number(value, ".")) in MISSING_CODES and not (-9 < code < 99 or self.subject):
             problem += f" If it stands for a missing value, give missing=[{value}] to read_data."
         return SwjaxError(
             f"{self.subject or f'Column {column!r}'} has {value!r} in {self.row_name(position)}, {problem}"
@@ -155,7 +166,7 @@ class Table:
             stored = np.array([isinstance(value, numbers.Real | Decimal | np.bool_) for value in distinct], bool)
             values[stored], texts[stored] = distinct[stored].astype(float), None
         written = pd.notna(texts)
-        values[written] = numerals.parse_numbers(cells := texts[written].tolist(), self._decimal_mark(column, cells))
+        values[written] = parse_numbers(cells := texts[written].tolist(), self._decimal_mark(column, cells))
         return np.append(values, np.nan)[codes], np.append(written & np.isnan(values), False)[codes]
 
     def _distinct(self, column: Hashable) -> tuple[np.ndarray, np.ndarray]:
@@ -171,7 +182,7 @@ class Table:
 
     def _check_labelled_codes(self, column: Hashable) -> None:
         labels = self.levels(column).labels
-        words = [label for label in labels if not numerals.is_number(label)]
+        words = [label for label in labels if not is_number(label)]
         if 0 < len(words) < len(labels):
             doubt(
                 column,
@@ -186,7 +197,7 @@ class Table:
         if self.decimal is not None:
             return self.decimal
         remedy = "Write it without separators." if self.subject else "Give the mark with decimal='.' or decimal=','."
-        proofs = numerals.proven_marks(texts)
+        proofs = proven_marks(texts)
         if len(proofs) == 2:
             raise error(proofs[","], f"but also {proofs['.']!r}. Use one decimal mark throughout.")
         if "," in proofs and self.separator == "," and "." in self._marks_in_use():
@@ -194,7 +205,7 @@ class Table:
         if proofs:
             return next(iter(proofs))
 
-        ambiguous = numerals.first_ambiguous(texts)
+        ambiguous = first_ambiguous(texts)
         if ambiguous is None:
             return "."
         # Other columns may show that a mark is decimal. They never make a value 1,000 times as large.
@@ -206,7 +217,7 @@ class Table:
 
     def _marks_in_use(self) -> set[str]:
         cells = self.frame.head(_ROWS_SEARCHED_FOR_A_MARK).to_numpy(object).ravel()
-        return set(numerals.proven_marks([cell.strip() for cell in cells if isinstance(cell, str)]))
+        return set(proven_marks([cell.strip() for cell in cells if isinstance(cell, str)]))
 
 
 def _as_texts(values: np.ndarray) -> np.ndarray:

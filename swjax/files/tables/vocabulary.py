@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from .numerals import parse_number
+from .cells import parse_number
 
 _NO = ("0", "no", "n", "false", "f", "off", "control", "ctrl", "usual care", "untreated", "unexposed")
 _YES = ("1", "yes", "y", "true", "t", "on", "intervention", "treatment", "treated", "exposed")

@@ -1,1 +1,0 @@
-"""Reading trial data, and fitting it."""

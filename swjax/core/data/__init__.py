@@ -1,0 +1,1 @@
+"""Trial data, reduced to groups or to cells."""

@@ -1,0 +1,1 @@
+"""The Wald test and the randomisation test."""

@@ -1,0 +1,1 @@
+"""Families, the mean model, and means that are averaged over random effects."""

@@ -1,1 +1,0 @@
-"""Families, the mean, correlation structures and their regions, and data as groups."""

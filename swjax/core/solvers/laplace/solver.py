@@ -1,0 +1,223 @@
+"""One pass moves the coefficients, the variances and the mode together, by the average information.
+
+The Laplace likelihood at its maximum, and the Hessian of all its parameters, whose inverse glmer and glmmTMB print.
+
+A variance at its bound, and a rate that it leaves without meaning, count as known.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ...means.mean_model import predictors
+from ...numerics.lanes import derivatives, pad_axes, select, stored, weighted_sum
+from ...numerics.linalg import diagonal, identity, masked_inverse, matvec, quadratic_form, transpose
+from ..equations import ClusterInformation, observations
+from ..iteration import MAX_ITERATIONS
+from ..problem import Conclusion, Estimate, Likelihood, Problem, Solver, State, Status
+from ..reml import spread_of
+from ..term_region import TermRegion
+from ..term_steps import Before, term_step
+from .working_model import ConditionalEstimate, LinearisedModel
+
+_VARIANCE_TOLERANCE = 1e-5
+_LONGEST_STEP = 2.0
+_PRIOR_INFORMATION = 3.0
+_ABSURD_VARIANCE, _SUSPECT_VARIANCE = 10.0, 0.5
+"""Between people, for each visit that a person has."""
+
+
+class _Hessian(NamedTuple):
+    """Of minus the log-likelihood, in the coefficients and then the coordinates of a `Frame`."""
+
+    times: Callable[[Array], Array]
+    free: Array
+    roughly_solve: Callable[[Array], Array]
+
+
+def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
+    model, region, split = LinearisedModel(problem, estimate), problem.region, len(estimate.theta)
+    assert isinstance(region, TermRegion)
+    directions, bread, frame = None, model.information.bread, region.frame(estimate.gamma)
+    free, spread, point = jnp.broadcast_to(diagonal(bread) > 0, estimate.theta.shape), None, frame.own(estimate.gamma)
+    if varies := len(point) > 0:
+        directions = model.directions(model.solved, frame)
+        average = model.average_information(directions)[0]
+        inside = region.box.inside(point) & (diagonal(average) > 0)
+        free, spread = jnp.concatenate([free, inside]), masked_inverse(average * (1 + 1e-3 * identity(average)), inside)
+
+    def scores(theta: Array, own: Array, predictor: Array) -> Array:
+        at = LinearisedModel(problem, estimate._replace(theta=theta, gamma=frame.linear(own), predictor=predictor))
+        of_mean, gain = weighted_sum(at.groups.weight, at.information.score), at.gain(at.solved)
+        return jnp.concatenate([of_mean, derivatives(lambda x: gain(frame.linear(x)), own)[1]]) if varies else of_mean
+
+    slopes = jax.linearize(scores, estimate.theta, point, estimate.predictor)[1]
+
+    def times(vector: Array) -> Array:
+        theta, own = jnp.split(jnp.where(free, vector, 0), [split])
+        moved = model.moved_by(theta)
+        if directions is not None:
+            moved += jnp.sum(own[:, None, None, None] * directions, axis=0)
+        return jnp.where(free, -slopes(theta, own, model.response(moved)), 0)
+
+    def roughly_solve(vector: Array) -> Array:
+        of_mean = matvec(bread, vector[:split])
+        return of_mean if spread is None else jnp.concatenate([of_mean, matvec(spread, vector[split:])])
+
+    return _Hessian(times, free, roughly_solve)
+
+
+def _covariance(problem: Problem, estimate: ConditionalEstimate) -> Array:
+    times, free, _ = _hessian(problem, estimate)
+    units = pad_axes(jnp.eye(len(free), dtype=estimate.theta.dtype), free.ndim + 1)
+    matrix = jax.lax.map(lambda unit: times(jnp.broadcast_to(unit, free.shape)), units)
+    return spread_of((matrix + transpose(matrix)) / 2, free)[: len(estimate.theta), : len(estimate.theta)]
+
+
+def _by_conjugate_gradients(hessian: _Hessian, contrast: Array) -> Array:
+    """c' H^-1 c. The information is so near H that two or three products with H are enough."""
+
+    def dot(left: Array, right: Array) -> Array:
+        return jnp.sum(left * right, axis=0)
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        return (carry[1] > _VARIANCE_TOLERANCE * carry[0]) & (carry[4] <= len(contrast))
+
+    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        value, size, left, direction, count = carry
+        pushed = hessian.times(direction)
+        length = size / dot(direction, pushed)
+        left -= length[None] * pushed
+        solved = hessian.roughly_solve(left)
+        now = dot(left, solved)
+        return select(
+            going(carry), (value + length * size, now, left, solved + (now / size)[None] * direction, count + 1), carry
+        )
+
+    solved = hessian.roughly_solve(contrast)
+    size = dot(contrast, solved)
+    start: tuple[Array, ...] = jnp.zeros_like(size), size, contrast, solved, jnp.zeros(size.shape, jnp.int32)
+    return jax.lax.while_loop(lambda carry: going(carry).any(), refine, start)[0]
+
+
+def laplace_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
+    contrast = jnp.broadcast_to(problem.mean.contrast, estimate.theta.shape)
+    if not problem.estimator.rough_curvature:  # Unlike the loop, this can be differentiated.
+        return quadratic_form(_covariance(problem, estimate), contrast)
+    padded = jnp.concatenate([contrast, jnp.zeros_like(estimate.gamma)])
+    return _by_conjugate_gradients(_hessian(problem, estimate), padded)
+
+
+def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likelihood:
+    """Its value leaves out the terms that depend on the outcomes alone."""
+    model, eta, groups = LinearisedModel(problem, estimate), estimate.predictor, problem.groups
+    each = problem.estimator.family.distribution.log_likelihood(groups.mean, model.fitted)
+    # At the mode, the random effects times the residuals are their quadratic form.
+    rows = groups.counts * each - (eta - model.fixed_part) * model.surplus / 2
+    variances = model.terms.named_variances(estimate.gamma, estimate.dispersion)
+    return Likelihood(
+        value=weighted_sum(groups.bundle_weight, rows.sum(axis=(1, 2))) - model.covariance.log_determinant / 2,
+        components={name: value for name, value in variances.items() if name != "residual"},
+        covariance=_covariance(problem, estimate),
+        dof=lambda contrast: jnp.full(contrast.shape[1:], jnp.inf, contrast.dtype),
+    )
+
+
+class _Memory(NamedTuple):
+    variances: Before
+    coefficients: Array
+    """Their last step."""
+
+
+def _combined(weights: Array, rows: Array) -> Array:
+    return stored(jnp.sum(jnp.expand_dims(weights, range(1, 1 + rows.ndim - weights.ndim)) * rows, axis=0))
+
+
+def _damping(model: LinearisedModel, change: Array, last: Array) -> Array:
+    """The share to take of a step that turns back, as it does where people's effects are large and events are rare."""
+    pulled = matvec(model.information.total, last)
+    along, size = (jnp.sum(each * pulled, axis=0) for each in (change, last))
+    turns_back = along < -size / 2
+    return jax.lax.stop_gradient(jnp.where(turns_back, size / jnp.where(turns_back, size - along, 1), 1))
+
+
+def _variance_step(region: TermRegion, model: LinearisedModel, moved: Array, before: Before) -> tuple[Any, ...]:
+    """The next gamma and memory, and what the step does to the coefficients and to Sigma V^-1 r."""
+    gamma, solved = model.estimate.gamma, model.covariance.solve(model.pull - model.weights * moved)
+    gain, directions = model.gain(solved), model.directions(solved)
+    curvature, falls = model.average_information(directions)
+    if model.terms.decay_rates:  # Sigma is not linear in the rate.
+        (_, score), (_, bending) = derivatives(lambda at: derivatives(gain, at), gamma)
+        own = jnp.minimum(diagonal(bending), diagonal(curvature) / 2)[None] * identity(bending)
+        curvature -= jnp.where((gamma[0] > 0)[None, None], own, bending)  # At 0, it shows which rate to try.
+    else:
+        score = derivatives(gain, gamma)[1]
+    new, taken = term_step(region, gamma, -score, curvature, before, observed=False)
+    return new, Before(new - gamma, -score), -_combined(taken, falls), _combined(taken, directions)
+
+
+def _status(problem: Problem, state: State) -> Array:
+    """With a few binary visits, the approximation has a false maximum at a huge variance between people.
+
+    The iteration ends there, runs past it, or circles on its way.
+    """
+    terms, groups = problem.estimator.structure, problem.groups
+    if not (terms.cohort and problem.estimator.family.binary):
+        return state.status
+    people = weighted_sum(groups.bundle_weight, groups.counts.max(axis=2).sum(axis=1))
+    variance = state.estimate.gamma[terms.parameters.index("individual_sd")] * people / observations(groups)
+    circles = (state.status == int(Status.NOT_CONVERGED)) & (state.iterations >= MAX_ITERATIONS)
+    failed = variance > jnp.where(circles, _SUSPECT_VARIANCE, _ABSURD_VARIANCE)
+    if problem.estimator.fixed is not None:
+        failed &= jnp.isnan(problem.estimator.fixed[terms.parameters.index("individual_sd")])
+    return jnp.where(failed, int(Status.LAPLACE_FAILED), state.status)
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class LaplaceSolver(Solver):
+    mixed = conditional = True
+
+    def start(self, problem: Problem, usual: Estimate) -> ConditionalEstimate:
+        """The first mode is each row's own mean, shrunk towards the overall one."""
+        family, groups = problem.estimator.family, problem.groups
+        overall = family.mean(jnp.where(groups.counts > 0, predictors(problem.mean, usual.theta), 0))
+        # A group of a cohort is many people who are alike, and none of them is better known for that.
+        people = jnp.minimum(groups.counts, 1) if problem.estimator.structure.cohort else groups.counts
+        share = people / (people + _PRIOR_INFORMATION / family.variance(overall))
+        predictor = jnp.where(groups.counts > 0, family.link(overall + share * (groups.mean - overall)), 0)
+        return ConditionalEstimate(*usual, predictor)
+
+    def init(self, problem: Problem, estimate: ConditionalEstimate, root: Array | None = None) -> _Memory:
+        return _Memory(Before(*[jnp.zeros_like(estimate.gamma)] * 2), jnp.zeros_like(estimate.theta))
+
+    def step(
+        self, problem: Problem, estimate: ConditionalEstimate, memory: _Memory
+    ) -> tuple[ConditionalEstimate, _Memory, Array]:
+        if problem.estimator.exact_stage_two:  # One Newton step from the mode has the mode's own derivatives.
+            estimate = estimate._replace(predictor=LinearisedModel(problem, estimate).mode)
+        model, region, gamma, spread = LinearisedModel(problem, estimate), problem.region, estimate.gamma, 0
+        assert isinstance(region, TermRegion)
+        change, before = model.information.step, memory.variances
+        if len(gamma):
+            gamma, before, answer, spread = _variance_step(region, model, model.moved_by(change), before)
+            change += answer
+        change, memory = change * _damping(model, change, memory.coefficients)[None], _Memory(before, change)
+        moved = model.moved_by(change)
+        move = stored(model.mode + model.response(moved + spread) - estimate.predictor)
+        predictor = estimate.predictor + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+        new = ConditionalEstimate(estimate.theta + change, gamma, gamma, jnp.ones_like(estimate.dispersion), predictor)
+        return new, memory, jnp.maximum(jnp.abs(move), jnp.abs(moved))
+
+    def information(self, problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
+        return LinearisedModel(problem, estimate).information
+
+    def conclude(self, problem: Problem, state: Any, information: ClusterInformation, whole: bool) -> Conclusion:
+        if not whole:
+            return Conclusion(laplace_variance(problem, state.estimate), _status(problem, state))
+        found = laplace_likelihood(problem, state.estimate)
+        return Conclusion(quadratic_form(found.covariance, problem.mean.contrast), _status(problem, state), found)

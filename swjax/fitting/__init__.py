@@ -1,0 +1,1 @@
+"""Fitting the data of a real trial, and the result."""

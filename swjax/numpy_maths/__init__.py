@@ -1,1 +1,0 @@
-"""Mathematics that must be NumPy: it decides shapes, searches, or runs once and is not worth a compilation."""

@@ -1,1 +1,0 @@
-"""From a trial to the arrays that its outcomes are drawn from."""

@@ -1,0 +1,121 @@
+"""One call of a kernel, from the numbers of its replicates to their estimates by name."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from ..core.numerics.lanes import in_blocks
+from ..core.numerics.random import Stream
+from ..core.sampling.smoothing import Noise
+from ..core.sampling.steps import Compile, Results, Steps
+from ..core.solvers.problem import Status
+from ..estimators.estimator import STANDARD_ERRORS
+from ..runtime.bridge import jitted
+from .counts import Estimates, needed_errors, rejection_chances, status_given_errors
+from .population import seed_key
+from .shapes import CallShape
+from .steps import EXACT, GENERAL, shape_at, steps_of
+from .study import Study
+
+Call = tuple[Any, tuple[Any, ...]]
+
+
+def general_call(
+    lanes: int, accelerated: bool, key: Array, replicates: Array, count: Array, steps: Steps, **how: Compile
+) -> Any:
+    """For the first `count` replicates with these numbers."""
+    return steps.run(Stream(key, replicates, accelerated), lanes, count, **how)
+
+
+def tuned_call(lanes: int, accelerated: bool, key: Array, replicates: Array, count: Array, steps: Steps) -> Any:
+    """A block of lanes goes through all the steps while it is in the cache."""
+    return in_blocks(lambda block: steps.run(Stream(key, block, accelerated), lanes, None), (replicates,), lanes, count)
+
+
+def kernel_call(study: Study, replicates: np.ndarray, shape: CallShape, platform: str, attempt: int = 0) -> Call:
+    """The kernel and its arguments.
+
+    A CPU compiles the stages apart, so that studies share them. An accelerator's call is one program, whose memory
+    can be known beforehand.
+    """
+    key, steps = seed_key(study.seed), steps_of(study, shape.accelerated, attempt)
+    function, work = (tuned_call, "lanes") if study.tuned else (general_call, "solver")
+    # The lanes beyond the last replicate take the next numbers, so that it has its usual neighbours.
+    numbers = np.append(replicates, replicates[-1] + np.arange(1, 1 + shape.size - len(replicates), dtype=np.uint32))
+    arguments = shape.lanes, shape.accelerated, key, numbers, np.int32(len(replicates)), steps
+    # Cohorts with cells that are not measured run a tenth slower in stages.
+    has_gaps = study.structure.cohort and not study.truth.measured.all()
+    if study.tuned or shape.accelerated or (has_gaps and not study.generate):
+        return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
+    return partial(general_call, compiled=lambda stage, static: jitted(stage, static, "solver", platform)), arguments
+
+
+def _run(study: Study, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:
+    kernel, arguments = kernel_call(study, replicates, shape, device.platform, attempt)
+    with jax.enable_x64(study.dtype == "float64"), jax.default_device(device):
+        return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
+
+
+def until_settled(run: Callable[[np.ndarray, int], Results], count: int) -> Results:
+    """`run(places, attempt)` gives some of `count` replicates. The few that a short cut does not serve go again."""
+    found = run(np.arange(count), 0)
+    for attempt in (GENERAL, 1, EXACT):
+        served = found.regular if attempt == GENERAL else found.fit.settled
+        if served is not None and not served.all():
+            found, places = jax.tree.map(np.array, found._replace(regular=None)), np.flatnonzero(~served)
+            again = run(places, attempt)._replace(regular=None)
+            for whole, part in zip(jax.tree.leaves(found), jax.tree.leaves(again), strict=True):
+                whole[..., places] = part
+    return found
+
+
+def in_calls(run: Callable[[np.ndarray], Results], places: np.ndarray, size: int, mapped: Any = map) -> Results:
+    parts = list(mapped(run, [places[start : start + size] for start in range(0, len(places), size)]))
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *each: np.concatenate(each, axis=-1), *parts)
+
+
+def _settled(study: Study, replicates: np.ndarray, shape: CallShape, device: Any) -> Results:
+    def run(places: np.ndarray, attempt: int) -> Results:
+        own = shape_at(study, shape, attempt)
+        return in_calls(lambda some: _run(study, replicates[some], own, device, attempt), places, own.size)
+
+    return until_settled(run, len(replicates))
+
+
+def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: Any) -> Estimates:
+    """For replicates within one call, in the outcome's units."""
+    # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
+    first = start - start % shape.lanes if study.tuned else start
+    fit, p_values, noise, _ = _settled(study, np.arange(first, stop, dtype=np.uint32), shape, device)
+    unit, errors = np.float64(study.unit), fit.errors
+    if not study.function:
+        errors = {
+            name: error.among(errors) if len(error.parts) > 1 else errors[name]
+            for name, error in STANDARD_ERRORS.items()
+        }
+    estimates = {
+        "status": fit.status,
+        "effect": fit.effect * unit,
+        **{f"se_{name}": error * unit for name, error in errors.items()},
+        **({"dof": fit.dof.astype(float)} if study.test.estimates_dof else {}),
+        **{
+            name: row * unit if name.endswith("_sd") else row.astype(float)
+            for name, row in zip(study.structure.parameters, fit.correlation, strict=True)
+        },
+    }
+    estimates["status"] = status_given_errors(estimates, needed_errors(study))
+    if fit.p_value is not None:
+        estimates["p_value"] = fit.p_value.astype(float)
+    if p_values is not None:
+        # A p-value of exactly alpha rejects, so rounding must not move it.
+        listed = len(steps_of(study, shape.accelerated).test.allocations)
+        estimates["p_value"], estimates["p_value_of_truth"] = np.round(p_values.astype(float) * listed) / listed
+        untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
+        estimates["status"][untested] = Status.NOT_CONVERGED
+    if noise is not None:
+        estimates["rejection_chance"] = rejection_chances(study, estimates, Noise(*(part * unit for part in noise)))
+    return {name: row[start - first :] for name, row in estimates.items()}

@@ -1,0 +1,103 @@
+"""From a fit to its test, within JAX."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..core.sampling.steps import Results
+from ..core.solvers.problem import Status
+from ..core.solvers.solution import EffectFit
+from ..estimators.estimator import StandardError
+from ..hypothesis_tests.wald import Test
+from ..messages.errors import SwjaxError
+from ..model.parameters import where_valid
+from ..runtime.bridge import is_traced
+from .counts import status_given_errors
+
+
+class _Numbers(NamedTuple):
+    effect: Array
+    standard_error: Array
+    dof: Array
+    """Infinite for the z test. Those of the t test, where the test resamples."""
+    p_value: Array
+    status: Array
+    """A `core.Status`."""
+
+
+class Tested(_Numbers):
+    """The first four are NaN where the fit failed."""
+
+    analysis: Any = None
+    """The one that gave them. A sweep takes the hypothesis and the scale of the effect from it."""
+
+    def by(self, analysis: Any) -> Self:
+        self.analysis = analysis
+        return self
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """All are equal, so that the results of two analyses are trees of one kind."""
+
+    analysis: Any = field(compare=False)
+
+
+jax.tree_util.register_pytree_with_keys(
+    Tested,
+    lambda found: (
+        tuple(zip(map(jax.tree_util.GetAttrKey, found._fields), found, strict=True)),
+        _Origin(found.analysis),
+    ),
+    lambda origin, numbers: Tested(*numbers).by(origin.analysis),
+)
+
+
+class Decision(NamedTuple):
+    """A static argument."""
+
+    error: StandardError
+    test: Test
+    """With its degrees of freedom, unless it estimates them."""
+
+    def status(self, fit: EffectFit, needed: tuple[str, ...] = ()) -> Array:
+        errors = {f"se_{name}": error for name, error in fit.errors.items()}
+        return status_given_errors(errors | {"status": fit.status}, needed or self.error.parts)
+
+    def dof(self, fit: EffectFit, more_clusters: Any = 0) -> Any:
+        """None stands for the normal distribution."""
+        if self.test.estimates_dof:
+            return fit.dof
+        return self.test.dof + more_clusters if self.test.counts_clusters else self.test.dof
+
+    def tested(self, found: Results, more_clusters: Array) -> Tested:
+        """`more_clusters` is the sum of the weights, less the clusters that the test was sized for."""
+        (fit, shares, *_), hypothesis = found, self.test.hypothesis
+        error, dof = self.error.among(fit.errors), self.dof(fit, more_clusters)
+        if shares is None:
+            p_value = hypothesis.tails * self.test.tail(hypothesis.distance(fit.effect) / error, dof)
+        else:
+            p_value = shares[0]
+        dof, status = jnp.full_like(error, jnp.inf if dof is None else dof), self.status(fit)
+        status = jnp.where((status > int(Status.BOUNDARY)) | ((dof > 0) & (p_value >= 0)), status, int(Status.SINGULAR))
+        usable = status <= int(Status.BOUNDARY)
+        dof = jnp.where(usable, dof, jnp.nan)
+        return Tested(
+            where_valid(usable, fit.effect), where_valid(usable, error), dof, where_valid(usable, p_value), status
+        )
+
+    def checked_weight(self, weight: Any, clusters: int) -> Any:
+        if weight is None:
+            return jnp.ones(clusters)
+        if self.test.resamples:
+            raise SwjaxError(f"The {self.test.name} test counts each cluster once. Leave out weight=, or use a t test.")
+        if jnp.shape(weight := jnp.asarray(weight) if isinstance(weight, list | tuple) else weight) != (clusters,):
+            raise SwjaxError(
+                f"weight must have one value for each of the {clusters} clusters, not {jnp.shape(weight)}."
+            )
+        if not (is_traced(weight) or all(0 <= each < float("inf") for each in weight.tolist())):
+            raise SwjaxError("Each weight must be finite, and 0 or more. A weight of 0 leaves its cluster out.")
+        return weight

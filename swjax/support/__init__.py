@@ -1,1 +1,0 @@
-"""Errors, input checks, reports, and the bridge from NumPy to the core."""
