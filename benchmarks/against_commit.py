@@ -5,40 +5,48 @@ Run it alone on the machine. The two take turns, each in a process of its own.
 
 import argparse
 import io
+import operator
 import subprocess
 import sys
 import tarfile
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
 from measure import Timer, environment, medians, print_header, print_machine, python, speedup_row, timer
+from speed_rows import ROWS
 from trials import SMALL_BINARY_FLAGS, TYPICAL_FLAGS, real_trials
 
 ROOT = Path(__file__).parents[1]
 TUNED = "The paper's trial"
 
 IMPORT_TRIALS = f"import sys; sys.path.append({str(ROOT / 'benchmarks')!r}); import trials"
-# For each name that it reads, it prints the seconds a replicate, from a warm run of at least a second and a half.
+# For each name that it reads again, it prints the seconds a replicate, from a warm run of about a second.
 SERVER = f"""{IMPORT_TRIALS}
-import time, swjax
+import time, warnings, speed_rows, swjax
+warnings.simplefilter("ignore")
 known = trials.real_trials() | {{{TUNED!r}: trials.paper_trial()}}
+known = {{name: (trial, swjax.Analysis(test="t")) for name, trial in known.items()}}
+rows = {{str(row): row for row in speed_rows.ROWS}}
 replicates = {{}}
 
 def run(name):
+    trial, analysis = known.get(name) or (rows[name].trial, rows[name].analysis)
     start = time.perf_counter()
-    swjax.simulate_power(known[name], replicates=replicates[name], test="t", progress=False)
+    swjax.simulate_power(trial, analysis=analysis, replicates=replicates[name], progress=False)
     return time.perf_counter() - start
 
 for name in map(str.strip, sys.stdin):
     if name not in replicates:
-        replicates[name] = 256
+        replicates[name] = 64
         run(name)
         while run(name) < 0.75:
             replicates[name] *= 2
-        replicates[name] *= 2
-    print(run(name) / replicates[name], flush=True)
+        print(0, flush=True)
+    else:
+        print(run(name) / replicates[name], flush=True)
 """
 
 
@@ -50,7 +58,7 @@ def asking(server: subprocess.Popen, name: str) -> Timer:
     return seconds
 
 
-def warm(words: str, folders: dict[str, Path], repeats: int) -> None:
+def warm(names: list[str], folders: dict[str, Path], repeats: int) -> None:
     with ExitStack() as stack:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         pipes["env"] = environment(stack.enter_context(tempfile.TemporaryDirectory()))
@@ -58,7 +66,9 @@ def warm(words: str, folders: dict[str, Path], repeats: int) -> None:
             side: stack.enter_context(subprocess.Popen([sys.executable, "-c", SERVER], cwd=folder, **pipes))
             for side, folder in folders.items()
         }
-        for name in (name for name in (*real_trials(), TUNED) if words in name):
+        for name in names:
+            with ThreadPoolExecutor() as pool:  # Both compile at once.
+                list(pool.map(operator.call, [asking(server, name) for server in servers.values()]))
             speedup_row(name, **medians({side: asking(server, name) for side, server in servers.items()}, repeats))
 
 
@@ -86,16 +96,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--only", choices=("warm", "cold"), action="append")
+    parser.add_argument("--only", choices=("warm", "cold", "map"), action="append", help="the default is not the map")
     parser.add_argument("--trials", default="", help="words in the names of the warm trials, such as '4%% dropout'")
     arguments = parser.parse_args()
-    parts = {"warm": partial(warm, arguments.trials), "cold": cold}
+    lists = {"warm": [*real_trials(), TUNED], "map": [*map(str, ROWS)]}
+    parts = {part: partial(warm, [name for name in names if arguments.trials in name]) for part, names in lists.items()}
+    parts["cold"] = cold
     archive = subprocess.run(["git", "archive", arguments.commit, "swjax"], cwd=ROOT, check=True, capture_output=True)
     with tempfile.TemporaryDirectory() as other, tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(other, filter="data")
         print_machine()
         print_header("measure", "this clone", arguments.commit, "ratio")
-        for name in arguments.only or parts:
+        for name in arguments.only or ("warm", "cold"):
             parts[name]({"ours": ROOT, "other": Path(other)}, arguments.repeats)
 
 

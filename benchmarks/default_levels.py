@@ -15,7 +15,7 @@ from level_scenarios import MODELS, OUTCOMES, TRUTHS, mixed_scenarios, scenarios
 from measure import print_header, print_row
 
 import swjax as sw
-from swjax.trial.default_test import suitable_test_for
+from swjax.trial.lowering import suitable_test_for
 
 REPLICATES = 10_000
 Case = tuple[str, sw.Trial, sw.Analysis]

@@ -1,6 +1,7 @@
 """The rows of the speed map. Every pair of values meets in some row, unless no trial can have that pair."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import covertable
@@ -83,7 +84,7 @@ class Row(NamedTuple):
     @property
     def analysis(self) -> sw.Analysis:
         """A mixed model has all the true random effects."""
-        build = sw.Analysis.paper if self.test == "paper" else sw.Analysis.small_sample
+        build = partial(sw.Analysis, test="t") if self.test == "paper" else sw.Analysis.small_sample
         trend = "period_by_stratum" if self.trend == "strata" else "period"
         return build(method=self.method, estimand=self.estimand, trend=trend)
 

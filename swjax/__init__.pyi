@@ -3,7 +3,7 @@ from . import core as core
 from . import plots as plots
 from .files.long_form import read_data as read_data
 from .fitting.comparison import compare_structures as compare_structures
-from .fitting.contrast import Contrast as Contrast
+from .fitting.estimates import Contrast as Contrast
 from .fitting.fit import fit as fit
 from .fitting.result import Fit as Fit
 from .messages.errors import SwjaxError as SwjaxError

@@ -12,8 +12,14 @@ from .records.chronology import PeriodBins, group_into_periods
 from .records.columns import Columns, as_list, find_columns, period_names, repeated
 from .records.crossover import treatment_from_arm, treatment_from_crossover
 from .records.labels import read_periods, without_totals
-from .records.measurements import numbers_or_words, read_counts, read_labelled_treatment, treatment_coding
-from .records.missing_codes import MissingCodes, without_codes
+from .records.measurements import (
+    MissingCodes,
+    numbers_or_words,
+    read_counts,
+    read_labelled_treatment,
+    treatment_coding,
+    without_codes,
+)
 from .records.periods import PeriodOrder, PeriodTimes, order_periods, with_one_period
 from .records.provenance import as_labels, as_periods, assembled
 from .tables.cells import listing, name_key

@@ -1,4 +1,4 @@
-"""What was read from a file, as rows for `support.report.labelled`, so that a misreading can be seen."""
+"""What was read from a file, as rows for `messages.report.labelled`, so that a misreading can be seen."""
 
 from collections.abc import Sequence
 from itertools import groupby

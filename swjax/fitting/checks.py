@@ -10,15 +10,13 @@ from ..core.covariance.structures import Structure
 from ..core.means.families import Family
 from ..core.solvers.problem import Equations
 from ..files.records.records import Records
-from ..messages.checks import check_whole
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import SwjaxError, check_whole, warn
 from ..messages.report import assignments
 from ..model.estimability import check_estimable, check_subcluster_terms, needs_pairs
 from ..schedules.terms import BY_STRATUM, NEGLIGIBLE, rank_of
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import Correlation, fitted_structure
-from ..trial.default_test import check_some_sandwich_serves, suitable_test, with_test
-from ..trial.lowering import structure_of
+from ..trial.lowering import check_some_sandwich_serves, structure_of, suitable_test, with_test
 from .engine import estimates_correlation
 from .reduction import cell_table, people_by_row, spans_periods
 from .terms import Terms

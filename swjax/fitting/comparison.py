@@ -10,11 +10,11 @@ from ..core.covariance.structures import STRUCTURES, Structure
 from ..files.records.columns import as_list
 from ..messages.errors import NoEstimateError, SwjaxError, noting, warn
 from ..messages.report import Block, as_text, assignments, keeping_warnings, table
-from ..runtime.progress import with_progress
+from ..runtime.batches import with_progress
 from ..trial.analysis import TEST_TITLES, Analysis, named_test, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
-from ..trial.default_test import with_test
-from .contrast import contrast_row, p_number
+from ..trial.lowering import with_test
+from .estimates import contrast_row, p_number
 from .fit import fit
 from .result import Fit
 

@@ -10,8 +10,7 @@ from ..core.inference.wald import joint_test
 from ..hypothesis_tests.wald import above_zero
 from ..messages.errors import SwjaxError
 from ..trial.analysis import Analysis
-from .contrast import contrast_row, p_text
-from .estimates import Estimates
+from .estimates import Estimates, contrast_row, p_text
 from .terms import Terms
 
 

@@ -8,10 +8,9 @@ from ..core.solvers.iteration import MAX_ITERATIONS
 from ..core.solvers.sandwich import DEFAULT_ZETA
 from ..files.records.columns import as_list
 from ..files.records.rows import read_records
-from ..messages.checks import SHARE, check_number, check_whole
-from ..messages.errors import warn
+from ..messages.errors import SHARE, check_number, check_whole, warn
 from ..messages.report import keeping_warnings
-from ..runtime.progress import progress_bar
+from ..runtime.batches import progress_bar
 from ..schedules.allocations import Allocations
 from ..schedules.terms import TIMELESS
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
@@ -28,7 +27,14 @@ from .checks import (
     structure_to_fit,
     with_test_for_data,
 )
-from .diagnostics import cautions, check_fixed_values, check_usable, separation_error
+from .diagnostics import (
+    cautions,
+    check_fixed_values,
+    check_usable,
+    for_periods_left,
+    separation_error,
+    without_uninformative,
+)
 from .engine import Engine
 from .estimates import Estimates
 from .inference import infer
@@ -36,7 +42,6 @@ from .reduction import likelihood_constant, reduce_to_groups, time_lags
 from .result import Fit
 from .summary import describe_data
 from .terms import find_terms, term_warnings, with_crossovers_checked, with_modifiers
-from .uniform_rows import for_periods_left, without_uninformative
 
 
 @keeping_warnings

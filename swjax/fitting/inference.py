@@ -15,8 +15,7 @@ from ..core.solvers.problem import Problem
 from ..hypothesis_tests.wald import Test, Verdict
 from ..messages.errors import Caution, SwjaxError
 from ..trial.analysis import SMALL_SAMPLE, Analysis, overridden, resolve
-from .contrast import Contrast, estimate_text
-from .estimates import Estimates
+from .estimates import Contrast, Estimates, estimate_text
 
 _NARROW_SHARE = 0.8
 _CHANCE_OF_A_FALSE_ALARM = 0.05

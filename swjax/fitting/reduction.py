@@ -14,7 +14,7 @@ from ..core.means.mean_model import MeanModel
 from ..core.solvers.inverses import needs_people
 from ..core.solvers.problem import Equations
 from ..files.records.records import Records
-from ..messages.checks import check_memory
+from ..messages.errors import check_memory
 from ..runtime.padding import padded, padded_clusters, rounded_up
 from .terms import Terms
 

@@ -19,10 +19,9 @@ from ..messages.report import Block, Result, as_text
 from ..schedules.allocations import find_sequences
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, named_test, overridden, variance_of
 from ..trial.correlations import Correlation
-from .contrast import Contrast, contrast_row, finite_or_none
 from .correlation_intervals import correlation_intervals
 from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
-from .estimates import Estimates, average_means
+from .estimates import Contrast, Estimates, average_means, contrast_row, finite_or_none
 from .inference import Inference, checked_contrast, effect_ratio, infer
 from .summary import DataDescription, DataRead, correlation_notes, report_blocks
 from .terms import named_weights

@@ -13,11 +13,10 @@ from ..messages.errors import SwjaxError
 from ..messages.report import Block, assignments, counted, labelled, table
 from ..model.target import scales_text
 from ..trial.analysis import Analysis, named_test_line
-from .contrast import estimate_text, inference_line, interval_text, level_text, p_number
 from .correlation_intervals import correlation_intervals
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
 from .engine import estimates_correlation
-from .estimates import Estimates
+from .estimates import Estimates, estimate_text, inference_line, interval_text, level_text, p_number
 from .inference import Inference, effect_ratio
 from .reduction import people_by_row
 
@@ -36,7 +35,7 @@ class DataRead(NamedTuple):
 class DataDescription(NamedTuple):
     counts: DataRead
     lines: list[tuple[str, str]]
-    """For `support.report.labelled`."""
+    """For `messages.report.labelled`."""
     period_labels: list[Any]
     timed: bool
     """Whether counts came with their person-time."""

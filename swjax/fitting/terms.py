@@ -11,8 +11,7 @@ from ..files.records.records import Records
 from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test
-from ..messages.checks import check_memory, check_number
-from ..messages.errors import SwjaxError, nearest
+from ..messages.errors import SwjaxError, check_memory, check_number, nearest
 from ..schedules.terms import BY_STRATUM, MeanTerms, check_parameters, contrasts_treatment
 from ..schedules.treatments import TREATMENT, Treatments, exposure_times, label_codes
 from ..trial.analysis import Analysis, resolve

@@ -10,11 +10,10 @@ import numpy as np
 
 from ..core.inference.randomisation import Rerandomisation, score_statistics, share_as_extreme, tie_tolerance
 from ..core.inference.wald import towards
-from ..messages.checks import check_memory
-from ..messages.errors import Caution, NoEstimateError, SwjaxError
+from ..messages.errors import Caution, NoEstimateError, SwjaxError, check_memory
+from ..runtime.batches import progress_bar
 from ..runtime.bridge import numpy_kernel
 from ..runtime.padding import padded
-from ..runtime.progress import progress_bar
 from ..schedules.allocations import COUNTLESS, Allocations
 from ..schedules.terms import MeanTerms
 from .wald import Fitted, Test, Verdict

@@ -23,9 +23,8 @@ from ..runtime.bridge import numpy_kernel
 from ..schedules.allocations import Allocations
 from ..schedules.terms import MeanTerms
 from .estimability import check_working
-from .parameters import Parameters, autocorrelations
 from .target import Target
-from .truth import Truth
+from .truth import Parameters, Truth, autocorrelations
 
 Ranges = dict[str, tuple[float, float]]
 """For each input that varies, its lowest and highest value."""

@@ -16,10 +16,9 @@ from ..core.formula.truth import TrialArrays, validity
 from ..core.inference.wald import Hypothesis, power_at
 from ..core.numerics.lanes import STATIC
 from ..hypothesis_tests.wald import Test
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..runtime.bridge import Work, numpy_kernel
-from .parameters import Parameters, PlanRows
+from .truth import Parameters, PlanRows
 
 _MOST_NUMBERS = 100_000_000
 _MOST_OPERATIONS = 1e12

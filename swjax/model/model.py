@@ -13,13 +13,12 @@ from jax import Array
 from ..core.formula.expected_fit import ForecastOptions, WorkingModel
 from ..core.formula.forecast import Forecast, every_sandwich
 from ..hypothesis_tests.wald import Test
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..runtime.bridge import outside_any_trace
 from .assumptions import Assumptions
 from .estimability import check_design_estimable
 from .formula import Formula, PlannedTest, power_of_forecast
-from .parameters import Parameters, where_valid
+from .truth import Parameters, where_valid
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -14,16 +14,15 @@ from numpy.typing import NDArray
 from scipy.optimize import LinearConstraint, minimize
 
 from ..core.formula.forecast import forecast
-from ..messages.checks import Floats, check_whole
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, check_whole, warn
 from ..messages.report import Block, Result, labelled
 from ..model.assumptions import Ranges
 from ..model.formula import Formula
 from ..runtime.bridge import numpy_kernel
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
-from ..trial.default_test import holding_one_test
 from ..trial.design import stratum_codes, with_rows
+from ..trial.lowering import holding_one_test
 from ..trial.planned_trial import PlannedTrial, plan_trial, planning_verb, range_lines, range_lists
 from ..trial.trial import Trial, truth_of
 from .power import SEARCHED_BY_FORMULA, Analysed, Power, check_side, opinion_on, power_lines, power_of

@@ -9,8 +9,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..core.formula.forecast import Forecast
-from ..messages.checks import Floats, as_floats, check_number, check_whole
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, as_floats, check_number, check_whole, warn
 from ..messages.report import Block, Result, labelled
 from ..model.accuracy import scan_cautions
 from ..trial.analysis import Analysis, Dof, TestName

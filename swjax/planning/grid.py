@@ -9,13 +9,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from ..messages.checks import Floats, as_floats, check_whole
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, as_floats, check_whole, warn
 from ..model.accuracy import scan_cautions
 from ..trial.analysis import Analysis, Dof, TestName, named_test, overridden
 from ..trial.cautions import analysis_cautions, bias_cautions, side_cautions
 from ..trial.correlations import StructureLike
-from ..trial.default_test import chosen_for
+from ..trial.lowering import chosen_for
 from ..trial.planned_trial import MOST_POINTS, PlannedTrial, planning_verb
 from ..trial.trial import Trial
 from .varied_inputs import crossed, forecasts_at, point_count, powers_at, true_effects_at, varying

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..messages.report import Block, Result, table
 from ..model.formula import Formula
 from ..trial.analysis import Analysis

@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..messages.checks import PROBABILITY, check_number
-from ..messages.errors import Caution, SwjaxError, warn
+from ..messages.errors import PROBABILITY, Caution, SwjaxError, check_number, warn
 from ..messages.report import Block, Lines, Result, labelled
 from ..model.accuracy import doubt_about
 from ..trial.analysis import Analysis, Dof, TestName, as_fitted

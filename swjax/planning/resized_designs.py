@@ -8,8 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..messages.checks import DESIGN_RANGES
-from ..messages.errors import SwjaxError
+from ..messages.errors import DESIGN_RANGES, SwjaxError
 from ..model.estimability import check_subcluster_terms
 from ..trial.design import MOST_CLUSTERS, Design, mean_size, with_rows
 from ..trial.planned_trial import PlannedTrial

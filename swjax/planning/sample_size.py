@@ -10,14 +10,13 @@ from typing import Any, Literal, get_args
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ..messages.checks import POSITIVE, SHARE, check_number
-from ..messages.errors import Caution, SwjaxError, check_choice, noting, warn
+from ..messages.errors import POSITIVE, SHARE, Caution, SwjaxError, check_choice, check_number, noting, warn
 from ..messages.report import Block, Result, counted, labelled
 from ..model.assumptions import Ranges
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
-from ..trial.default_test import holding_one_test
 from ..trial.design import mean_size
+from ..trial.lowering import holding_one_test
 from ..trial.planned_trial import PlannedTrial, plan_trial, planning_verb, range_lines, range_lists
 from ..trial.trial import Trial
 from .power import (

@@ -7,11 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..messages.checks import POSITIVE, Floats, check_number
-from ..messages.errors import SwjaxError, check_choice, warn
+from ..messages.errors import POSITIVE, Floats, SwjaxError, check_choice, check_number, warn
 from ..messages.report import Block, Lines, Result, labelled, table
 from ..model.differences import plausible_change
-from ..model.parameters import MEMBERSHIP
+from ..model.truth import MEMBERSHIP
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.cautions import cautions
 from ..trial.correlations import StructureLike

@@ -13,8 +13,8 @@ from ..simulation.simulated_power import cautions, simulated
 from ..simulation.simulation import Precision, checked_settings
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, as_fitted, overridden
 from ..trial.correlations import StructureLike
-from ..trial.default_test import holding_one_test
 from ..trial.design import mean_size
+from ..trial.lowering import holding_one_test
 from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial
 from .sample_size import SizedTrial, Solution, SolveFor, solve, solve_by_simulation, start_search

@@ -9,8 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, warn
 from ..model.differences import NEIGHBOURS, difference_step, slope
 from ..runtime.batches import in_batches
 from ..simulation.result import SimulatedPower

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..core.formula.forecast import Forecast
 from ..hypothesis_tests.wald import Test
-from ..messages.checks import Floats, check_range, check_whole
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError, check_range, check_whole
 from ..messages.report import assignments
 from ..model.formula import Formula, powers_of_forecasts
 from ..runtime.batches import in_batches

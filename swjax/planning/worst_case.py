@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..core.covariance.structures import PROPORTIONAL_DECAY
-from ..messages.checks import as_floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import SwjaxError, as_floats
 from ..messages.report import Block, assignments, labelled
 from ..model.assumptions import Ranges
 from ..trial.analysis import Analysis, Dof, TestName

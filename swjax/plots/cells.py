@@ -6,8 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..messages.report import counted
 from ..planning.information import information_content
 from ..schedules.terms import BY_STRATUM

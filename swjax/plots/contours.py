@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..core.covariance.structures import PROPORTIONAL_DECAY
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, warn
 from ..messages.report import percent
 from ..model.accuracy import scan_cautions
 from ..planning.power import check_target

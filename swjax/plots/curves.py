@@ -5,8 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError, warn
+from ..messages.errors import Floats, SwjaxError, warn
 from ..messages.report import percent
 from ..model.accuracy import scan_cautions
 from ..planning.efficiency import design_effect_of

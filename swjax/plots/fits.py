@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..fitting import result as cells
-from ..fitting.contrast import level_text, p_text
+from ..fitting.estimates import level_text, p_text
 from ..fitting.result import Fit
 from ..messages.errors import SwjaxError
 from . import canvas as canvas

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..messages.checks import Floats, as_floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError, as_floats
 from ..planning.grid import grid_columns
 from ..trial.correlations import input_ranges, input_value
 from ..trial.design import mean_size, subcluster_count

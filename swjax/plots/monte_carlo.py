@@ -8,13 +8,12 @@ import pandas as pd
 
 from ..core.inference.wald import Hypothesis
 from ..hypothesis_tests.wald import SIDES
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError, check_choice
+from ..messages.errors import Floats, SwjaxError, check_choice
 from ..messages.report import counted
 from ..simulation.result import SimulatedPower
 from ..simulation.simulated_power import simulate_power
 from ..trial.analysis import Analysis, overridden
-from ..trial.default_test import chosen_for
+from ..trial.lowering import chosen_for
 from . import canvas as canvas
 
 if TYPE_CHECKING:

@@ -14,9 +14,8 @@ from ..core.data.cells import CellTable
 from ..core.means.mean_model import MeanModel
 from ..estimators.estimator import StandardError
 from ..fitting.result import Fit
-from ..messages.checks import check_whole
-from ..messages.errors import SwjaxError, nearest
-from ..model.parameters import Parameters, where_valid, without_derivative
+from ..messages.errors import SwjaxError, check_whole, nearest
+from ..model.truth import Parameters, where_valid, without_derivative
 from ..runtime.bridge import is_traced, outside_any_trace
 from ..simulation.simulation import simulation_of
 from ..studies.decisions import Tested
@@ -27,7 +26,7 @@ from ..studies.smooth_power import SmoothPower
 from ..studies.study import Study
 from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import input_ranges, input_value
-from ..trial.default_test import chosen_for
+from ..trial.lowering import chosen_for
 from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial, truth_of
 from .real_data import PureFit

@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from .terms import MeanTerms
 from .treatments import latest_measured
 

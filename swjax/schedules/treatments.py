@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages.checks import Floats
+from ..messages.errors import Floats
 
 TREATMENT = "treatment"
 """The name of a design's only one."""

@@ -16,9 +16,8 @@ import numpy as np
 from loky import cpu_count
 
 from ..runtime.batches import worker_threads
-from ..studies.calls import estimates_of
+from ..studies.calls import call_shape, estimates_of, is_out_of_memory, memory_of, shrunk
 from ..studies.counts import BLOCK, Counts, Estimates, count
-from ..studies.device_memory import call_shape, is_out_of_memory, memory_of, shrunk
 from ..studies.shapes import accelerator_shape, cpu_shape, workload
 from .simulation import Simulation
 

@@ -24,12 +24,11 @@ from ..messages.errors import SwjaxError, noting, warn
 from ..studies.counts import Counts
 from ..studies.users_steps import Identity, UsersFunction
 from ..trial.analysis import Analysis
-from ..trial.default_test import chosen_for, with_test
+from ..trial.lowering import chosen_for, with_test
 from ..trial.trial import Trial
 from . import checkpoint_format_1 as format_1
 from .batches import Findings, Span
-from .fingerprints import digest, fingerprint
-from .simulation import Simulation
+from .simulation import Simulation, digest, fingerprint
 
 FORMAT_VERSION = 2
 _NAME = re.compile(r"([0-9a-f]{16})-([0-9a-f]{16})-(\d+)\.npz")

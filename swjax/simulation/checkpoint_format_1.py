@@ -11,8 +11,7 @@ from ..core.solvers.sandwich import VARIANCES, by_name, with_average
 from ..runtime.padding import power_of_two, rounded_up
 from ..studies.counts import STATUS_NAMES, Counts, needed_errors, status_given_errors
 from .batches import Findings, Span
-from .fingerprints import described, digest
-from .simulation import Simulation
+from .simulation import Simulation, described, digest
 
 WRITER = "0.1.0 (checkpoint format 1)"
 

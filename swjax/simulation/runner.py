@@ -8,8 +8,7 @@ from .. import __version__
 from ..estimators.estimator import STANDARD_ERRORS
 from ..files.writing import FilePath
 from ..messages.errors import warn
-from ..runtime.batches import finished_batches
-from ..runtime.progress import progress_bar
+from ..runtime.batches import finished_batches, progress_bar
 from .batches import Batch, Findings, LocalWorkers, Span, WorkQueue, combined, local_workers
 from .checkpoint import Checkpoint, Saved
 from .dask_cluster import DaskWorkers, check_client

@@ -13,9 +13,9 @@ from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
 from ..core.sampling.summaries import interleaved
 from ..core.sampling.trials import recruit
+from ..runtime.batches import progress_bar
 from ..runtime.bridge import numpy_kernel
 from ..runtime.padding import power_of_two
-from ..runtime.progress import progress_bar
 from ..studies.population import MOST_ROWS, check_rows, population_of, seed_key
 from ..trial.trial import Trial, truth_of
 from .simulation import check_seed

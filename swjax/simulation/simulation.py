@@ -1,20 +1,21 @@
-"""What fixes a simulation's results, and the checks that come before it runs."""
+"""What fixes a simulation's results, the checks that come before it runs, and its short name."""
 
+import dataclasses
+import hashlib
+import json
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
 
 from .. import __version__
-from ..messages.checks import check_whole
-from ..messages.errors import SwjaxError, check_choice
+from ..messages.errors import SwjaxError, check_choice, check_whole
 from ..model.estimability import check_design_estimable, check_working
 from ..model.model import Model
 from ..studies.population import check_simulable
 from ..studies.study import Study, smoothing_obstacle
 from ..trial.analysis import PAPER, Analysis, as_fitted, resolve, variance_of
-from ..trial.default_test import chosen_for
-from ..trial.lowering import Lowered, lowered, structure_of, with_structure
+from ..trial.lowering import Lowered, chosen_for, lowered, structure_of, with_structure
 from ..trial.trial import Trial, truth_of
 
 Precision = Literal["float64", "float32"]
@@ -83,3 +84,34 @@ def _deciding_variance(trial: Trial, analysis: Analysis) -> Any:
     return (
         error.parts[0] if estimator.dof_rule or (error.model_based and len(terms.lone_rows()[1])) else PAPER["variance"]
     )
+
+
+def digest(description: Any) -> str:
+    """Numbers count to 12 digits, so that the last bit of a computed input does not matter."""
+    rounded = json.loads(json.dumps(description), parse_float=lambda text: f"{float(text):.12g}", parse_int=str)
+    return hashlib.sha256(json.dumps(rounded, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _without_defaults(description: Any) -> dict[str, Any]:
+    defaults = {field.name: field.default for field in dataclasses.fields(description)}
+    defaults |= PAPER if isinstance(description, Analysis) else {}
+    values = description.to_dict()
+    return {name: value for name, value in values.items() if value != defaults.get(name, dataclasses.MISSING)}
+
+
+def described(simulation: Simulation) -> dict[str, Any]:
+    """Fields at their defaults are left out, so a description may gain such a field. Nothing here is about batches."""
+    parts = {part: getattr(simulation.trial, part) for part in ("design", "correlation", "outcome")}
+    parts["analysis"] = simulation.analysis
+    description: dict[str, Any] = {name: _without_defaults(part) for name, part in parts.items()}
+    extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
+    description |= {
+        name: value
+        for name, value in (extras | {"smooth": simulation.smooth or None, "truth": simulation.stated_effect}).items()
+        if value is not None
+    }
+    return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}
+
+
+def fingerprint(simulation: Simulation) -> str:
+    return digest(described(simulation))

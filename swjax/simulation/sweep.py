@@ -19,9 +19,9 @@ from ..messages.report import keeping_warnings
 from ..studies.steps import check_runnable
 from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve, variance_of
 from ..trial.correlations import StructureLike
-from ..trial.default_test import with_test
 from ..trial.fields import ALL_FIELDS
 from ..trial.from_fields import analysis_from_values
+from ..trial.lowering import with_test
 from ..trial.trial import Trial
 from .checkpoint import Choose, choice_for
 from .prediction import Predicted, predict, unpredictable

@@ -14,7 +14,7 @@ from ..core.sampling.smoothing import Noise
 from ..core.solvers.problem import Status
 from ..core.solvers.sandwich import MODEL_BASED
 from ..hypothesis_tests.wald import OWN
-from ..messages.checks import Floats
+from ..messages.errors import Floats
 from .study import Study
 
 Estimates = dict[str, np.ndarray]

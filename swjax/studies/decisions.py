@@ -13,7 +13,7 @@ from ..core.solvers.solution import EffectFit
 from ..estimators.estimator import StandardError
 from ..hypothesis_tests.wald import Test
 from ..messages.errors import SwjaxError
-from ..model.parameters import where_valid
+from ..model.truth import where_valid
 from ..runtime.bridge import is_traced
 from .counts import status_given_errors
 

@@ -20,8 +20,7 @@ from ..core.sampling.population import Population
 from ..core.sampling.summaries import interleaved
 from ..core.sampling.trials import recruit
 from ..messages.errors import SwjaxError
-from ..model.parameters import MEMBERSHIP, Parameters, where_valid, without_derivative
-from ..model.truth import Truth
+from ..model.truth import MEMBERSHIP, Parameters, Truth, where_valid, without_derivative
 from ..runtime.bridge import is_traced, outside_any_trace
 from .generators import Gaussians
 from .population import can_be_drawn, check_rows, outcome_fields, population_of

@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from scipy.special import expit, logit
 
 from ..core.covariance.structures import PROPORTIONAL_DECAY
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..model.truth import Truth
 from ..schedules.treatments import distinct_rows, gaps, latest_measured
 from .latent import latent_correlations

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..messages.checks import Floats
+from ..messages.errors import Floats
 
 _TERMS = (32, 256, 2048)
 _LARGEST = 0.995

@@ -15,12 +15,10 @@ from ..core.formula.true_moments import stated_covariance
 from ..core.formula.truth import is_conditional
 from ..core.means.families import LARGE_COUNT
 from ..core.sampling.from_parameters import at_latest, random_effect_fields
-from ..core.sampling.histories import binary_kinds
+from ..core.sampling.people import binary_kinds
 from ..core.sampling.population import Population
-from ..messages.checks import Floats
-from ..messages.errors import SwjaxError
-from ..model.parameters import Parameters
-from ..model.truth import Truth
+from ..messages.errors import Floats, SwjaxError
+from ..model.truth import Parameters, Truth
 from ..runtime.bridge import numpy_kernel
 from ..runtime.padding import rounded_up
 from ..schedules.treatments import gaps, latest_measured

@@ -22,8 +22,7 @@ from ..core.solvers.problem import Status
 from ..estimators.estimator import StandardError
 from ..messages.errors import SwjaxError
 from ..model.differences import NEIGHBOURS, difference_step, slope
-from ..model.parameters import MEMBERSHIP, Parameters, where_valid, without_derivative
-from ..model.truth import Truth
+from ..model.truth import MEMBERSHIP, Parameters, Truth, where_valid, without_derivative
 from ..runtime.bridge import is_traced, outside_any_trace, traceable_kernel
 from .counts import needed_errors
 from .decisions import Decision

@@ -12,8 +12,7 @@ from ..core.covariance.random_terms import CORRELATED
 from ..core.inference.wald import Hypothesis
 from ..estimators.estimator import ESTIMATORS, STANDARD_ERRORS, Estimator
 from ..hypothesis_tests.wald import SIDES, TESTS, Test
-from ..messages.checks import PROBABILITY, Range, check_number
-from ..messages.errors import SwjaxError, check_choice
+from ..messages.errors import PROBABILITY, Range, SwjaxError, check_choice, check_number
 from ..schedules.terms import MeanChoice
 from .analysis_fields import (
     HeldValues,

@@ -8,16 +8,18 @@ import numpy as np
 from ..core.covariance.random_terms import CORRELATED, RANDOM_EFFECTS, TERMS
 from ..estimators.estimator import ESTIMATED_DOF
 from ..hypothesis_tests.wald import COUNTING_RULES, TESTS
-from ..messages.checks import (
+from ..messages.errors import (
     CLOSED_CORRELATION,
     FINITE,
     STANDARD_DEVIATION,
     Range,
+    SwjaxError,
+    check_choice,
     check_number,
     check_range,
     check_whole,
+    warn,
 )
-from ..messages.errors import SwjaxError, check_choice, warn
 from .correlations import KNOWN, Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..messages.checks import Floats, as_floats, check_whole
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError, as_floats, check_whole
 from .design import MOST_CLUSTERS, MOST_PERIODS, Design, check_cells
 
 

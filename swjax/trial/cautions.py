@@ -11,12 +11,12 @@ from ..estimators.estimator import Estimator
 from ..hypothesis_tests.wald import Test
 from ..messages.errors import Caution, SwjaxError
 from ..model.accuracy import ENOUGH_CLUSTERS
-from ..model.parameters import Parameters
+from ..model.truth import Parameters
 from ..schedules.allocations import Allocations
 from ..schedules.terms import BY_STRATUM, contrasts_treatment
 from .analysis import SMALL_SAMPLE, overridden, resolve
-from .default_test import suitable_test_for
 from .design import Design, mean_size, stratum_codes
+from .lowering import suitable_test_for
 from .planned_trial import PlannedTrial
 
 _LOSS_WORTH_A_WARNING = 0.05

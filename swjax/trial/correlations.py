@@ -7,10 +7,9 @@ from typing import Any, ClassVar, Literal, Self, TypeVar
 from ..core.covariance import structures
 from ..core.covariance.random_terms import RandomTerms
 from ..core.covariance.structures import STRUCTURES, Structure
-from ..messages.checks import CLOSED_CORRELATION, CORRELATION, Range, check_number
-from ..messages.errors import SwjaxError, check_choice
+from ..messages.errors import CLOSED_CORRELATION, CORRELATION, Range, SwjaxError, check_choice, check_number
 from ..messages.report import assignments
-from ..model.parameters import autocorrelations, laid_over, without_autocorrelations
+from ..model.truth import autocorrelations, laid_over, without_autocorrelations
 
 Kind = TypeVar("Kind", bound="Correlation")
 

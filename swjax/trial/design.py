@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages.checks import DESIGN_RANGES, Floats, as_floats, check_number, check_range, check_whole
-from ..messages.errors import SwjaxError
+from ..messages.errors import DESIGN_RANGES, Floats, SwjaxError, as_floats, check_number, check_range, check_whole
 from ..schedules.terms import contrasts_treatment
 from ..schedules.treatments import TREATMENT, Treatments, label_codes
 

@@ -6,8 +6,7 @@ from typing import Any
 
 from ..core.covariance.random_terms import RANDOM_EFFECTS
 from ..core.covariance.structures import STRUCTURES
-from ..messages.checks import check_whole
-from ..messages.errors import SwjaxError, check_choice
+from ..messages.errors import SwjaxError, check_choice, check_whole
 from . import builders
 from .analysis import PAPER, SMALL_SAMPLE, Analysis, named_test, overridden
 from .correlations import CORRELATIONS, Correlation

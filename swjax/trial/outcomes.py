@@ -7,18 +7,19 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 
 from ..core.means.families import FAMILIES, Family
-from ..messages.checks import (
+from ..messages.errors import (
     CLOSED_CORRELATION,
     FINITE,
     POSITIVE,
     PROBABILITY,
     STANDARD_DEVIATION,
     Range,
+    SwjaxError,
     as_floats,
+    check_choice,
     check_number,
     check_range,
 )
-from ..messages.errors import SwjaxError, check_choice
 from ..runtime.bridge import numpy_kernel
 
 Means = float | tuple[float, ...]

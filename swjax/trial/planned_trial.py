@@ -16,11 +16,10 @@ from ..messages.report import Answer, Arguments, Lines, keeping_warnings
 from ..model.assumptions import Ranges
 from ..model.model import Model
 from ..model.truth import Truth
-from ..runtime.progress import progress_bar
+from ..runtime.batches import progress_bar
 from .analysis import Analysis, changed_fields, named_test, named_test_line, overridden
 from .correlations import KNOWN
-from .default_test import chosen_for, with_test
-from .lowering import Lowered, lowered
+from .lowering import Lowered, chosen_for, lowered, with_test
 from .trial import Trial, describe
 
 MOST_POINTS = 50_000_000

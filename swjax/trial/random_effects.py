@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import ClassVar
 
 from ..core.covariance.random_terms import RandomTerms, random_terms
-from ..messages.checks import CLOSED_CORRELATION, STANDARD_DEVIATION, Range, check_number
+from ..messages.errors import CLOSED_CORRELATION, STANDARD_DEVIATION, Range, check_number
 from ..messages.report import assignments
 from .correlations import Correlation
 

@@ -10,8 +10,7 @@ import numpy as np
 
 from ..core.covariance.structures import Structure
 from ..core.formula.truth import LARGEST_LINK_SD, is_conditional
-from ..messages.checks import DESIGN_RANGES, Range
-from ..messages.errors import SwjaxError, nearest
+from ..messages.errors import DESIGN_RANGES, Range, SwjaxError, nearest
 from ..messages.report import counted
 from ..model.truth import Truth
 from .correlations import Correlation, input_ranges, with_inputs

@@ -15,7 +15,7 @@ from scipy import stats
 
 import swjax as sw
 from swjax.fitting import engine
-from swjax.messages import checks
+from swjax.messages import errors
 
 DATA, BINARY = sample("unequal"), sample("cohort_binary")
 CLUSTERS = DATA["cluster"].nunique()
@@ -199,6 +199,6 @@ def test_models_that_the_data_cannot_support(data, options, message):
 
 
 def test_too_large_a_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(checks, "MOST_GIGABYTES", 1e-5)
+    monkeypatch.setattr(errors, "MOST_GIGABYTES", 1e-5)
     with pytest.raises(sw.SwjaxError, match="GB of memory"):
         sw.fit(DATA)

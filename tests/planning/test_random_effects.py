@@ -216,7 +216,7 @@ def test_batches_are_noticed_and_can_have_their_own_period_effects():
 @pytest.mark.parametrize("screened", [False, True])
 def test_an_allocation_keeps_each_stratum_to_its_own_clusters_and_sequences(screened, monkeypatch):
     if screened:  # The moves alone must then find the best, from shares that are the start's.
-        monkeypatch.setattr("swjax.planning.allocation_search._OPERATIONS_PER_ROUND", 0)
+        monkeypatch.setattr("swjax.planning.allocation._OPERATIONS_PER_ROUND", 0)
         monkeypatch.setattr("swjax.planning.allocation.best_shares", lambda *_: np.array([1, 4, 1, 1, 2, 1]) / 10)
     sequences = sw.stepped_wedge([1] * 4, size=1).sequences
     analysis, truth, outcome = sw.Analysis(trend="period_by_stratum"), sw.Exchangeable(0.05), sw.Continuous(0.3)

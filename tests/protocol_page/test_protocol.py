@@ -15,7 +15,7 @@ import swjax as sw
 from swjax.cli import main
 from swjax.protocol_page.contents import contents_of, sensitivity_tables
 from swjax.protocol_page.paragraph import paragraphs
-from swjax.runtime import progress
+from swjax.runtime import batches
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")
 
@@ -235,7 +235,7 @@ def test_the_title_from_the_command_line(capsys):
 def test_a_slow_page_shows_progress_on_a_terminal(monkeypatch):
     page, terminal = sw.protocol(aep()), io.StringIO()
     terminal.isatty = lambda: True
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", terminal)
     page.save("plan.html")
     assert "drawing [00:" in terminal.getvalue()

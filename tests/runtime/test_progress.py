@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from swjax.runtime import progress
+from swjax.runtime import batches
 
 
 class Stream(io.StringIO):
@@ -25,15 +25,15 @@ class Stream(io.StringIO):
     [(True, None, True), (False, None, False), (False, True, True), (True, False, False)],
 )
 def test_a_bar_is_for_a_terminal_unless_asked_for(monkeypatch, terminal, asked, shown):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0)
     monkeypatch.setattr(sys, "stderr", Stream(terminal))
-    assert list(progress.with_progress("abc", 3, "letters", asked)) == ["a", "b", "c"]
+    assert list(batches.with_progress("abc", 3, "letters", asked)) == ["a", "b", "c"]
     assert ("0/3" in sys.stderr.getvalue()) == shown
 
 
 def test_the_bar_appears_while_nothing_advances(monkeypatch):
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.01)
+    monkeypatch.setattr(batches, "_QUIET_SECONDS", 0.01)
     monkeypatch.setattr(sys, "stderr", Stream(terminal=True))
-    with progress.progress_bar(None, "fitting"):
+    with batches.progress_bar(None, "fitting"):
         assert sys.stderr.written.wait(60)
     assert "fitting [00:" in sys.stderr.getvalue()

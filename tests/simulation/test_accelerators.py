@@ -12,7 +12,7 @@ import swjax as sw
 from swjax.simulation import batches
 from swjax.simulation.simulated_power import simulated
 from swjax.simulation.simulation import simulation_of
-from swjax.studies import device_memory
+from swjax.studies import calls as kernel_calls
 from swjax.studies.calls import kernel_call
 from swjax.studies.shapes import accelerator_shape
 
@@ -32,9 +32,9 @@ def accelerator(monkeypatch):
             calls.append((simulation, shape, device))
             return run(simulation, start, stop, shape, device)
 
-        for module in (device_memory, batches):
+        for module in (kernel_calls, batches):
             monkeypatch.setattr(module, "memory_of", lambda _: memory)
-        monkeypatch.setattr(device_memory, "_largest_sizes", {})
+        monkeypatch.setattr(kernel_calls, "_largest_sizes", {})
         monkeypatch.setattr(batches, "estimates_of", watched)
         return calls
 
@@ -64,11 +64,11 @@ def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, acce
 @pytest.mark.long
 def test_a_call_is_as_large_as_two_of_them_may_be(accelerator):
     expected, simulation = estimates(BINARY), simulation_of(BINARY, sw.Analysis(), 1500, 0, "float64")
-    memory = int(1.5 * device_memory.bytes_needed(simulation, accelerator_shape(simulation), jax.devices()[0]))
+    memory = int(1.5 * kernel_calls.bytes_needed(simulation, accelerator_shape(simulation), jax.devices()[0]))
     calls = accelerator(memory)
     assert_same(estimates(BINARY), expected)
     assert [shape.size for _, shape, _ in calls] == [1024, 1024]
-    assert memory / 2 < 2 * device_memory.bytes_needed(*calls[0]) < memory
+    assert memory / 2 < 2 * kernel_calls.bytes_needed(*calls[0]) < memory
 
 
 @pytest.mark.long
@@ -150,4 +150,4 @@ def test_a_repeated_call_that_runs_out_of_memory_is_halved_too(accelerator, monk
     calls = accelerator(2**40, fitting=256)
     assert sw.simulate_power(BINARY, replicates=200).power == expected
     assert 0 < max(shape.size for _, shape, _ in calls) <= 256
-    assert not device_memory.is_out_of_memory(ValueError("Shapes differ."))
+    assert not kernel_calls.is_out_of_memory(ValueError("Shapes differ."))

@@ -19,8 +19,7 @@ from pandas.testing import assert_frame_equal
 import swjax as sw
 from swjax import core
 from swjax.simulation import batches
-from swjax.simulation.fingerprints import fingerprint
-from swjax.simulation.simulation import simulation_of
+from swjax.simulation.simulation import fingerprint, simulation_of
 
 TRIALS, RUN = [aep(), core_trial()], {"replicates": 40_000, "seed": 11}
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))

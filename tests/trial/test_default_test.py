@@ -13,8 +13,8 @@ import swjax as sw
 from swjax.cli import main
 from swjax.files.scenarios import read_scenarios
 from swjax.trial.analysis import resolve
-from swjax.trial.default_test import chosen_for, effective_clusters
 from swjax.trial.design import treatments_of
+from swjax.trial.lowering import chosen_for, effective_clusters
 
 pytestmark = pytest.mark.filterwarnings("ignore:This power may be:swjax.SwjaxWarning")
 

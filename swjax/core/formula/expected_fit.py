@@ -19,17 +19,14 @@ from ..data.groups import Groups
 from ..means.averaging import average_mean, average_variance
 from ..means.families import Family
 from ..numerics.lanes import derivatives, elementwise_slope, lanes_of, near, over_rows, weighted_sum
-from ..numerics.linalg import matmul, matvec, outer, transpose
-from ..numerics.roots import follow_to_root
+from ..numerics.linalg import follow_to_root, matmul, matvec, outer, transpose
 from ..solvers.equations import ClusterInformation, from_matrices, observations
-from ..solvers.inverses.woodbury import GroupInverse
-from ..solvers.precision import Precision, invert
+from ..solvers.inverses.woodbury import GroupInverse, Precision, invert
 from ..solvers.problem import region_of
 from ..solvers.quasi_least_squares import stage_one_step, stage_two
 from ..solvers.term_steps import Before, descent_from
-from .cluster_means import Covariance, expected_form, precision_of
+from .cluster_means import Covariance, Linearised, PlannedTerms, expected_form, precision_of
 from .plan import by_size, churned, expected_groups, for_each_size, with_churn
-from .planned_terms import Linearised, PlannedTerms
 from .true_moments import Scope, on_scale, true_covariance
 from .truth import TrialArrays, true_predictor
 

@@ -14,7 +14,7 @@ from ..means.families import GAUSSIAN, Family
 from ..numerics.lanes import over_rows, pad_axes, weighted_sum
 from ..numerics.linalg import congruence, matmul, matvec, transpose
 from ..solvers.equations import ClusterInformation, observations
-from ..solvers.precision import invert
+from ..solvers.inverses.woodbury import invert
 from ..solvers.sandwich import UNBIASED, by_name, influences, mean_of
 from .cluster_means import covariance_of_means, expected_form
 from .expected_fit import ExpectedFit, ForecastOptions, WorkingModel, about_the_fit, expected_fit, information_of

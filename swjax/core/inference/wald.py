@@ -18,8 +18,7 @@ from jax.scipy.special import betainc, betaln, ndtr, ndtri
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import pad_axes
-from ..numerics.linalg import cholesky, congruence, inner, matmul, matvec, transpose
-from ..numerics.roots import follow_to_root
+from ..numerics.linalg import cholesky, congruence, follow_to_root, inner, matmul, matvec, transpose
 from ..solvers.equations import ClusterInformation
 from ..solvers.leverage import exact_powers
 from ..solvers.problem import Estimate, Problem

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..covariance.random_terms import root
 from ..numerics.lanes import derivatives, elementwise_slope, pad_axes
-from ..numerics.roots import follow_to_root, solve_linear
+from ..numerics.linalg import follow_to_root, solve_linear
 from .families import Family
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(40)

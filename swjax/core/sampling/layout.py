@@ -13,7 +13,7 @@ from ..data.cells import CellTable, History, Observed, Sums, shifted
 from ..data.groups import Groups
 from ..numerics.lanes import STATIC, in_blocks
 from ..solvers.inverses import Past, needs_people, past_for
-from .histories import as_histories
+from .people import as_histories
 from .summaries import People, SampleSums, as_cells, by_subcluster, raw_sums
 
 _NUMBERS_IN_THE_CACHE = 2**16

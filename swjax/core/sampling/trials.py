@@ -17,8 +17,7 @@ from ..numerics.linalg import matmul, transpose
 from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
 from ..solvers.inverses import Past, needs_people, past_for
 from .cohorts import draw_tuned_trials
-from .histories import as_histories, draw_histories
-from .people import Members, draw_members, sum_people
+from .people import Members, as_histories, draw_histories, draw_members, sum_people
 from .population import Population, correlated, draw_averages
 from .summaries import SampleSums, about_mean, complete_sums, joined_histories, joined_sums
 

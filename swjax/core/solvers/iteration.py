@@ -16,8 +16,7 @@ from ..covariance.region import Region
 from ..data.groups import Groups, largest_seen, seen_cells
 from ..means.families import Family
 from ..means.mean_model import MeanModel, predictors
-from ..numerics.linalg import inverse, matmul, matvec, transpose
-from ..numerics.roots import solve_linear
+from ..numerics.linalg import inverse, matmul, matvec, solve_linear, transpose
 from .equations import marginal_mean, observations, over_people, overall_mean
 from .problem import Estimate, Problem, State, Status
 

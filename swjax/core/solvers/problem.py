@@ -25,7 +25,7 @@ from .inverses.interface import Inverse, ResidualSums
 from .inverses.outer_effects import OuterEffectsInverse
 from .leverage import Series
 from .sandwich import DEFAULT_ZETA
-from .term_region import term_region
+from .term_steps import term_region
 
 
 class Status(IntEnum):

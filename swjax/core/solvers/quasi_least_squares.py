@@ -14,8 +14,7 @@ from ..covariance.region import Region
 from ..data.groups import largest_seen
 from ..means.mean_model import predictors
 from ..numerics.lanes import STATIC, derivatives, near
-from ..numerics.linalg import quadratic_form, transpose
-from ..numerics.roots import follow_to_root
+from ..numerics.linalg import follow_to_root, quadratic_form, transpose
 from .equations import ClusterInformation, residual_dof
 from .inverses.interface import Inverse
 from .leverage import matrix_adjustment, refined_adjustment

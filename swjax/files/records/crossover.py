@@ -7,8 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from ...messages.checks import check_whole
-from ...messages.errors import SwjaxError
+from ...messages.errors import SwjaxError, check_whole
 from ..tables.cells import as_text, listing, loose_key
 from ..tables.reading import doubt
 from ..tables.table import Levels, Table
@@ -16,8 +15,7 @@ from .chronology import Reading, as_date, readings, whole_days
 from .columns import Columns, period_names
 from .doubts import doubt_of_new_year
 from .labels import one_value_each, read_labels, read_periods
-from .measurements import read_treatment
-from .missing_codes import check_coded_labels
+from .measurements import check_coded_labels, read_treatment
 from .periods import Periods
 from .provenance import EXPOSURE_COLUMN
 

@@ -16,9 +16,16 @@ from ..tables.table import Levels, Table
 from ..writing import FilePath
 from . import provenance
 from .columns import Names, as_list, find_columns, gather
-from .consistency import check_not_recorded_once, check_people_stay, check_repeated_rows, subcluster_codes
 from .covariates import covariate_matrix, read_covariate
-from .doubts import check_for_totals, check_periods, check_treatment
+from .doubts import (
+    check_for_totals,
+    check_not_recorded_once,
+    check_people_stay,
+    check_periods,
+    check_repeated_rows,
+    check_treatment,
+    subcluster_codes,
+)
 from .labels import (
     check_identifiers,
     one_value_each,
@@ -28,8 +35,7 @@ from .labels import (
     sort_levels,
     without_totals,
 )
-from .measurements import check_roles, read_outcomes, read_treatment, treatment_coding
-from .missing_codes import check_coded_labels, check_codes
+from .measurements import check_coded_labels, check_codes, check_roles, read_outcomes, read_treatment, treatment_coding
 from .periods import PeriodOrder, PeriodTimes, known_lengths, lengths_by_row, order_periods, with_one_period
 from .records import Records
 from .sequences import check_blanks

@@ -23,8 +23,8 @@ from ...covariance.structures import Blocks, period_lags, whole_power
 from ...data.cells import Cells, Earlier
 from ...numerics.lanes import Composed, derivatives, near, over_rows, pad_axes, stored, weighted_sum
 from ...numerics.linalg import matvec, transpose
-from ..precision import trace
 from .interface import CellInverse, MeanPrecision
+from .woodbury import trace
 
 
 def _before(values: Array) -> Array:

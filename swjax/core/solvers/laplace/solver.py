@@ -20,8 +20,7 @@ from ..equations import ClusterInformation, observations
 from ..iteration import MAX_ITERATIONS
 from ..problem import Conclusion, Estimate, Likelihood, Problem, Solver, State, Status
 from ..reml import spread_of
-from ..term_region import TermRegion
-from ..term_steps import Before, term_step
+from ..term_steps import Before, TermRegion, term_step
 from .working_model import ConditionalEstimate, LinearisedModel
 
 _VARIANCE_TOLERANCE = 1e-5
