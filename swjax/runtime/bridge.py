@@ -39,6 +39,8 @@ _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
         "xla_llvm_disable_expensive_passes": True,
     },
 }
+# A fit of real data sums by scatter, whose order would otherwise change from run to run.
+_GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}
 _IN_SOME_VERSIONS = {"xla_cpu_use_fusion_emitters", *_OWN_SUMS}
 """Each turns off a part that only some versions of XLA have. The tests say which."""
 _log = logging.getLogger("swjax")
@@ -72,7 +74,7 @@ def accepted_options(wanted: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def compiler_options(work: Work, platform: str) -> dict[str, Any]:
-    return accepted_options(_CPU_OPTIONS[work] if platform == "cpu" else {})
+    return accepted_options(_CPU_OPTIONS[work] if platform == "cpu" else _GPU_OPTIONS if platform == "gpu" else {})
 
 
 def _jit(static: int, work: Work, platform: str, function: Callable[..., Any]) -> Any:

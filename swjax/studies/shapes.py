@@ -13,6 +13,7 @@ from .study import Study
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
 _NUMBERS_TO_FILL_AN_ACCELERATOR = 2**26
+_TURNS = 8
 
 
 class CallShape(NamedTuple):
@@ -23,7 +24,8 @@ class CallShape(NamedTuple):
     accelerated: bool = False
 
     def at_most(self, size: int) -> "CallShape":
-        return self._replace(size=min(self.size, size), lanes=min(self.lanes, size))
+        lanes = max(self.lanes * size // self.size, 2) if self.accelerated else size
+        return self._replace(size=min(self.size, size), lanes=min(self.lanes, lanes, size))
 
     @property
     def by_person(self) -> "CallShape":
@@ -95,10 +97,10 @@ def cpu_shape(study: Study) -> CallShape:
 
 
 def accelerator_shape(study: Study) -> CallShape:
-    """All of a call's replicates are worked on at once, and they are enough to fill the device."""
-    room = _NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(study)
-    size = power_of_two(min(room, max(2 * study.replicates - 1, 1024)), 2, 2**20)
-    return CallShape(size, size, accelerated=True)
+    """The lanes are enough to fill the device. Several replicates take each in turn, so none waits for a slow one."""
+    lanes, turns = _NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(study), 1 if study.tuned else _TURNS
+    size = power_of_two(min(lanes * turns, max(2 * study.replicates - 1, 1024)), 2, 2**20)
+    return CallShape(size, max(size // turns, 2), accelerated=True)
 
 
 def workload(study: Study) -> Hashable:

@@ -119,6 +119,7 @@ class Cells(NamedTuple):
             masks=pad_axes(jnp.ones((1, periods), bool), self.mean.ndim),
             weight=self.weight,
             lags=pad_axes(period_lags(periods), self.mean.ndim),
+            even=(),
         )
 
     @property

@@ -51,6 +51,9 @@ class Groups(NamedTuple):
     """(I,): how many such clusters there are. 0 leaves one out."""
     lags: Array
     """(T, T): distances in time, as from `period_lags`."""
+    even: tuple[()] | None = None
+    """() if all clusters have as many bundles, and any patterns are the bundles' own. Sums then need no scatter,
+    which is slow on a CPU, and whose order changes from run to run on a GPU."""
 
     @property
     def one_per_cluster(self) -> bool:
@@ -62,21 +65,25 @@ class Groups(NamedTuple):
 
     def per_bundle(self, per_cluster: Array) -> Array:
         same_rows = len(per_cluster) == 1 or len(self.cluster) == len(self.weight)
-        return per_cluster if same_rows else per_cluster[self.cluster]
+        if same_rows or self.even is None:
+            return per_cluster if same_rows else per_cluster[self.cluster]
+        return jnp.repeat(per_cluster, len(self.cluster) // len(self.weight), axis=0)
 
     def of_pattern(self, per_pattern: Array) -> Array:
-        return per_pattern if len(per_pattern) == 1 else per_pattern[self.pattern]
+        return per_pattern if len(per_pattern) == 1 or self.even is not None else per_pattern[self.pattern]
 
     def sum_by_cluster(self, per_bundle: Array) -> Array:
         if len(self.cluster) == len(self.weight):
             return per_bundle
         per_bundle = jnp.broadcast_to(per_bundle, (len(self.cluster), *per_bundle.shape[1:]))
+        if self.even is not None:
+            return stored(stored(per_bundle).reshape(len(self.weight), -1, *per_bundle.shape[1:]).sum(axis=1))
         return jax.ops.segment_sum(per_bundle, self.cluster, len(self.weight), indices_are_sorted=True)
 
     def sum_by_pattern(self, per_bundle: Array) -> Array:
         if len(self.masks) == 1:
             return stored(stored(per_bundle).sum(axis=0, keepdims=True))
-        return jax.ops.segment_sum(per_bundle, self.pattern, len(self.masks))
+        return jax.ops.segment_sum(per_bundle, self.pattern, len(self.masks)) if self.even is None else per_bundle
 
 
 def check_shapes(groups: Groups) -> None:
@@ -124,6 +131,10 @@ def accumulate_by_cluster(
 
     def values(rows: Array) -> Any:
         return over_rows(function, *(a if len(a) == 1 else a.at[rows].get(mode="clip") for a in arrays))
+
+    if groups.even is not None:
+        by_cluster = jnp.arange(bundles).reshape(len(groups.weight), -1)
+        return jax.lax.map(lambda rows: jax.tree.map(lambda each: each.sum(axis=0), values(rows)), by_cluster)
 
     def add(totals: Any, rows: Array) -> tuple[Any, None]:
         # The last pass runs past the end: those rows go to a cluster that does not exist.

@@ -155,6 +155,7 @@ def expected_groups(plan: Plan, followed: bool = False) -> Groups:
         masks=_flatten(masks),
         weight=plan.weight,
         lags=pad_axes(period_lags(periods), plan.schedule.ndim),
+        even=(),
     )
 
 

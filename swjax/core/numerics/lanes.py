@@ -15,6 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.extend.mlir.dialects.stablehlo import OptimizationBarrierOp
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 _LONGEST_SUM, _MOST_PARTS = 20, 4
@@ -38,9 +41,21 @@ def lanes_of(arrays: Any, lane_axes: int) -> tuple[int, ...]:
     return jnp.broadcast_shapes(*(leaf.shape[leaf.ndim - lane_axes :] for leaf in jax.tree.leaves(arrays)))
 
 
+_stored = Primitive("stored")
+_stored.def_impl(lambda array: array)
+_stored.def_abstract_eval(lambda array: array)
+ad.deflinear(_stored, lambda cotangent: [_stored.bind(cotangent)])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, array: [array])
+mlir.register_lowering(_stored, lambda _, array: OptimizationBarrierOp([array]).results, platform="cpu")
+
+
 def stored(array: Array) -> Array:
-    """Ask XLA to compute an array once. Fused into a sum, it is recomputed for each use, and not vectorised."""
-    return jax.lax.optimization_barrier(array)
+    """Ask a CPU to compute an array once. Fused into a sum, it is recomputed for each use, and not vectorised.
+
+    An accelerator gains from that fusion, so there this does nothing.
+    """
+    return _stored.bind(jnp.asarray(array))
 
 
 def sum_of_products(left: Array, right: Array, axis: int) -> Array:

@@ -72,7 +72,7 @@ class Layout:
         mean, lags = jnp.where(seen, rows, 0), period_lags(periods)[..., None]
         design = mean[:, :, :, None][:, :, :, :0]
         return Groups(
-            seen.astype(rows.dtype), mean, None, design, cluster, jnp.arange(len(rows)), seen[:, 0], weight, lags
+            seen.astype(rows.dtype), mean, None, design, cluster, jnp.arange(len(rows)), seen[:, 0], weight, lags, ()
         )
 
     def observe(

@@ -197,4 +197,4 @@ def as_histories(counts: Array, mean: Array, weight: Array) -> Groups:
     clusters, _, periods = mean.shape[:3]
     masks, lags = (pad_axes(part, mean.ndim - 1) for part in (jnp.ones((1, periods), bool), period_lags(periods)))
     design = mean[:, :, :, None][:, :, :, :0]
-    return Groups(counts, mean, None, design, jnp.arange(clusters), jnp.zeros(clusters, int), masks, weight, lags)
+    return Groups(counts, mean, None, design, jnp.arange(clusters), jnp.zeros(clusters, int), masks, weight, lags, ())

@@ -22,6 +22,7 @@ from .population import Population, correlated, draw_averages
 from .summaries import SampleSums, about_mean, complete_sums, joined_histories, joined_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
+_BLOCKS = 8
 
 
 def _gaussian_means(stream: Stream, population: Population, size: Array) -> Array:
@@ -123,7 +124,9 @@ def draw_trials(
             sums = (conditional_cells if population.family else discrete_cells)(own, population, members.size)
         return sums if joined == 1 else joined_sums(sums, joined)
 
-    lanes = stream.replicates.size if population.fixed_length else _LANES // (4 if population.by_person else 1)
+    lanes = _LANES // (4 if population.by_person else 1)
+    if population.fixed_length:  # In a few blocks, so that a call for a few replicates costs little.
+        lanes = stream.replicates.size // _BLOCKS or 1
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
     if not apart:
         return population.as_cells(drawn)

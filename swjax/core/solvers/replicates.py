@@ -30,6 +30,7 @@ from .iteration import MAX_ITERATIONS, advance, at_limits, begin, ended, startin
 from .problem import Equations, Problem, State, Status
 from .solution import EffectFit, conclude_effect
 
+_WIDE, _NARROWING = 128, 32
 _ROUNDS = 2  # Without one set of cells, another may be left with one outcome.
 
 
@@ -135,11 +136,22 @@ def _from_rows(rows: Array, like: Any) -> Any:
     )
 
 
+class _Lanes(NamedTuple):
+    chosen: Array
+    """The replicate in each."""
+    is_new: Array
+    state: State
+    results: Array
+    """A row for each replicate."""
+    following: Array
+    """The first replicate that waits."""
+
+
 def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, count: Array | None = None) -> State:
     """Iterate a problem whose last axis is replicates, `lanes` of them at a time.
 
     A replicate that has finished gives its lane to the next one at once. Its result does not depend on its neighbours.
-    Only the first `count` are solved.
+    Only the first `count` are solved. The last few go on in fewer lanes, so that they do not hold up an accelerator.
     """
     check_shapes(problem.groups)
     check_mean(problem.mean, problem.groups)
@@ -161,18 +173,27 @@ def solve_replicates(problem: Problem, *, tolerance: ArrayLike, lanes: int, coun
     varying, rebuild = _split(problem, replicates)
     waiting = _as_rows((varying, bare(start)), dtype)
 
-    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        chosen, is_new, state, results = carry
+    def one_pass(carry: _Lanes) -> _Lanes:
+        chosen, is_new, state, results, following = carry
         arrays, fresh = _from_rows(waiting.at[chosen].get(mode="clip"), (varying, bare(start)))
         part = rebuild(arrays)
         state = advanced(part, select(is_new, fresh._replace(memory=part.solver.init(part, fresh.estimate)), state))
         results = results.at[chosen].set(_as_rows(bare(state), dtype), mode="drop", unique_indices=True)
         done = (chosen < count) & ~unfinished(state, MAX_ITERATIONS)
-        return jnp.where(done, chosen.max() + jnp.cumsum(done, dtype=chosen.dtype), chosen), done, state, results
+        taken = following + jnp.cumsum(done, dtype=chosen.dtype)
+        return _Lanes(jnp.where(done, taken - 1, chosen), done, state, results, taken[-1])
+
+    def until(busy: int, carry: _Lanes) -> _Lanes:
+        return jax.lax.while_loop(lambda now: jnp.sum(now.chosen < count) > busy, one_pass, carry)
 
     first = jax.tree.map(lambda leaf: jnp.zeros_like(leaf[..., :lanes]), start)
-    carry = jnp.arange(lanes, dtype=jnp.int32), jnp.ones(lanes, bool), first, _as_rows(bare(start), dtype)
-    return _from_rows(jax.lax.while_loop(lambda c: c[0].min() < count, one_pass, carry)[-1], bare(start))
+    chosen, results = jnp.arange(lanes, dtype=jnp.int32), _as_rows(bare(start), dtype)
+    carry = _Lanes(chosen, jnp.ones(lanes, bool), first, results, jnp.int32(lanes))
+    if lanes >= _WIDE:
+        carry = until(few := lanes // _NARROWING, carry)
+        busy = jnp.argsort(carry.chosen)[:few]
+        carry = _Lanes._make([*jax.tree.map(lambda leaf: leaf[..., busy], carry[:3]), *carry[3:]])
+    return _from_rows(until(0, carry).results, bare(start))
 
 
 def map_replicates(
