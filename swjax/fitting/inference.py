@@ -74,7 +74,7 @@ def small_sample_alternative(
 def _pearson_dispersion(problem: Problem, estimate: Any) -> Array:
     """Of counts about their fitted means, which under a mixed model hold the random effects."""
     groups = problem.groups
-    predictor = estimate.predictor if problem.solver.conditional else predictors(problem.mean, estimate.theta)
+    predictor = estimate.predictor.rows() if problem.solver.conditional else predictors(problem.mean, estimate.theta)
     fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
     within = 0 if groups.scatter is None else jnp.diagonal(groups.scatter, axis1=2, axis2=3)
     squares = (within + groups.counts * (groups.mean - fitted) ** 2) / fitted

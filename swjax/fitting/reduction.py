@@ -208,7 +208,7 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms, clusters: int) -> tup
         padded(np.ones(own_clusters), clusters),
         lags,
     )
-    return Groups._make(fields), (bundle * width + rank % width)[stack.of_row]
+    return Groups._make([*fields, None, ()]), (bundle * width + rank % width)[stack.of_row]
 
 
 def _row_places(records: Records, group: np.ndarray, level: float) -> RowPlaces:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from ..core.inference.wald import Hypothesis, critical_value, power_at
@@ -126,8 +127,8 @@ class Test:
         A t quantile costs more than a fit on the tuned path. So where each replicate has its own degrees of freedom,
         a table bounds the quantile, and it is computed only for the few statistics that fall between the bounds.
         """
-        if not self.estimates_dof:
-            return statistics > _critical_values(self)
+        if not self.estimates_dof or is_traced(dof):
+            return statistics > self.critical_values(dof)
         table, place = _critical_values(self), (_TABLE_STEPS / np.fmax(dof, 1)).astype(int)
         beyond = statistics > table[place + 1]
         doubtful = np.nonzero(~beyond & (statistics > table[place]))
@@ -138,6 +139,8 @@ class Test:
         """For each replicate. Where the degrees of freedom are estimated, they are read from the table, to 1e-5."""
         if not self.estimates_dof:
             return _critical_values(self)
+        if is_traced(dof):  # An accelerator has the time to compute each.
+            return self.critical_value(self.hypothesis.two_sided_alpha, jnp.minimum(jnp.where(dof > 0, dof, 1), 1e7))
         found = np.interp(_TABLE_STEPS / dof, np.arange(_TABLE_STEPS + 1), _critical_values(self)[:-1])
         found[dof < 2] = replace(self, dof=dof[dof < 2]).critical
         return found

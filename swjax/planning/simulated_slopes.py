@@ -16,7 +16,7 @@ from ..simulation.result import SimulatedPower
 from ..simulation.runner import run_simulations
 from ..simulation.simulated_power import cautions, simulated
 from ..simulation.simulation import Simulation, checked_settings
-from ..studies.counts import rejections_in
+from ..studies.counts import Counter
 from ..studies.given_trials import untuned
 from ..studies.population import seed_key
 from ..studies.smooth_power import SmoothPower
@@ -78,7 +78,7 @@ def _by_differences(result: SimulatedPower, name: str, value: float) -> Slope:
         assert found.estimates is not None
         if each.smooth:
             return found.estimates["rejection_chance"]
-        return rejections_in(each, found.estimates, result.variance).astype(float)
+        return Counter.of(each).rejections(found.estimates, result.variance).astype(float)
 
     with jax.enable_x64(True):
         centre = np.asarray(mean_size(trial.design) if name == "size" else value, float)

@@ -89,7 +89,12 @@ def _run_span(span: Span, keep_estimates: bool, device: Any) -> tuple[Findings, 
                 raise
             shape = shrunk(simulation, shape, device)
         else:
-            parts.append(Findings(count(simulation, estimates), estimates if keep_estimates else None))
+            parts.append(
+                Findings(
+                    count(simulation, estimates),
+                    {name: np.asarray(row) for name, row in estimates.items()} if keep_estimates else None,
+                )
+            )
             start = stop
     return combined(parts), Pace((time.perf_counter() - began) / span.replicates, step)
 

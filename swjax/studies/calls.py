@@ -5,19 +5,17 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..core.numerics.lanes import in_blocks
 from ..core.numerics.random import Stream
-from ..core.sampling.smoothing import Noise
 from ..core.sampling.steps import Compile, Results, Steps
-from ..core.solvers.problem import Status
-from ..estimators.estimator import STANDARD_ERRORS
 from ..messages.errors import SwjaxError
 from ..runtime.bridge import jitted
 from ..runtime.padding import power_of_two
-from .counts import Estimates, needed_errors, rejection_chances, status_given_errors
+from .counts import Counter, Estimates
 from .population import seed_key
 from .shapes import CallShape, accelerator_shape, cpu_shape, workload
 from .steps import EXACT, GENERAL, shape_at, steps_of
@@ -26,6 +24,7 @@ from .study import Study
 Call = tuple[Any, tuple[Any, ...]]
 _SHARE_FOR_A_CALL = 0.4
 """Two calls are under way at a time."""
+_WORTH_COUNTING_ON_THE_DEVICE = 2**18
 _ASSUMED_MEMORY = 2**32
 
 _largest_sizes: dict[Hashable, int] = {}
@@ -61,10 +60,16 @@ def kernel_call(study: Study, replicates: np.ndarray, shape: CallShape, platform
     return partial(general_call, compiled=lambda stage, static: jitted(stage, static, "solver", platform)), arguments
 
 
+def _counts_on_the_device(study: Study, shape: CallShape) -> bool:
+    """A short run would spend longer on compiling that than on counting in NumPy."""
+    return shape.accelerated and study.replicates >= _WORTH_COUNTING_ON_THE_DEVICE
+
+
 def _run(study: Study, replicates: np.ndarray, shape: CallShape, device: Any, attempt: int) -> Any:
     kernel, arguments = kernel_call(study, replicates, shape, device.platform, attempt)
     with jax.enable_x64(study.dtype == "float64"), jax.default_device(device):
-        return jax.tree.map(lambda array: np.asarray(array)[..., : len(replicates)], kernel(*arguments))
+        fetched: Any = jnp.asarray if _counts_on_the_device(study, shape) else np.asarray
+        return jax.tree.map(lambda array: fetched(array)[..., : len(replicates)], kernel(*arguments))
 
 
 def until_settled(run: Callable[[np.ndarray, int], Results], count: int) -> Results:
@@ -97,35 +102,14 @@ def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: 
     """For replicates within one call, in the outcome's units."""
     # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
     first = start - start % shape.lanes if study.tuned else start
-    fit, p_values, noise, _ = _settled(study, np.arange(first, stop, dtype=np.uint32), shape, device)
-    unit, errors = np.float64(study.unit), fit.errors
-    if not study.function:
-        errors = {
-            name: error.among(errors) if len(error.parts) > 1 else errors[name]
-            for name, error in STANDARD_ERRORS.items()
-        }
-    estimates = {
-        "status": fit.status,
-        "effect": fit.effect * unit,
-        **{f"se_{name}": error * unit for name, error in errors.items()},
-        **({"dof": fit.dof.astype(float)} if study.test.estimates_dof else {}),
-        **{
-            name: row * unit if name.endswith("_sd") else row.astype(float)
-            for name, row in zip(study.structure.parameters, fit.correlation, strict=True)
-        },
-    }
-    estimates["status"] = status_given_errors(estimates, needed_errors(study))
-    if fit.p_value is not None:
-        estimates["p_value"] = fit.p_value.astype(float)
-    if p_values is not None:
-        # A p-value of exactly alpha rejects, so rounding must not move it.
-        listed = len(steps_of(study, shape.accelerated).test.allocations)
-        estimates["p_value"], estimates["p_value_of_truth"] = np.round(p_values.astype(float) * listed) / listed
-        untested = np.isnan(p_values).any(axis=0) & (estimates["status"] <= Status.BOUNDARY)
-        estimates["status"][untested] = Status.NOT_CONVERGED
-    if noise is not None:
-        estimates["rejection_chance"] = rejection_chances(study, estimates, Noise(*(part * unit for part in noise)))
-    return {name: row[start - first :] for name, row in estimates.items()}
+    results = _settled(study, np.arange(first, stop, dtype=np.uint32), shape, device)
+    listed = len(steps_of(study, shape.accelerated).test.allocations) if study.test.resamples else 0
+    arguments = Counter.of(study), results._replace(regular=None), listed
+    if not _counts_on_the_device(study, shape):
+        return {name: row[start - first :] for name, row in Counter.estimates(*arguments).items()}
+    with jax.enable_x64(True), jax.default_device(device):
+        found = jitted(Counter.estimates, 0, "ordinary", device.platform)(*arguments)
+        return {name: row[start - first :] for name, row in found.items()}
 
 
 def _kind(study: Study, device: Any) -> Hashable:

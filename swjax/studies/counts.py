@@ -2,22 +2,31 @@
 
 import math
 import operator
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from fractions import Fraction
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
 from .. import __version__
+from ..core.numerics.lanes import STATIC
 from ..core.sampling.smoothing import Noise
+from ..core.sampling.steps import Results
 from ..core.solvers.problem import Status
 from ..core.solvers.sandwich import MODEL_BASED
-from ..hypothesis_tests.wald import OWN
+from ..estimators.estimator import STANDARD_ERRORS
+from ..hypothesis_tests.wald import OWN, Test
 from ..messages.errors import Floats
-from .study import Study
+from ..runtime.bridge import is_traced, numpy_kernel
+from .study import CountedTest, Study
 
-Estimates = dict[str, np.ndarray]
+Estimates = dict[str, Any]
 """A value for each replicate, by name: the columns of `SimulatedPower.estimates`."""
 
 BLOCK = 64
@@ -71,25 +80,6 @@ def status_given_errors(estimates: Mapping[str, Any], needed: Sequence[str]) -> 
     return status + (~sound & (status <= int(Status.BOUNDARY))).astype(status.dtype) * (int(Status.SINGULAR) - status)
 
 
-def rejection_chances(study: Study, estimates: Estimates, noise: Noise) -> Floats:
-    """A failed fit has none."""
-    from scipy.special import ndtr
-
-    test = study.tests[0].test
-    half_width = estimates[f"se_{study.smooth}"] * test.critical_values(estimates.get("dof"))
-    chances = noise.rejection_chance(test.hypothesis, estimates["effect"], half_width, ndtr)
-    return np.where((estimates["status"] <= int(Status.BOUNDARY)) & _is_sound(estimates, study.smooth), chances, 0)
-
-
-def rejections_in(study: Study, estimates: Estimates, variance: str) -> np.ndarray:
-    """Whether the planned test rejects in each replicate."""
-    test, usable = study.tests[0].test, estimates["status"] <= int(Status.BOUNDARY)
-    if test.resamples:
-        return usable & (estimates["p_value"] <= test.hypothesis.alpha)
-    error = np.where(usable & _is_sound(estimates, variance), estimates[f"se_{variance}"], np.nan)
-    return test.beyond_critical(test.hypothesis.distance(estimates["effect"]) / error, estimates.get("dof"))
-
-
 def _exact_sum(values: Floats) -> Fraction:
     terms, total = values.tolist(), Fraction()
     while part := math.fsum(terms):
@@ -98,52 +88,142 @@ def _exact_sum(values: Floats) -> Fraction:
     return total
 
 
-def _sum(values: Floats, usable: np.ndarray) -> Fraction:
+def _where(kept: Any, values: Any, otherwise: float) -> Any:
+    if is_traced(kept):
+        return jnp.where(kept, values, otherwise)
+    return values if kept.all() else np.where(kept, values, otherwise)
+
+
+def _block_sums(values: Any, usable: Any) -> Any:
     """A value that is not finite, such as a sandwich that the design does not allow, counts as 0."""
-    if not (kept := usable & np.isfinite(values)).all():
-        values = np.where(kept, values, 0)
-    return _exact_sum(np.add.reduceat(values, np.arange(0, len(values), BLOCK)))
+    values = _where(usable & (abs(values) < np.inf), values, 0)
+    if is_traced(values):
+        return jnp.pad(values, (0, -len(values) % BLOCK)).reshape(-1, BLOCK).sum(axis=1)
+    return np.add.reduceat(values, np.arange(0, len(values), BLOCK))
 
 
-def _decisions(study: Study, estimates: Estimates, usable: np.ndarray) -> list[dict[str, int]]:
-    """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
-    hypothesis, rejections, coverings = study.test.hypothesis, {}, {}
-    distances = np.array([hypothesis.distance(estimates["effect"]), np.abs(estimates["effect"] - study.true_effect)])
-    if study.test.resamples:
-        covers = estimates["p_value_of_truth"] > hypothesis.two_sided_alpha
-        rejections[study.test.key] = np.count_nonzero(rejections_in(study, estimates, ""))
-        coverings[study.test.key] = np.count_nonzero(usable & covers)
-    for variance in dict.fromkeys(variance for each in study.tests for variance in each.variances):
-        sound, error = usable & _is_sound(estimates, variance), estimates[f"se_{variance}"]
-        statistics = distances / (error if sound.all() else np.where(sound, error, np.nan))
-        for each in (each for each in study.tests if variance in each.variances):
-            rejected, missed = map(np.count_nonzero, each.test.beyond_critical(statistics, estimates.get("dof")))
-            rejections[each.key(variance)], coverings[each.key(variance)] = rejected, np.count_nonzero(sound) - missed
-    if study.function and "p_value" in estimates:
-        # In float32, a p-value of exactly alpha may be rounded up.
-        rejected = usable & (estimates["p_value"] <= hypothesis.alpha * (1 + 1e-6))
-        rejections[study.tests[0].key(OWN)] = np.count_nonzero(rejected)
-    return [{name: int(number) for name, number in counts.items()} for counts in (rejections, coverings)]
+def _how_many(flags: Any) -> Any:
+    return flags.sum() if is_traced(flags) else np.count_nonzero(flags)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Counter:
+    """From a study's results to its estimates and its counts, in NumPy or on an accelerator."""
+
+    tests: tuple[CountedTest, ...] = field(metadata=STATIC)
+    parameters: tuple[str, ...] = field(metadata=STATIC)
+    variances: tuple[str, ...] = field(metadata=STATIC)
+    needed: tuple[str, ...] = field(metadata=STATIC)
+    smooth: str = field(metadata=STATIC)
+    true_effect: Any
+    unit: Any
+
+    @classmethod
+    def of(cls, study: Study) -> Self:
+        names = study.structure.parameters, study.variances, needed_errors(study)
+        return cls(study.tests, *names, study.smooth, np.float64(study.true_effect), np.float64(study.unit))
+
+    @property
+    def _planned(self) -> Test:
+        return self.tests[0].test
+
+    def estimates(self, results: Results, allocations: Any) -> Estimates:
+        """In the outcome's units. A test that resamples has so many `allocations`."""
+        (fit, p_values, noise, _), unit = results, self.unit
+        errors = fit.errors
+        if OWN not in errors:
+            errors = {
+                name: each.among(errors) if len(each.parts) > 1 else errors[name]
+                for name, each in STANDARD_ERRORS.items()
+            }
+        estimates: Estimates = OrderedDict()  # JAX would sort the columns of a dict.
+        estimates |= {
+            "status": fit.status,
+            "effect": fit.effect * unit,
+            **{f"se_{name}": error * unit for name, error in errors.items()},
+            **({"dof": fit.dof.astype(float)} if self._planned.estimates_dof else {}),
+            **{
+                name: row * unit if name.endswith("_sd") else row.astype(float)
+                for name, row in zip(self.parameters, fit.correlation, strict=True)
+            },
+        }
+        estimates["status"] = status = status_given_errors(estimates, self.needed)
+        if fit.p_value is not None:
+            estimates["p_value"] = fit.p_value.astype(float)
+        if p_values is not None:
+            # A p-value of exactly alpha rejects, so rounding must not move it.
+            estimates["p_value"], estimates["p_value_of_truth"] = (
+                p_values.astype(float) * allocations
+            ).round() / allocations
+            stands = (p_values >= 0).all(axis=0) | (status > int(Status.BOUNDARY))
+            estimates["status"] = _where(stands, status, int(Status.NOT_CONVERGED))
+        if noise is not None:
+            estimates["rejection_chance"] = self._chances(estimates, Noise(*(part * unit for part in noise)))
+        return estimates
+
+    def _chances(self, estimates: Estimates, noise: Noise) -> Any:
+        """A failed fit has none."""
+        from scipy import special
+
+        test, normal_cdf = self._planned, ndtr if is_traced(noise) else special.ndtr
+        half_width = estimates[f"se_{self.smooth}"] * test.critical_values(estimates.get("dof"))
+        chances = noise.rejection_chance(test.hypothesis, estimates["effect"], half_width, normal_cdf)
+        return _where((estimates["status"] <= int(Status.BOUNDARY)) & _is_sound(estimates, self.smooth), chances, 0)
+
+    def rejections(self, estimates: Estimates, variance: str) -> Any:
+        """Whether the planned test rejects in each replicate."""
+        test, usable = self._planned, estimates["status"] <= int(Status.BOUNDARY)
+        if test.resamples:
+            return usable & (estimates["p_value"] <= test.hypothesis.alpha)
+        error = _where(usable & _is_sound(estimates, variance), estimates[f"se_{variance}"], np.nan)
+        return test.beyond_critical(test.hypothesis.distance(estimates["effect"]) / error, estimates.get("dof"))
+
+    def _decisions(self, estimates: Estimates, usable: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
+        planned, effect, rejections, coverings = self._planned, estimates["effect"], {}, {}
+        hypothesis, xp = planned.hypothesis, jnp if is_traced(effect) else np
+        distances = xp.stack([hypothesis.distance(effect), abs(effect - self.true_effect)])
+        if planned.resamples:
+            rejections[planned.key] = _how_many(self.rejections(estimates, ""))
+            coverings[planned.key] = _how_many(usable & (estimates["p_value_of_truth"] > hypothesis.two_sided_alpha))
+        for variance in dict.fromkeys(variance for each in self.tests for variance in each.variances):
+            sound = usable & _is_sound(estimates, variance)
+            statistics = distances / _where(sound, estimates[f"se_{variance}"], np.nan)
+            for each in (each for each in self.tests if variance in each.variances):
+                rejected, missed = map(_how_many, each.test.beyond_critical(statistics, estimates.get("dof")))
+                rejections[each.key(variance)], coverings[each.key(variance)] = rejected, _how_many(sound) - missed
+        if OWN in self.variances and "p_value" in estimates:
+            # In float32, a p-value of exactly alpha may be rounded up.
+            rejected = usable & (estimates["p_value"] <= hypothesis.alpha * (1 + 1e-6))
+            rejections[self.tests[0].key(OWN)] = _how_many(rejected)
+        return rejections, coverings
+
+    def tally(self, estimates: Estimates) -> list[dict[str, Any]]:
+        """The fields of `Counts`, with a sum for each block."""
+        status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
+        spread = {name: estimates[name] for name in (*self.parameters, *["rejection_chance"] * bool(self.smooth))}
+        spread["effect"] = estimates["effect"] - self.true_effect
+        square = spread["effect"] ** 2
+        others = {f"se_{name}": estimates[f"se_{name}"] for name in self.variances}
+        others |= {"effect^3": square * spread["effect"], "effect^4": square * square}
+        if self._planned.estimates_dof:
+            others["inverse_dof"] = 1 / estimates["dof"]
+        return [
+            {name: _how_many(status == code) for code, name in enumerate(STATUS_NAMES)},
+            *self._decisions(estimates, usable),
+            {name: _block_sums(values, usable) for name, values in (spread | others).items()},
+            {name: _block_sums(values**2, usable) for name, values in spread.items()},
+        ]
+
+
+_tally_on_the_device = numpy_kernel(Counter.tally)
 
 
 def count(study: Study, estimates: Estimates) -> Counts:
-    """For estimates whose status is final."""
-    status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
-    spread = {name: estimates[name] for name in study.structure.parameters}
-    spread["effect"] = estimates["effect"] - study.true_effect
-    if study.smooth:
-        spread["rejection_chance"] = estimates["rejection_chance"]
-    square = spread["effect"] ** 2
-    others = {f"se_{name}": estimates[f"se_{name}"] for name in study.variances}
-    others |= {"effect^3": square * spread["effect"], "effect^4": square * square}
-    if study.test.estimates_dof:
-        others["inverse_dof"] = 1 / estimates["dof"]
-    return Counts._make(
-        [
-            dict(zip(STATUS_NAMES, np.bincount(status, minlength=len(Status)).tolist(), strict=True)),
-            *_decisions(study, estimates, usable),
-            {name: _sum(values, usable) for name, values in (spread | others).items()},
-            {name: _sum(values**2, usable) for name, values in spread.items()},
-            frozenset([__version__]),
-        ]
-    )
+    """For estimates whose status is final. Those that are on a device are counted there."""
+    tally = Counter.tally if isinstance(estimates["status"], np.ndarray) else _tally_on_the_device
+    found = tally(Counter.of(study), estimates)
+    numbers = ({name: int(number) for name, number in each.items()} for each in found[:3])
+    sums = ({name: _exact_sum(blocks) for name, blocks in each.items()} for each in found[3:])
+    return Counts._make([*numbers, *sums, frozenset([__version__])])

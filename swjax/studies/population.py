@@ -174,12 +174,15 @@ def population_of(
         **fields, subclusters=rows, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length
     )
     by_person = _needs_people(population)
-    most, kinds = rounded_up(people.max(), 2), 0
-    if apart and truth.family.binary:
-        kinds = binary_kinds(truth.periods, leaving=bool(truth["dropout"]), visitors=bool(truth["churn"]))
-        kinds *= kinds <= most
+    most, kinds, rooms = rounded_up(people.max(), 2), 0, (0, 0)
+    if apart:
+        largest, churn = fields.get("largest_size", fields["size"].max()), truth["churn"]
+        stay = min(rounded_up(max((1 - churn) * largest, 1), 3), most) if churn else most
+        kinds = binary_kinds(truth.periods, leaving=bool(truth["dropout"])) * truth.family.binary
+        kinds, rooms = (kinds, rooms) if 0 < kinds <= stay else (0, (stay, int(churn * largest) + bool(churn)))
+        most = most if kinds else min(most, rounded_up(stay + truth.periods * rooms[1], 8))
     most_people = most if by_person and (fixed_length or (apart and not kinds)) else 0
-    return dataclasses.replace(population, by_person=by_person, most_people=most_people, kinds=kinds)
+    return dataclasses.replace(population, by_person=by_person, most_people=most_people, kinds=kinds, rooms=rooms)
 
 
 def suits_tuned_sampler(truth: Truth) -> bool:

@@ -56,7 +56,7 @@ def _groups_of_people(study: Study) -> int:
     if study.generate:
         return int(study.truth.cell_sizes.max())
     population = population_of(study.truth, apart=True)
-    return population.kinds or population.most_people
+    return population.kinds or sum(population.rooms)
 
 
 def _numbers_per_replicate(study: Study) -> int:
@@ -90,7 +90,7 @@ def cpu_shape(study: Study) -> CallShape:
     numbers = _numbers_per_replicate(study)
     if study.tuned:
         return CallShape(power_of_two(2**22 / numbers, 64, 16384), power_of_two(2**16 / numbers, 16, 64))
-    size = power_of_two(2**22 / numbers, 2, 1024)
+    size = power_of_two(2 ** (20 if study.keeps_people_apart else 22) / numbers, 2, 1024)
     if _matrices(study) > 1:  # Moving so much data to a free lane would cost more than the wait.
         size = min(size, 16)
     return CallShape(size, min(size, power_of_two(2**17 / numbers, 16, 64)))

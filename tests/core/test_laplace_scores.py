@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import swjax as sw
 from swjax import core
+from swjax.core.solvers.laplace.covariance import Additive
 from swjax.core.solvers.laplace.working_model import ConditionalEstimate, LinearisedModel
 
 TRIAL = sw.Trial(sw.stepped_wedge([4, 4], size=40), sw.RandomEffects(cluster_sd=0.4), sw.Binary(0.3, 0.15))
@@ -53,7 +54,7 @@ def test_the_scores_are_those_that_autodiff_gives(name, x64):
 
     @jax.jit
     def scores(problem, predictor):
-        model = LinearisedModel(problem, ConditionalEstimate(theta, variances, variances, 1.0, predictor))
+        model = LinearisedModel(problem, ConditionalEstimate(theta, variances, variances, 1.0, Additive(predictor)))
         return problem.groups.weight @ model.information.score, jax.grad(model.gain(model.solved))(variances)
 
     padded = np.pad(modes, [(0, len(problem.groups.mean) - 8), (0, 0)])[:, None]

@@ -14,7 +14,7 @@ from swjax.cli import main
 from swjax.runtime.bridge import accepted_options
 from swjax.simulation.runner import run_simulations
 from swjax.simulation.simulation import simulation_of
-from swjax.studies.counts import rejections_in
+from swjax.studies.counts import Counter
 
 pytestmark = [
     pytest.mark.many_trials,
@@ -29,10 +29,10 @@ COUNTED = {"tau": -2.29, "rho": 0.858, "effect": 1.484}
 
 
 def verdicts(trial, analysis, replicates):
-    """The slopes under test use `rejections_in` too, so it must agree with the counts of `simulate_power`."""
+    """The slopes under test use `Counter.rejections` too, so it must agree with the counts of `simulate_power`."""
     simulation = simulation_of(trial, analysis, replicates, 0, "float64")
     ((counts, estimates),) = run_simulations([simulation], keep_estimates=True)
-    rejected = rejections_in(simulation, estimates, analysis.variance)
+    rejected = Counter.of(simulation).rejections(estimates, analysis.variance)
     assert rejected.sum() == counts.rejections[simulation.tests[0].key(analysis.variance)]
     return rejected
 

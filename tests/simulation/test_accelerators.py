@@ -1,20 +1,27 @@
 """An accelerator's plan, run on a CPU that is said to have an accelerator's memory, and lowered for CUDA."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 from cases import CORRELATIONS, OUTCOMES, aep
 from jax.extend.core import ClosedJaxpr, Jaxpr
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
+from pytest import approx
 from speed_rows import ROWS
+from trials import typical
 
 import swjax as sw
+from swjax.core.solvers import replicates
 from swjax.simulation import batches
 from swjax.simulation.simulated_power import simulated
 from swjax.simulation.simulation import simulation_of
 from swjax.studies import calls as kernel_calls
+from swjax.studies import counts
 from swjax.studies.calls import kernel_call
-from swjax.studies.shapes import accelerator_shape
+from swjax.studies.shapes import CallShape, accelerator_shape
 
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=10), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 EXHAUSTED = jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 2147483648 bytes.")
@@ -57,7 +64,7 @@ def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, acce
     calls = accelerator(2**34)
     compilations.clear()
     assert_same(estimates(trial), expected)
-    assert [shape[:2] for _, shape, _ in calls] == [(2048, 2048)]
+    assert [shape[:2] for _, shape, _ in calls] == [(2048, 2048 if trial is not BINARY else 256)]
     assert len(compilations) <= 1
 
 
@@ -87,6 +94,59 @@ def test_the_first_batch_fills_an_accelerator():
     assert [span.replicates for span in queue.next_batch(1.0, 2, accelerated=True)] == [10_000]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("trial", "options"),
+    [
+        (aep(), {"analysis": sw.Analysis.small_sample(), "smooth": True}),
+        (aep(), {"dtype": "float32"}),
+        (BINARY.replace(control_mean=0.04), {"analysis": sw.Analysis.small_sample(alternative="greater")}),
+        (BINARY, {"test": "randomisation"}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
+def test_the_device_counts_as_numpy_does(trial, options, accelerator, monkeypatch, tmp_path):
+    accelerator(2**34)
+    expected = sw.simulate_power(trial, replicates=1500, estimates=tmp_path / "host.csv", **options)
+    monkeypatch.setattr(kernel_calls, "_WORTH_COUNTING_ON_THE_DEVICE", 0)
+    tallies, tally = [], counts._tally_on_the_device
+    monkeypatch.setattr(counts, "_tally_on_the_device", lambda *given: tallies.append(1) or tally(*given))
+    found = sw.simulate_power(trial, replicates=1500, estimates=tmp_path / "device.csv", **options)
+    assert tallies and found._findings.counts[:3] == expected._findings.counts[:3]
+    assert (found.power, found.mean, found.sd) == (
+        approx(expected.power, abs=1e-5),
+        approx(expected.mean),
+        approx(expected.sd),
+    )
+    assert_frame_equal(found.estimates(), expected.estimates(), atol=1e-4)
+
+
+@pytest.mark.long
+@pytest.mark.many_trials
+def test_slow_replicates_do_not_hold_up_the_others(monkeypatch):
+    simulation = simulation_of(typical(sw.ExponentialDecay(0.005, 0.8)), sw.Analysis.paper(), 8192, 0, "float64")
+    passes, needed, advance, solve = [], [], replicates.advance, replicates.solve_replicates
+
+    def counted(problem, tolerance, most, state):
+        jax.debug.callback(lambda status: passes.append(len(status)), state.status)
+        return advance(problem, tolerance, most, state)
+
+    def solved(*problem, **options):
+        state = solve(*problem, **options)
+        jax.debug.callback(needed.extend, state.iterations)
+        return state
+
+    monkeypatch.setattr(replicates, "advance", counted)
+    monkeypatch.setattr(replicates, "solve_replicates", solved)
+    _, (lanes, *others) = kernel_call(
+        simulation, np.arange(8192, dtype=np.uint32), accelerator_shape(simulation), "gpu"
+    )
+    with jax.enable_x64(True):
+        jax.block_until_ready(jax.jit(partial(kernel_calls.general_call, lanes, True))(*others[1:]))
+    jax.effects_barrier()
+    assert max(needed) == 200 and sum(passes) <= 2 * sum(map(int, needed))
+
+
 def equations(jaxpr):
     for equation in jaxpr.eqns:
         yield equation
@@ -99,14 +159,15 @@ def check_lowering(trial, analysis, dtype):
     """The number of replicates is a prime, so it is easy to find in the shapes."""
     size, simulation = 1009, simulation_of(trial, analysis, 1, 0, dtype)
     kernel, arguments = kernel_call(
-        simulation, np.zeros(1, np.uint32), accelerator_shape(simulation).at_most(size), "gpu"
+        simulation, np.zeros(1, np.uint32), CallShape(size, size if simulation.tuned else 251, True), "gpu"
     )
     with jax.enable_x64(dtype == "float64"):
         traced = kernel.trace(*arguments)
         lowered = traced.lower(lowering_platforms=("cuda",))
     assert lowered.out_info[0].effect.dtype == dtype
-    assert "custom_call" not in lowered.as_text()
+    assert "custom_call" not in lowered.as_text() and "optimization_barrier" not in lowered.as_text()
     for equation in equations(traced.jaxpr.jaxpr):
+        assert equation.primitive.name != "scatter-add"  # Its order of addition changes from run to run.
         if equation.primitive.name == "scan":
             assert equation.params["length"] < size or equation.params["length"] % size
         if equation.primitive.name == "dynamic_slice":  # A loop over the replicates would have to pick some out.

@@ -18,11 +18,11 @@ from ..numerics.linalg import (
     congruence,
     diagonal,
     identity,
-    log_pivots,
     masked_inverse,
     matmul,
     matvec,
     observed_inverse,
+    observed_log_determinant,
 )
 
 
@@ -63,7 +63,8 @@ class Level(NamedTuple):
 
         def of_one(sampling: Array, block: Array) -> Array:
             seen = diagonal(sampling := _as_matrix(sampling, block)) > 0
-            return jnp.sum(log_pivots(sampling + block, seen) - log_pivots(sampling, seen), axis=0)
+            whole = jnp.where(seen[:, None] & seen[None], sampling + block, 0)
+            return observed_log_determinant(whole) - observed_log_determinant(sampling)
 
         return over_rows(of_one, self.sampling, self.block)
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ..means.mean_model import MeanModel
 from ..numerics.lanes import pad_axes, stored
 from .structures import Blocks, Extent, ScalarState, Structure, ar1, period_lags
 
@@ -39,7 +40,12 @@ class Nesting(NamedTuple):
     subcluster: Array | None = None
     """(B,): each bundle's subcluster. Like the next, it has no lanes."""
     parent: Array | None = None
-    """Each subcluster's cluster, in order: (J,), or (I, K) if every cluster has K, which is quicker."""
+    """Each subcluster's cluster, in order: (J,), or (I, K) if every cluster has K with the same columns."""
+
+    def by_cluster(self, mean: MeanModel) -> MeanModel | None:
+        """With the columns of each cluster, if its subclusters share them, as they do in a simulation."""
+        shared = self.parent is not None and self.parent.ndim == 2 and mean.columns.shape[1] == 1
+        return mean._replace(columns=mean.columns[:: len(mean.columns) // len(self.parent)]) if shared else None  # type: ignore[arg-type]
 
     def per_subcluster(self, per_cluster: Array) -> Array:
         assert self.parent is not None

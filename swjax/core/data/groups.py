@@ -19,6 +19,14 @@ from ..means.families import Family
 from ..numerics.lanes import floating, over_rows, pad_axes, stored
 
 
+class Histories(NamedTuple):
+    """People of each bundle, in groups that share the mode of their effect."""
+
+    counts: Array
+    """(B, G, T)."""
+    mean: Array
+
+
 class Groups(NamedTuple):
     """A trial's data, as B bundles of G groups over T periods.
 
@@ -54,6 +62,9 @@ class Groups(NamedTuple):
     even: tuple[()] | None = None
     """() if all clusters have as many bundles, and any patterns are the bundles' own. Sums then need no scatter,
     which is slow on a CPU, and whose order changes from run to run on a GPU."""
+    people: "tuple[Histories, ...]" = ()
+    """For a likelihood with an effect for each person, where the groups are whole cells: the cohort's members, and
+    then any visitors. Each entry of the visitors' arrays is somebody else."""
 
     @property
     def one_per_cluster(self) -> bool:

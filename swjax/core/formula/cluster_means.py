@@ -3,10 +3,8 @@
 Everybody in a planned cluster-period has the same mean, so O_i = D_i' W_i D_i, where D_i has a row for each period.
 Each bundle of a plan has a pattern of its own, so here the blocks may differ from cluster to cluster.
 
-A list of random terms on the expected groups of a planned trial.
-
-For a binary or count outcome, the model is linearised about its means. The effects then reach a cell through the slope
-of its mean, and the residual's variance is known.
+For a binary or count outcome, a list of random terms is linearised about its means. The effects then reach a cell
+through the slope of its mean, and the residual's variance is known.
 """
 
 from collections.abc import Callable

@@ -1,8 +1,7 @@
 """What an analysis gives when it is fitted to the expected groups of a planned trial.
 
-The values that the estimates of the correlation tend to as the clusters grow in number.
-
-`truth` is the covariance of the residuals.
+Its estimates of the correlation tend to a `Limit` as the clusters grow in number. There, `truth` is the covariance of
+the residuals.
 """
 
 from collections.abc import Callable

@@ -11,7 +11,7 @@ from ..covariance.structures import Blocks, Structure
 from ..means.families import GAUSSIAN
 from ..means.mean_model import MeanModel
 from ..numerics.lanes import derivatives
-from ..numerics.linalg import diagonal, log_pivots, matvec
+from ..numerics.linalg import matvec, observed_log_determinant
 from ..solvers.equations import observations, residual_dof
 from ..solvers.problem import Equations, Estimate, Problem
 from ..solvers.reml import RESTRICTED_LIKELIHOOD, delta_method_dof, expected_curvature, restricted_likelihood, spread_of
@@ -64,7 +64,7 @@ def _dof_of_terms(fit: ExpectedFit, model: WorkingModel) -> Array:
         """Of the restricted likelihood's determinants, and of the contrast's variance."""
         covariance = _tangent(terms.covariance, gamma, at)
         total, bread = information_of(fit.slopes, terms.precision(covariance).means, None, weight)[1:3]
-        determinants = terms.log_determinant(covariance) + log_pivots(total, diagonal(total) > 0).sum(axis=0)
+        determinants = terms.log_determinant(covariance) + observed_log_determinant(total)
         return determinants, jnp.log(jnp.sum(model.contrast * matvec(bread, model.contrast), axis=0))
 
     (_, (slope, moved)), (_, (curvature, _)) = derivatives(lambda at: derivatives(logs, at), gamma)

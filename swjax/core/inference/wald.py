@@ -1,7 +1,5 @@
 """Hypotheses, the Wald test and its power, and a test of several contrasts that holds its level with few clusters.
 
-A test that several contrasts are all 0, which holds its level with few clusters.
-
 Wald's statistic inverts a sandwich matrix, and few clusters estimate that badly. Here the q contrasts are made
 orthonormal under the working model, and the sum of their squares is divided by the sum of their sandwich variances.
 It is referred to F on q and Satterthwaite's degrees of freedom. For q = 1 it is the square of the small-sample t.

@@ -9,12 +9,14 @@ import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.extend.mlir.dialects.stablehlo import OptimizationBarrierOp
 from jax.interpreters import ad, batching, mlir
@@ -58,6 +60,7 @@ def stored(array: Array) -> Array:
     return _stored.bind(jnp.asarray(array))
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
 def sum_of_products(left: Array, right: Array, axis: int) -> Array:
     """A CPU vectorises such a sum only if it is short enough to be written out, so a longer one goes in parts."""
     length = max(left.shape[axis], right.shape[axis])
@@ -72,6 +75,20 @@ def sum_of_products(left: Array, right: Array, axis: int) -> Array:
         for part in itertools.pairwise(ends)
     )
     return stored(sum(others, first))
+
+
+@partial(sum_of_products.defjvp, symbolic_zeros=True)
+def _product_rule(axis: int, primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> tuple[Array, Array]:
+    """Term by term, because a CPU does not vectorise a sum over two products at once."""
+    (left, right), (left_change, right_change) = primals, tangents
+    pairs = [pair for pair in ((left_change, right), (left, right_change)) if SymbolicZero not in map(type, pair)]
+    first, *others = (sum_of_products(*pair, axis) for pair in pairs)
+    return sum_of_products(left, right, axis), stored(sum(others, first))
+
+
+def sum_over(values: Array, axis: int) -> Array:
+    """A sum that may be long."""
+    return sum_of_products(stored(values), jnp.ones((1,) * values.ndim, values.dtype), axis)
 
 
 def weighted_sum(weight: Array, values: Array) -> Array:

@@ -28,6 +28,10 @@ def diagonal(matrix: Array) -> Array:
     return jnp.sum(matrix * identity(matrix), axis=0)
 
 
+def diagonal_matrix(vector: Array) -> Array:
+    return vector[None] * identity(vector[:, None])
+
+
 def outer(left: Array, right: Array) -> Array:
     return left[:, None] * right[None]
 
@@ -100,6 +104,18 @@ def log_pivots(matrix: Array, mask: Array) -> Array:
 
     masked = jnp.where(mask[:, None] & mask[None], matrix, identity(matrix))
     return jnp.log(jax.lax.scan(eliminate, masked, jnp.arange(len(matrix)))[1])
+
+
+@jax.custom_jvp
+def observed_log_determinant(matrix: Array) -> Array:
+    """Of the rows and columns whose diagonal is not 0."""
+    return log_pivots(matrix, diagonal(matrix) > 0).sum(axis=0)
+
+
+@observed_log_determinant.defjvp
+def _log_determinant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """One inverse serves every direction."""
+    return observed_log_determinant(*primals), inner(observed_inverse(*primals), *tangents)
 
 
 def cholesky(matrix: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jax import Array
 
 from ..covariance.structures import Structure, period_lags
 from ..data.cells import CellTable, History, Observed, Sums, shifted
-from ..data.groups import Groups
+from ..data.groups import Groups, Histories
 from ..numerics.lanes import STATIC, in_blocks
 from ..solvers.inverses import Past, needs_people, past_for
 from .people import as_histories
@@ -99,7 +99,7 @@ class Layout:
         if apart:
             seen = ~jnp.isnan(found) & self.measured[:, None, :, None]
             weight = jnp.ones_like(self.schedule[:, :1])
-            return Observed(as_histories(seen.astype(found.dtype), jnp.where(seen, found, 0), weight))
+            return Observed(as_histories([Histories(seen.astype(found.dtype), jnp.where(seen, found, 0))], weight))
         if self.by_person:
             return Observed(self._as_groups(found, jnp.ones_like(self.schedule[:, :1])))
         origin, gap = jnp.full_like(self.schedule, self.level), self.gap

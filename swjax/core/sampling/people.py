@@ -1,12 +1,10 @@
 """Drawing a trial person by person, in linear time and constant memory.
 
-A cohort's people as groups, for a likelihood that has an effect for each of them.
-
-People who have the same visits and the same total share the mode of their effect. So a binary cohort of any size is a
-few groups.
+Under a likelihood that has an effect for each person, those who have the same visits and the same total share its
+mode. So a binary cohort of any size is a few groups.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,10 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..covariance.structures import period_lags
-from ..data.cells import shifted
-from ..data.groups import Groups
-from ..numerics.lanes import pad_axes, stored
+from ..data.cells import Cells, shifted
+from ..data.groups import Groups, Histories
+from ..numerics.lanes import pad_axes, stored, sum_of_products, sum_over
 from ..numerics.random import Stream, gamma, normal, uniform
 from ..solvers.inverses import Past
 from .population import Population, correlated, draw_averages
@@ -161,40 +158,54 @@ def sum_people(stream: Stream, population: Population, members: Members, past: P
     return sums
 
 
-def binary_kinds(periods: int, *, leaving: bool, visitors: bool) -> int:
-    """How many groups there can be."""
-    return (periods * (periods + 3) // 2 if leaving else periods + 1) + 2 * periods * visitors
+def binary_kinds(periods: int, *, leaving: bool) -> int:
+    """How many groups of members there can be."""
+    return periods * (periods + 3) // 2 if leaving else periods + 1
 
 
-def _by_kind(people: People, kinds: int, leaving: bool) -> tuple[Array, Array]:
-    """The visits and the events of each kind of person, (I, kinds, T)."""
+def _by_kind(people: People, kinds: int, leaving: bool) -> list[tuple[Array, Array]]:
+    """The visits and the events of each kind of member, (I, kinds, T), and of visitors with each outcome."""
     seen = stored(people.seen.astype(people.value.dtype))
-    events, periods = stored(seen * people.value), seen.shape[2]
+    events = stored(seen * people.value)
     visits, total = seen.sum(axis=2, keepdims=True), events.sum(axis=2, keepdims=True)
     kind = total + (visits - 1) * (visits + 2) / 2 * leaving  # Members who have as many visits have the same ones.
+    visitors = []
     if people.visiting is not None:
-        period = jnp.sum(
-            seen * pad_axes(jnp.arange(periods, dtype=seen.dtype)[None, None], seen.ndim), 2, keepdims=True
-        )
-        kind = jnp.where(people.visiting, kinds - 2 * periods + 2 * period + total, kind)
+        come, with_event = (jnp.where(people.visiting, each, 0).sum(axis=0) for each in (seen, events))
+        visitors = [(jnp.stack([come - with_event, with_event], axis=1), jnp.stack([0 * come, with_event], axis=1))]
+        kind = jnp.where(people.visiting, -1, kind)
     chosen = stored((kind == pad_axes(jnp.arange(kinds, dtype=kind.dtype)[None, None], kind.ndim)).astype(seen.dtype))
-    return jax.tree.map(lambda each: stored(jnp.sum(chosen[:, :, :, None] * each[:, :, None], axis=0)), (seen, events))
+    stay = jax.tree.map(lambda each: stored(jnp.sum(chosen[:, :, :, None] * each[:, :, None], axis=0)), (seen, events))
+    return [stay, *visitors]
 
 
-def draw_histories(stream: Stream, population: Population, members: Members) -> tuple[Array, Array]:
-    """The counts and the means of the groups, (I, G, T)."""
+def _by_person(stream: Stream, population: Population, members: Members) -> list[Histories]:
+    outcomes, seen = draw_people(stream, population, members)
+    layers = [(outcomes, seen)]
+    if members.core is not None:
+        (stay, come), periods, core = population.rooms, seen.shape[2], members.core.astype(jnp.int32)[None]
+        visitors = core + pad_axes(jnp.arange(come * periods).reshape(come, 1, periods), seen.ndim)
+        layers = [
+            (outcomes[:stay], seen[:stay] & (pad_axes(jnp.arange(stay), seen.ndim) < core)),
+            jax.tree.map(lambda each: jnp.take_along_axis(each, visitors, 0, "fill", fill_value=0), layers[0]),
+        ]
+    pairs = ((jnp.broadcast_to(seen, values.shape), jnp.where(seen, values, 0)) for values, seen in layers)
+    return [Histories(*(jnp.swapaxes(part, 0, 1).astype(population.size.dtype) for part in pair)) for pair in pairs]
+
+
+def draw_histories(stream: Stream, population: Population, members: Members) -> list[Histories]:
+    """Of the members, and of any visitors."""
     if not population.kinds:
-        outcomes, seen = (jnp.swapaxes(part, 0, 1) for part in draw_people(stream, population, members))
-        return jnp.broadcast_to(seen, outcomes.shape).astype(population.size.dtype), jnp.where(seen, outcomes, 0)
+        return _by_person(stream, population, members)
     leaving = population.retention is not None
     found = summed_over_people(stream, population, members, lambda people: _by_kind(people, population.kinds, leaving))
-    counts, events = (part.astype(population.size.dtype) for part in found)
-    return counts, events / jnp.maximum(counts, 1)
+    layers = ((part.astype(population.size.dtype) for part in layer) for layer in found)
+    return [Histories(counts, events / jnp.maximum(counts, 1)) for counts, events in layers]
 
 
-def as_histories(counts: Array, mean: Array, weight: Array) -> Groups:
-    """One bundle for each cluster. Such a likelihood reads no patterns."""
-    clusters, _, periods = mean.shape[:3]
-    masks, lags = (pad_axes(part, mean.ndim - 1) for part in (jnp.ones((1, periods), bool), period_lags(periods)))
-    design = mean[:, :, :, None][:, :, :, :0]
-    return Groups(counts, mean, None, design, jnp.arange(clusters), jnp.zeros(clusters, int), masks, weight, lags, ())
+def as_histories(layers: Sequence[Histories], weight: Array) -> Groups:
+    """One bundle for each cluster, whose one group holds its cells."""
+    counts = sum(sum_over(layer.counts, 1) for layer in layers)
+    totals = sum(sum_of_products(*layer, 1) for layer in layers)
+    mean = totals / jnp.maximum(counts, 1)
+    return Cells(jnp.asarray(counts), mean, mean, weight).groups._replace(people=tuple(layers))

@@ -80,7 +80,10 @@ class Population:
     most_people: int = field(default=0, metadata=STATIC)
     """The length of the loop over a cluster's people, where that is fixed."""
     kinds: int = field(default=0, metadata=STATIC)
-    """If a likelihood takes the people of a binary cohort in groups, the number of those."""
+    """If a likelihood takes the members of a binary cohort in groups, the number of those."""
+
+    rooms: tuple[int, int] = field(default=(0, 0), metadata=STATIC)
+    """If it takes them one by one, the most members of a cluster, and the most visitors of a cell."""
 
     @property
     def continuous(self) -> bool:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..data.cells import Cells, Earlier, History, Sums, Totals, before_now, previous, shifted
+from ..data.groups import Histories
 from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import diagonal
 from ..solvers.inverses import Past
@@ -152,12 +153,12 @@ def joined_sums(sums: SampleSums, each: int) -> SampleSums:
     return SampleSums(of_people(sums.members), earlier, sums.visitors and of_people(sums.visitors))
 
 
-def joined_histories(histories: tuple[Array, Array], each: int, by_kind: bool) -> tuple[Array, Array]:
-    """The counts and means of groups of people. Groups of one kind are joined."""
+def joined_histories(histories: Histories, each: int, by_kind: bool) -> Histories:
+    """Groups of one kind are joined."""
     counts, mean = histories
     if not by_kind:
         return jax.tree.map(lambda rows: rows.reshape(len(rows) // each, -1, *rows.shape[2:]), histories)
-    return _together(counts, each).sum(axis=1), _centred(counts, mean, each)[0]
+    return Histories(_together(counts, each).sum(axis=1), _centred(counts, mean, each)[0])
 
 
 def interleaved(people: Array, each: int) -> Array:

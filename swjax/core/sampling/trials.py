@@ -115,7 +115,9 @@ def draw_trials(
         own, members = recruit(stream._replace(replicates=replicates), population, order)
         if apart:
             histories = draw_histories(own, population, members)
-            return histories if joined == 1 else joined_histories(histories, joined, bool(population.kinds))
+            return [
+                each if joined == 1 else joined_histories(each, joined, bool(population.kinds)) for each in histories
+            ]
         if population.by_person:
             sums = sum_people(own, population, members, past)
         elif population.continuous:
@@ -130,9 +132,7 @@ def draw_trials(
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
     if not apart:
         return population.as_cells(drawn)
-    return as_histories(
-        drawn[0], drawn[1], stream.with_lanes(population.measured[::joined].any(axis=1)).astype(drawn[0].dtype)
-    )
+    return as_histories(drawn, stream.with_lanes(population.measured[::joined].any(axis=1)).astype(drawn[0].mean.dtype))
 
 
 class Generator(NamedTuple):

@@ -1,8 +1,6 @@
 """Powers of Id - H_i, where H_i = O^-1 O_i is a cluster's leverage: by an inverse, or by series that only multiply.
 
-The same powers of Id - H_i by Chebyshev series, which only multiply by H_i.
-
-The series hold for leverages up to a given one. A direction of leverage 1 needs no care: no score has a part in it.
+Chebyshev's series hold up to a given leverage. A direction of leverage 1 needs no care: no score has a part in it.
 """
 
 import math

@@ -17,7 +17,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..numerics.lanes import derivatives, stored, weighted_sum
-from ..numerics.linalg import congruence, diagonal, identity, inner, log_pivots, masked_inverse, matmul, matvec, outer
+from ..numerics.linalg import (
+    congruence,
+    diagonal,
+    identity,
+    inner,
+    masked_inverse,
+    matmul,
+    matvec,
+    observed_log_determinant,
+    outer,
+)
 from .equations import ClusterInformation, residual_dof
 from .problem import Estimate, Likelihood, Problem
 from .quasi_least_squares import Method
@@ -100,7 +110,7 @@ def _deviance(
         bending += jnp.sum(bread[None, None] * total.curvature, axis=(2, 3))
         bending -= jnp.sum(turned[:, None] * jnp.swapaxes(turned, 1, 2)[None], axis=(2, 3))
     determinants = _Series(
-        cluster.value + log_pivots(total.value, diagonal(total.value) > 0).sum(axis=0),
+        cluster.value + observed_log_determinant(total.value),
         cluster.slope + stored(jnp.sum(bread[None] * stored(total.slope), axis=(1, 2))),
         bending,
     )

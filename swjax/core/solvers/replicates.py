@@ -1,9 +1,7 @@
 """The solver on many replicates, without lanes that wait for a slow one.
 
-Cells that say nothing of the effect, such as those of a period without events.
-
-They have a coefficient of their own, which runs to infinity and then predicts them exactly. The limit of the other
-estimates is the fit without those cells.
+Some cells say nothing of the effect, such as those of a period without events. They have a coefficient of their own,
+which runs to infinity and then predicts them exactly. The limit of the other estimates is the fit without those cells.
 """
 
 import math
@@ -96,6 +94,7 @@ def without_uninformative(problem: Problem, spare: SpareColumns) -> tuple[Proble
             counts=data.counts * seen,
             mean=data.mean * seen,
             scatter=None if data.scatter is None else data.scatter * pairs,
+            people=tuple(each._replace(counts=each.counts * seen) for each in data.people),
             masks=seen.any(axis=1) if len(data.masks) == len(seen) else data.masks,
         )
     else:

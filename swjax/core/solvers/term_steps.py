@@ -1,7 +1,5 @@
 """The bounds of variance components and of random terms, and Newton steps that may end on them.
 
-Newton steps for variance components and for a list of random terms, which may end on their bounds.
-
 Each eigenvalue v of R adds about log v + c / v to the deviance. That is convex in log v, but not in v. So steps are
 taken in log(1 + N ratio), for a component's ratio to the residual, and in Fisher's z for a decay rate.
 """

@@ -1,11 +1,7 @@
 """The tuned path: Gaussian outcomes, complete cohorts, proportional decay.
 
-It solves the same equations as the general engine without a matrix. Every quadratic form is a mix of three
-sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
-
-The data of the tuned path. F^-1 is tridiagonal, so every quadratic form in it is a mix of three sums.
-
-Periods are the first axis.
+It solves the same equations as the general engine without a matrix. F^-1 is tridiagonal, so every quadratic form
+in it is a mix of three sums, and a cluster's leverage is a scalar plus rank one. Periods are the first axis.
 """
 
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """The DataFrame that `read_data` returns, and what it tells `fit` beside its five columns.
 
-What a DataFrame from `read_data` tells `fit` beside its five columns.
-
 Whatever changes a result is in a column, which survives merging and saving. Without `attrs`, a message is
 worded less well, or a doubt is raised again.
 """

@@ -3,9 +3,8 @@
 A Kalman filter gives a quadratic form in O(T), and its backward pass gives the whole inverse in O(T^2). Neither
 needs the state's variance to be positive. The filter's arrays are (T, I).
 
-Cross-sectional structures without decay, whose scalar state is a random intercept.
-
-The covariance of the period means is a diagonal plus a constant, so W = diag(a) - k a a' (Sherman and Morrison).
+Without decay the state is a random intercept. The covariance of the period means is then a diagonal plus a constant,
+so W = diag(a) - k a a' (Sherman and Morrison).
 """
 
 from collections.abc import Callable

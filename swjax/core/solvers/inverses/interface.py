@@ -1,6 +1,4 @@
-"""What the solver asks of R^-1, and the equations for the mean on cells, given the precision of the period means.
-
-The equations for the mean on cells, given W, the precision of a cluster's period means.
+"""What the solver asks of R^-1, and the equations for the mean on cells, given the precision W of the period means.
 
 D_i is the slope of the mean in each cell times X_i, so it is applied without being formed.
 """

@@ -5,24 +5,25 @@ covariance G, which enter its periods through a frame F. With M = F' Z' V^-1 Z F
 formula takes (Z' V^-1 a)' F K F' (Z' V^-1 b) from each product a' V^-1 b, where K = (G^-1 + M)^-1.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ...covariance.levels import level_of_two, next_level
+from ...covariance.levels import Level, level_of_two, next_level
 from ...covariance.random_terms import Nesting, RandomTerms
 from ...covariance.structures import Structure
 from ...data.cells import Cells
 from ...data.groups import Groups
 from ...means.families import GAUSSIAN, Family
 from ...means.mean_model import MeanModel, predictors
-from ...numerics.lanes import near, over_rows, taylor, weighted_sum
+from ...numerics.lanes import near, over_rows, stored, sum_of_products, taylor, weighted_sum
 from ...numerics.linalg import congruence, matmul, matvec, transpose
 from ..equations import ClusterInformation, from_matrices
 from . import inverse_for
-from .interface import Inverse, LocalDeviance
+from .interface import Inverse, LocalDeviance, cell_information
 
 
 def by_subcluster(groups: Groups, nesting: Nesting) -> Groups:
@@ -72,6 +73,9 @@ class OuterEffectsInverse(NamedTuple):
         return inverse_for(self._level(values)[0], data)
 
     def _products(self, mean: MeanModel, theta: Array, values: Array) -> _Products:
+        if self.nesting.by_cluster(mean):  # The periods are then all that is needed of the design.
+            mean = MeanModel(mean.columns[:, :, :, :0], mean.contrast, None, predictors(mean, theta))
+            theta = jnp.zeros((mean.time_parameters, *theta.shape[1:]), theta.dtype)
         (periods, columns), basis, clusters = mean.columns.shape[2:4], mean.time_basis, len(self.groups.weight)
         by_period = mean._replace(time_basis=None, offset=predictors(mean, theta))
         zeros = jnp.zeros((periods + columns, *theta.shape[1:]), theta.dtype)
@@ -96,18 +100,45 @@ class OuterEffectsInverse(NamedTuple):
         assert self.nesting.treatment is not None
         return over_rows(of_cluster, own, score, self.nesting.treatment)
 
+    def _blocks(self, gamma: Array) -> Array:
+        assert isinstance(self.terms, RandomTerms)
+        return self.terms.cluster_blocks(self.terms.components(gamma), self.groups.lags, self.nesting.treatment)
+
     def _gain(self, products: _Products, gamma: Array) -> tuple[Array, Array]:
         assert isinstance(self.terms, RandomTerms)
-        parts = self.terms.components(gamma)
         if self.terms.has_subclusters:
-            blocks = self.terms.cluster_blocks(parts, self.groups.lags, self.nesting.treatment)
-            level = next_level(products.framed, blocks)
+            level = next_level(products.framed, self._blocks(gamma))
             return level.gain, level.log_determinant
+        parts = self.terms.components(gamma)
         first = jnp.stack([parts.cluster * (parts.rho is None), parts.covariance])
         block = jnp.stack([first, jnp.stack([parts.covariance, parts.cluster_treatment])])
         return over_rows(level_of_two, products.framed, block[None])
 
-    def _information(self, products: _Products, gamma: Array) -> ClusterInformation:
+    def _taken(self, products: _Products, gamma: Array, centre: Level | None) -> Array:
+        """p' K p for each cluster, where p is what is pulled.
+
+        It is the maximum of (2 p - M G a - a)' G a. One Newton step from the `centre` leaves an error of the fourth
+        order in that, so its derivatives need no product of two matrices.
+        """
+        times, pulled = partial(over_rows, matvec), products.pulled
+        if centre is None:
+            return jnp.sum(pulled * times(self._gain(products, gamma)[0], pulled), axis=1)
+        blocks, point = self._blocks(gamma), centre.weigh(centre.average(pulled))
+        point += centre.weigh(centre.average(pulled - point - times(products.framed, times(blocks, point))))
+        effects = times(blocks, point)
+        return sum_of_products(stored(2 * pulled - times(products.framed, effects) - point), effects, 1)
+
+    def _of_periods(self, products: _Products, gamma: Array) -> tuple[Array, Array, Array]:
+        """With subclusters: the precision of each cluster's periods, their scores, and what its log|V| gains."""
+        level = next_level(products.framed, self._blocks(gamma))
+        return level.means, level.weigh(level.average(products.pulled)), level.log_determinant
+
+    def _from_periods(self, mean: MeanModel, means: Array, scores: Array) -> ClusterInformation:
+        return cell_information(mean, means, partial(over_rows, matvec, means), scores, self.groups.weight)
+
+    def _information(self, mean: MeanModel, products: _Products, gamma: Array) -> ClusterInformation:
+        if shared := self.nesting.by_cluster(mean):
+            return self._from_periods(shared, *self._of_periods(products, gamma)[:2])
         gain, cross = self._gain(products, gamma)[0], products.cross
         score = products.score - over_rows(matvec, cross, over_rows(matvec, gain, products.pulled))
         return from_matrices(products.own - over_rows(congruence, cross, gain), score, self.groups.weight)
@@ -116,7 +147,7 @@ class OuterEffectsInverse(NamedTuple):
         values = self._inner_values(parameters)
         if not self._outer_names:
             return self._inner(values).information(family, mean, theta, self._level(values)[1])
-        return self._information(self._products(mean, theta, values), parameters)
+        return self._information(mean, self._products(mean, theta, values), parameters)
 
     def local_deviance(self, mean: MeanModel, theta: Array, at: Array, exact: bool) -> LocalDeviance:
         """Unless it is `exact`, the outer effects miss the inner inverse's curvature, which is most of the work."""
@@ -136,10 +167,24 @@ class OuterEffectsInverse(NamedTuple):
             taylor(inner_scalars, centre, 2),
         )
 
+        level = next_level(products(centre).framed, self._blocks(at)) if self.terms.has_subclusters else None
+
+        def found(gamma: Array) -> _Products:
+            return products(self._inner_values(gamma))
+
+        if shared := self.nesting.by_cluster(mean):  # One expansion then serves both functions.
+            order = 1 + (exact or bool(self.terms.decay_rates))
+            periods = taylor(lambda gamma: self._of_periods(found(gamma), gamma), at, order)
+
         def scalars(gamma: Array) -> tuple[Array, ...]:
-            (log_determinant, form), found = (each(self._inner_values(gamma)) for each in (within, products))
-            gain, growth = self._gain(found, gamma)
-            taken = jnp.sum(found.pulled * over_rows(matvec, gain, found.pulled), axis=1)
+            log_determinant, form = within(self._inner_values(gamma))
+            growth = periods(gamma)[2] if shared else self._gain(found(gamma), gamma)[1]
+            taken = self._taken(found(gamma), gamma, level)
             return log_determinant + weighted_sum(weight, growth), form - weighted_sum(weight, taken)
 
-        return LocalDeviance(scalars, lambda gamma: self._information(products(self._inner_values(gamma)), gamma))
+        def information(gamma: Array) -> ClusterInformation:
+            if shared:
+                return self._from_periods(shared, *periods(gamma)[:2])
+            return self._information(mean, found(gamma), gamma)
+
+        return LocalDeviance(scalars, information)

@@ -1,12 +1,12 @@
 """One pass moves the coefficients, the variances and the mode together, by the average information.
 
-The Laplace likelihood at its maximum, and the Hessian of all its parameters, whose inverse glmer and glmmTMB print.
-
-A variance at its bound, and a rate that it leaves without meaning, count as known.
+The covariance at the maximum is the inverse Hessian of all the parameters, as glmer and glmmTMB print it. A variance
+at its bound, and a rate that it leaves without meaning, count as known.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +21,8 @@ from ..iteration import MAX_ITERATIONS
 from ..problem import Conclusion, Estimate, Likelihood, Problem, Solver, State, Status
 from ..reml import spread_of
 from ..term_steps import Before, TermRegion, term_step
-from .working_model import ConditionalEstimate, LinearisedModel
+from .covariance import Additive
+from .working_model import ConditionalEstimate, LinearisedModel, histories_of
 
 _VARIANCE_TOLERANCE = 1e-5
 _LONGEST_STEP = 2.0
@@ -49,7 +50,7 @@ def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
         inside = region.box.inside(point) & (diagonal(average) > 0)
         free, spread = jnp.concatenate([free, inside]), masked_inverse(average * (1 + 1e-3 * identity(average)), inside)
 
-    def scores(theta: Array, own: Array, predictor: Array) -> Array:
+    def scores(theta: Array, own: Array, predictor: Additive) -> Array:
         at = LinearisedModel(problem, estimate._replace(theta=theta, gamma=frame.linear(own), predictor=predictor))
         of_mean, gain = weighted_sum(at.groups.weight, at.information.score), at.gain(at.solved)
         return jnp.concatenate([of_mean, derivatives(lambda x: gain(frame.linear(x)), own)[1]]) if varies else of_mean
@@ -60,7 +61,7 @@ def _hessian(problem: Problem, estimate: ConditionalEstimate) -> _Hessian:
         theta, own = jnp.split(jnp.where(free, vector, 0), [split])
         moved = model.moved_by(theta)
         if directions is not None:
-            moved += jnp.sum(own[:, None, None, None] * directions, axis=0)
+            moved += jax.tree.map(partial(_combined, own), directions)
         return jnp.where(free, -slopes(theta, own, model.response(moved)), 0)
 
     def roughly_solve(vector: Array) -> Array:
@@ -113,13 +114,17 @@ def laplace_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
 
 def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likelihood:
     """Its value leaves out the terms that depend on the outcomes alone."""
-    model, eta, groups = LinearisedModel(problem, estimate), estimate.predictor, problem.groups
-    each = problem.estimator.family.distribution.log_likelihood(groups.mean, model.fitted)
+    model, distribution = LinearisedModel(problem, estimate), problem.estimator.family.distribution
+    effects = estimate.predictor - model.fixed_part
     # At the mode, the random effects times the residuals are their quadratic form.
-    rows = groups.counts * each - (eta - model.fixed_part) * model.surplus / 2
+    rows = [
+        jnp.where(own.counts > 0, distribution.log_likelihood(own.mean, each.fitted), 0)
+        - effects.rows(k) * each.score / 2
+        for k, (own, each) in enumerate(zip(model.histories, model.expansions, strict=True))
+    ]
     variances = model.terms.named_variances(estimate.gamma, estimate.dispersion)
     return Likelihood(
-        value=weighted_sum(groups.bundle_weight, rows.sum(axis=(1, 2))) - model.covariance.log_determinant / 2,
+        value=model.covariance.over_people(rows) - model.covariance.log_determinant / 2,
         components={name: value for name, value in variances.items() if name != "residual"},
         covariance=_covariance(problem, estimate),
         dof=lambda contrast: jnp.full(contrast.shape[1:], jnp.inf, contrast.dtype),
@@ -144,9 +149,9 @@ def _damping(model: LinearisedModel, change: Array, last: Array) -> Array:
     return jax.lax.stop_gradient(jnp.where(turns_back, size / jnp.where(turns_back, size - along, 1), 1))
 
 
-def _variance_step(region: TermRegion, model: LinearisedModel, moved: Array, before: Before) -> tuple[Any, ...]:
+def _variance_step(region: TermRegion, model: LinearisedModel, moved: Additive, before: Before) -> tuple[Any, ...]:
     """The next gamma and memory, and what the step does to the coefficients and to Sigma V^-1 r."""
-    gamma, solved = model.estimate.gamma, model.covariance.solve(model.pull - model.weights * moved)
+    gamma, solved = model.estimate.gamma, jax.tree.map(jnp.subtract, model.solved, model.covariance.solve(moved))
     gain, directions = model.gain(solved), model.directions(solved)
     curvature, falls = model.average_information(directions)
     if model.terms.decay_rates:  # Sigma is not linear in the rate.
@@ -156,7 +161,12 @@ def _variance_step(region: TermRegion, model: LinearisedModel, moved: Array, bef
     else:
         score = derivatives(gain, gamma)[1]
     new, taken = term_step(region, gamma, -score, curvature, before, observed=False)
-    return new, Before(new - gamma, -score), -_combined(taken, falls), _combined(taken, directions)
+    return (
+        new,
+        Before(new - gamma, -score),
+        -_combined(taken, falls),
+        jax.tree.map(partial(_combined, taken), directions),
+    )
 
 
 def _status(problem: Problem, state: State) -> Array:
@@ -167,7 +177,9 @@ def _status(problem: Problem, state: State) -> Array:
     terms, groups = problem.estimator.structure, problem.groups
     if not (terms.cohort and problem.estimator.family.binary):
         return state.status
-    people = weighted_sum(groups.bundle_weight, groups.counts.max(axis=2).sum(axis=1))
+    members, *visitors = histories_of(groups)
+    by_bundle = sum((each.counts.sum(axis=(1, 2)) for each in visitors), members.counts.max(axis=2).sum(axis=1))
+    people = weighted_sum(groups.bundle_weight, by_bundle)
     variance = state.estimate.gamma[terms.parameters.index("individual_sd")] * people / observations(groups)
     circles = (state.status == int(Status.NOT_CONVERGED)) & (state.iterations >= MAX_ITERATIONS)
     failed = variance > jnp.where(circles, _SUSPECT_VARIANCE, _ABSURD_VARIANCE)
@@ -182,14 +194,16 @@ class LaplaceSolver(Solver):
     mixed = conditional = True
 
     def start(self, problem: Problem, usual: Estimate) -> ConditionalEstimate:
-        """The first mode is each row's own mean, shrunk towards the overall one."""
-        family, groups = problem.estimator.family, problem.groups
-        overall = family.mean(jnp.where(groups.counts > 0, predictors(problem.mean, usual.theta), 0))
-        # A group of a cohort is many people who are alike, and none of them is better known for that.
-        people = jnp.minimum(groups.counts, 1) if problem.estimator.structure.cohort else groups.counts
-        share = people / (people + _PRIOR_INFORMATION / family.variance(overall))
-        predictor = jnp.where(groups.counts > 0, family.link(overall + share * (groups.mean - overall)), 0)
-        return ConditionalEstimate(*usual, predictor)
+        """The first mode is each cell's own mean, or each row's, shrunk towards the overall one."""
+        family, groups, cohort = problem.estimator.family, problem.groups, problem.estimator.structure.cohort
+        fixed_part, counts, totals = predictors(problem.mean, usual.theta), groups.counts, groups.counts * groups.mean
+        if fixed_part.shape[1] == 1:
+            counts, totals = (each.sum(axis=1, keepdims=True) for each in (counts, totals))
+        overall = family.mean(jnp.where(counts > 0, fixed_part, 0))
+        shrunk = overall + (totals - counts * overall) / (counts + _PRIOR_INFORMATION / family.variance(overall))
+        layers = enumerate(histories_of(groups) if cohort else ())
+        people = tuple(jnp.zeros_like(each.mean if k else each.mean[:, :, :1]) for k, each in layers)
+        return ConditionalEstimate(*usual, Additive(jnp.where(counts > 0, family.link(shrunk), 0), people))
 
     def init(self, problem: Problem, estimate: ConditionalEstimate, root: Array | None = None) -> _Memory:
         return _Memory(Before(*[jnp.zeros_like(estimate.gamma)] * 2), jnp.zeros_like(estimate.theta))
@@ -199,7 +213,12 @@ class LaplaceSolver(Solver):
     ) -> tuple[ConditionalEstimate, _Memory, Array]:
         if problem.estimator.exact_stage_two:  # One Newton step from the mode has the mode's own derivatives.
             estimate = estimate._replace(predictor=LinearisedModel(problem, estimate).mode)
-        model, region, gamma, spread = LinearisedModel(problem, estimate), problem.region, estimate.gamma, 0
+        model, region, gamma, spread = (
+            LinearisedModel(problem, estimate),
+            problem.region,
+            estimate.gamma,
+            Additive(jnp.zeros((), estimate.gamma.dtype)),
+        )
         assert isinstance(region, TermRegion)
         change, before = model.information.step, memory.variances
         if len(gamma):
@@ -207,10 +226,11 @@ class LaplaceSolver(Solver):
             change += answer
         change, memory = change * _damping(model, change, memory.coefficients)[None], _Memory(before, change)
         moved = model.moved_by(change)
-        move = stored(model.mode + model.response(moved + spread) - estimate.predictor)
-        predictor = estimate.predictor + jnp.clip(move, -_LONGEST_STEP, _LONGEST_STEP)
+        move = jax.tree.map(stored, model.mode + model.response(moved + spread) - estimate.predictor)
+        predictor = estimate.predictor + jax.tree.map(lambda part: jnp.clip(part, -_LONGEST_STEP, _LONGEST_STEP), move)
         new = ConditionalEstimate(estimate.theta + change, gamma, gamma, jnp.ones_like(estimate.dispersion), predictor)
-        return new, memory, jnp.maximum(jnp.abs(move), jnp.abs(moved))
+        of_people = (stored(jnp.abs(each)).max(axis=(1, 2), keepdims=True) for each in move.people)
+        return new, memory, reduce(jnp.maximum, [jnp.abs(move.cells), jnp.abs(moved.cells), *of_people])
 
     def information(self, problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
         return LinearisedModel(problem, estimate).information
