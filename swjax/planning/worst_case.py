@@ -19,7 +19,7 @@ from .varied_inputs import at_point, crossed, forecasts_at, power_ranks, subset,
 
 _FIRST_POINTS = 4096
 _LATER_POINTS = 512
-_FEWEST_POINTS = 64
+_FEWEST_FIRST_POINTS, _FEWEST_POINTS = 100, 64
 _RESOLUTION, _COARSE_RESOLUTION = 1e-7, 2e-3
 
 
@@ -61,14 +61,18 @@ def least_favourable(planned: PlannedTrial) -> tuple[dict[str, float], float]:
     # Where points are costly, the grids are coarser. Near its minimum power is flat, so little of it is lost.
     points_a_second = planned.formula.affordable
     resolution = _RESOLUTION if points_a_second >= _FIRST_POINTS else _COARSE_RESOLUTION
-    window, budget = ranges, np.clip(points_a_second, _FEWEST_POINTS * 4, _FIRST_POINTS)
+    window, budget = ranges, np.clip(points_a_second, _FEWEST_FIRST_POINTS, _FIRST_POINTS)
     while True:
         axes = spread_over(window, budget, least=5)
         points = crossed(axes)
         found = power_ranks(planned, forecasts_at(planned, points))
         best = {name: float(value) for name, value in subset(points, found.argmin()).items()}
         reach = {name: 1.5 * (axis[1] - axis[0]) for name, axis in axes.items()}
-        if all(reach[name] <= resolution * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()):
+        # A corner that a finer grid confirms is so near the minimum that no more costly points are spent on it.
+        is_corner = window is not ranges and all(best[name] in ends for name, ends in ranges.items())
+        if (is_corner and resolution == _COARSE_RESOLUTION) or all(
+            reach[name] <= resolution * (high - low) + 1e-14 * abs(high) for name, (low, high) in ranges.items()
+        ):
             return best, float(found.min())
         window = {
             name: (max(low, best[name] - reach[name]), min(high, best[name] + reach[name]))

@@ -4,10 +4,13 @@ LAPACK is avoided on purpose: batched calls inside a loop can deadlock XLA's CPU
 """
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
 from .lanes import derivatives, pad_axes, stored, sum_of_products
 
@@ -145,21 +148,40 @@ def _longest(old: Array, new: Array) -> Array:
     return jnp.abs(new - old).max(axis=0)
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _as_root(move: Callable[..., Array], root: Array, inputs: list[Any]) -> Array:
+    """The root of `move(inputs, point, 0)`, as a function of the inputs."""
+    return root
+
+
+@_as_root.defjvp
+def _root_jvp(move: Callable[..., Array], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    root, inputs = _as_root(move, *primals), primals[1]
+    still = jnp.zeros_like(root)
+    pushed = jax.jvp(lambda given: move(given, root, still), (inputs,), (tangents[1],))[1]
+    return root, solve_linear(jax.linearize(lambda point: move(inputs, point, still), root)[1], -pushed)
+
+
 def follow_to_root(step: _Move, start: Array, distance: _Move = _longest, digits: float = 0.5) -> Array:
-    """Add `step(point, previous_step)` until its `distance` is 0 to this share of the digits, or else give NaN."""
+    """Add `step(point, previous_step)` until its `distance` is 0 to this share of the digits, or else give NaN.
+
+    The step is traced once. `jax.lax.custom_root` would trace and linearise it even where no derivative is wanted.
+    """
     tolerance, still = jnp.finfo(start.dtype).eps ** digits, jnp.zeros_like(start)
+    traced = jax.make_jaxpr(step)(start, still)
+    program, inputs = traced.jaxpr, [*map(jnp.asarray, traced.consts)]
+
+    def move(given: list[Any], point: Array, previous: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(program, given))(point, previous)[0]
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         point, previous, length, iteration = carry
-        move = jnp.where((length > tolerance)[None], step(point, previous), 0)
-        return point + move, move, distance(point, point + move), iteration + 1
+        change = jnp.where((length > tolerance)[None], move(jax.lax.stop_gradient(inputs), point, previous), 0)
+        return point + change, change, jax.lax.stop_gradient(distance(point, point + change)), iteration + 1
 
     def going(carry: tuple[Array, ...]) -> Array:
         return (carry[2] > tolerance).any() & (carry[3] < _MOST_STEPS)
 
-    def solve(_: object, point: Array) -> Array:
-        begin: tuple[Array, ...] = point, still, jnp.ones_like(point[0]), jnp.int32(0)
-        point, _, length, _ = jax.lax.while_loop(going, iterate, begin)
-        return jnp.where((length < _UNSETTLED)[None], point, jnp.nan)
-
-    return jax.lax.custom_root(lambda point: step(point, still), start, solve, solve_linear)
+    begin: tuple[Array, ...] = jax.lax.stop_gradient(start), still, jnp.ones_like(start[0]), jnp.int32(0)
+    point, _, length, _ = jax.lax.while_loop(going, iterate, begin)
+    return _as_root(move, jnp.where((length < _UNSETTLED)[None], point, jnp.nan), inputs)
