@@ -72,7 +72,10 @@ def r_timer(package: str, trial: sw.Trial) -> Timer | None:
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as folder:
             script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
-            script.write_text(_R_SCRIPT.format(fit=_R_FITS[package].replace("PERSON", person)))
+            fit = _R_FITS[package].replace("PERSON", person)
+            if isinstance(trial.outcome, sw.Count):
+                fit = fit.replace("cbind(y, n - y)", "y").replace("binomial", "poisson")
+            script.write_text(_R_SCRIPT.format(fit=fit))
             data.to_csv(table, index=False)
             return float(subprocess.run([rscript, script, table], check=True, capture_output=True).stdout)
 

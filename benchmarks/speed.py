@@ -92,6 +92,17 @@ def mixed_models(repeats: int) -> None:
         for package in peers:
             speedup_row(f"{name}, against {package}", times["ours"], times[package])
 
+    cohorts = {
+        "A binary cohort with dropout": ("binary", "dropout"),
+        "A cohort of counts with dropout": ("count", "dropout"),
+        "An open cohort of counts": ("count", "churn"),
+    }
+    for name, values in cohorts.items():
+        trial = Row("block exchangeable", *values, truth="random effects").trial
+        if peer := r_timer("glmmTMB", trial):
+            times = medians({"ours": simulation(name, trial, SOME // 8, laplace), "glmmTMB": peer}, repeats)
+            speedup_row(f"{name} by Laplace, against glmmTMB", times["ours"], times["glmmTMB"])
+
     def with_subclusters(count: int) -> sw.Trial:
         effects = sw.RandomEffects(cluster_sd=0.25, cluster_period_sd=0.1, subcluster_sd=0.2, subcluster_period_sd=0.1)
         return sw.Trial(sw.stepped_wedge([3] * 4, size=20, subclusters=count), effects, trials.BINARY)
