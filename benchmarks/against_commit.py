@@ -23,7 +23,7 @@ ROOT = Path(__file__).parents[1]
 TUNED = "The paper's trial"
 
 IMPORT_TRIALS = f"import sys; sys.path.append({str(ROOT / 'benchmarks')!r}); import trials"
-# For each name that it reads again, it prints the seconds a replicate, from a warm run of about a second.
+# For each name that it reads again, it prints the seconds a replicate, from warm runs of at least half a second.
 SERVER = f"""{IMPORT_TRIALS}
 import time, warnings, speed_rows, swjax
 warnings.simplefilter("ignore")
@@ -41,12 +41,12 @@ def run(name):
 for name in map(str.strip, sys.stdin):
     if name not in replicates:
         replicates[name] = 64
-        run(name)
-        while run(name) < 0.75:
-            replicates[name] *= 2
-        print(0, flush=True)
-    else:
-        print(run(name) / replicates[name], flush=True)
+        print(run(name), flush=True)
+        continue
+    # A short run that happened to be slow would be kept, and leave a core idle. So the faster of two counts.
+    while (seconds := min(run(name), run(name))) < 0.5:
+        replicates[name] *= 2 if seconds > 0.1 else 8
+    print(seconds / replicates[name], flush=True)
 """
 
 
