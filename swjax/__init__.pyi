@@ -38,6 +38,7 @@ from .simulation.result import SimulatedPower as SimulatedPower
 from .simulation.simulated_data import simulate as simulate
 from .simulation.simulated_power import simulate_power as simulate_power
 from .simulation.sweep import sweep as sweep
+from .studies.users_steps import Result as Result
 from .trial.analysis import Analysis as Analysis
 from .trial.builders import crossover as crossover
 from .trial.builders import parallel as parallel

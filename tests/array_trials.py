@@ -7,7 +7,8 @@ import numpy as np
 
 from swjax import core
 from swjax.core.data.cells import Cells, History, Sums, Totals
-from swjax.core.solvers.replicates import conclude_replicates, solve_replicates
+from swjax.core.solvers.replicates import map_replicates, solve_replicates
+from swjax.core.solvers.solution import conclude_effect
 from swjax.runtime.bridge import compiler_options
 
 quick_jit = partial(jax.jit, compiler_options=compiler_options("small", "cpu"))
@@ -73,7 +74,7 @@ def as_cells(y, schedule, past):
 
 def fit_replicates(problem, dof_of, tolerance, lanes):
     state = solve_replicates(problem, tolerance=tolerance, lanes=lanes)
-    return conclude_replicates(problem, state, dof_of, tolerance, lanes, None)
+    return map_replicates(lambda *part: conclude_effect(*part, dof_of, tolerance), problem, state, lanes, None)
 
 
 def dof_of(name):

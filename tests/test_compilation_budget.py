@@ -74,5 +74,5 @@ def test_studies_share_the_stages_that_they_have_in_common(compiled_by):
     def generator(draw):
         return lambda key, parameters: 1.0 * (draw(key, (11, 9, 5)) > 0.4)
 
-    compiled_by(sw.sweep, [trial], analysis=analysis, generate=generator(jax.random.uniform))
-    assert compiled_by(sw.sweep, [trial], analysis=analysis, generate=generator(jax.random.normal)) == {"draw"}
+    for draw in (jax.random.uniform, jax.random.normal):
+        assert compiled_by(sw.sweep, [trial], analysis=analysis, generate=generator(draw)) == {"draw"}

@@ -8,7 +8,7 @@ import swjax as sw
 
 from ..files.writing import csv_text, write_table
 from ..messages.errors import SwjaxError, import_extra, noting, warn
-from ..messages.report import Lines, Result, labelled
+from ..messages.report import Lines, Reported, labelled
 from ..trial.analysis import PAPER
 from ..trial.from_fields import analysis_from_values, implies_a_cohort
 from .console import Console
@@ -99,7 +99,7 @@ def _cohort_note(given: Given) -> str:
     return " [for a cohort: the same people in each period]" * implies_a_cohort(trial_values(given))
 
 
-def _show(given: Given, console: Console, result: Result, schedule: Lines) -> None:
+def _show(given: Given, console: Console, result: Reported, schedule: Lines) -> None:
     result = console.with_cautions(result)
     if "json" in given:
         console.json(result.to_dict())

@@ -1,7 +1,7 @@
 """A table of scenarios, read into trials."""
 
 import re
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
 from os import PathLike
@@ -42,6 +42,10 @@ class Scenario(NamedTuple):
     files: tuple[Path, ...] = ()
     """Those that the row names."""
     from_table: bool = True
+    numbers: tuple[tuple[str, float], ...] = ()
+    """Those of its other columns that hold only numbers, for a user's functions."""
+    unknown: tuple[tuple[str, str], ...] = ()
+    """The columns that are neither inputs nor labels, each with any input whose name it nearly has."""
 
 
 def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
@@ -107,28 +111,43 @@ def _known_columns(table: Table) -> dict[str, Hashable]:
     return columns
 
 
-def _check_not_inputs(table: Table, unknown: list[Hashable], columns: dict[str, Hashable]) -> None:
-    """An input under a wrong name would be left at its default."""
+def _meant(table: Table, column: Hashable, columns: dict[str, Hashable]) -> str:
     absent = [spelling for spelling, name in _NAMES.items() if name not in columns]
-    for column in unknown:
-        meant = get_close_matches(as_name(str(column)), absent, 1, _NEARLY_THE_SAME)
-        if "correlation" in absent and all(as_name(str(cell)) in STRUCTURES for cell in _carried(table, column)):
-            meant = ["correlation"]
+    if "correlation" in absent and all(as_name(str(cell)) in STRUCTURES for cell in _carried(table, column)):
+        return "correlation"
+    return "".join(get_close_matches(as_name(str(column)), absent, 1, _NEARLY_THE_SAME))
+
+
+def _check_not_inputs(unknown: Iterable[tuple[str, str]]) -> None:
+    """An input under a wrong name would be left at its default."""
+    for column, meant in unknown:
         if meant:
             raise SwjaxError(
-                f"Column {column!r} is not an input. If it stands for {meant[0]}, give it that name. If it is only a "
+                f"Column {column!r} is not an input. If it stands for {meant}, give it that name. If it is only a "
                 "label, give it a name such as note."
             )
 
 
-def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[Scenario]:
+def check_other_columns(scenario: Scenario, used: Collection[str]) -> None:
+    """Of the columns that are no inputs, and that no function of the user's has `used`."""
+    if unknown := {column: meant for column, meant in scenario.unknown if column not in used}:
+        _check_not_inputs(unknown.items())
+        warn(f"These columns are copied to the results, but are not part of the scenarios: {listing([*unknown], 30)}")
+
+
+def _own_numbers(table: Table, others: list[Hashable]) -> dict[str, list[float]]:
+    found = {str(column): table.numbers_and_text(column) for column in others}
+    return {name: values.tolist() for name, (values, is_text) in found.items() if not is_text.any()}
+
+
+def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_blanks: bool) -> list[Scenario]:
     table = read_table(source, expected=list(_NAMES), **options)
     columns = _known_columns(table)
     others = [column for column in table.frame.columns if column not in columns.values()]
     quiet = [x for x in others if as_name(str(x)) in _LABELS + _ROW_NAMES * (x == table.frame.columns[0])]
-    if unknown := [column for column in others if column not in quiet]:
-        _check_not_inputs(table, unknown, columns)
-        warn(f"These columns are copied to the results, but are not part of the scenarios: {listing(unknown, 30)}")
+    unknown = tuple((str(column), _meant(table, column, columns)) for column in others if column not in quiet)
+    numbers = _own_numbers(table, others) if for_functions else {}
+    _check_not_inputs(each for each in unknown if each[0] not in numbers)
     cells = {name: _cells(table, name, column) for name, column in columns.items()}
     carried = {str(column): _carried(table, column) for column in others}
     folder = Path() if isinstance(source, pd.DataFrame) else Path(source).parent
@@ -154,9 +173,12 @@ def _from_table(source: Any, options: dict[str, Any], has_blanks: bool) -> list[
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
-        return Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)))
+        scenario = Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)), unknown=unknown)
+        return scenario._replace(numbers=tuple((name, column[row]) for name, column in numbers.items()))
 
     scenarios = [scenario(row) for row in range(len(table.frame))]
+    if all(isinstance(each.trial, SwjaxError) for each in scenarios):  # A wrong name may be why.
+        _check_not_inputs(unknown)
     return scenarios
 
 
@@ -178,7 +200,7 @@ def _carried(table: Table, column: Hashable) -> list[Any]:
     return series.tolist() if series.dtype.kind in "biuf" else table.text(column)
 
 
-def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
+def read_scenarios(source: Any, for_functions: bool = False, **options: Any) -> list[Scenario]:
     """From a path, a DataFrame, Trials, or dicts. A bad row holds its error, so that all can be reported at once."""
     if isinstance(source, Trial | dict):
         source = [source]
@@ -196,6 +218,6 @@ def read_scenarios(source: Any, **options: Any) -> list[Scenario]:
     if isinstance(source, pd.DataFrame):
         source = source.map(_as_text)
     with reading() as notes:
-        scenarios = _from_table(source, options, has_blanks)
+        scenarios = _from_table(source, for_functions, options, has_blanks)
     warn(*notes)  # A sweep has no summary.
     return scenarios

@@ -17,11 +17,11 @@ from ..core.data.groups import RowPlaces
 from ..core.means.averaging import average_mean
 from ..core.means.mean_model import predictors
 from ..core.solvers.problem import Estimate, Problem, Status
-from ..core.solvers.sandwich import VARIANCES, by_name
+from ..core.solvers.sandwich import VARIANCES, average_covariance, by_name
 from ..core.solvers.solution import Solution
 from ..estimators.estimator import STANDARD_ERRORS, Estimator
 from ..hypothesis_tests.wald import Fitted, Test
-from ..messages.report import Block, Result, labelled
+from ..messages.report import Block, Reported, labelled
 from ..runtime.bridge import numpy_kernel
 from ..schedules.allocations import Allocations
 from ..trial.analysis import Analysis, resolve
@@ -37,7 +37,7 @@ _components = numpy_kernel(Structure.named_variances, static=1, work="small")
 
 
 @dataclass(frozen=True, repr=False)
-class Contrast(Result):
+class Contrast(Reported):
     """A weighted sum of a fit's coefficients, as `Fit.contrast` returns it.
 
     Attributes:
@@ -331,10 +331,8 @@ class Estimates:
         return pd.DataFrame(np.sqrt(variances).T, self.terms.labels, list(VARIANCES))
 
     def covariance(self, variance: str) -> np.ndarray:
-        named, error = by_name(np.asarray(self.solution.covariances)), STANDARD_ERRORS[variance]
-        pooled, errors = error.among(named), error.among(self.standard_errors).to_numpy()
-        scale = errors / np.sqrt(np.maximum(np.diag(pooled), np.finfo(float).tiny))
-        return pooled * np.outer(scale, scale)
+        named = by_name(np.asarray(self.solution.covariances))
+        return average_covariance([named[part] for part in STANDARD_ERRORS[variance].parts])
 
     def per_unit_time(self, parameters: Any) -> np.ndarray:
         parameters = np.array(parameters)

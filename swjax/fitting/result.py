@@ -15,7 +15,7 @@ from ..core.solvers.problem import Estimate, Problem
 from ..core.solvers.profile import correlation_information
 from ..estimators.estimator import STANDARD_ERRORS
 from ..messages.errors import check_choice, warn
-from ..messages.report import Block, Result, as_text
+from ..messages.report import Block, Reported, as_text
 from ..schedules.allocations import find_sequences
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, named_test, overridden, variance_of
 from ..trial.correlations import Correlation
@@ -28,7 +28,7 @@ from .terms import named_weights
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Result):
+class Fit(Reported):
     """The result of `fit`. Print it for a report.
 
     Attributes:

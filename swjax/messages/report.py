@@ -41,7 +41,7 @@ class Block:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Result(ABC):
+class Reported(ABC):
     warnings: tuple[str, ...] = field(default=(), kw_only=True)
     """Each warning that was given while this result was computed."""
 

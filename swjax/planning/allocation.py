@@ -15,7 +15,7 @@ from scipy.optimize import LinearConstraint, minimize
 
 from ..core.formula.forecast import forecast
 from ..messages.errors import Floats, SwjaxError, check_whole, warn
-from ..messages.report import Block, Result, labelled
+from ..messages.report import Block, Reported, labelled
 from ..model.assumptions import Ranges
 from ..model.formula import Formula
 from ..runtime.bridge import numpy_kernel
@@ -170,7 +170,7 @@ def _pattern(sequence: Any) -> str:
 
 
 @dataclass(frozen=True, repr=False)
-class Allocation(Analysed, Result):
+class Allocation(Analysed, Reported):
     """The best numbers of clusters for the sequences, as `optimal_allocation` returns them.
 
     Examples:

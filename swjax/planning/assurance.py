@@ -10,7 +10,7 @@ from numpy.polynomial import chebyshev
 
 from ..core.formula.forecast import Forecast
 from ..messages.errors import Floats, SwjaxError, as_floats, check_number, check_whole, warn
-from ..messages.report import Block, Result, labelled
+from ..messages.report import Block, Reported, labelled
 from ..model.accuracy import scan_cautions
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.cautions import analysis_cautions, bias_cautions, side_cautions
@@ -49,7 +49,7 @@ def interpolated(table: Floats, points: Sequence[Floats]) -> Floats:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Assurance(Result):
+class Assurance(Reported):
     """Power averaged over uncertain inputs, as `assurance` returns it.
 
     Examples:

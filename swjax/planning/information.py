@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..messages.errors import Floats, SwjaxError
-from ..messages.report import Block, Result, table
+from ..messages.report import Block, Reported, table
 from ..model.formula import Formula
 from ..trial.analysis import Analysis
 from ..trial.correlations import StructureLike
@@ -17,7 +17,7 @@ from .varied_inputs import reduced_forecasts
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Information(Result):
+class Information(Reported):
     """The variance of the effect without a part of the design, divided by the variance with it.
 
     This is the information content of Kasza and Forbes.

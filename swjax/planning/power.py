@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..messages.errors import PROBABILITY, Caution, SwjaxError, check_number, warn
-from ..messages.report import Block, Lines, Result, labelled
+from ..messages.report import Block, Lines, Reported, labelled
 from ..model.accuracy import doubt_about
 from ..trial.analysis import Analysis, Dof, TestName, as_fitted
 from ..trial.cautions import cautions, side_cautions
@@ -106,7 +106,7 @@ def opinion_on(planned: PlannedTrial, simulate: bool | None) -> Opinion:
 
 
 @dataclass(frozen=True, repr=False)
-class Power(Result):
+class Power(Reported):
     """The power of a trial, as `power` returns it.
 
     Examples:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..messages.errors import POSITIVE, SHARE, Caution, SwjaxError, check_choice, check_number, noting, warn
-from ..messages.report import Block, Result, counted, labelled
+from ..messages.report import Block, Reported, counted, labelled
 from ..model.assumptions import Ranges
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
@@ -42,7 +42,7 @@ _DESIGNS = {"exact": ResizedDesigns, "nearest": NearestDesigns}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SizedTrial(Result):
+class SizedTrial(Reported):
     trial: Trial
     """The trial to recruit, with any allowance for attrition."""
 

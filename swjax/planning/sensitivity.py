@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ..messages.errors import POSITIVE, Floats, SwjaxError, check_choice, check_number, warn
-from ..messages.report import Block, Lines, Result, labelled, table
+from ..messages.report import Block, Lines, Reported, labelled, table
 from ..model.differences import plausible_change
 from ..model.truth import MEMBERSHIP
 from ..trial.analysis import Analysis, Dof, TestName
@@ -41,7 +41,7 @@ class Simulated(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Sensitivity(Result):
+class Sensitivity(Reported):
     """The derivatives of power, as `sensitivity` returns them.
 
     Examples:

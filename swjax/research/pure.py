@@ -24,6 +24,7 @@ from ..studies.given_trials import BatchFitter, untuned
 from ..studies.population import check_simulable
 from ..studies.smooth_power import SmoothPower
 from ..studies.study import Study
+from ..studies.users_steps import OwnColumn
 from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import input_ranges, input_value
 from ..trial.lowering import chosen_for
@@ -63,24 +64,25 @@ def _with_parameters(trial: Trial, values: Parameters) -> Trial:
 
 
 def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool = False) -> Given:
-    """A sweep gives its generator the layout too, which must be the trial's own."""
+    """A sweep gives its functions its own columns too, and the layout, which must be the trial's."""
     if not isinstance(parameters, Mapping | None):
         raise SwjaxError(f"parameters must be a dict such as model.parameters, not {parameters!r:.60}.")
+    parameters = {name: value for name, value in (parameters or {}).items() if not isinstance(name, OwnColumn)}
     correlation = trial.correlation
     other_terms = (
         {*correlation.parameters, "cac", "iac"} & input_ranges(correlation).keys()
     ) - correlation.inputs.keys()
-    if others := other_terms.intersection(parameters or ()):
+    if others := other_terms.intersection(parameters):
         with outside_any_trace():  # The same correlation, in the terms that are given now.
             trial = trial.replace(**{name: input_value(correlation, name) for name in others})
     own, layout = truth_of(trial).parameters, truth_of(trial).layout
     known = own | layout
-    for name in sorted((parameters or {}).keys() - known.keys(), key=str):
+    for name in sorted(parameters.keys() - known.keys(), key=str):
         raise SwjaxError(
             f"{name} is not a parameter of this model.{nearest(str(name), own)} It has: {', '.join(own)}. To vary an "
             "option such as dropout, make the model from a trial that uses it."
         )
-    given = {name: _shaped(name, value, known[name]) for name, value in (parameters or {}).items()}
+    given = {name: _shaped(name, value, known[name]) for name, value in parameters.items()}
     same_layout: Any = np.True_
     for name, value in layout.items():
         stated = given.pop(name, value)
@@ -163,19 +165,28 @@ class PureTrial:
     def _fitter(self) -> BatchFitter:
         return self._as_a_study(BatchFitter)
 
-    def fit(self, data: Array | CellTable, *, mean: MeanModel | None = None, weight: Array | None = None) -> Tested:
+    def fit(
+        self,
+        data: Array | CellTable,
+        *,
+        covariates: Array | None = None,
+        mean: MeanModel | None = None,
+        weight: Array | None = None,
+    ) -> Tested:
         """Estimate and test the effect, as `swjax.fit` does.
 
         Args:
             data: Outcomes (I, N, T), with NaN where nobody is seen, or a `core.CellTable`. It may have a first axis
                 of replicates.
+            covariates: (I, N, T, k), or an array that broadcasts to that. Replicates may be a first axis.
             mean: Your own model for the mean, with columns of the shape (I, 1, T, q).
             weight: How many times each cluster counts.
 
         Returns:
-            The `effect`, `standard_error`, `dof`, `p_value` and `status`. The first four are NaN if the fit failed.
+            The `effect`, `standard_error`, `dof`, `p_value` and `status`, with the `coefficients` and their
+            `covariance`. All but the status are NaN if the fit failed, and so is a coefficient that no data inform.
         """
-        return self._fitter.fit(data, mean, weight).by(self.analysis)
+        return self._fitter.fit(data, covariates, mean, weight).having(analysis=self.analysis)
 
     @cached_property
     def _smooth(self) -> SmoothPower:

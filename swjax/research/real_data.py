@@ -39,7 +39,7 @@ def _refit(
         nesting = problem.nesting and problem.nesting._replace(treatment=jnp.expand_dims(problem.nesting.treatment, -1))  # type: ignore[arg-type]
         laned = Problem(problem.estimator, data._replace(cluster=groups.cluster, pattern=groups.pattern), mean, nesting)
         shares = resampling.p_values(Stream(jnp.zeros(2, jnp.uint32), jnp.zeros(1, jnp.uint32)), laned, 1, None)[:, 0]
-    found = Results(conclude_effect(problem, state, dof_of, tolerance), shares)
+    found = Results(conclude_effect(problem, state, dof_of, tolerance, decision.error.parts), shares)
     return decision.tested(found, weight.sum() - len(weight))
 
 
@@ -72,7 +72,7 @@ class PureFit:
             weight: How many times each cluster counts, in the order of the clusters' sorted labels.
 
         Returns:
-            The `effect`, `standard_error`, `dof`, `p_value` and `status`. The first four are NaN if the fit failed.
+            What the `fit` of a trial's model gives.
         """
         estimates, analysis = self._fit._estimates, self._fit._inference.analysis
         rows, problem, (estimator, test) = estimates.rows, estimates.engine.problem, resolve(analysis)
@@ -89,4 +89,7 @@ class PureFit:
         decision = Decision(estimator.error, estimates.terms.sized(test, None))
         weight, dtype = decision.checked_weight(weight, estimates.engine.clusters), jnp.result_type(outcomes, float)
         arrays = in_precision((problem, rows._replace(outcome=None), self._settings), dtype)
-        return _refit_kernel(decision, *arrays, jnp.asarray(outcomes, dtype), jnp.asarray(weight, dtype))
+        found = _refit_kernel(decision, *arrays, jnp.asarray(outcomes, dtype), jnp.asarray(weight, dtype))
+        return found.having(
+            coefficients=found.coefficients + (estimates.level * estimates.terms.constant).astype(dtype)
+        )

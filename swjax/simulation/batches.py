@@ -17,7 +17,7 @@ from loky import cpu_count
 
 from ..runtime.batches import worker_threads
 from ..studies.calls import call_shape, estimates_of, is_out_of_memory, memory_of, shrunk
-from ..studies.counts import BLOCK, Counts, Estimates, count
+from ..studies.counts import BLOCK, Counts, Estimates, count, of_result
 from ..studies.shapes import accelerator_shape, cpu_shape, workload
 from .simulation import Simulation
 
@@ -42,6 +42,11 @@ class Findings(NamedTuple):
 
     counts: Counts
     estimates: Estimates | None
+
+    def of_result(self, place: int) -> "Findings":
+        """Where an estimator has several."""
+        counts = Counts._make([*(of_result(part, place) for part in self.counts[:-1]), self.counts.versions])  # type: ignore[arg-type]
+        return Findings(counts, self.estimates and of_result(self.estimates, place))
 
 
 class Pace(NamedTuple):

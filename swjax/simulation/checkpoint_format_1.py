@@ -40,6 +40,7 @@ def fingerprint(simulation: Simulation) -> str:
         unknown
         or simulation.smooth
         or simulation.generate
+        or simulation.draws_people
         or simulation.test.resamples
         or simulation.test.estimates_dof
     ):

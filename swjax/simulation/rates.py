@@ -8,7 +8,7 @@ import numpy as np
 from ..estimators.estimator import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
 from ..messages.errors import SwjaxError, warn
-from ..messages.report import Result
+from ..messages.report import Reported
 from ..studies.counts import STATUS_NAMES, Counts
 from ..studies.study import CountedTest
 from ..trial.analysis import PAPER, Analysis, Dof, TestName, VarianceName, overridden, variance_of
@@ -23,7 +23,7 @@ if TYPE_CHECKING:  # It takes as long to import as JAX, and a report does not ne
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class SimulatedRates(Result):
+class SimulatedRates(Reported):
     _analysis: Analysis
     _simulation: Simulation
     _findings: Findings
@@ -71,8 +71,15 @@ class SimulatedRates(Result):
         return self._error_of(self.power)
 
     @property
+    def _true_effect(self) -> float:
+        """The mean, if a user's estimator gives each trial its own."""
+        if "truth" not in (counts := self._findings.counts).sums:
+            return self._simulation.true_effect
+        return float(f"{self._mean_of('truth'):.14g}") if counts.usable else np.nan
+
+    @property
     def _is_null(self) -> bool:
-        return self._simulation.test.hypothesis.holds_at(self._simulation.true_effect)
+        return self._simulation.test.hypothesis.holds_at(self._true_effect)
 
     @property
     def _rate_name(self) -> str:
@@ -158,7 +165,7 @@ class SimulatedRates(Result):
     def mean(self) -> dict[str, float]:
         """The mean of the estimates of the effect and of each correlation."""
         means = {name: self._mean_of(name) for name in self._simulation.structure.parameters}
-        return {"effect": self._mean_of("effect") + self._simulation.true_effect, **means}
+        return {"effect": self._mean_of("effect") + self._true_effect, **means}
 
     @property
     def sd(self) -> dict[str, float]:
@@ -173,7 +180,7 @@ class SimulatedRates(Result):
         fitted, truth = self._simulation.structure, self._simulation.truth
         same = (truth.random_terms() if truth.structure.in_sds else truth.structure) == fitted
         same, values = same and not self._simulation.generate, truth.values | truth.correlation
-        return {"effect": self._simulation.true_effect, **{name: values[name] for name in fitted.parameters if same}}
+        return {"effect": self._true_effect, **{name: values[name] for name in fitted.parameters if same}}
 
     @property
     def bias(self) -> dict[str, float]:

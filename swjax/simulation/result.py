@@ -151,7 +151,7 @@ class SimulatedPower(SimulatedRates):
             "dtype": simulation.dtype,
             "failures": self.failures,
             "on_boundary": self.on_boundary,
-            "true_effect": simulation.true_effect,
+            "true_effect": self._true_effect,
             "expected_effect": self._predicted.effect,
         }
 

@@ -29,7 +29,7 @@ def _sufficient(saved: Iterable[Saved], keep_estimates: bool, variances: Collect
     for span, (counts, estimates) in saved:
         planned = span.simulation.tests[0]
         keys = {planned.key(variance) for variance in planned.variances if variance in variances}
-        if keys <= counts.rejections.keys() and (estimates or not keep_estimates):
+        if (span.simulation.results or keys <= counts.rejections.keys()) and (estimates or not keep_estimates):
             kept.append((span, Findings(counts, estimates)))
         else:
             replaced.add(other_versions(span.simulation, counts.versions))

@@ -37,7 +37,10 @@ def failure_cautions(result: SimulatedRates) -> list[Caution]:
     if 4 * result._findings.counts.statuses.get(Status.LAPLACE_FAILED.name.lower(), 0) > result.failures:
         finding, remedy = f"{finding} {Status.LAPLACE_FAILED.message}", Status.LAPLACE_FAILED.remedy
     if result._simulation.function:
-        remedy = "Your function must give a finite effect, and a positive standard error and degrees of freedom."
+        remedy = (
+            "Your function must give a finite effect, and a positive standard error and degrees of freedom. Any "
+            "p-value must be from 0 to 1, and any interval must have its lower end first."
+        )
     return [Caution(finding, remedy)] * (result.failures > _FAILURES_WORTH_A_WARNING * result.replicates)
 
 
@@ -47,7 +50,7 @@ def _poor_coverage(result: SimulatedRates, explained: bool) -> list[Caution]:
     if not misses or bdtrc(misses - 1, usable, min(_MISSES_WORTH_A_WARNING * alpha, 1)) > _CHANCE_OF_A_FALSE_ALARM:
         return []
     found = f"Only {result.coverage():.1%} of the {100 * (1 - alpha):g}% intervals hold the true effect"
-    true, expected = result._simulation.true_effect, result._predicted.effect
+    true, expected = result._true_effect, result._predicted.effect
     if abs(expected - true) > result.sd["effect"] / 4:
         remedy = "The mean that is fitted does not match the truth: check estimand=, pool_after= and trend=."
         return [Caution(f"{found}, {true:.4g}, because the estimate tends to {expected:.4g}.", remedy)]
@@ -76,8 +79,9 @@ def _rounded_sizes(design: Design) -> list[Caution]:
 
 def cautions(result: SimulatedRates) -> list[Caution]:
     simulation, planned = result._simulation, result._predicted.planned
-    if simulation.function:  # Its intervals are those of the t test, and say nothing of a test of its own.
-        coverage = [] if simulation.function.has_own_test else _poor_coverage(result, explained=True)
+    if simulation.function:  # The intervals of the t test say nothing of a test of its own.
+        apart = simulation.function.brings & {"p_value", "interval"} == {"p_value"}
+        coverage = [] if apart else _poor_coverage(result, explained=True)
         return [*failure_cautions(result), *coverage]
     rows = np.arange(result.trial.design.clusters)
     of_design = design_cautions(planned.estimator, simulation.test, simulation.allocations, rows)

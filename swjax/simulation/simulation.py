@@ -105,11 +105,10 @@ def described(simulation: Simulation) -> dict[str, Any]:
     parts["analysis"] = simulation.analysis
     description: dict[str, Any] = {name: _without_defaults(part) for name, part in parts.items()}
     extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
-    description |= {
-        name: value
-        for name, value in (extras | {"smooth": simulation.smooth or None, "truth": simulation.stated_effect}).items()
-        if value is not None
-    }
+    extras |= {"smooth": simulation.smooth, "columns": simulation.columns, "people": simulation.draws_people}
+    extras["results"] = [described(each) for each in simulation.results]  # type: ignore[arg-type]
+    description |= {name: value for name, value in extras.items() if value}
+    description |= {} if simulation.stated_effect is None else {"truth": simulation.stated_effect}
     return description | {name: getattr(simulation, name) for name in ("replicates", "seed", "dtype")}
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from inspect import ismethod
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,18 +11,20 @@ import numpy as np
 import pandas as pd
 
 from ..estimators.estimator import ESTIMATORS
-from ..files.scenarios import Scenario, read_scenarios
+from ..files.scenarios import Scenario, check_other_columns, read_scenarios
 from ..files.writing import FilePath, check_destination, check_distinct, write_finished_table
 from ..hypothesis_tests.wald import OWN
 from ..messages.errors import SwjaxError, check_choice, warn
 from ..messages.report import keeping_warnings
 from ..studies.steps import check_runnable
+from ..studies.users_steps import outcomes_in
 from ..trial.analysis import PAPER, Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve, variance_of
 from ..trial.correlations import StructureLike
 from ..trial.fields import ALL_FIELDS
 from ..trial.from_fields import analysis_from_values
-from ..trial.lowering import with_test
+from ..trial.lowering import structure_of, with_structure, with_test
 from ..trial.trial import Trial
+from .batches import Findings
 from .checkpoint import Choose, choice_for
 from .prediction import Predicted, predict, unpredictable
 from .result import SimulatedPower
@@ -30,7 +32,7 @@ from .runner import run_simulations
 from .simulated_power import cautions
 from .simulation import Precision, Simulation, checked_settings, smoothed
 from .sweep_table import Labels, sweep_table
-from .users_functions import FUNCTION_FIELDS, UsersFunctions
+from .users_functions import FUNCTION_FIELDS, Scene, UsersFunctions
 
 Found = TypeVar("Found")
 
@@ -42,6 +44,7 @@ class _Named(NamedTuple):
     name: str | None
     analysis: Analysis
     function: Callable[..., Any] | None = None
+    result: str | None = None
 
 
 class _Row(NamedTuple):
@@ -51,6 +54,27 @@ class _Row(NamedTuple):
     labels: Labels
     analysis: Analysis
     simulation: Simulation
+    run: Simulation
+    """What is run for it. The named results of one estimator share that."""
+
+    def part_of(self, found: Findings) -> Findings:
+        return found.of_result(self.run.results.index(self.simulation)) if self.run.results else found
+
+
+def _of_outcomes(fit: Callable[..., Any], cells: Any, *, data: Any) -> Any:
+    return fit(outcomes_in(data))
+
+
+def _as_estimator(name: str | None, function: Any, alpha: float | None) -> _Named:
+    """The `fit` of a pure model is given what its analysis needs."""
+    model: Any = getattr(function, "__self__", None)
+    if type(model).__module__.startswith("swjax.") and hasattr(model, "trial"):
+        own = with_structure(model.analysis, model.trial)
+        if resolve(own).test.resamples:  # Only swjax's own steps can deal the clusters anew, and invert that test.
+            return _Named(name, overridden(own, alpha=alpha))
+        if structure_of(own).cohort or structure_of(own).has_subclusters:
+            function = partial(_of_outcomes, function)
+    return _Named(name, overridden(None, alpha=alpha), function)
 
 
 def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[str, Any]) -> list[_Named]:
@@ -69,24 +93,22 @@ def _named_analyses(analysis: Any, analyses: Any, methods: Any, keywords: dict[s
     named: list[_Named] = []
     for name, each in [(str(name), each) for name, each in analyses.items()] if analyses else [(None, analysis)]:
         if callable(each):
-            named.append(_Named(name, overridden(None, alpha=keywords["alpha"]), each))
+            named.append(_as_estimator(name, each, keywords["alpha"]))
         else:
             named += [_Named(name, overridden(each, method=m, **keywords)) for m in dict.fromkeys(methods or [None])]
     unused = [name for name, value in (keywords | {"methods": methods, "alpha": None}).items() if value is not None]
-    if unused and all(each.function for each in named):
+    if unused and all(map(callable, (analyses or {"": None}).values())):
         raise SwjaxError(f"{unused[0]}= is for swjax's own analyses, and these are all functions. Leave it out.")
     return named
 
 
-def _as_its_model(named: _Named, functions: UsersFunctions, trial: Trial, alpha: float | None) -> _Named:
-    """A function that returns the result of `model.fit` has that model's analysis."""
-    own = named.function and functions.analysis_within(named.name, named.function, trial)
-    if not own:
-        return named
-    # Only swjax's own steps can deal the clusters anew, and invert a test that resamples for its coverage.
-    is_plain = ismethod(named.function) and named.function.__module__.startswith("swjax.")
-    function = None if is_plain and resolve(own).test.resamples else named.function
-    return _Named(named.name, overridden(own, alpha=alpha), function)
+def _by_result(named: _Named, functions: UsersFunctions, scene: Scene, alpha: float | None) -> list[_Named]:
+    """A result of `model.fit` has that model's analysis."""
+    within = functions.analyses_within(named.name, scene) if named.function else {None: None}
+    return [
+        named._replace(result=result, analysis=overridden(own, alpha=alpha) if own else named.analysis)
+        for result, own in within.items()
+    ]
 
 
 def _rows_of(
@@ -100,13 +122,18 @@ def _rows_of(
             raise SwjaxError(f"The row sets {field}, which is for swjax's own analyses. Remove that column.")
         if len({getattr(each.analysis, field, None) for each in concerned}) > 1:
             raise SwjaxError(f"The row sets {field}, in which the sweep's analyses differ. Remove that column.")
-    for name, analysis, function in analyses:
+    for name, analysis, function, result in analyses:
         values = {field: value for field, value in own.items() if field in FUNCTION_FIELDS or not function}
         analysis = analysis_from_values(values, analysis)
         analysis = with_test(analysis, "paper") if function else choose(scenario.trial, analysis)
-        place = {"scenario": number} | ({} if name is None else {"analysis": name})
-        rows.append(_Row(place, scenario.labels, analysis, simulation_for(scenario.trial, analysis, name, function)))
-    return rows
+        place = {"scenario": number, "analysis": name, "result": result}
+        simulation = simulation_for(analysis, name, result)
+        rows.append(_Row(place, scenario.labels, analysis, simulation, simulation))
+    runs: dict[Any, Simulation] = {}
+    for row in (row for row in rows if row.place["result"] is not None):
+        run = runs.get(row.place["analysis"], row.run)
+        runs[row.place["analysis"]] = replace(run, results=(*run.results, row.simulation))
+    return [row._replace(run=runs.get(row.place["analysis"], row.run)) for row in rows]
 
 
 def _for_every(scenarios: list[Scenario], find: Callable[[int], Found]) -> list[Found]:
@@ -127,7 +154,8 @@ def _for_every(scenarios: list[Scenario], find: Callable[[int], Found]) -> list[
 
 
 def _warn_of(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> None:
-    names = [", analysis ".join(map(str, row.place.values())) for row in rows]
+    places = (", ".join(f"{part} {name}" for part, name in row.place.items() if name is not None) for row in rows)
+    names = [place.removeprefix("scenario ") for place in places]
     found = [(name, caution) for name, result in zip(names, results, strict=True) for caution in result.warnings]
     for name, caution in found[:_MESSAGES_SHOWN]:
         warn(f"Scenario {name}: {caution}")
@@ -136,12 +164,11 @@ def _warn_of(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> None:
 
 
 def _all_estimates(rows: Sequence[_Row], results: Sequence[SimulatedPower]) -> pd.DataFrame:
-    frames = {
-        (*row.place.values(), OWN if row.simulation.function else row.analysis.method): each.estimates()
+    frames = [
+        each.estimates().assign(**row.place, method=OWN if row.simulation.function else row.analysis.method)
         for row, each in zip(rows, results, strict=True)
-    }
-    names = [*rows[0].place, "method"]
-    return pd.concat(frames, names=names).reset_index(names)
+    ]
+    return pd.concat(frames).set_index([*rows[0].place, "method"]).reset_index()
 
 
 @keeping_warnings
@@ -180,10 +207,11 @@ def sweep(
         seed: The same seed gives the same trials, within one version of swjax.
         analysis: The analysis of every scenario.
         analyses: In place of `analysis`, several analyses by name. They are fitted to the same trials. An
-            analysis may be your own JAX function, from one trial's `core.CellTable` to its effect, standard error
-            and degrees of freedom.
-        generate: Your own JAX function, from a key and the trial's parameters to one trial's outcomes (I, N, T) or
-            its `core.CellTable`. The `Trial` still gives the design and the true effect.
+            analysis may be your own JAX function, from one trial's `core.CellTable` to a `Result`, a dict of
+            them, or the effect, standard error and degrees of freedom. It may name the keywords `data`, `key` and
+            `parameters`.
+        generate: Your own JAX function, from a key and the trial's parameters to one trial's outcomes (I, N, T),
+            its `core.CellTable`, or a dict of any arrays. The `Trial` still gives the design and the true effect.
         smooth: As in `simulate_power`.
         methods: Fits each analysis by each of these methods.
         client: A Dask client. Without one, all local devices are used.
@@ -198,7 +226,7 @@ def sweep(
         sheet: Its sheet, if it is a workbook with several.
 
     Returns:
-        The predicted and simulated results, with one row for each scenario, analysis and method.
+        The predicted and simulated results, with one row for each scenario, analysis, method and named result.
 
     Examples:
         >>> import swjax as sw
@@ -219,16 +247,17 @@ def sweep(
     for path in (path for path in written.values() if path is not None):
         check_destination(path)
     settings = checked_settings(replicates, seed, dtype)
-    read = read_scenarios(scenarios, encoding=encoding, decimal=decimal, sheet=sheet)
+    estimators = {each.name: each.function for each in named if each.function}
+    read = read_scenarios(scenarios, bool(generate or estimators), encoding=encoding, decimal=decimal, sheet=sheet)
     sources = {f"the file {path}": path for scenario in read for path in scenario.files}
     check_distinct(
         written | {"checkpoint=": checkpoint},
         sources | {"the scenarios": scenarios if isinstance(scenarios, str | Path) else None},
     )
-    functions = UsersFunctions(generate, settings)
+    functions = UsersFunctions(generate, estimators, settings)
 
-    def simulation_for(trial: Trial, analysis: Analysis, name: str | None, function: Any) -> Simulation:
-        simulation = smoothed(functions.simulation(trial, analysis, name, function), analysis, smooth)
+    def simulation_for(scene: Scene, analysis: Analysis, name: str | None, result: str | None) -> Simulation:
+        simulation = smoothed(functions.simulation(scene, analysis, name, result), analysis, smooth)
         check_runnable(simulation)
         return simulation
 
@@ -236,23 +265,27 @@ def sweep(
         def rows_of(index: int) -> list[_Row]:
             if isinstance(trial := read[index].trial, SwjaxError):
                 raise trial
-            own = [_as_its_model(each, functions, trial, alpha) for each in named]
-            return _rows_of(index + 1, read[index], own, simulation_for, choose)
+            scene = Scene(trial, dict(read[index].numbers))
+            own = [one for each in named for one in _by_result(each, functions, scene, alpha)]
+            return _rows_of(index + 1, read[index], own, partial(simulation_for, scene), choose)
 
         return _for_every(read, rows_of)
 
-    choose = choice_for(checkpoint, lambda choose: [row.simulation for own in rows_by_scenario(choose) for row in own])
+    choose = choice_for(checkpoint, lambda choose: [row.run for own in rows_by_scenario(choose) for row in own])
     by_scenario = rows_by_scenario(choose)
+    check_other_columns(read[0], functions.used_columns)
     rows = [row for own in by_scenario for row in own]
+    parts = [part for part in rows[0].place if any(row.place[part] is not None for row in rows)]
+    rows = [row._replace(place={part: row.place[part] for part in parts}) for row in rows]
     predictions: list[Predicted] = []
 
     def predict_scenario(index: int) -> None:
-        for _, _, analysis, simulation in by_scenario[index]:
+        for _, _, analysis, simulation, _ in by_scenario[index]:
             known = not (simulation.function or simulation.generate)
             predictions.append((predict if known else unpredictable)(simulation.trial, analysis))
 
     findings = run_simulations(
-        [row.simulation for row in rows],
+        [row.run for row in rows],
         keep_estimates=estimates is not None,
         variances={OWN, *(variance_of(row.analysis) for row in rows)},
         client=client,
@@ -261,7 +294,7 @@ def sweep(
         meanwhile=lambda: _for_every(read, predict_scenario),
     )
     results = [
-        SimulatedPower(row.analysis, row.simulation, found, predicted)
+        SimulatedPower(row.analysis, row.simulation, row.part_of(found), predicted)
         for row, found, predicted in zip(rows, findings, predictions, strict=True)
     ]
     results = [replace(result, warnings=tuple(cautions(result))) for result in results]

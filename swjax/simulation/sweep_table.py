@@ -12,6 +12,7 @@ from ..trial.analysis import Analysis, changed_fields, named_test, resolve
 from ..trial.design import mean_size
 from ..trial.trial import Trial
 from .result import SimulatedPower
+from .users_functions import has_own_test
 
 Labels = tuple[tuple[str, Any], ...]
 
@@ -66,6 +67,7 @@ def _unused_columns(result: SimulatedPower) -> set[str]:
     used = {"dof_rule": resolve(analysis).estimator.dof_rule, "warnings": result.warnings}
     unused |= {*_rare_fields(analysis), *used} - {*changed_fields(analysis), *filter(used.get, used)}
     plain = unused >= {"ramp", "estimand", "trend"} and not result._predicted.planned.target.is_rescaled
+    plain &= "truth" not in result._findings.counts.sums
     return unused | set(_TARGETS) if plain else unused
 
 
@@ -96,7 +98,8 @@ def _findings(result: SimulatedPower) -> dict[str, Any]:
     row |= result._predicted.planned.target.by_scale
     if simulation.function:
         row |= {"working": None, "method": OWN, "nonnegative": None, "trend": None}
-        row |= {"test": result._analysis.test} if simulation.function.has_own_test else {}
+        if "p_value" in simulation.function.brings:
+            row["test"] = result._analysis.test if has_own_test(result._analysis) else OWN
     if not counts.usable:
         return row
     row["coverage"] = result.coverage()

@@ -11,11 +11,11 @@ from jax import Array
 
 from ..core.numerics.lanes import in_blocks
 from ..core.numerics.random import Stream
-from ..core.sampling.steps import Compile, Results, Steps
+from ..core.sampling.steps import Compile, Results, Steps, draw_stage
 from ..messages.errors import SwjaxError
 from ..runtime.bridge import jitted
 from ..runtime.padding import power_of_two
-from .counts import Counter, Estimates
+from .counts import Counter, Estimates, side_by_side
 from .population import seed_key
 from .shapes import CallShape, accelerator_shape, cpu_shape, workload
 from .steps import EXACT, GENERAL, shape_at, steps_of
@@ -57,7 +57,14 @@ def kernel_call(study: Study, replicates: np.ndarray, shape: CallShape, platform
     has_gaps = study.structure.cohort and not study.truth.measured.all()
     if study.tuned or shape.accelerated or (has_gaps and not study.generate):
         return jitted(function, 2, work, platform), arguments  # type: ignore[arg-type]
-    return partial(general_call, compiled=lambda stage, static: jitted(stage, static, "solver", platform)), arguments
+
+    def compiled(stage: Callable[..., Any], static: int) -> Callable[..., Any]:
+        kernel = jitted(stage, static, "solver", platform)
+        if stage is not draw_stage or not study.generate:
+            return kernel
+        return lambda *given: (steps.generator.simplified(kernel(*given)[0], len(replicates)), None)
+
+    return partial(general_call, compiled=compiled), arguments
 
 
 def _counts_on_the_device(study: Study, shape: CallShape) -> bool:
@@ -102,14 +109,22 @@ def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: 
     """For replicates within one call, in the outcome's units."""
     # The tuned path's lanes share their iterations, so a replicate must always have the same neighbours.
     first = start - start % shape.lanes if study.tuned else start
-    results = _settled(study, np.arange(first, stop, dtype=np.uint32), shape, device)
+    numbers = np.arange(first, stop, dtype=np.uint32)
+    if study.function:
+        found = [Results(fit) for fit in _run(study, numbers, shape, device, 0).fit]
+    else:
+        found = [_settled(study, numbers, shape, device)._replace(regular=None)]
     listed = len(steps_of(study, shape.accelerated).test.allocations) if study.test.resamples else 0
-    arguments = Counter.of(study), results._replace(regular=None), listed
-    if not _counts_on_the_device(study, shape):
-        return {name: row[start - first :] for name, row in Counter.estimates(*arguments).items()}
+    named = Counter.estimates
+    if _counts_on_the_device(study, shape):
+        named = jitted(named, 0, "ordinary", device.platform)
     with jax.enable_x64(True), jax.default_device(device):
-        found = jitted(Counter.estimates, 0, "ordinary", device.platform)(*arguments)
-        return {name: row[start - first :] for name, row in found.items()}
+        parts = [
+            named(Counter.of(each), own, listed) for each, own in zip(study.results or [study], found, strict=True)
+        ]
+        return {
+            name: row[start - first :] for name, row in (side_by_side(parts) if study.results else parts[0]).items()
+        }
 
 
 def _kind(study: Study, device: Any) -> Hashable:

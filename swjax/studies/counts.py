@@ -33,6 +33,7 @@ BLOCK = 64
 """Spans start at multiples of this. Only the sum within a block is rounded, so no total depends on the spans."""
 
 STATUS_NAMES = [status.name.lower() for status in Status]
+_USERS_OWN = "p_value", "lower", "upper", "truth"
 _SMALLEST_SANDWICH = 1e-7
 """As a share of the model-based standard error. A smaller one is 0 but for rounding."""
 
@@ -61,8 +62,21 @@ class Counts(NamedTuple):
         def added(mine: Any, theirs: Any) -> dict[str, Any]:
             return {name: value + theirs[name] for name, value in mine.items() if name in theirs}
 
-        statuses = {name: self.statuses.get(name, 0) + other.statuses.get(name, 0) for name in STATUS_NAMES}
+        statuses = {
+            name: self.statuses.get(name, 0) + other.statuses.get(name, 0) for name in self.statuses | other.statuses
+        }
         return Counts._make([statuses, *map(added, self[1:-1], other[1:-1]), self.versions | other.versions])
+
+
+def side_by_side(parts: Sequence[Mapping[str, Any]]) -> dict[str, Any]:
+    """What an estimator's several results have by name, in one dict."""
+    return {f"{place}:{name}": value for place, part in enumerate(parts) for name, value in part.items()}
+
+
+def of_result(named: Mapping[str, Any], place: int) -> dict[str, Any]:
+    """The reverse, for one of them."""
+    start = f"{place}:"
+    return {name.removeprefix(start): value for name, value in named.items() if name.startswith(start)}
 
 
 def _is_sound(estimates: Mapping[str, Any], variance: str) -> Any:
@@ -149,8 +163,7 @@ class Counter:
             },
         }
         estimates["status"] = status = status_given_errors(estimates, self.needed)
-        if fit.p_value is not None:
-            estimates["p_value"] = fit.p_value.astype(float)
+        estimates |= {name: fit.extras[name].astype(float) for name in _USERS_OWN if name in fit.extras}
         if p_values is not None:
             # A p-value of exactly alpha rejects, so rounding must not move it.
             estimates["p_value"], estimates["p_value_of_truth"] = (
@@ -183,7 +196,8 @@ class Counter:
         """The rejections and the coverings. Without its standard error, a replicate counts for neither."""
         planned, effect, rejections, coverings = self._planned, estimates["effect"], {}, {}
         hypothesis, xp = planned.hypothesis, jnp if is_traced(effect) else np
-        distances = xp.stack([hypothesis.distance(effect), abs(effect - self.true_effect)])
+        truth = estimates.get("truth", self.true_effect)
+        distances = xp.stack([hypothesis.distance(effect), abs(effect - truth)])
         if planned.resamples:
             rejections[planned.key] = _how_many(self.rejections(estimates, ""))
             coverings[planned.key] = _how_many(usable & (estimates["p_value_of_truth"] > hypothesis.two_sided_alpha))
@@ -197,16 +211,21 @@ class Counter:
             # In float32, a p-value of exactly alpha may be rounded up.
             rejected = usable & (estimates["p_value"] <= hypothesis.alpha * (1 + 1e-6))
             rejections[self.tests[0].key(OWN)] = _how_many(rejected)
+        if "lower" in estimates:
+            covered = usable & (estimates["lower"] <= truth) & (truth <= estimates["upper"])
+            coverings[self.tests[0].key(OWN)] = _how_many(covered)
         return rejections, coverings
 
     def tally(self, estimates: Estimates) -> list[dict[str, Any]]:
         """The fields of `Counts`, with a sum for each block."""
         status, usable = estimates["status"], estimates["status"] <= int(Status.BOUNDARY)
         spread = {name: estimates[name] for name in (*self.parameters, *["rejection_chance"] * bool(self.smooth))}
-        spread["effect"] = estimates["effect"] - self.true_effect
+        spread["effect"] = estimates["effect"] - estimates.get("truth", self.true_effect)
         square = spread["effect"] ** 2
         others = {f"se_{name}": estimates[f"se_{name}"] for name in self.variances}
         others |= {"effect^3": square * spread["effect"], "effect^4": square * square}
+        if "truth" in estimates:
+            others["truth"] = estimates["truth"]
         if self._planned.estimates_dof:
             others["inverse_dof"] = 1 / estimates["dof"]
         return [
@@ -222,6 +241,9 @@ _tally_on_the_device = numpy_kernel(Counter.tally)
 
 def count(study: Study, estimates: Estimates) -> Counts:
     """For estimates whose status is final. Those that are on a device are counted there."""
+    if study.results:
+        parts = [count(each, of_result(estimates, place)) for place, each in enumerate(study.results)]
+        return Counts._make([*map(side_by_side, list(zip(*parts, strict=True))[:-1]), parts[0].versions])
     tally = Counter.tally if isinstance(estimates["status"], np.ndarray) else _tally_on_the_device
     found = tally(Counter.of(study), estimates)
     numbers = ({name: int(number) for name, number in each.items()} for each in found[:3])

@@ -29,14 +29,21 @@ class _Numbers(NamedTuple):
 
 
 class Tested(_Numbers):
-    """The first four are NaN where the fit failed."""
+    """All but the status are NaN where the fit failed. It unpacks into its five numbers."""
 
+    coefficients: Any = None
+    """Those of time, of the treatment, and of any covariates."""
+    covariance: Any = None
+    """Theirs, by the variance that the test uses."""
     analysis: Any = None
     """The one that gave them. A sweep takes the hypothesis and the scale of the effect from it."""
 
-    def by(self, analysis: Any) -> Self:
-        self.analysis = analysis
+    def having(self, **others: Any) -> Self:
+        vars(self).update(others)
         return self
+
+
+_ARRAYS = (*Tested._fields, "coefficients", "covariance")
 
 
 @dataclass(frozen=True)
@@ -46,13 +53,17 @@ class _Origin:
     analysis: Any = field(compare=False)
 
 
+def _from_arrays(origin: _Origin, arrays: Any) -> Tested:
+    return Tested(*arrays[:5]).having(coefficients=arrays[5], covariance=arrays[6], analysis=origin.analysis)
+
+
 jax.tree_util.register_pytree_with_keys(
     Tested,
     lambda found: (
-        tuple(zip(map(jax.tree_util.GetAttrKey, found._fields), found, strict=True)),
+        [(jax.tree_util.GetAttrKey(name), getattr(found, name)) for name in _ARRAYS],
         _Origin(found.analysis),
     ),
-    lambda origin, numbers: Tested(*numbers).by(origin.analysis),
+    _from_arrays,
 )
 
 
@@ -84,10 +95,11 @@ class Decision(NamedTuple):
         dof, status = jnp.full_like(error, jnp.inf if dof is None else dof), self.status(fit)
         status = jnp.where((status > int(Status.BOUNDARY)) | ((dof > 0) & (p_value >= 0)), status, int(Status.SINGULAR))
         usable = status <= int(Status.BOUNDARY)
-        dof = jnp.where(usable, dof, jnp.nan)
-        return Tested(
-            where_valid(usable, fit.effect), where_valid(usable, error), dof, where_valid(usable, p_value), status
-        )
+        effect, error, p_value = (where_valid(usable, each) for each in (fit.effect, error, p_value))
+        whole = {name: jnp.where(usable, each, jnp.nan) for name, each in fit.extras.items()}
+        if usable.ndim:  # The lanes come first for a user.
+            whole = {name: jnp.moveaxis(each, -1, 0) for name, each in whole.items()}
+        return Tested(effect, error, jnp.where(usable, dof, jnp.nan), p_value, status).having(**whole)
 
     def checked_weight(self, weight: Any, clusters: int) -> Any:
         if weight is None:

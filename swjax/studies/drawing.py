@@ -15,10 +15,8 @@ from ..core.formula.truth import TrialArrays, true_predictor
 from ..core.means.families import GAUSSIAN
 from ..core.numerics.random import Stream
 from ..core.sampling.from_parameters import most_people, true_blocks, with_gaussians, with_members, with_random_effects
-from ..core.sampling.people import draw_people
 from ..core.sampling.population import Population
-from ..core.sampling.summaries import interleaved
-from ..core.sampling.trials import recruit
+from ..core.sampling.trials import people_of
 from ..messages.errors import SwjaxError
 from ..model.truth import MEMBERSHIP, Parameters, Truth, where_valid, without_derivative
 from ..runtime.bridge import is_traced, outside_any_trace
@@ -87,12 +85,7 @@ _without_derivative = partial(
 
 @partial(jax.jit, static_argnums=0)
 def _people(most: int, key: Array, population: Population) -> Array:
-    population = replace(population, most_people=most, by_person=True)
-    stream, members = recruit(Stream(key, jnp.uint32(0)), population)
-    outcomes, seen = draw_people(stream, population, members)
-    return where_valid(
-        members.most <= most, interleaved(jnp.where(seen, outcomes, jnp.nan), population.subclusters).swapaxes(0, 1)
-    )
+    return people_of(Stream(key, jnp.uint32(0)), replace(population, most_people=most, by_person=True))
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -111,12 +104,19 @@ def _at_parameters(truth: Truth, most: int, key: Array, template: Population, va
     return where_valid(valid, _people(most, key, population).astype(arrays.effect.dtype))
 
 
+def room_for_people(truth: Truth, population: Population) -> int:
+    """The most that a row of the population can have."""
+    plan = truth.arrays.plan
+    with outside_any_trace():
+        most = int(most_people(plan._replace(size=plan.size / population.subclusters, churn=population.churn)).max())
+    check_rows(most * population.size.size)
+    return most
+
+
 def draw_outcomes(key: Array, truth: Truth, values: Parameters) -> Array:
     with outside_any_trace():
         template = population_of(truth)
-        plan = truth.arrays.plan
-        most = int(most_people(plan._replace(size=plan.size / template.subclusters, churn=template.churn)).max())
-        check_rows(most * template.size.size)
+        most = room_for_people(truth, template)
     if truth.family.continuous:
         values = {name: jax.lax.stop_gradient(v) if name in MEMBERSHIP else v for name, v in values.items()}
         return _at_parameters(truth, most, key, template, values)

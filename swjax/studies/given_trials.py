@@ -16,12 +16,14 @@ from ..core.numerics.random import Stream
 from ..core.sampling.layout import Layout
 from ..core.sampling.steps import Results, Steps
 from ..core.solvers.iteration import default_tolerance
+from ..core.solvers.problem import Status
 from ..core.solvers.replicates import Fitter
 from ..estimators.estimator import StandardError
-from ..messages.errors import SwjaxError
+from ..messages.errors import SwjaxError, as_floats
 from ..model.model import Model
 from ..runtime.batches import in_batches
 from ..runtime.bridge import is_traced, outside_any_trace, traceable_kernel
+from ..runtime.padding import padded
 from .calls import in_calls, until_settled
 from .decisions import Decision, Tested
 from .shapes import CallShape, accelerator_shape, check_size, cpu_shape
@@ -94,23 +96,59 @@ def default_shape(study: Study) -> CallShape:
     return (cpu_shape if jax.default_backend() == "cpu" else accelerator_shape)(study)
 
 
+def _checked_covariates(covariates: Any, data: Any) -> Any:
+    """(replicates, I, N, T, k), where the replicates and N may be 1. The data have their axis of replicates."""
+    is_table, xp = isinstance(data, CellTable), jnp if is_traced(covariates) else np
+    count, clusters, *_, periods = (data.mean if is_table else data).shape
+    covariates = xp.asarray(covariates, float) if xp is jnp else as_floats("covariates", covariates)
+    people, shape = 1 if is_table else data.shape[2], (1,) * (5 - covariates.ndim) + covariates.shape
+    if (
+        len(shape) > 5
+        or not shape[4]
+        or any(n not in (1, most) for n, most in zip(shape, (count, clusters, people, periods), strict=False))
+    ):
+        raise SwjaxError(
+            f"covariates has the shape {covariates.shape}, and needs ({clusters}, {people}, {periods}, k) for these "
+            "clusters, people and periods and k covariates. Any of the first three may be 1: for one value a person, "
+            f"give age[:, :, None, None].{' A table of cells takes only covariates that a cell shares.' * is_table}"
+        )
+    covariates = xp.broadcast_to(covariates.reshape(shape), (count, clusters, shape[2], periods, shape[4]))
+    if not is_traced((covariates, data)):
+        seen = data.counts[:, :, None] > 0 if is_table else ~np.isnan(data)
+        if (seen & ~np.isfinite(covariates).all(axis=4)).any():
+            raise SwjaxError(
+                "A covariate is missing or infinite where the outcome is seen. Fill it in, or set that outcome to NaN."
+            )
+    return covariates
+
+
+def _how_many(covariates: Any) -> int:
+    return 0 if covariates is None else covariates.shape[-1]
+
+
 class GivenTrials(NamedTuple):
     """In place of a generator. A replicate's number is its place on the first axis."""
 
     data: Any
+    covariates: Any
     weight: Array
     layout: Layout
     own_mean: Any
     """None, unless the user's mean model takes the place of a table's treatment."""
 
     def draw(self, stream: Stream, working: Any, order: Any, count: Array | None) -> Any:
-        def trial(number: Array) -> Any:
-            return jax.tree.map(lambda part: part.at[number].get(mode="clip"), self.data)
+        def trial(number: Array, arrays: Any = self.data) -> Any:
+            return jax.tree.map(lambda part: part.at[number].get(mode="clip"), arrays)
 
-        found = self.layout.observe(trial, stream.replicates, working, count, stream.fixed_length)
-        found = found._replace(
-            data=found.data._replace(weight=jnp.repeat(self.weight, self.layout.subclusters)[:, None])
-        )
+        covariates = trial(stream.replicates, self.covariates)
+        if covariates is not None and covariates.shape[2] > 1:
+            found = self.layout.with_covariates(trial(stream.replicates), covariates, working)
+        else:
+            found = self.layout.observe(trial, stream.replicates, working, count, stream.fixed_length)
+            if covariates is not None:  # One that is missing has nobody in its cell.
+                found = found._replace(covariates=jnp.moveaxis(jnp.nan_to_num(covariates), 0, -1))
+        weight = jnp.repeat(self.weight, self.layout.subclusters)[:, None]
+        found = found._replace(data=found.data._replace(weight=weight))
         return found if self.own_mean is None else found._replace(treatment=None)
 
 
@@ -140,10 +178,15 @@ def _by_cells_or_people(shape: CallShape, usual: Steps | None, general: Steps) -
     )
 
 
-def _tested(decision: Decision, found: Results, data: Any, weight: Array, measured: Array) -> Tested:
-    seen = data.counts > 0 if isinstance(data, CellTable) else ~jnp.isnan(data).all(axis=2)
-    clusters = jnp.sum((seen & measured[None]).any(axis=2) * weight[None], axis=1)
-    return decision.tested(found, clusters - len(weight))
+def _tested(decision: Decision, found: Results, given: Any, weight: Array, measured: Array) -> Tested:
+    data, covariates = given
+    seen = (data.counts[:, :, None] > 0 if isinstance(data, CellTable) else ~jnp.isnan(data)) & measured[None, :, None]
+    if covariates is not None:
+        missing = (seen & ~jnp.isfinite(covariates).all(axis=4)).any(axis=(1, 2, 3))
+        found = found._replace(
+            fit=found.fit._replace(status=jnp.where(missing, int(Status.SINGULAR), found.fit.status))
+        )
+    return decision.tested(found, jnp.sum(seen.any(axis=(2, 3)) * weight[None], axis=1) - len(weight))
 
 
 _run_kernel = traceable_kernel(_run, static=1, work="solver")
@@ -164,9 +207,9 @@ class BatchFitter:
     def _resampling(self) -> Any:
         return self.study.model.planned_test.on_data(self.study.allocations, 0)
 
-    def _decision(self, mean: MeanModel | None) -> Decision:
+    def _decision(self, mean: MeanModel | None, covariates: int) -> Decision:
         test, (periods, parameters) = self.study.model.planned_test, self.study.terms.counted
-        counts = periods, parameters if mean is None else len(mean.contrast)
+        counts = periods, covariates + (parameters if mean is None else len(mean.contrast))
         return Decision(self.error, test.sized(self.study.truth.clusters, *counts))
 
     def _check_mean(self, mean: Any) -> None:
@@ -182,29 +225,35 @@ class BatchFitter:
             raise SwjaxError(
                 f"mean needs columns of the shape ({clusters}, 1, {periods}, q), any time_basis of ({periods}, m), any "
                 f"offset of ({clusters}, 1, {periods}), and a weight in the contrast for each coefficient. It has "
-                f"{columns}, {basis}, {offset} and {contrast}. For covariates of single people, use core.fit_groups."
+                f"{columns}, {basis}, {offset} and {contrast}. Give covariates of single people as covariates=."
             )
 
-    def _steps(self, data: Any, mean: MeanModel | None, weight: Any, attempt: int, tolerance: Any = None) -> Steps:
-        dtype = jax.tree.leaves(data)[0].dtype
-        layout, fitter, resampling = _parts(self, attempt, dtype.name)
+    def _steps(self, given: Any, mean: MeanModel | None, weight: Any, attempt: int, tolerance: Any = None) -> Steps:
+        """`given` holds the data and any covariates."""
+        layout, fitter, resampling = _parts(self, attempt, jax.tree.leaves(given)[0].dtype.name)
         if mean is not None:
-            none = np.zeros(mean.columns.shape[3], bool)
-            spare = fitter.spare and replace(fitter.spare, unweighted=none, departing=none)
-            fitter, layout = fitter._replace(mean=mean, spare=spare), replace(layout, follows_treatment=True)
-        given = GivenTrials(data, weight, layout, None if mean is None else ())
-        return Steps(given, fitter._replace(tolerance=tolerance), resampling)
+            fitter, layout = fitter._replace(mean=mean), replace(layout, follows_treatment=True)
+        if fitter.spare is not None:  # None of the user's columns is spare.
+            own = 0 if mean is not None else len(fitter.spare.unweighted)
+            columns = fitter.mean.columns.shape[3] + _how_many(given[1])
+            fitter = fitter._replace(spare=jax.tree.map(lambda flags: padded(flags[:own], columns), fitter.spare))
+        trials = GivenTrials._make([*given, weight, layout, None if mean is None else ()])
+        return Steps(trials, fitter._replace(tolerance=tolerance), resampling)
 
-    def _settled(self, data: Any, mean: MeanModel | None, weight: Any, batch: bool) -> Results:
+    def _shape(self, covariates: Any) -> CallShape:
+        shape = default_shape(self.study)
+        return shape.by_person if covariates is not None and covariates.shape[2] > 1 else shape
+
+    def _settled(self, given: Any, mean: MeanModel | None, weight: Any, batch: bool) -> Results:
         """As in a simulation, a few replicates are fitted again without a short cut. One trial takes none."""
-        shape, x64 = default_shape(self.study) if batch else _ONE, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        shape, x64 = self._shape(given[1]) if batch else _ONE, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         tolerance = None if batch else np.asarray(default_tolerance(weight), weight.dtype)
 
         def call(own: CallShape, attempt: int, places: np.ndarray) -> Results:
             whole = len(places) == own.size and places[-1] - places[0] < own.size
             rows = slice(places[0], places[-1] + 1) if whole else np.resize(places, own.size)
-            attempt = attempt if batch and mean is None else max(attempt, EXACT)
-            steps = self._steps(jax.tree.map(lambda part: part[rows], data), mean, weight, attempt, tolerance)
+            attempt = attempt if batch and mean is None and given[1] is None else max(attempt, EXACT)
+            steps = self._steps(jax.tree.map(lambda part: part[rows], given), mean, weight, attempt, tolerance)
             with jax.enable_x64(x64):
                 found = _run_kernel(own, steps, np.int32(len(places)))
             return jax.tree.map(lambda array: np.asarray(array)[..., : len(places)], found)
@@ -213,35 +262,38 @@ class BatchFitter:
             own = shape_at(self.study, shape, attempt)
             return in_calls(partial(call, own, attempt), places, own.size, in_batches)
 
-        return until_settled(run, len(jax.tree.leaves(data)[0]))
+        return until_settled(run, len(jax.tree.leaves(given)[0]))
 
-    def fit(self, data: Any, mean: MeanModel | None, weight: Any) -> Tested:
+    def fit(self, data: Any, covariates: Any, mean: MeanModel | None, weight: Any) -> Tested:
         if mean is not None:
             self._check_mean(mean)
-        study, decision, measured = self.study, self._decision(mean), self.study.truth.measured
+        study, measured = self.study, self.study.truth.measured
         batch, visible = check_data_shape(_SOURCE, data, study, batch=True), not is_traced(data)
         if visible:
             data = jax.tree.map(np.asarray, data)
-            layout = layout_of(study)
+            layout = layout_of(study, len(measured))
             check_data_values(_SOURCE, data, study, replace(layout, follows_treatment=True) if mean else layout)
-        weight = decision.checked_weight(weight, len(measured))
-        traced, dtype = is_traced((data, mean, weight)), jnp.result_type(*jax.tree.leaves(data), float)
-        xp = jnp if traced else np
-        data, mean, weight = jax.tree.map(lambda part: xp.asarray(part, dtype), (data, mean, weight))
-        rank = 2 if isinstance(data, CellTable) else 3
+        traced, dtype = is_traced((data, covariates, mean, weight)), jnp.result_type(*jax.tree.leaves(data), float)
+        xp, rank = jnp if traced else np, 2 if isinstance(data, CellTable) else 3
         count = max(len(part) if part.ndim > rank else 1 for part in jax.tree.leaves(data))
         data = jax.tree.map(lambda part: xp.broadcast_to(part, (count, *part.shape[-rank:])), data)
+        covariates = None if covariates is None else _checked_covariates(covariates, data)
+        decision = self._decision(mean, _how_many(covariates))
+        weight = decision.checked_weight(weight, len(measured))
+        given, mean, weight = jax.tree.map(lambda part: xp.asarray(part, dtype), ((data, covariates), mean, weight))
         if traced:
-            shape = default_shape(study)
+            shape = self._shape(covariates)
             shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
-            usual, general = (self._steps(data, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL))
-            has_short_cut = shape_at(study, shape, GENERAL) is not shape
+            usual, general = (self._steps(given, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL))
+            has_short_cut = shape_at(study, shape, GENERAL) is not shape and (
+                covariates is None or covariates.shape[2] == 1
+            )
             found = _run_traced(shape.at_most(shape.size), usual if has_short_cut else None, general)
             found = jax.tree.map(lambda array: array[..., :count], found)
         else:
             with outside_any_trace():
-                found = self._settled(data, mean, weight, batch)
-        tested = _tested_kernel(decision, found, data, weight, measured)
+                found = self._settled(given, mean, weight, batch)
+        tested = _tested_kernel(decision, found, given, weight, measured)
         return tested if batch else jax.tree.map(lambda array: array[0], tested)
 
 
@@ -249,5 +301,6 @@ class BatchFitter:
 def _parts(fitter: BatchFitter, attempt: int, dtype: str) -> tuple[Layout, Fitter, Any]:
     study, clusters = replace(fitter.study, dtype=dtype), fitter.study.truth.clusters
     with outside_any_trace():
-        parts = layout_of(study, attempt), fitter_of(study, clusters, attempt), fitter._resampling
+        solver = fitter_of(study, clusters, attempt)._replace(whole=dict.fromkeys(fitter.error.parts))
+        parts = layout_of(study, clusters, attempt), solver, fitter._resampling
     return in_precision(parts, dtype)

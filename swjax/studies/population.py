@@ -149,13 +149,19 @@ def rows_per_cluster(truth: Truth) -> int:
 
 @lru_cache(maxsize=64)
 def population_of(
-    truth: Truth, *, clusters: int | None = None, dealt: bool = False, fixed_length: bool = False, apart: bool = False
+    truth: Truth,
+    *,
+    clusters: int | None = None,
+    dealt: bool = False,
+    fixed_length: bool = False,
+    apart: bool = False,
+    by_person: bool = False,
 ) -> Population:
     """A Gaussian outcome is in units of its SD, and is measured from the control mean of the first period.
 
     `clusters` pads the trial with empty ones, and `fixed_length` suits an accelerator. Neither changes a draw.
     `dealt` lets the clusters take other rows of the schedule in each replicate. `apart` serves a likelihood that
-    has an effect for each person.
+    has an effect for each person. `by_person` draws the people even where their sums could be drawn.
     """
     check_simulable(truth)
     rows = rows_per_cluster(truth)
@@ -173,7 +179,7 @@ def population_of(
     population = Population(
         **fields, subclusters=rows, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length
     )
-    by_person = _needs_people(population)
+    by_person = by_person or _needs_people(population)
     most, kinds, rooms = rounded_up(people.max(), 2), 0, (0, 0)
     if apart:
         largest, churn = fields.get("largest_size", fields["size"].max()), truth["churn"]

@@ -36,7 +36,7 @@ class CallShape(NamedTuple):
 def padded_shape(study: Study) -> tuple[int, int]:
     """The clusters and periods of the kernel's arrays. Clusters of weight 0 fill them up."""
     truth = study.truth
-    if study.function or study.generate:  # A user's function is compiled for each shape in any case.
+    if study.function:  # A user's function is compiled for each shape in any case.
         return truth.clusters, truth.periods
     if study.tuned:
         return max(24, rounded_up(truth.clusters, 3)), padded_periods(truth.periods)
@@ -111,5 +111,5 @@ def workload(study: Study) -> Hashable:
     people = int(truth.cell_sizes.max()).bit_length()
     drawn = truth.family, truth.structure, bool(truth["dropout"]), people
     fit = study.structure, type(study.estimator).__name__, test.resamples, test.permutations
-    others = bool(study.smooth), study.function, study.generate
+    others = bool(study.smooth), study.function, study.generate, study.draws_people
     return padded_shape(study), _numbers_per_replicate(study), drawn, fit, others

@@ -22,10 +22,11 @@ from ..model.truth import Truth
 from ..runtime.bridge import numpy_kernel
 from ..runtime.padding import padded
 from ..schedules.treatments import gaps, latest_measured
+from .drawing import room_for_people
 from .population import population_of, suits_tuned_sampler
 from .shapes import CallShape, check_size, padded_shape
 from .study import Study
-from .users_steps import UsersFitter, UsersGenerator
+from .users_steps import DrawnPeople, UsersGenerator, UsersSteps
 
 EXACT, GENERAL = 2, 3
 """The attempts without short cuts. The last is for a trial whose visits follow no pattern that cells can hold, or that
@@ -45,7 +46,7 @@ def _tuned_generator(truth: Truth, clusters: int, periods: int) -> TunedGenerato
     return TunedGenerator._make([schedule, size, np.asarray(truth.periods), truth.arrays.correlation, effect])
 
 
-def layout_of(study: Study, attempt: int = 0) -> Layout:
+def layout_of(study: Study, clusters: int, attempt: int = 0) -> Layout:
     truth = study.truth
     measured, constant = truth.measured, study.estimator.mean.constant
     arrays: Any = (
@@ -57,7 +58,7 @@ def layout_of(study: Study, attempt: int = 0) -> Layout:
         truth.family.continuous,
     )
     each = (truth["subclusters"] or 1) if study.structure.has_subclusters else 1
-    arrays = (*jax.tree.map(lambda rows: np.repeat(rows, each, axis=0), arrays[:4]), *arrays[4:])
+    arrays = (*jax.tree.map(lambda rows: np.repeat(padded(rows, clusters), each, axis=0), arrays[:4]), *arrays[4:])
     any_treatment = bool(study.function) or (constant and not study.test.resamples)
     by_person = attempt == GENERAL and study.structure.cohort
     return Layout(*arrays, bool(truth["dropout"]), bool(truth["churn"]), any_treatment, by_person, each)  # type: ignore[call-arg]
@@ -66,15 +67,18 @@ def layout_of(study: Study, attempt: int = 0) -> Layout:
 def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> Any:
     truth = study.truth
     if study.generate:
-        return UsersGenerator(study.generate, truth.generator_parameters, layout_of(study, attempt))
+        return UsersGenerator(study.generate, study.parameters, layout_of(study, clusters, attempt))
     population = population_of(
         truth,
         clusters=clusters,
         dealt=study.test.resamples,
         fixed_length=accelerated,
         apart=study.keeps_people_apart,
+        by_person=study.draws_people,
     )
-    if not suits_tuned_sampler(truth) or population.dealt:
+    if study.function and "data" in study.function.asks_for:
+        return DrawnPeople(replace(population, most_people=room_for_people(truth, population)))
+    if not suits_tuned_sampler(truth) or population.dealt or study.draws_people:
         return Generator(population, None)
     return Generator(replace(population, pooled=not study.function), truth.arrays.correlation)
 
@@ -145,7 +149,7 @@ def in_precision(steps: Any, dtype: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Steps:
+def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Any:
     """A replicate that the short cuts do not serve gets a second attempt with longer series, and a third without."""
     truth, test, (clusters, periods) = study.truth, study.test, padded_shape(study)
     if study.tuned:
@@ -154,11 +158,10 @@ def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Steps:
         return in_precision(Steps(tuned, study.estimator.tuned_fitter(), None, smoother), study.dtype)
     generator = _generator(study, clusters, accelerated, attempt)
     if study.function:
-        shifted = truth.family.continuous and not study.generate
-        scale = np.array([truth.arrays.control_mean[0] * shifted, study.unit])
-        fitter: Any = UsersFitter(study.function, truth.schedule, *map(np.asarray, scale))
-    else:
-        fitter = fitter_of(study, clusters, attempt)
+        scale = np.asarray(truth.arrays.control_mean[0] * truth.family.continuous), np.asarray(truth.unit, float)
+        own = UsersSteps(generator, study.function, study.parameters, layout_of(study, clusters), *scale)
+        return in_precision(own, study.dtype)
+    fitter = fitter_of(study, clusters, attempt)
     resampling = test.in_simulation(study.allocations, study.true_effect, study.unit, clusters, study.seed)
     smoother = _smoother(study, generator.population) if study.smooth else None
     return in_precision(Steps(generator, fitter, resampling, smoother), study.dtype)

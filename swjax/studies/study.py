@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..core.covariance.structures import PROPORTIONAL_DECAY, Structure
 from ..core.solvers.inverses import needs_people
@@ -14,7 +16,7 @@ from ..model.truth import Truth
 from ..schedules.allocations import Allocations
 from ..schedules.terms import MeanTerms
 from .population import suits_tuned_sampler
-from .users_steps import UsersFunction
+from .users_steps import OwnColumn, UsersFunction
 
 
 class CountedTest(NamedTuple):
@@ -56,6 +58,12 @@ class Study:
     """A user's estimator. The analysis then gives only the hypothesis and the estimand."""
     generate: UsersFunction | None = None
     """A user's generator."""
+    columns: tuple[tuple[str, float], ...] = ()
+    """Those of the scenario's own that these functions use."""
+    results: "tuple[Study, ...]" = ()
+    """If the estimator names its results, the study by which each is counted."""
+    draws_people: bool = False
+    """Whether swjax's generator must draw each person, because some estimator of the sweep reads their outcomes."""
     stated_effect: float | None = None
     """The true effect, if a user's estimator has it on another scale than the marginal one."""
     tunable: bool = True
@@ -89,8 +97,13 @@ class Study:
 
     @property
     def unit(self) -> float:
-        """What the kernel's outcomes are measured in."""
-        return 1.0 if self.generate else self.truth.unit
+        """What the kernel's effects are measured in."""
+        return 1.0 if self.generate or self.function else self.truth.unit
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """What a user's functions are given."""
+        return self.truth.generator_parameters | {OwnColumn(name): np.asarray(value) for name, value in self.columns}
 
     @cached_property
     def terms(self) -> MeanTerms:
@@ -117,7 +130,9 @@ class Study:
     def tuned(self) -> bool:
         """Whether the tuned path can both draw the trials and fit them."""
         fits = self.tunable and self.structure is PROPORTIONAL_DECAY and self.estimator.tuned_fitter() is not None
-        return fits and not (self.test.resamples or self.generate) and suits_tuned_sampler(self.truth)
+        return (
+            fits and not (self.test.resamples or self.generate or self.draws_people) and suits_tuned_sampler(self.truth)
+        )
 
 
 def smoothing_obstacle(study: Study) -> str | None:

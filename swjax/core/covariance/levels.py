@@ -17,6 +17,7 @@ from ..numerics.lanes import over_rows, stored
 from ..numerics.linalg import (
     congruence,
     diagonal,
+    diagonal_matrix,
     identity,
     masked_inverse,
     matmul,
@@ -70,7 +71,7 @@ class Level(NamedTuple):
 
 
 def _as_matrix(sampling: Array, block: Array) -> Array:
-    return sampling[None] * identity(block) if sampling.ndim < block.ndim else sampling
+    return diagonal_matrix(sampling) if sampling.ndim < block.ndim else sampling
 
 
 def reciprocal(values: Array) -> Array:

@@ -243,3 +243,5 @@ class Observed(NamedTuple):
     """(I, T): it takes the place of the schedule."""
     regular: Array | None = None
     """False where people come and go in a way that cells cannot hold. Such a trial must be fitted person by person."""
+    covariates: Array | None = None
+    """(I, 1, T, k): those that the people of a cell share. A person's own are the `design` of `Groups`."""

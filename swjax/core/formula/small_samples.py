@@ -22,7 +22,7 @@ class Sandwiches(NamedTuple):
 
 
 def planned_sandwiches(information: ClusterInformation, contrast: Array) -> Sandwiches:
-    weights = score_weights(information, contrast, exact_powers(information, contrast), DEFAULT_ZETA)
+    weights = score_weights(information, contrast, exact_powers(information, contrast[None]), DEFAULT_ZETA)
     return Sandwiches(weights, jax.vmap(lambda a: moments(information, a))(weights))
 
 

@@ -193,7 +193,7 @@ def joint_test(problem: Problem, estimate: Estimate, contrasts: Array) -> tuple[
     """F and its denominator degrees of freedom, for contrasts (q, p). There are no lanes here."""
     information = problem.information_at(estimate)
     contrasts = matmul(cholesky(congruence(contrasts, information.bread))[1], contrasts)
-    powers = jax.vmap(lambda contrast: exact_powers(information, contrast))(contrasts)
+    powers = jax.vmap(lambda contrast: exact_powers(information, contrast[None]))(contrasts)
     errors = {
         name: jnp.sqrt(jnp.sum(information.weight[None] * influences(information, weights) ** 2))
         for name, weights in (("bc1", powers.root), ("bc2", powers.full))

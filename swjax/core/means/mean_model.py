@@ -49,6 +49,14 @@ def constant_effect(columns: Array) -> MeanModel:
     return MeanModel(columns, pad_axes(contrast, columns.ndim - 3))
 
 
+def with_columns(mean: MeanModel, more: Array) -> MeanModel:
+    """Further columns, which have no weight in the effect."""
+    shape = jnp.broadcast_shapes(mean.columns[:, :, :, :1].shape, more[:, :, :, :1].shape)
+    parts = [jnp.broadcast_to(part, (*shape[:3], part.shape[3], *shape[4:])) for part in (mean.columns, more)]
+    contrast = jnp.pad(mean.contrast, [(0, more.shape[3])] + [(0, 0)] * (mean.contrast.ndim - 1))
+    return mean._replace(columns=jnp.concatenate(parts, axis=3), contrast=contrast)
+
+
 def check_mean(mean: MeanModel, groups: Groups) -> None:
     bundles, size, periods = groups.mean.shape[:3]
     lanes = (None,) * (groups.weight.ndim - 1)

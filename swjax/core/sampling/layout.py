@@ -65,15 +65,43 @@ class Layout:
             regular = jnp.all(member | visiting | (visits == 0))
         return raw_sums(people, past, outcomes.dtype, leaving=leaving).centred(past), None, regular
 
-    def _as_groups(self, outcomes: Array, weight: Array) -> Groups:
-        clusters, people, periods = outcomes.shape[:3]
-        rows = jnp.where(self.measured[:, None, :, None], outcomes, jnp.nan).reshape(clusters * people, 1, periods, -1)
-        seen, cluster = ~jnp.isnan(rows), jnp.repeat(jnp.arange(clusters), people)
-        mean, lags = jnp.where(seen, rows, 0), period_lags(periods)[..., None]
-        design = mean[:, :, :, None][:, :, :, :0]
-        return Groups(
-            seen.astype(rows.dtype), mean, None, design, cluster, jnp.arange(len(rows)), seen[:, 0], weight, lags, ()
+    def table(self, data: Array | CellTable) -> CellTable:
+        """Of one trial."""
+        data = jax.tree.map(lambda part: jnp.asarray(part, self.schedule.dtype), data)
+        sums, treatment, _ = self._of_table(data) if isinstance(data, CellTable) else self._of_people(data, None)
+        counts, mean, squares = sums.members
+        treatment = self.schedule if treatment is None else treatment
+        return CellTable(counts, jnp.where(counts > 0, mean + self.level, 0), squares, treatment)
+
+    @property
+    def _weight(self) -> Array:
+        return self.measured.any(axis=1, keepdims=True).astype(self.schedule.dtype)
+
+    def _as_groups(self, people: Array, own_patterns: bool) -> Groups:
+        """A group for each person, from their outcomes and then any covariates: (I, N, T, 1 + k, lanes)."""
+        seen, cluster = ~jnp.isnan(people[:, :, :, 0]) & self.measured[:, None, :, None], jnp.arange(len(people))
+        people, masks = jnp.where(seen[:, :, :, None], people, 0), jnp.ones_like(seen[:1, 0, :, :1])
+        if own_patterns:
+            cluster = jnp.repeat(cluster, people.shape[1])
+            seen, people = (part.reshape(len(cluster), 1, *part.shape[2:]) for part in (seen, people))
+            masks = seen[:, 0]
+        fields = seen.astype(people.dtype), people[:, :, :, 0], None, people[:, :, :, 1:], cluster
+        lags = period_lags(seen.shape[2])[..., None]
+        return Groups(*fields, jnp.arange(len(cluster)) * own_patterns, masks, self._weight, lags, ())
+
+    def _rows(self, part: Array, absent: float) -> Array:
+        """With one for each subcluster that the analysis knows, and for each cluster that pads the trial."""
+        part = jnp.asarray(part, self.schedule.dtype)
+        part = part if self.subclusters == 1 else by_subcluster(part, self.subclusters)
+        return jnp.pad(part, [(0, len(self.schedule) - len(part))] + [(0, 0)] * (part.ndim - 1), constant_values=absent)
+
+    def with_covariates(self, outcomes: Array, covariates: Array, working: Structure) -> Observed:
+        """From (lanes, I, N, T), and each person's own covariates (lanes, I, N, T, k)."""
+        people = jnp.concatenate(
+            [outcomes[..., None], jnp.broadcast_to(covariates, (*outcomes.shape, covariates.shape[-1]))], axis=4
         )
+        rows = jax.vmap(jax.vmap(lambda part: self._rows(part, jnp.nan), -1, -1), out_axes=-1)(people)
+        return Observed(self._as_groups(rows, working.cohort and not needs_people(working, self.one_scale)))
 
     def observe(
         self, trial: Callable[[Array], Any], numbers: Array, working: Structure, count: Array | None, at_once: bool
@@ -84,13 +112,13 @@ class Layout:
 
         @jax.jit  # So that it is traced once.
         def given(number: Array) -> Any:
-            return jax.tree.map(lambda part: jnp.asarray(part, self.schedule.dtype), trial(number))
+            data = trial(number)
+            return jax.tree.map(lambda part: self._rows(part, 0 if isinstance(data, CellTable) else jnp.nan), data)
 
         def summed(number: Array) -> Any:
             data = given(number)
             if isinstance(data, CellTable):
                 return self._of_table(data)
-            data = data if self.subclusters == 1 else by_subcluster(data, self.subclusters)
             return data if self.by_person or apart else self._of_people(data, past_for(working, self.one_scale))
 
         size = sum(leaf.size for leaf in jax.tree.leaves(given.eval_shape(numbers[0])))
@@ -98,9 +126,9 @@ class Layout:
         found = in_blocks(jax.vmap(summed, out_axes=-1), (numbers,), lanes, count)
         if apart:
             seen = ~jnp.isnan(found) & self.measured[:, None, :, None]
-            weight = jnp.ones_like(self.schedule[:, :1])
-            return Observed(as_histories([Histories(seen.astype(found.dtype), jnp.where(seen, found, 0))], weight))
+            histories = Histories(seen.astype(found.dtype), jnp.where(seen, found, 0))
+            return Observed(as_histories([histories], self._weight))
         if self.by_person:
-            return Observed(self._as_groups(found, jnp.ones_like(self.schedule[:, :1])))
+            return Observed(self._as_groups(found[:, :, :, None], own_patterns=True))
         origin, gap = jnp.full_like(self.schedule, self.level), self.gap
         return Observed(as_cells(found[0], origin, self.measured, gap), *found[1:])

@@ -17,9 +17,9 @@ from ..numerics.linalg import matmul, transpose
 from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
 from ..solvers.inverses import Past, needs_people, past_for
 from .cohorts import draw_tuned_trials
-from .people import Members, as_histories, draw_histories, draw_members, sum_people
+from .people import Members, as_histories, draw_histories, draw_members, draw_people, sum_people
 from .population import Population, correlated, draw_averages
-from .summaries import SampleSums, about_mean, complete_sums, joined_histories, joined_sums
+from .summaries import SampleSums, about_mean, complete_sums, interleaved, joined_histories, joined_sums
 
 _LANES = 64  # As many replicates as fit a CPU's cache.
 _BLOCKS = 8
@@ -92,6 +92,14 @@ def recruit(stream: Stream, population: Population, order: Array | None = None) 
     """The members of the clusters, and the stream that their outcomes come from."""
     stream = stream._replace(fixed_length=population.fixed_length).branch(0)
     return stream.quick_branch(1), draw_members(stream.quick_branch(0), population, order)
+
+
+def people_of(stream: Stream, population: Population) -> Array:
+    """The outcomes (I, N, T), with NaN where nobody is seen. If there are more than `most_people`, all are NaN."""
+    stream, members = recruit(stream, population)
+    outcomes, seen = draw_people(stream, population, members)
+    seen &= members.most <= population.most_people
+    return interleaved(jnp.where(seen, outcomes, jnp.nan), population.subclusters).swapaxes(0, 1)
 
 
 def draw_trials(

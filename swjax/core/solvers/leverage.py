@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..numerics.lanes import stored
+from ..numerics.lanes import over_rows, stored
 from ..numerics.linalg import cholesky, congruence, identity, inverse, matmul, matvec, transpose
 from .equations import ClusterInformation, own_share, without_cluster
 
@@ -76,26 +76,26 @@ def _inverse_powers(matrices: Array, vectors: Array) -> tuple[Array, Array]:
     def iterate(k: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         return jax.lax.cond(carry[3].any(), lambda: refine(k == 0, *carry), lambda: carry)
 
-    vectors = jnp.broadcast_to(vectors[None], matrices.shape[:1] + matrices.shape[2:])
+    vectors = jnp.broadcast_to(vectors, matrices.shape[:1] + matrices.shape[2:])
     start = (matrices, vectors, vectors, jnp.ones(vectors.shape[2:], bool))
     _, root, full, _ = jax.lax.fori_loop(0, _ROOT_ITERATIONS, iterate, start)
     return root, full
 
 
-def exact_powers(information: ClusterInformation, contrast: Array) -> Powers:
-    """Principal powers, with a generalised inverse where the leverage is 1."""
+def exact_powers(information: ClusterInformation, contrasts: Array) -> Powers:
+    """Principal powers, with a generalised inverse where the leverage is 1. Each cluster may have its own contrast."""
     total, weight = information.total, information.weight
     _, whiten = cholesky(without_cluster(total, total, jnp.zeros_like(weight[0])))
-    white = matvec(whiten, contrast)
+    white = jax.vmap(matvec, (None, 0))(whiten, contrasts)
 
-    def complement(own: Array, own_weight: Array) -> tuple[Array, Array]:
+    def complement(own: Array, own_weight: Array, white: Array) -> tuple[Array, Array]:
         """Id - H_i made symmetric, with a 1 where the leverage is 1."""
         rest = congruence(whiten, without_cluster(total, own, own_weight))
         ridge = unit_leverage_tolerance(rest)
         rough = ridge * inverse(rest + ridge * identity(rest))
         return rest + matmul(rough, rough), jnp.sum(matvec(rough, white) ** 2, axis=0) / jnp.sum(white**2, axis=0)
 
-    complements, reliance = jax.vmap(complement)(information.own, weight)
+    complements, reliance = over_rows(complement, information.own, weight, white)
     root, full = (jax.vmap(matvec, (None, 0))(transpose(whiten), v) for v in _inverse_powers(complements, white))
     return Powers(root, full, reliance, jnp.ones(reliance.shape[1:], bool))
 
@@ -156,16 +156,16 @@ def refined_adjustment(information: ClusterInformation, pulled: Array, series: S
     return pulled + _applied(leverage, left, series.largest, series.rough)[0]
 
 
-def series_powers(information: ClusterInformation, contrast: Array, series: Series, tolerance: ArrayLike) -> Powers:
+def series_powers(information: ClusterInformation, contrasts: Array, series: Series, tolerance: ArrayLike) -> Powers:
     def leverage(vectors: Array) -> Array:
         return information.solve(_own_part(information, vectors))
 
-    solved = matvec(information.bread, contrast)
-    first = jnp.broadcast_to(solved[None], information.score.shape)
+    solved = information.solve(contrasts)
+    first = jnp.broadcast_to(solved, information.score.shape)
     root, full = _applied(leverage, first, series.largest, series.powers)
     # What is left of the equation for `full`, measured by the variance that it would give to a score.
     left = stored(first - full + leverage(full))
     pulled = _own_part(information, left)
     variance = jnp.sum(stored(pulled * (left - information.solve(pulled))), axis=1)
-    allowed = jnp.maximum(10 * tolerance**2, 100 * jnp.finfo(first.dtype).eps) * jnp.sum(contrast * solved, axis=0)
-    return Powers(root, full, jnp.zeros_like(variance), ~jnp.any(jnp.abs(variance) > allowed[None], axis=0))
+    allowed = jnp.maximum(10 * tolerance**2, 100 * jnp.finfo(first.dtype).eps) * jnp.sum(contrasts * solved, axis=1)
+    return Powers(root, full, jnp.zeros_like(variance), ~jnp.any(jnp.abs(variance) > allowed, axis=0))

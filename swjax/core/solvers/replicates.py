@@ -20,7 +20,7 @@ from ..covariance.random_terms import Nesting
 from ..covariance.structures import BLOCK_EXCHANGEABLE, Structure
 from ..data.cells import Cells, Observed, as_groups
 from ..data.groups import Groups, check_shapes, seen_cells
-from ..means.mean_model import MeanModel, check_mean
+from ..means.mean_model import MeanModel, check_mean, with_columns
 from ..numerics.lanes import STATIC, in_blocks, select, stored
 from ..numerics.linalg import diagonal, outer
 from .inverses import fits_cells
@@ -64,13 +64,12 @@ def uninformative_cells(problem: Problem, spare: SpareColumns, seen: Array) -> A
 
 def _identified(problem: Problem, seen: Array) -> tuple[Array, Array]:
     """Which coefficients the cells tell from the earlier ones, and whether they identify the effect."""
-    mean, cells = problem.mean, seen.any(axis=1).astype(problem.mean.contrast.dtype)
-    time = jnp.eye(cells.shape[1], dtype=cells.dtype)[..., None] if mean.time_basis is None else mean.time_basis
-    parts = [
-        jnp.broadcast_to(x, (*cells.shape[:2], *x.shape[-2:-1], cells.shape[2])) for x in (time, mean.columns[:, 0])
-    ]
-    design = jnp.concatenate(parts, axis=2) * cells[:, :, None]
-    gram = jnp.einsum("btpl,btql->pql", design, design, precision="highest")
+    mean, shared = problem.mean, problem.mean.columns.shape[1] == 1
+    cells = (seen.any(axis=1, keepdims=True) if shared else seen).astype(mean.contrast.dtype)
+    time = jnp.eye(cells.shape[2], dtype=cells.dtype)[..., None] if mean.time_basis is None else mean.time_basis
+    parts = [jnp.broadcast_to(x, (*cells.shape[:3], x.shape[-2], cells.shape[3])) for x in (time, mean.columns)]
+    design = jnp.concatenate(parts, axis=3) * cells[:, :, :, None]
+    gram = jnp.einsum("bgtpl,bgtql->pql", design, design, precision="highest")
     small = jnp.finfo(gram.dtype).eps ** 0.5
 
     def eliminate(rows: Array, k: Array) -> tuple[Array, Array]:
@@ -208,22 +207,6 @@ def replicate_tolerance(dtype: DTypeLike) -> float:
     return 1e-5 if np.dtype(dtype) == np.float64 else 1e-4
 
 
-def conclude_replicates(
-    problem: Problem,
-    state: State,
-    dof_of: Mapping[str, ArrayLike],
-    tolerance: ArrayLike,
-    lanes: int,
-    count: Array | None,
-) -> EffectFit:
-    """The effect and its errors in each solved replicate."""
-
-    def conclude(part: Problem, end: State) -> EffectFit:
-        return conclude_effect(part, with_derivative(part, end), dof_of, tolerance)
-
-    return map_replicates(conclude, problem, state, lanes, count)
-
-
 class Fitter(NamedTuple):
     """The second step of a simulation."""
 
@@ -236,6 +219,8 @@ class Fitter(NamedTuple):
     nesting: Nesting | None = None
     spare: SpareColumns | None = None
     """None under the identity link, where no coefficient can run to infinity."""
+    whole: Mapping[str, None] = {}
+    """The variances whose mean is wanted for all coefficients. They are keys, which JAX keeps static."""
 
     @property
     def _sets_aside(self) -> bool:
@@ -265,13 +250,14 @@ class Fitter(NamedTuple):
         return self._problem(given)[0]
 
     def _whole_problem(self, given: Cells | Groups | Observed) -> Problem:
-        data, treatment, _ = given if isinstance(given, Observed) else Observed(given)
+        data, treatment, _, of_cells = given if isinstance(given, Observed) else Observed(given)
         mean, nesting = jax.tree.map(lambda array: array[..., None], self.mean), self.nesting
         if treatment is not None:  # It is the first column.
             others = jnp.broadcast_to(
                 mean.columns[:, :, :, 1:], (*mean.columns[:, :, :, 1:].shape[:4], treatment.shape[2])
             )
             mean = mean._replace(columns=jnp.concatenate([treatment[:, None, :, None], others], axis=3))
+        mean = mean if of_cells is None else with_columns(mean, of_cells)
         if nesting is not None and nesting.treatment is not None:
             nesting = nesting._replace(treatment=nesting.treatment[..., None] if treatment is None else treatment)
         if isinstance(data, Cells) and (not fits_cells(self.structure) or (self._sets_aside and self.structure.cohort)):
@@ -288,6 +274,9 @@ class Fitter(NamedTuple):
         if cluster is not None:
             offset = mean.offset if mean.offset is None or len(mean.offset) == 1 else mean.offset[cluster]
             mean = mean._replace(columns=mean.columns[cluster], offset=offset)
+        if isinstance(data, Groups) and data.design.shape[3]:  # Subclusters then do not share their columns.
+            mean = with_columns(mean, data.design)
+            nesting = nesting and nesting._replace(parent=jax.tree.map(jnp.ravel, nesting.parent))
         return Problem(self.equations, data, mean, nesting)
 
     def _tolerance(self, problem: Problem) -> Any:
@@ -300,7 +289,11 @@ class Fitter(NamedTuple):
 
     def conclude(self, given: Cells | Groups | Observed, state: State, lanes: int, count: Array | None) -> EffectFit:
         problem, identified = self._problem(given)
-        fit = conclude_replicates(problem, state, self.dof_of, self._tolerance(problem), lanes, count)
+
+        def of_part(part: Problem, end: State) -> EffectFit:
+            return conclude_effect(part, with_derivative(part, end), self.dof_of, self._tolerance(problem), self.whole)
+
+        fit = map_replicates(of_part, problem, state, lanes, count)
         return fit._replace(status=jnp.where(identified, fit.status, int(Status.SEPARATION)))
 
     def fit(self, given: Cells | Groups | Observed, lanes: int, count: Array | None = None) -> EffectFit:

@@ -4,12 +4,13 @@ Each estimates the variance of c' theta by sum (a_i' U_i)^2. They differ in a_i,
 with k = 0, 1/2 and 1 for BC0, BC1 and BC2.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -48,15 +49,33 @@ def chosen(flags: Mapping[str, ArrayLike], values: Mapping[str, Any]) -> Array:
     return reduce(lambda value, name: jnp.where(flags[name], values[name], value), others, values[first])
 
 
+def average_covariance(covariances: Sequence[Any]) -> Any:
+    """Their mean, scaled so that each standard error is the mean of theirs. NumPy arrays serve too."""
+    pooled, each = sum(covariances[1:], covariances[0]), np.diag_indices(len(covariances[0]))
+    errors = sum(one[each] ** 0.5 for one in covariances) / len(covariances)
+    scale = errors / (pooled[each] + (pooled[each] == 0)) ** 0.5
+    return covariances[0] if len(covariances) == 1 else pooled * scale[:, None] * scale[None]
+
+
 def fay_graubard_scale(leverage: Array, zeta: ArrayLike) -> Array:
     return jax.lax.rsqrt(1 - jnp.minimum(leverage, zeta))
+
+
+def _leverages(information: ClusterInformation) -> Array:
+    return stored(jnp.sum(information.own * information.bread[None], axis=2))
 
 
 def score_weights(information: ClusterInformation, contrast: Array, powers: Powers, zeta: ArrayLike) -> Array:
     """The a_i of the `SANDWICHES`: (4, I, p)."""
     plain = jnp.broadcast_to(matvec(information.bread, contrast)[None], powers.root.shape)
-    leverage = stored(jnp.sum(information.own * information.bread[None], axis=2))
-    return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(leverage, zeta)])
+    return jnp.stack([plain, powers.root, powers.full, plain * fay_graubard_scale(_leverages(information), zeta)])
+
+
+def sandwiches(information: ClusterInformation, of_scores: Powers, zeta: ArrayLike) -> dict[str, Array]:
+    """Those of all coefficients, (p, p). Each a_i is a symmetric matrix times c, so that matrix can act on U_i."""
+    scaled = information.score * fay_graubard_scale(_leverages(information), zeta)
+    terms = information.solve(information.score), of_scores.root, of_scores.full, information.solve(scaled)
+    return by_name([weighted_sum(information.weight, jax.vmap(outer)(each, each)) for each in terms])
 
 
 def influences(information: ClusterInformation, weights: Array) -> Array:

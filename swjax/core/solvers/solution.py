@@ -1,6 +1,6 @@
 """What a fit gives at the end of its iteration."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import jax
@@ -9,10 +9,20 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..numerics.lanes import weighted_sum
-from ..numerics.linalg import matmul
-from .leverage import exact_powers, series_powers
+from ..numerics.linalg import diagonal, matmul
+from .leverage import Powers, exact_powers, series_powers
 from .problem import Problem, State
-from .sandwich import MODEL_BASED, by_name, chosen, influences, moments, score_weights, with_average
+from .sandwich import (
+    MODEL_BASED,
+    average_covariance,
+    by_name,
+    chosen,
+    influences,
+    moments,
+    sandwiches,
+    score_weights,
+    with_average,
+)
 
 
 class Solution(NamedTuple):
@@ -72,8 +82,8 @@ class EffectFit(NamedTuple):
     status: Array
     settled: Array | None = None
     """False where a short cut did not serve: a series for the leverages, or a rough curvature. Fit that trial again."""
-    p_value: Array | None = None
-    """Of a user's estimator that has a test of its own."""
+    extras: Mapping[str, Array] = {}
+    """By name: the `coefficients` and their `covariance` if they were asked for, or what a user's estimator adds."""
 
 
 def conclude(problem: Problem, state: State) -> Solution:
@@ -82,7 +92,7 @@ def conclude(problem: Problem, state: State) -> Solution:
     information, dispersion = problem.information_at(state.estimate), problem.dispersion(state.estimate)
 
     def weigh(each: Array) -> tuple[Array, Array]:
-        powers = exact_powers(information, each)
+        powers = exact_powers(information, each[None])
         return score_weights(information, each, powers, problem.estimator.zeta), powers.reliance
 
     contrasts = jnp.concatenate([jnp.eye(len(theta), dtype=theta.dtype), contrast[None]])
@@ -116,26 +126,40 @@ def conclude(problem: Problem, state: State) -> Solution:
     )
 
 
-def conclude_effect(problem: Problem, state: State, dof_of: Mapping[str, ArrayLike], tolerance: ArrayLike) -> EffectFit:
+def conclude_effect(
+    problem: Problem, state: State, dof_of: Mapping[str, ArrayLike], tolerance: ArrayLike, whole: Collection[str] = ()
+) -> EffectFit:
     """`conclude` for the effect alone, on lanes.
 
     `dof_of` flags the variance whose degrees of freedom are wanted. Without an entry for the model-based one, a mixed
-    model's rule for them is not compiled.
+    model's rule for them is not compiled. `whole` names the variances whose mean is wanted for all coefficients.
     """
     estimator, contrast, information = problem.estimator, problem.mean.contrast, problem.information_at(state.estimate)
-    if estimator.leverage_series is not None:
-        powers = series_powers(information, contrast, estimator.leverage_series, tolerance)
-    else:
-        powers = exact_powers(information, contrast)
+
+    def powers_of(contrasts: Array) -> Powers:
+        if estimator.leverage_series is None:
+            return exact_powers(information, contrasts)
+        return series_powers(information, contrasts, estimator.leverage_series, tolerance)
+
+    powers, extras = powers_of(contrast[None]), {}
     weights = score_weights(information, contrast, powers, estimator.zeta)
     robust = jax.vmap(lambda terms: weighted_sum(information.weight, terms**2))(influences(information, weights))
-    variance, status, likelihood, settled = problem.solver.conclude(problem, state, information, MODEL_BASED in dof_of)
+    variance, status, likelihood, settled = problem.solver.conclude(
+        problem, state, information, MODEL_BASED in (*dof_of, *whole)
+    )
+    dispersion = problem.dispersion(state.estimate)
+    if whole:
+        named = {MODEL_BASED: dispersion[None, None] * (likelihood.covariance if likelihood else information.bread)}
+        named |= sandwiches(information, powers_of(information.score), estimator.zeta)
+        informed, covariance = diagonal(information.total) > 0, average_covariance([named[name] for name in whole])
+        extras = {"coefficients": jnp.where(informed, state.estimate.theta, jnp.nan), "covariance": covariance}
     dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),
-        errors={MODEL_BASED: jnp.sqrt(problem.dispersion(state.estimate) * variance), **by_name(jnp.sqrt(robust))},
+        errors={MODEL_BASED: jnp.sqrt(dispersion * variance), **by_name(jnp.sqrt(robust))},
         dof=jnp.where(dof_of.get(MODEL_BASED, False), likelihood.dof(contrast) if likelihood else jnp.inf, dof),
         correlation=problem.reported(state.estimate),
         status=status,
         settled=powers.settled & settled,
+        extras=extras,
     )

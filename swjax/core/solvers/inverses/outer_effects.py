@@ -73,11 +73,10 @@ class OuterEffectsInverse(NamedTuple):
         return inverse_for(self._level(values)[0], data)
 
     def _products(self, mean: MeanModel, theta: Array, values: Array) -> _Products:
+        by_period, basis = mean._replace(time_basis=None, offset=predictors(mean, theta)), mean.time_basis
         if self.nesting.by_cluster(mean):  # The periods are then all that is needed of the design.
-            mean = MeanModel(mean.columns[:, :, :, :0], mean.contrast, None, predictors(mean, theta))
-            theta = jnp.zeros((mean.time_parameters, *theta.shape[1:]), theta.dtype)
-        (periods, columns), basis, clusters = mean.columns.shape[2:4], mean.time_basis, len(self.groups.weight)
-        by_period = mean._replace(time_basis=None, offset=predictors(mean, theta))
+            by_period, basis = by_period._replace(columns=mean.columns[:, :, :, :0]), None
+        (periods, columns), clusters = by_period.columns.shape[2:4], len(self.groups.weight)
         zeros = jnp.zeros((periods + columns, *theta.shape[1:]), theta.dtype)
         inner = self._inner(values).information(GAUSSIAN, by_period, zeros, self._level(values)[1])
         own, score = (self.nesting.sum_by_cluster(part, clusters) for part in (inner.own, inner.score[:, :, None]))
