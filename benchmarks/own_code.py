@@ -1,9 +1,12 @@
 """A researcher's own generator and estimator, for the typical trial."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+import swjax as sw
 from swjax import core
 
 
@@ -28,3 +31,15 @@ def within_period(cells: core.CellTable) -> tuple[Array, Array, int]:
     effect = jnp.sum(treated * outcome) / jnp.sum(treated**2)
     scores = jnp.sum(treated * (outcome - effect * treated), axis=1)
     return effect, jnp.linalg.norm(scores) / jnp.sum(treated**2), len(scores) - 2
+
+
+def by_person(cells: core.CellTable, *, data: dict[str, jax.Array], parameters: dict[str, jax.Array]) -> sw.Result:
+    """The same estimator, from the people's outcomes."""
+    return sw.Result(
+        *within_period(cells._replace(mean=jnp.nanmean(data["outcomes"], axis=1), treatment=parameters["schedule"]))
+    )
+
+
+def coefficients(model: Any, count: int, cells: core.CellTable) -> dict[str, sw.Result]:
+    fit = model.fit(cells)
+    return {str(k): sw.Result(fit.coefficients[~k], fit.covariance[~k, ~k] ** 0.5, fit.dof) for k in range(count)}

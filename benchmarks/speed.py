@@ -6,10 +6,12 @@ Run it alone on the machine. It uses JAX's default device, so it runs unchanged 
 import argparse
 import re
 import tempfile
+import warnings
 from functools import partial
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import own_code
 import trials
@@ -188,11 +190,23 @@ def research_code(repeats: int) -> None:
     others = {
         "A user's generator of cell tables": swept(generate=own_code.cell_table),
         "A user's estimator": swept(analyses={"mine": own_code.within_period}),
+        "`model.fit` as an estimator": swept(analyses={"mine": model.fit}),
         "`model.fit` on a batch of cell tables": fitted(tables, SOME),
         "`model.fit` on a batch of outcomes": fitted(outcomes, len(outcomes)),
     }
     base = simulation("The typical trial", typical(), SOME)
     against_base(base, {f"{name}, against `simulate_power`": each for name, each in others.items()}, repeats)
+
+    def drawn() -> None:
+        with jax.enable_x64(True):
+            jax.block_until_ready(draw(keys))
+
+    draw = jax.jit(lambda keys: jax.lax.map(lambda key: jnp.nansum(model.draw(key)), keys, batch_size=16))
+    reader = {"An estimator that reads people, against drawing them": swept(analyses={"mine": own_code.by_person})}
+    drawn()
+    against_base(timer(drawn, per=SOME), reader, repeats)
+    one, ten = (swept(analyses={"mine": partial(own_code.coefficients, model, count)}) for count in (1, 10))
+    against_base(one, {"Ten results from one fit, against one": ten}, repeats)
 
     def to_a_tenth_of_a_point(smooth: bool) -> Timer:
         small = sw.Trial(sw.stepped_wedge([2] * 4, size=10), sw.ProportionalDecay(0.05, 0.6), sw.Continuous(0.5))
@@ -247,6 +261,7 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     parser.add_argument("--only", choices=parts, action="append")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", sw.SwjaxWarning)
     print_machine()
     print_header("measure", "swjax", "against", "ratio")
     for name in arguments.only or parts:

@@ -63,6 +63,7 @@ def verbs(row: Row) -> dict[str, Callable[[], object]]:
         sw.power_grid: {name: np.linspace(*ends, 20) for name, ends in ranges.items()},
         sw.worst_case: ranges,
         sw.assurance: ranges,
+        sw.optimal_design: {"budget": trial.design.cell_sizes.sum()},
         sw.cheapest_design: {"cost_per_cluster": 500, "cost_per_measurement": 1},
     }
     for verb, given in options.items():

@@ -19,6 +19,7 @@ from .planning.efficiency import variance_limit as variance_limit
 from .planning.grid import power_grid as power_grid
 from .planning.information import Information as Information
 from .planning.information import information_content as information_content
+from .planning.optimal_design import optimal_design as optimal_design
 from .planning.power import Power as Power
 from .planning.power import power as power
 from .planning.sample_size import SampleSize as SampleSize

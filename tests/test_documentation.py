@@ -88,6 +88,8 @@ EXPECTED = {
     "core_trial": ["N = 9: power 81.3%"],
     "methods_paper": ["0.25      MAQLS, right", "Fits that failed: 0"],
     "research_code": ["Sum over all treated outcomes: 1.000000"],
+    "three_estimands": ["1  completers         0.44          0.0      0.96"],
+    "times_to_event": ["-0.4         -0.4       0.16"],
     "reproduce_paper": ["Fits that failed, in percent: 0.00"],  # It exits with an error if a table disagrees.
 }
 

@@ -18,9 +18,20 @@ _TRIAL_FLAGS = "correlation tau rho effect sd family control_mean treated_mean"
 _COMMON_FLAGS = {
     "power": f"steps size {_TRIAL_FLAGS}",
     "size": f"steps {_TRIAL_FLAGS} power solve_for size",
+    "design": f"steps {_TRIAL_FLAGS} budget cost_per_measurement cost_per_cell most",
     "simulate": f"steps size {_TRIAL_FLAGS} replicates",
     "sweep": "output replicates checkpoint",
     "fit": "outcome cluster individual period treatment covariates family working method",
+}
+
+
+_BUDGET = {
+    "budget": Field("number", "the most that the design may cost"),
+    "cost_per_measurement": Field("number", "of one person in one period (default 1)"),
+    "cost_per_cell": Field("number", "of measuring anybody in one cluster in one period (default 0)"),
+    "most": Field("number", "the largest size that a cell or a cohort can have"),
+    "save_schedule": Field("file", "write the chosen schedule, for --schedule"),
+    "save_sizes": Field("file", "write the chosen sizes, for --sizes"),
 }
 
 
@@ -209,6 +220,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_search(size)
     _add_formula(_add_trial_and_analysis(size))
     _add_simulation(size, saved=False)
+
+    example = "--steps 3,3,3,3 --correlation exponential_decay --tau 0.05 --rho 0.8 --effect 0.25 --budget 1800"
+    design = command("design", "choose the cells and their sizes for a budget", example)
+    _add_formula(_add_trial_and_analysis(design))
+    _add_fields(design.add_argument_group("budget"), _BUDGET)
 
     simulate = command("simulate", "check a trial's power by simulation", _TRIAL_EXAMPLE)
     _add_trial_and_analysis(simulate)

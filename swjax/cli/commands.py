@@ -195,6 +195,24 @@ def size(given: Given, console: Console) -> None:
     draw(given | chosen if analysis_from_values(given).test is None else given, result.trial)
 
 
+def design(given: Given, console: Console) -> None:
+    import pandas as pd
+
+    if "budget" not in given:
+        raise SwjaxError("swjax design needs --budget, the most that the design may cost.")
+    trial, schedule = read_trial(given if "sizes" in given else {"size": [2.0]} | given)
+    options = _options(given, "budget", "cost_per_measurement", "cost_per_cell", "most", "both_tails", "simulate")
+    result = sw.optimal_design(trial, **options, **read_ranges(given, trial))
+    _show(given, console, result, schedule)
+    for name, cells in {"save_schedule": result.trial.design.schedule, "save_sizes": result.trial.design.size}.items():
+        if name in given:
+            columns = [f"period {t + 1}" for t in range(cells.shape[1])] if cells.ndim > 1 else ["size"]
+            frame = pd.DataFrame(cells, pd.RangeIndex(1, len(cells) + 1, name="cluster"), columns)
+            write_table(frame.reset_index(), given[name], keep_old=True)
+    _write_page(given, console, result, schedule)
+    draw(given, result if given.get("figure", "design") == "design" else result.trial)
+
+
 def simulate(given: Given, console: Console) -> None:
     (trial, schedule), options, null = read_trial(given), _options(given, "smooth", *_SIMULATION), None
     if "save_data" in given:
@@ -232,6 +250,6 @@ def run(given: Given, console: Console) -> None:
         refuse(given, ("title",), "is the heading of a page, and needs --report FILE")
     check_figure(given)
     check_files(given)
-    commands = {"power": power, "size": size, "simulate": simulate, "sweep": sweep, "fit": fit}
+    commands = {"power": power, "size": size, "design": design, "simulate": simulate, "sweep": sweep, "fit": fit}
     with noting() as console.cautions:
         commands[given["command"]](given, console)

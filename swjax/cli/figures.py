@@ -12,6 +12,7 @@ _OF_A_TRIAL = ("power-curve", "design", "power-contour", "design-effect", "varia
 FIGURES = {
     "power": _OF_A_TRIAL,
     "size": _OF_A_TRIAL,
+    "design": ("design", "information"),
     "simulate": ("simulation",),
     "sweep": ("simulation",),
     "fit": ("fitted-means", "effect-curve"),

@@ -20,6 +20,8 @@ Given = dict[str, Any]
 _TABLES = (".csv", ".parquet")
 _WRITTEN = {
     "save_data": _TABLES,
+    "save_schedule": _TABLES,
+    "save_sizes": _TABLES,
     "estimates": _TABLES,
     "output": _TABLES,
     "plot": (".png", ".pdf", ".svg"),

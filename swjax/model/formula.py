@@ -69,13 +69,16 @@ class Formula:
         work: Work = "solver" if self.options.working is None else "lanes"
         return numpy_kernel(_forecast_and_validity, static=1, work=work)(*self.arguments)
 
-    def power(self, test: "PlannedTest") -> Array:
-        """A pure function, whose derivatives are the slopes of `sensitivity` and of `pure`."""
+    def tested(self, test: "PlannedTest") -> tuple[Forecast, Array]:
+        """The forecast with the test's degrees of freedom, whatever their rule, and the critical value."""
         found = forecast(*self.arguments)
         if found.dof is None:
-            return _power(test.both_tails, test.hypothesis, found._replace(dof=test.dof), test.critical)
-        critical = test.kind.critical_value(test.hypothesis.two_sided_alpha, found.dof)
-        return _power(test.both_tails, test.hypothesis, found, critical)
+            return found._replace(dof=test.dof), test.critical
+        return found, test.kind.critical_value(test.hypothesis.two_sided_alpha, found.dof)
+
+    def power(self, test: "PlannedTest") -> Array:
+        """A pure function, whose derivatives are the slopes of `sensitivity` and of `pure`."""
+        return _power(test.both_tails, test.hypothesis, *self.tested(test))
 
     def slopes(self, test: "PlannedTest") -> dict[str, Floats]:
         """Those of the power, in each of the rows' values."""

@@ -109,10 +109,9 @@ class Model(Assumptions):
         dof: Any = self.forecast.dof if self.estimator.dof_rule else None
         return self.test_for(self.clusters, dof and float(dof))
 
-    @property
-    def traceable_test(self) -> PlannedTest:
-        test = self.test_for(self.clusters)
-        fixed = () if test.estimates_dof else (test.dof and float(test.dof), test.critical)
+    def traceable_test_for(self, clusters: Any) -> PlannedTest:
+        test = self.test_for(clusters)
+        fixed = () if test.estimates_dof else (None if test.dof is None else 1.0 * test.dof, test.critical)
         return PlannedTest(type(test), self.both_tails, test.hypothesis, *fixed)
 
     def checked(self, found: Forecast) -> Forecast:
@@ -156,7 +155,7 @@ class Model(Assumptions):
         """Those of the power, in the values of the truth's `rows`. A cohort has one in dropout even without any."""
         formula = self.for_slopes(["control_mean"]).formula
         dropout = {"dropout": np.asarray(self.truth["dropout"], float)} if self.truth.structure.cohort else {}
-        return formula.at(dropout).slopes(self.traceable_test)
+        return formula.at(dropout).slopes(self.traceable_test_for(self.clusters))
 
     def power_at(self, values: Parameters) -> Array:
         """At traced values of all the truth's `parameters`. It is NaN where they are not possible."""
@@ -169,7 +168,7 @@ class Model(Assumptions):
 def _traced_power(model: Model, values: Parameters) -> Array:
     truth = model.truth
     with outside_any_trace():
-        own, test = model.formula.working, model.traceable_test
+        own, test = model.formula.working, model.traceable_test_for(model.clusters)
     working = jax.tree.map(jnp.asarray, own._replace(design=own.design[truth.kinds.which]))
     formula, valid = Formula(model.options, truth.by_cluster(values), working), truth.allows(values)
     formula.check_size()

@@ -294,3 +294,15 @@ def check_something_to_detect(planned: PlannedTrial) -> None:
             "The estimand is 0 in this trial, whatever the effect, so no trial has more power than alpha. Give the "
             "outcome a ramp= under which it is not 0, or change estimand=."
         )
+
+
+def check_worth_a_search(planned: PlannedTrial) -> None:
+    check_something_to_detect(planned)
+    check_side(planned)
+    # Under a wrong model for the mean, an estimand of 0 can still have power.
+    tested = planned.target.value or (0 if planned.mean_fits else planned.trial.outcome.effect)
+    if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
+        raise SwjaxError(
+            f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "
+            "effect to be detected."
+        )

@@ -19,16 +19,7 @@ from ..trial.design import mean_size
 from ..trial.lowering import holding_one_test
 from ..trial.planned_trial import PlannedTrial, plan_trial, planning_verb, range_lines, range_lists
 from ..trial.trial import Trial
-from .power import (
-    SEARCHED_BY_FORMULA,
-    Analysed,
-    Power,
-    check_side,
-    check_something_to_detect,
-    check_target,
-    power_lines,
-    power_of,
-)
+from .power import SEARCHED_BY_FORMULA, Analysed, Power, check_target, check_worth_a_search, power_lines, power_of
 from .resized_designs import NearestDesigns, ResizedDesigns, SubclusterDesigns, smallest, with_size
 from .worst_case import at_worst, over_ranges
 
@@ -116,15 +107,7 @@ def start_search(
     check_choice("proportions", proportions, _DESIGNS)
     for name in planned.varied.keys() & {"size", solve_for}:
         raise SwjaxError(f"{name} cannot be a range here, since it is being chosen. Set it in the design.")
-    check_something_to_detect(planned)
-    check_side(planned)
-    # Under a wrong model for the mean, an estimand of 0 can still have power.
-    tested = planned.target.value or (0 if planned.mean_fits else planned.trial.outcome.effect)
-    if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
-        raise SwjaxError(
-            f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "
-            "effect to be detected."
-        )
+    check_worth_a_search(planned)
     return (SubclusterDesigns if solve_for == "subclusters" else _DESIGNS[proportions])(planned), check_target(
         planned, power
     )

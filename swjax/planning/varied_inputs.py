@@ -138,6 +138,17 @@ def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False, 
     return planned.checked(found)
 
 
+def with_identified_columns(formula: Formula) -> tuple[Formula, Any]:
+    """For designs in lanes that have lost clusters or cells. With whether each still identifies the estimand."""
+    _, trial, model = formula.arguments
+    measured = (trial.plan.size > 0) & (trial.plan.weight > 0)[:, None]
+    seen: Any = np.moveaxis(np.asarray(model.design) * measured[:, :, None], -1, 0)
+    cells = seen.reshape(len(seen), -1, seen.shape[-1])
+    _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
+    model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
+    return replace(formula, working=model), identified[:, 0]
+
+
 def reduced_forecasts(count: int, block: Callable[[Any], Formula]) -> tuple[Any, Any]:
     """The forecasts of designs that have lost clusters or cells, and whether each still identifies the estimand.
 
@@ -145,15 +156,8 @@ def reduced_forecasts(count: int, block: Callable[[Any], Formula]) -> tuple[Any,
     """
 
     def evaluate(indices: Any) -> Any:
-        formula = block(indices)
-        _, trial, model = formula.arguments
-        seen: Any = np.moveaxis(
-            np.asarray(model.design) * ((trial.plan.size > 0) & (trial.plan.weight > 0)[:, None])[:, :, None], -1, 0
-        )
-        cells = seen.reshape(len(seen), -1, seen.shape[-1])
-        _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
-        model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
-        return replace(formula, working=model).forecasts()[0], identified[:, 0]
+        formula, identified = with_identified_columns(block(indices))
+        return formula.forecasts()[0], identified
 
     return over_points(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
 

@@ -9,11 +9,12 @@ import numpy as np
 from ..messages.errors import Floats, SwjaxError
 from ..messages.report import counted
 from ..planning.information import information_content
+from ..planning.power import Analysed
 from ..schedules.terms import BY_STRATUM
 from ..schedules.treatments import distinct_rows, exposure_times
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
-from ..trial.design import Design, stratum_codes, treatments_of
+from ..trial.design import Design, stated_sizes, stratum_codes, treatments_of
 from ..trial.trial import Trial
 from . import canvas as canvas
 
@@ -52,8 +53,11 @@ def _frame(ax: "Axes", values: Floats, counts: tuple[int, ...] | None) -> None:
     ax.spines[:].set_visible(False)
 
 
-def _write(ax: "Axes", mesh: Any, values: Floats, cells: Any, text: Callable[[float], str]) -> bool:
-    """Write the values of the chosen cells into them, if they fit. Returns whether they did."""
+def _write(ax: "Axes", mesh: Any, values: Floats, cells: Any, text: Callable[[float], str], shades: Any = None) -> bool:
+    """Write the values of the chosen cells into them, if they fit. Returns whether they did.
+
+    `shades` are the values that give the cells their colour, if these do not.
+    """
     rows, periods = values.shape
     # In points, less what the layout may yet take for labels.
     width, height = 0.85 * np.array(ax.bbox.size) * 72 / ax.figure.dpi
@@ -63,7 +67,7 @@ def _write(ax: "Axes", mesh: Any, values: Floats, cells: Any, text: Callable[[fl
     if width / periods < 0.65 * _TEXT_SIZE * max(map(len, texts), default=0):
         return False
     for (row, period), words in zip(np.argwhere(cells), texts, strict=True):
-        value = values[row, period]
+        value = (values if shades is None else shades)[row, period]
         dark = np.isfinite(value) and np.dot(mesh.to_rgba(value)[:3], [0.3, 0.59, 0.11]) < 0.5
         colour = "white" if dark else "black"
         ax.text(period + 1, row + 1, words, ha="center", va="center", fontsize=_TEXT_SIZE, color=colour)
@@ -88,11 +92,12 @@ def _mark_strata(ax: "Axes", labels: list[Any]) -> None:
     side.spines[:].set_visible(False)
 
 
-def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
+def design(trial: Trial | Design | Analysed, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the schedule, with one row for each sequence of each stratum.
 
     Args:
-        trial: A trial, or only its design.
+        trial: A trial, its design, or the result of `optimal_design`. Sizes that differ between the rows or the
+            periods are written into the cells.
         analysis: If it has an effect for each exposure time, those times are written into the treated cells.
         ax: The Axes to draw on. The default is a new figure.
 
@@ -105,23 +110,21 @@ def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes
         'Period'
     """
     analysis = overridden(analysis)
-    layout = trial.design if isinstance(trial, Trial) else trial
+    layout = getattr(getattr(trial, "trial", trial), "design", trial)
     if not isinstance(layout, Design):
         raise SwjaxError(f"Expected a Trial or a Design, not {trial!r:.60}.")
     ax = canvas.axes(ax)
     from matplotlib.colors import LinearSegmentedColormap
 
-    shades, schedule = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE]), layout.sequences
-    counts, (first, by_stratum, _) = (
-        layout.clusters_per_sequence,
-        treatments_of(layout).sequences_by(stratum_codes(layout)),
-    )
+    shades = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE])
+    (first, counts, which), sizes = treatments_of(layout).sequences_by(stratum_codes(layout)), stated_sizes(layout)
+    shows_sizes = np.ptp(sizes[layout.measured]) and np.array_equal(sizes, sizes[first[which]])
+    order = np.argsort(stratum_codes(layout)[first], kind="stable")
+    schedule, sizes = layout.schedule[first[order]], sizes[first[order]]
     if layout.strata is not None:
-        order = np.argsort(stratum_codes(layout)[first], kind="stable")
-        schedule, counts = layout.schedule[first[order]], tuple(by_stratum[order].tolist())
         _mark_strata(ax, [layout.strata[row] for row in first[order]])
     mesh = _mesh(ax, schedule, cmap=shades, vmin=0, vmax=1)
-    _frame(ax, schedule, counts)
+    _frame(ax, schedule, tuple(counts[order].tolist()))
     if layout.subclusters:
         ax.set_title(f"Each cluster has {counted(layout.subclusters, 'subcluster')}", fontsize="medium", loc="left")
     handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
@@ -130,10 +133,12 @@ def design(trial: Trial | Design, *, analysis: Analysis | None = None, ax: "Axes
         handles.insert(1, canvas.key("Partial effect", facecolor=shades(np.median(schedule[partial]))))
         if not _write(ax, mesh, schedule, partial, lambda share: f"{100 * share:.3g}%"):
             canvas.as_percent(ax.figure.colorbar(mesh, ax=ax, label="Share of the full effect").ax.yaxis)
-    if analysis.estimand != "constant":
+    if analysis.estimand != "constant" and not hasattr(trial, "budget"):
         times = np.minimum(exposure_times(schedule), analysis.pool_after or layout.periods)
         if _write(ax, mesh, times, schedule == 1, lambda time: f"{time}{'+' if time == analysis.pool_after else ''}"):
             ax.set_title("Numbers are exposure times", fontsize="medium", loc="right" if layout.subclusters else None)
+    elif shows_sizes and not partial.any() and _write(ax, mesh, sizes, sizes > 0, "{:,.10g}".format, schedule):
+        ax.set_title("Numbers are people", fontsize="medium", loc="right" if layout.subclusters else None)
     canvas.legend_below(ax, handles + _unmeasured(ax, layout), columns=4)
     return ax
 

@@ -4,8 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..messages.errors import SwjaxError, warn
-from ..planning.power import SIMULATE_IT, Opinion, Power
-from ..planning.sample_size import SampleSize
+from ..planning.power import SIMULATE_IT, Analysed, Opinion, Power
 from ..planning.simulated_size import SimulatedSampleSize
 from ..simulation.result import SimulatedPower
 from ..trial.analysis import as_fitted
@@ -70,7 +69,7 @@ def contents_of(result: Any, *, solved_for: str | None, null: SimulatedPower | N
         simulations = (result.simulation, result.null_simulation)
     elif isinstance(result, SimulatedPower):
         simulations = (result,) if null is None else (result, null)
-    predicted = result.analysed if isinstance(result, SampleSize) else result
+    predicted = result.analysed if isinstance(result, Analysed) else result
     if not isinstance(predicted, Power):
         planned = PlannedTrial(result.trial, as_fitted(result.analysis))
         predicted = Power(planned, Opinion(planned.power))

@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import jax
 import jax.extend.core
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero
 
 from ..core.numerics.lanes import stored
 from . import kept_programs
@@ -128,3 +130,39 @@ def traceable_kernel(function: Callable[..., Any], *, static: int = 0, work: Wor
             return jitted(function, static, work, jax.default_backend())(*arguments)
 
     return call
+
+
+def mapped_as_lanes(function: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """For `function(batch, shared)`, whose batch has replicates first, and whose results have them last.
+
+    Under a caller's `vmap` over the batch, it runs once on a longer batch. `vmap` would put its axis first, which
+    is ten times slower. Derivatives are those of the function as it is.
+    """
+    joined = jax.custom_batching.custom_vmap(function)
+
+    @joined.def_vmap
+    def as_one_batch(size: int, mapped: Any, batch: Any, shared: Any) -> tuple[Any, Any]:
+        def longer(array: Any, has_axis: bool) -> Any:
+            return jnp.broadcast_to(array, (size, *array.shape[has_axis:])).reshape(-1, *array.shape[1 + has_axis :])
+
+        if any(jax.tree.leaves(mapped[1])):
+            found = jax.vmap(function, jax.tree.map(lambda has_axis: 0 if has_axis else None, mapped))(batch, shared)
+        else:
+            found = whole(jax.tree.map(longer, batch, mapped[0]), shared)
+            found = jax.tree.map(lambda array: jnp.moveaxis(array.reshape(*array.shape[:-1], size, -1), -2, 0), found)
+        return found, jax.tree.map(lambda _: True, found)
+
+    whole = jax.custom_jvp(lambda batch, shared: joined(batch, shared))
+
+    @partial(whole.defjvp, symbolic_zeros=True)
+    def with_slopes(primals: Any, tangents: Any) -> Any:
+        (leaves, tree), slopes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+        moving = [k for k, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
+
+        def of_moving(*values: Any) -> Any:
+            new = dict(zip(moving, values, strict=True))
+            return function(*jax.tree.unflatten(tree, [new.get(k, leaf) for k, leaf in enumerate(leaves)]))
+
+        return jax.jvp(of_moving, [leaves[k] for k in moving], [slopes[k] for k in moving])
+
+    return whole

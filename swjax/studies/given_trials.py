@@ -22,7 +22,7 @@ from ..estimators.estimator import StandardError
 from ..messages.errors import SwjaxError, as_floats
 from ..model.model import Model
 from ..runtime.batches import in_batches
-from ..runtime.bridge import is_traced, outside_any_trace, traceable_kernel
+from ..runtime.bridge import is_traced, mapped_as_lanes, outside_any_trace, traceable_kernel
 from ..runtime.padding import padded
 from .calls import in_calls, until_settled
 from .decisions import Decision, Tested
@@ -129,18 +129,18 @@ def _how_many(covariates: Any) -> int:
 class GivenTrials(NamedTuple):
     """In place of a generator. A replicate's number is its place on the first axis."""
 
-    data: Any
-    covariates: Any
+    given: Any
+    """The data, and any covariates."""
     weight: Array
     layout: Layout
     own_mean: Any
     """None, unless the user's mean model takes the place of a table's treatment."""
 
     def draw(self, stream: Stream, working: Any, order: Any, count: Array | None) -> Any:
-        def trial(number: Array, arrays: Any = self.data) -> Any:
+        def trial(number: Array, arrays: Any = self.given[0]) -> Any:
             return jax.tree.map(lambda part: part.at[number].get(mode="clip"), arrays)
 
-        covariates = trial(stream.replicates, self.covariates)
+        covariates = trial(stream.replicates, self.given[1])
         if covariates is not None and covariates.shape[2] > 1:
             found = self.layout.with_covariates(trial(stream.replicates), covariates, working)
         else:
@@ -166,16 +166,25 @@ def _all(flags: Array) -> Array:
 _all.def_vmap(lambda size, batched, flags: (_all(flags), False))
 
 
-def _by_cells_or_people(shape: CallShape, usual: Steps | None, general: Steps) -> Results:
+@partial(jax.jit, static_argnums=0)
+def _by_cells_or_people(shape: CallShape, given: Any, steps: tuple[Steps | None, Steps]) -> Results:
+    """The usual steps, if there are any and they serve, and otherwise the general ones. `given` is their data."""
+    count = len(jax.tree.leaves(given)[0])
+    shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
+    shape = shape.at_most(shape.size)
+    usual, general = (each and each._replace(generator=each.generator._replace(given=given)) for each in steps)
+    assert general is not None
     if usual is None:
-        return _run(shape, general)
-    stream = Stream(jnp.zeros(2, jnp.uint32), jnp.arange(shape.size, dtype=jnp.uint32), shape.accelerated)
-    given, fitter = jax.lax.stop_gradient(usual[:2])
-    return jax.lax.cond(
-        _all(fitter.serves(given.draw(stream, fitter.structure, None, None))),
-        lambda: _run(shape, usual)._replace(regular=None),
-        lambda: _run(shape._replace(lanes=shape.by_person.lanes), general),
-    )
+        found = _run(shape, general)
+    else:
+        stream = Stream(jnp.zeros(2, jnp.uint32), jnp.arange(shape.size, dtype=jnp.uint32), shape.accelerated)
+        trials, fitter = jax.lax.stop_gradient(usual[:2])
+        found = jax.lax.cond(
+            _all(fitter.serves(trials.draw(stream, fitter.structure, None, None))),
+            lambda: _run(shape, usual)._replace(regular=None),
+            lambda: _run(shape._replace(lanes=shape.by_person.lanes), general)._replace(regular=None),
+        )
+    return jax.tree.map(lambda array: jnp.broadcast_to(array[..., :count], (*array.shape[:-1], count)), found)
 
 
 def _tested(decision: Decision, found: Results, given: Any, weight: Array, measured: Array) -> Tested:
@@ -190,7 +199,6 @@ def _tested(decision: Decision, found: Results, given: Any, weight: Array, measu
 
 
 _run_kernel = traceable_kernel(_run, static=1, work="solver")
-_run_traced = jax.jit(_by_cells_or_people, static_argnums=0)
 _tested_kernel = traceable_kernel(_tested, static=1)
 
 
@@ -237,7 +245,7 @@ class BatchFitter:
             own = 0 if mean is not None else len(fitter.spare.unweighted)
             columns = fitter.mean.columns.shape[3] + _how_many(given[1])
             fitter = fitter._replace(spare=jax.tree.map(lambda flags: padded(flags[:own], columns), fitter.spare))
-        trials = GivenTrials._make([*given, weight, layout, None if mean is None else ()])
+        trials = GivenTrials(given, weight, layout, None if mean is None else ())
         return Steps(trials, fitter._replace(tolerance=tolerance), resampling)
 
     def _shape(self, covariates: Any) -> CallShape:
@@ -283,13 +291,11 @@ class BatchFitter:
         given, mean, weight = jax.tree.map(lambda part: xp.asarray(part, dtype), ((data, covariates), mean, weight))
         if traced:
             shape = self._shape(covariates)
-            shape = shape._replace(size=-(-count // shape.lanes) * shape.lanes if count > shape.lanes else count)
-            usual, general = (self._steps(given, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL))
-            has_short_cut = shape_at(study, shape, GENERAL) is not shape and (
-                covariates is None or covariates.shape[2] == 1
-            )
-            found = _run_traced(shape.at_most(shape.size), usual if has_short_cut else None, general)
-            found = jax.tree.map(lambda array: array[..., :count], found)
+            steps = [self._steps(given, mean, weight, k, default_tolerance(weight)) for k in (EXACT, GENERAL)]
+            usual, general = (each._replace(generator=each.generator._replace(given=None)) for each in steps)
+            by_cell = covariates is None or covariates.shape[2] == 1
+            usual_steps = usual if by_cell and shape_at(study, shape, GENERAL) is not shape else None
+            found = mapped_as_lanes(partial(_by_cells_or_people, shape))(given, (usual_steps, general))
         else:
             with outside_any_trace():
                 found = self._settled(given, mean, weight, batch)

@@ -31,7 +31,8 @@ class Design:
         size: People per cluster-period: one number, one per cluster, or (cross-sectional) one per cell.
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.
-        size_cv: The coefficient of variation of cluster sizes that are not yet known; `size` is their mean.
+        size_cv: The coefficient of variation of cluster sizes that are not yet known; `size` is their mean, which
+            may differ between the sequences.
         subclusters: How many each cluster has, such as the wards of a hospital. `size` then counts the people of one.
         strata: A label for each cluster. Clusters are randomised within their strata.
 
@@ -60,7 +61,7 @@ class Design:
             object.__setattr__(self, "subclusters", check_whole("subclusters", self.subclusters, 1, most))
         if self.strata is not None:
             object.__setattr__(self, "strata", _checked_strata(self.strata, self.clusters))
-        if self.size_cv and np.ndim(self.size):
+        if self.size_cv and np.ndim(self.size) and not self._has_sizes_by_sequence:
             raise SwjaxError("Give either the sizes themselves, or one mean size with size_cv=, but not both.")
 
     @property
@@ -96,6 +97,12 @@ class Design:
     @cached_property
     def _treatments(self) -> Treatments:
         return Treatments.of({TREATMENT: self.schedule})
+
+    @property
+    def _has_sizes_by_sequence(self) -> bool:
+        """Whether they are a plan for each sequence, and not the known sizes of the clusters."""
+        first, _, which = self._treatments.sequences
+        return np.array_equal(self.size, self.size[first[which]]) and (self.size.ndim > 1 or len(first) < len(which))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}

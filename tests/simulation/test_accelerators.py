@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from cases import CORRELATIONS, OUTCOMES, aep
 from jax.extend.core import ClosedJaxpr, Jaxpr
@@ -119,6 +120,25 @@ def test_the_device_counts_as_numpy_does(trial, options, accelerator, monkeypatc
         approx(expected.sd),
     )
     assert_frame_equal(found.estimates(), expected.estimates(), atol=1e-4)
+
+
+@pytest.mark.long
+def test_a_users_data_and_results_are_the_same_on_a_device(accelerator, monkeypatch):
+    def estimator(cells, *, data, key):
+        first = data["outcomes"][0, 0, 1]
+        return {
+            "a": sw.Result(first, 1, truth=cells.mean[0, 1]),
+            "b": sw.Result(first, 1, 9, jax.random.uniform(key), (0, first)),
+        }
+
+    def swept():
+        with pytest.warns(sw.SwjaxWarning):
+            return sw.sweep([aep()], analyses={"mine": estimator}, replicates=3000, seed=1)
+
+    expected = swept()
+    accelerator(2**30)
+    monkeypatch.setattr(kernel_calls, "_WORTH_COUNTING_ON_THE_DEVICE", 1)
+    pd.testing.assert_frame_equal(swept(), expected)
 
 
 @pytest.mark.long
