@@ -2,12 +2,17 @@
 from . import core as core
 from . import plots as plots
 from .files.long_form import read_data as read_data
+from .files.randomisation import Randomisation as Randomisation
 from .fitting.comparison import compare_structures as compare_structures
 from .fitting.estimates import Contrast as Contrast
 from .fitting.fit import fit as fit
+from .fitting.pooling import pool as pool
 from .fitting.result import Fit as Fit
 from .messages.errors import SwjaxError as SwjaxError
 from .messages.errors import SwjaxWarning as SwjaxWarning
+from .pages.protocol import Protocol as Protocol
+from .pages.protocol import protocol as protocol
+from .pages.results import results_page as results_page
 from .planning.allocation import Allocation as Allocation
 from .planning.allocation import optimal_allocation as optimal_allocation
 from .planning.assurance import Assurance as Assurance
@@ -22,6 +27,7 @@ from .planning.information import information_content as information_content
 from .planning.optimal_design import optimal_design as optimal_design
 from .planning.power import Power as Power
 from .planning.power import power as power
+from .planning.randomise import randomise as randomise
 from .planning.sample_size import SampleSize as SampleSize
 from .planning.sample_size import cheapest_design as cheapest_design
 from .planning.sample_size import sample_size as sample_size
@@ -31,8 +37,6 @@ from .planning.simulated_size import SimulatedSampleSize as SimulatedSampleSize
 from .planning.simulated_size import simulate_sample_size as simulate_sample_size
 from .planning.worst_case import WorstCase as WorstCase
 from .planning.worst_case import worst_case as worst_case
-from .protocol_page.page import Protocol as Protocol
-from .protocol_page.page import protocol as protocol
 from .research.pure import pure as pure
 from .runtime.cache import cache_compilations as cache_compilations
 from .simulation.result import SimulatedPower as SimulatedPower

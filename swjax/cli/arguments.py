@@ -20,11 +20,13 @@ _COMMON_FLAGS = {
     "size": f"steps {_TRIAL_FLAGS} power solve_for size",
     "design": f"steps {_TRIAL_FLAGS} budget cost_per_measurement cost_per_cell most",
     "simulate": f"steps size {_TRIAL_FLAGS} replicates",
+    "randomise": "steps seed strata balance keep save output",
     "sweep": "output replicates checkpoint",
     "fit": "outcome cluster individual period treatment covariates family working method",
 }
 
 
+_AS_WRITTEN = "columns that are right as they stand, although they look like a mistake"
 _BUDGET = {
     "budget": Field("number", "the most that the design may cost"),
     "cost_per_measurement": Field("number", "of one person in one period (default 1)"),
@@ -51,9 +53,37 @@ def _add_analysis(parser: argparse.ArgumentParser) -> Any:
     return _add_fields(parser.add_argument_group("analysis"), ANALYSIS_FIELDS)
 
 
-def _add_trial_and_analysis(parser: argparse.ArgumentParser) -> Any:
-    parser.add_argument("--report", metavar="FILE", help="write a page for the study protocol (.html)")
+def _add_report(parser: argparse.ArgumentParser, purpose: str) -> None:
+    parser.add_argument("--report", metavar="FILE", help=f"write a page for {purpose} (.html)")
     parser.add_argument("--title", metavar="TEXT", help="the heading of that page, such as the trial's name")
+
+
+def _add_lists(group: Any, texts: Mapping[str, str]) -> None:
+    for name, text in texts.items():
+        group.add_argument(flag(name), type=names, nargs="+", action="extend", metavar="A,B", help=text)
+
+
+def _add_randomisation(parser: argparse.ArgumentParser) -> None:
+    others = "strata", "as_written", "randomisation"
+    _add_fields(parser.add_argument_group("design"), {n: f for n, f in FIELDS["design"].items() if n not in others})
+    group = parser.add_argument_group("randomisation")
+    group.add_argument("--seed", type=whole_number, metavar="N", help="the same seed gives the same allocation")
+    group.add_argument("--cluster", metavar="COLUMN", help="the clusters' names (default cluster, or the first column)")
+    lists = {
+        "strata": "the columns that make the strata",
+        "balance": "the columns to balance",
+        "categorical": "those of them whose numbers are codes",
+        "as_written": _AS_WRITTEN,
+    }
+    _add_lists(group, lists)
+    group.add_argument("--keep", type=number, metavar="X", help="draw from this best-balanced share (default 0.1)")
+    group.add_argument("--alpha", type=number, metavar="X", help="the level that a test must be able to reach")
+    group.add_argument("--save", metavar="FILE", help="write the record (.json), for --randomisation")
+    group.add_argument("--output", "-o", metavar="FILE", help="write the list (.csv or .parquet)")
+
+
+def _add_trial_and_analysis(parser: argparse.ArgumentParser) -> Any:
+    _add_report(parser, "the study protocol")
     for part, fields in FIELDS.items():
         _add_fields(parser.add_argument_group(part), fields)
     return _add_analysis(parser)
@@ -132,13 +162,14 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
         "strata": "each cluster's stratum, for the randomisation test and --trend period_by_stratum",
     }.items():
         group.add_argument(flag(name), metavar="COLUMN", help=text)
-    for name, text in {
+    lists = {
         "covariates": "the columns to adjust for",
         "categorical": "covariates whose numbers are codes",
         "modifiers": "covariates that interact with treatment",
-        "as_written": "columns that are right as they stand, although they look like a mistake",
-    }.items():
-        group.add_argument(flag(name), type=names, nargs="+", action="extend", metavar="A,B", help=text)
+        "subgroups": "columns by whose levels to give the effect",
+        "as_written": _AS_WRITTEN,
+    }
+    _add_lists(group, lists)
     group = parser.add_argument_group("values in the columns")
     for name, text in {
         "missing": "codes for a missing value, such as 999,-99",
@@ -163,6 +194,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     fields |= {name: FIELDS["outcome"][name] for name in ("family", "link")}
     group = _add_fields(parser.add_argument_group("analysis"), fields, {"correlation": "working"})
     group.add_argument("--seed", type=whole_number, metavar="N", help="for the randomisation test's allocations")
+    group.add_argument("--randomisation", metavar="FILE", help="the record that swjax randomise saved")
     group.add_argument("--compare", action="store_true", help="fit every correlation structure, and compare them")
     group.add_argument("--zeta", type=number, metavar="X", help="the cap on leverage in BC3 (default 0.75)")
     group.add_argument(
@@ -204,8 +236,9 @@ def build_parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         sub.add_argument("--no-cache", action="store_true", help="do not keep or reuse compilations on disk")
-        sub.add_argument("--plot", metavar="FILE", help="draw a figure (.png, .pdf or .svg)")
-        if len(FIGURES[name]) > 1:
+        if name in FIGURES:
+            sub.add_argument("--plot", metavar="FILE", help="draw a figure (.png, .pdf or .svg)")
+        if len(FIGURES.get(name, ())) > 1:
             sub.add_argument("--figure", choices=FIGURES[name], help=f"which one (default {FIGURES[name][0]})")
         return sub
 
@@ -244,8 +277,14 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_simulation(sweep)
 
+    example = "clusters.csv --steps 3,3,3,3 --balance beds --seed 2027 --save randomisation.json"
+    randomise = command("randomise", "allocate the clusters to the sequences", example)
+    _add_file(randomise, "one cluster a row")
+    _add_randomisation(randomise)
+
     fit = command("fit", "analyse a trial's data", "trial.csv --outcome score")
     _add_file(fit, "one measurement a row")
+    _add_report(fit, "the paper")
     _add_columns(fit)
     _add_fit(fit)
     for name, sub in commands.choices.items():
@@ -257,7 +296,11 @@ def build_parser() -> argparse.ArgumentParser:
 def parse(arguments: Sequence[str]) -> dict[str, Any]:
     """The flags that were written, with the `command`, all the `flags` that it has, and the `arguments` as typed."""
     joined: list[str] = []
-    for argument in arguments:  # argparse takes "-1e-3" and "-0.1,0.2" for flags unless they are joined to their own.
+    spelt = [
+        re.sub(r"^(--)?randomiz(?=e$|ation\b)", r"\1randomis", each) if not k or each[:2] == "--" else each
+        for k, each in enumerate(arguments)
+    ]
+    for argument in spelt:  # argparse takes "-1e-3" and "-0.1,0.2" for flags unless they are joined to their own.
         if joined and re.match(r"-[\d.]", argument) and re.fullmatch(r"--[\w-]+", joined[-1]):
             joined[-1] += f"={argument}"
         else:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import swjax as sw
@@ -10,7 +11,7 @@ from ..files.writing import csv_text, write_table
 from ..messages.errors import SwjaxError, import_extra, noting, warn
 from ..messages.report import Lines, Reported, labelled
 from ..trial.analysis import PAPER
-from ..trial.from_fields import analysis_from_values, implies_a_cohort
+from ..trial.from_fields import analysis_from_values, design_from_values, implies_a_cohort
 from .console import Console
 from .figures import check_figure, draw
 from .given import Given, check_files, names, picked, read_ranges, read_trial, refuse, trial_values
@@ -22,7 +23,7 @@ _FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "con
 _FOR_BOTH = ("covariates", "categorical", "trials", "as_written")
 _FOR_FITTING = (
     *("modifiers", "person_time", "people", "outcome_sd", "strata", "subcluster"),
-    *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations"),
+    *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations", "randomisation"),
 )
 _SIMULATION = ("replicates", "seed", "dtype", "progress")
 _MOST_NULL_REPLICATES = 100_000
@@ -39,11 +40,14 @@ def _one_or_wide(given: Given, text: str) -> str | list[str]:
     return names(text) if table.find(text) is None else text
 
 
+def _lists(given: Given, *names: str) -> Given:
+    return {name: [column for columns in value for column in columns] for name, value in picked(given, *names).items()}
+
+
 def _data_and_options(given: Given) -> tuple[Any, Given]:
     if "arm" not in given:
         refuse(given, ("baseline",), "counts the untreated periods of a parallel trial. Name its arms with --arm")
-    lists = picked(given, "covariates", "categorical", "modifiers", "as_written")
-    given = given | {name: [column for columns in value for column in columns] for name, value in lists.items()}
+    given = given | _lists(given, "covariates", "categorical", "modifiers", "as_written")
     columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}
     given |= columns
     options = picked(given, *_FOR_BOTH, *_FOR_FITTING) | {"analysis": analysis_from_values(given)}
@@ -57,7 +61,7 @@ def _data_and_options(given: Given) -> tuple[Any, Given]:
 def _compare(given: Given, console: Console) -> None:
     from ..fitting.comparison import comparison_report
 
-    refuse(given, ("plot",), "draws one fit, and cannot be used with --compare")
+    refuse(given, ("plot", "report", "subgroups"), "is for one fit, and cannot be used with --compare")
     if "working" in given or "random" in given:
         raise SwjaxError("--compare fits every correlation structure. Leave out --correlation, --working and --random.")
     data, options = _data_and_options(given)
@@ -83,12 +87,45 @@ def fit(given: Given, console: Console) -> None:
         return _compare(given, console)
     data, options = _data_and_options(given)
     result, jackknife = console.with_cautions(sw.fit(data, **options)), given.get("jackknife", True)
+    subgroups = [*map(result.subgroups, _lists(given, "subgroups").get("subgroups", ()))]
     if "json" in given:
-        console.json(result.to_dict() | {"correlation_intervals": _intervals(result) if jackknife else None})
+        more = {"correlation_intervals": _intervals(result) if jackknife else None}
+        console.json(result.to_dict() | more | {"subgroups": [each.to_dict() for each in subgroups]})
     else:  # The effect is printed while the jackknife has yet to run.
-        for index, part in enumerate(report_parts(result, jackknife)):
+        for index, part in enumerate(chain(report_parts(result, jackknife), subgroups)):
             console.report(f"\n{part}" if index else str(part))
-    draw(given, result)
+    if "report" in given:
+        from ..pages.page import shell_command
+        from ..pages.results import ResultsPage
+
+        cautions = console.spelt(console.cautions)
+        ResultsPage(given.get("title"), shell_command(given["arguments"]), result, subgroups, cautions).save(
+            given["report"]
+        )
+    draw(given, subgroups if given.get("figure") == "forest" else result)
+
+
+def randomise(given: Given, console: Console) -> None:
+    from ..files.randomisation import check_new_record
+
+    if "seed" not in given:
+        raise SwjaxError("swjax randomise needs --seed. Choose a whole number that nobody at the clusters can foresee.")
+    if "save" in given:
+        check_new_record(given["save"])
+    lists = _lists(given, "strata", "balance", "categorical", "as_written")
+    of_design = {name: value for name, value in given.items() if name not in lists}
+    planned, _ = read_trial(of_design if "sizes" in given else {"size": [1.0]} | of_design, design_from_values)
+    drawn = sw.randomise(planned, given["file"], **lists, **picked(given, "seed", "keep", "alpha", "cluster", *_FILE))
+    if "save" in given:
+        drawn.save(given["save"])
+    if "output" in given:
+        write_table(drawn.to_frame(), given["output"], keep_old=True)
+    if "json" in given:
+        console.json(drawn.to_dict())
+    else:
+        console.report(
+            drawn.summary() + "\n\nNo record was saved. To keep one, add --save FILE." * ("save" not in given)
+        )
 
 
 def _options(given: Given, *names: str) -> Given:
@@ -115,13 +152,14 @@ def _show(given: Given, console: Console, result: Reported, schedule: Lines) -> 
 def _write_page(given: Given, console: Console, result: Any, schedule: Lines, null: Any = None) -> None:
     if "report" not in given:
         return
-    from ..protocol_page.contents import contents_of
-    from ..protocol_page.page import Protocol, shell_command
+    from ..pages.contents import contents_of
+    from ..pages.page import shell_command
+    from ..pages.protocol import Protocol
 
     solved_for = given.get("solve_for", "size") if given["command"] == "size" else None
     contents = contents_of(result, solved_for=solved_for, null=null)
     contents = contents._replace(cautions=console.spelt(console.cautions), schedule=schedule)
-    Protocol(contents, shell_command(given["arguments"]), given.get("title")).save(given["report"])
+    Protocol(given.get("title"), shell_command(given["arguments"]), contents).save(given["report"])
 
 
 @contextmanager
@@ -250,6 +288,14 @@ def run(given: Given, console: Console) -> None:
         refuse(given, ("title",), "is the heading of a page, and needs --report FILE")
     check_figure(given)
     check_files(given)
-    commands = {"power": power, "size": size, "design": design, "simulate": simulate, "sweep": sweep, "fit": fit}
+    commands = {
+        "power": power,
+        "size": size,
+        "design": design,
+        "simulate": simulate,
+        "sweep": sweep,
+        "fit": fit,
+        "randomise": randomise,
+    }
     with noting() as console.cautions:
         commands[given["command"]](given, console)

@@ -15,13 +15,13 @@ FIGURES = {
     "design": ("design", "information"),
     "simulate": ("simulation",),
     "sweep": ("simulation",),
-    "fit": ("fitted-means", "effect-curve"),
+    "fit": ("fitted-means", "effect-curve", "design", "forest"),
 }
 """Each command's figures. The first is its default."""
 
 
 def _figure_name(given: Given) -> str:
-    return given.get("figure", FIGURES[given["command"]][0])
+    return given.get("figure", FIGURES.get(given["command"], ("",))[0])
 
 
 def check_figure(given: Given) -> None:
@@ -29,13 +29,15 @@ def check_figure(given: Given) -> None:
         raise SwjaxError("--figure needs --plot FILE, which says where to save it.")
     if _figure_name(given) == "variance-ratio" and (named := picked(given, "working", "random")):
         raise SwjaxError(f"The variance ratio is between two correct analyses. Leave out --{max(named)}.")
+    if _figure_name(given) == "forest" and "subgroups" not in given:
+        raise SwjaxError("The forest plot shows the effect in subgroups. Name their columns with --subgroups.")
     if _figure_name(given) == "effect-curve" and given.get("estimand", "constant") == "constant":
         raise SwjaxError("The effect curve needs an effect for each exposure time. Add --estimand average.")
 
 
 def _figure_options(given: Given) -> dict[str, Any]:
     name = _figure_name(given)
-    if name not in _OF_A_TRIAL:
+    if name not in _OF_A_TRIAL or given["command"] == "fit":
         return {}
     options: dict[str, Any] = {"analysis": analysis_from_values(given)}
     if not name.startswith("power"):

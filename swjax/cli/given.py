@@ -24,6 +24,7 @@ _WRITTEN = {
     "save_sizes": _TABLES,
     "estimates": _TABLES,
     "output": _TABLES,
+    "save": (".json",),
     "plot": (".png", ".pdf", ".svg"),
     "report": (".html", ".htm"),
 }
@@ -116,7 +117,7 @@ def check_files(given: Given) -> None:
     for name, path in picked(given, *_WRITTEN).items():
         check_destination(path, _WRITTEN[name])
     written = {flag(name): path for name, path in picked(given, *_WRITTEN, "checkpoint").items()}
-    read = {flag(name): path for name, path in picked(given, "schedule", "sizes").items()}
+    read = {flag(name): path for name, path in picked(given, "schedule", "sizes", "randomisation").items()}
     check_distinct(written, read | {"the input file": given.get("file")})
     if picked(given, "plot", "report"):
         import_extra("matplotlib", "plot", "Drawing a figure")
@@ -127,17 +128,21 @@ def trial_values(given: Given) -> Given:
     return {given.get("spellings", {}).get(name, name): value for name, value in picked(given, *ALL_FIELDS).items()}
 
 
-def read_trial(given: Given) -> tuple[Trial, Lines]:
+def read_trial(given: Given, build: Callable[[Given], Any] = trial_from_values) -> tuple[Any, Lines]:
     """The trial, and a description of any schedule that was read from a file."""
     values = trial_values(given)
-    if not picked(given, "schedule", "sizes", "strata"):
-        return trial_from_values(values), []
+    if not picked(given, "schedule", "sizes", "strata", "randomisation"):
+        return build(values), []
     from ..files.schedules import read_design_files
 
     files = read_design_files(
-        given.get("schedule"), given.get("sizes"), given.get("strata"), values.pop("as_written", None)
+        given.get("schedule"),
+        given.get("sizes"),
+        given.get("strata"),
+        values.pop("as_written", None),
+        given.get("randomisation"),
     )
-    return trial_from_values(values | files.arrays), list(files.overview)
+    return build(values | files.arrays), list(files.overview)
 
 
 def read_ranges(given: Given, trial: Trial) -> Given:

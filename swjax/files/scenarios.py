@@ -21,9 +21,9 @@ from .tables.cells import listing
 from .tables.reading import reading
 from .tables.sources import read_table
 from .tables.table import Table
+from .tables.vocabulary import ROW_NAMES
 
 _LABELS = ("label", "name", "scenario", "id", "note", "notes", "description", "comment")
-_ROW_NAMES = ("", "x", "...1", "unnamed:_0")  # as R and pandas write them, and then read them
 _FIELDS = ALL_FIELDS | ANALYSIS_FIELDS
 _NAMES = {name: name for name in _FIELDS} | ALIASES
 _WHOLE_SWEEP = ("methods", "analyses", "replicates", "seed", "dtype")
@@ -144,7 +144,7 @@ def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_b
     table = read_table(source, expected=list(_NAMES), **options)
     columns = _known_columns(table)
     others = [column for column in table.frame.columns if column not in columns.values()]
-    quiet = [x for x in others if as_name(str(x)) in _LABELS + _ROW_NAMES * (x == table.frame.columns[0])]
+    quiet = [x for x in others if as_name(str(x)) in _LABELS + ROW_NAMES * (x == table.frame.columns[0])]
     unknown = tuple((str(column), _meant(table, column, columns)) for column in others if column not in quiet)
     numbers = _own_numbers(table, others) if for_functions else {}
     _check_not_inputs(each for each in unknown if each[0] not in numbers)
@@ -158,10 +158,12 @@ def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_b
         given = {name: cell for name in ANALYSIS_FIELDS if (cell := values.pop(name, None)) is not None}
         own: tuple[tuple[str, Any], ...] = ()
         trial: Trial | SwjaxError
-        paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes")]
+        paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes", "randomisation")]
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
-            files = read_design_files(paths[0], paths[1], values.get("strata"), values.pop("as_written", None))
+            files = read_design_files(
+                paths[0], paths[1], values.get("strata"), values.pop("as_written", None), paths[2]
+            )
             values |= files.arrays
             trial = trial_from_values({spellings.get(name, name): value for name, value in values.items()})
             for name, column in cells.items():

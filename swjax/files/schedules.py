@@ -7,6 +7,7 @@ from ..trial.fields import listed_labels
 from .matrices.schedule import read_schedule
 from .matrices.sizes import in_order_of, read_sizes
 from .overview import schedule_overview
+from .randomisation import Randomisation
 from .records.labels import in_one_spelling
 from .tables.reading import reading
 from .writing import FilePath
@@ -20,7 +21,11 @@ class DesignFiles(NamedTuple):
 
 
 def read_design_files(
-    schedule: FilePath | None, sizes: FilePath | None, strata: str | None = None, as_written: str | None = None
+    schedule: FilePath | None,
+    sizes: FilePath | None,
+    strata: str | None = None,
+    as_written: str | None = None,
+    randomisation: FilePath | None = None,
 ) -> DesignFiles:
     """Both files are read together, so that sizes are matched to the schedule by label.
 
@@ -37,6 +42,8 @@ def read_design_files(
             arrays |= {} if is_list or matrix.strata is None else {"strata": matrix.strata}
             clusters = max(matrix.labels, key=lambda labels: len(set(labels)), default=[])
             arrays["schedule"], overview = matrix.values, schedule_overview(matrix.values, clusters, matrix.periods)
+        if randomisation is not None:
+            arrays["randomisation"] = Randomisation.load(randomisation).design
         if sizes is not None:
             arrays["sizes"] = in_order_of(matrix, read_sizes(sizes))
     return DesignFiles(arrays, overview + [("note", note) for note in notes])

@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
 from ..messages.errors import SwjaxError, SwjaxWarning, import_extra, warn
+from ..messages.report import listed
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +56,7 @@ def _copy_permissions(path: Path, old: os.stat_result, draft: Path) -> None:
 
 
 @contextmanager
-def atomic_file(path: Path, *, keep_old: bool = False) -> Iterator[BinaryIO]:
+def atomic_file(path: Path, *, keep_old: bool = False, must_be_new: bool = False) -> Iterator[BinaryIO]:
     """The file appears whole or not at all. `keep_old` moves a file with other contents aside."""
     target, old = _behind_link(path), None
     draft = target.with_name(f".{uuid.uuid4().hex}.part")
@@ -73,6 +74,8 @@ def atomic_file(path: Path, *, keep_old: bool = False) -> Iterator[BinaryIO]:
             os.fsync(file.fileno())
         if keep_old and old and not filecmp.cmp(draft, target, shallow=False):
             _move_aside(target)
+        if must_be_new:  # This takes the name, or fails if another process has just done so.
+            target.touch(exist_ok=False)
         draft.replace(target)
     except OSError as error:
         raise SwjaxError(f"Cannot write {path}: {error.strerror or error}.") from error
@@ -85,7 +88,7 @@ def check_destination(given: FilePath, suffixes: tuple[str, ...] = (".csv", ".pa
     """Fail before a long run rather than after it."""
     path = as_path("A file to write", given)
     if path.suffix.lower() not in suffixes:
-        raise SwjaxError(f"Cannot write {path}: its name must end in {', '.join(suffixes[:-1])} or {suffixes[-1]}.")
+        raise SwjaxError(f"Cannot write {path}: its name must end in {listed(suffixes, 'or')}.")
     if path.suffix.lower() == ".parquet":
         import_extra("pyarrow", "files", "Writing Parquet")
     folder, special = _behind_link(path).parent, os.path.lexists(os.path.realpath(path)) and not os.path.isfile(path)

@@ -29,7 +29,7 @@ from .estimates import Estimates
 _TOLERANCE, _MOST_PASSES = 1e-4, 60
 _FIRST_STEP, _GROWTH, _PRECISION = 0.01, 3, 2e-3
 _NEARLY_ONE, _LARGEST_VARIANCE = 0.999, 1e6
-_DOF_PER_REFIT = 0.6
+DOF_PER_REFIT = 0.6
 """It is below 1, because the refits have heavier tails than normal variables."""
 _BETWEEN_PEOPLE = "tau", "between_period"
 
@@ -141,7 +141,7 @@ def _limits(estimates: Estimates, index: int, lower: float) -> Ends:
 def _ends(estimates: Estimates, refits: np.ndarray, alpha: float) -> np.ndarray:
     """(k, 2), with any decay rate for the typical gap between periods."""
     found, names = np.asarray(estimates.solution.correlation), estimates.structure.parameters
-    halves = critical_value(alpha, _DOF_PER_REFIT * (len(refits) - 1)) * jackknife_errors(refits - found)
+    halves = critical_value(alpha, DOF_PER_REFIT * (len(refits) - 1)) * jackknife_errors(refits - found)
     engine = _with_likelihood(estimates)
     best, profiled = engine.call(maximum, _TOLERANCE, _MOST_PASSES), engine.estimator.structure.parameters
     if not np.isfinite(best.log_likelihood):

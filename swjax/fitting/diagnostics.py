@@ -205,6 +205,8 @@ def separation_error(records: Records, estimates: Estimates, *, under_any_link: 
         advice = "The random effects predict the outcomes exactly: use fewer terms in random=, or a GEE"
     elif family.is_bounded and not under_any_link:
         advice = f"The {family.link_name} link cannot keep every mean in range. Try the default link"
+    elif estimates.structure.parameters and not under_any_link:
+        advice += f". If the mean is modelled wrongly, the correlation can also cause this: try {_simpler(estimates)}"
     limit = "0 or 1" if family.binary else "0"
     return NoEstimateError(f"Separation: a fitted mean runs to {limit}, so there is no valid estimate. {advice}.")
 

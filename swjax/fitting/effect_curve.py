@@ -14,7 +14,7 @@ from .estimates import Estimates, contrast_row, p_text
 from .terms import Terms
 
 
-class ConstantEffectTest(NamedTuple):
+class JointTest(NamedTuple):
     statistic: float
     dof: tuple[int, float]
     p_value: float
@@ -22,6 +22,12 @@ class ConstantEffectTest(NamedTuple):
     def __str__(self) -> str:
         dof = f"{self.dof[0]} and {self.dof[1]:.3g} degrees of freedom"
         return f"F = {self.statistic:.3g} on {dof}, {p_text(self.p_value)}"
+
+
+def joint_test_of(estimates: Estimates, contrasts: np.ndarray) -> JointTest:
+    """That all of them are 0."""
+    statistic, dof = map(float, estimates.engine.call(joint_test, estimates.engine.state.estimate, contrasts))
+    return JointTest(statistic, (len(contrasts), dof), above_zero(special.fdtrc(len(contrasts), dof, statistic)))
 
 
 def _exposure_coefficients(terms: Terms) -> dict[int, int]:
@@ -51,15 +57,12 @@ def effect_curve(estimates: Estimates, analysis: Analysis) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("exposure_time")
 
 
-def constant_effect_test(estimates: Estimates) -> ConstantEffectTest:
+def constant_effect_test(estimates: Estimates) -> JointTest:
     _check_has_curve(estimates.terms)
     positions = list(_exposure_coefficients(estimates.terms).values())
     if len(positions) < 2:
         raise SwjaxError("This fit has fewer than two effects that can be compared. Raise pool_after=, if it is set.")
-    differences = np.diff(np.eye(len(estimates.terms.labels))[positions], axis=0)
-    statistic, dof = map(float, estimates.engine.call(joint_test, estimates.engine.state.estimate, differences))
-    p_value = above_zero(special.fdtrc(len(differences), dof, statistic))
-    return ConstantEffectTest(statistic, (len(differences), dof), p_value)
+    return joint_test_of(estimates, np.diff(np.eye(len(estimates.terms.labels))[positions], axis=0))
 
 
 def can_test_constancy(estimates: Estimates) -> bool:

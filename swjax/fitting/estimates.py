@@ -27,7 +27,7 @@ from ..schedules.allocations import Allocations
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import CORRELATIONS, Correlation
 from ..trial.random_effects import RandomEffects
-from .engine import Engine
+from .engine import Engine, estimates_correlation
 from .terms import Terms
 
 _SMALLEST_SHOWN = 1e-15
@@ -116,28 +116,52 @@ def inference_line(contrast: Contrast, test: str) -> tuple[str, str]:
 
 
 def average_means(problem: Problem, estimate: Estimate, predictor: Array, treatment: Array | float) -> Array:
-    """Each row's mean, over the fitted random effects."""
-    terms = problem.estimator.structure
-    assert isinstance(terms, RandomTerms)
-    variance = terms.components(estimate.gamma).under(jnp.asarray(treatment))
-    return average_mean(problem.estimator.family, jnp.where(problem.groups.counts > 0, predictor, 0), variance)
+    """Each row's mean, over any fitted random effects that act through a link."""
+    family, terms, variance = problem.estimator.family, problem.estimator.structure, None
+    if problem.solver.conditional and isinstance(terms, RandomTerms):
+        variance = terms.components(estimate.gamma).under(jnp.asarray(treatment))
+    harmless = family.link(jnp.asarray(0.5))
+    return average_mean(family, jnp.where(problem.groups.counts > 0, predictor, harmless), variance)
 
 
-def marginal_effect(problem: Problem, estimate: Estimate, is_treatment: Array, places: Array) -> Array:
-    """The difference on the link's scale, if all rows had an effect and if none had, on average over the periods.
+class Arms(NamedTuple):
+    """Conditions under which every row of a fit could have been."""
 
-    The estimand weighs those of its coefficients, which are at `places`.
-    """
-    counts = problem.groups.counts * problem.groups.bundle_weight[:, None, None]
-    untreated = predictors(problem.mean, jnp.where(is_treatment, 0, estimate.theta))
+    of_others: Any
+    """(A, p, p): what each makes of the coefficients, without those of the treatment columns."""
+    effects: Any
+    """(A, p): the weights of those in its predictor."""
+    mixing: Any
+    """As in `MeanTerms.arms`."""
 
-    def overall(effect: Array | float, treatment: float) -> Array:
-        means = average_means(problem, estimate, untreated + effect, treatment)
-        people = counts.sum(axis=(0, 1))
-        return problem.estimator.family.link(jnp.sum(counts * means, axis=(0, 1)) / people).mean(where=people > 0)
+    @classmethod
+    def of(cls, terms: Terms, *, modified: bool) -> Self:
+        """Unless they are `modified`, the treated conditions have the effect at the modifiers' reference."""
+        (columns, mixing), size = terms.mean.arms, len(terms.labels)
+        effects, others = np.zeros((len(columns), size)), np.tile(np.eye(size), (len(columns), 1, 1))
+        effects[:, terms.treatment], others[:, terms.treatment] = columns, 0
+        for place, name in enumerate(terms.modifiers, size - len(terms.modifiers)):
+            others[:, place] = 0
+            others[:, terms.labels.index(name), place] = modified * columns.any(axis=1)
+        return cls(others, effects, mixing)
 
-    treated = jax.lax.map(lambda effect: overall(effect, 1.0), estimate.theta[places])
-    return problem.mean.contrast[places] @ (treated - overall(0.0, 0.0))
+    def totals(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
+        """Each condition's expected total in each period, and the people or the person-time behind it."""
+        counts, offset = problem.groups.counts * problem.groups.bundle_weight[:, None, None], problem.mean.offset
+
+        def total(arm: tuple[Array, Array]) -> Array:
+            predictor = predictors(problem.mean, arm[0] @ estimate.theta) + arm[1] @ estimate.theta
+            return jnp.sum(counts * average_means(problem, estimate, predictor, 1.0 * arm[1].any()), axis=(0, 1))
+
+        time = counts * (1 if offset is None else jnp.exp(offset))
+        return jax.lax.map(total, (self.of_others, self.effects)), time.sum(axis=(0, 1))
+
+
+def marginal_effect(problem: Problem, estimate: Estimate, arms: Arms, size: Array) -> Array:
+    """The difference on the link's scale, if all rows had an effect and if none had, on average over the periods."""
+    totals, time = arms.totals(problem, estimate)
+    means = jnp.where(time > 0, totals / jnp.where(time > 0, time, 1), 0.5)
+    return size * (arms.mixing[1] - arms.mixing[0]) @ problem.estimator.family.link(means).mean(axis=1, where=time > 0)
 
 
 class Estimand(NamedTuple):
@@ -151,7 +175,10 @@ class Estimand(NamedTuple):
 @cache
 def _with_gradient(function: Callable[..., Array]) -> Callable[..., Any]:
     def linearised(problem: Problem, estimate: Estimate, *arguments: Any) -> tuple[Array, Array]:
-        return jax.value_and_grad(lambda at: function(problem, estimate._replace(theta=at), *arguments))(estimate.theta)
+        def twice(theta: Array) -> tuple[Array, Array]:
+            return (found := function(problem, estimate._replace(theta=theta), *arguments)), found
+
+        return jax.jacrev(twice, has_aux=True)(estimate.theta)[::-1]
 
     return linearised
 
@@ -255,10 +282,10 @@ class Estimates:
         sds = (sd for name, sd in self.correlation.parameters.items() if name != "rho")
         return float(self.solution.dispersion) + sum(sd**2 for sd in sds)
 
-    def estimand(self, function: Callable[..., Array], *arguments: Any) -> Estimand:
-        """`function(problem, estimate, *arguments)` is pure, and gives one number."""
-        value, contrast = self.engine.call(_with_gradient(function), self.engine.state.estimate, *arguments)
-        return Estimand(float(value), contrast)
+    def estimands(self, function: Callable[..., Array], *arguments: Any) -> list[Estimand]:
+        """`function(problem, estimate, *arguments)` is pure, and gives a number or a list of them."""
+        values, contrasts = self.engine.call(_with_gradient(function), self.engine.state.estimate, *arguments)
+        return [*map(Estimand, np.atleast_1d(values).tolist(), np.atleast_2d(contrasts))]
 
     def linear(self, weights: np.ndarray) -> Estimand:
         """A weighted sum is its own contrast, so nothing need be compiled."""
@@ -270,9 +297,9 @@ class Estimates:
 
     @cached_property
     def marginal_effect(self) -> Estimand:
-        is_treatment = np.zeros(len(self.terms.labels), bool)
-        is_treatment[self.terms.treatment] = True
-        return self.estimand(marginal_effect, is_treatment, np.flatnonzero(self.terms.contrast))
+        weights = self.terms.mean.weights
+        size = weights[weights > 0].sum() if self.terms.mean.exposures else 1.0
+        return self.estimands(marginal_effect, Arms.of(self.terms, modified=False), size)[0]
 
     @property
     def by_scale(self) -> dict[str, Any]:
@@ -339,6 +366,13 @@ class Estimates:
         if self.time_unit is not None and self.structure.decay_rates:
             parameters[..., -1] **= 1 / self.time_unit
         return parameters
+
+    @property
+    def refits(self) -> np.ndarray:
+        """The jackknife's estimates of the correlation."""
+        if not estimates_correlation(self.engine.estimator):
+            return self.per_unit_time(np.tile(self.solution.correlation, (self.engine.clusters, 1)))
+        return self.per_unit_time(self.engine.refits.correlations)
 
     @property
     def correlation(self) -> Correlation:

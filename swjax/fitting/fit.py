@@ -6,8 +6,10 @@ from typing import Any, Literal
 
 from ..core.solvers.iteration import MAX_ITERATIONS
 from ..core.solvers.sandwich import DEFAULT_ZETA
+from ..files.randomisation import Randomisation, as_randomisation
 from ..files.records.columns import as_list
 from ..files.records.rows import read_records
+from ..files.writing import FilePath
 from ..messages.errors import SHARE, check_number, check_whole, warn
 from ..messages.report import keeping_warnings
 from ..runtime.batches import progress_bar
@@ -16,6 +18,7 @@ from ..schedules.terms import TIMELESS
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from ..trial.outcomes import find_family
+from .as_randomised import as_randomised, space_for
 from .checks import (
     check_model,
     check_person_time,
@@ -40,8 +43,11 @@ from .estimates import Estimates
 from .inference import infer
 from .reduction import likelihood_constant, reduce_to_groups, time_lags
 from .result import Fit
+from .subgroups import Source
 from .summary import describe_data
 from .terms import find_terms, term_warnings, with_crossovers_checked, with_modifiers
+
+_OF_THE_ANALYSIS = "analysis", "correlation", "method", "variance", "test", "dof", "alpha"
 
 
 @keeping_warnings
@@ -63,6 +69,7 @@ def fit(
     people: str | list[str] | None = None,
     outcome_sd: str | list[str] | None = None,
     strata: str | None = None,
+    randomisation: Randomisation | FilePath | None = None,
     seed: int | None = None,
     correlation: StructureLike | None = None,
     method: MethodName | None = None,
@@ -105,6 +112,8 @@ def fit(
         people, outcome_sd: When each row is a mean, the columns of its number of people and of their SD. For
             wide data from `read_data`, these and `person_time` can list a column for each period.
         strata: The column of the strata, for the randomisation test and for `trend="period_by_stratum"`.
+        randomisation: The result of `randomise`, or its file. The data's schedule is checked against it, and the
+            randomisation test uses its allowed allocations.
         seed: For the randomisation test, the seed of the sampled allocations. The default is 0.
         correlation: The structure to estimate. It overrides `analysis.working`. The values in an instance are not
             used, and draw a warning. To hold them, use `Analysis(fixed=)`.
@@ -132,11 +141,14 @@ def fit(
         >>> fit.variance, fit.interval[0] < 0.325 < fit.interval[1]
         ('average', True)
     """
+    keywords = {name: value for name, value in locals().items() if name not in ("data", *_OF_THE_ANALYSIS)}
+    record = keywords["randomisation"] = None if randomisation is None else as_randomisation(randomisation)
     if correlation is not None:
         fitted_structure("correlation", correlation)  # So that an error names the keyword that was used.
     analysis = overridden(
         analysis, working=correlation, method=method, variance=variance, test=test, dof=dof, alpha=alpha
     )
+    source = Source.of(data, analysis, keywords, fit)
     distribution, seed = find_family(family, link), checked_seed(analysis, strata, seed)
     # A proportion gives its own SD.
     means_alone = people is not None and outcome_sd is None and not distribution.binary
@@ -177,6 +189,7 @@ def fit(
         decimal=decimal,
         sheet=sheet,
     )
+    records = records if record is None else as_randomised(records, record)
     records, modifier_names = with_modifiers(records, modifiers)
     terms = find_terms(records, analysis, modifier_names)
     records = with_crossovers_checked(records, terms, treatment, as_list(as_written))
@@ -198,7 +211,7 @@ def fit(
     rows = len(records.outcome) if means_alone and equations.estimate_dispersion else None
     unit = None if records.times is None else time_unit
     constant = likelihood_constant(records, distribution) if estimator.mixed else 0.0
-    allocations = Allocations(terms.mean, records.strata)
+    allocations = Allocations(terms.mean, records.strata, space=None if record is None else space_for(records, record))
     estimates = Estimates(estimator, engine, terms, level, unit, rows, allocations, seed, places, constant)
     check_fixed_values(engine, analysis)
     if engine.finds_separation():
@@ -207,4 +220,4 @@ def fit(
     inference = infer(estimates, analysis)
     warn(*inference.cautions, *term_warnings(records, terms), *cautions(records, estimates))
     described = describe_data(replace(whole, notes=(*whole.notes, *notes)))
-    return Fit(described.counts, described, estimates, inference)
+    return Fit(described.counts, described, estimates, inference, whole, source)

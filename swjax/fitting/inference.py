@@ -15,7 +15,7 @@ from ..core.solvers.problem import Problem
 from ..hypothesis_tests.wald import Test, Verdict
 from ..messages.errors import Caution, SwjaxError
 from ..trial.analysis import SMALL_SAMPLE, Analysis, overridden, resolve
-from .estimates import Contrast, Estimates, estimate_text
+from .estimates import Contrast, Estimand, Estimates, estimate_text
 
 _NARROW_SHARE = 0.8
 _CHANCE_OF_A_FALSE_ALARM = 0.05
@@ -133,7 +133,7 @@ class Inference(NamedTuple):
 
 
 def infer(estimates: Estimates, analysis: Analysis) -> Inference:
-    wald = checked_contrast(estimates, estimates.terms.contrast, analysis, is_effect=True)
+    wald = checked_contrast(estimates, estimates.effect, analysis, is_effect=True)
     test = replace(resolve(analysis).test, dof=wald.dof)
     verdict = test.verdict(wald.effect, wald.standard_error, estimates.fitted)
     effect = replace(wald, interval=verdict.interval, p_value=verdict.p_value)
@@ -142,9 +142,7 @@ def infer(estimates: Estimates, analysis: Analysis) -> Inference:
     return Inference(analysis, effect, test, verdict, wider, overdispersion)
 
 
-def checked_contrast(
-    estimates: Estimates, weights: np.ndarray, analysis: Analysis, is_effect: bool = False
-) -> Contrast:
+def checked_contrast(estimates: Estimates, estimand: Estimand, analysis: Analysis, is_effect: bool = False) -> Contrast:
     """Refuse a variance that the data cannot give."""
     model_based = resolve(analysis).estimator.error.model_based
     if model_based and estimates.means_alone is not None:
@@ -152,17 +150,17 @@ def checked_contrast(
             "Means without their SDs do not show how much people vary, so the model-based variance is not valid. "
             "Use a sandwich variance, such as variance='bc1'."
         )
-    if not model_based and estimates.reliance(weights) > 0.99:
+    if not model_based and estimates.reliance(estimand.contrast) > 0.99:
         raise SwjaxError(
             "The effect rests on clusters of leverage 1, which leave no residuals for a sandwich variance. "
             "Use variance='mb', or more clusters."
         )
-    return estimates.contrast(estimates.linear(weights), analysis, is_effect=is_effect)
+    return estimates.contrast(estimand, analysis, is_effect=is_effect)
 
 
-def effect_ratio(estimates: Estimates, inference: Inference) -> dict[str, Any] | None:
+def effect_ratio(estimates: Estimates, effect: Contrast) -> dict[str, Any] | None:
     if (name := estimates.engine.estimator.family.ratio) is None:
         return None
     with np.errstate(over="ignore"):
-        estimate, *interval = np.exp([inference.effect.effect, *inference.effect.interval]).tolist()
+        estimate, *interval = np.exp([effect.effect, *effect.interval]).tolist()
     return {"name": name, "estimate": estimate, "interval": interval}

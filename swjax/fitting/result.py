@@ -10,19 +10,22 @@ import pandas as pd
 from jax import Array
 
 from ..core.means.mean_model import predictors
-from ..core.solvers.equations import marginal_mean
 from ..core.solvers.problem import Estimate, Problem
 from ..core.solvers.profile import correlation_information
 from ..estimators.estimator import STANDARD_ERRORS
+from ..files.records.records import Records
 from ..messages.errors import check_choice, warn
 from ..messages.report import Block, Reported, as_text
 from ..schedules.allocations import find_sequences
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, named_test, overridden, variance_of
 from ..trial.correlations import Correlation
 from .correlation_intervals import correlation_intervals
-from .effect_curve import ConstantEffectTest, constant_effect_test, curve_record, effect_curve
+from .effect_curve import JointTest, constant_effect_test, curve_record, effect_curve
+from .effects import effects_of, effects_table
 from .estimates import Contrast, Estimates, average_means, contrast_row, finite_or_none
+from .iccs import iccs
 from .inference import Inference, checked_contrast, effect_ratio, infer
+from .subgroups import Source, Subgroups, subgroups_of
 from .summary import DataDescription, DataRead, correlation_notes, report_blocks
 from .terms import named_weights
 
@@ -49,6 +52,8 @@ class Fit(Reported):
     _described: DataDescription
     _estimates: Estimates
     _inference: Inference
+    _records: Records
+    _source: Source
 
     @property
     def effect(self) -> float:
@@ -73,7 +78,7 @@ class Fit(Reported):
     @property
     def ratio(self) -> dict[str, Any] | None:
         """The odds, risk or rate ratio with its interval, where the link gives one."""
-        return effect_ratio(self._estimates, self._inference)
+        return effect_ratio(self._estimates, self._inference.effect)
 
     @property
     def variance(self) -> VarianceName:
@@ -159,7 +164,12 @@ class Fit(Reported):
         inference = infer(estimates, analysis)
         warn(*(caution for caution in inference.cautions if caution not in self.warnings))
         lasting = (warning for warning in self.warnings if warning not in self._inference.cautions)
-        return replace(self, warnings=(*inference.cautions, *lasting), _estimates=estimates, _inference=inference)
+        parts: Any = {
+            "_estimates": estimates,
+            "_inference": inference,
+            "_source": replace(self._source, analysis=analysis),
+        }
+        return replace(self, warnings=(*inference.cautions, *lasting), **parts)
 
     def contrast(self, weights: Mapping[Any, float]) -> Contrast:
         """A weighted sum of coefficients, such as the effect in a subgroup.
@@ -171,13 +181,39 @@ class Fit(Reported):
             The estimate, with the fit's variance and degrees of freedom. It has a two-sided t or z test of 0.
         """
         vector = named_weights(self._estimates.terms, weights)
-        return checked_contrast(self._estimates, vector, self._inference.analysis)
+        return checked_contrast(self._estimates, self._estimates.linear(vector), self._inference.analysis)
+
+    def effects(self) -> pd.DataFrame:
+        """The means under `control` and when `treated`, their `difference` and `ratio`, and a binary `odds_ratio`.
+
+        The means are those if everybody in the fit had had each condition, averaged over any random effects. With
+        person-time they are rates. The errors are by the delta method, with the fit's variance and degrees of freedom.
+        """
+        return effects_table(effects_of(self._estimates, self._inference.analysis))
+
+    def iccs(self) -> pd.DataFrame:
+        """The `icc`, and any `cac` and `iac`, with their intervals. They are on the outcome's scale, for `from_icc`.
+
+        Those of a mixed model are for untreated people. A logistic model also gives the latent ones.
+        """
+        return iccs(self._estimates, self._inference.test.hypothesis.two_sided_alpha)
+
+    def subgroups(self, column: Any) -> Subgroups:
+        """The effect in each level of a column, from a fit in which that column modifies the treatment.
+
+        Args:
+            column: Any column of the data, of the people or of the clusters.
+
+        Returns:
+            Its `to_frame()` has a row for each level. Its `p_value` is that of a joint test of interaction.
+        """
+        return subgroups_of(self._source, self._records, column)
 
     def effect_curve(self) -> pd.DataFrame:
         """One row an exposure time: its effect, standard error, Wald interval, p-value and number of clusters."""
         return effect_curve(self._estimates, self._inference.analysis)
 
-    def constant_effect_test(self) -> ConstantEffectTest:
+    def constant_effect_test(self) -> JointTest:
         """An F test that all exposure times have the same effect, with its `statistic`, `dof` and `p_value`."""
         return constant_effect_test(self._estimates)
 
@@ -262,9 +298,10 @@ def _cell_totals(problem: Problem, estimate: Estimate) -> list[Array]:
     groups, offset = problem.groups, problem.mean.offset
     assert offset is not None
     predictor = predictors(problem.mean, estimate.theta)
-    fitted = marginal_mean(problem.estimator.family, predictor, groups.counts)
-    if problem.solver.conditional and problem.nesting and problem.nesting.treatment is not None:
-        fitted = average_means(problem, estimate, predictor, groups.per_bundle(problem.nesting.treatment)[:, None])
+    treatment = problem.nesting and problem.nesting.treatment
+    fitted = average_means(
+        problem, estimate, predictor, 0.0 if treatment is None else groups.per_bundle(treatment)[:, None]
+    )
     return [
         groups.sum_by_cluster(jnp.sum(groups.counts * each, axis=1)) for each in (groups.mean, fitted, jnp.exp(offset))
     ]

@@ -88,7 +88,7 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
     lines = []
     if inference.small_sample is not None:
         lines.append(("TOO NARROW", f"Analysis.small_sample() gives {estimate_text(inference.small_sample)}"))
-    if ratio := effect_ratio(estimates, inference):
+    if ratio := effect_ratio(estimates, effect):
         lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], inference.test)))
     if ratio and estimates.by_scale:
         lines.append(("scale", scales_text(ratio["name"], **estimates.by_scale, people=estimates.structure.cohort)))

@@ -128,6 +128,7 @@ class RandomisationTest(Test):
             "exact": inexact is None,
         }
         which = f"{len(rows):,} random allocations (seed {fitted.seed})" if sampled else f"all {possible:,} allocations"
+        which += " that the randomisation allowed" * (allocations.space is not None)
         text = self.worded(f" over {which}" + f", within {len(table)} strata" * (len(table) > 1))
         return Verdict(p_value, (lower, upper), text, details, tuple(cautions))
 
@@ -163,6 +164,7 @@ class RandomisationTest(Test):
 
     def simulated_text(self, allocations: Allocations) -> str:
         possible, within = allocations.possible, ", within their strata" * (allocations.strata is not None)
+        within += ", under the constraint" * (allocations.space is not None)
         compared = f"all {possible:,}" if possible <= self._most + 1 else f"{self._most:,} sampled"
         dealt = (
             f"the clusters are randomised again in each trial{within}; "

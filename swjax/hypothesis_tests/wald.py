@@ -163,7 +163,11 @@ class Test:
 
     @property
     def _rule_title(self) -> str:
-        return self.rule.title() if self.estimates_dof else COUNTING_RULES.get(self.rule or "I-2", "")
+        return (
+            self.rule.title()
+            if self.estimates_dof
+            else COUNTING_RULES.get(self.rule or "I-2", self.rule if isinstance(self.rule, str) else "")
+        )
 
     @property
     def key(self) -> str:
@@ -177,7 +181,7 @@ class Test:
         """Such as " on 13 degrees of freedom (I - 2)"."""
         if self.dof is None:
             return ""
-        dof = f"{self.dof:.3g}" if self.estimates_dof and self.dof < 999 else f"{self.dof:g}"
+        dof = f"{self.dof:.3g}" if isinstance(self.rule, str) and self.dof < 999 else f"{self.dof:g}"
         return f" on {dof} degrees of freedom" + (f" ({self._rule_title})" if self._rule_title else "")
 
     @property

@@ -130,3 +130,12 @@ def counted(number: float, noun: str) -> str:
 
 def percent(share: float) -> str:
     return f"{round(100 * share, 8) + 0:g}%"
+
+
+def listed(items: Iterable[str], last_link: str = "and") -> str:
+    *first, last = items
+    return f"{', '.join(first)} {last_link} {last}" if first else last
+
+
+def number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -67,7 +67,7 @@ class Assumptions:
 
     def allocations(self, counts: Any) -> Allocations:
         """With so many clusters of each kind."""
-        return Allocations(self.terms, self.terms.strata, counts)
+        return Allocations(self.terms, self.terms.strata, counts, self.truth.space)
 
     @cached_property
     def target(self) -> Target:

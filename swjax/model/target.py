@@ -6,15 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from ..core.formula.true_moments import Scope, effects_on_scale
+from ..core.formula.true_moments import Scope, effects_on_scale, overall_means
 from ..core.formula.truth import TrialArrays, is_conditional
 from ..messages.errors import SwjaxError
 from ..runtime.bridge import numpy_kernel
-from ..schedules.terms import MeanChoice
+from ..schedules.terms import MeanChoice, compared
 from .truth import Truth
 
 MARGINAL = Scope()
 _effects = numpy_kernel(effects_on_scale, static=3, work="small")
+_means = numpy_kernel(overall_means, static=2, work="small")
 _FURTHEST_NULL = 20.0
 
 
@@ -92,6 +93,25 @@ class Target:
             if beyond(usual - reach) * beyond(usual + reach) < 0:
                 return float(brentq(beyond, usual - reach, usual + reach, xtol=1e-13))
         raise SwjaxError(f"No effect brings the estimand to the margin, {self.margin:g}. Check margin= and effect_sd=.")
+
+    @cached_property
+    def absolute(self) -> dict[str, float]:
+        """The marginal means that the estimand compares, over the trial's people. Empty under the identity link."""
+        truth = self.truth
+        if not truth.family.ratio:
+            return {}
+        weights, shares = self.mean.exposure_shares(truth.treatments, truth["ramp"])
+        means = _means(truth.structure, truth.family, truth.arrays.without_design, shares, truth.cell_sizes.sum(axis=0))
+        control, treated = (compared(weights) @ means).tolist()
+        return {"marginal_control_mean": control, "marginal_treated_mean": treated, "difference": treated - control}
+
+    @property
+    def absolute_text(self) -> str:
+        if not self.absolute:
+            return ""
+        control, treated, difference = self.absolute.values()
+        noun = "risk" if self.truth.family.binary else "mean" if self.truth["person_time"] == 1 else "rate"
+        return f"{difference:+.4g} in the overall {noun}, from {control:.4g} to {treated:.4g}"
 
     @property
     def by_scale(self) -> dict[str, Any]:

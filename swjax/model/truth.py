@@ -22,6 +22,7 @@ from ..core.numerics.lanes import STATIC
 from ..messages.errors import Floats, Range, SwjaxError
 from ..runtime.bridge import is_traced, numpy_kernel
 from ..runtime.padding import padded
+from ..schedules.allocations import Space
 from ..schedules.terms import MeanChoice, MeanTerms
 from ..schedules.treatments import DistinctRows, Treatments, distinct_rows
 
@@ -165,6 +166,7 @@ class Truth:
     ranges: Mapping[str, Range]
     title: str = ""
     """For messages."""
+    space: Space | None = None
 
     def __getitem__(self, name: str) -> Any:
         return self.values[name] if name in self.values else _UNUSED.get(name, 0)
@@ -172,6 +174,7 @@ class Truth:
     @cached_property
     def _key(self) -> Hashable:
         arrays = {"schedules": self.treatments.schedules, "strata": self.strata, **self.values}
+        arrays["space"] = self.space and self.space.allowed
         numbers = {name: np.ascontiguousarray(each, float) for name, each in arrays.items()}
         digests = ((name, np.shape(arrays[name]), hashlib.sha256(each.data).digest()) for name, each in numbers.items())
         return self.structure, self.family, *digests

@@ -3,6 +3,8 @@
 Matplotlib is imported inside functions throughout, so that `help(swjax)` works without it.
 """
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 from ..messages.errors import import_extra
@@ -46,6 +48,16 @@ def as_percent(axis: Any) -> None:
 
 def whole_ticks(axis: Any) -> None:
     axis.get_major_locator().set_params(integer=True)
+
+
+def label_ticks(axis: Any, labels: Sequence[Any], most: int, start: int = 0) -> bool:
+    """At whole numbers, with a user's labels as plain text. Returns whether they are slanted."""
+    places = range(0, len(labels), -(-len(labels) // most))
+    texts = [textwrap.shorten(str(labels[place]), 40, placeholder="...") for place in places]
+    slanted = axis.axis_name == "x" and sum(map(len, texts)) > 60
+    slant = {"rotation": 30, "ha": "right"} if slanted else {}
+    axis.set_ticks([start + place for place in places], texts, parse_math=False, **slant)
+    return slanted
 
 
 def mark_trial(ax: "Axes", x: float, y: float, text: str) -> Any:

@@ -9,9 +9,8 @@ import numpy as np
 from ..messages.errors import Floats, SwjaxError
 from ..messages.report import counted
 from ..planning.information import information_content
-from ..planning.power import Analysed
 from ..schedules.terms import BY_STRATUM
-from ..schedules.treatments import distinct_rows, exposure_times
+from ..schedules.treatments import distinct_rows, earliest_first, exposure_times
 from ..trial.analysis import Analysis, overridden
 from ..trial.correlations import StructureLike
 from ..trial.design import Design, stated_sizes, stratum_codes, treatments_of
@@ -92,12 +91,42 @@ def _mark_strata(ax: "Axes", labels: list[Any]) -> None:
     side.spines[:].set_visible(False)
 
 
-def design(trial: Trial | Design | Analysed, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
+def _observed(fit: Any, ax: "Axes") -> "Axes":
+    """With a row for each cluster."""
+    from ..fitting.reduction import cell_table, people_by_row
+
+    records = fit._records
+    order = earliest_first(records.schedule())
+    schedule, sizes = records.schedule()[order], cell_table(records, people_by_row(records))[order]
+    mesh = _mesh(ax, schedule, cmap=_shades(), vmin=0, vmax=1)
+    _frame(ax, schedule, None)
+    for axis, labels, most in (
+        (ax.xaxis, records.period_labels, 12),
+        (ax.yaxis, [records.cluster_labels[i] for i in order], 24),
+    ):
+        canvas.label_ticks(axis, labels, most, start=1)
+    if _write(ax, mesh, sizes, sizes > 0, "{:,.0f}".format, schedule):
+        ax.set_title("Numbers are observations", fontsize="medium")
+    handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
+    canvas.legend_below(
+        ax, handles + [canvas.hatch_background(ax, "No data")] * bool(np.isnan(schedule).any()), tick_lines=2
+    )
+    return ax
+
+
+def _shades() -> Any:
+    from matplotlib.colors import LinearSegmentedColormap
+
+    return LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE])
+
+
+def design(trial: Any, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
     """Draw the schedule, with one row for each sequence of each stratum.
 
     Args:
         trial: A trial, its design, or the result of `optimal_design`. Sizes that differ between the rows or the
-            periods are written into the cells.
+            periods are written into the cells. A `Fit` gives the design as it was observed, with a row for each
+            cluster.
         analysis: If it has an effect for each exposure time, those times are written into the treated cells.
         ax: The Axes to draw on. The default is a new figure.
 
@@ -109,14 +138,14 @@ def design(trial: Trial | Design | Analysed, *, analysis: Analysis | None = None
         >>> sw.plots.design(sw.stepped_wedge([5, 5, 5], size=22)).get_xlabel()
         'Period'
     """
+    if hasattr(trial, "_records"):
+        return _observed(trial, canvas.axes(ax))
     analysis = overridden(analysis)
     layout = getattr(getattr(trial, "trial", trial), "design", trial)
     if not isinstance(layout, Design):
         raise SwjaxError(f"Expected a Trial or a Design, not {trial!r:.60}.")
     ax = canvas.axes(ax)
-    from matplotlib.colors import LinearSegmentedColormap
-
-    shades = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE])
+    shades = _shades()
     (first, counts, which), sizes = treatments_of(layout).sequences_by(stratum_codes(layout)), stated_sizes(layout)
     shows_sizes = np.ptp(sizes[layout.measured]) and np.array_equal(sizes, sizes[first[which]])
     order = np.argsort(stratum_codes(layout)[first], kind="stable")

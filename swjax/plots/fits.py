@@ -1,5 +1,6 @@
 """Figures of a fit: its means beside the observed ones, and its effect by exposure time."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from ..fitting import result as cells
 from ..fitting.estimates import level_text, p_text
 from ..fitting.result import Fit
+from ..fitting.subgroups import Subgroups
 from ..messages.errors import SwjaxError
 from . import canvas as canvas
 
@@ -64,10 +66,7 @@ def fitted_means(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
         ax.scatter([], [], 30, facecolors=fill, edgecolors=canvas.GREY, label=f"Cluster, {condition}")
         for condition, fill in (("in control", "white"), ("treated", canvas.GREY))
     ]
-    shown = periods[:: -(-len(periods) // _MOST_TICKS)]
-    labels = [str(means.period_labels[period]) for period in shown]
-    slanted = sum(map(len, labels)) > 60
-    ax.set_xticks(shown, labels, rotation=30 * slanted, ha="right" if slanted else "center")
+    slanted = canvas.label_ticks(ax.xaxis, means.period_labels, _MOST_TICKS)
     ax.set(xlabel="Period", ylabel=means.quantity)
     canvas.light_frame(ax)
     named = lines if count <= _MOST_NAMED else [lines[0], lines[-1]]
@@ -112,4 +111,55 @@ def effect_curve(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
     canvas.whole_ticks(ax.xaxis)
     canvas.light_frame(ax)
     canvas.legend_below(ax, handles, columns=len(handles))
+    return ax
+
+
+def forest(subgroups: Subgroups | Sequence[Subgroups], *, ax: "Axes | None" = None) -> "Axes":
+    """The effect in each subgroup with its interval, and the p-value of each interaction.
+
+    Args:
+        subgroups: A result of `Fit.subgroups`, or a list of them.
+        ax: The Axes to draw on. By default there is a new figure.
+
+    Returns:
+        The Axes. A ratio has a logarithmic axis.
+
+    Examples:
+        >>> import swjax as sw
+        >>> design = sw.stepped_wedge([5, 5, 5], size=22)
+        >>> data = sw.simulate(sw.Trial(design, sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.325)), seed=1)
+        >>> fit = sw.fit(data.assign(group=data["individual"] % 2))
+        >>> sw.plots.forest(fit.subgroups("group")).get_xlabel()
+        'Effect, with its 95% interval'
+    """
+    given = list(subgroups) if isinstance(subgroups, list | tuple) else [subgroups]
+    found = [each for each in given if isinstance(each, Subgroups)]
+    if not found or len(found) < len(given):
+        raise SwjaxError("Expected a result of fit.subgroups(column), or a list of them.")
+    ax, ratio, labels = canvas.axes(ax), found[0]._ratio, []
+    for each in found:
+        labels.append(f"{each.column} ({p_text(each.p_value)})")
+        frame = each.to_frame()
+        middle, low, high = frame[
+            ["ratio", "ratio_lower", "ratio_upper"] if ratio else ["effect", "lower", "upper"]
+        ].T.to_numpy()
+        places = len(labels) + np.arange(len(frame))
+        ax.errorbar(middle, places, xerr=[middle - low, high - middle], fmt="s", color=canvas.BLUE, capsize=3)
+        labels += map(str, frame.index)
+    canvas.label_ticks(ax.yaxis, labels, len(labels))
+    for heading in np.cumsum([0, *(1 + len(each._levels) for each in found[:-1])]):
+        ax.get_yticklabels()[heading].set_fontweight("bold")
+    ax.axvline(1 if ratio else 0, color=canvas.GREY, linewidth=0.8)
+    if ratio:
+        ax.set_xscale("log")
+        decades = np.ptp(np.log10(ax.get_xlim()))
+        ax.set_xscale("log", subs=[1.2, 1.5, 2, 3, 4, 6, 8] if decades < 1 else [2, 5] if decades < 3 else [])
+        for formatter in (ax.xaxis.set_major_formatter, ax.xaxis.set_minor_formatter):
+            formatter("{x:g}")
+    ax.set(
+        ylim=(len(labels) - 0.4, -0.6),
+        xlabel=f"{(ratio or 'effect').capitalize()}, with its {found[0]._level} interval",
+    )
+    ax.spines[["top", "right", "left"]].set_visible(False)
+    ax.tick_params(axis="y", length=0)
     return ax

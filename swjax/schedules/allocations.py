@@ -1,6 +1,8 @@
 """A trial's sequences, and the ways in which a randomisation could have dealt the clusters to them."""
 
+import base64
 import math
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, combinations
@@ -97,19 +99,62 @@ def _arrangements(codes: Codes) -> Codes:
     return rows
 
 
+def every_allocation(observed: Codes, strata: Any) -> Codes:
+    """Each way to deal these sequences anew within the strata."""
+    rows = observed[None]
+    for members in _members(observed, strata):
+        own = _arrangements(observed[members])
+        rows, count = np.tile(rows, (len(own), 1)), len(rows)
+        rows[:, members] = np.repeat(own, count, axis=0)
+    return rows
+
+
+class Space(NamedTuple):
+    """The allocations that a randomisation allowed, with the sequences in any one numbering."""
+
+    allowed: Codes
+    """(K, I)."""
+    drawn: Codes
+    """(I,)."""
+
+    def among(self, clusters: Any) -> "Space":
+        """If a whole sequence is among the others, nothing shows its treatment. They then keep their sequences."""
+        allowed, lost = self.allowed, np.setdiff1d(np.arange(len(self.drawn)), clusters)
+        if not np.isin(self.drawn, self.drawn[clusters]).all():
+            allowed = allowed[(allowed[:, lost] == self.drawn[lost]).all(axis=1)]
+        return Space(allowed[:, clusters], self.drawn[clusters])
+
+
+def packed(allowed: Codes) -> str:
+    """As short text. This is a part of a stored format."""
+    return base64.b64encode(zlib.compress(allowed.astype("<u2").tobytes())).decode()
+
+
+def unpacked(text: str, clusters: int) -> Codes:
+    raw = zlib.decompressobj().decompress(base64.b64decode(text), int(_MOST_ENTRIES))
+    return np.frombuffer(raw, "<u2").reshape(-1, clusters).astype(np.int32)
+
+
 @dataclass(frozen=True, eq=False)
 class Allocations:
-    """The list that a trial was drawn from: every way to deal its clusters to its sequences, within any strata."""
+    """The list that a trial was drawn from: a `space`, or every way to deal its clusters within any strata."""
 
     terms: MeanTerms
     strata: Any
     """(I,): each row's, from 0. None without strata."""
     counts: Any = None
     """How many clusters each row of the terms stands for, if that is not 1."""
+    space: Space | None = None
 
     @cached_property
     def sequences(self) -> Sequences:
-        return find_sequences(self.terms.columns, self.terms.measured, self.strata)
+        found = find_sequences(self.terms.columns, self.terms.measured, self.strata)
+        if self.space is None or self.counts is not None:
+            return found
+        # The cluster with the most data shows each sequence best.
+        fullest = np.argsort(self.terms.measured.sum(axis=1), kind="stable")
+        shown = dict(zip(self.space.drawn[fullest], found.observed[fullest], strict=True))
+        return found._replace(observed=np.array([shown[each] for each in self.space.drawn], np.int32))
 
     @property
     def _stratum(self) -> Any:
@@ -129,7 +174,7 @@ class Allocations:
 
     @property
     def possible(self) -> int:
-        return count_allocations(self.table)
+        return count_allocations(self.table) if self.space is None else len(self.space.allowed)
 
     @property
     def have_mirror_images(self) -> bool:
@@ -153,12 +198,15 @@ class Allocations:
                 f"{number:,} allocations of {len(observed):,} clusters would take too much memory. Use at most "
                 f"permutations={int(_MOST_ENTRIES / len(observed))}."
             )
-        rows, combined, random = np.tile(observed, (number, 1)), 1, np.random.default_rng(seed)
+        random = np.random.default_rng(seed)
+        if self.space is not None:
+            codes = np.zeros(self.space.drawn.max() + 1, np.int32)
+            codes[self.space.drawn] = observed
+            chosen = random.integers(self.possible, size=number) if sampled else slice(None)
+            return Listed(codes[self.space.allowed[chosen]], sampled)
+        if not sampled:
+            return Listed(every_allocation(observed, self.strata), sampled)
+        rows = np.tile(observed, (number, 1))
         for members in _members(observed, self.strata):
-            if sampled:
-                rows[:, members] = random.permuted(rows[:, members], axis=1)
-            else:
-                own = _arrangements(observed[members])
-                rows[:, members] = own[np.arange(number) // combined % len(own)]
-                combined *= len(own)
+            rows[:, members] = random.permuted(rows[:, members], axis=1)
         return Listed(rows, sampled)

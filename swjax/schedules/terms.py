@@ -59,6 +59,12 @@ def check_parameters(count: int, remedy: str) -> None:
         )
 
 
+def compared(weights: Floats) -> Floats:
+    """From an estimand's weights on some effects to two mixtures, (2, 1 + k), of control and of those conditions."""
+    mixing = np.column_stack([[weights.sum(), 0], np.maximum([-weights, weights], 0)])
+    return mixing / mixing[1].sum()
+
+
 class MeanTerms(NamedTuple):
     measured: NDArray[np.bool_]
     """(I, T)."""
@@ -115,6 +121,16 @@ class MeanTerms(NamedTuple):
         """(k,): coefficients whose effect is 1. An average moves them all alike, and a difference along its weights."""
         direction = np.ones_like(self.weights) if self.weights.sum() > 0.5 else self.weights
         return direction / (self.weights @ direction)
+
+    @property
+    def arms(self) -> tuple[Floats, Floats]:
+        """The treatment columns (A, k) of the conditions that the estimand compares, of which the first is control;
+        and the weight of each (2, A) in what is compared with, and in what is treated.
+        """
+        if not self.exposures:
+            return np.maximum([0 * self.weights, -self.weights, self.weights], 0), np.eye(3)[1:]
+        used = np.flatnonzero(self.weights)
+        return np.vstack([0 * self.weights, np.eye(len(self.weights))[used]]), compared(self.weights[used])
 
     def contrast(self, covariates: int = 0) -> Floats:
         """For coefficients in the order time, treatment columns, departures, covariates."""

@@ -106,3 +106,9 @@ def latest_measured(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
 def gaps(measured: NDArray[np.bool_]) -> NDArray[np.intp]:
     latest = latest_measured(measured)
     return np.diff(latest, axis=1, prepend=latest[:, :1])
+
+
+def earliest_first(schedule: Floats) -> NDArray[np.intp]:
+    """The clusters, in the order in which they are first seen under treatment."""
+    treated = np.column_stack([schedule > 0, np.ones(len(schedule))])
+    return np.argsort(treated.argmax(axis=1), kind="stable")

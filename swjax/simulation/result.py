@@ -41,6 +41,7 @@ def assumptions(result: SimulatedRates) -> Lines:
         ),
         ("estimand", estimator.mean.estimand_text(simulation.terms)),
         ("scale", planned.target.text),
+        ("difference", planned.target.absolute_text),
         ("estimate", estimate_text(planned, result._predicted.effect)),
         ("test", replace(test, dof=result._dof_of(test)).simulated_text(simulation.allocations)),
         named_test_line(result._analysis),

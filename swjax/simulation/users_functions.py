@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from .. import __version__
@@ -309,6 +310,8 @@ class UsersFunctions:
             if function not in self._compiled:
                 self._compiled[function] = lowered.compile()
             trials = [self._compiled[function](key, parameters) for key in jax.random.split(self._key, _TRIALS_TRIED)]
+            if simulation.is_dealt:
+                _check_follows_schedule(partial(self._compiled[function], self._key), parameters, simulation)
         stacked = jax.tree.map(lambda *each: np.stack(each).astype(float), *trials)
         if outcomes is not None:
             stacked = outcomes_in(stacked)
@@ -324,6 +327,17 @@ class UsersFunctions:
 
 def _passed(parameters: dict[str, Any], tried: _Tried) -> dict[str, Any]:
     return {name: value for name, value in parameters.items() if name in tried.uses or not isinstance(name, OwnColumn)}
+
+
+def _check_follows_schedule(draw: Callable[[Any], Any], parameters: dict[str, Any], simulation: Simulation) -> None:
+    schedules = parameters["schedule"], np.roll(parameters["schedule"], 1, axis=0)
+    own, moved = (ravel_pytree(outcomes_in(draw(parameters | {"schedule": each})))[0] for each in schedules)
+    if np.isnan(moved).all() or (simulation.truth.effect and np.array_equal(own, moved, equal_nan=True)):
+        raise SwjaxError(
+            "Under a constrained randomisation, each trial has its own allocation. So generate= must take the "
+            "treatment from parameters['schedule'], as an array of JAX. With a model, draw without an effect, as in "
+            "model.draw(key, {'effect': 0.0}), and add the effect."
+        )
 
 
 def _check_same_question(title: str, own: Analysis, analysis: Analysis) -> None:

@@ -67,7 +67,9 @@ def layout_of(study: Study, clusters: int, attempt: int = 0) -> Layout:
 def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> Any:
     truth = study.truth
     if study.generate:
-        return UsersGenerator(study.generate, study.parameters, layout_of(study, clusters, attempt))
+        return UsersGenerator(
+            study.generate, study.parameters, layout_of(study, clusters, attempt), () if study.is_dealt else None
+        )
     population = population_of(
         truth,
         clusters=clusters,

@@ -110,9 +110,14 @@ class Study:
         """For each cluster."""
         return self.truth.terms(self.estimator.mean)
 
+    @property
+    def is_dealt(self) -> bool:
+        """Whether a user's generator gets each replicate's own schedule."""
+        return self.test.resamples and self.truth.space is not None
+
     @cached_property
     def allocations(self) -> Allocations:
-        return Allocations(self.terms, self.terms.strata)
+        return Allocations(self.terms, self.terms.strata, space=self.truth.space)
 
     @cached_property
     def tests(self) -> tuple[CountedTest, ...]:

@@ -100,20 +100,27 @@ class UsersGenerator(NamedTuple):
     function: UsersFunction
     parameters: dict[str, Any]
     layout: Layout
+    dealt: tuple[()] | None = None
+    """() if each replicate deals the clusters anew. Under a constraint, it matters which has which covariates."""
 
-    def _trial(self, stream: Stream, number: Array) -> Any:
-        return self.function.call(_key(stream, _GENERATORS_BRANCH, number), self.parameters)
+    def _trial(self, stream: Stream, number: Array, **changed: Array) -> Any:
+        return self.function.call(_key(stream, _GENERATORS_BRANCH, number), self.parameters | changed)
 
     def data(self, stream: Stream) -> Any:
         return jax.vmap(partial(self._trial, stream), out_axes=-1)(stream.replicates)
 
     def draw(self, stream: Stream, working: Structure, order: Any, count: Array | None) -> Observed:
-        """The trials keep their schedule, so a test's `order` is not used."""
+        def outcomes(place: Array) -> Any:
+            number, schedule = stream.replicates[place], self.parameters["schedule"]
+            if self.dealt is None:
+                return outcomes_in(self._trial(stream, number))
+            clusters = order[: len(schedule), place]
+            by_cluster = outcomes_in(self._trial(stream, number, schedule=schedule[jnp.argsort(clusters)]))
+            return jax.tree.map(lambda part: part[clusters], by_cluster)
 
-        def outcomes(number: Array) -> Any:
-            return outcomes_in(self._trial(stream, number))
-
-        return self.layout.observe(outcomes, stream.replicates, working, count, at_once=stream.fixed_length)
+        return self.layout.observe(
+            outcomes, jnp.arange(len(stream.replicates)), working, count, at_once=stream.fixed_length
+        )
 
     def simplified(self, found: Observed, count: int) -> Any:
         """Trials that all have the design's treatment and the same counts, in the form of swjax's own.

@@ -31,10 +31,10 @@ def _length(name: str, periods: int, least: int) -> int:
 
 
 def _design(sequences: Floats, counts: list[int], size: Any, *options: Any) -> Design:
-    """`options` are the other fields of `Design`, in its order."""
+    """`options` are the next fields of `Design`, in its order."""
     check_cells(sum(counts), sequences.shape[1])
     names = [field.name for field in fields(Design) if field.kw_only]
-    return Design(np.repeat(sequences, counts, axis=0), size, **dict(zip(names, options, strict=True)))
+    return Design(np.repeat(sequences, counts, axis=0), size, **dict(zip(names, options, strict=False)))
 
 
 def _switching(since: Any, transition: int) -> Floats:

@@ -1,6 +1,7 @@
 """Who is measured when, and under which condition."""
 
 import sys
+import zlib
 from collections.abc import Mapping, Set
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..messages.errors import DESIGN_RANGES, Floats, SwjaxError, as_floats, check_number, check_range, check_whole
+from ..schedules.allocations import Space, packed, unpacked
 from ..schedules.terms import contrasts_treatment
 from ..schedules.treatments import TREATMENT, Treatments, label_codes
 
@@ -35,6 +37,8 @@ class Design:
             may differ between the sequences.
         subclusters: How many each cluster has, such as the wards of a hospital. `size` then counts the people of one.
         strata: A label for each cluster. Clusters are randomised within their strata.
+        allocations: Those that a constrained randomisation allowed, as `Randomisation.design` gives them. Each row
+            has every cluster's place in `sequences`, from 1.
 
     Examples:
         >>> import swjax as sw
@@ -50,6 +54,7 @@ class Design:
     size_cv: float = 0.0
     subclusters: int | None = None
     strata: Any = None
+    allocations: Any = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "schedule", _checked_schedule(self.schedule))
@@ -61,7 +66,9 @@ class Design:
             object.__setattr__(self, "subclusters", check_whole("subclusters", self.subclusters, 1, most))
         if self.strata is not None:
             object.__setattr__(self, "strata", _checked_strata(self.strata, self.clusters))
-        if self.size_cv and np.ndim(self.size) and not self._has_sizes_by_sequence:
+        if self.allocations is not None:
+            object.__setattr__(self, "allocations", _checked_allocations(self))
+        if self.size_cv and np.ndim(self.size) and not has_sizes_by_sequence(self):
             raise SwjaxError("Give either the sizes themselves, or one mean size with size_cv=, but not both.")
 
     @property
@@ -98,18 +105,13 @@ class Design:
     def _treatments(self) -> Treatments:
         return Treatments.of({TREATMENT: self.schedule})
 
-    @property
-    def _has_sizes_by_sequence(self) -> bool:
-        """Whether they are a plan for each sequence, and not the known sizes of the clusters."""
-        first, _, which = self._treatments.sequences
-        return np.array_equal(self.size, self.size[first[which]]) and (self.size.ndim > 1 or len(first) < len(which))
-
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
     def to_dict(self) -> dict[str, Any]:
         """The arguments that make this design, with None for NaN."""
         levels = {"subclusters": self.subclusters, "strata": self.strata and list(self.strata)}
+        levels["allocations"] = None if self.allocations is None else packed(self.allocations)
         return {
             "schedule": [[None if np.isnan(cell) else cell for cell in row] for row in self.schedule.tolist()],
             "size": np.asarray(self.size).tolist(),
@@ -130,14 +132,33 @@ class Design:
             f", {n}={getattr(self, n):g}" for n in ("dropout", "churn", "size_cv", "subclusters") if getattr(self, n)
         )
         extras += "" if self.strata is None else f", {len(set(self.strata))} strata"
+        extras += "" if self.allocations is None else f", {len(self.allocations):,} allocations"
         size = f"size={self.size:g}" if np.ndim(self.size) == 0 else "unequal sizes"
         return f"Design({self.clusters} clusters x {self.periods} periods, {size}{extras})"
 
 
 def with_rows(design: Design, rows: Any) -> Design:
     """The design whose clusters are like these of its own."""
+    if design.allocations is not None and not np.array_equal(rows, np.arange(design.clusters)):
+        raise SwjaxError(
+            "The clusters of this design have been randomised under a constraint, so they cannot be added, moved "
+            "or left out. Use the design from before the randomisation."
+        )
     size, strata = design.size[rows] if np.ndim(design.size) else design.size, design.strata
     return replace(design, schedule=design.schedule[rows], size=size, strata=strata and [strata[row] for row in rows])
+
+
+def has_sizes_by_sequence(design: Design) -> bool:
+    """Whether they are a plan for each sequence, and not the known sizes of the clusters."""
+    (first, _, which), size = design._treatments.sequences, design.size
+    return (
+        bool(np.ndim(size)) and np.array_equal(size, size[first[which]]) and (size.ndim > 1 or len(first) < len(which))
+    )
+
+
+def space_of(design: Design) -> Space | None:
+    drawn = design._treatments.sequences.which.astype(np.int32)
+    return None if design.allocations is None else Space(design.allocations - 1, drawn)
 
 
 def subcluster_count(design: Design) -> int:
@@ -229,3 +250,20 @@ def _checked_strata(given: Any, clusters: int) -> tuple[Any, ...]:
                 f"The stratum of cluster {cluster} is {label!r:.40}. Give each cluster a word or a number."
             )
     return labels
+
+
+def _checked_allocations(design: Design) -> Any:
+    given, own = design.allocations, design._treatments.sequences.which + 1
+    try:
+        allowed = unpacked(given, design.clusters) if isinstance(given, str) else np.array(given, np.int32)
+        apart = stratum_codes(design) * (own.max() + 1)
+        if (np.sort(allowed + apart, axis=1) == np.sort(own + apart)).all() and (allowed == own).all(axis=1).any():
+            allowed.flags.writeable = False
+            return allowed
+    except (ValueError, TypeError, zlib.error):
+        pass
+    raise SwjaxError(
+        "Each row of allocations must deal the design's sequences to its clusters within their strata, and one "
+        "row must be the design's own. Take the design from a Randomisation, and leave its schedule and its "
+        "strata as they are."
+    )

@@ -66,6 +66,7 @@ FIELDS = {
         "periods": Field("number", "with clusters, or for a parallel or crossover design"),
         "design": Field("word", "stepped_wedge (the default), parallel, crossover or staircase"),
         "schedule": Field("file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA"),
+        "randomisation": Field("file", "in place of steps or schedule: a saved randomisation, with its allocations"),
         "size": Field("numbers", "people per cluster-period: one number, or one per cluster"),
         "sizes": Field("file", "in place of size: one per cluster, or one per cell"),
         "as_written": Field("text", "schedule or sizes, if that file is right although it looks like a mistake"),

@@ -98,7 +98,9 @@ def _size(values: _Values, clusters: int) -> Any:
 
 
 def _design(values: _Values) -> Design:
-    if "schedule" in values.left:
+    if "randomisation" in values.left:
+        design = values.left.pop("randomisation")
+    elif "schedule" in values.left:
         design = Design(values.left.pop("schedule"), 1)
     else:
         kind = values.choice("design", _BUILDERS)
@@ -169,20 +171,29 @@ def implies_a_cohort(given: Mapping[str, Any]) -> bool:
     return True
 
 
+def _check_all_used(values: _Values, *parts: Any) -> None:
+    for name in values.left:
+        place = next(place for place, fields in enumerate(FIELDS.values()) if name in fields)
+        chosen = f"the {[*FIELDS][place]} ({parts[place]})" if place else "this design"
+        raise SwjaxError(
+            f"{name}= has no part in {chosen}. Remove it, or check {('design', 'correlation', 'family')[place]}=."
+        )
+
+
+def design_from_values(given: Mapping[str, Any]) -> Design:
+    """For the design's fields alone."""
+    values = _Values(given)
+    _check_all_used(values, design := _design(values))
+    return design
+
+
 def trial_from_values(given: Mapping[str, Any]) -> Trial:
     """Each value has the name that the user wrote. Files have been read into arrays, and None is a value not given."""
     values = _Values(given)
     design = _design(values)
     implies_a_cohort(given)
     parts = design, _correlation(values), _outcome(values)
-    for name in values.left:
-        part = next(part for part, fields in FIELDS.items() if name in fields)
-        chosen, option = {
-            "design": ("this design", "design"),
-            "correlation": (f"the correlation ({parts[1]})", "correlation"),
-            "outcome": (f"the outcome ({parts[2]})", "family"),
-        }[part]
-        raise SwjaxError(f"{name}= has no part in {chosen}. Remove it, or check {option}=.")
+    _check_all_used(values, *parts)
     return Trial(*parts)
 
 

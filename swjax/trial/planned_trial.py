@@ -101,6 +101,7 @@ def assumption_lines(planned: PlannedTrial, simulated: bool = False) -> Lines:
         ("analysis", estimator.describe(correlation)),
         ("estimand", estimator.mean.estimand_text(planned.terms)),
         ("scale", planned.target.text),
+        ("difference", planned.target.absolute_text),
         ("variance", f"the test uses the {estimator.error_label}" * ("variance" in changed_fields(analysis))),
         ("test", planned.test.worded("") if simulated and planned.test.resamples else test),
         named_test_line(analysis),
@@ -128,6 +129,7 @@ def assumption_values(planned: PlannedTrial) -> dict[str, Any]:
         **{f"fixed_{name}": value for name, value in (analysis.fixed or {}).items()},
         **{_KEYS.get(name, name): fields[name] for name in others},
         **planned.target.by_scale,
+        **planned.target.absolute,
         "trial": planned.trial.to_dict(),
     }
 

@@ -14,7 +14,7 @@ from ..messages.errors import DESIGN_RANGES, Range, SwjaxError, nearest
 from ..messages.report import counted
 from ..model.truth import Truth
 from .correlations import Correlation, input_ranges, with_inputs
-from .design import Design, stated_sizes, stratum_codes, treatments_of
+from .design import Design, space_of, stated_sizes, stratum_codes, treatments_of
 from .outcomes import Outcome, check_periods
 
 _MOST_PAIRS_OF_CELLS = 100_000_000
@@ -185,7 +185,7 @@ class Trial:
                 del values[name]
         ranges = {name: allowed for part in _ranges_by_part(self).values() for name, allowed in part.items()}
         strata, title = design.strata and stratum_codes(design), f"{outcome}; {self.correlation}"
-        return Truth(structure, outcome.family, treatments_of(design), strata, values, ranges, title)
+        return Truth(structure, outcome.family, treatments_of(design), strata, values, ranges, title, space_of(design))
 
     @property
     def people(self) -> float:
@@ -293,7 +293,7 @@ def strata_text(design: Design) -> str:
 def describe(trial: Trial) -> list[tuple[str, str]]:
     """The assumptions, as labelled lines for a report."""
     design = trial.design
-    counts = design.clusters_per_sequence
+    counts, allowed = design.clusters_per_sequence, () if design.allocations is None else design.allocations
     layout = f"{design.clusters:,} clusters in {len(counts)} sequences"
     layout += f" ({', '.join(map(str, counts))})" if len(counts) <= _MOST_LISTED else ""
     layout += f", {counted(design.subclusters, 'subcluster')} in each cluster" if design.subclusters else ""
@@ -305,6 +305,7 @@ def describe(trial: Trial) -> list[tuple[str, str]]:
     return [
         ("design", layout),
         *[("strata", strata_text(design))] * bool(design.strata),
+        *[("randomised", f"under a constraint, to one of {len(allowed):,} allocations")] * bool(len(allowed)),
         ("people", _sizes(trial)),
         ("correlation", str(trial.correlation)),
         ("outcome", str(trial.outcome)),

@@ -121,13 +121,24 @@ def on_scale(
     return OnScale(conditional_predictor(family, average_mean(family, predictor, averaged), kept), kept)
 
 
-def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
-    """What each of these shares of the effect is on another scale, on average over the periods."""
+def _with_shares(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
+    """The predictors on another scale: without the effect, and then with each of these shares of it."""
     control = control_predictor(family, trial)[None]
     shares = jnp.concatenate([jnp.zeros_like(shares[:1]), shares])[:, None]
     treatment = pad_axes(jnp.arange(len(shares)) > 0, shares.ndim).astype(shares.dtype)
-    found = on_scale(structure, family, scope, trial, control + shares * trial.effect[None, None], treatment).predictor
+    return on_scale(structure, family, scope, trial, control + shares * trial.effect[None, None], treatment).predictor
+
+
+def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
+    """What each of these shares of the effect is on another scale, on average over the periods."""
+    found = _with_shares(structure, family, scope, trial, shares)
     return (found[1:] - found[:1]).mean(axis=1)
+
+
+def overall_means(structure: Structure, family: Family, trial: TrialArrays, shares: Array, people: Array) -> Array:
+    """The marginal mean without the effect, and with each of these shares of it. `people` weighs the periods."""
+    means = family.mean(_with_shares(structure, family, Scope(), trial, shares))
+    return means @ people / people.sum() / (1 if trial.person_time is None else trial.person_time)
 
 
 def stated_covariance(structure: Structure, trial: TrialArrays) -> Covariance:

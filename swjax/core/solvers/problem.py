@@ -150,6 +150,10 @@ class Solver(ABC):
     def conclude(self, problem: "Problem", state: State, information: ClusterInformation, whole: bool) -> Conclusion:
         """At the end of the iteration. A likelihood is costly, so it is found only if the `whole` is wanted."""
 
+    def log_likelihood(self, problem: "Problem", estimate: Any) -> Array:
+        """That of a mixed model."""
+        raise NotImplementedError
+
     def root(self, memory: Any) -> Array | None:
         """The part of the memory that must settle too, and from which derivatives start."""
         return None

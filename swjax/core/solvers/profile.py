@@ -26,10 +26,8 @@ class Maximum(NamedTuple):
 
 def maximum(problem: Problem, tolerance: Array, max_iterations: Array) -> Maximum:
     """Over all that the problem does not hold."""
-    estimate = (state := fixed_point(problem, starting_estimate(problem), tolerance, max_iterations)).estimate
-    likelihood = problem.solver.conclude(problem, state, problem.information_at(estimate), whole=True).likelihood
-    assert likelihood is not None
-    return Maximum(likelihood.value, estimate.gamma, problem.reported(estimate))
+    estimate = fixed_point(problem, starting_estimate(problem), tolerance, max_iterations).estimate
+    return Maximum(problem.solver.log_likelihood(problem, estimate), estimate.gamma, problem.reported(estimate))
 
 
 def standardised_residuals(problem: Problem, theta: Array) -> Groups:

@@ -157,6 +157,10 @@ def delta_method_dof(dof: Array, spread: Array, slope: Array) -> Array:
     return jnp.maximum(1 / (1 / dof + inner(spread, outer(slope, slope))), 1)
 
 
+def _log_likelihood(determinants: Array, dof: Array, dispersion: Array) -> Array:
+    return -(determinants + dof * (jnp.log(2 * math.pi * dispersion) + 1)) / 2
+
+
 def restricted_likelihood(problem: Problem, estimate: Estimate, information: ClusterInformation) -> Likelihood:
     """With Satterthwaite's rule, or Kenward and Roger's.
 
@@ -193,7 +197,7 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
     bias = 2 * congruence(bread, jnp.sum(spread[:, :, None, None] * total.curvature, axis=(0, 1)) - 2 * twice)
     bias = jnp.where(box.free[box.region.levels :].any(), jnp.nan, bias)
     return Likelihood(
-        value=-(determinants.value + dof * (jnp.log(2 * math.pi * deviance.dispersion) + 1)) / 2,
+        value=_log_likelihood(determinants.value, dof, deviance.dispersion),
         components=structure.named_variances(estimate.gamma, estimate.dispersion),
         covariance=bread + jnp.where(adjusted, bias, 0),
         dof=contrast_dof,
@@ -205,6 +209,12 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
 class _Descending(Method):
     def init(self, problem: Problem, estimate: Estimate, root: Array | None = None) -> Before:
         return Before(*[jnp.zeros_like(estimate.gamma)] * 2)
+
+    def log_likelihood(self, problem: Problem, estimate: Estimate) -> Array:
+        local = problem.levels.local_deviance(problem.mean, estimate.theta, estimate.gamma, True)
+        (determinants, squares), total = local.scalars(estimate.gamma), local.information(estimate.gamma).total
+        dof = residual_dof(problem.groups, total)
+        return _log_likelihood(determinants + observed_log_determinant(total), dof, squares / dof)
 
 
 RESTRICTED_LIKELIHOOD = _Descending(restricted_update, likelihood=restricted_likelihood)

@@ -81,3 +81,7 @@ def summary_labels(labels: Sequence[str]) -> list[str]:
     if found and sum(len(label) == 3 and label.isupper() for label in labels) > 1:
         found = [label for label in found if len(label) != 3]
     return found
+
+
+ROW_NAMES = ("", "x", "...1", "unnamed:_0")
+"""The heading of the rows' numbers, as R and pandas write it, and then read it."""

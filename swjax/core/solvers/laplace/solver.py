@@ -112,8 +112,8 @@ def laplace_variance(problem: Problem, estimate: ConditionalEstimate) -> Array:
     return _by_conjugate_gradients(_hessian(problem, estimate), padded)
 
 
-def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likelihood:
-    """Its value leaves out the terms that depend on the outcomes alone."""
+def _log_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Array:
+    """It leaves out the terms that depend on the outcomes alone."""
     model, distribution = LinearisedModel(problem, estimate), problem.estimator.family.distribution
     effects = estimate.predictor - model.fixed_part
     # At the mode, the random effects times the residuals are their quadratic form.
@@ -122,9 +122,13 @@ def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likel
         - effects.rows(k) * each.score / 2
         for k, (own, each) in enumerate(zip(model.histories, model.expansions, strict=True))
     ]
-    variances = model.terms.named_variances(estimate.gamma, estimate.dispersion)
+    return model.covariance.over_people(rows) - model.covariance.log_determinant / 2
+
+
+def laplace_likelihood(problem: Problem, estimate: ConditionalEstimate) -> Likelihood:
+    variances = problem.estimator.structure.named_variances(estimate.gamma, estimate.dispersion)
     return Likelihood(
-        value=model.covariance.over_people(rows) - model.covariance.log_determinant / 2,
+        value=_log_likelihood(problem, estimate),
         components={name: value for name, value in variances.items() if name != "residual"},
         covariance=_covariance(problem, estimate),
         dof=lambda contrast: jnp.full(contrast.shape[1:], jnp.inf, contrast.dtype),
@@ -234,6 +238,9 @@ class LaplaceSolver(Solver):
 
     def information(self, problem: Problem, estimate: ConditionalEstimate) -> ClusterInformation:
         return LinearisedModel(problem, estimate).information
+
+    def log_likelihood(self, problem: Problem, estimate: ConditionalEstimate) -> Array:
+        return _log_likelihood(problem, estimate)
 
     def conclude(self, problem: Problem, state: Any, information: ClusterInformation, whole: bool) -> Conclusion:
         if not whole:

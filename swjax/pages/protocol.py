@@ -1,62 +1,31 @@
-"""A page for a study protocol: one HTML file without scripts, and the program or the command that makes it again."""
+"""A page for a study protocol, and the program that makes it again."""
 
-import base64
-import io
 import itertools
-import shlex
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..files.writing import FilePath, atomic_file, check_destination
 from ..messages.errors import SwjaxError, noting
-from ..messages.report import Block, as_html, table
+from ..messages.report import Block, table
 from ..planning.power import power as predicted_power
 from ..planning.sample_size import SolveFor, sample_size
-from ..plots import canvas
 from ..plots.cells import design
 from ..plots.contours import power_contour
 from ..plots.curves import power_curve
-from ..runtime.batches import progress_bar
 from ..simulation.simulated_power import simulate_power
 from ..trial.analysis import Analysis, as_fitted, named_test, overridden
 from ..trial.correlations import Correlation
 from ..trial.lowering import with_test
 from ..trial.trial import Trial
 from .contents import NOT_POSSIBLE, PageContents, contents_of, sensitivity_tables
-from .paragraph import CITATION, caution_paragraphs, paragraphs
-
-_LINE_LENGTH = 80
-_TITLE = "Sample size and power"
-
-
-class Picture(NamedTuple):
-    caption: str
-    svg: str
-    """In base 64."""
-
-
-Part = Block | Picture
-
-
-def _figure(caption: str, draw: Callable[..., Any], *arguments: Any, **options: Any) -> Part:
-    from matplotlib import rc_context
-    from matplotlib.figure import Figure
-
-    figure, drawing = Figure(**canvas.FIGURE_OPTIONS), io.BytesIO()
-    try:
-        draw(*arguments, ax=figure.subplots(), **options)
-    except SwjaxError as error:
-        return Block(f"This figure could not be drawn: {caption} {error}")
-    with rc_context({"svg.hashsalt": "swjax"}):  # With no date either, the same plan gives the same file.
-        figure.savefig(drawing, format="svg", metadata={"Date": None})
-    return Picture(caption, base64.b64encode(drawing.getvalue()).decode())
+from .page import CITATION, Page, Part, picture
+from .paragraph import caution_paragraphs, paragraphs
 
 
 def _design(contents: PageContents) -> Iterator[Part]:
-    yield _figure(
+    yield picture(
         "The schedule. Each row is a sequence of clusters.",
         design,
         contents.recruited,
@@ -72,7 +41,7 @@ def _power(contents: PageContents) -> Iterator[Part]:
         over, f"the number of {over}"
     )
     caption = f"Predicted power against {against}{', after attrition' if contents.attrition else ''}."
-    yield _figure(caption, power_curve, trial, over, target=contents.target, **contents.options)
+    yield picture(caption, power_curve, trial, over, target=contents.target, **contents.options)
     yield from replace(contents.predicted, warnings=())._blocks()
 
 
@@ -84,7 +53,7 @@ def _sensitivity(contents: PageContents) -> Iterator[Part]:
     trial = contents.predicted.trial
     if len(trial.correlation.parameters) > 1:
         caption = "Predicted power over the correlations."
-        yield _figure(caption, power_contour, trial, target=contents.target, **contents.options)
+        yield picture(caption, power_contour, trial, target=contents.target, **contents.options)
 
 
 def _simulation(contents: PageContents) -> Iterator[Part]:
@@ -101,33 +70,6 @@ def _simulation(contents: PageContents) -> Iterator[Part]:
         yield table("", [heading, *rows])
 
 
-def page_html(contents: PageContents, title: str, reproduction: str) -> str:
-    canvas.require_matplotlib()
-    sections: dict[str, Iterable[Part]] = {
-        "Sample size": [
-            *(Block(text) for text in paragraphs(contents)),
-            *(Block(text, kind="caution") for text in caution_paragraphs(contents)),
-        ],
-        "Design": _design(contents),
-        "Power": _power(contents) if contents.planned.has_power else (),
-        "Sensitivity to the correlations": _sensitivity(contents) if contents.planned.has_power else (),
-        "Simulation": _simulation(contents),
-        "To reproduce this page": [Block(reproduction, kind="code")],
-        "Reference": [Block(CITATION)],
-    }
-    return as_html("page.html", title=title, sections={heading: list(parts) for heading, parts in sections.items()})
-
-
-def shell_command(arguments: Sequence[str]) -> str:
-    """In short lines, since a browser would break a long one inside a flag."""
-    lines = ["swjax"]
-    for word, following in itertools.zip_longest(map(shlex.quote, arguments), arguments[1:], fillvalue=""):
-        if word.startswith("--") and len(lines[-1] + word + following) > _LINE_LENGTH:
-            lines.append(" ")
-        lines[-1] += f" {word}"
-    return " \\\n".join(lines)
-
-
 def _as_given(correlation: Correlation) -> str:
     inputs = correlation.inputs
     if "cac" not in inputs or "within_individual" in inputs:
@@ -138,12 +80,14 @@ def _as_given(correlation: Correlation) -> str:
 def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) -> str:
     """`options` are the other arguments of `protocol`."""
     design = trial.design.to_dict()
+    constrained = bool(design.pop("allocations", None))
     runs = [f"[{row}] * {len(list(same))}" for row, same in itertools.groupby(design.pop("schedule"))]
     schedule = "\n    + ".join(runs).replace(".0,", ",").replace(".0]", "]")
     described = [trial, trial.design, trial.correlation, trial.outcome, analysis]
     described += [analysis.working] if isinstance(analysis.working, Correlation) else []
-    classes = sorted({type(part).__name__ for part in described})
+    classes = sorted({type(part).__name__ for part in described} | ({"Randomisation"} if constrained else set()))
     sampling = "".join(f", {name}={value}" for name, value in design.items() if value)
+    sampling += ', allocations=Randomisation.load("randomisation.json").design.allocations' * constrained
     arguments = "".join(f", {name}={value!r}" for name, value in options.items())
     parts = "".join(
         f"    {part},\n" for part in (f"Design(schedule{sampling})", _as_given(trial.correlation), repr(trial.outcome))
@@ -158,7 +102,7 @@ def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) 
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Protocol:
+class Protocol(Page):
     """The page that `protocol` returns.
 
     Examples:
@@ -170,8 +114,21 @@ class Protocol:
     """
 
     _contents: PageContents
-    _reproduction: str
-    _title: str | None
+
+    _usual_title = "Sample size and power"
+
+    def _sections(self) -> dict[str, Iterable[Part]]:
+        contents = self._contents
+        return {
+            "Sample size": [
+                *map(Block, paragraphs(contents)),
+                *(Block(text, kind="caution") for text in caution_paragraphs(contents)),
+            ],
+            "Design": _design(contents),
+            "Power": _power(contents) if contents.planned.has_power else (),
+            "Sensitivity to the correlations": _sensitivity(contents) if contents.planned.has_power else (),
+            "Simulation": _simulation(contents),
+        }
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -182,25 +139,6 @@ class Protocol:
     def text(self) -> str:
         """The sample size statement, any cautions and the reference, as plain text."""
         return "\n\n".join([*paragraphs(self._contents), *caution_paragraphs(self._contents), CITATION])
-
-    def save(self, path: FilePath) -> None:
-        """Write the whole page as one HTML file, which needs no other file and no network.
-
-        Args:
-            path: A name that ends in `.html`. The figures need matplotlib: `pip install ".[plot]"`.
-        """
-        destination = check_destination(path, (".html", ".htm"))
-        # The plan's own warnings are on the page. Those about other values in its figures would mislead.
-        with noting(quiet=True), progress_bar(None, "drawing"):
-            html = page_html(self._contents, self._title or _TITLE, self._reproduction)
-        with atomic_file(destination) as file:
-            file.write(html.encode(errors="backslashreplace"))
-
-    def __repr__(self) -> str:
-        return self.text
-
-    def _repr_html_(self) -> str:
-        return as_html(blocks=map(Block, self.text.split("\n\n")))
 
 
 def _calculate(
@@ -264,8 +202,6 @@ def protocol(
         """As Python's own values, which the program on the page can spell."""
         return {name: np.asarray(value).tolist() for name, value in options.items() if value is not None}
 
-    if not isinstance(title, str | None):
-        raise SwjaxError(f"title must be text, not {title!r:.60}.")
     analysis = overridden(analysis)
     search = given(power=power, solve_for=solve_for, attrition=attrition)
     simulation = given(replicates=replicates, seed=seed)
@@ -273,4 +209,4 @@ def protocol(
         contents = _calculate(trial, {"analysis": as_fitted(analysis), "simulate": simulate}, search, simulation)
     analysis = with_test(analysis, named_test(contents.planned.analysis) or "small_sample")
     script = python_script(trial, analysis, search | simulation | given(simulate=simulate, title=title))
-    return Protocol(contents._replace(cautions=tuple(cautions)), script, title)
+    return Protocol(title, script, contents._replace(cautions=tuple(cautions)))

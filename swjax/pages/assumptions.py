@@ -1,11 +1,12 @@
 """The trial and its planned analysis in the words of a protocol."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..messages.report import counted, percent
+from ..messages.report import counted, listed, number, percent
 from ..runtime.bridge import numpy_kernel
 from ..trial.analysis import TEST_TITLES, named_test
 from ..trial.correlations import Correlation
@@ -23,15 +24,6 @@ _treated_mean = numpy_kernel(
 )
 
 
-def number(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
-def listed(items: Iterable[str]) -> str:
-    *first, last = items
-    return f"{', '.join(first)} and {last}" if first else last
-
-
 def numbers(values: ArrayLike) -> str:
     return listed(map(number, np.atleast_1d(values).tolist()))
 
@@ -40,8 +32,8 @@ def named_values(values: Mapping[str, float]) -> str:
     return listed(f"the {input_name(name)} is {number(value)}" for name, value in values.items())
 
 
-def _kind(design: Design) -> str:
-    changes = [np.diff(row[~np.isnan(row)]) for row in design.sequences]
+def kind_of_trial(sequences: Any) -> str:
+    changes = [np.diff(row[~np.isnan(row)]) for row in sequences]
     if any((change < 0).any() for change in changes):
         return "cluster randomised crossover trial"
     if sum(change.any() for change in changes) > 1:
@@ -58,11 +50,16 @@ def design_sentences(design: Design) -> Iterator[str]:
     else:
         shares = f"{min(counts):,} to {max(counts):,} clusters"
     yield (
-        f"This is a {_kind(design)} with {design.clusters:,} clusters and {counted(design.periods, 'period')}. "
-        f"The clusters are randomised to {len(counts)} sequences of {shares}."
+        f"This is a {kind_of_trial(design.sequences)} with {design.clusters:,} clusters and "
+        f"{counted(design.periods, 'period')}. The clusters are randomised to {len(counts)} sequences of {shares}."
     )
     if design.strata is not None:
         yield f"The randomisation is stratified: {strata_text(design)}."
+    if design.allocations is not None:
+        yield (
+            f"The randomisation is constrained to {len(design.allocations):,} allocations that balance the clusters' "
+            "covariates, and any randomisation test compares only those."
+        )
     if design.subclusters:
         yield f"Each cluster has {counted(design.subclusters, 'subcluster')}."
     if unmeasured := int((~design.measured).sum()):
@@ -131,6 +128,8 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
     with_means = name == "effect" and not planned.target.is_rescaled
     yield f"The {name} {verb} {effect_text(outcome, planned.target.value, with_means)}."
     yield from _scale_sentences(planned)
+    if planned.target.absolute:
+        yield f"Over all the people of the trial, it stands for a difference of {planned.target.absolute_text}."
     if outcome.effect_sd:
         yield (
             f"The effect varies between clusters with a standard deviation of {number(outcome.effect_sd)}, and has a "

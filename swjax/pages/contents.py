@@ -4,6 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..messages.errors import SwjaxError, warn
+from ..messages.report import number
 from ..planning.power import SIMULATE_IT, Analysed, Opinion, Power
 from ..planning.simulated_size import SimulatedSampleSize
 from ..simulation.result import SimulatedPower
@@ -13,7 +14,6 @@ from ..trial.correlations import input_ranges, input_value
 from ..trial.fields import input_name
 from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial, truth_of
-from .assumptions import number
 
 NOT_POSSIBLE = "-"
 _MULTIPLES = (0.5, 1, 1.5, 2)

@@ -4,25 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 
 from .. import __version__
-from ..messages.report import counted, percent
+from ..messages.report import counted, listed, number, percent
 from ..planning.power import REPLICATES
 from ..planning.sample_size import allowing_for
 from ..trial.fields import input_name
-from .assumptions import (
-    analysis_sentences,
-    correlation_sentence,
-    design_sentences,
-    listed,
-    number,
-    outcome_sentences,
-    people_sentences,
-)
+from .assumptions import analysis_sentences, correlation_sentence, design_sentences, outcome_sentences, people_sentences
 from .contents import PageContents
-
-CITATION = (
-    "Li F (2020). Design and analysis considerations for cohort stepped wedge cluster randomized trials with a decay "
-    "correlation structure. Statistics in Medicine 39(4), 438-455."
-)
 
 
 def _allowance(contents: PageContents) -> str:

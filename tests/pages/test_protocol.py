@@ -13,8 +13,8 @@ from cases import AEP_FLAGS, aep
 
 import swjax as sw
 from swjax.cli import main
-from swjax.protocol_page.contents import contents_of, sensitivity_tables
-from swjax.protocol_page.paragraph import paragraphs
+from swjax.pages.contents import contents_of, sensitivity_tables
+from swjax.pages.paragraph import paragraphs
 from swjax.runtime import batches
 
 pytestmark = pytest.mark.usefixtures("scratch_folder")

@@ -1,0 +1,1 @@
+"""The page for a study protocol, and the page for the paper."""
