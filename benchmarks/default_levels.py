@@ -1,6 +1,7 @@
 """The level of the default test: python benchmarks/default_levels.py
 
-It takes the scenarios of `levels.py` and `mixed_levels.py`, and trials at the limits of the rule that chooses the test.
+It takes the scenarios of `levels.py` and `mixed_levels.py`, trials at the limits of the rule that chooses the test, and
+trials with several treatments, negative binomial counts or splines.
 It prints the table of docs/validation.md, and then each scenario that rejects more than 6% of the time.
 """
 
@@ -8,10 +9,11 @@ import argparse
 import sys
 import warnings
 from collections.abc import Iterator
+from itertools import product
 
 import numpy as np
 import pandas as pd
-from level_scenarios import MODELS, OUTCOMES, TRUTHS, mixed_scenarios, scenarios
+from level_scenarios import MODELS, OUTCOMES, TRUTHS, cluster_sizes, mixed_scenarios, scenarios
 from measure import print_header, print_row
 
 import swjax as sw
@@ -50,6 +52,34 @@ def at_the_limits() -> Iterator[Case]:
                 yield f"{name}, {outcome}, {truth}, ICC {icc}, {'giants' if giants else 'spread'}", trial, analysis
 
 
+def more_models() -> Iterator[Case]:
+    """Each with 12 and 24 clusters of equal and of unequal size."""
+    for each, sizes in product((3, 6), ("equal", "unequal")):
+        wedge = sw.stepped_wedge([each] * 4, size=cluster_sizes(sizes, 4 * each))
+        late, odd = wedge.schedule * (np.arange(5) > 1), np.arange(4 * each)[:, None] % 3 == 0
+        designs = {
+            "arms": {"a": wedge.schedule * odd, "b": wedge.schedule * ~odd},
+            "increments": {"a": wedge.schedule, "b": np.roll(wedge.schedule, 1, axis=1) * (np.arange(5) > 0)},
+            "factorial": {"a": wedge.schedule, "b": late[::-1] * odd},
+        }
+        nested, effects = TRUTHS["nested"](0.03), TRUTHS["random nested"](0.02)
+        for kind, schedules in designs.items():
+            contrast, null = ({"b": 1, "a": -1}, 0.3) if kind == "arms" else ({"b": 1}, 0)
+            for outcome in (sw.Continuous({"a": 0.3, "b": null}), sw.Binary({"a": 0.3, "b": null}, 0.3)):
+                trial = sw.Trial(sw.Design(schedules, wedge.size), nested, outcome)
+                yield f"{kind}, {4 * each} {sizes}, {outcome.family.name}", trial, sw.Analysis(contrast=contrast)
+        counts = sw.Count(0, 2, overdispersion=0.5)
+        others = {
+            "negative binomial GEE": (effects, counts, {}),
+            "negative binomial by Laplace": (effects, counts, {"method": "laplace"}),
+            "log-binomial by Laplace": (nested, sw.Binary(0, 0.3, "log"), {"method": "laplace"}),
+            "spline trend": (nested, sw.Continuous(0), {"trend": sw.Spline(2)}),
+            "spline curve": (nested, sw.Continuous(0), {"curve": sw.Spline(2)}),
+        }
+        for name, (truth, outcome, model) in others.items():
+            yield f"{name}, {4 * each} {sizes}", sw.Trial(wedge, truth, outcome), sw.Analysis(**model)
+
+
 def listed(found: Iterator, **model: str) -> Iterator[Case]:
     return ((", ".join(map(str, each)), each.trial, sw.Analysis(**MODELS[each.model], **model)) for each in found)
 
@@ -58,6 +88,7 @@ PARTS = {
     "levels.py": lambda: listed(scenarios()),
     "mixed_levels.py": lambda: listed(mixed_scenarios(), method="laplace"),
     "limits": at_the_limits,
+    "more models": more_models,
 }
 
 

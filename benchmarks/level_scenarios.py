@@ -58,11 +58,11 @@ class Scenario(NamedTuple):
     @property
     def trial(self) -> sw.Trial:
         schedule = SCHEDULES[self.design]
-        design = sw.Design(schedule, _sizes(self.sizes, len(schedule)))
+        design = sw.Design(schedule, cluster_sizes(self.sizes, len(schedule)))
         return sw.Trial(design, TRUTHS[self.truth](self.icc), OUTCOMES[self.outcome])
 
 
-def _sizes(kind: str, clusters: int) -> np.ndarray:
+def cluster_sizes(kind: str, clusters: int) -> np.ndarray:
     """30 each; from 11 to 62 in a random order; or 20 each, with 400 in the first and the last cluster."""
     if kind == "unequal":
         return np.random.default_rng(clusters).permutation(np.geomspace(11, 62, clusters).round())
@@ -124,8 +124,8 @@ def hard_cases() -> dict[str, sw.Trial]:
     arms = sw.parallel(5, size=[400, 20, 20, 20, 20] * 2)
     return {
         "parallel 5 + 5, one giant in each arm, ICC 0.01": sw.Trial(arms, sw.Exchangeable(0.01), sw.Continuous(0)),
-        "wedge of 8, two giants, ICC 0.02": wedge(_sizes("two giants", 8), 0.02, 0.01),
-        "wedge of 8, unequal, ICC 0.01": wedge(_sizes("unequal", 8), 0.01, 0.006),
+        "wedge of 8, two giants, ICC 0.02": wedge(cluster_sizes("two giants", 8), 0.02, 0.01),
+        "wedge of 8, unequal, ICC 0.01": wedge(cluster_sizes("unequal", 8), 0.01, 0.006),
         "wedge of 8, equal, ICC 0.01": wedge(30, 0.01, 0.006),
         "wedge of 8, equal, ICC 0.1": wedge(30, 0.1, 0.06),
     }

@@ -69,12 +69,14 @@ def r_timer(package: str, trial: sw.Trial) -> Timer | None:
         cells = data.groupby(["set", "cluster", "period", "treatment"], as_index=False)["y"]
         data = data.assign(n=1) if person else cells.agg(y="sum", n="size")
 
+    counts = "glmmTMB::nbinom2" if trial.outcome.family.overdispersed else "poisson"
+
     def seconds() -> float:
         with tempfile.TemporaryDirectory() as folder:
             script, table = Path(folder, "fit.R"), Path(folder, "data.csv")
             fit = _R_FITS[package].replace("PERSON", person)
             if isinstance(trial.outcome, sw.Count):
-                fit = fit.replace("cbind(y, n - y)", "y").replace("binomial", "poisson")
+                fit = fit.replace("cbind(y, n - y)", "y").replace("binomial", counts)
             script.write_text(_R_SCRIPT.format(fit=fit))
             data.to_csv(table, index=False)
             return float(subprocess.run([rscript, script, table], check=True, capture_output=True).stdout)

@@ -17,7 +17,7 @@ import own_code
 import trials
 from measure import Timer, duration, medians, print_header, print_machine, python, ratio_row, speedup_row, timer
 from peers import mixed_model_timer, r_timer, statsmodels_timer
-from speed_rows import Row
+from speed_rows import Row, with_second_treatment
 from trials import paper_trial, typical
 
 import swjax as sw
@@ -94,13 +94,15 @@ def mixed_models(repeats: int) -> None:
         for package in peers:
             speedup_row(f"{name}, against {package}", times["ours"], times[package])
 
-    cohorts = {
-        "A binary cohort with dropout": ("binary", "dropout"),
-        "A cohort of counts with dropout": ("count", "dropout"),
-        "An open cohort of counts": ("count", "churn"),
+    others = {
+        "A binary cohort with dropout": ("block exchangeable", "binary", "dropout"),
+        "A cohort of counts with dropout": ("block exchangeable", "count", "dropout"),
+        "An open cohort of counts": ("block exchangeable", "count", "churn"),
+        "Negative binomial counts": ("nested exchangeable", "negative binomial"),
+        "A cohort of negative binomial counts": ("block exchangeable", "negative binomial"),
     }
-    for name, values in cohorts.items():
-        trial = Row("block exchangeable", *values, truth="random effects").trial
+    for name, values in others.items():
+        trial = Row(*values, truth="random effects").trial
         if peer := r_timer("glmmTMB", trial):
             times = medians({"ours": simulation(name, trial, SOME // 8, laplace), "glmmTMB": peer}, repeats)
             speedup_row(f"{name} by Laplace, against glmmTMB", times["ours"], times["glmmTMB"])
@@ -149,6 +151,9 @@ def general_engine(repeats: int) -> None:
     against_base(simulation("no effect", null, SOME), {"The same with no effect": randomised}, repeats)
     few, many = (simulation(f"N = {size}", typical(size=size), SOME) for size in (50, 5000))
     against_base(few, {"The typical trial: N = 5,000 against N = 50": many}, repeats)
+    two = simulation("Two treatments", with_second_treatment(typical()), SOME)
+    one = simulation("The typical trial", typical(), SOME)
+    against_base(one, {"The typical trial: two treatments against one": two}, repeats)
     short, whole = (
         timer(partial(sw.simulate_power, typical(), analysis=PAPERS_TEST, replicates=count)) for count in (64, 1024)
     )

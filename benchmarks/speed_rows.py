@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import covertable
+import numpy as np
 from trials import SIZES, typical
 
 import swjax as sw
@@ -26,7 +27,12 @@ RANDOM_EFFECTS = {
     "independence": sw.RandomEffects(),
 }
 SUBCLUSTERS = 3
-OUTCOMES = {"continuous": sw.Continuous(0.15), "binary": sw.Binary(0.25, 0.3), "count": sw.Count(0.15, 1.0)}
+OUTCOMES = {
+    "continuous": sw.Continuous(0.15),
+    "binary": sw.Binary(0.25, 0.3),
+    "count": sw.Count(0.15, 1.0),
+    "negative binomial": sw.Count(0.15, 1.0, overdispersion=0.5),
+}
 DATA = {
     "complete": {},
     "dropout": {"dropout": 0.05},
@@ -39,10 +45,11 @@ FACTORS = {
     "outcome": list(OUTCOMES),
     "data": list(DATA),
     "method": ["maqls", "reml", "laplace"],
-    "estimand": ["constant", "average"],
+    "estimand": ["constant", "average", "spline curve"],
     "test": ["paper", "small-sample"],
     "truth": ["correlations", "random effects", "varying effect", "subclusters"],
-    "trend": ["period", "strata"],
+    "trend": ["period", "strata", "spline"],
+    "treatments": ["one treatment", "two treatments"],
 }
 _POSSIBLE = {
     ("structure", "data"): lambda name, data: STRUCTURES[name].structure.cohort or data not in ("dropout", "churn"),
@@ -54,6 +61,17 @@ _POSSIBLE = {
 }
 
 
+def with_second_treatment(trial: sw.Trial) -> sw.Trial:
+    """It reaches the clusters in another order, and has the same effect."""
+    first = trial.design.schedule
+    second = 0 * first + (np.arange(first.shape[1]) > 4 * np.arange(len(first))[:, None] % len(first))
+    design, effects = (
+        replace(trial.design, schedule={"a": first, "b": second}),
+        dict.fromkeys("ab", trial.outcome.effect),
+    )
+    return sw.Trial(design, trial.correlation, replace(trial.outcome, effect=effects))
+
+
 class Row(NamedTuple):
     structure: str = "exponential decay"
     outcome: str = "binary"
@@ -63,6 +81,7 @@ class Row(NamedTuple):
     test: str = "paper"
     truth: str = "correlations"
     trend: str = "period"
+    treatments: str = "one treatment"
 
     def __str__(self) -> str:
         return ", ".join(self)
@@ -79,14 +98,16 @@ class Row(NamedTuple):
         # Sizes that vary at random have one mean.
         size = round(sum(sizes) / len(sizes)) if self.data == "size_cv" else sizes
         outcome = replace(OUTCOMES[self.outcome], effect_sd=0.15 * (self.truth == "varying effect"))
-        return typical(correlation, outcome, size, **design)
+        trial = typical(correlation, outcome, size, **design)
+        return trial if self.treatments == "one treatment" else with_second_treatment(trial)
 
     @property
     def analysis(self) -> sw.Analysis:
         """A mixed model has all the true random effects."""
         build = partial(sw.Analysis, test="t") if self.test == "paper" else sw.Analysis.small_sample
-        trend = "period_by_stratum" if self.trend == "strata" else "period"
-        return build(method=self.method, estimand=self.estimand, trend=trend)
+        trend = {"strata": "period_by_stratum", "spline": sw.Spline(4)}.get(self.trend, self.trend)
+        effect = {"curve": sw.Spline(3)} if self.estimand == "spline curve" else {"estimand": self.estimand}
+        return build(method=self.method, trend=trend, **effect)
 
 
 def _constraint(names: tuple[str, ...]) -> dict[str, object]:

@@ -39,6 +39,7 @@ from .planning.worst_case import WorstCase as WorstCase
 from .planning.worst_case import worst_case as worst_case
 from .research.pure import pure as pure
 from .runtime.cache import cache_compilations as cache_compilations
+from .schedules.splines import Spline as Spline
 from .simulation.result import SimulatedPower as SimulatedPower
 from .simulation.simulated_data import simulate as simulate
 from .simulation.simulated_power import simulate_power as simulate_power

@@ -88,4 +88,5 @@ def as_rows(outcomes, trial):
     rows |= {"subcluster": person % design.subclusters} if design.subclusters else {}
     rows |= {"stratum": np.take(design.strata, cluster)} if design.strata else {}
     rows |= {"person_time": time} if time != 1 else {}
-    return pd.DataFrame(rows | {"treatment": design.schedule[cluster, period]})
+    schedules = design.schedule if isinstance(design.schedule, dict) else {"treatment": design.schedule}
+    return pd.DataFrame(rows | {name: cells[cluster, period] for name, cells in schedules.items()})

@@ -18,7 +18,12 @@ LINKS = {
     "log": (np.log, np.exp, lambda m: m),
     "logit": (special.logit, special.expit, lambda m: m * (1 - m)),
 }
-VARIANCES = {"gaussian": np.ones_like, "binomial": lambda m: m * (1 - m), "poisson": lambda m: m}
+VARIANCES = {
+    "gaussian": np.ones_like,
+    "binomial": lambda m: m * (1 - m),
+    "poisson": lambda m: m,
+    "negative_binomial": lambda m: m,
+}
 
 
 def correlation_matrix(structure, values, person, time):
@@ -65,6 +70,25 @@ def _without_null_directions(matrix):
     return matrix + right @ np.linalg.solve(left.T @ right, left.T) if right.size else matrix
 
 
+def natural_spline(times, df):
+    """From truncated powers, in the basis whose coefficients are the values at the equally spaced knots."""
+    knots = np.linspace(min(times), max(times), df + 1)
+
+    def powers(x):
+        cubes = np.maximum(x[:, None] - knots, 0) ** 3
+        d = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
+        return np.column_stack([np.ones(len(x)), x, d[:, :-1] - d[:, -1:]])
+
+    return powers(np.asarray(times, float)) @ np.linalg.inv(powers(knots))
+
+
+def trend_basis(times, degree):
+    """`degree` is None for period effects, a polynomial's, or a spline."""
+    if hasattr(degree, "df"):
+        return np.column_stack([np.ones(len(times)), natural_spline(times, degree.df)[:, 1:]])
+    return np.eye(len(times)) if degree is None else np.vander(times - times[0], degree + 1, increasing=True)
+
+
 def exposure_columns(data, pool_after=np.inf):
     """The treatment at each exposure time, for periods that are numbered by the calendar."""
     cells = data.groupby(["cluster", "period"])["treatment"].max().reset_index()
@@ -91,6 +115,7 @@ def fit(
     nonnegative=False,
     fixed=None,
     start=None,
+    overdispersion=0,
 ):
     """`treatment` and `offset` name columns, `degree` is the trend's, and `fixed` maps positions to values.
 
@@ -98,7 +123,7 @@ def fit(
     """
     periods = np.sort(data["period"].unique())
     times = np.arange(len(periods)) if times is None else np.asarray(times)
-    trend = np.eye(len(periods)) if degree is None else np.vander(times - times[0], degree + 1, increasing=True)
+    trend = trend_basis(times, degree)
     to_link, to_mean, slope = LINKS[link]
     clusters = [
         SimpleNamespace(
@@ -129,7 +154,7 @@ def fit(
     for iteration in range(300):
         for c in clusters:
             mean = to_mean(c.x @ theta + c.offset)
-            c.sd, c.slope, c.e = np.sqrt(VARIANCES[family](mean)), slope(mean), c.y - mean
+            c.sd, c.slope, c.e = np.sqrt(VARIANCES[family](mean) + overdispersion * mean**2), slope(mean), c.y - mean
             c.d, c.v = c.slope[:, None] * c.x, c.sd[:, None] * matrix(gamma, c) * c.sd
             c.weighted = c.d.T @ np.linalg.inv(c.v)
         bread = np.linalg.inv(sum(c.weighted @ c.d for c in clusters))
@@ -171,6 +196,7 @@ def fit(
         correlation=whole(gamma),
         first_stage=whole(alpha),
         dispersion=dispersion,
+        pearson=sum(c.r @ c.adjusted for c in clusters) / (len(data) - len(theta)),
         errors={name: np.sqrt(np.diag(covariance)) for name, covariance in covariances.items()},
         covariances=covariances,
         clusters=clusters,

@@ -4,7 +4,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from dense import trend_basis
+from scipy import linalg, special, stats
 
 
 def random_part(rows, sds):
@@ -27,28 +28,41 @@ def random_part(rows, sds):
 
 
 def design_matrix(data, columns=("treatment",), degree=None):
-    periods = data["period"].to_numpy()
-    time = (
-        pd.get_dummies(periods) if degree is None else np.vander(periods - periods.min(), degree + 1, increasing=True)
+    periods, which = np.unique(data["period"], return_inverse=True)
+    return np.column_stack([trend_basis(periods, degree)[which], data[list(columns)]]).astype(float)
+
+
+def _expansion(y, eta, family, k):
+    """The log density, its slope in eta, minus its curvature, and the slope of the log of that."""
+    mean = special.expit(eta) if family == "binomial" else np.exp(eta)
+    if family == "binomial":
+        return y * eta - np.logaddexp(0, eta), y - mean, mean * (1 - mean), 1 - 2 * mean
+    if family == "log-binomial":
+        w = np.maximum((1 - y) * mean / (1 - mean) ** 2, 1e-9)
+        return np.log(np.where(y, mean, 1 - mean)), (y - mean) / (1 - mean), w, (1 - y) * (1 + mean) / (1 - mean)
+    density = stats.nbinom.logpmf(y, 1 / k, 1 / (1 + k * mean)) if k else stats.poisson.logpmf(y, mean)
+    return (
+        density,
+        (y - mean) / (1 + k * mean),
+        mean * (1 + k * y) / (1 + k * mean) ** 2,
+        (1 - k * mean) / (1 + k * mean),
     )
-    return np.column_stack([time, data[list(columns)]]).astype(float)
 
 
-def _at_mode(rows, fixed_part, covariance, family):
+def _at_mode(rows, fixed_part, covariance, family, k):
     y, a = rows["y"].to_numpy(float), np.zeros(len(rows))
     for _ in range(200):
         eta = fixed_part + covariance @ a
-        mean = special.expit(eta) if family == "binomial" else np.exp(eta)
-        w = mean * (1 - mean) if family == "binomial" else mean
-        step = np.linalg.solve(np.eye(len(y)) + w[:, None] * covariance, y - mean - a)
+        density, score, w, growth = _expansion(y, eta, family, k)
+        step = np.linalg.solve(np.eye(len(y)) + w[:, None] * covariance, score - a)
         if np.abs(step).max() < 1e-12:
             break
-        a = a + step / max(1, np.abs(covariance @ step).max())
-    density = y * eta - (np.logaddexp(0, eta) if family == "binomial" else mean + special.gammaln(y + 1))
+        room = -0.9 * eta if family == "log-binomial" else 1
+        a = a + step / max(1, np.abs(covariance @ step / room).max())
     value = density.sum() - a @ covariance @ a / 2 - np.linalg.slogdet(np.eye(len(y)) + w[:, None] * covariance)[1] / 2
     inverse = np.linalg.inv(covariance + np.diag(1 / w))
     posterior = np.diag(covariance - covariance @ inverse @ covariance)
-    residual = covariance @ a + a / w - posterior * (1 - 2 * mean if family == "binomial" else 1) / 2
+    residual = covariance @ a + a / w - posterior * growth / 2
     return SimpleNamespace(value=value, inverse=inverse, residual=residual)
 
 
@@ -58,7 +72,9 @@ def laplace(data, x, theta, sds, family):
     clusters = []
     for places in data.groupby("cluster").indices.values():
         rows = data.iloc[places]
-        clusters.append(_at_mode(rows, fixed_part[places], random_part(rows, sds), family))
+        clusters.append(
+            _at_mode(rows, fixed_part[places], random_part(rows, sds), family, sds.get("overdispersion", 0))
+        )
         clusters[-1].x = x[places]
     return sum(c.value for c in clusters), clusters
 
@@ -98,6 +114,7 @@ def estimated_sds(fit):
     """With the names of `random_part`."""
     found = dict(fit.to_dict()["variance_components"])
     others = {
+        "overdispersion": fit.overdispersion,
         "rho": found.pop("cluster_decay", None),
         "effect_correlation": found.pop("cluster_treatment_correlation", None),
     }
@@ -109,7 +126,7 @@ def estimated_sds(fit):
 def check_fit(fit, data, x, family, held=()):
     """That it is a maximum of the dense likelihood, with that likelihood's value and sandwiches."""
     sds, theta, record = estimated_sds(fit), fit.coefficients.to_numpy(), fit.to_dict()
-
+    family = "log-binomial" if (family, record["link"]) == ("binomial", "log") else family
     residual = record["variance_components"].get("residual")
 
     def value(theta=theta, residual=residual, **changed):
@@ -122,7 +139,8 @@ def check_fit(fit, data, x, family, held=()):
     at_fit = value()
     np.testing.assert_allclose([record["log_likelihood"], *theta], [at_fit.value, *at_fit.theta], atol=1e-6, rtol=0)
     for name, errors in sandwich_errors(at_fit.clusters).items():
-        np.testing.assert_allclose(fit.standard_errors[name], errors, rtol=1e-4)
+        # A coefficient that one cluster alone informs has the error 0, but for rounding.
+        np.testing.assert_allclose(fit.standard_errors[name], errors, rtol=1e-4, atol=1e-14)
     if family == "gaussian":
         for factor in (0.999, 1.001):
             assert value(residual=factor * residual).value < at_fit.value
@@ -130,7 +148,7 @@ def check_fit(fit, data, x, family, held=()):
         np.testing.assert_allclose(slopes(lambda at: value(at).value, theta), 0, atol=1e-5)
     for name in sds.keys() - set(held):
         for moved in (sds[name] - 2e-3, sds[name] + 2e-3):
-            if name.endswith("_sd") or abs(moved) <= 1:
+            if moved >= 0 if name == "overdispersion" else name.endswith("_sd") or abs(moved) <= 1:
                 assert value(**{name: moved}).value <= at_fit.value + 1e-9, name
 
 

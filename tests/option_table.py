@@ -8,6 +8,7 @@ import numpy as np
 
 import swjax as sw
 from swjax.core import STRUCTURES
+from swjax.trial.planned_trial import PlannedTrial
 
 DESIGNS = {
     "wedge": sw.stepped_wedge([3, 3, 3], size=1),
@@ -35,7 +36,14 @@ AS_RANDOM_EFFECTS = {
     "exchangeable": ["cluster_sd"],
     "independence": [],
 }
-MIXED = {"gaussian identity": "reml", "binomial logit": "laplace", "poisson log": "laplace"}
+MIXED = {
+    "gaussian identity": "reml",
+    "binomial logit": "laplace",
+    "poisson log": "laplace",
+    "negative_binomial log": "laplace",
+}
+"""The families that random effects can state. The log-binomial model is an analysis alone."""
+MODELS = MIXED | {"binomial log": "laplace"}
 TESTS = {
     "paper": {"test": "t"},
     "z": {"test": "z", "variance": "bc2"},
@@ -55,27 +63,32 @@ FACTORS = {
     "method": ["maqls", "qls", "reml", "laplace"],
     "fixed": ["none", "first", "last"],
     "nonnegative": [False, True],
-    "estimand": ["constant", "average"],
-    "trend": ["period", "linear", "period_by_stratum"],
+    "estimand": ["constant", "average", "spline"],
+    "trend": ["period", "linear", "period_by_stratum", "spline"],
     "test": list(TESTS),
     "hypothesis": ["two-sided", "greater", "less"],
     "stated": ["correlations", "random effects", "varying effect"],
     "random": ["none", "treatment", "subcluster"],
     "subclusters": [None, 2],
     "strata": [False, True],
+    "treatments": ["one", "two", "difference"],
 }
 REFUSED = {
     ("truth", "members"): lambda truth, members: members != "complete" and not STRUCTURES[truth].cohort,
     ("truth", "working"): lambda truth, working: STRUCTURES[working].cohort and not STRUCTURES[truth].cohort,
-    ("method", "family"): lambda method, family: method in MIXED.values() and MIXED.get(family) != method,
+    ("method", "family"): lambda method, family: method in MIXED.values() and MODELS.get(family) != method,
     ("method", "working"): lambda method, working: (method, working) == ("laplace", "proportional_decay"),
     ("stated", "family"): lambda stated, family: stated != "correlations" and family not in MIXED,
     ("random", "method"): lambda random, method: random != "none" and method not in MIXED.values(),
-    ("random", "family"): lambda random, family: random != "none" and family not in MIXED,
+    ("random", "family"): lambda random, family: (
+        (random != "none" and family not in MODELS) or (random == "subcluster" and family not in MIXED)
+    ),
     ("random", "working"): lambda random, working: random != "none" and working == "proportional_decay",
     ("random", "stated"): lambda random, stated: (random, stated) == ("subcluster", "correlations"),
     ("random", "subclusters"): lambda random, subclusters: random == "subcluster" and not subclusters,
     ("trend", "strata"): lambda trend, strata: trend == "period_by_stratum" and not strata,
+    ("treatments", "estimand"): lambda treatments, estimand: treatments == "difference" and estimand != "constant",
+    ("design", "estimand"): lambda design, estimand: (design, estimand) == ("crossover", "spline"),
     ("working", "fixed"): lambda working, fixed: working == "independence" and fixed != "none",
 }
 """The pairs of values that cannot go together."""
@@ -101,6 +114,7 @@ class Row(NamedTuple):
     random: str = "none"
     subclusters: int | None = None
     strata: bool = False
+    treatments: str = "one"
 
     def __str__(self):
         return "-".join(map(str, self)).replace(" ", "_")
@@ -113,7 +127,7 @@ class Row(NamedTuple):
     @property
     def control_mean(self):
         rare = 0.15 if (self.family, self.cell) == ("binomial identity", 5) else 0.04
-        return {"common": 0.3, "rare": rare}[self.events] * {"g": 10, "b": 1, "p": 4}[self.family[0]]
+        return {"common": 0.3, "rare": rare}[self.events] * {"g": 10, "b": 1, "p": 4, "n": 4}[self.family[0]]
 
     @property
     def people(self):
@@ -127,8 +141,9 @@ class Row(NamedTuple):
         schedule, (family, link) = DESIGNS[self.design].schedule, self.family.split()
         ratios = np.resize([0.4, 2.4, 0.8, 1.2, 0.6, 1.6, 1], len(schedule))
         size = -(-self.people // (self.subclusters or 1))
+        second = 0 * schedule + (np.arange(len(schedule))[:, None] % 3 == 0) * (np.arange(schedule.shape[1]) > 0)
         design = sw.Design(
-            schedule,
+            schedule if self.treatments == "one" else {"a": schedule, "b": second},
             np.round(size * ratios) if self.sizes == "unequal" else size,
             size_cv=0.4 * (self.sizes == "random"),
             dropout=0.1 * (self.members == "dropout"),
@@ -137,17 +152,23 @@ class Row(NamedTuple):
             strata=np.resize(["north", "south"], len(schedule)) if self.strata else None,
         )
         effect, varies = self.unit * (-1 if self.hypothesis == "less" else 1), self.stated == "varying effect"
+        if self.treatments != "one":
+            effect = {"a": effect - self.unit / 2 * (self.treatments == "difference"), "b": -self.unit / 2}
         if family == "gaussian":
             outcome = sw.Continuous(effect, 2, self.control_mean, effect_sd=0.3 * varies)
         else:
             timed = {"person_time": 1.5} if self.has_person_time else {}
+            timed |= {"overdispersion": 0.4} if family == "negative_binomial" else {}
             kind = sw.Binary if family == "binomial" else sw.Count
             outcome = kind(effect, self.control_mean, link, effect_sd=0.15 * varies, **timed)
         return sw.Trial(design, self.correlation, outcome)
 
+    def with_effect(self, effect):
+        return PlannedTrial(self.trial, self.analysis).trial_at(effect=effect)
+
     @property
     def has_person_time(self):
-        return (self.family, self.events) == ("poisson log", "rare")
+        return self.family in ("poisson log", "negative_binomial log") and self.events == "rare"
 
     @property
     def correlation(self):
@@ -173,7 +194,10 @@ class Row(NamedTuple):
         held = {"none": (), "first": names[:1], "last": names[-1:]}[self.fixed]
         mixed = {"dof": "satterthwaite"} if (self.method, self.test) == ("reml", "model_based") else {}
         return sw.Analysis(
-            **{name: getattr(self, name) for name in ("method", "nonnegative", "estimand", "trend")},
+            **{name: getattr(self, name) for name in ("method", "nonnegative")},
+            **{"curve": sw.Spline(1)} if self.estimand == "spline" else {"estimand": self.estimand},
+            trend=sw.Spline(2) if self.trend == "spline" else self.trend,
+            contrast={"a": 1, "b": -1} if self.treatments == "difference" else None,
             **model | TESTS[self.test] | mixed,
             fixed={name: values[name] for name in held},
             alternative=self.hypothesis,

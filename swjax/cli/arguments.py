@@ -163,6 +163,7 @@ def _add_columns(parser: argparse.ArgumentParser) -> None:
     }.items():
         group.add_argument(flag(name), metavar="COLUMN", help=text)
     lists = {
+        "treatments": "in place of treatment, the columns of several",
         "covariates": "the columns to adjust for",
         "categorical": "covariates whose numbers are codes",
         "modifiers": "covariates that interact with treatment",

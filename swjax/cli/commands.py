@@ -11,7 +11,10 @@ from ..files.writing import csv_text, write_table
 from ..messages.errors import SwjaxError, import_extra, noting, warn
 from ..messages.report import Lines, Reported, labelled
 from ..trial.analysis import PAPER
+from ..trial.design import treatments_of
 from ..trial.from_fields import analysis_from_values, design_from_values, implies_a_cohort
+from ..trial.planned_trial import PlannedTrial
+from ..trial.trial import partial_cells
 from .console import Console
 from .figures import check_figure, draw
 from .given import Given, check_files, names, picked, read_ranges, read_trial, refuse, trial_values
@@ -20,7 +23,7 @@ _FILE = ("encoding", "decimal", "sheet")
 _MAY_BE_WIDE = ("outcome", "treatment", "trials", "person_time", "people", "outcome_sd")
 _SPENT_BY_READING = ("outcome", "cluster", "individual", "period", "treatment", "period_order", "period_times", *_FILE)
 _FOR_READING_ALONE = ("missing", "crossover", "arm", "baseline", "treated", "control", "period_bins")
-_FOR_BOTH = ("covariates", "categorical", "trials", "as_written")
+_FOR_BOTH = ("treatments", "covariates", "categorical", "trials", "as_written")
 _FOR_FITTING = (
     *("modifiers", "person_time", "people", "outcome_sd", "strata", "subcluster"),
     *("family", "link", "seed", "zeta", "estimate_dispersion", "max_iterations", "randomisation"),
@@ -47,7 +50,7 @@ def _lists(given: Given, *names: str) -> Given:
 def _data_and_options(given: Given) -> tuple[Any, Given]:
     if "arm" not in given:
         refuse(given, ("baseline",), "counts the untreated periods of a parallel trial. Name its arms with --arm")
-    given = given | _lists(given, "covariates", "categorical", "modifiers", "as_written")
+    given = given | _lists(given, "treatments", "covariates", "categorical", "modifiers", "as_written")
     columns = {name: _one_or_wide(given, text) for name, text in picked(given, *_MAY_BE_WIDE).items()}
     given |= columns
     options = picked(given, *_FOR_BOTH, *_FOR_FITTING) | {"analysis": analysis_from_values(given)}
@@ -204,7 +207,7 @@ def _sized(given: Given, trial: sw.Trial) -> Any:
     if given.get("solve_for") == "effect":
         refuse(given, ("attrition", "range", "proportions"), "cannot be used when solving for the effect")
         effect = sw.detectable_effect(trial, **picked(given, "power"), **formula)
-        return sw.power(trial.replace(effect=effect), **formula)
+        return sw.power(PlannedTrial(trial, formula["analysis"]).trial_at(effect=effect), **formula)
     if not _searches_by_simulation(given):
         return sw.sample_size(trial, **search, **picked(given, "attrition"), **formula, **read_ranges(given, trial))
     with _client(given) as client:
@@ -222,11 +225,11 @@ def size(given: Given, console: Console) -> None:
     elif solve_for == "subclusters":
         unknown = {"subclusters": 2}
     elif solve_for == "effect" and "treated_mean" not in given:
-        unknown = {"effect": given.get("margin", 0.0)}
+        unknown = {"effect": 0.0}
     trial, schedule = read_trial(unknown | given)
     result = _sized(given, trial)
     if solve_for == "effect" and "json" not in given:
-        console.report(f"Detectable effect {result.trial.outcome.effect:.4g}{_cohort_note(given)}")
+        console.report(f"Detectable effect {result._planned.target.effect:.4g}{_cohort_note(given)}")
     _show(given, console, result, schedule)
     _write_page(given, console, result, schedule)
     chosen = {name: value for name in PAPER if (value := getattr(result.analysis, name))}
@@ -239,10 +242,16 @@ def design(given: Given, console: Console) -> None:
     if "budget" not in given:
         raise SwjaxError("swjax design needs --budget, the most that the design may cost.")
     trial, schedule = read_trial(given if "sizes" in given else {"size": [2.0]} | given)
+    if treatments_of(trial.design).several and partial_cells(trial.design):
+        refuse(given, ("save_schedule",), "cannot write parts of several treatments. Use --json, which has the trial")
     options = _options(given, "budget", "cost_per_measurement", "cost_per_cell", "most", "both_tails", "simulate")
     result = sw.optimal_design(trial, **options, **read_ranges(given, trial))
     _show(given, console, result, schedule)
-    for name, cells in {"save_schedule": result.trial.design.schedule, "save_sizes": result.trial.design.size}.items():
+    chosen = treatments_of(result.trial.design)
+    for name, cells in {
+        "save_schedule": chosen.cells if chosen.several else chosen.any,
+        "save_sizes": result.trial.design.size,
+    }.items():
         if name in given:
             columns = [f"period {t + 1}" for t in range(cells.shape[1])] if cells.ndim > 1 else ["size"]
             frame = pd.DataFrame(cells, pd.RangeIndex(1, len(cells) + 1, name="cluster"), columns)
@@ -260,9 +269,7 @@ def simulate(given: Given, console: Console) -> None:
         _show(given, console, result, schedule)
         if "report" in given and not result._is_null:
             options |= {"analysis": result.analysis, "replicates": min(result.replicates, _MOST_NULL_REPLICATES)}
-            null = sw.simulate_power(
-                trial.replace(effect=result._predicted.planned.target.null_effect), client=client, **options
-            )
+            null = sw.simulate_power(result._predicted.planned.null_trial, client=client, **options)
     _write_page(given, console, result, schedule, null)
     draw(given, result)
 

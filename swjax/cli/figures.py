@@ -31,7 +31,7 @@ def check_figure(given: Given) -> None:
         raise SwjaxError(f"The variance ratio is between two correct analyses. Leave out --{max(named)}.")
     if _figure_name(given) == "forest" and "subgroups" not in given:
         raise SwjaxError("The forest plot shows the effect in subgroups. Name their columns with --subgroups.")
-    if _figure_name(given) == "effect-curve" and given.get("estimand", "constant") == "constant":
+    if _figure_name(given) == "effect-curve" and analysis_from_values(given).estimand == "constant":
         raise SwjaxError("The effect curve needs an effect for each exposure time. Add --estimand average.")
 
 

@@ -4,12 +4,13 @@ import argparse
 import csv
 import re
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from ..files.writing import check_destination, check_distinct
 from ..messages.errors import SwjaxError, import_extra
 from ..messages.report import Lines
-from ..trial.fields import ALIASES, ALL_FIELDS, Field, as_name
+from ..trial.fields import ALIASES, ALL_FIELDS, Field, as_name, named_items, schedule_files
 from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, input_range
 from .console import flag
@@ -50,6 +51,10 @@ def numbers(text: str) -> list[float]:
     return [float(item) for item in text.split(",")]
 
 
+def by_treatment(text: str) -> float | dict[str, float]:
+    return {name: number(value) for name, value in named_items("effect", text).items()} if "=" in text else number(text)
+
+
 def names(text: str) -> list[str]:
     """A name that has a comma in it goes in double quotes."""
     return [item.strip() for item in next(csv.reader([text], skipinitialspace=True)) if item.strip()]
@@ -71,6 +76,8 @@ def _explained(parse: Callable[[str], Any]) -> Callable[[str], Any]:
             return parse(text)
         except SwjaxError as error:
             raise argparse.ArgumentTypeError(str(error)) from None
+
+    parsed.__name__ = "number"  # argparse names it where a number cannot be read.
 
     return parsed
 
@@ -96,6 +103,7 @@ def field_options(field: Field) -> dict[str, Any]:
     parse, metavar = {
         "number": (number, "X"),
         "numbers": (numbers, "X[,X...]"),
+        "by treatment": (_explained(by_treatment), "X"),
         "word": (as_name, "NAME"),
         "file": (str, "FILE"),
         "text": (_explained(field.parse or str), "VALUE"),
@@ -118,6 +126,7 @@ def check_files(given: Given) -> None:
         check_destination(path, _WRITTEN[name])
     written = {flag(name): path for name, path in picked(given, *_WRITTEN, "checkpoint").items()}
     read = {flag(name): path for name, path in picked(given, "schedule", "sizes", "randomisation").items()}
+    read |= {f"the schedule of {name}": path for name, path in schedule_files(given.get("schedule", "")).items()}
     check_distinct(written, read | {"the input file": given.get("file")})
     if picked(given, "plot", "report"):
         import_extra("matplotlib", "plot", "Drawing a figure")
@@ -135,13 +144,7 @@ def read_trial(given: Given, build: Callable[[Given], Any] = trial_from_values) 
         return build(values), []
     from ..files.schedules import read_design_files
 
-    files = read_design_files(
-        given.get("schedule"),
-        given.get("sizes"),
-        given.get("strata"),
-        values.pop("as_written", None),
-        given.get("randomisation"),
-    )
+    files = read_design_files(values, Path())
     return build(values | files.arrays), list(files.overview)
 
 

@@ -95,6 +95,11 @@ class Estimator:
                 "pool_after= pools the effects of exposure times, but a constant effect is one already. Add "
                 "estimand='average', or leave it out."
             )
+        if not self.mean.constant and [*filter(None, (self.mean.contrast or {"": 1}).values())] != [1]:
+            raise SwjaxError(
+                "Each treatment has its own exposure times, so an estimand= over them is about one treatment. Name "
+                "only that one in contrast=, with the weight 1, or use a constant effect."
+            )
         for name, value in self.fixed.items():
             if value < self.lowest(is_rate=name == "rho"):
                 raise SwjaxError(
@@ -163,6 +168,10 @@ class Estimator:
 
     def equations(self, structure: Structure, family: Family, **settings: Any) -> Equations:
         """As the core takes it. `settings` are further fields of `Equations`."""
+        if family.overdispersed and settings.get("estimate_dispersion"):
+            raise SwjaxError(
+                "A negative binomial fit always estimates its overdispersion. Leave out estimate_dispersion=."
+            )
         for name, value in self.fixed.items():
             if name not in structure.parameters:
                 raise SwjaxError(

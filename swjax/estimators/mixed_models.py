@@ -1,4 +1,4 @@
-"""The mixed models: linear by REML, and logistic or Poisson by the Laplace approximation."""
+"""The mixed models: linear by REML, and those of binary outcomes and counts by the Laplace approximation."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -27,7 +27,12 @@ _OWNERS = {
     "treatment": "the treatment in each cluster",
     CORRELATED: "the treatment in each cluster (correlated with the cluster's own)",
 }
-_MODELS = {("binomial", "logit"): "a logistic mixed model", ("poisson", "log"): "a Poisson mixed model"}
+_MODELS = {
+    ("binomial", "logit"): "a logistic mixed model",
+    ("binomial", "log"): "a log-binomial mixed model",
+    ("poisson", "log"): "a Poisson mixed model",
+    ("negative_binomial", "log"): "a negative binomial mixed model",
+}
 
 
 def terms_of(structure: Structure) -> RandomTerms | None:
@@ -77,7 +82,8 @@ class Laplace(MixedModel):
     def structure_for(self, named: Structure) -> Structure:
         if (terms := terms_of(named)) is None:
             raise SwjaxError(
-                f"A logistic or Poisson mixed model has no residual whose correlation could decay, as under {named}. "
+                f"A mixed model of a binary or count outcome has no residual whose correlation could decay, as under "
+                f"{named}. "
                 "Use working='block_exchangeable', or name the random effects with random=."
             )
         return terms
@@ -116,11 +122,12 @@ class Laplace(MixedModel):
         if (family.name, family.link_name) not in _MODELS:
             raise SwjaxError(
                 f"Under the {family.link_name} link, a normal random effect can take a {family.name} mean out of its "
-                "range. So a mixed model needs the default link. For this link, use method='maqls'."
+                "range. So a mixed model needs the default link or the log link. For this link, use method='maqls'."
             )
         if settings.get("estimate_dispersion"):
             raise SwjaxError(
-                "A logistic or Poisson mixed model has no dispersion to estimate. Leave out estimate_dispersion=. A "
+                "A mixed model of a binary or count outcome has no dispersion to estimate. Leave out "
+                "estimate_dispersion=. A "
                 "random effect for the cluster-period, or a sandwich variance, allows for more variation."
             )
         return super().equations(structure, family, **settings)

@@ -57,6 +57,7 @@ def read_data(
     arm: str | None = None,
     baseline: int = 1,
     as_written: str | Sequence[str] = (),
+    treatments: Sequence[str] = (),
 ) -> pd.DataFrame:
     """Read a trial's data as they were kept, and put them in the long form that `fit` takes.
 
@@ -82,6 +83,7 @@ def read_data(
         arm, baseline: For a parallel trial, the column with each cluster's arm, in place of `treatment`, and the
             number of periods at the start in which no cluster is treated.
         as_written: Columns that are right as they stand, although they look like a common mistake.
+        treatments: In place of `treatment`, the columns of several. They keep their names, and `fit` needs them too.
 
     Returns:
         A DataFrame with the columns `cluster`, `individual` (if there is one), `period`, `treatment` and `y`, and
@@ -109,7 +111,12 @@ def read_data(
             raise SwjaxError("baseline= counts the untreated periods of a parallel trial. Name its arms with arm=.")
         if arm is not None and (crossover is not None or given.pop("treatment") not in (None, "treatment")):
             raise SwjaxError("arm= gives the treatment of a parallel trial. Leave out treatment= and crossover=.")
-        names = {role: as_list(value) for role, value in given.items()}
+        names = {role: as_list(value) for role, value in given.items()} | {"treatments": as_list(treatments)}
+        if treatments and (crossover or arm or treated or control or treatment not in (None, "treatment")):
+            raise SwjaxError(
+                "treatments= names a column of 0 and 1 for each treatment. Leave out treatment=, crossover=, arm=, "
+                "treated= and control=."
+            )
         expected = [name for listed in (*names.values(), as_list(covariates)) for name in listed]
         table = read_table(source, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
         single = {role: listed[0] for role, listed in names.items() if len(listed) == 1}
@@ -139,7 +146,7 @@ def read_data(
         if arm is not None:
             result["treatment"] = treatment_from_arm(table, columns, result["treatment"], periods, baseline)
 
-        kept = {"crossover", "arm", "trials", *(["period"] if period_bins is not None else [])}
+        kept = {"crossover", "arm", "trials", "treatments", *(["period"] if period_bins is not None else [])}
         replaced = [column for role in columns.keys() - kept for column in columns[role]]
         frame = assembled(table, result, replaced, forced)
         from_file = not isinstance(source, pd.DataFrame)
@@ -166,8 +173,10 @@ def _find_roles(table: Table, names: dict[str, list[Hashable]], covariates: list
     unneeded |= {"treatment"} if names["crossover"] else set()
     if len(names["outcome"]) > 1 and names["period"] not in ([], ["period"]):
         raise SwjaxError("With one outcome= column for each period, those columns are the periods. Leave out period=.")
-    used = {}
+    used = {"treatments": names["treatments"]} if names["treatments"] else {}
     for role, listed in names.items():
+        if role == "treatments" or (role == "treatment" and "treatments" in used):
+            continue
         if len(listed) > 1 and (role not in _MAY_BE_WIDE or len(listed) != len(names["outcome"])):
             several = ", or as many as outcome= does" if role in _MAY_BE_WIDE else ""
             raise SwjaxError(f"{role}= names one column{several}, not {listing(listed)}.")
@@ -190,7 +199,7 @@ def _treatment_source(table: Table, columns: Columns) -> str:
     if "arm" in columns:
         return "declared arm"
     if "treatment" not in columns:
-        return "steps" if "1" in table.levels(columns["crossover"][0]).labels else ""
+        return "steps" if "crossover" in columns and "1" in table.levels(columns["crossover"][0]).labels else ""
     return "one column" if len(columns["treatment"]) < len(columns["outcome"]) else str(columns["treatment"][0])
 
 
@@ -219,6 +228,8 @@ def _period_levels(table: Table, columns: Columns, bins: PeriodBins) -> tuple[Ta
             raise SwjaxError("period_bins= groups a column of dates, but in a wide file each column is a period.")
         labels = period_names(columns["outcome"])
         levels = Levels(np.tile(np.arange(len(labels)), len(table.frame)), labels)
+        if "treatments" in columns:
+            raise SwjaxError("treatments= needs a row for each period, and this file is wide. Reshape it first.")
         spread = [column for listed in columns.values() if len(listed) > 1 for column in listed]
         return repeated(table, spread, len(labels)), "period", levels
     if not (levels := read_periods(table, column := columns["period"][0])).labels:

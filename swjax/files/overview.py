@@ -1,6 +1,6 @@
 """What was read from a file, as rows for `messages.report.labelled`, so that a misreading can be seen."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import groupby
 from typing import Any
 
@@ -17,11 +17,20 @@ _MOST_LABELS = 6
 
 def records_overview(records: Records) -> Lines:
     """A trial's schedule, treatment coding, range of the outcome, and any cluster that was lost whole."""
-    rows = schedule_overview(records.schedule(), records.cluster_labels, records.period_labels)
+    rows = schedules_overview(records.treatments.by_name, records.cluster_labels, records.period_labels)
     rows += [("treatment", _coding(records.treatment_coding)), ("outcome", _outcome_range(records))]
     if lost := records.clusters_lost:
         rows.append(("lost", f"{counted(len(lost), 'cluster')} without a usable row: {listing(lost, _MOST_LABELS)}"))
     return rows + [("note", note) for note in records.notes]
+
+
+def schedules_overview(schedules: Mapping[str, np.ndarray], clusters: Sequence[Any], periods: Sequence[Any]) -> Lines:
+    """That of each treatment, under its name if there are several."""
+    lines = []
+    for name, schedule in schedules.items():
+        (label, heading), *rest = schedule_overview(schedule, clusters, periods)
+        lines += [(label, f"{name}: " * (len(schedules) > 1) + heading), *rest]
+    return lines
 
 
 def schedule_overview(schedule: np.ndarray, clusters: Sequence[Any] = (), periods: Sequence[Any] = ()) -> Lines:

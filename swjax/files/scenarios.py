@@ -13,7 +13,7 @@ import pandas as pd
 
 from ..core.covariance.structures import STRUCTURES
 from ..messages.errors import SwjaxError, check_choice, warn
-from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name
+from ..trial.fields import ALIASES, ALL_FIELDS, ANALYSIS_FIELDS, as_name, named_items
 from ..trial.from_fields import trial_from_values
 from ..trial.trial import Trial, check_trial
 from .schedules import read_design_files
@@ -59,22 +59,39 @@ def _number_lists(table: Table, column: Hashable) -> list[list[float] | None]:
         items = re.split(r",\s+|[\s;|]+", text)
         if len(items) == 1 and (steps or text.count(",") > 1 or re.search(r"\.\d*,", text)):
             items = text.split(",")
-        lists.append([(row, item) for item in items if item])
-    # The items go through the table's own reading of numbers, with its decimal mark and its messages.
-    rows, texts = zip(*(pair for items in lists for pair in items), strict=True) if any(lists) else ((), ())
-    frame = pd.DataFrame({column: texts}, dtype=object)
-    cells = replace(table, frame=frame, row_labels=table.row_labels[list(rows)], stored_numbers={})
-    numbers = iter(cells.numbers(column).tolist())
-    return [[next(numbers) for _ in items] or None for items in lists]
+        lists.append([item for item in items if item])
+    return [numbers or None for numbers in _as_numbers(table, column, lists)]
+
+
+def _as_numbers(table: Table, column: Hashable, lists: list[list[str]]) -> list[list[float]]:
+    """Each row's items go through the table's own reading of numbers, with its decimal mark and its messages."""
+    frame = pd.DataFrame({column: [item for items in lists for item in items]}, dtype=object)
+    labels = table.row_labels[[row for row, items in enumerate(lists) for _ in items]]
+    numbers = iter(replace(table, frame=frame, row_labels=labels, stored_numbers={}).numbers(column).tolist())
+    return [[next(numbers) for _ in items] for items in lists]
+
+
+def _by_treatment(table: Table, name: str, column: Hashable) -> list[Any]:
+    """Cells such as "a=0.2 b=0.3", and others with one number."""
+    cells = [
+        named_items(name, text) if text and "=" in text else {"": text} if text else {} for text in table.text(column)
+    ]
+    numbers = _as_numbers(table, column, [[*cell.values()] for cell in cells])
+    return [
+        own[0] if "" in cell else dict(zip(cell, own, strict=True)) or None
+        for cell, own in zip(cells, numbers, strict=True)
+    ]
 
 
 def _cells(table: Table, name: str, column: Hashable) -> list[Any]:
     kind = _FIELDS[name].kind
     if kind == "numbers" and table.series(column).dtype.kind not in "iuf":
         return _number_lists(table, column)
-    if kind in ("number", "numbers"):
+    if kind == "by treatment" and any("=" in (text or "") for text in table.text(column)):
+        return _by_treatment(table, name, column)
+    if kind in ("number", "numbers", "by treatment"):
         numbers = table.numbers(column).tolist()
-        return [None if np.isnan(number) else number if kind == "number" else [number] for number in numbers]
+        return [None if np.isnan(number) else [number] if kind == "numbers" else number for number in numbers]
     return list(table.text(column))
 
 
@@ -158,13 +175,11 @@ def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_b
         given = {name: cell for name in ANALYSIS_FIELDS if (cell := values.pop(name, None)) is not None}
         own: tuple[tuple[str, Any], ...] = ()
         trial: Trial | SwjaxError
-        paths = [folder / values[name] if values.get(name) else None for name in ("schedule", "sizes", "randomisation")]
+        paths: list[Path] = []
         try:
             own = tuple((name, _analysis_value(name, cell)) for name, cell in given.items())
-            files = read_design_files(
-                paths[0], paths[1], values.get("strata"), values.pop("as_written", None), paths[2]
-            )
-            values |= files.arrays
+            arrays, _, paths = read_design_files(values, folder)
+            values |= arrays
             trial = trial_from_values({spellings.get(name, name): value for name, value in values.items()})
             for name, column in cells.items():
                 if has_blanks and _blank_matters(name, column, row, values, trial):
@@ -175,7 +190,7 @@ def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_b
         except SwjaxError as error:
             trial = error
         labels = tuple((name, column[row]) for name, column in carried.items())
-        scenario = Scenario(table.row_name(row), trial, own, labels, tuple(filter(None, paths)), unknown=unknown)
+        scenario = Scenario(table.row_name(row), trial, own, labels, tuple(paths), unknown=unknown)
         return scenario._replace(numbers=tuple((name, column[row]) for name, column in numbers.items()))
 
     scenarios = [scenario(row) for row in range(len(table.frame))]
@@ -186,7 +201,7 @@ def _from_table(source: Any, for_functions: bool, options: dict[str, Any], has_b
 
 def _blank_matters(name: str, cells: list[Any], row: int, values: dict[str, Any], trial: Any) -> bool:
     """Whether the value above a blank would suit its row too, and give another result. For an SD, any value counts."""
-    if cells[row] is not None or _FIELDS[name].kind == "file" or name == "as_written":
+    if cells[row] is not None or _FIELDS[name].kind == "file" or name in ("as_written", "treatments"):
         return False
     other = next((cell for cell in cells[:row][::-1] + cells * (name == "sd") if cell is not None), None)
     if other is None or name in ANALYSIS_FIELDS:

@@ -13,6 +13,7 @@ from ..messages.errors import SwjaxError
 from ..messages.report import counted
 from ..schedules.allocations import Space
 from ..schedules.treatments import label_codes
+from ..trial.design import treatments_of
 
 
 def _places(records: Records, record: Randomisation) -> list[int]:
@@ -50,14 +51,21 @@ def _periods(records: Records, measured: Any) -> Any:
 def as_randomised(records: Records, record: Randomisation) -> Records:
     """With the record's strata, once the schedules are found to agree."""
     places, design = _places(records, record), record.design
-    planned = design.schedule[places][:, _periods(records, design.measured.any(axis=0))]
-    for cluster, period in np.argwhere(abs(planned - records.schedule()) > 1e-3)[:1]:
+    planned, found = treatments_of(design), records.treatments
+    if (planned.several or found.several) and set(planned.names) != set(found.names):
         raise SwjaxError(
-            f"Cluster {records.cluster_labels[cluster]!r} has the treatment {records.schedule()[cluster, period]:g} in "
-            f"period {records.period_labels[period]!r}, but its sequence ({record._sequence[places[cluster]]}) has "
-            f"{planned[cluster, period]:g}. To analyse the trial as it was randomised, give each row its planned "
-            "treatment. For any other analysis, leave out randomisation=."
+            f"The randomisation has the treatments {listing(planned.names)}, but the fit has {listing(found.names)}. "
+            "Give their columns those names, and name them all in treatments=."
         )
+    for name, seen in found.by_name.items():
+        cells = planned.by_name.get(name, planned.any)[places][:, _periods(records, design.measured.any(axis=0))]
+        for cluster, period in np.argwhere(abs(cells - seen) > 1e-3)[:1]:
+            raise SwjaxError(
+                f"Cluster {records.cluster_labels[cluster]!r} has the treatment {f'{name} = ' * found.several}"
+                f"{seen[cluster, period]:g} in period {records.period_labels[period]!r}, but its sequence "
+                f"({record._sequence[places[cluster]]}) has {cells[cluster, period]:g}. To analyse the trial as it was "
+                f"randomised, give each row its planned treatment. For any other analysis, leave out randomisation=."
+            )
     if lost := [label for place, label in enumerate(record._clusters) if place not in places]:
         records = replace(
             records, notes=(*records.notes, f"These clusters were randomised, but have no data: {listing(lost)}.")

@@ -26,6 +26,7 @@ _HEAD_COUNTS = {
     "binomial": "give their number as trials=.",
     "poisson": "people= takes a mean count, but is then fitted under independence. A Poisson mixed model needs no "
     "head count: use method='laplace'.",
+    "negative_binomial": "the overdispersion already allows for the variation between a cluster's periods.",
 }
 
 
@@ -104,7 +105,13 @@ def for_means_alone(analysis: Analysis, family: Family) -> Analysis:
     return replace(analysis, working="independence")
 
 
-def check_person_time(person_time: Any, family: Family) -> None:
+def check_counts(person_time: Any, people: Any, family: Family) -> None:
+    if people is not None and family.overdispersed:
+        raise SwjaxError(
+            "Mean counts do not show how much people vary, which the negative binomial family estimates. Give a row "
+            "for each person. Or give each cell's total with its person_time=, and the overdispersion is that of the "
+            "totals."
+        )
     if person_time is not None and family.counts and family.link_name != "log":
         raise SwjaxError("The log of person_time= is added to the log of the mean, so it needs link='log'.")
 
@@ -187,7 +194,13 @@ def _check_columns(records: Records, terms: Terms, family: Family) -> None:
     left, kept, _ = rank_of(products_without_trend(records, terms, by_row), squares=spreads + 1e-14 * levels)
     for k, name in enumerate(terms.labels[terms.treatment.start :]):
         if not kept[k]:
-            raise SwjaxError(_collinear(name, is_treatment=k < len(treated)))
+            raise SwjaxError(
+                _collinear(
+                    name,
+                    is_treatment=k < len(treated),
+                    is_product=any(terms.labels[place] == name for place, *_ in terms.products),
+                )
+            )
         if left[k] <= NEGLIGIBLE * levels[k]:
             raise SwjaxError(
                 f"Covariate {name!r} varies too little for its size to be fitted accurately. Subtract a typical "
@@ -201,10 +214,10 @@ def _check_columns(records: Records, terms: Terms, family: Family) -> None:
         )
 
 
-def _collinear(name: str, *, is_treatment: bool) -> str:
+def _collinear(name: str, *, is_treatment: bool, is_product: bool) -> str:
     if is_treatment:
         return "The effect is confounded with time: the trend can mimic the treatment. Use a trend= of lower degree."
-    if name.startswith("treatment:"):
+    if is_product:
         return (
             f"The coefficient {name!r} cannot be estimated, since the modifier does not vary among both the treated "
             "and the control rows. Merge its levels, or remove it from modifiers=."

@@ -41,7 +41,7 @@ def _with_likelihood(estimates: Estimates) -> Engine:
     engine, structure = estimates.engine, estimates.structure
     held = dict(zip(structure.parameters, _held(engine), strict=True))
     if not estimates.estimator.mixed:
-        groups = engine.call(standardised_residuals, engine.state.estimate.theta)
+        groups = engine.call(standardised_residuals, engine.state.estimate)
         engine = replace(engine, groups=groups).with_mean(offset=np.zeros_like(groups.mean))
         engine = engine.with_estimator(family=GAUSSIAN, method=RESTRICTED_LIKELIHOOD)
     structure = structure.without(["effect_correlation"])  # Beside it, neither of two SDs can be held.
@@ -109,7 +109,7 @@ def _widening(estimates: Estimates, name: str, value: float) -> float:
     """
     if estimates.estimator.mixed or estimates.engine.estimator.family.continuous or name not in _BETWEEN_PEOPLE:
         return 1.0
-    kurtosis = 6 * value * max(float(estimates.engine.call(squared_skewness)) - 1, 0)
+    kurtosis = 6 * value * max(float(estimates.engine.call(squared_skewness, estimates.engine.state.estimate)) - 1, 0)
     return math.sqrt(1 + min(kurtosis / 2, len(estimates.terms.schedule) / 8))
 
 

@@ -6,6 +6,7 @@ to a simulated trial.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from itertools import compress
 
 import jax.numpy as jnp
 import numpy as np
@@ -57,11 +58,14 @@ def _levels(records: Records) -> Sets:
 
 
 def _by_treatment(records: Records, terms: Terms) -> Sets:
-    for time, column in zip(terms.mean.exposures, np.moveaxis(terms.mean.columns, 2, 0), strict=False):
-        yield f"exposure time {time}", column[records.cluster, records.period] > 0
-    for name in terms.modifiers:
-        if np.isin(column := records.covariates[:, records.covariate_names.index(f"treatment:{name}")], (0, 1)).all():
-            yield f"the treated rows of {name}", column == 1
+    for name, column in zip(terms.mean.names, np.moveaxis(terms.mean.columns, 2, 0), strict=True):
+        if (terms.mean.curve or terms.treatments.several) and column.min() == 0:
+            title = f"the rows of {name}" if terms.treatments.several else name.replace("exposure", "exposure time")
+            yield title, column[records.cluster, records.period] > 0
+    for place, given, name in terms.products:
+        if np.isin(column := records.covariates[:, records.covariate_names.index(terms.labels[place])], (0, 1)).all():
+            whose = f" under {terms.treatments.names[given]}" * terms.treatments.several
+            yield f"the treated rows of {name}{whose}", column == 1
 
 
 def _uniform(records: Records, sets: Sets, kept: np.ndarray, *, both_ends: bool) -> list[str]:
@@ -106,7 +110,9 @@ def _with_columns_left(records: Records, terms: Terms, analysis: Analysis) -> tu
     names = [records.covariate_names[k] for k in left]
     sources = tuple(records.covariate_sources[k] for k in left[left < mains])
     records = replace(records, covariates=records.covariates[:, left], covariate_names=names, covariate_sources=sources)
-    modifiers = tuple(name for name in terms.modifiers if f"treatment:{name}" in names)
+    modifiers = tuple(
+        name for name in terms.modifiers if any(f"{given}:{name}" in names for given in records.by_treatment)
+    )
     return records, find_terms(records, analysis, modifiers)
 
 
@@ -129,14 +135,18 @@ def without_uninformative(
     if not findings:
         return records, terms, []
     # The estimand and the exposure times stay those of the whole trial.
-    same = replace(analysis, estimand=tuple(terms.mean.exposure_weights)) if terms.mean.exposures else analysis
+    same = replace(analysis, estimand=tuple(terms.mean.exposure_weights)) if terms.mean.curve else analysis
+    given = np.array([values[kept].any() for values in records.by_treatment.values()])
+    if records.named:  # A treatment that is not tested may have lost all its rows.
+        same = replace(same, contrast={name: weight for name, weight in terms.mean.tested.items() if weight})
     try:
-        rest = replace(records, exposure=terms.exposure[records.cluster, records.period]).among(kept)
-        left = _with_columns_left(rest, find_terms(rest, same, terms.modifiers), same)
+        rest = replace(records, exposure=terms.treatments.exposure[records.cluster, records.period][:, given])
+        rest = replace(rest, named=dict(compress(records.named.items(), given))).among(kept)
+        left = _with_columns_left(rest, find_terms(rest, same, terms.modifiers), same) if given.any() else None
     except SwjaxError:
         left = None
     if left is None:
-        pooling = ", or pool exposure times with pool_after=" * bool(terms.mean.exposures)
+        pooling = ", or pool exposure times with pool_after=" * bool(terms.mean.curve)
         raise NoEstimateError(
             f"Separation: there are {uniform_sets(records, terms, family)}, and the other rows do not give the effect. "
             f"Merge periods or levels{pooling}."
@@ -201,10 +211,10 @@ def separation_error(records: Records, estimates: Estimates, *, under_any_link: 
         elif family.link_name == "identity":
             remedy += ", or use the default link"
         advice = f"There are {causes}. {remedy}"
-    elif estimates.engine.problem.solver.conditional and not under_any_link and estimates.solution.iterations:
-        advice = "The random effects predict the outcomes exactly: use fewer terms in random=, or a GEE"
     elif family.is_bounded and not under_any_link:
         advice = f"The {family.link_name} link cannot keep every mean in range. Try the default link"
+    elif estimates.engine.problem.solver.conditional and not under_any_link and estimates.solution.iterations:
+        advice = "The random effects predict the outcomes exactly: use fewer terms in random=, or a GEE"
     elif estimates.structure.parameters and not under_any_link:
         advice += f". If the mean is modelled wrongly, the correlation can also cause this: try {_simpler(estimates)}"
     limit = "0 or 1" if family.binary else "0"
@@ -249,7 +259,7 @@ def _leverage_caution(records: Records, estimates: Estimates) -> Caution:
     if estimates.reliance(terms.contrast) > SOME_RELIANCE:
         effect = "That includes the effect: use variance='mb'"
     remedy = "merge or drop the periods or covariate levels that only one cluster has"
-    if terms.mean.exposures and reliance[:, terms.treatment].any():
+    if terms.mean.curve and reliance[:, terms.treatment].any():
         remedy = "let the longest exposure times share one effect with pool_after="
     found = f"Cluster {', '.join(clusters[:5])} has leverage 1: it alone informs {', '.join(affected[:5])}."
     if reliance.any(axis=1).all() and records.covariates.shape[1] >= len(clusters) - 1:

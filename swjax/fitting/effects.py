@@ -12,6 +12,7 @@ from scipy.special import expit
 from ..core.solvers.problem import Estimate, Problem
 from ..messages.errors import SwjaxError
 from ..trial.analysis import Analysis
+from ..trial.outcomes import find_family
 from .estimates import Arms, Contrast, Estimand, Estimates
 from .inference import checked_contrast
 
@@ -57,12 +58,12 @@ def standardised(estimates: Estimates) -> list[Estimand]:
 
 def effects_of(estimates: Estimates, analysis: Analysis) -> dict[str, Effect]:
     family, terms = estimates.engine.estimator.family, estimates.terms.mean
-    if terms.unidentified:
+    if terms.confounded:
         raise SwjaxError(
             "Some exposure times cannot be told from the trend in time, so the data do not show the mean under "
             "control. Let them share an effect with pool_after=, or use a smooth trend=."
         )
-    found, link = standardised(estimates), family.distribution.canonical_link or "identity"
+    found, link = standardised(estimates), find_family(family.name, None).link_name
     scales = [link, link, "identity", "log", "log"]
     if family.continuous:
         ratio, slopes = found[3]

@@ -140,9 +140,9 @@ class Arms(NamedTuple):
         (columns, mixing), size = terms.mean.arms, len(terms.labels)
         effects, others = np.zeros((len(columns), size)), np.tile(np.eye(size), (len(columns), 1, 1))
         effects[:, terms.treatment], others[:, terms.treatment] = columns, 0
-        for place, name in enumerate(terms.modifiers, size - len(terms.modifiers)):
+        for place, given, name in terms.products:
             others[:, place] = 0
-            others[:, terms.labels.index(name), place] = modified * columns.any(axis=1)
+            others[:, terms.labels.index(name), place] = modified * columns @ (terms.mean.owners == given)
         return cls(others, effects, mixing)
 
     def totals(self, problem: Problem, estimate: Estimate) -> tuple[Array, Array]:
@@ -282,6 +282,10 @@ class Estimates:
         sds = (sd for name, sd in self.correlation.parameters.items() if name != "rho")
         return float(self.solution.dispersion) + sum(sd**2 for sd in sds)
 
+    @property
+    def overdispersion(self) -> float | None:
+        return None if self.solution.overdispersion is None else float(self.solution.overdispersion)
+
     def estimands(self, function: Callable[..., Array], *arguments: Any) -> list[Estimand]:
         """`function(problem, estimate, *arguments)` is pure, and gives a number or a list of them."""
         values, contrasts = self.engine.call(_with_gradient(function), self.engine.state.estimate, *arguments)
@@ -297,8 +301,7 @@ class Estimates:
 
     @cached_property
     def marginal_effect(self) -> Estimand:
-        weights = self.terms.mean.weights
-        size = weights[weights > 0].sum() if self.terms.mean.exposures else 1.0
+        size = np.maximum(self.terms.mean.exposure_weights, 0).sum() or 1.0
         return self.estimands(marginal_effect, Arms.of(self.terms, modified=False), size)[0]
 
     @property

@@ -14,14 +14,14 @@ from ..messages.errors import SHARE, check_number, check_whole, warn
 from ..messages.report import keeping_warnings
 from ..runtime.batches import progress_bar
 from ..schedules.allocations import Allocations
-from ..schedules.terms import TIMELESS
+from ..schedules.terms import TIMELESS, pivot_of
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from ..trial.outcomes import find_family
 from .as_randomised import as_randomised, space_for
 from .checks import (
+    check_counts,
     check_model,
-    check_person_time,
     checked_seed,
     for_means_alone,
     in_lag_units,
@@ -62,6 +62,7 @@ def fit(
     individual: str = "individual",
     period: str = "period",
     treatment: str = "treatment",
+    treatments: Sequence[str] = (),
     covariates: str | Sequence[str] = (),
     modifiers: str | Sequence[str] = (),
     trials: str | None = None,
@@ -73,7 +74,9 @@ def fit(
     seed: int | None = None,
     correlation: StructureLike | None = None,
     method: MethodName | None = None,
-    family: Literal["gaussian", "binomial", "poisson", "continuous", "binary", "count"] = "gaussian",
+    family: Literal[
+        "gaussian", "binomial", "poisson", "negative_binomial", "continuous", "binary", "count"
+    ] = "gaussian",
     link: Literal["identity", "logit", "log"] | None = None,
     variance: VarianceName | None = None,
     test: TestName | None = None,
@@ -103,8 +106,9 @@ def fit(
             effects of the clusters, the subclusters and their periods. The labels may restart in each cluster. They
             count as restarting if at least half of the subclusters share their label with one in another cluster, or
             if each of three or more clusters has such a subcluster. Otherwise a label in two clusters is an error.
+        treatments: In place of `treatment`, the columns of several. `Analysis(contrast=)` says which effect is tested.
         covariates: Columns to adjust for.
-        modifiers: Covariates that interact with the treatment. The effect is then the one where they are 0, or at
+        modifiers: Covariates that interact with each treatment. The effect is then the one where they are 0, or at
             their first level.
         trials: The denominator column, when each row is a number of events.
         person_time: The column of the time over which each count was observed, or the length of each period in time
@@ -118,7 +122,8 @@ def fit(
         correlation: The structure to estimate. It overrides `analysis.working`. The values in an instance are not
             used, and draw a warning. To hold them, use `Analysis(fixed=)`.
         method, variance, test, dof, alpha: These override the fields of `analysis`.
-        family, link: "gaussian"; "binomial" with "logit", "log" or "identity"; "poisson" with "log" or "identity".
+        family, link: "gaussian"; "binomial" with "logit", "log" or "identity"; "poisson" with "log" or "identity";
+            "negative_binomial" with "log".
         zeta: The cap on leverage in BC3, 0.75 by default.
         estimate_dispersion: Estimate it for a binary or count outcome, in place of 1. Only the model-based
             variance uses it.
@@ -150,6 +155,7 @@ def fit(
     )
     source = Source.of(data, analysis, keywords, fit)
     distribution, seed = find_family(family, link), checked_seed(analysis, strata, seed)
+    check_counts(person_time, people, distribution)
     # A proportion gives its own SD.
     means_alone = people is not None and outcome_sd is None and not distribution.binary
     if means_alone := means_alone and resolve(analysis).estimator.has_dispersion:
@@ -157,7 +163,6 @@ def fit(
     structure = structure_to_fit(
         analysis, aggregated=trials is not None or people is not None, names_subclusters=subcluster is not None
     )
-    check_person_time(person_time, distribution)
     passes = MAX_ITERATIONS if max_iterations is None else check_whole("max_iterations", max_iterations, 1, 10**6)
     zeta, choice = check_number("zeta", zeta, SHARE), resolve(analysis).estimator.mean
 
@@ -174,6 +179,7 @@ def fit(
         as_written=as_written,
         period=period,
         treatment=treatment,
+        treatments=treatments,
         covariates=[*covariates, *(name for name in modifiers if name not in covariates)],
         trials=trials,
         person_time=person_time,
@@ -181,7 +187,7 @@ def fit(
         outcome_sd=outcome_sd,
         strata=strata,
         subcluster=subcluster,
-        family=distribution.name,
+        family="poisson" if distribution.counts else distribution.name,
         categorical=categorical,
         period_order=period_order,
         period_times=period_times,
@@ -192,7 +198,9 @@ def fit(
     records = records if record is None else as_randomised(records, record)
     records, modifier_names = with_modifiers(records, modifiers)
     terms = find_terms(records, analysis, modifier_names)
-    records = with_crossovers_checked(records, terms, treatment, as_list(as_written))
+    records = with_crossovers_checked(
+        records, terms, [*records.named, treatment][pivot_of([*terms.mean.tested.values()])], as_list(as_written)
+    )
     structure = structure_for_data(analysis, structure, records)
     analysis = with_test_for_data(analysis, structure, records, terms)
     (estimator, chosen_test), dispersed = resolve(analysis), bool(estimate_dispersion) or distribution.continuous

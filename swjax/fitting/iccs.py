@@ -80,9 +80,9 @@ def _of_terms(terms: RandomTerms, family: Family, given: Array, values: Array) -
     return named(covariances / total) | {f"latent_{name}": value for name, value in latent.items()}
 
 
-def _at_points(structure: Structure, family: Family, given: Array, points: Array) -> dict[str, Array]:
+def _at_points(structure: Structure, family: Family, k: Array | None, given: Array, points: Array) -> dict[str, Array]:
     at = (
-        partial(_of_terms, structure, family, given)
+        partial(_of_terms, structure, family.at(k), given)
         if isinstance(structure, RandomTerms)
         else partial(_of_correlations, structure)
     )
@@ -111,7 +111,9 @@ def iccs(estimates: Estimates, alpha: float) -> pd.DataFrame:
     spread = (refits - refits.mean(axis=0)) / np.where(refits.std(axis=0) > 0, refits.std(axis=0), 1)
     together = np.where(np.eye(count), 1, spread.T @ spread / len(refits))
     rows: dict[str, list[float]] = {}
-    for name, values in _evaluated(structure, family, given, np.vstack([centre, *moved, refits])).items():
+    for name, values in _evaluated(
+        structure, family, estimates.solution.overdispersion, given, np.vstack([centre, *moved, refits])
+    ).items():
         estimate, (below, above) = values[0], values[1 : 1 + 2 * count].reshape(2, count) - values[0]
         error, rises = float(jackknife_errors(values[1 + 2 * count :])), np.sign(above - below)
         arms = rises * np.abs([np.minimum(np.minimum(below, above), 0), np.maximum(np.maximum(below, above), 0)])

@@ -85,7 +85,7 @@ def ignored_overdispersion(estimates: Estimates, analysis: Analysis) -> float | 
     """That of counts, if it is large and the standard error takes it to be 1."""
     engine = estimates.engine
     assumes_one = resolve(analysis).estimator.error.model_based and not engine.estimator.estimate_dispersion
-    if not engine.estimator.family.counts or not assumes_one:
+    if engine.estimator.family.name != "poisson" or not assumes_one:
         return None
     found = float(engine.call(_pearson_dispersion, engine.state.estimate))
     return found if found > _CLEAR_OVERDISPERSION else None
@@ -99,7 +99,7 @@ def narrow_interval_caution(alternative: Contrast, trusts_model: bool, overdispe
     return Caution(
         f"The interval is probably much too narrow, and the p-value too small, {cause}. The small-sample analysis "
         f"gives an effect of {estimate_text(alternative)}.",
-        "To run it, use Analysis.small_sample().",
+        "To run it, use Analysis.small_sample()." + " Or use family='negative_binomial'." * bool(overdispersion),
     )
 
 

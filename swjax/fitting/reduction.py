@@ -139,12 +139,14 @@ def _squares(records: Records, level: float, kind: np.ndarray, means: np.ndarray
     return np.bincount(kind, squares)
 
 
-def _cross_sectional_stack(records: Records, level: float, *, binary: bool) -> _Stack:
-    """Each cell's j-th kind of person goes into its cluster's j-th group."""
+def _cross_sectional_stack(records: Records, level: float, *, binary: bool, apart: bool) -> _Stack:
+    """Each cell's j-th kind of person goes into its cluster's j-th group. Rows that are kept `apart` are each a
+    kind.
+    """
     periods, rows = len(records.period_labels), _design_rows(records)
     cell = records.cluster * periods + records.period
     kind = _number_combinations([cell, *rows.T[1:]])
-    merged = people_by_row(records) is not None or _worth_merging(kind, rows)
+    merged = people_by_row(records) is not None or (not apart and _worth_merging(kind, rows))
     if not merged:
         kind = np.arange(len(cell))
     example = _one_of_each(kind)
@@ -197,7 +199,7 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms, clusters: int) -> tup
 
     count, own = spread(stack.counts), slice(0, own_clusters)
     alike = one_each and not is_small and width == patterns == 1 and bool((count[own] == count[0]).all())
-    fields = (
+    fields: Any = (
         count[:1] if alike else count,
         spread(stack.mean),
         None if stack.scatter is None else spread(stack.scatter),
@@ -208,7 +210,7 @@ def _bundle(stack: _Stack, lags: np.ndarray, terms: Terms, clusters: int) -> tup
         padded(np.ones(own_clusters), clusters),
         lags,
     )
-    return Groups._make([*fields, None, ()]), (bundle * width + rank % width)[stack.of_row]
+    return Groups(*fields), (bundle * width + rank % width)[stack.of_row]
 
 
 def _row_places(records: Records, group: np.ndarray, level: float) -> RowPlaces:
@@ -240,7 +242,9 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
             records = replace(records, cluster=units)
     level = float(records.outcome.mean()) if family.continuous else 0.0
     if records.person is None:
-        stack = _cross_sectional_stack(records, level, binary=family.binary)
+        stack = _cross_sectional_stack(
+            records, level, binary=family.binary, apart=structure.in_sds and family.overdispersed
+        )
     else:
         stack = _cohort_stack(
             records, records.person, records.outcome - level, apart=needs_people(structure, family.continuous)
@@ -261,7 +265,7 @@ def reduce_to_groups(records: Records, terms: Terms, lags: np.ndarray, equations
     if records.person_time is not None:
         unit, design, times = records.person_time.mean(), design[..., :-1], design[..., -1]
         offset, level = np.log(times / unit, out=offset, where=times > 0), -float(np.log(unit))
-    if terms.mean.exposures or terms.mean.departures:
+    if terms.mean.curve or terms.mean.cell_columns.shape[2] > 1:
         treatment = padded(terms.mean.cell_columns, room)[groups.cluster, None]
         design = np.concatenate([treatment.repeat(design.shape[1], axis=1), design[..., 1:]], axis=3)
     mean = MeanModel._make([design, terms.contrast, terms.mean.time_basis, offset])

@@ -20,11 +20,12 @@ from ..schedules.allocations import find_sequences
 from ..trial.analysis import Analysis, Dof, TestName, VarianceName, named_test, overridden, variance_of
 from ..trial.correlations import Correlation
 from .correlation_intervals import correlation_intervals
-from .effect_curve import JointTest, constant_effect_test, curve_record, effect_curve
+from .effect_curve import constant_effect_test, curve_record, effect_curve
 from .effects import effects_of, effects_table
 from .estimates import Contrast, Estimates, average_means, contrast_row, finite_or_none
 from .iccs import iccs
 from .inference import Inference, checked_contrast, effect_ratio, infer
+from .joint_tests import JointTest, treatments_record, treatments_test
 from .subgroups import Source, Subgroups, subgroups_of
 from .summary import DataDescription, DataRead, correlation_notes, report_blocks
 from .terms import named_weights
@@ -97,7 +98,7 @@ class Fit(Reported):
 
     @property
     def coefficients(self) -> pd.Series:
-        """The terms of time, then "treatment" or each exposure time, then the covariates."""
+        """The terms of time, then each treatment or each exposure time, then the covariates."""
         return pd.Series(self._estimates.solution.coefficients, self._estimates.terms.labels, name="estimate")
 
     @property
@@ -126,6 +127,11 @@ class Fit(Reported):
     def dispersion(self) -> float:
         """For a continuous outcome, this is its total variance."""
         return self._estimates.dispersion
+
+    @property
+    def overdispersion(self) -> float | None:
+        """The k of a negative binomial outcome, whose variance is mu + k mu^2. Other families have None."""
+        return self._estimates.overdispersion
 
     @property
     def method(self) -> str:
@@ -217,6 +223,13 @@ class Fit(Reported):
         """An F test that all exposure times have the same effect, with its `statistic`, `dof` and `p_value`."""
         return constant_effect_test(self._estimates)
 
+    def joint_test(self) -> JointTest:
+        """An F test that no treatment has an effect, with its `statistic`, `dof` and `p_value`.
+
+        It uses the small-sample sandwich, unless a mixed model was asked for its own variance.
+        """
+        return treatments_test(self._estimates, self._inference.analysis)
+
     def correlation_intervals(self, *, exact: bool = False) -> pd.DataFrame:
         """Intervals for the correlations, by the profile likelihood and the jackknife, and the jackknife's errors.
 
@@ -243,8 +256,9 @@ class Fit(Reported):
     def to_frame(self) -> pd.DataFrame:
         """One row a coefficient, with its interval, its p-value and all five standard errors."""
         frame = self._estimates.coefficient_table(self._inference.analysis)
-        if not self._estimates.terms.mean.exposures:
-            frame.iloc[self._estimates.terms.treatment] = list(contrast_row(self._inference.effect).values())
+        weights = self._estimates.terms.contrast
+        if not self._estimates.terms.mean.curve and weights[weights != 0].tolist() == [1]:
+            frame.iloc[weights.argmax()] = list(contrast_row(self._inference.effect).values())
         errors = self.standard_errors
         return frame.assign(**{name: np.asarray(errors[name]) for name in errors.columns})
 
@@ -257,10 +271,12 @@ class Fit(Reported):
             "coefficients": self.coefficients.set_axis(names).to_dict(),
             "standard_errors": self.standard_errors.set_axis(names).to_dict(),
             **curve_record(estimates, analysis),
+            **treatments_record(estimates, analysis),
             "correlation": self.correlation.to_dict(),
             **estimates.mixed_model,
             **estimates.by_scale,
             "dispersion": self.dispersion,
+            "overdispersion": self.overdispersion,
             "method": self.method,
             "family": family.name,
             "link": family.link_name,
@@ -315,7 +331,7 @@ def fitted_means(fit: Fit) -> FittedMeans:
     family = engine.estimator.family
     observed, fitted = (m + estimates.level if family.continuous else m * np.exp(estimates.level) for m in means)
 
-    sequences = find_sequences(schedule[:, :, None], ~np.isnan(schedule))
+    sequences = find_sequences(estimates.terms.treatments.shares, ~np.isnan(schedule))
     rank = np.argsort(np.argsort(-sequences.columns.sum(axis=(1, 2)), kind="stable"))
     quantity = "Events per unit of person-time" if described.timed else family.distribution.mean_title
     return FittedMeans(observed, fitted, weight, schedule, rank[sequences.observed], described.period_labels, quantity)

@@ -17,9 +17,9 @@ from ..messages.errors import SwjaxError, noting, warn
 from ..messages.report import Block, Reported, table
 from ..schedules.terms import BY_STRATUM
 from ..trial.analysis import NAMED_TESTS, Analysis, resolve
-from .effect_curve import JointTest, joint_test_of
 from .estimates import Contrast, contrast_row, level_text
 from .inference import checked_contrast
+from .joint_tests import JointTest, joint_test_of
 from .reduction import people_by_row
 
 _MOST_LEVELS = 20
@@ -99,8 +99,7 @@ class Subgroups(Reported):
 
     def _values(self) -> dict[str, Any]:
         frame = self.to_frame().rename_axis("level").reset_index().replace([np.inf, -np.inf], None)
-        test = self.test._asdict() | {"dof": list(self.test.dof)}
-        return {"column": str(self.column), "levels": frame.to_dict("records"), **test}
+        return {"column": str(self.column), "levels": frame.to_dict("records"), **self.test.to_dict()}
 
 
 def _with_modifier(source: Source, column: Any, analysis: Analysis) -> Any:
@@ -142,13 +141,15 @@ def subgroups_of(source: Source, records: Records, column: Any) -> Subgroups:
     terms, people = estimates.terms, people_by_row(own)
     unit, inside = np.eye(len(terms.labels)), {own.reference_levels[column]: ~np.any([*members.values()], axis=0)}
     changes = {own.reference_levels[column]: 0 * terms.contrast}
-    if terms.counted and (members.keys() - set(terms.modifiers)):
+    if terms.counted and len(terms.products) < len(members) * len(terms.mean.tested):
         raise SwjaxError(
             f"Some level of {column!r} has no events, or only events, so it has no effect of its own. Merge levels."
         )
+    weights = [*terms.mean.tested.values()]
     for name, rows in members.items():
         level = name[name.index("[", len(str(column)) - 1) + 1 : -1]
-        inside[level], changes[level] = rows, unit[terms.labels.index(f"treatment:{name}")]
+        inside[level] = rows
+        changes[level] = sum(weights[given] * unit[place] for place, given, each in terms.products if each == name)
     levels = {
         level: (
             checked_contrast(estimates, estimates.linear(terms.contrast + changes[level]), found.analysis),

@@ -12,12 +12,13 @@ from ..hypothesis_tests.wald import Test
 from ..messages.errors import SwjaxError
 from ..messages.report import Block, assignments, counted, labelled, table
 from ..model.target import scales_text
-from ..trial.analysis import Analysis, named_test_line
+from ..trial.analysis import Analysis, named_test_line, resolve
 from .correlation_intervals import correlation_intervals
 from .effect_curve import can_test_constancy, constant_effect_test, effect_curve
 from .engine import estimates_correlation
-from .estimates import Estimates, estimate_text, inference_line, interval_text, level_text, p_number
+from .estimates import Estimates, contrast_row, estimate_text, inference_line, interval_text, level_text, p_number
 from .inference import Inference, effect_ratio
+from .joint_tests import treatment_effects, treatments_test
 from .reduction import people_by_row
 
 
@@ -71,7 +72,9 @@ def report_blocks(
     yield _effect(described, estimates, inference)
     for warning in warnings:
         yield Block(f"Warning: {warning}")
-    if estimates.terms.mean.exposures:
+    if estimates.terms.treatments.several:
+        yield treatments_table(estimates, analysis)
+    if estimates.terms.mean.curve:
         yield from _curve(estimates, analysis, inference.test)
     if estimates.terms.modifiers:
         yield _modifiers(estimates, analysis)
@@ -92,8 +95,10 @@ def _effect(described: DataDescription, estimates: Estimates, inference: Inferen
         lines.append((ratio["name"], interval_text(ratio["estimate"], ratio["interval"], inference.test)))
     if ratio and estimates.by_scale:
         lines.append(("scale", scales_text(ratio["name"], **estimates.by_scale, people=estimates.structure.cohort)))
-    outcome = f"{family.name}, {family.link_name} link"
-    if estimates.estimator.has_dispersion:
+    outcome = f"{family.name.replace('_', ' ')}, {family.link_name} link"
+    if (k := estimates.overdispersion) is not None:
+        outcome += f", overdispersion {k:.4g}" + " (the counts vary no more than Poisson counts)" * (not k)
+    elif estimates.estimator.has_dispersion:
         outcome += f", {'total variance' if family.continuous else 'dispersion'} {estimates.dispersion:.4g}"
     lines += [
         ("estimand", _estimand(estimates)),
@@ -123,6 +128,17 @@ def _numbers(title: str, frame: pd.DataFrame, headings: list[str]) -> Block:
     return table(title, [["", *headings], *rows])
 
 
+def treatments_table(estimates: Estimates, analysis: Analysis) -> Block:
+    effects, ratio = treatment_effects(estimates, analysis), estimates.engine.estimator.family.ratio
+    frame = pd.DataFrame.from_dict({name: contrast_row(each) for name, each in effects.items()}, orient="index")
+    with np.errstate(over="ignore"):
+        frame["ratio"] = np.exp(frame["effect"])
+    title = f"The effect of each treatment, with {level_text(resolve(analysis).test)} Wald intervals"
+    title += " (the others are averages over their exposure times)" * bool(estimates.terms.mean.curve)
+    headings = ["effect", "SE", "lower", "upper", "p", *filter(None, [ratio])]
+    return _numbers(f"{title}. Test that all are 0: {treatments_test(estimates, analysis)}", frame, headings)
+
+
 def _curve(estimates: Estimates, analysis: Analysis, test: Test) -> Iterator[Block]:
     curve = effect_curve(estimates, analysis).rename(index="time {}".format)
     title = f"Effect by exposure time, with {level_text(test)} Wald intervals"
@@ -132,7 +148,7 @@ def _curve(estimates: Estimates, analysis: Analysis, test: Test) -> Iterator[Blo
 
 
 def _modifiers(estimates: Estimates, analysis: Analysis) -> Block:
-    products = estimates.coefficient_table(analysis).iloc[-len(estimates.terms.modifiers) :]
+    products = estimates.coefficient_table(analysis).iloc[-len(estimates.terms.products) :]
     return _numbers("How the modifiers change the effect", products, ["estimate", "SE", "lower", "upper", "p"])
 
 

@@ -12,8 +12,8 @@ from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test
 from ..messages.errors import SwjaxError, check_memory, check_number, nearest
-from ..schedules.terms import BY_STRATUM, MeanTerms, check_parameters, contrasts_treatment
-from ..schedules.treatments import TREATMENT, Treatments, exposure_times, label_codes
+from ..schedules.terms import BY_STRATUM, MeanTerms, check_parameters, contrasts_treatment, pivot_of
+from ..schedules.treatments import Treatments, label_codes
 from ..trial.analysis import Analysis, resolve
 
 
@@ -21,16 +21,35 @@ class Terms(NamedTuple):
     mean: MeanTerms
     labels: list[Any]
     """One for each coefficient. A period's effect has the period's own label."""
-    schedule: np.ndarray
-    """(I, T), with NaN where a cell is not measured."""
-    exposure: np.ndarray
-    """(I, T): each cell's exposure time, and 0 in control."""
+    treatments: Treatments
     modifiers: tuple[str, ...]
     """The covariates' coefficients that have a product with treatment."""
     reference: str = ""
     """The values of the modifiers at which the effect is given."""
     counted: tuple[int, int] | None = None
     """The periods and the parameters of the whole model, if some rows were set aside."""
+
+    @property
+    def schedule(self) -> np.ndarray:
+        """(I, T): the most of any treatment, with NaN where a cell is not measured."""
+        return self.treatments.any
+
+    @property
+    def exposure(self) -> np.ndarray:
+        """(I, T): each cell's time under the treatment that is tested, and 0 without it."""
+        return self.treatments.exposure[:, :, pivot_of([*self.mean.tested.values()])]
+
+    @property
+    def products(self) -> list[tuple[int, int, str]]:
+        """Of each product of a treatment and a modifier: its coefficient, the treatment's number and the modifier."""
+        pairs = (
+            (f"{given}:{name}", k, name) for k, given in enumerate(self.treatments.names) for name in self.modifiers
+        )
+        return [(self.labels.index(label), k, name) for label, k, name in pairs if label in self.labels]
+
+    def weighing(self, weights: np.ndarray) -> np.ndarray:
+        """From weights on the treatment columns to weights on all coefficients."""
+        return np.pad(weights, (self.treatment.start, len(self.labels) - self.treatment.stop))
 
     @property
     def titles(self) -> list[str]:
@@ -45,7 +64,7 @@ class Terms(NamedTuple):
 
     @property
     def contrast(self) -> np.ndarray:
-        return self.mean.contrast(len(self.labels) - self.treatment.stop - len(self.mean.departures))
+        return self.weighing(self.mean.weights)
 
     def sized(self, test: Test, estimated_dof: float | None) -> Test:
         periods, parameters = self.counted or (self.schedule.shape[1], len(self.labels))
@@ -63,10 +82,14 @@ def with_modifiers(records: Records, modifiers: Sequence[Hashable]) -> tuple[Rec
     if not chosen:
         return records, ()
     names = tuple(records.covariate_names[k] for k in chosen)
+    products = [given[:, None] * records.covariates[:, chosen] for given in records.by_treatment.values()]
     return replace(
         records,
-        covariates=np.column_stack([records.covariates, records.treatment[:, None] * records.covariates[:, chosen]]),
-        covariate_names=[*records.covariate_names, *(f"treatment:{name}" for name in names)],
+        covariates=np.column_stack([records.covariates, *products]),
+        covariate_names=[
+            *records.covariate_names,
+            *(f"{given}:{name}" for given in records.by_treatment for name in names),
+        ],
     ), names
 
 
@@ -74,10 +97,9 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
     if len(records.cluster_labels) < 2:
         raise SwjaxError("The data have only one cluster. Check that cluster= names the unit of randomisation.")
     check_memory(4 * len(records.cluster_labels) * len(records.period_labels))
-    schedule = records.schedule()
-    measured = ~np.isnan(schedule)
-    if not (
-        contrasts_treatment(schedule, measured)
+    treatments = records.treatments
+    if not treatments.several and not (
+        contrasts_treatment(treatments.any, treatments.measured)
         if analysis.trend in ("period", BY_STRATUM)
         else np.ptp(records.treatment)
     ):
@@ -85,24 +107,18 @@ def find_terms(records: Records, analysis: Analysis, modifiers: tuple[str, ...])
             "The effect is confounded with time: in every period, all clusters have the same treatment. Check "
             "that treatment= names the condition of each cluster in each period."
         )
-    exposure = exposure_times(schedule, records.calendar)
-    if records.exposure is not None:
-        exposure[records.cluster, records.period] = records.exposure
     times = records.calendar if records.times is None else records.times
-    treatments = Treatments.of({TREATMENT: schedule}, exposure[:, :, None])
     mean = resolve(analysis).estimator.mean.terms(treatments, times=times, strata=records.strata)
     mean = mean.without_empty_periods()
 
-    pooled = analysis.pool_after if exposure.max() > (analysis.pool_after or 0) else None
-    treatment = [f"exposure {time}{'+' if time == pooled else ''}" for time in mean.exposures] + [*mean.constant]
     strata = [] if records.strata is None else [records.stratum_labels[code] for code in label_codes(records.strata)[1]]
     departures = [f"stratum {strata[stratum]}:period {records.period_labels[t]}" for stratum, t in mean.departures]
-    own = [*(mean.time_names or [records.period_labels[t] for t in mean.own_periods]), *treatment, *departures]
+    own = [*(mean.time_names or [records.period_labels[t] for t in mean.own_periods]), *mean.names, *departures]
     names = records.covariate_names
-    for name in (name for name in names if name in {"treatment", *map(str, own)} or names.count(name) > 1):
+    for name in (name for name in names if name in {*treatments.names, *map(str, own)} or names.count(name) > 1):
         raise SwjaxError(f"Covariate {name!r} has the name of another coefficient. Rename its column.")
     check_parameters(len(own + names), "Name fewer columns in covariates= or modifiers=, or use a simpler trend=.")
-    return Terms(mean, own + names, schedule, exposure, modifiers, _reference(records, modifiers))
+    return Terms(mean, own + names, treatments, modifiers, _reference(records, modifiers))
 
 
 def _reference(records: Records, modifiers: tuple[str, ...]) -> str:
@@ -110,6 +126,12 @@ def _reference(records: Records, modifiers: tuple[str, ...]) -> str:
     sources = dict.fromkeys(source for name, source in named if name in modifiers)
     levels = records.reference_levels
     return ", ".join(f"{each} is {levels[each]}" if each in levels else f"{each} = 0" for each in sources)
+
+
+def _confounded(mean: MeanTerms) -> str:
+    if len(mean.tested) > 1:
+        return f"The coefficients {listing(mean.confounded)}"
+    return f"The effects at exposure times {listing(mean.unidentified)}"
 
 
 def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
@@ -126,9 +148,9 @@ def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
         vector[positions[str(name)]] += check_number(f"The weight of {name!r}", weight)
     if not vector.any():
         raise SwjaxError("A contrast needs at least one weight that is not 0.")
-    if vector[terms.treatment][np.isin(terms.mean.exposures or [0], terms.mean.unidentified)].any():
+    if vector[terms.treatment][np.isin(terms.mean.names, terms.mean.confounded)].any():
         raise SwjaxError(
-            f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in time. "
+            f"{_confounded(terms.mean)} cannot be told from the trend in time. "
             "Leave them out, or give your weights as estimand=, which checks that their sum can be."
         )
     return vector
@@ -137,9 +159,9 @@ def named_weights(terms: Terms, weights: Mapping[Any, float]) -> np.ndarray:
 def term_warnings(records: Records, terms: Terms) -> list[str]:
     """Where the reported effect may not be the one that the user has in mind."""
     notes = []
-    if terms.mean.unidentified:
+    if terms.mean.confounded:
         notes.append(
-            f"The effects at exposure times {listing(terms.mean.unidentified)} cannot be told from the trend in "
+            f"{_confounded(terms.mean)} cannot be told from the trend in "
             "time. The estimand is sound, but do not read their coefficients one by one."
         )
     for name in (name for name in terms.modifiers if name in records.covariate_names):
@@ -155,12 +177,12 @@ def term_warnings(records: Records, terms: Terms) -> list[str]:
 
 def with_crossovers_checked(records: Records, terms: Terms, column: str, as_written: Iterable[str]) -> Records:
     """Exposure time is in doubt if the periods before a cluster's first treated one were not measured."""
-    if not terms.mean.exposures or records.exposure is not None:
+    if not terms.mean.curve or records.exposure is not None:
         return records
     assert records.calendar is not None
     gaps = {}
     for cluster, period in np.argwhere(terms.exposure[:, 1:] == 1) + np.array([0, 1]):
-        earlier = records.calendar[:period][~np.isnan(terms.schedule[cluster, :period])]
+        earlier = records.calendar[:period][terms.treatments.measured[cluster, :period]]
         gaps[records.cluster_labels[cluster]] = records.calendar[period] - max(earlier, default=-np.inf) - 1
     if not (unseen := [label for label, gap in gaps.items() if gap]):
         return records

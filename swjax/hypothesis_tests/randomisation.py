@@ -64,11 +64,14 @@ class RandomisationTest(Test):
         if inexact:
             finding = f"The randomisation test is not exact for this design, because {inexact}."
             found.append(Caution(finding, f"Simulate its type I error, or compare it with {instead}."))
-        if terms.weights.sum() < 0.5:
+        if len(terms.tested) > 1 or (terms.curve and terms.exposure_weights.sum() < 0.5):
+            exact, noise = "no treatment changes anything", "The effects of the other treatments count"
+            if len(terms.tested) == 1:
+                exact = "the treatment changes nothing"
+                noise = "For a difference between exposure times, an effect that they share counts"
             finding = (
-                "The randomisation test is exact only if the treatment changes nothing. For a difference between "
-                "exposure times, an effect that they share counts as noise, so the test can lose much power and its "
-                "interval can be much too wide."
+                f"The randomisation test is exact only if {exact}. {noise} as noise, so the test can lose much power "
+                "and its interval can be much too wide."
             )
             found.append(Caution(finding, f"Use {instead} for this estimand."))
         return found

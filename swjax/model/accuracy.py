@@ -41,7 +41,7 @@ def _unevenness(model: Model) -> float:
 def _error_law(model: Model) -> ErrorLaw:
     """Where the answer is plain, no kernel is compiled for it."""
     error, counts, uneven = model.estimator.error, model.truth.treatments.sequences.counts, _unevenness(model)
-    regular = model.is_plain and model.estimator.mean.constant and max(counts) <= 1.5 * min(counts)
+    regular = model.is_plain and len(model.terms.names) == 1 and max(counts) <= 1.5 * min(counts)
     if regular and model.working is None:
         as_if_equal = model.clusters / (1 + uneven**2)
         if not uneven or as_if_equal >= ENOUGH_CLUSTERS:
@@ -93,7 +93,7 @@ def _events(model: Model) -> _Events:
         return _Events()
     means: Any = np.ma.masked_array(truth.validity().means, ~model.terms.measured)
     change = np.ptp(np.ma.log(family.variance(means)), axis=0).max()
-    change = max(change, abs(truth.effect) * (family.link_name != "identity"))
+    change = max(change, np.abs(truth.effects).max() * (family.link_name != "identity"))
     rarer = np.minimum(means, 1 - means) if family.binary else means
     per_person = rarer.sum(axis=1).mean() if model.structure.cohort else np.inf
     return _Events(float(change), _failures(model, means, rarer), per_person)
@@ -113,6 +113,24 @@ def _linearising_errors(model: Model) -> dict[str, float]:
         moved = effect + curvature * truth["effect_sd"] ** 2 / 2
         gains["the model leaves out the varying effect"] = (distance(moved) - distance(effect)) / error
     return {cause: float(gain) for cause, gain in gains.items()}
+
+
+def _skewness_errors(model: Model) -> dict[str, float]:
+    """The same for counts with random effects, whose means are log-normal and so have a long tail."""
+    truth, scope = model.truth, model.target.scope
+    if not (truth.family.counts and truth.structure.in_sds):
+        return {}
+    shift, k, person = (
+        model.hypothesis.distance(model.expected_effect) / model.variance**0.5,
+        truth["overdispersion"],
+        truth["individual_sd"] ** 2,
+    )
+    if scope.clusters:
+        return {"people's counts are very skewed": -0.05 * shift * k * person}
+    tail = np.expm1(min(4 * (truth["cluster_sd"] ** 2 + truth["cluster_period_sd"] ** 2) + person, 50))
+    excess = k * np.mean(truth.arrays.control_mean) * truth["person_time"]
+    share = 0.12 + 0.2 * min(excess, 1)
+    return {"the clusters' counts are very skewed": float(share * shift * tail / (model.clusters + tail))}
 
 
 class Limit(NamedTuple):
@@ -140,7 +158,7 @@ def power_limits(model: Model) -> tuple[Limit, Limit]:
     if model.truth.family.binary:
         own_downs |= model.estimator.breakdown(per_person, model.truth.correlation)
     ups, downs = ups | own_ups, downs | own_downs
-    for cause, gain in _linearising_errors(model).items():
+    for cause, gain in (_linearising_errors(model) | _skewness_errors(model)).items():
         (ups if gain > 0 else downs)[cause] = abs(gain)
     most, least = ndtr(finer + sum(ups.values())), ndtr(finer - sum(downs.values())) * max(1 - failures, 0)
     ups["the standard error is uncertain or too small"] = finer - predicted

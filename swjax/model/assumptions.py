@@ -95,8 +95,10 @@ class Assumptions:
             return self.target.share
         design, shares = terms.design()[terms.measured], np.asarray(truth.arrays.shares)[terms.measured]
         coefficients = np.linalg.lstsq(design, shares, rcond=None)[0]
-        own, *of_others = (round(float(share), 12) for share in terms.contrast() @ coefficients)
-        return own if np.abs(design @ coefficients - shares).max() < 1e-10 and not any(of_others) else None
+        found, weights = terms.contrast() @ coefficients, self.target.weights
+        own = round(float(found @ weights / (weights @ weights)), 12)
+        misfit = np.append(design @ coefficients - shares, found - own * weights)
+        return own if np.abs(misfit).max() < 1e-10 else None
 
     @property
     def share(self) -> float | None:
@@ -108,7 +110,7 @@ class Assumptions:
         """Whether the true means are sure to fit the analysis's model."""
         # If all treated cells have one mean, and all others another, then they do on any scale.
         shares = self.truth.treatments.shares
-        two_means = not (self.truth["ramp"] or self._has_trend or np.any(shares % 1) or shares.shape[2] > 1)
+        two_means = not (self.truth["ramp"] or self._has_trend or np.any(shares % 1) or self.truth.treatments.several)
         return self._own_share is not None and (two_means or not self.target.is_rescaled)
 
     @property

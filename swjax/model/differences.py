@@ -33,7 +33,7 @@ def slope(offsets: Any, centre: Any, first: Any, second: Any) -> Any:
 
 def plausible_change(name: str, value: Any) -> Any:
     """The value may be traced."""
-    if name in ("tau", "between_period"):
+    if name in ("tau", "between_period", "overdispersion"):
         return (jnp.maximum if is_traced(value) else max)(abs(value) / 2, 0.01)
     if name.endswith("_sd") and name != "effect_sd":  # As much as half of its variance.
         return (jnp.maximum if is_traced(value) else max)(value / 4, 0.01)

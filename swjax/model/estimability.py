@@ -83,7 +83,7 @@ def check_subcluster_terms(structure: Structure, *, several: bool, same_period: 
 
 def needs_pairs(structure: Structure, family: Family) -> bool:
     """A Poisson count shows more variation than its mean allows even if a cell has no other."""
-    return not (structure.in_sds and family.counts)
+    return not (structure.in_sds and family.counts and not family.overdispersed)
 
 
 def check_design_estimable(truth: Truth, structure: Structure) -> None:

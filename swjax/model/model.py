@@ -59,10 +59,8 @@ class Model(Assumptions):
     @cached_property
     def formula(self) -> Formula:
         options, (given, fixed) = self.options, self.working_values()
-        share, nonnegative = (
-            None if self.share is None else np.asarray(self.share),
-            np.asarray(self.estimator.nonnegative),
-        )
+        share = None if self.share is None else self.share * self.target.weights
+        nonnegative = np.asarray(self.estimator.nonnegative)
         working = WorkingModel._make([self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed])
         formula = Formula(options, self.truth.rows, working)
         if "effect_sd" in self.varied:
@@ -83,7 +81,7 @@ class Model(Assumptions):
         if "control_mean" in points:
             values["control_mean"] = own["control_mean"] - np.mean(truth["control_mean"]) + points["control_mean"]
         if "effect" in points:
-            values["effect"] = np.stack(np.broadcast_arrays(points["effect"], *own["effect"][1:]))
+            values["effect"] = self.target.effects_at(points["effect"])
         if "clusters" in points:
             weight = np.outer(truth.plan_counts(truth.identical.counts), values.pop("clusters")) / truth.clusters
             formula = formula.weighted(weight)

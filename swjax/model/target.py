@@ -8,9 +8,9 @@ import numpy as np
 
 from ..core.formula.true_moments import Scope, effects_on_scale, overall_means
 from ..core.formula.truth import TrialArrays, is_conditional
-from ..messages.errors import SwjaxError
+from ..messages.errors import Floats, SwjaxError
 from ..runtime.bridge import numpy_kernel
-from ..schedules.terms import MeanChoice, compared
+from ..schedules.terms import MeanChoice, compared, pivot_of
 from .truth import Truth
 
 MARGINAL = Scope()
@@ -35,6 +35,35 @@ class Target:
         """Of the outcome's `effect`, on that effect's own scale."""
         return self.mean.true_share(self.truth.treatments, self.truth["ramp"])
 
+    @cached_property
+    def weights(self) -> Floats:
+        """Of the treatments."""
+        return self.mean.tested(self.truth.treatments)
+
+    @property
+    def effect(self) -> float:
+        """The outcome's `effect`, or the contrast of its effects that is tested."""
+        return float(self.weights @ self.truth.effects)
+
+    def effects_at(self, effect: Any) -> Floats:
+        """The outcome's effects, (k,) and any lanes, when one treatment's is moved to give that `effect` this value."""
+        effects, pivot = [*self.truth.effects], pivot_of(self.weights)
+        others = np.delete(self.weights, pivot) @ np.delete(effects, pivot)
+        effects[pivot] = (effect - others) / self.weights[pivot]
+        return np.stack(np.broadcast_arrays(*effects))
+
+    def _at_effect(self, effect: float) -> float:
+        return float(self.at(self.truth.arrays._replace(effects=self.effects_at(effect))))  # type: ignore[arg-type]
+
+    @cached_property
+    def _conditions(self) -> tuple[Floats, Floats]:
+        """The estimand's weight on each tested treatment at each exposure time, and the shares of the effects there."""
+        (weights, shares), used = (
+            self.mean.exposure_shares(self.truth.treatments, self.truth["ramp"]),
+            self.weights != 0,
+        )
+        return np.kron(self.weights[used], weights), np.kron(np.eye(len(used))[used], shares[:, None])
+
     @property
     def own_scope(self) -> Scope:
         """That of the outcome's `effect`."""
@@ -53,28 +82,26 @@ class Target:
     def at(self, arrays: TrialArrays) -> Any:
         """For the trial's arrays with other values, and with any lanes."""
         if not self.is_rescaled:
-            return self.share * arrays.effect
-        weights, shares = self.mean.exposure_shares(self.truth.treatments, self.truth["ramp"])
+            return self.share * np.tensordot(self.weights, arrays.effects, 1)
+        weights, shares = self._conditions
         shares = shares.reshape(shares.shape + (1,) * np.ndim(arrays.effect))
         return weights @ _effects(self.truth.structure, self.truth.family, self.scope, arrays.without_design, shares)
 
     @cached_property
     def value(self) -> float:
         if not self.is_rescaled:
-            return self.share * self.truth.effect
+            return self.share * self.effect
         found = float(self.at(self.truth.arrays))
         return self.margin if abs(found - self.margin) < 1e-10 else found
 
     @property
     def slope(self) -> float:
-        """Of the value in the outcome's `effect`."""
-        arrays = self.truth.arrays
-        below, above = (self.at(arrays._replace(effects=arrays.effects + step)) for step in (-1e-4, 1e-4))
-        return float(above - below) / 2e-4
+        """Of the value in `effect`."""
+        return (self._at_effect(self.effect + 1e-4) - self._at_effect(self.effect - 1e-4)) / 2e-4
 
     @cached_property
     def null_effect(self) -> float:
-        """The outcome's `effect` at which the estimand is the margin."""
+        """The `effect` at which the estimand is the margin."""
         from scipy.optimize import brentq
 
         if self.margin and not self.share:
@@ -84,7 +111,7 @@ class Target:
             )
 
         def beyond(effect: float) -> float:
-            return float(self.at(self.truth.arrays._replace(effects=np.array([effect])))) - self.margin  # type: ignore[arg-type]
+            return self._at_effect(effect) - self.margin
 
         usual = self.margin and self.margin / self.share
         if not self.is_rescaled or not self.share or abs(beyond(usual)) < 1e-13:
@@ -100,9 +127,11 @@ class Target:
         truth = self.truth
         if not truth.family.ratio:
             return {}
-        weights, shares = self.mean.exposure_shares(truth.treatments, truth["ramp"])
+        mixing, shares = compared(self._conditions[0]), self._conditions[1]
+        if self.weights[self.weights != 0].tolist() != [1]:  # The treatments of each sign are given together.
+            mixing, shares = np.eye(3)[1:], self.share * np.maximum([-self.weights, self.weights], 0)
         means = _means(truth.structure, truth.family, truth.arrays.without_design, shares, truth.cell_sizes.sum(axis=0))
-        control, treated = (compared(weights) @ means).tolist()
+        control, treated = (mixing @ means).tolist()
         return {"marginal_control_mean": control, "marginal_treated_mean": treated, "difference": treated - control}
 
     @property

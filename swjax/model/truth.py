@@ -120,7 +120,7 @@ class PlanRows:
 
         size = xp.where(rows.measured, values["size"], 0) * values.get("subclusters", 1)
         sampling = map(values.get, MEMBERSHIP[1:])
-        plan = Plan(rows.shares[:, :, 0], size, rows.weight, rows.measured.argmax(axis=1), *sampling)
+        plan = Plan(rows.shares.max(axis=2), size, rows.weight, rows.measured.argmax(axis=1), *sampling)
         ramp = xp.take(values["ramp"], rows.exposure - 1, mode="clip") if "ramp" in values else 1
         return TrialArrays(
             plan,
@@ -132,6 +132,7 @@ class PlanRows:
             stacked("effect_sd", "effect_correlation") if "effect_sd" in values else None,
             values.get("person_time"),
             values.get("subclusters"),
+            values.get("overdispersion"),
         )
 
 
@@ -177,7 +178,7 @@ class Truth:
         arrays["space"] = self.space and self.space.allowed
         numbers = {name: np.ascontiguousarray(each, float) for name, each in arrays.items()}
         digests = ((name, np.shape(arrays[name]), hashlib.sha256(each.data).digest()) for name, each in numbers.items())
-        return self.structure, self.family, *digests
+        return self.structure, self.family, self.treatments.names, *digests
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Truth) and self._key == other._key
@@ -195,8 +196,8 @@ class Truth:
 
     @property
     def schedule(self) -> Floats:
-        """That of the treatment which the estimand is about, with 0 where a cell is not measured."""
-        return self.treatments.shares[:, :, 0]
+        """The most of any treatment, with 0 where a cell is not measured. A cluster's own effect follows it."""
+        return self.treatments.shares.max(axis=2)
 
     @property
     def clusters(self) -> int:
@@ -216,9 +217,9 @@ class Truth:
         return self.treatments.mean_of(self["size"])
 
     @property
-    def effect(self) -> float:
-        """That of the treatment which the estimand is about."""
-        return float(np.ravel(self["effect"])[0])
+    def effects(self) -> Floats:
+        """One for each treatment."""
+        return np.ravel(self["effect"])
 
     @property
     def correlation(self) -> dict[str, Any]:
@@ -231,6 +232,10 @@ class Truth:
         """What multiplies the family's variance function."""
         return self["sd"] ** 2 if self.family.continuous else self.values.get("dispersion", 1.0)
 
+    def dispersion_at(self, means: Any) -> Any:
+        """The same, with the factor 1 + k mu of a negative binomial count."""
+        return self.dispersion * (1 + self["overdispersion"] * means)
+
     @property
     def unit(self) -> float:
         """What simulated outcomes are measured in."""
@@ -239,7 +244,8 @@ class Truth:
     @property
     def has_own_dispersion(self) -> bool:
         """Whether the outcome's variance is not the one that its mean gives, so that a GEE must estimate it."""
-        return self.family.continuous or self.dispersion != 1 or (self.family.counts and self.structure.in_sds)
+        mixed_poisson = self.family.counts and self.structure.in_sds and not self.family.overdispersed
+        return self.family.continuous or self.dispersion != 1 or mixed_poisson
 
     def random_terms(self, varied: Collection[str] = ()) -> RandomTerms:
         """Those of a truth with random effects, with any of the treatment."""
@@ -284,7 +290,7 @@ class Truth:
     def layout(self) -> dict[str, Floats]:
         """What a pure function cannot vary."""
         subclusters = {"subclusters": np.array(self["subclusters"], float)} if self["subclusters"] else {}
-        return {"schedule": self.schedule, **subclusters}
+        return {"schedule": self.treatments.shares if self.treatments.several else self.schedule, **subclusters}
 
     @property
     def generator_parameters(self) -> dict[str, Floats]:

@@ -8,14 +8,15 @@ from numpy.typing import ArrayLike
 
 from ..messages.report import counted, listed, number, percent
 from ..runtime.bridge import numpy_kernel
+from ..schedules.terms import contrast_text
 from ..trial.analysis import TEST_TITLES, named_test
 from ..trial.correlations import Correlation
-from ..trial.design import Design, stated_sizes
+from ..trial.design import Design, stated_sizes, treatments_of
 from ..trial.fields import input_name
 from ..trial.outcomes import Binary, Continuous, Count, Outcome
 from ..trial.planned_trial import PlannedTrial
 from ..trial.random_effects import RandomEffects
-from ..trial.trial import Trial, strata_text
+from ..trial.trial import Trial, conditions_text, partial_cells, strata_text
 
 _MOST_LISTED = 12
 
@@ -42,7 +43,7 @@ def kind_of_trial(sequences: Any) -> str:
 
 
 def design_sentences(design: Design) -> Iterator[str]:
-    counts = design.clusters_per_sequence
+    counts, treatments = design.clusters_per_sequence, treatments_of(design)
     if len(set(counts)) == 1:
         shares = f"{counted(counts[0], 'cluster')} each"
     elif len(counts) <= _MOST_LISTED:
@@ -50,9 +51,11 @@ def design_sentences(design: Design) -> Iterator[str]:
     else:
         shares = f"{min(counts):,} to {max(counts):,} clusters"
     yield (
-        f"This is a {kind_of_trial(design.sequences)} with {design.clusters:,} clusters and "
+        f"This is a {kind_of_trial(treatments.any[treatments.sequences.first])} with {design.clusters:,} clusters and "
         f"{counted(design.periods, 'period')}. The clusters are randomised to {len(counts)} sequences of {shares}."
     )
+    if treatments.several:
+        yield f"The treatments are {listed(treatments.names)}, and the schedule has {conditions_text(design)}."
     if design.strata is not None:
         yield f"The randomisation is stratified: {strata_text(design)}."
     if design.allocations is not None:
@@ -64,7 +67,7 @@ def design_sentences(design: Design) -> Iterator[str]:
         yield f"Each cluster has {counted(design.subclusters, 'subcluster')}."
     if unmeasured := int((~design.measured).sum()):
         yield f"The schedule has {counted(unmeasured, 'cluster-period')} without measurements."
-    if partial := int(np.sum((design.schedule > 0) & (design.schedule < 1))):
+    if partial := partial_cells(design):
         yield f"It has {counted(partial, 'cluster-period')} with only a part of the effect."
 
 
@@ -94,6 +97,11 @@ def people_sentences(trial: Trial) -> Iterator[str]:
         )
 
 
+def _from_control(planned: PlannedTrial) -> bool:
+    """Whether the tested effect is a change from the mean under control."""
+    return min(planned.terms.tested.values()) >= 0
+
+
 def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
     outcome = planned.trial.outcome
     control = numbers(outcome.control_mean) + (" in successive periods" if np.ndim(outcome.control_mean) else "")
@@ -110,22 +118,33 @@ def outcome_sentences(planned: PlannedTrial) -> Iterator[str]:
             )
         whose = "Given the random effects, its" if planned.target.own_scope.clusters else "Its"
         ratio = "equals" if outcome.dispersion == 1 else f"is {number(outcome.dispersion)} times"
-        yield f"The outcome is a count, with {mean}. {whose} variance {ratio} its mean."
+        if outcome.overdispersion is None:
+            yield f"The outcome is a count, with {mean}. {whose} variance {ratio} its mean."
+        else:
+            yield (
+                f"The outcome is a negative binomial count, with {mean}. {whose} variance is its mean plus "
+                f"{number(outcome.overdispersion)} times the square of its mean."
+            )
     else:
         yield f"The outcome is binary, with a probability of {control} under control."
     if planned.target.own_scope.clusters:
         yield "These values are for a person and a cluster whose random effects are 0."
-    detected = outcome.effect and not planned.hypothesis.margin and planned.has_power
+    if len(planned.terms.tested) > 1:
+        effects = zip(planned.terms.tested, planned.truth.effects, strict=True)
+        each = (f"that of {name} is {effect_text(outcome, effect, with_means=False)}" for name, effect in effects)
+        yield f"The effects of the treatments add up on the scale of the link: {listed(each)}."
+        yield f"The effect that is tested is that of {contrast_text(planned.terms.tested)}."
+    detected = planned.target.effect and not planned.hypothesis.margin and planned.has_power
     verb, name = "to be detected is" if detected else "is assumed to be", "effect"
     if outcome.ramp or planned.target.share != 1:
-        yield f"The full effect is {effect_text(outcome, outcome.effect)}."
+        yield f"The full effect is {effect_text(outcome, planned.target.effect, _from_control(planned))}."
         name = "average effect" if planned.estimator.mean.constant else "value of the estimand"
     if outcome.ramp:
         yield (
             f"In a cluster's successive periods of intervention, it has {numbers(outcome.ramp)} times that effect "
             "on the scale of the analysis, and the last value lasts."
         )
-    with_means = name == "effect" and not planned.target.is_rescaled
+    with_means = name == "effect" and not planned.target.is_rescaled and _from_control(planned)
     yield f"The {name} {verb} {effect_text(outcome, planned.target.value, with_means)}."
     yield from _scale_sentences(planned)
     if planned.target.absolute:
@@ -174,8 +193,8 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
     outcome = trial.outcome
     yield f"The analysis will use {estimator.model_title(outcome.family)}."
     yield f"The model has the {outcome.link} link and {estimator.mean.trend_text}."
-    by_time = f"an effect for each exposure time, and the estimand is {estimator.mean.estimand_text(planned.terms)}"
-    yield f"It has {'one constant effect of the intervention' if estimator.mean.constant else by_time}."
+    estimand = estimator.mean.estimand_text(planned.terms)
+    yield f"It has {estimator.mean.effects_text(planned.terms)}{f', and the estimand is {estimand}' * bool(estimand)}."
     yield estimator.correlation_sentence(planned.structure)
     if estimator.fixed:
         yield f"Some values are fixed in advance: {named_values(estimator.fixed)}."
@@ -184,11 +203,13 @@ def analysis_sentences(planned: PlannedTrial, clusters_known: bool) -> Iterator[
     dispersed = estimator.has_dispersion and not outcome.family.continuous and planned.truth.has_own_dispersion
     if estimator.error.model_based and not test.resamples and dispersed:
         yield "The dispersion will be estimated."
+    if outcome.family.overdispersed:
+        yield "The overdispersion of the negative binomial variance will be estimated."
     side, margin, alpha = test.hypothesis
     manner = test.promised_text(estimator.error.title, clusters_known)
     yield f"The effect will be tested by a {test.sides} {test.name} test at the {percent(alpha)} level{manner}."
     if name := named_test(planned.analysis):
         yield f"This is {TEST_TITLES[name]}{' in swjax' * (name != 'paper')}."
     if side or margin:
-        value = effect_text(outcome, margin, with_means=not planned.target.is_rescaled)
+        value = effect_text(outcome, margin, with_means=not planned.target.is_rescaled and _from_control(planned))
         yield f"It is to show that the effect {test.claim} the margin, which is {value}."

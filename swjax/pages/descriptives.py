@@ -70,6 +70,9 @@ def _described(records: Records, family: Family, rows: Any) -> dict[str, str]:
 
 
 def _conditions(records: Records) -> dict[str, Any]:
+    if (treatments := records.treatments).several:
+        numbers, names = treatments.conditions
+        return {name: numbers[records.cluster, records.period] == k for k, name in enumerate(names)}
     treatment = records.treatment
     found = {"control": treatment == 0, "partial": (treatment > 0) & (treatment < 1), "intervention": treatment == 1}
     return {name: rows for name, rows in found.items() if rows.any()}
@@ -83,10 +86,11 @@ def by_condition(records: Records, family: Family) -> Block:
 
 
 def by_period(records: Records, family: Family) -> Block:
+    conditions = _conditions(records)
     cells = {
         f"{label}, {name}": _described(records, family, inside)
         for period, label in enumerate(records.period_labels)
-        for name, rows in _conditions(records).items()
+        for name, rows in conditions.items()
         if (inside := rows & (records.period == period)).any()
     }
     rows = [[label, *each.values()] for label, each in cells.items()]
@@ -94,13 +98,15 @@ def by_period(records: Records, family: Family) -> Block:
 
 
 def cell_sizes(records: Records) -> Block:
-    sizes, schedule = cell_table(records, people_by_row(records)), records.schedule()
+    sizes, schedule, treatments = cell_table(records, people_by_row(records)), records.schedule(), records.treatments
+    marks = np.where(schedule > 0, np.char.add(" ", treatments.cells) if treatments.several else "*", "")
     rows = [
         [
             str(records.cluster_labels[i]),
-            *(f"{n:,.0f}{'*' * bool(x)}" if n else "" for n, x in zip(sizes[i], schedule[i], strict=True)),
+            *(f"{n:,.0f}{mark}" if n else "" for n, mark in zip(sizes[i], marks[i], strict=True)),
         ]
         for i in earliest_first(schedule)
     ]
-    caption = "The observations of each cluster in each period. A star marks the intervention, and a blank has no data."
+    marked = "Any treatments are named" if treatments.several else "A star marks the intervention"
+    caption = f"The observations of each cluster in each period. {marked}, and a blank has no data."
     return table(caption, [["cluster", *map(str, records.period_labels)], *rows])

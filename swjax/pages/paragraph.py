@@ -70,7 +70,9 @@ def _predicted(contents: PageContents) -> Iterator[str]:
 def _simulated(contents: PageContents) -> Iterator[str]:
     for run in contents.simulations:
         at_margin = math.isclose(run._simulation.true_effect, contents.planned.hypothesis.margin)
-        kind = (" with an effect at the margin" if run.trial.outcome.effect else " without an effect") * at_margin
+        kind = (
+            " with an effect at the margin" if run._simulation.truth.effects.any() else " without an effect"
+        ) * at_margin
         failed = f" The {run.failures:,} fits that failed count as not rejecting." if run.failures else ""
         yield (
             f"In {run.replicates:,} simulated trials{kind}, the {run._rate_name} was {run.power:.1%} "

@@ -14,6 +14,7 @@ from ..planning.sample_size import SolveFor, sample_size
 from ..plots.cells import design
 from ..plots.contours import power_contour
 from ..plots.curves import power_curve
+from ..schedules.splines import Spline
 from ..simulation.simulated_power import simulate_power
 from ..trial.analysis import Analysis, as_fitted, named_test, overridden
 from ..trial.correlations import Correlation
@@ -77,14 +78,22 @@ def _as_given(correlation: Correlation) -> str:
     return f"{type(correlation).__name__}.from_icc({', '.join(map(repr, inputs.values()))})"
 
 
+def _as_code(rows: list[list[Any]]) -> str:
+    runs = "\n    + ".join(f"[{row}] * {len(list(same))}" for row, same in itertools.groupby(rows))
+    return f"(\n    {runs.replace('.0,', ',').replace('.0]', ']')}\n)"
+
+
 def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) -> str:
     """`options` are the other arguments of `protocol`."""
     design = trial.design.to_dict()
     constrained = bool(design.pop("allocations", None))
-    runs = [f"[{row}] * {len(list(same))}" for row, same in itertools.groupby(design.pop("schedule"))]
-    schedule = "\n    + ".join(runs).replace(".0,", ",").replace(".0]", "]")
+    schedule = design.pop("schedule")
+    if isinstance(schedule, dict):
+        schedule = "{" + "".join(f"\n{name!r}: {_as_code(rows)}," for name, rows in schedule.items()) + "\n}"
+    else:
+        schedule = _as_code(schedule)
     described = [trial, trial.design, trial.correlation, trial.outcome, analysis]
-    described += [analysis.working] if isinstance(analysis.working, Correlation) else []
+    described += [part for part in vars(analysis).values() if isinstance(part, Correlation | Spline)]
     classes = sorted({type(part).__name__ for part in described} | ({"Randomisation"} if constrained else set()))
     sampling = "".join(f", {name}={value}" for name, value in design.items() if value)
     sampling += ', allocations=Randomisation.load("randomisation.json").design.allocations' * constrained
@@ -94,7 +103,7 @@ def python_script(trial: Trial, analysis: Analysis, options: Mapping[str, Any]) 
     )
     return (
         f"from swjax import {', '.join(classes)}, protocol\n\n"
-        f"schedule = (\n    {schedule}\n)\n"
+        f"schedule = {schedule}\n"
         f"trial = Trial(\n{parts})\n"
         f"page = protocol(trial, analysis={analysis!r}{arguments})\n"
         'page.save("plan.html")'
@@ -151,9 +160,7 @@ def _calculate(
     result = sample_size(trial, **options, **search) if search else predicted_power(trial, **options)
     contents = contents_of(result, solved_for=search.get("solve_for", "size") if search else None, null=None)
     analysed, analysis = contents.predicted.trial, result.analysis
-    trials = (
-        dict.fromkeys([analysed, analysed.replace(effect=contents.planned.target.null_effect)]) if simulation else {}
-    )
+    trials = dict.fromkeys([analysed, contents.planned.null_trial]) if simulation else {}
     return contents._replace(
         simulations=tuple(simulate_power(each, analysis=analysis, **simulation) for each in trials)
     )

@@ -15,12 +15,13 @@ from ..files.records.columns import as_list
 from ..fitting.estimates import interval_text, level_text, p_text
 from ..fitting.result import Fit
 from ..fitting.subgroups import Subgroups
-from ..fitting.summary import correlation_notes
+from ..fitting.summary import correlation_notes, treatments_table
 from ..messages.errors import SwjaxError
 from ..messages.report import Block, counted, listed, number, percent, table
 from ..plots.cells import design
 from ..plots.fits import effect_curve, fitted_means, forest
 from ..schedules.allocations import find_sequences
+from ..schedules.terms import contrast_text
 from ..trial.analysis import resolve
 from .assumptions import kind_of_trial, named_values
 from .descriptives import by_condition, by_period, cell_sizes
@@ -36,9 +37,11 @@ _ICCS = {
 
 def _data_sentences(fit: Fit) -> Iterator[str]:
     records, data, record = fit._records, fit.data, fit._source.keywords["randomisation"]
-    schedule = records.schedule()
-    sequences = find_sequences(np.nan_to_num(schedule)[:, :, None], ~np.isnan(schedule)).columns[:, :, 0]
+    treatments = records.treatments
+    sequences = find_sequences(treatments.shares, treatments.measured).columns.max(axis=2)
     yield f"This was a {kind_of_trial(sequences)} with {counted(data.periods, 'period')}."
+    if treatments.several:
+        yield f"The treatments were {listed(treatments.names)}."
     if record is not None:
         yield (
             f"The {len(record._clusters):,} clusters were allocated to {max(record._sequence)} sequences "
@@ -57,12 +60,10 @@ def _model_sentences(fit: Fit) -> Iterator[str]:
     family, terms = estimates.engine.estimator.family, estimates.terms
     yield f"We analysed the outcome with {estimator.model_title(family)}."
     offset = ["the log of the person-time as an offset"] * (records.person_time is not None)
-    effect = (
-        "one constant effect of the intervention" if estimator.mean.constant else "an effect for each exposure time"
-    )
+    effect = estimator.mean.effects_text(terms.mean)
     yield f"The model had {listed([f'the {family.link_name} link', *offset, estimator.mean.trend_text, effect])}."
-    if not estimator.mean.constant:
-        yield f"The estimand was {estimator.mean.estimand_text(terms.mean)}."
+    if estimand := estimator.mean.estimand_text(terms.mean):
+        yield f"The estimand was {estimand}."
     if records.covariate_sources:
         yield f"The model was adjusted for {listed(map(str, dict.fromkeys(records.covariate_sources)))}."
     if terms.reference:
@@ -70,6 +71,9 @@ def _model_sentences(fit: Fit) -> Iterator[str]:
     yield (
         estimator.correlation_sentence(estimates.structure).replace("will be", "was").replace("It was", "The model was")
     )
+    if fit.overdispersion is not None:
+        yield "The negative binomial variance of a count was its mean plus k times its squared mean."
+        yield f"The estimate of k was {number(fit.overdispersion)}."
     if estimator.fixed:
         yield f"Some values were fixed: {named_values(estimator.fixed)}."
     if estimator.nonnegative:
@@ -105,7 +109,7 @@ def _titles(fit: Fit) -> list[str]:
     family = fit._estimates.engine.estimator.family
     noun = "risk" if family.binary else "mean" if fit._records.person_time is None else "rate"
     ratio = "ratio of means" if noun == "mean" else f"{noun} ratio"
-    if fit._estimates.terms.mean.weights.min() < 0:
+    if not fit._estimates.terms.mean.is_against_control:
         return [
             f"{noun} under the conditions that are compared with",
             f"{noun} under those that are tested",
@@ -113,7 +117,9 @@ def _titles(fit: Fit) -> list[str]:
             ratio,
             "odds ratio",
         ]
-    return [f"{noun} under control", f"{noun} under the intervention", f"{noun} difference", ratio, "odds ratio"]
+    tested = fit._estimates.terms.mean.tested
+    given = contrast_text(tested) if len(tested) > 1 else "the intervention"
+    return [f"{noun} under control", f"{noun} under {given}", f"{noun} difference", ratio, "odds ratio"]
 
 
 def _estimates(caption: str, frame: Any, titles: Iterable[str], level: str) -> Block:
@@ -149,6 +155,8 @@ class ResultsPage(Page):
         ).values()
         scope = fit._estimates.estimator.scope(fit._estimates.structure)
         within = f" within a {'person' if scope.people else 'cluster'}" * any(scope)
+        tested = fit._estimates.terms.mean.tested
+        within += f" for {contrast_text(tested)}" * (len(tested) > 1)
         yield f"The {name}{within} was {interval_text(estimate, ends, test)}, {p_text(fit.p_value)}."
         if not isinstance(self._effects, str):
             (control, treated, difference, *_), rows = _titles(fit), self._effects["estimate"]
@@ -159,6 +167,8 @@ class ResultsPage(Page):
             if fit.ratio or fit._estimates.terms.modifiers:
                 ends = self._effects.loc["difference", ["lower", "upper"]].tolist()
                 yield f"The {difference} was {interval_text(rows['difference'], ends, test)}."
+        if fit._estimates.terms.treatments.several:
+            yield f"The test that no treatment has an effect gave {fit.joint_test()}."
         for each in self._subgroups:
             yield f"The test of interaction with {each.column} gave {p_text(each.p_value)}."
 
@@ -183,8 +193,10 @@ class ResultsPage(Page):
             caption += " A marginal ratio can differ from the model's own." * bool(fit.ratio)
             titles = [f"marginal {title}" if "ratio" in title else title for title in _titles(fit)]
             yield _estimates(caption, shown, titles, level)
+        if fit._estimates.terms.treatments.several:
+            yield treatments_table(fit._estimates, fit.analysis)
         yield picture("The mean of each cluster in each period, and the fitted means.", fitted_means, fit)
-        if fit._estimates.terms.mean.exposures:
+        if fit._estimates.terms.mean.curve:
             yield picture("The effect at each exposure time.", effect_curve, fit)
 
     def _icc_parts(self) -> Iterator[Part]:

@@ -19,9 +19,11 @@ from ..messages.report import Block, Reported, labelled
 from ..model.assumptions import Ranges
 from ..model.formula import Formula
 from ..runtime.bridge import numpy_kernel
+from ..schedules.terms import pivot_of
+from ..schedules.treatments import Treatments
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.correlations import StructureLike
-from ..trial.design import stratum_codes, with_rows
+from ..trial.design import stratum_codes, treatments_of, with_rows
 from ..trial.lowering import holding_one_test
 from ..trial.planned_trial import PlannedTrial, plan_trial, planning_verb, range_lines, range_lists
 from ..trial.trial import Trial, truth_of
@@ -130,7 +132,9 @@ def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -
     def block(at: Any) -> Formula:
         return planned.at_points(subset(scenarios, at % each)).weighted(candidates[at // each].T * 1.0)
 
-    found, identified = reduced_forecasts(len(candidates) * each, block)
+    terms = planned.terms
+    treatments = [terms._replace(weights=own).contrast() for own in terms.by_treatment.values()]
+    found, identified = reduced_forecasts(len(candidates) * each, block, treatments)
     side, margin, _ = planned.hypothesis
     effect: Any = np.where(found.effect == margin, margin + (side or 1), found.effect)
     with np.errstate(all="ignore"):
@@ -139,7 +143,9 @@ def _worst_ranks(planned: PlannedTrial, candidates: Counts, scenarios: Points) -
     if planned.analysis.estimand != "average":
         return worst
     # The average must stay one over the same exposure times.
-    longest = planned.truth.treatments.exposure[planned.truth.kinds.first, :, 0].max(axis=1)
+    longest = planned.truth.treatments.exposure[planned.truth.kinds.first, :, pivot_of(planned.target.weights)].max(
+        axis=1
+    )
     return np.where(candidates[:, longest == longest.max()].any(axis=1), worst, -np.inf)
 
 
@@ -165,8 +171,10 @@ def climb(
         best, rank = rivals[found.argmax()], found.max()
 
 
-def _pattern(sequence: Any) -> str:
-    return " ".join("." if np.isnan(cell) else f"{cell:g}" for cell in sequence)
+def _pattern(treatments: Treatments, row: int) -> str:
+    if treatments.several:
+        return " ".join(cell or "." for cell in treatments.cells[row])
+    return " ".join("." if np.isnan(cell) else f"{cell:g}" for cell in treatments.any[row])
 
 
 @dataclass(frozen=True, repr=False)
@@ -200,7 +208,9 @@ class Allocation(Analysed, Reported):
         for label in dict.fromkeys(design.strata or ()):
             kinds = zip(*truth_of(self.trial).kinds[:2], strict=True)
             rows = [
-                f"{count} x {_pattern(design.schedule[row])}" for row, count in kinds if design.strata[row] == label
+                f"{count} x {_pattern(treatments_of(design), row)}"
+                for row, count in kinds
+                if design.strata[row] == label
             ]
             by_stratum.append((f"stratum {label}", "; ".join(rows)))
         lines = [shares, *by_stratum, *range_lines(self._ranges), SEARCHED_BY_FORMULA, *power_lines(self.analysed)]

@@ -15,7 +15,7 @@ from ..messages.errors import Floats, SwjaxError
 from ..model.estimability import check_design_estimable
 from ..runtime.batches import in_batches
 from ..runtime.padding import power_of_two
-from ..trial.design import with_rows
+from ..trial.design import each_schedule, with_rows
 from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial
 from .ascent import Ascent, Limits, climb
@@ -67,7 +67,8 @@ class BudgetSearch:
         rows = np.flatnonzero(sizes.any(axis=1))
         kept, sizes = with_rows(trial.design, rows), sizes[rows]
         size = sizes.max(axis=1) if trial.correlation.structure.cohort else sizes
-        return replace(trial, design=replace(kept, schedule=np.where(sizes > 0, kept.schedule, np.nan), size=size))
+        schedule = each_schedule(kept, lambda cells: np.where(sizes > 0, cells, np.nan))
+        return replace(trial, design=replace(kept, schedule=schedule, size=size))
 
     def _can_be_analysed(self, design: Floats) -> bool:
         """By the same model, for the same estimand, and with no cluster on which the effect then rests."""

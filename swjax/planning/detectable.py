@@ -38,7 +38,7 @@ def _confirmed(at: Callable[[float], PlannedTrial], size: float, target: float, 
         else:
             raise SwjaxError(
                 f"No effect near the formula's has a simulated power of {100 * target:g}%. At an effect of "
-                f"{at(size).trial.outcome.effect:.3g} it is {opinions[size].power:.1%}. Add clusters, or change the "
+                f"{at(size).target.effect:.3g} it is {opinions[size].power:.1%}. Add clusters, or change the "
                 "analysis."
             )
         brentq(shortfall, last, size, xtol=_SIMULATED_PRECISION * size)
@@ -71,7 +71,8 @@ def detectable_effect(
 
     Returns:
         The effect, on the scale of the link. Under a ramp, it is the full effect. Like the outcome's `effect`, it is
-        conditional under `RandomEffects` and otherwise marginal, whatever the analysis.
+        conditional under `RandomEffects` and otherwise marginal, whatever the analysis. With several treatments, it is
+        the contrast that is tested.
 
     Examples:
         >>> import swjax as sw
@@ -86,10 +87,10 @@ def detectable_effect(
     target, null = check_target(planned, power), planned.target.null_effect
     check_something_to_detect(planned)
     warn(*side_cautions(planned))
-    sign = math.copysign(1, planned.hypothesis.side * planned.target.share or trial.outcome.effect - null or 1)
+    sign = math.copysign(1, planned.hypothesis.side * planned.target.share or planned.target.effect - null or 1)
 
     def at(size: float) -> PlannedTrial:
-        return planned.with_trial(trial.replace(effect=null + sign * size))
+        return planned.with_trial(planned.trial_at(effect=null + sign * size))
 
     def shortfall(size: float) -> float:
         return at(size).power - target

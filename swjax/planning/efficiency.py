@@ -23,17 +23,17 @@ def design_effect_of(planned: PlannedTrial) -> float:
     trial = planned.trial
     control_mean = float(np.mean(planned.truth.arrays.control_mean[trial.design.measured.any(axis=0)]))
     plain: Any = {"control_mean": control_mean, "ramp": None, "effect_sd": 0.0, "effect_correlation": 0.0}
-    outcome = replace(trial.outcome, **plain)  # type: ignore[type-var]
+    outcome: Any = replace(trial.outcome, **plain)  # type: ignore[type-var]
     own, rescaling = planned.target.own_scope, 1.0
     correlation: Correlation = Independence()
     if own.clusters:  # Each person of that trial has all the random effects to themselves.
         sds = [sd for name, sd in trial.correlation.parameters.items() if name != "rho"]
         correlation = RandomEffects(cluster_sd=min(math.hypot(*sds), LARGEST_LINK_SD))
     if planned.target.scope.clusters:  # Its analysis estimates the marginal effect.
-        marginal = Target(truth_of(replace(trial, outcome=outcome)), MeanChoice(), Scope())
+        marginal = Target(truth_of(replace(trial, outcome=outcome)), MeanChoice(contrast=planned.terms.tested), Scope())
         rescaling = marginal.slope / replace(marginal, scope=planned.target.scope).slope
     pair = PlannedTrial(
-        Trial(parallel(1, size=1), correlation, outcome),
+        Trial(parallel(1, size=1), correlation, replace(outcome, effect=planned.target.effect)),
         Analysis.paper(working="independence" if own.clusters else None),
     )
     return planned.variance * rescaling**2 / (pair.variance * 2 / trial.people)

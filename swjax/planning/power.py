@@ -181,6 +181,7 @@ class Power(Reported):
         numbers = {name: getattr(self, name) for name in ("power", "formula", "mc_error", "variance", "standard_error")}
         if self._planned.estimates_other_value:
             numbers |= {"expected_effect": self.expected_effect, "true_effect": self.true_effect}
+        numbers |= {"treatments": self._planned.by_treatment} if self._planned.by_treatment else {}
         return numbers | assumption_values(self._planned)
 
 
@@ -227,6 +228,14 @@ def power_lines(result: Power) -> Lines:
         *assumption_lines(result._planned, result.mc_error is not None),
         estimate,
         precision,
+        *(
+            (
+                "" if place else "each alone",
+                f"{name}: effect {own['effect']:.4g}, standard error {own['standard_error']:.4g}, power "
+                f"{own['power']:.1%} by the formula",
+            )
+            for place, (name, own) in enumerate(result._planned.by_treatment.items())
+        ),
     ]
 
 
@@ -300,7 +309,7 @@ def check_worth_a_search(planned: PlannedTrial) -> None:
     check_something_to_detect(planned)
     check_side(planned)
     # Under a wrong model for the mean, an estimand of 0 can still have power.
-    tested = planned.target.value or (0 if planned.mean_fits else planned.trial.outcome.effect)
+    tested = planned.target.value or (0 if planned.mean_fits else planned.target.effect)
     if planned.hypothesis.holds_at(tested) and "effect" not in planned.varied:
         raise SwjaxError(
             f"The effect is {tested:g}, as the null hypothesis says, so no trial has more power than alpha. Give the "

@@ -18,7 +18,7 @@ from ..trial.design import mean_size
 from ..trial.fields import input_name
 from ..trial.outcomes import Continuous
 from ..trial.planned_trial import PlannedTrial, assumption_lines, assumption_values, plan_trial, planning_verb
-from ..trial.trial import Trial, truth_of
+from ..trial.trial import Trial
 from .power import opinion_on
 
 _OTHER_INPUTS = (
@@ -28,6 +28,7 @@ _OTHER_INPUTS = (
     "effect_correlation",
     "control_mean",
     "dispersion",
+    "overdispersion",
     "person_time",
     *MEMBERSHIP,
 )
@@ -55,7 +56,10 @@ class Sensitivity(Reported):
     power: float
     """As `power` gives it: simulated where the formula is in doubt."""
     gradient: dict[str, float]
-    """The derivative of power in each input. `size` and `control_mean` move in all clusters or periods at once."""
+    """The derivative of power in each input. `size` and `control_mean` move in all clusters or periods at once.
+
+    With several treatments, `effect` is the contrast that is tested.
+    """
     size_by_cluster: Floats | None
     """The derivative in each cluster's size. Like the next, it is None for simulated slopes."""
     control_mean_by_period: Floats | None
@@ -118,10 +122,10 @@ class Sensitivity(Reported):
         return found | assumption_values(self._planned)
 
 
-def inputs_of(trial: Trial) -> dict[str, float]:
+def inputs_of(planned: PlannedTrial) -> dict[str, float]:
     """The inputs that have a slope, with their values. A list stands as its mean."""
-    values = {name: float(value.mean()) for name, value in truth_of(trial).parameters.items()}
-    values |= {"size": mean_size(trial.design)} | (
+    trial, values = planned.trial, {name: float(value.mean()) for name, value in planned.truth.parameters.items()}
+    values |= {"size": mean_size(trial.design), "effect": planned.target.effect} | (
         {"dropout": trial.design.dropout} if trial.correlation.structure.cohort else {}
     )
     if isinstance(trial.outcome, Continuous):
@@ -130,8 +134,8 @@ def inputs_of(trial: Trial) -> dict[str, float]:
 
 
 def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
-    steps = {name: plausible_change(name, value) for name, value in inputs_of(planned.trial).items()}
-    steps["effect"] = abs(planned.trial.outcome.effect - (planned.target.share and planned.target.null_effect)) / 10
+    steps = {name: plausible_change(name, value) for name, value in inputs_of(planned).items()}
+    steps["effect"] = abs(planned.target.effect - (planned.target.share and planned.target.null_effect)) / 10
     if not isinstance(changes, Mapping | None):
         raise SwjaxError(f"changes must map names to errors, such as {{'tau': 0.02}}, not {changes!r:.60}.")
     for name, change in (changes or {}).items():
@@ -141,9 +145,10 @@ def ranking_changes(planned: PlannedTrial, changes: Any) -> dict[str, float]:
 
 
 def formula_sensitivity(planned: PlannedTrial, changes: dict[str, float]) -> Sensitivity:
-    power, values, (_, counts, which) = planned.power, inputs_of(planned.trial), planned.truth.kinds
+    power, values, (_, counts, which) = planned.power, inputs_of(planned), planned.truth.kinds
     warn(*cautions(planned))
     slopes = planned.slopes()
+    slopes["effect"] = slopes["effect"] * (planned.target.effects_at(1) - planned.target.effects_at(0))
     gradient, by_kind = {name: float(slopes[name].sum()) for name in values}, slopes["size"].sum(axis=1) / counts
     return Sensitivity(power, gradient, by_kind[which], slopes["control_mean"], changes, values, planned)
 
@@ -170,7 +175,8 @@ def sensitivity(
     Args:
         trial: The trial at which the derivatives are taken.
         changes: A plausible error in some inputs. The report ranks the inputs by what such an error would do. The
-            defaults are half of an ICC (at least 0.01), 0.1 in other correlations, 0.05 in dropout, a tenth of the
+            defaults are half of an ICC or an overdispersion (at least 0.01), 0.1 in other correlations, 0.05 in
+            dropout, a tenth of the
             effect's distance from the margin, and a tenth of the rest.
         analysis: How the trial will be analysed.
         replicates: With this, the power and its slopes are simulated, and have Monte Carlo errors. The slopes come
@@ -202,9 +208,9 @@ def sensitivity(
     from ..simulation.result import assumptions
     from .simulated_slopes import simulated_slopes
 
-    result, found = simulated_slopes(trial, planned.analysis, inputs_of(trial), replicates, seed or 0)
+    result, found = simulated_slopes(trial, planned.analysis, inputs_of(planned), replicates, seed or 0)
     gradient, errors = ({name: float(pair[k]) for name, pair in found.items()} for k in (0, 1))
     simulated = Simulated(result.replicates, seed or 0, result.mc_error, assumptions(result))
     return Sensitivity(
-        result.power, gradient, None, None, steps, inputs_of(trial), result._predicted.planned, errors, simulated
+        result.power, gradient, None, None, steps, inputs_of(planned), result._predicted.planned, errors, simulated
     )

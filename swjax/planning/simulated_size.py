@@ -150,6 +150,6 @@ def simulate_sample_size(
         return tried[copies, size].power
 
     found = tried[solve_by_simulation(designs, target, solve(designs, target, solve_for), power_at)]
-    null = run(found.trial.replace(effect=designs.planned.target.null_effect))
+    null = run(found._predicted.planned.null_trial)
     warn(*cautions(found) or cautions(null))
     return SimulatedSampleSize(found.trial, found, null, target, tuple(tried[each] for each in sorted(tried)))

@@ -52,6 +52,8 @@ def _by_autodiff(smooth: SmoothPower, names: tuple[str, ...], replicates: int, s
 def _moved(simulation: Simulation, name: str, offset: float) -> Simulation:
     trial = simulation.trial
     value: Any = (simulation.truth.parameters | {"dropout": trial.design.dropout})[name] + offset
+    if name == "effect":
+        value = simulation.model.target.effects_at(simulation.model.target.effect + offset).squeeze()
     if name == "size":
         value = np.where(trial.design.measured, value, 1) if np.ndim(value) == 2 else trial.design.size + offset
     if name == "dropout" and abs(value) < _HARDLY_ANY_DROPOUT:
@@ -99,6 +101,7 @@ def simulated_slopes(
     warn(*cautions(result))
     if result._simulation.smooth:
         smooth = SmoothPower(untuned(result._simulation.model), resolve(analysis).estimator.error)
-        if names := tuple(filter(smooth.has_autodiff, inputs)):
+        single = (name for name in inputs if name != "effect" or [*smooth.study.terms.tested.values()] == [1])
+        if names := tuple(filter(smooth.has_autodiff, single)):
             found = _by_autodiff(smooth, names, replicates, seed)
     return result, {name: found.get(name) or _by_differences(result, name, value) for name, value in inputs.items()}

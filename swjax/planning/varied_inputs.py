@@ -1,6 +1,6 @@
 """One trial evaluated at many values of its inputs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -29,7 +29,7 @@ _NUMBERS_PER_CALL = 2**21
 _BLOCKS_WORTH_COUNTING = 16
 _NEARLY_CERTAIN = 0.999
 _SOME_DECAY = 0.999
-_NOT_IN_EVERY_TRIAL = {"dropout", "churn", "size_cv", "effect_sd", "effect_correlation", "person_time"}
+_NOT_IN_EVERY_TRIAL = {"dropout", "churn", "size_cv", "effect_sd", "effect_correlation", "person_time", "dispersion"}
 
 
 def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
@@ -43,6 +43,8 @@ def varying(planned: PlannedTrial, values: Mapping[str, Any]) -> PlannedTrial:
         for number in np.unique(checked["subclusters"]):
             check_whole("subclusters", number, 1)
         trial = trial.replace(subclusters=trial.design.subclusters or varied["subclusters"][0])
+    if "overdispersion" in values and not trial.outcome.family.overdispersed:
+        trial = trial.replace(overdispersion=varied["overdispersion"][0])
     if isinstance(trial.correlation, RandomEffects):
         absent = values.keys() & vars(trial.correlation).keys() - trial.correlation.parameters.keys()
         trial = trial.replace(
@@ -66,7 +68,7 @@ def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
         values["control_mean"] = (
             trial.outcome.control_mean - np.mean(trial.outcome.control_mean) + point["control_mean"]
         )
-    return replace(planned, trial=trial.replace(**values), varied={})
+    return replace(planned, trial=planned.trial_at(**values), varied={})
 
 
 def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
@@ -138,25 +140,27 @@ def forecasts_at(planned: PlannedTrial, points: Points, *, holes: bool = False, 
     return planned.checked(found)
 
 
-def with_identified_columns(formula: Formula) -> tuple[Formula, Any]:
-    """For designs in lanes that have lost clusters or cells. With whether each still identifies the estimand."""
+def with_identified_columns(formula: Formula, others: Sequence[Floats] = ()) -> tuple[Formula, Any]:
+    """For designs in lanes that have lost clusters or cells. With whether each still identifies the estimand, and any
+    other contrasts.
+    """
     _, trial, model = formula.arguments
     measured = (trial.plan.size > 0) & (trial.plan.weight > 0)[:, None]
     seen: Any = np.moveaxis(np.asarray(model.design) * measured[:, :, None], -1, 0)
     cells = seen.reshape(len(seen), -1, seen.shape[-1])
-    _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, model.contrast[:, 0])
+    _, kept, identified = rank_of(cells.swapaxes(1, 2) @ cells, [model.contrast[:, 0], *others])
     model = model._replace(design=model.design * kept.T, contrast=model.contrast * kept.T)
-    return replace(formula, working=model), identified[:, 0]
+    return replace(formula, working=model), identified.all(axis=1)
 
 
-def reduced_forecasts(count: int, block: Callable[[Any], Formula]) -> tuple[Any, Any]:
+def reduced_forecasts(count: int, block: Callable[[Any], Formula], others: Sequence[Floats] = ()) -> tuple[Any, Any]:
     """The forecasts of designs that have lost clusters or cells, and whether each still identifies the estimand.
 
     `block(indices)` gives the inputs of some of the `count` designs, one in each lane.
     """
 
     def evaluate(indices: Any) -> Any:
-        formula, identified = with_identified_columns(block(indices))
+        formula, identified = with_identified_columns(block(indices), others)
         return formula.forecasts()[0], identified
 
     return over_points(evaluate, count, lanes_for(block(np.zeros(1, int)), count))
@@ -164,7 +168,7 @@ def reduced_forecasts(count: int, block: Callable[[Any], Formula]) -> tuple[Any,
 
 def true_effects_at(planned: PlannedTrial, points: Points) -> Any:
     if not planned.target.is_rescaled:
-        return planned.target.share * points.get("effect", planned.trial.outcome.effect)
+        return planned.target.share * points.get("effect", planned.target.effect)
     return over_points(
         lambda at: planned.target.at(planned.at_points(subset(points, at)).rows.arrays),
         point_count(points),

@@ -9,9 +9,9 @@ import numpy as np
 from ..messages.errors import Floats, SwjaxError
 from ..messages.report import counted
 from ..planning.information import information_content
-from ..schedules.terms import BY_STRATUM
-from ..schedules.treatments import distinct_rows, earliest_first, exposure_times
-from ..trial.analysis import Analysis, overridden
+from ..schedules.terms import BY_STRATUM, pivot_of
+from ..schedules.treatments import Treatments, earliest_first
+from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import StructureLike
 from ..trial.design import Design, stated_sizes, stratum_codes, treatments_of
 from ..trial.trial import Trial
@@ -97,8 +97,8 @@ def _observed(fit: Any, ax: "Axes") -> "Axes":
 
     records = fit._records
     order = earliest_first(records.schedule())
-    schedule, sizes = records.schedule()[order], cell_table(records, people_by_row(records))[order]
-    mesh = _mesh(ax, schedule, cmap=_shades(), vmin=0, vmax=1)
+    sizes = cell_table(records, people_by_row(records))[order]
+    mesh, schedule, handles = _painted(ax, records.treatments.of_rows(order))
     _frame(ax, schedule, None)
     for axis, labels, most in (
         (ax.xaxis, records.period_labels, 12),
@@ -107,17 +107,32 @@ def _observed(fit: Any, ax: "Axes") -> "Axes":
         canvas.label_ticks(axis, labels, most, start=1)
     if _write(ax, mesh, sizes, sizes > 0, "{:,.0f}".format, schedule):
         ax.set_title("Numbers are observations", fontsize="medium")
-    handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
     canvas.legend_below(
         ax, handles + [canvas.hatch_background(ax, "No data")] * bool(np.isnan(schedule).any()), tick_lines=2
     )
     return ax
 
 
-def _shades() -> Any:
-    from matplotlib.colors import LinearSegmentedColormap
+def _painted(ax: "Axes", treatments: Treatments) -> tuple[Any, Floats, list[Any]]:
+    """The mesh, the values that give its colours, and their keys. Each mix of several treatments has a colour."""
+    from matplotlib import colormaps
+    from matplotlib.colors import LinearSegmentedColormap, ListedColormap
 
-    return LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE])
+    if not treatments.several:
+        shades = LinearSegmentedColormap.from_list("effect", [_CONTROL, canvas.BLUE])
+        keys = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
+        return _mesh(ax, treatments.any, cmap=shades, vmin=0, vmax=1), treatments.any, keys
+    numbers, names = treatments.conditions
+    others = canvas.COLOURS if len(names) <= len(canvas.COLOURS) else colormaps["turbo"](np.linspace(0, 1, len(names)))
+    colours, values = (
+        [*[_CONTROL] * ("control" in names), *others][: len(names)],
+        np.where(numbers < 0, np.nan, numbers),
+    )
+    # A space keeps a name that begins with an underscore in the legend.
+    keys = [
+        canvas.key(" " + name.replace("$", r"\$"), facecolor=each) for name, each in zip(names, colours, strict=True)
+    ]
+    return _mesh(ax, values, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(names) - 0.5), values, keys
 
 
 def design(trial: Any, *, analysis: Analysis | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -145,26 +160,26 @@ def design(trial: Any, *, analysis: Analysis | None = None, ax: "Axes | None" = 
     if not isinstance(layout, Design):
         raise SwjaxError(f"Expected a Trial or a Design, not {trial!r:.60}.")
     ax = canvas.axes(ax)
-    shades = _shades()
     (first, counts, which), sizes = treatments_of(layout).sequences_by(stratum_codes(layout)), stated_sizes(layout)
     shows_sizes = np.ptp(sizes[layout.measured]) and np.array_equal(sizes, sizes[first[which]])
     order = np.argsort(stratum_codes(layout)[first], kind="stable")
-    schedule, sizes = layout.schedule[first[order]], sizes[first[order]]
+    treatments, sizes = treatments_of(layout).of_rows(first[order]), sizes[first[order]]
     if layout.strata is not None:
         _mark_strata(ax, [layout.strata[row] for row in first[order]])
-    mesh = _mesh(ax, schedule, cmap=shades, vmin=0, vmax=1)
+    mesh, schedule, handles = _painted(ax, treatments)
     _frame(ax, schedule, tuple(counts[order].tolist()))
     if layout.subclusters:
         ax.set_title(f"Each cluster has {counted(layout.subclusters, 'subcluster')}", fontsize="medium", loc="left")
-    handles = [canvas.key("Control", facecolor=_CONTROL), canvas.key("Intervention", facecolor=canvas.BLUE)]
-    partial = (schedule > 0) & (schedule < 1)
+    partial = schedule % 1 > 0
     if partial.any():
-        handles.insert(1, canvas.key("Partial effect", facecolor=shades(np.median(schedule[partial]))))
+        handles.insert(1, canvas.key("Partial effect", facecolor=mesh.cmap(np.median(schedule[partial]))))
         if not _write(ax, mesh, schedule, partial, lambda share: f"{100 * share:.3g}%"):
             canvas.as_percent(ax.figure.colorbar(mesh, ax=ax, label="Share of the full effect").ax.yaxis)
     if analysis.estimand != "constant" and not hasattr(trial, "budget"):
-        times = np.minimum(exposure_times(schedule), analysis.pool_after or layout.periods)
-        if _write(ax, mesh, times, schedule == 1, lambda time: f"{time}{'+' if time == analysis.pool_after else ''}"):
+        tested = pivot_of(resolve(analysis).estimator.mean.tested(treatments))
+        times = np.minimum(treatments.exposure[:, :, tested], analysis.pool_after or layout.periods)
+        whole = treatments.shares[:, :, tested] == 1
+        if _write(ax, mesh, times, whole, lambda time: f"{time}{'+' if time == analysis.pool_after else ''}", schedule):
             ax.set_title("Numbers are exposure times", fontsize="medium", loc="right" if layout.subclusters else None)
     elif shows_sizes and not partial.any() and _write(ax, mesh, sizes, sizes > 0, "{:,.10g}".format, schedule):
         ax.set_title("Numbers are people", fontsize="medium", loc="right" if layout.subclusters else None)
@@ -198,7 +213,7 @@ def information(
     cells, layout = information_content(trial, analysis=analysis, working=working).cells, trial.design
     values, counts = np.where(layout.measured, cells, np.nan), None
     if np.ndim(layout.size) == 0 and overridden(analysis).trend != BY_STRATUM:
-        values, counts = values[distinct_rows(layout.schedule).first], layout.clusters_per_sequence
+        values, counts = values[treatments_of(layout).sequences.first], layout.clusters_per_sequence
     finite = values[np.isfinite(values)]
     # A wrong working correlation can make a cell harmful, which is a ratio below 1.
     low, high = finite.min(initial=1), finite.max(initial=1 + 1e-6)

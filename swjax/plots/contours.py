@@ -171,7 +171,7 @@ def power_contour(
     handles = []
     if target is not None:
         handles += _bold_line(ax, grid, powers, target, f"Target: {percent(target)}")
-    if point := own_point(trial, grid):
+    if point := own_point(planned, grid):
         handles.append(canvas.mark_trial(ax, point[0], point[1], f"{own_power:.1%}"))
     handles += _frame(ax, planned, grid, powers)
     _label_lines(ax, inner, percent, [point] if point else [])

@@ -126,7 +126,7 @@ def power_curve(
         handles.append(ax.axhline(target, color=canvas.GREY, linewidth=1, linestyle=(0, (4, 3)), label=label))
     if over == "effect" and planned.target.share and (null := planned.target.null_effect):
         handles.append(ax.axvline(null, color=canvas.GREY, linewidth=1, linestyle=":", label=f"Margin: {null:.3g}"))
-    if point := own_point(trial, {over: values}):
+    if point := own_point(planned, {over: values}):
         handles.append(canvas.mark_trial(ax, point[0], own_power, f"{own_power:.1%}"))
     ax.set(xlabel=axis_label(trial, over), ylabel="Power", ylim=(0, 1))
     if over in WHOLE:

@@ -37,6 +37,7 @@ _LABELS = {
     "sd": "Standard deviation of the outcome",
     "control_mean": "Mean under control",
     "dispersion": "Dispersion",
+    "overdispersion": "Overdispersion, k",
     "effect_sd": "Standard deviation of the effect between clusters",
     "effect_correlation": "Correlation of a cluster's effect with its intercept",
     "dropout": "Chance of dropout in each period",
@@ -66,24 +67,25 @@ def assignment(name: str, value: float) -> str:
     return f"{short} = {value:g}"
 
 
-def own_value(trial: Trial, name: str) -> float | None:
+def own_value(planned: PlannedTrial, name: str) -> float | None:
     """None where no point of the axis is the trial: its control mean changes from period to period."""
-    if name == "clusters":
-        return trial.design.clusters
+    trial = planned.trial
+    if name in ("clusters", "effect"):
+        return planned.target.effect if name == "effect" else trial.design.clusters
     input_range(trial, name)
     if name in ("size", "subclusters"):
         return mean_size(trial.design) if name == "size" else subcluster_count(trial.design)
     if name in input_ranges(trial.correlation):
         return input_value(trial.correlation, name)
-    values = np.unique(getattr(trial.outcome if hasattr(trial.outcome, name) else trial.design, name))
+    values = np.unique(getattr(trial.outcome if hasattr(trial.outcome, name) else trial.design, name) or 0)
     return float(values[0]) if len(values) == 1 else None
 
 
-def own_point(trial: Trial, axes: Mapping[str, Floats]) -> list[float] | None:
+def own_point(planned: PlannedTrial, axes: Mapping[str, Floats]) -> list[float] | None:
     """The trial's place in a figure, if it has one."""
     point = []
     for name, values in axes.items():
-        value = own_value(trial, name)
+        value = own_value(planned, name)
         if value is None or not values.min() <= value <= values.max():
             return None
         point.append(value)
@@ -125,9 +127,11 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
         case "dropout":
             return 0, min(max(2 * value, 0.3), 0.9)
         case "effect_sd":
-            return 0, max(2 * value, abs(outcome.effect) or 1)
+            return 0, max(2 * value, abs(planned.target.effect) or 1)
         case _ if name.endswith("_sd"):
             return 0, 2 * value or getattr(outcome, "sd", 1) / 4
+        case "overdispersion":
+            return 0, 2 * value or 1
         case "effect_correlation":
             return -1, 1
         case "size_cv":
@@ -141,7 +145,7 @@ def _ends(planned: PlannedTrial, name: str, value: float, reach: float) -> tuple
 
 def default_values(planned: PlannedTrial, name: str, count: int, reach: float = 2) -> Floats:
     """A range that holds the trial's own value. Size, clusters and effect go up to `reach` times that."""
-    value = own_value(planned.trial, name)
+    value = own_value(planned, name)
     if value is None:
         value = float(np.mean(planned.trial.outcome.control_mean))
     ends = (*_ends(planned, name, value, reach), value)

@@ -14,7 +14,7 @@ from ..core.data.cells import CellTable
 from ..core.means.mean_model import MeanModel
 from ..estimators.estimator import StandardError
 from ..fitting.result import Fit
-from ..messages.errors import SwjaxError, check_whole, nearest
+from ..messages.errors import SwjaxError, check_choice, check_whole, nearest
 from ..model.truth import Parameters, where_valid, without_derivative
 from ..runtime.bridge import is_traced, outside_any_trace
 from ..simulation.simulation import simulation_of
@@ -68,6 +68,13 @@ def completed(trial: Trial, parameters: Parameters | None, *, whole_people: bool
     if not isinstance(parameters, Mapping | None):
         raise SwjaxError(f"parameters must be a dict such as model.parameters, not {parameters!r:.60}.")
     parameters = {name: value for name, value in (parameters or {}).items() if not isinstance(name, OwnColumn)}
+    if isinstance(effects := parameters.get("effect"), Mapping):
+        by_name = dict(zip(truth_of(trial).treatments.names, truth_of(trial).effects, strict=True))
+        for name in effects:
+            check_choice("Each name in effect", name, by_name)
+        parameters["effect"] = (
+            (jnp if is_traced(effects) else np).array([*(by_name | dict(effects)).values()]).squeeze()
+        )
     correlation = trial.correlation
     other_terms = (
         {*correlation.parameters, "cac", "iac"} & input_ranges(correlation).keys()
@@ -135,7 +142,10 @@ class PureTrial:
 
     @property
     def parameters(self) -> dict[str, Array]:
-        """The trial's numbers, named as in `Trial.replace`. An option that the trial does not use is left out."""
+        """The trial's numbers, named as in `Trial.replace`. An option that the trial does not use is left out.
+
+        With several treatments, `effect` is an array in the design's order. The functions take a dict for it too.
+        """
         return {name: jnp.asarray(value, float) for name, value in truth_of(self.trial).parameters.items()}
 
     def power(self, parameters: Parameters | None = None) -> Array:

@@ -1,12 +1,15 @@
 """The terms of the mean that an analysis fits to a schedule, and which of them the schedule identifies."""
 
+from collections.abc import Mapping
 from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..messages.errors import Floats, SwjaxError
+from ..messages.errors import Floats, SwjaxError, nearest
+from ..messages.report import listed
+from .splines import Spline, spline_basis, spline_text
 from .treatments import Treatments, distinct_rows, label_codes
 
 NEGLIGIBLE = 1e-10
@@ -65,6 +68,23 @@ def compared(weights: Floats) -> Floats:
     return mixing / mixing[1].sum()
 
 
+def pivot_of(weights: Any) -> int:
+    """The treatment whose effect moves when the tested effect does. It has the largest weight that is not 0."""
+    return int(np.argmax(np.where(np.equal(weights, 0), -np.inf, weights)))
+
+
+def contrast_text(weights: Mapping[str, float]) -> str:
+    """Such as "b - a" or "0.5 a + 0.5 b"."""
+    parts = sorted(((name, weight) for name, weight in weights.items() if weight), key=lambda part: part[1] < 0)
+    text = " ".join(f"{'+-'[weight < 0]} {f'{abs(weight):g} ' * (abs(weight) != 1)}{name}" for name, weight in parts)
+    return text.removeprefix("+ ")
+
+
+def _pooled(by_time: Floats, levels: Any) -> Floats:
+    """From weights on exposure times 1, 2, ... to those on these times, of which the last stands for later ones too."""
+    return by_time @ (np.minimum(np.arange(1, len(by_time) + 1), levels[-1])[:, None] == levels)
+
+
 class MeanTerms(NamedTuple):
     measured: NDArray[np.bool_]
     """(I, T)."""
@@ -76,16 +96,24 @@ class MeanTerms(NamedTuple):
     """(I, T, k): each treatment, or its share at each exposure time. 0 where the cell is not measured."""
     weights: Floats
     """(k,): the effect is this weighted sum of the columns' coefficients."""
-    exposures: tuple[int, ...]
-    """Each column's exposure time (the first one, if it pools several). Empty for a constant effect."""
-    exposure_weights: Floats
-    """The estimand's weights on exposure times 1, 2, ... Empty for a constant effect."""
+    names: tuple[str, ...]
+    """Those of the columns."""
+    owners: NDArray[np.intp]
+    """(k,): each column's treatment."""
+    tested: dict[str, float]
+    """The weight of every treatment in the effect."""
+    by_treatment: dict[str, Floats]
+    """As `weights`, for each treatment whose own effect is identified."""
+    curve: Mapping[int, Floats] = {}
+    """As `weights`, for the tested treatment at each exposure time, or the first of those that are pooled."""
+    exposure_weights: Floats = np.zeros(0)
+    """The estimand's weights on exposure times 1, 2, ... Like the curve, they are empty for a constant effect."""
     unidentified: tuple[int, ...] = ()
     """Exposure times whose own effects cannot be told from the trend, although the estimand can."""
+    confounded: tuple[str, ...] = ()
+    """The columns of which that holds, with any that were left out for it."""
     strata: Any = None
     """(I,): each row's stratum, from 0."""
-    constant: tuple[str, ...] = ()
-    """The treatments that have one column each. They follow those of the exposure times."""
     departures: tuple[tuple[int, int], ...] = ()
     """Each (stratum, period) whose own period effect departs from that of the first stratum that is measured then."""
 
@@ -118,19 +146,28 @@ class MeanTerms(NamedTuple):
 
     @property
     def unit_effect(self) -> Floats:
-        """(k,): coefficients whose effect is 1. An average moves them all alike, and a difference along its weights."""
-        direction = np.ones_like(self.weights) if self.weights.sum() > 0.5 else self.weights
+        """(k,): coefficients whose effect is 1. They move one treatment alike at all times, if that changes the
+        effect.
+        """
+        alike = 1.0 * (self.owners == pivot_of([*self.tested.values()]))
+        direction = alike if abs(self.weights @ alike) > 1e-6 else self.weights
         return direction / (self.weights @ direction)
+
+    @property
+    def is_against_control(self) -> bool:
+        """Otherwise the estimand compares treatments, or exposure times."""
+        return min(*self.tested.values(), *self.exposure_weights, 0) == 0
 
     @property
     def arms(self) -> tuple[Floats, Floats]:
         """The treatment columns (A, k) of the conditions that the estimand compares, of which the first is control;
         and the weight of each (2, A) in what is compared with, and in what is treated.
         """
-        if not self.exposures:
+        if not self.curve:
             return np.maximum([0 * self.weights, -self.weights, self.weights], 0), np.eye(3)[1:]
-        used = np.flatnonzero(self.weights)
-        return np.vstack([0 * self.weights, np.eye(len(self.weights))[used]]), compared(self.weights[used])
+        by_level = _pooled(self.exposure_weights, np.array([*self.curve]))
+        used = np.flatnonzero(by_level)
+        return np.vstack([0 * self.weights, np.array([*self.curve.values()])[used]]), compared(by_level[used])
 
     def contrast(self, covariates: int = 0) -> Floats:
         """For coefficients in the order time, treatment columns, departures, covariates."""
@@ -172,6 +209,8 @@ class MeanChoice(NamedTuple):
     estimand: Any = "constant"
     pool_after: int | None = None
     trend: Any = "period"
+    curve: Spline | None = None
+    contrast: Mapping[str, float] | None = None
 
     @property
     def constant(self) -> bool:
@@ -179,70 +218,123 @@ class MeanChoice(NamedTuple):
 
     @property
     def trend_text(self) -> str:
+        if isinstance(self.trend, Spline):
+            return f"{spline_text(self.trend)} for time"
         smooth = f"a {self.trend} trend" if isinstance(self.trend, str) else f"a trend of degree {self.trend}"
         return _TRENDS.get(self.trend, smooth)
 
+    def effects_text(self, terms: MeanTerms) -> str:
+        """What the model has for the treatments."""
+        whose = "each treatment" if len(terms.tested) > 1 else "the intervention"
+        if self.constant:
+            return f"one constant effect of {whose}"
+        by_time = f"{spline_text(self.curve)} for the effect over" if self.curve else "an effect for each"
+        return f"{by_time} exposure time" + f" of {whose}" * (len(terms.tested) > 1)
+
     def estimand_text(self, terms: MeanTerms) -> str:
-        """Empty for a constant effect."""
-        weights = terms.exposure_weights
+        """Empty for the constant effect of the only treatment."""
+        weights, is_plain = terms.exposure_weights, [*terms.tested.values()] == [1]
+        effect = "effect" if is_plain else f"effect of {contrast_text(terms.tested)}"
+        if self.constant:
+            return f"the {effect}" * (not is_plain)
         if self.estimand == "average":
-            text = f"the average effect over exposure times 1 to {len(weights)}"
+            text = f"the average {effect} over exposure times 1 to {len(weights)}"
         elif isinstance(self.estimand, int):
-            text = f"the effect at exposure time {self.estimand}"
+            text = f"the {effect} at exposure time {self.estimand}"
         else:
-            text = f"the effects at exposure times 1, 2, ... with weights {', '.join(f'{w:.3g}' for w in weights)}"
-        pooled = f"; times from {self.pool_after} on share one effect" if self.pool_after else ""
-        return "" if self.constant else text + pooled
+            numbers = ", ".join(f"{weight:.3g}" for weight in weights)
+            text = f"the {effect.replace('effect', 'effects', 1)} at exposure times 1, 2, ... with weights {numbers}"
+        text += f", on {spline_text(self.curve)}" if self.curve else ""
+        return text + f"; times from {self.pool_after} on share one effect" * bool(self.pool_after)
+
+    def tested(self, treatments: Treatments) -> Floats:
+        """The weight of each treatment in the effect."""
+        weights = self.contrast or {treatments.names[0]: 1.0}
+        for name in sorted(weights.keys() - set(treatments.names)):
+            raise SwjaxError(
+                f"contrast= names {name!r}, which is not a treatment of this trial.{nearest(name, treatments.names)} "
+                f"It has: {', '.join(treatments.names)}."
+            )
+        return np.array([weights.get(name, 0.0) for name in treatments.names])
 
     def terms(self, treatments: Treatments, *, times: Any = None, strata: Any = None) -> MeanTerms:
         """`times` are the periods' true times, and `strata` has a label for each row."""
-        measured, (tested, others) = treatments.measured, np.split(treatments.shares, [1], axis=2)
+        measured, names, weights = treatments.measured, treatments.names, self.tested(treatments)
         times = np.arange(measured.shape[1]) if times is None else times
-        basis, names = _time_basis(self.trend, np.asarray(times, float), int(measured.any(axis=0).sum()))
-        terms = MeanTerms(measured, basis, names, treatments.shares, np.eye(len(treatments.names))[0], (), np.zeros(0))
-        terms = terms._replace(strata=None if strata is None else label_codes(strata)[0], constant=treatments.names)
+        time = _time_basis(self.trend, np.asarray(times, float), measured.any(axis=0))
+        tested, own = dict(zip(names, weights.tolist(), strict=True)), dict(zip(names, np.eye(len(names)), strict=True))
+        terms = MeanTerms(measured, *time, treatments.shares, weights, names, np.arange(len(names)), tested, own)
+        terms = terms._replace(strata=None if strata is None else label_codes(strata)[0])
         terms = _with_departures(terms) if self.trend == BY_STRATUM else terms
-        if self.constant:
-            return terms
-        exposure = np.where(tested > 0, treatments.exposure, 0)[:, :, 0]
-        by_time = self._exposure_weights(int(exposure.max()))
-        last = self.pool_after or max(len(by_time), exposure.max())
-        pooled, own_column = np.minimum(exposure, last), np.minimum(np.arange(1, len(by_time) + 1), last)
-        levels = np.unique(pooled[pooled > 0])
-        if len(missing := np.flatnonzero((by_time != 0) & ~np.isin(own_column, levels)) + 1):
-            seen = _listed(exposure[exposure > 0])
-            raise _not_identified(missing, f"is never measured (the measured ones are {seen})")
-        remedy = "Let later exposure times share one effect with pool_after=, or use a smooth trend=."
-        check_parameters(terms.time_parameters + len(levels) + len(terms.departures), remedy)
-        weights = np.pad(by_time @ (own_column[:, None] == levels), (0, others.shape[2]))
-        if np.allclose(weights, 0):
+        if treatments.several:
+            _check_told_apart(terms)
+        return terms if self.constant else self._by_exposure(terms, treatments)
+
+    def _basis(self, exposure: Any, tested: bool) -> tuple[Any, Floats, list[str]]:
+        """One treatment's exposure times, its columns at each of them, and their names."""
+        levels = np.unique(np.minimum(exposure[exposure > 0], self.pool_after or exposure.max()))
+        if self.curve and tested and self.curve.df >= len(levels):
             raise SwjaxError(
-                f"The estimand compares exposure times that pool_after={last} gives one effect, so it is always 0. "
+                f"curve={self.curve!r} needs at least {self.curve.df + 1} different exposure times, but there are "
+                f"{len(levels)}. Give it fewer degrees of freedom, or leave out curve=."
+            )
+        knots, basis = levels, np.eye(len(levels))
+        if self.curve and self.curve.df < len(levels):
+            levels = np.arange(1, levels[-1] + 1)
+            knots, basis = spline_basis(self.curve.df, levels)
+        names = [f"exposure {knot:.3g}{'+' * bool(knot == levels[-1] < exposure.max())}" for knot in knots]
+        return levels, basis, names
+
+    def _by_exposure(self, terms: MeanTerms, treatments: Treatments) -> MeanTerms:
+        """Each treatment's column is split by the time for which a cell has had it."""
+        pivot, exposures = pivot_of(terms.weights), np.where(treatments.shares > 0, treatments.exposure, 0)
+        exposure, by_time = exposures[:, :, pivot], self._exposure_weights(int(exposures[:, :, pivot].max()))
+        bases = [self._basis(each, k == pivot) for k, each in enumerate(np.moveaxis(exposures, 2, 0))]
+        levels, asked = bases[pivot][0], np.flatnonzero(by_time) + 1
+        if len(missing := asked[~np.isin(np.minimum(asked, self.pool_after or asked), levels)]):
+            raise _not_identified(
+                missing, f"is never measured (the measured ones are {_listed(exposure[exposure > 0])})"
+            )
+        owners = np.repeat(np.arange(len(bases)), [len(names) for *_, names in bases])
+        remedy = "Let later exposure times share one effect with pool_after=, or use a smooth trend= or curve=."
+        check_parameters(terms.time_parameters + len(owners) + len(terms.departures), remedy)
+        curves = [basis @ np.eye(len(owners))[owners == k] for k, (_, basis, _) in enumerate(bases)]
+        weights = _pooled(by_time, levels) @ curves[pivot]
+        if np.allclose(weights, 0):
+            cause = (
+                f"the curve, {self.curve!r}," if self.curve and not self.pool_after else f"pool_after={self.pool_after}"
+            )
+            raise SwjaxError(
+                f"The estimand compares exposure times that {cause} gives one effect, so it is always 0. "
                 "Raise pool_after=, or change the weights."
             )
-        columns = np.concatenate([tested * (pooled[:, :, None] == levels), others], axis=2)
-        terms = terms._replace(columns=columns, weights=weights)
-        cells, time = terms.design()[measured], terms.time_parameters
-        # The treatment columns come last, so that they are the ones to go where columns are redundant.
-        order = np.r_[:time, time + len(weights) : cells.shape[1], time : time + len(weights)]
-        cells, time = cells[:, order], cells.shape[1] - len(weights)
-        rank = rank_of(cells.T @ cells, [terms.contrast()[order], *np.eye(cells.shape[1])[time:]])
-        unidentified = levels[~rank.identified[1 : 1 + len(levels)]]
-        if not rank.identified[0]:
-            raise _not_identified(unidentified, "is measured only in periods that have nothing to compare it with")
-        kept = rank.kept[time:]  # The estimand does not depend on which of the redundant columns go.
-        exposures = tuple(levels[kept[: len(levels)]].tolist()), by_time, tuple(unidentified.tolist())
-        constant = tuple(compress(treatments.names[1:], kept[len(levels) :]))
-        return MeanTerms(
-            measured,
-            basis,
-            names,
-            columns[:, :, kept],
-            weights[kept],
-            *exposures,
-            terms.strata,
-            constant,
-            terms.departures,
+        columns = np.concatenate(
+            [
+                treatments.shares[:, :, k, None] * basis[np.searchsorted(own, np.minimum(exposures[:, :, k], own[-1]))]
+                for k, (own, basis, _) in enumerate(bases)
+            ],
+            axis=2,
+        )
+        own = [weights if k == pivot else curve.mean(axis=0) for k, curve in enumerate(curves)]
+        rank = _rank_of_columns(terms._replace(columns=columns), np.vstack([*own, curves[pivot], np.eye(len(owners))]))
+        of_treatments, of_levels, of_columns = np.split(rank.identified, [len(own), len(own) + len(levels)])
+        if not of_treatments[pivot]:
+            raise _not_identified(
+                levels[~of_levels], "is measured only in periods that have nothing to compare it with"
+            )
+        prefixes = [f"{name} " * treatments.several for name in treatments.names]
+        names = [prefix + name for prefix, (*_, each) in zip(prefixes, bases, strict=True) for name in each]
+        kept = rank.kept  # What is identified does not depend on which of the redundant columns go.
+        return terms._replace(
+            columns=columns[:, :, kept],
+            weights=weights[kept],
+            names=tuple(compress(names, kept)),
+            owners=owners[kept],
+            by_treatment={treatments.names[k]: own[k][kept] for k in np.flatnonzero(of_treatments)},
+            curve=dict(zip(levels.tolist(), curves[pivot][:, kept], strict=True)),
+            exposure_weights=by_time,
+            unidentified=tuple(levels[~of_levels].tolist()),
+            confounded=tuple(compress(names, ~of_columns)),
         )
 
     def true_share(self, treatments: Treatments, ramp: tuple[float, ...] | None) -> float:
@@ -258,7 +350,7 @@ class MeanChoice(NamedTuple):
 
     def exposure_shares(self, treatments: Treatments, ramp: tuple[float, ...] | None) -> tuple[Floats, Floats]:
         """The estimand's weight on each exposure time, and the share of the effect at that time."""
-        weights = self._exposure_weights(int(treatments.exposure[:, :, 0].max()))
+        weights = self._exposure_weights(int(treatments.exposure[:, :, self.tested(treatments) != 0].max()))
         return weights, np.take(ramp or (1.0,), np.arange(len(weights)), mode="clip")
 
     def _exposure_weights(self, longest: int) -> Floats:
@@ -267,11 +359,40 @@ class MeanChoice(NamedTuple):
         return np.eye(self.estimand)[-1] if isinstance(self.estimand, int) else np.array(self.estimand, float)
 
 
+def _rank_of_columns(terms: MeanTerms, contrasts: Any) -> Rank:
+    """Of the treatment columns and of contrasts between them, once all the terms of time are taken out."""
+    cells, time, count = terms.design()[terms.measured], terms.time_parameters, terms.columns.shape[2]
+    cells = cells[:, np.r_[:time, time + count : cells.shape[1], time : time + count]]
+    left, kept, identified = rank_of(cells.T @ cells, np.pad(contrasts, [(0, 0), (cells.shape[1] - count, 0)]))
+    return Rank(left[-count:], kept[-count:], identified)
+
+
+def _check_told_apart(terms: MeanTerms) -> None:
+    """For a column for each treatment."""
+    _, kept, identified = _rank_of_columns(terms, np.eye(len(terms.names)))
+    for k in np.flatnonzero(~kept)[:1]:
+        name, own = terms.names[k], terms.columns[:, :, k, None]
+        if not own.any():
+            raise SwjaxError(f"No measured cell has the treatment {name!r}. Check its schedule, or leave it out.")
+        if not _rank_of_columns(terms._replace(columns=own), np.eye(1)).kept[0]:
+            raise SwjaxError(
+                f"The treatment {name!r} cannot be told from time: the clusters that are compared in a period all have "
+                "as much of it. Stagger its schedule, or leave it out."
+            )
+        others = [repr(other) for other in compress(terms.names[:k], ~identified)]
+        raise SwjaxError(
+            f"The treatment {name!r} cannot be told from {listed(others)}: apart from time, its schedule follows from "
+            f"{'theirs' if len(others) > 1 else 'that one'}. Give some clusters one without the other, or leave it "
+            "out. If no cell is in control, leave out the treatment with which the others are compared."
+        )
+
+
 def _with_departures(terms: MeanTerms) -> MeanTerms:
     if terms.strata is None:
         raise SwjaxError(f"trend={BY_STRATUM!r} needs each cluster's stratum. Give them with strata=.")
     members = [terms.strata == stratum for stratum in range(terms.strata.max() + 1)]
-    if not any(contrasts_treatment(terms.columns[rows, :, 0], terms.measured[rows]) for rows in members):
+    schedules = np.moveaxis(terms.columns, 2, 0)
+    if not any(contrasts_treatment(schedules[:, rows], terms.measured[rows]).any() for rows in members):
         raise SwjaxError(
             "The effect is confounded with the strata's own period effects: within each stratum, all clusters have the "
             "same treatment in every period. Give some stratum two sequences, or use trend='period'."
@@ -279,20 +400,30 @@ def _with_departures(terms: MeanTerms) -> MeanTerms:
     seen = np.array([terms.measured[rows].any(axis=0) for rows in members])
     later = np.argwhere(seen & (seen.cumsum(axis=0) > 1)).tolist()
     remedy = "Each stratum has an effect for each period. Merge strata or periods, or use trend='period'."
-    check_parameters(terms.time_parameters + 1 + len(later), remedy)
+    check_parameters(terms.time_parameters + len(schedules) + len(later), remedy)
     return terms._replace(departures=tuple((stratum, period) for stratum, period in later))
 
 
-def _time_basis(trend: Any, times: Floats, measured: int) -> tuple[Floats | None, list[str] | None]:
+def _time_basis(trend: Any, times: Floats, measured: Any) -> tuple[Floats | None, list[str] | None]:
     if trend in ("period", BY_STRATUM):
         return None, None
-    degree = _DEGREES[trend] if isinstance(trend, str) else trend
-    if degree >= measured:
+    is_spline = isinstance(trend, Spline)
+    degree = trend.df if is_spline else _DEGREES.get(trend, trend)
+    if degree >= measured.sum():
         raise SwjaxError(
-            f"A trend of degree {degree} needs at least {degree + 1} measured periods, but there are {measured}. "
-            "Use a lower degree, or trend='period'."
+            f"{f'trend={trend!r}' if is_spline else f'A trend of degree {degree}'} needs at least {degree + 1} "
+            f"measured "
+            f"periods, but there are {measured.sum()}. Use a lower degree, or trend='period'."
         )
     elapsed = times - times[0]
+    if is_spline:
+        basis = np.column_stack([np.ones(len(times)), spline_basis(degree, elapsed)[1][:, 1:]])
+        if not rank_of(basis[measured].T @ basis[measured]).kept.all():
+            raise SwjaxError(
+                f"The measured periods are too unevenly spaced for the equally spaced knots of trend={trend!r}. Give "
+                "it fewer degrees of freedom, or use trend='period'."
+            )
+        return basis, ["intercept", *(f"spline {k}" for k in range(1, degree + 1))]
     if degree <= 2:
         return elapsed[:, None] ** np.arange(degree + 1), ["intercept", "time", "time^2"][: degree + 1]
     # Higher powers of time are nearly collinear, and Legendre's polynomials span the same curves.

@@ -53,7 +53,7 @@ def exposure_times(schedule: Floats, calendar: Any = None) -> NDArray[np.int64]:
 
 @dataclass(frozen=True, eq=False)
 class Treatments:
-    """The named columns of the mean that the truth and the analysis share. The estimand is about the first."""
+    """The named columns of the mean that the truth and the analysis share."""
 
     names: tuple[str, ...]
     shares: Floats
@@ -72,6 +72,37 @@ class Treatments:
     def schedules(self) -> Floats:
         """(I, T, k), with NaN where a cell is not measured."""
         return np.where(self.measured[:, :, None], self.shares, np.nan)
+
+    @property
+    def several(self) -> bool:
+        return len(self.names) > 1
+
+    @property
+    def any(self) -> Floats:
+        """(I, T): the most that a cell has of any treatment, and NaN where it is not measured."""
+        return self.schedules.max(axis=2)
+
+    @property
+    def by_name(self) -> dict[str, Floats]:
+        return dict(zip(self.names, np.moveaxis(self.schedules, 2, 0), strict=True))
+
+    @cached_property
+    def conditions(self) -> tuple[NDArray[np.intp], list[str]]:
+        """Each cell's number, or -1 if it is not measured, and their names, such as "control", "a" and "a+b"."""
+        mixes, which = np.unique(self.shares[self.measured][:, ::-1], axis=0, return_inverse=True)
+        numbers = np.full(self.measured.shape, -1)
+        numbers[self.measured] = which.ravel()
+        parts = (zip(self.names, mix[::-1], strict=True) for mix in mixes)
+        return numbers, [
+            "+".join(f"{share:.3g} " * (share != 1).item() + name for name, share in mix if share) or "control"
+            for mix in parts
+        ]
+
+    @property
+    def cells(self) -> NDArray[np.str_]:
+        """The name of each cell's condition, which is empty where it is not measured."""
+        numbers, names = self.conditions
+        return np.array([*names, ""])[numbers]
 
     @cached_property
     def exposure(self) -> NDArray[np.int64]:

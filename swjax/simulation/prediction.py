@@ -29,7 +29,7 @@ def unpredictable(trial: Trial, analysis: Analysis) -> Predicted:
 def predict(trial: Trial, analysis: Analysis) -> Predicted:
     fitted = PlannedTrial(trial, as_fitted(analysis))
     hypothesis = fitted.hypothesis
-    sure = fitted.target.value if fitted.share is None else fitted.share * trial.outcome.effect
+    sure = fitted.target.value if fitted.share is None else fitted.share * fitted.target.effect
     if fitted.mean_fits and math.isclose(sure, hypothesis.margin):
         _ = fitted.formula  # This checks any fixed values, and needs no variance to be compiled.
         return Predicted(fitted, hypothesis.alpha, hypothesis.margin)

@@ -164,7 +164,7 @@ class SimulatedRates(Reported):
     @property
     def mean(self) -> dict[str, float]:
         """The mean of the estimates of the effect and of each correlation."""
-        means = {name: self._mean_of(name) for name in self._simulation.structure.parameters}
+        means = {name: self._mean_of(name) for name in self._simulation.estimated}
         return {"effect": self._mean_of("effect") + self._true_effect, **means}
 
     @property
@@ -180,7 +180,7 @@ class SimulatedRates(Reported):
         fitted, truth = self._simulation.structure, self._simulation.truth
         same = (truth.random_terms() if truth.structure.in_sds else truth.structure) == fitted
         same, values = same and not self._simulation.generate, truth.values | truth.correlation
-        return {"effect": self._true_effect, **{name: values[name] for name in fitted.parameters if same}}
+        return {"effect": self._true_effect, **{name: values[name] for name in self._simulation.estimated if same}}
 
     @property
     def bias(self) -> dict[str, float]:

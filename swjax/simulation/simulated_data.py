@@ -48,6 +48,7 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
         A table with one row for each measurement, and the columns `cluster`, `individual`, `period`, `treatment`
         and `y`. Clusters, people and periods are numbered from 1. Under a cross-sectional structure, every row is
         a new person. If the trial has them, there are also the columns `stratum`, `subcluster` and `person_time`.
+        Several treatments each have a column of their own name.
 
     Examples:
         >>> import swjax as sw
@@ -70,8 +71,14 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
     elif y.max() < 2**63:  # A larger count stays a float.
         y = y.astype(int)
     individual = pd.factorize(cluster * len(seen) + member)[0] if population.cohort else np.arange(len(y))
-    schedule = truth.schedule
-    treatment = (schedule if np.any(schedule % 1) else schedule.astype(int))[cluster, period]
+    shares = truth.treatments.shares
+    treatments = dict(
+        zip(
+            truth.treatments.names,
+            (shares if np.any(shares % 1) else shares.astype(int))[cluster, period].T,
+            strict=True,
+        )
+    )
     design, levels = trial.design, {}
     if design.strata is not None:
         levels["stratum"] = np.array(design.strata)[cluster]
@@ -79,4 +86,4 @@ def simulate(trial: Trial, *, seed: int) -> pd.DataFrame:
         levels["subcluster"] = cluster * design.subclusters + member % design.subclusters + 1
     numbers = {"cluster": cluster + 1, **levels, "individual": individual + 1, "period": period + 1}
     timed = {} if truth["person_time"] == 1 else {"person_time": truth["person_time"]}
-    return pd.DataFrame({**numbers, "treatment": treatment, "y": y, **timed})
+    return pd.DataFrame({**numbers, **treatments, "y": y, **timed})

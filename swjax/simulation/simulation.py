@@ -106,6 +106,9 @@ def described(simulation: Simulation) -> dict[str, Any]:
     description: dict[str, Any] = {name: _without_defaults(part) for name, part in parts.items()}
     extras = {name: getattr(getattr(simulation, name), "name", None) for name in ("function", "generate")}
     extras |= {"smooth": simulation.smooth, "columns": simulation.columns, "people": simulation.draws_people}
+    extras["treatments"] = (
+        simulation.truth.treatments.several and simulation.truth.treatments.names
+    )  # Their order counts.
     extras["results"] = [described(each) for each in simulation.results]  # type: ignore[arg-type]
     description |= {name: value for name, value in extras.items() if value}
     description |= {} if simulation.stated_effect is None else {"truth": simulation.stated_effect}

@@ -1,6 +1,6 @@
 """The table of a sweep's results."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,8 @@ def _rare_inputs(trial: Trial) -> dict[str, Any]:
     variation = {name: getattr(trial.outcome, name) for name in ("effect_sd", "effect_correlation")}
     sampling = {name: getattr(trial.design, name) for name in ("churn", "size_cv", "subclusters")}
     sampling["strata"] = trial.design.strata and " ".join(map(str, trial.design.strata))
-    return {**sampling, "ramp": _as_cell(trial.outcome.ramp), **variation}
+    effects = _as_cell(trial.outcome.to_dict()["effect"]) if isinstance(trial.outcome.effect, Mapping) else None
+    return {**sampling, "effects": effects, "ramp": _as_cell(trial.outcome.ramp), **variation}
 
 
 def _inputs(trial: Trial) -> dict[str, Any]:
@@ -120,7 +121,12 @@ def sweep_table(rows: Sequence[tuple[dict[str, Any], Labels, SimulatedPower]]) -
     records = []
     for place, labels, result in rows:
         name = None if result._simulation.function else named_test(result._analysis)
-        found = _inputs(result.trial) | _findings(result) | {"named_test": name, "warnings": " ".join(result.warnings)}
+        found = (
+            _inputs(result.trial)
+            | {"effect": result._predicted.planned.target.effect}
+            | _findings(result)
+            | {"named_test": name, "warnings": " ".join(result.warnings)}
+        )
         own = {name: value for name, value in found.items() if name not in unused}
         records.append(place | {f"input_{name}" if name in own | place else name: cell for name, cell in labels} | own)
     return pd.DataFrame(records)

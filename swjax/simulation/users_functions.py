@@ -29,9 +29,9 @@ from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial, truth_of
 from .simulation import Simulation, simulation_of
 
-FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after")
+FUNCTION_FIELDS = ("alpha", "alternative", "margin", "estimand", "pool_after", "contrast")
 """The fields of an analysis that apply to a function too: its hypothesis, and what its estimate is held against."""
-_MODELS_OWN = {False: ("estimand", "pool_after"), True: ("estimand", "pool_after", "alternative", "margin")}
+_MODELS_OWN = {False: FUNCTION_FIELDS[3:], True: FUNCTION_FIELDS[1:]}
 """The fields that a scenario cannot change in a model's fit, by whether that brings its p-value."""
 _KEYWORDS = ("data", "key", "parameters")
 _SHAPING = ("size", "schedule", "subclusters")
@@ -229,7 +229,7 @@ class UsersFunctions:
 
     def _estimator(self, name: str | None, scene: Scene) -> tuple[_Tried, UsersFunction]:
         function, title = self._estimators[name], f"analyses[{name!r}]"
-        asks_for, cell = _keywords(function), jax.ShapeDtypeStruct(scene.trial.design.schedule.shape, self._settings[2])
+        asks_for, cell = _keywords(function), jax.ShapeDtypeStruct(scene.trial.design.measured.shape, self._settings[2])
         data = self._data(scene) if "data" in asks_for or self._generate else {OUTCOMES: cell}
         cells = None if outcomes_in(data) is None else CellTable._make([cell] * 4)
         others = {keyword: value for keyword, value in {"data": data, "key": self._key}.items() if keyword in asks_for}
@@ -332,7 +332,7 @@ def _passed(parameters: dict[str, Any], tried: _Tried) -> dict[str, Any]:
 def _check_follows_schedule(draw: Callable[[Any], Any], parameters: dict[str, Any], simulation: Simulation) -> None:
     schedules = parameters["schedule"], np.roll(parameters["schedule"], 1, axis=0)
     own, moved = (ravel_pytree(outcomes_in(draw(parameters | {"schedule": each})))[0] for each in schedules)
-    if np.isnan(moved).all() or (simulation.truth.effect and np.array_equal(own, moved, equal_nan=True)):
+    if np.isnan(moved).all() or (simulation.truth.effects.any() and np.array_equal(own, moved, equal_nan=True)):
         raise SwjaxError(
             "Under a constrained randomisation, each trial has its own allocation. So generate= must take the "
             "treatment from parameters['schedule'], as an array of JAX. With a model, draw without an effect, as in "

@@ -135,7 +135,7 @@ class Counter:
 
     @classmethod
     def of(cls, study: Study) -> Self:
-        names = study.structure.parameters, study.variances, needed_errors(study)
+        names = study.estimated, study.variances, needed_errors(study)
         return cls(study.tests, *names, study.smooth, np.float64(study.true_effect), np.float64(study.unit))
 
     @property
@@ -151,6 +151,7 @@ class Counter:
                 name: each.among(errors) if len(each.parts) > 1 else errors[name]
                 for name, each in STANDARD_ERRORS.items()
             }
+        estimated = [*fit.correlation, *(row for name, row in fit.extras.items() if name == "overdispersion")]
         estimates: Estimates = OrderedDict()  # JAX would sort the columns of a dict.
         estimates |= {
             "status": fit.status,
@@ -159,7 +160,7 @@ class Counter:
             **({"dof": fit.dof.astype(float)} if self._planned.estimates_dof else {}),
             **{
                 name: row * unit if name.endswith("_sd") else row.astype(float)
-                for name, row in zip(self.parameters, fit.correlation, strict=True)
+                for name, row in zip(self.parameters, estimated, strict=True)
             },
         }
         estimates["status"] = status = status_given_errors(estimates, self.needed)

@@ -35,6 +35,8 @@ class Tested(_Numbers):
     """Those of time, of the treatment, and of any covariates."""
     covariance: Any = None
     """Theirs, by the variance that the test uses."""
+    overdispersion: Any = None
+    """The k of a negative binomial outcome."""
     analysis: Any = None
     """The one that gave them. A sweep takes the hypothesis and the scale of the effect from it."""
 
@@ -43,7 +45,7 @@ class Tested(_Numbers):
         return self
 
 
-_ARRAYS = (*Tested._fields, "coefficients", "covariance")
+_ARRAYS = (*Tested._fields, "coefficients", "covariance", "overdispersion")
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,7 @@ class _Origin:
 
 
 def _from_arrays(origin: _Origin, arrays: Any) -> Tested:
-    return Tested(*arrays[:5]).having(coefficients=arrays[5], covariance=arrays[6], analysis=origin.analysis)
+    return Tested(*arrays[:5]).having(**dict(zip(_ARRAYS[5:], arrays[5:], strict=True)), analysis=origin.analysis)
 
 
 jax.tree_util.register_pytree_with_keys(

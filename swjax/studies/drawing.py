@@ -47,7 +47,8 @@ def _solved(truth: Truth, shapes: tuple[tuple[str, Any], ...], types: Any, *buff
     )
     first, wanted = truth.treatments.sequences.first, dict(shapes)
     with suppress(SwjaxError, ValueError, np.linalg.LinAlgError), np.errstate(all="ignore"):
-        moved = truth.at(dict(zip((*truth.structure.parameters, "dispersion"), (*values, float(scale)), strict=True)))
+        names = *truth.structure.parameters, "overdispersion" if truth.family.overdispersed else "dispersion"
+        moved = truth.at(dict(zip(names, (*values, float(scale)), strict=True)))
         stated = Gaussians(individual[first], shared[first], truth.measured[first])
         found = outcome_fields(moved, stated, means, people)
         missing = wanted["thresholds"][2] - found["thresholds"].shape[2]
@@ -70,7 +71,8 @@ def _discrete_fields(truth: Truth, template: Population, arrays: TrialArrays) ->
     shapes["thresholds"] = (*cells, length if binary else max(length, _FEWEST_THRESHOLDS))
     shapes |= dict.fromkeys((["carry_over"] if template.cohort else ["floor", "span"]) * binary, cells)
     blocks, means = true_blocks(truth.structure, arrays), family.mean(true_predictor(family, arrays))
-    given = *blocks, means, most_people(arrays.plan), arrays.correlation, arrays.dispersion
+    spread = arrays.dispersion if arrays.overdispersion is None else arrays.overdispersion
+    given = *blocks, means, most_people(arrays.plan), arrays.correlation, spread
     solve, rounded = partial(_on_the_host, truth, tuple(shapes.items())), [a.astype(jnp.float32) for a in given]
     types = {name: jax.ShapeDtypeStruct(shape, jnp.float32) for name, shape in shapes.items()}
     return jax.pure_callback(solve, types, *rounded, vmap_method="sequential")

@@ -82,13 +82,14 @@ def _gaussian(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
 def _thresholded(truth: Truth, stated: Gaussians, means: Floats) -> Recipe:
     """The latent Gaussian that gives each sequence these means and blocks."""
     levels, level = np.unique(means, return_inverse=True)
-    if (table := truth.family.distribution.thresholds(levels, truth.dispersion)) is None:
+    if (table := truth.family.distribution.thresholds(levels, truth.dispersion_at(levels))) is None:
         raise SwjaxError(
-            f"Counts with mean {means.max():g} and dispersion {truth.dispersion:g} take too many values to "
+            f"Counts with mean {means.max():g} and dispersion {truth.dispersion_at(means.max()):g} take too many "
+            f"values to "
             "simulate. Describe the outcome as Continuous."
         )
     thresholds, lowest = table
-    sd, unit = np.sqrt(truth.dispersion * truth.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
+    sd, unit = np.sqrt(truth.dispersion_at(levels) * truth.family.variance(levels)), np.eye(means.shape[1])  # type: ignore[arg-type]
     wanted = np.stack([(stated.individual + stated.shared) * (1 - unit), stated.shared]) * stated.pairs
     latent = latent_correlations(wanted, level[:, :, None], level[:, None], thresholds, sd)
     if latent is None:

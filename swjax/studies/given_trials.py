@@ -55,6 +55,11 @@ def check_data_shape(source: str, data: Any, study: Study, *, batch: bool) -> bo
             f"that for {study.structure}. Give each person's outcomes, or analyse by a cross-sectional structure, "
             "such as working='exponential_decay'."
         )
+    if is_table and study.needs_each_count:
+        raise SwjaxError(
+            f"{source} a table of cells, but the likelihood of a negative binomial mixed model needs each count. Give "
+            f"each person's outcomes, or use a GEE."
+        )
     if is_table and study.structure.has_subclusters:
         raise SwjaxError(
             f"{source} a table of cells, which does not show the subclusters. Give each person's outcomes, with person "
@@ -70,7 +75,8 @@ def check_data_values(source: str, data: Any, study: Study, layout: Layout) -> N
             raise SwjaxError(f"{source} a count that is negative or NaN. A cell without people has the count 0.")
         if not layout.follows_treatment and np.any((data.treatment != layout.schedule)[..., measured]):
             raise SwjaxError(
-                f"{source} a treatment that differs from the design's schedule. Exposure times and the randomisation "
+                f"{source} a treatment that differs from the design's schedule. Exposure times, several treatments and "
+                f"the randomisation "
                 "test come from that schedule, so give the same one."
             )
         data = np.where(data.counts > 0, data.mean, np.nan)
@@ -250,7 +256,8 @@ class BatchFitter:
 
     def _shape(self, covariates: Any) -> CallShape:
         shape = default_shape(self.study)
-        return shape.by_person if covariates is not None and covariates.shape[2] > 1 else shape
+        apart = self.study.needs_each_count or (covariates is not None and covariates.shape[2] > 1)
+        return shape.by_person if apart else shape
 
     def _settled(self, given: Any, mean: MeanModel | None, weight: Any, batch: bool) -> Results:
         """As in a simulation, a few replicates are fitted again without a short cut. One trial takes none."""

@@ -14,6 +14,7 @@ from ..core.formula.plan import retention
 from ..core.formula.true_moments import stated_covariance
 from ..core.formula.truth import is_conditional
 from ..core.means.families import LARGE_COUNT
+from ..core.means.negative_binomial import bins_for
 from ..core.sampling.from_parameters import at_latest, random_effect_fields
 from ..core.sampling.people import binary_kinds
 from ..core.sampling.population import Population
@@ -114,7 +115,25 @@ def _of_random_effects(truth: Truth) -> dict[str, Any]:
         return at_latest(fields, latest_measured(truth.measured), structure.cohort)
     if structure.cohort and not truth.measured.all():
         fields["carry_over"] = 1.0 * (~truth.measured & (np.arange(truth.periods) > 0))
+    if truth.family.overdispersed:
+        fields["overdispersion"] = np.asarray(truth["overdispersion"])
     return fields | ({} if truth.dispersion == 1 else {"dispersion": np.asarray(truth.dispersion)})
+
+
+def _large_count(population: Population) -> float:
+    """One that is rarely exceeded."""
+    if population.thresholds is not None:
+        return float(np.max(population.origin + np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2)))
+    roots = [
+        population.average,
+        population.own_subcluster,
+        population.own + 0 * population.average[:, :, :1] if population.cohort else None,
+    ]
+    sd = np.linalg.norm(np.concatenate([root for root in roots if root is not None], axis=2), axis=2)
+    mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
+    return mean + _RARELY_EXCEEDED * np.sqrt(
+        mean * (population.dispersion or 1 + (population.overdispersion or 0) * mean)
+    )
 
 
 def _needs_people(population: Population) -> bool:
@@ -123,11 +142,7 @@ def _needs_people(population: Population) -> bool:
     if population.cohort or population.ceiling is not None:
         return True
     if population.family is not None:  # A person's count costs as much as one of the values that a cell's counts take.
-        roots = (root for root in (population.average, population.own_subcluster) if root is not None)
-        sd = np.linalg.norm(np.concatenate([*roots], axis=2), axis=2)
-        mean = np.exp(np.minimum(np.max(population.predictor + (_RARELY_EXCEEDED - 1) * sd), 30))
-        spread = _RARELY_EXCEEDED * np.sqrt(mean * (population.dispersion or 1))
-        return population.family.counts and bool(min(population.size.max(), LARGE_COUNT) < mean + spread)
+        return population.family.counts and min(float(population.size.max()), LARGE_COUNT) < _large_count(population)
     assert population.thresholds is not None
     values = np.sum(population.thresholds < _RARELY_EXCEEDED, axis=2).max()
     return population.span is None and bool(population.size.max() < _PEOPLE_PER_BINOMIAL * values)
@@ -188,14 +203,17 @@ def population_of(
         kinds, rooms = (kinds, rooms) if 0 < kinds <= stay else (0, (stay, int(churn * largest) + bool(churn)))
         most = most if kinds else min(most, rounded_up(stay + truth.periods * rooms[1], 8))
     most_people = most if by_person and (fixed_length or (apart and not kinds)) else 0
-    return dataclasses.replace(population, by_person=by_person, most_people=most_people, kinds=kinds, rooms=rooms)
+    bins = bins_for(_large_count(population)) if truth.family.overdispersed else 0
+    return dataclasses.replace(
+        population, by_person=by_person, most_people=most_people, kinds=kinds, rooms=rooms, bins=bins
+    )
 
 
 def suits_tuned_sampler(truth: Truth) -> bool:
     """Whether it has complete Gaussian cohorts of known sizes under proportional decay, with one constant effect."""
     varying = truth["dropout"], truth["churn"], truth["size_cv"], truth["ramp"], truth["effect_sd"]
     separable = truth.structure is PROPORTIONAL_DECAY and truth.family.continuous
-    return separable and len(truth.treatments.names) == 1 and bool(truth.measured.all()) and not any(varying)
+    return separable and not truth.treatments.several and bool(truth.measured.all()) and not any(varying)
 
 
 def seed_key(seed: int) -> np.ndarray:

@@ -88,7 +88,7 @@ def _totals(
         found = ChanceTotals(chances, slopes, jax.tree.map(jnp.square, slopes))
         return jax.tree.map(lambda total, each: total + each.sum(axis=0), totals, found)
 
-    zeros = jax.tree.map(jnp.zeros_like, ChanceTotals(values["effect"], moving, moving))
+    zeros = jax.tree.map(jnp.zeros_like, ChanceTotals(values["sd"], moving, moving))
     totals = jax.lax.fori_loop(jnp.int32(0), (span[1] - span[0] - 1) // size + 1, add, zeros)
     return jax.tree.map(partial(where_valid, can_be_drawn(static.truth, values)), totals)
 

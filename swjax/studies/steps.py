@@ -42,13 +42,13 @@ _standard_truth = numpy_kernel(standard_truth, static=1, work="small")
 
 def _tuned_generator(truth: Truth, clusters: int, periods: int) -> TunedGenerator:
     schedule, size = padded(truth.schedule, clusters, periods), padded(truth.cell_sizes[:, 0], clusters)
-    effect = np.asarray(truth.effect / truth.unit)
+    effect = np.asarray(truth.effects[0] / truth.unit)
     return TunedGenerator._make([schedule, size, np.asarray(truth.periods), truth.arrays.correlation, effect])
 
 
 def layout_of(study: Study, clusters: int, attempt: int = 0) -> Layout:
     truth = study.truth
-    measured, constant = truth.measured, study.estimator.mean.constant
+    measured, constant = truth.measured, study.estimator.mean.constant and not truth.treatments.several
     arrays: Any = (
         truth.schedule,
         measured,
@@ -61,7 +61,8 @@ def layout_of(study: Study, clusters: int, attempt: int = 0) -> Layout:
     arrays = (*jax.tree.map(lambda rows: np.repeat(padded(rows, clusters), each, axis=0), arrays[:4]), *arrays[4:])
     any_treatment = bool(study.function) or (constant and not study.test.resamples)
     by_person = attempt == GENERAL and study.structure.cohort
-    return Layout(*arrays, bool(truth["dropout"]), bool(truth["churn"]), any_treatment, by_person, each)  # type: ignore[call-arg]
+    flags: Any = bool(truth["dropout"]), bool(truth["churn"]), any_treatment, by_person, each, study.needs_each_count
+    return Layout(*arrays, *flags)
 
 
 def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> Any:
@@ -135,7 +136,8 @@ def _spare_columns(study: Study, attempt: int) -> SpareColumns | None:
     terms = study.terms
     weights = terms.contrast()[terms.time_parameters :]
     departing = np.arange(len(weights)) >= len(terms.weights)
-    return SpareColumns(departing if study.test.resamples else weights == 0, departing, attempt == GENERAL)
+    unweighted = (weights == 0) & (terms.cell_columns >= 0).all(axis=(0, 1))
+    return SpareColumns(departing if study.test.resamples else unweighted, departing, attempt == GENERAL)
 
 
 def shape_at(study: Study, shape: CallShape, attempt: int) -> CallShape:

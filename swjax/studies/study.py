@@ -84,7 +84,18 @@ class Study:
 
     @property
     def keeps_people_apart(self) -> bool:
-        return needs_people(self.structure, self.truth.family.continuous)
+        return needs_people(self.structure, self.truth.family.continuous) or (
+            self.needs_each_count and bool(self.generate)
+        )
+
+    @property
+    def needs_each_count(self) -> bool:
+        return self.structure.in_sds and self.truth.family.overdispersed
+
+    @property
+    def estimated(self) -> tuple[str, ...]:
+        """What each fit gives beside the effect."""
+        return *self.structure.parameters, *["overdispersion"] * (self.truth.family.overdispersed and not self.function)
 
     @cached_property
     def test(self) -> Test:

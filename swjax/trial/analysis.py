@@ -13,9 +13,12 @@ from ..core.inference.wald import Hypothesis
 from ..estimators.estimator import ESTIMATORS, STANDARD_ERRORS, Estimator
 from ..hypothesis_tests.wald import SIDES, TESTS, Test
 from ..messages.errors import PROBABILITY, Range, SwjaxError, check_choice, check_number
+from ..schedules.splines import Spline
 from ..schedules.terms import MeanChoice
 from .analysis_fields import (
     HeldValues,
+    checked_contrast,
+    checked_curve,
     checked_dof,
     checked_estimand,
     checked_fixed,
@@ -36,7 +39,7 @@ Estimand = Literal["constant", "average"] | int | Sequence[float]
 Term = Literal[
     "cluster", "cluster_period", "individual", "subcluster", "subcluster_period", "treatment", "correlated_treatment"
 ]
-Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int
+Trend = Literal["period", "period_by_stratum", "none", "linear", "quadratic"] | int | Spline
 
 _ONE_SIDED_ALPHA = Range(0, 0.5, meaning="It is one-sided here. Give a proportion, not a percentage.")
 PAPER: dict[str, Any] = {"nonnegative": False, "variance": "bc1", "test": "t", "dof": None}
@@ -72,7 +75,7 @@ class Analysis:
             "individual", "subcluster", "subcluster_period", and "treatment" or "correlated_treatment". With
             `working="exponential_decay"` too, the cluster's effect decays.
         method: A GEE by quasi-least squares with a matrix adjustment ("maqls") or without it ("qls"), a linear mixed
-            model ("reml"), or a logistic or Poisson mixed model ("laplace").
+            model ("reml"), or a mixed model of a binary or count outcome ("laplace").
         nonnegative: Whether to keep every variance component and decay rate at 0 or above.
         fixed: Correlation parameters to hold at given values, such as `{"between_period": 0}`. With `random`
             or "laplace", they have the names of `RandomEffects`, or are "effect_sd". REML can hold an SD only
@@ -93,7 +96,10 @@ class Analysis:
             "average", the effect at one time (a whole number), or a weighted sum (weights from time 1).
         pool_after: Exposure times from this one on share one effect.
         trend: An effect for each "period", one for each period of each stratum ("period_by_stratum"), or a smooth
-            trend: "none", "linear", "quadratic" or a polynomial's degree.
+            trend: "none", "linear", "quadratic", a polynomial's degree, or a `Spline`.
+        curve: A `Spline` that the effect follows over exposure time. The default estimand is then "average".
+        contrast: With several treatments, their weights in the effect that is tested, such as `{"b": 1, "a": -1}`, or
+            one name. The default is the first treatment.
 
     Examples:
         >>> import swjax as sw
@@ -116,6 +122,8 @@ class Analysis:
     estimand: Estimand = "constant"
     pool_after: int | None = None
     trend: Trend = "period"
+    curve: Spline | None = None
+    contrast: Mapping[str, float] | str | None = None
 
     def __post_init__(self) -> None:
         given = {name: value for name in PAPER if (value := getattr(self, name)) is not None}
@@ -128,6 +136,7 @@ class Analysis:
         check_choice("alternative", alternative, SIDES)
         if not isinstance(nonnegative, bool | np.bool_):
             raise SwjaxError(f"nonnegative must be True or False, not {nonnegative!r:.60}.")
+        estimand = checked_estimand(self.estimand)
         checked = {
             "working": checked_working(self.working),
             "random": checked_random(self.random),
@@ -137,9 +146,11 @@ class Analysis:
             "alternative": alternative,
             "margin": check_number("margin", self.margin),
             "permutations": optional_whole("permutations", self.permutations, 1_000_000),
-            "estimand": checked_estimand(self.estimand),
+            "estimand": "average" if self.curve and estimand == "constant" else estimand,
             "pool_after": optional_whole("pool_after", self.pool_after, MOST_PERIODS),
             "trend": checked_trend(self.trend, get_args(get_args(Trend)[0])),
+            "curve": checked_curve(self.curve),
+            "contrast": checked_contrast(self.contrast),
         }
         if given:
             checked |= {"nonnegative": bool(nonnegative), "variance": variance, "test": test}
@@ -190,7 +201,8 @@ class Analysis:
         return fields | {
             "working": self.working.to_dict() if isinstance(self.working, Correlation) else self.working,
             "random": self.random and list(self.random),
-            "fixed": None if self.fixed is None else dict(self.fixed),
+            **{name: dict(value) for name, value in fields.items() if isinstance(value, Mapping)},
+            **{name: str(value) for name, value in fields.items() if isinstance(value, Spline)},
             "estimand": list(self.estimand) if isinstance(self.estimand, tuple) else self.estimand,
         }
 
@@ -218,7 +230,7 @@ def resolve(analysis: Analysis) -> Resolved:
     test = TESTS[analysis.test or PAPER["test"]](hypothesis, analysis.dof, analysis.permutations)
     estimator = ESTIMATORS[analysis.method](
         analysis.method,
-        MeanChoice(analysis.estimand, analysis.pool_after, analysis.trend),
+        MeanChoice._make(getattr(analysis, name) for name in MeanChoice._fields),
         STANDARD_ERRORS[variance_of(analysis)],
         test.rule if test.estimates_dof else None,
         bool(analysis.nonnegative),

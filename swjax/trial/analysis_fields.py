@@ -1,5 +1,6 @@
 """Checking each field of an analysis by itself, and giving it one spelling."""
 
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from ..messages.errors import (
     check_whole,
     warn,
 )
+from ..schedules.splines import Spline
 from .correlations import KNOWN, Correlation, StructureLike, fitted_structure
 from .design import MOST_PERIODS
 
@@ -125,6 +127,40 @@ def checked_estimand(estimand: Any) -> Any:
     return tuple(weights.tolist())
 
 
+def _as_spline(given: Any) -> Any:
+    """From text such as "spline(3)". Anything else stays as it is."""
+    written = re.fullmatch(r"(?:spline|ns)[\s_:(-]*(?:df\s*=\s*)?(\d+)\s*\)?", str(given).strip(), re.IGNORECASE)
+    return Spline(int(written[1])) if written else given
+
+
 def checked_trend(trend: Any, words: tuple[str, ...]) -> Any:
+    if isinstance(spline := _as_spline(trend), Spline):
+        return spline
     spelt = trend.replace("-", "_") if isinstance(trend, str) else trend
-    return _word_or_whole("trend", spelt, words, 0, "a polynomial's degree")
+    return _word_or_whole("trend", spelt, words, 0, "a polynomial's degree or such as 'spline(3)'")
+
+
+def checked_curve(curve: Any) -> Spline | None:
+    if not isinstance(spline := _as_spline(curve), Spline | None):
+        raise SwjaxError(f"curve must be a spline, such as curve='spline(2)', not {curve!r:.60}.")
+    return spline
+
+
+def by_treatment(option: str, given: Mapping[Any, Any], allowed: Range = FINITE) -> HeldValues:
+    """A number for each of some treatments."""
+    if not given or not all(isinstance(name, str) for name in given):
+        raise SwjaxError(f"{option} must map the treatments' names to numbers, such as {{'a': 1}}, not {given!r:.60}.")
+    return HeldValues({name: check_number(f"The {option} of {name!r}", each, allowed) for name, each in given.items()})
+
+
+def checked_contrast(contrast: Any) -> HeldValues | None:
+    if contrast is None:
+        return None
+    if not isinstance(contrast, str | Mapping):
+        raise SwjaxError(
+            f"contrast must be a treatment's name, or weights such as {{'b': 1, 'a': -1}}, not {contrast!r:.60}."
+        )
+    weights = by_treatment("contrast", {contrast: 1} if isinstance(contrast, str) else contrast)
+    if not any(weights.values()):
+        raise SwjaxError("contrast needs at least one weight that is not 0.")
+    return weights

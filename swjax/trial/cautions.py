@@ -15,7 +15,7 @@ from ..model.truth import Parameters
 from ..schedules.allocations import Allocations
 from ..schedules.terms import BY_STRATUM, contrasts_treatment
 from .analysis import SMALL_SAMPLE, overridden, resolve
-from .design import Design, mean_size, stratum_codes
+from .design import Design, mean_size, stratum_codes, treatments_of
 from .lowering import suitable_test_for
 from .planned_trial import PlannedTrial
 
@@ -29,7 +29,8 @@ _WIDENING_WORTH_A_WARNING = 1.04
 def batches_of(design: Design) -> np.ndarray | None:
     """Each cluster's, if clusters start at different times and those that start together are a trial of their own."""
     starts, batch = np.unique(design.measured.argmax(axis=1), return_inverse=True)
-    whole = (contrasts_treatment(design.schedule[batch == k], design.measured[batch == k]) for k in range(len(starts)))
+    schedules, members = np.moveaxis(treatments_of(design).shares, 2, 0), batch == np.arange(len(starts))[:, None]
+    whole = (contrasts_treatment(schedules[:, rows], design.measured[rows]).any() for rows in members)
     return batch if len(starts) > 1 and all(whole) else None
 
 
@@ -77,6 +78,8 @@ def bias_cautions(planned: PlannedTrial, expected: Any, true: Any, variance: Any
     remedies = []
     if planned.trial.outcome.ramp and (mean.constant or mean.pool_after):
         remedies.append("estimand='average'" if mean.constant else "a later pool_after=")
+    if planned.trial.outcome.ramp and mean.curve:
+        remedies.append("a curve= with more degrees of freedom")
     if planned.terms.time_basis is not None and np.ptp(planned.trial.outcome.control_mean):
         remedies.append("trend='period'")
     text = (
@@ -85,7 +88,7 @@ def bias_cautions(planned: PlannedTrial, expected: Any, true: Any, variance: Any
         f"{true[worst]:.3g}{', which has the opposite sign' * bool(opposite[worst])}. The power is that of detecting "
         "the wrong value."
     )
-    return [Caution(text, f"Use {' and '.join(remedies)}.")]
+    return [Caution(text, f"Use {' and '.join(remedies)}." * bool(remedies))]
 
 
 def analysis_cautions(planned: PlannedTrial, found: Forecast, clusters: int | None = None) -> list[Caution]:

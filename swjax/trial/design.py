@@ -2,21 +2,25 @@
 
 import sys
 import zlib
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..messages.errors import DESIGN_RANGES, Floats, SwjaxError, as_floats, check_number, check_range, check_whole
+from ..messages.report import listed
 from ..schedules.allocations import Space, packed, unpacked
-from ..schedules.terms import contrasts_treatment
+from ..schedules.terms import MeanChoice, contrasts_treatment
 from ..schedules.treatments import TREATMENT, Treatments, label_codes
 
 MOST_CLUSTERS, MOST_PERIODS = 1_000_000, 200
-_MOST_CELLS = 20_000_000
+_MOST_CELLS, _MOST_TREATMENTS = 20_000_000, 20
+_TAKEN_NAMES = "cluster", "subcluster", "stratum", "individual", "period", "y", "person_time", "control"
+"""The other columns of a simulated data set, and the lack of any treatment."""
 
 
 # A design that swjax 0.3.0 pickled holds its `DistinctRows` under this name.
@@ -29,7 +33,8 @@ class Design:
 
     Args:
         schedule: Clusters x periods. 0 is control, 1 treated, a fraction a partial effect, NaN not measured.
-            It may have at most a million clusters, 200 periods, and 20 million cells.
+            It may have at most a million clusters, 200 periods, and 20 million cells. For several treatments, it is a
+            dict with such a schedule for each of up to 20 names. They may overlap.
         size: People per cluster-period: one number, one per cluster, or (cross-sectional) one per cell.
         dropout: The chance per period, after a cluster's first measurement, that a member leaves for good.
         churn: The share of members that any two periods do not have in common.
@@ -57,7 +62,9 @@ class Design:
     allocations: Any = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "schedule", _checked_schedule(self.schedule))
+        check = _checked_schedules if isinstance(self.schedule, Mapping) else _checked_schedule
+        object.__setattr__(self, "schedule", check(self.schedule))
+        _check_effects_identified(self._treatments)
         object.__setattr__(self, "size", _checked_size(self.size, self.measured))
         for name in ("dropout", "churn", "size_cv"):
             object.__setattr__(self, name, check_number(name, getattr(self, name), DESIGN_RANGES[name]))
@@ -74,17 +81,17 @@ class Design:
     @property
     def clusters(self) -> int:
         """The number of clusters."""
-        return len(self.schedule)
+        return len(self.measured)
 
     @property
     def periods(self) -> int:
         """The number of periods."""
-        return self.schedule.shape[1]
+        return self.measured.shape[1]
 
     @property
     def measured(self) -> NDArray[np.bool_]:
         """For each cluster and period, whether it is measured."""
-        return ~np.isnan(self.schedule)
+        return self._treatments.measured.copy()
 
     @property
     def cell_sizes(self) -> Floats:
@@ -92,9 +99,9 @@ class Design:
         return stated_sizes(self) * subcluster_count(self)
 
     @property
-    def sequences(self) -> Floats:
-        """The distinct rows of the schedule."""
-        return self.schedule[self._treatments.sequences.first]
+    def sequences(self) -> Any:
+        """The distinct rows of the schedule. With several treatments, it is a dict too."""
+        return each_schedule(self, itemgetter(self._treatments.sequences.first))
 
     @property
     def clusters_per_sequence(self) -> tuple[int, ...]:
@@ -103,7 +110,7 @@ class Design:
 
     @cached_property
     def _treatments(self) -> Treatments:
-        return Treatments.of({TREATMENT: self.schedule})
+        return Treatments.of(self.schedule if isinstance(self.schedule, Mapping) else {TREATMENT: self.schedule})
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.__dataclass_fields__}
@@ -113,7 +120,7 @@ class Design:
         levels = {"subclusters": self.subclusters, "strata": self.strata and list(self.strata)}
         levels["allocations"] = None if self.allocations is None else packed(self.allocations)
         return {
-            "schedule": [[None if np.isnan(cell) else cell for cell in row] for row in self.schedule.tolist()],
+            "schedule": each_schedule(self, lambda cells: np.where(np.isnan(cells), np.array(None), cells).tolist()),
             "size": np.asarray(self.size).tolist(),
             "dropout": self.dropout,
             "churn": self.churn,
@@ -122,19 +129,27 @@ class Design:
         }
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and self.to_dict() == other.to_dict()
+        same_order = isinstance(other, Design) and self._treatments.names == other._treatments.names
+        return same_order and self.to_dict() == other.to_dict()  # type: ignore[attr-defined]
 
     def __hash__(self) -> int:
-        return hash((self.schedule.shape, self.cell_sizes.tobytes()))
+        return hash((self.measured.shape, self.cell_sizes.tobytes()))
 
     def __repr__(self) -> str:
         extras = "".join(
             f", {n}={getattr(self, n):g}" for n in ("dropout", "churn", "size_cv", "subclusters") if getattr(self, n)
         )
+        extras += f", {len(self._treatments.names)} treatments" * self._treatments.several
         extras += "" if self.strata is None else f", {len(set(self.strata))} strata"
         extras += "" if self.allocations is None else f", {len(self.allocations):,} allocations"
         size = f"size={self.size:g}" if np.ndim(self.size) == 0 else "unequal sizes"
         return f"Design({self.clusters} clusters x {self.periods} periods, {size}{extras})"
+
+
+def each_schedule(design: Design, change: Callable[[Floats], Any]) -> Any:
+    """A function of its schedule, or a dict with that of each treatment's."""
+    schedule = design.schedule
+    return {name: change(cells) for name, cells in schedule.items()} if isinstance(schedule, dict) else change(schedule)
 
 
 def with_rows(design: Design, rows: Any) -> Design:
@@ -145,7 +160,12 @@ def with_rows(design: Design, rows: Any) -> Design:
             "or left out. Use the design from before the randomisation."
         )
     size, strata = design.size[rows] if np.ndim(design.size) else design.size, design.strata
-    return replace(design, schedule=design.schedule[rows], size=size, strata=strata and [strata[row] for row in rows])
+    return replace(
+        design,
+        schedule=each_schedule(design, itemgetter(rows)),
+        size=size,
+        strata=strata and [strata[row] for row in rows],
+    )
 
 
 def has_sizes_by_sequence(design: Design) -> bool:
@@ -213,12 +233,40 @@ def _checked_schedule(given: Any) -> Floats:
     measured = ~np.isnan(schedule)
     for cluster in np.flatnonzero(~measured.any(axis=1))[:1]:
         raise SwjaxError(f"Cluster {cluster + 1} of the schedule is never measured. Remove its row.")
-    if not contrasts_treatment(schedule, measured):
+    return schedule
+
+
+def _checked_schedules(given: Mapping[Any, Any]) -> dict[str, Floats]:
+    if not 0 < len(given) <= _MOST_TREATMENTS:
+        raise SwjaxError(f"schedule names {len(given)} treatments. Give from 1 to {_MOST_TREATMENTS}.")
+    schedules: dict[str, Floats] = {}
+    for name, schedule in given.items():
+        if not isinstance(name, str) or not name.strip() or name in _TAKEN_NAMES:
+            raise SwjaxError(
+                f"A treatment cannot be named {name!r}. Give it a word other than {listed(_TAKEN_NAMES, 'or')}."
+            )
+        try:
+            schedules[name] = own = _checked_schedule(schedule)
+        except SwjaxError as error:
+            raise SwjaxError(f"For the treatment {name!r}: {error}") from None
+        first, cells = next(iter(schedules.items()))
+        if not np.array_equal(np.isnan(own), np.isnan(cells)):
+            raise SwjaxError(
+                f"The schedules of {first!r} and {name!r} must have the same clusters and periods, and leave out the "
+                "same cells. Write 0 where a measured cell does not have a treatment."
+            )
+    check_cells(len(cells), cells.shape[1] * len(schedules))
+    return schedules
+
+
+def _check_effects_identified(treatments: Treatments) -> None:
+    if treatments.several:
+        MeanChoice().terms(treatments.of_rows(treatments.sequences.first))
+    elif not contrasts_treatment(treatments.any, treatments.measured):
         raise SwjaxError(
             "The effect is confounded with time: in every period, all measured clusters have the same treatment. "
             "Stagger the schedule so that some period has both control and treated clusters."
         )
-    return schedule
 
 
 def _checked_size(given: Any, measured: NDArray[np.bool_]) -> Any:

@@ -16,7 +16,7 @@ def as_name(word: str) -> str:
 
 
 class Field(NamedTuple):
-    kind: Literal["number", "numbers", "word", "file", "switch", "text"]
+    kind: Literal["number", "numbers", "by treatment", "word", "file", "switch", "text"]
     help: str
     parse: Callable[[str], Any] | None = None
     """From what the user wrote to the value, for a field of the kind "text"."""
@@ -51,12 +51,35 @@ def _terms(text: str) -> list[str]:
     return [as_name(item.strip("'\"")) for item in _items(text.replace("+", " "))]
 
 
+def named_items(option: str, text: str) -> dict[str, str]:
+    """From text such as "a=0.2, b=0.3", or a dict as it is printed. A value may hold a decimal comma."""
+    tight = re.sub(r"\s*=\s*" if "=" in text else r"\s*:\s*", "=", text.strip("[](){} "))
+    item = r"([^=,;]+)=([^\s,;=]+(?:,\d+(?![^\s,;]))?)(?:[\s,;]+|$)"
+    pairs = [(name.strip("'\" "), value) for name, value in re.findall(item, tight)]
+    if re.sub(item, "", tight) or len(dict(pairs)) < len(pairs):
+        example = "tau=0.05,rho=0.8" if option == "fixed" else "a=0.2,b=0.3"
+        raise SwjaxError(f"{option}= gives each name once with its value, such as {example!r}, not {text!r}.")
+    return dict(pairs)
+
+
 def _fixed(text: str) -> dict[str, Any]:
-    pairs = [item.split("=") for item in _items(re.sub(r"\s*[=:]\s*", "=", text))]
-    values = {as_name(pair[0].strip("'\"")): _number_or_word(pair[-1]) for pair in pairs}
-    if len(values) < len(pairs) or any(len(pair) != 2 for pair in pairs):
-        raise SwjaxError(f"fixed= gives each parameter once with its value, such as 'tau=0.05,rho=0.8', not {text!r}.")
-    return values
+    return {as_name(name): _number_or_word(value) for name, value in named_items("fixed", text).items()}
+
+
+def _contrast(text: str) -> Any:
+    if not re.search(r"=|:\s*[-+]?[\d.]", text):
+        return text.strip()
+    return {name: _number_or_word(value) for name, value in named_items("contrast", text).items()}
+
+
+def schedule_files(text: str) -> dict[str, str]:
+    """By treatment, from text such as "a=a.csv,b=b.csv". It is empty for the name of one file."""
+    items = [item.partition("=") for item in re.split("[,;]", text)]
+    is_named = len(items) > 1 and all(path for *_, path in items)
+    files = {name.strip(): path.strip() for name, _, path in items if is_named}
+    if 0 < len(files) < len(items):
+        raise SwjaxError(f"schedule= gives each treatment once with its file, such as 'a=a.csv,b=b.csv', not {text!r}.")
+    return files
 
 
 FIELDS = {
@@ -65,7 +88,12 @@ FIELDS = {
         "clusters": Field("number", "in place of steps: this many, shared equally among the sequences"),
         "periods": Field("number", "with clusters, or for a parallel or crossover design"),
         "design": Field("word", "stepped_wedge (the default), parallel, crossover or staircase"),
-        "schedule": Field("file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA"),
+        "schedule": Field(
+            "file", "any other design: clusters x periods of 0, 1, fractions, and blanks or NA; or a=a.csv,b=b.csv"
+        ),
+        "treatments": Field(
+            "text", "their names, if the schedule's cells are such as 0, a and a+b; default those of effect"
+        ),
         "randomisation": Field("file", "in place of steps or schedule: a saved randomisation, with its allocations"),
         "size": Field("numbers", "people per cluster-period: one number, or one per cluster"),
         "sizes": Field("file", "in place of size: one per cluster, or one per cell"),
@@ -101,13 +129,14 @@ FIELDS = {
         "subcluster_period_sd": Field("number", "standard deviation of the subcluster-period's random effect"),
     },
     "outcome": {
-        "family": Field("word", "gaussian (the default), binomial or poisson"),
+        "family": Field("word", "gaussian (the default), binomial, poisson or negative_binomial"),
         "link": Field("word", "logit, log or identity"),
-        "effect": Field("number", "on the link scale"),
-        "treated_mean": Field("number", "in place of effect"),
+        "effect": Field("by treatment", "on the link scale; with several treatments, such as a=0.2,b=0.3"),
+        "treated_mean": Field("by treatment", "in place of effect"),
         "control_mean": Field("numbers", "on the response scale: one number, or one per period"),
         "sd": Field("number", "total SD of a gaussian outcome (default 1)"),
         "dispersion": Field("number", "variance over mean of a count (default 1)"),
+        "overdispersion": Field("number", "the k of a negative binomial count, whose variance is mu + k mu^2"),
         "person_time": Field("number", "each person's time at risk in a period; control_mean is then a rate"),
         "ramp": Field("numbers", "share of the effect at exposure times 1, 2, ..., such as 0.3,0.7,1"),
         "effect_sd": Field("number", "standard deviation of the effect between clusters"),
@@ -150,8 +179,12 @@ ANALYSIS_FIELDS = {
     "pool_after": Field("number", "exposure times from this one on share one effect"),
     "trend": Field(
         "text",
-        "period (the default), period_by_stratum, none, linear, quadratic or a polynomial's degree",
+        "period (the default), period_by_stratum, none, linear, quadratic, a polynomial's degree or 'spline(3)'",
         _number_or_word,
+    ),
+    "curve": Field("text", "a spline that the effect follows over exposure time, such as 'spline(2)'"),
+    "contrast": Field(
+        "text", "the treatment that is tested (default the first), or weights such as b=1,a=-1", _contrast
     ),
 }
 """The fields of `Analysis`, and the switches for `Analysis.paper` and `Analysis.small_sample`."""

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..core.covariance.random_terms import RANDOM_EFFECTS
 from ..core.covariance.structures import STRUCTURES
+from ..core.means.families import NEGATIVE_BINOMIAL
 from ..messages.errors import SwjaxError, check_choice, check_whole
 from . import builders
 from .analysis import PAPER, SMALL_SAMPLE, Analysis, named_test, overridden
@@ -24,7 +25,7 @@ _BUILDERS: dict[str, tuple[Callable[..., Design], tuple[str, ...]]] = {
 }
 _SDS = [name for name in FIELDS["correlation"] if name.endswith("_sd")]
 _OF_A_COHORT = ("cohort_size", "dropout", "churn", "individual_rho", "iac")
-_OUTCOMES: dict[str, Any] = {"gaussian": Continuous, "binomial": Binary, "poisson": Count}
+_OUTCOMES: dict[str, Any] = {"gaussian": Continuous, "binomial": Binary, "poisson": Count, NEGATIVE_BINOMIAL: Count}
 
 
 class _Values:
@@ -147,8 +148,10 @@ def _outcome(values: _Values) -> Outcome:
         values.left["link"] = as_name(values.left["link"])
     if kind is Continuous and values.left.get("link") == "identity":
         del values.left["link"]
-    optional = ("sd", "link", "dispersion", "person_time", "ramp", "effect_sd", "effect_correlation")
+    optional = ("sd", "link", "dispersion", "overdispersion", "person_time", "ramp", "effect_sd", "effect_correlation")
     options = values.some(*(name for name in optional if name in kind.__dataclass_fields__))
+    if family == NEGATIVE_BINOMIAL and "overdispersion" not in options:
+        values.need("overdispersion", purpose)
     if kind is not Continuous or "control_mean" in values.left or "treated_mean" in values.left:
         options["control_mean"] = _one_or_many(values.need("control_mean", purpose))
     if "treated_mean" in values.left:

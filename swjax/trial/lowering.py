@@ -98,7 +98,9 @@ def suitable_test(
     effective, clusters = effective_clusters(terms, sizes, counts) / (1 + size_cv**2), counts.sum()
     usual = np.where(terms.measured, sizes, 0).sum(axis=1) / terms.measured.sum(axis=1)
     cv = np.hypot(np.sqrt(np.average((usual / np.average(usual, weights=counts) - 1) ** 2, weights=counts)), size_cv)
-    as_in_the_paper = structure is PROPORTIONAL_DECAY and not (terms.exposures or terms.departures or adjusted)
+    as_in_the_paper = structure is PROPORTIONAL_DECAY and not (
+        terms.curve or terms.cell_columns.shape[2] > 1 or adjusted
+    )
     is_even = cv <= _CV_OF_EVEN_SIZES and effective >= _EVEN_SHARE * clusters
     if effective >= _ENOUGH_FOR_ANY_MODEL or (as_in_the_paper and is_even and clusters >= _FEWEST_COHORTS):
         return "paper"

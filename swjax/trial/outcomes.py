@@ -1,12 +1,13 @@
 """What is measured, and what the treatment does to it."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
-from ..core.means.families import FAMILIES, Family
+from ..core.means.families import FAMILIES, NEGATIVE_BINOMIAL, Family
 from ..messages.errors import (
     CLOSED_CORRELATION,
     FINITE,
@@ -20,13 +21,17 @@ from ..messages.errors import (
     check_number,
     check_range,
 )
+from ..messages.report import assignments, listed
 from ..runtime.bridge import numpy_kernel
+from ..schedules.treatments import TREATMENT
+from .analysis_fields import by_treatment
 
 Means = float | tuple[float, ...]
+Effect = float | Mapping[str, float]
 
 
 _RAMP_SHARE = Range(-10, 10, meaning="It is a share of the effect, such as 0.5, not a percentage.")
-_OPTIONAL_FIELDS = {"ramp": [], "effect_sd": 0, "effect_correlation": 0, "person_time": 1}
+_OPTIONAL_FIELDS = {"ramp": [], "effect_sd": 0, "effect_correlation": 0, "person_time": 1, "overdispersion": None}
 _VARIATION_RANGES = {"effect_sd": STANDARD_DEVIATION, "effect_correlation": CLOSED_CORRELATION}
 
 _FAMILY_ALIASES = {"continuous": "gaussian", "binary": "binomial", "count": "poisson"}
@@ -36,7 +41,7 @@ _link_difference = numpy_kernel(lambda family, a, b: family.link(a) - family.lin
 
 def find_family(name: str, link: str | None) -> Family:
     """The family with this link, or with its default link for None."""
-    name = _FAMILY_ALIASES.get(name, name) if isinstance(name, str) else name
+    name = _FAMILY_ALIASES.get(name, re.sub("[ -]", "_", name)) if isinstance(name, str) else name
     check_choice("family", name, dict.fromkeys(family for family, _ in FAMILIES))
     links = [link_name for family, link_name in FAMILIES if family == name]
     link = links[0] if link is None else link
@@ -57,13 +62,13 @@ def _checked_ramp(ramp: Any) -> tuple[float, ...] | None:
 
 
 class Outcome:
-    effect: float
+    effect: Any
     control_mean: Any
     link: str
     ramp: Any
     effect_sd: float
     effect_correlation: float
-    _family_name: ClassVar[str]
+    _family_name: Any
     _ranges: ClassVar[dict[str, Range]]
 
     def __post_init__(self) -> None:
@@ -73,7 +78,9 @@ class Outcome:
             value = getattr(self, name)
             if name == "control_mean" and as_floats(name, value).ndim == 1:
                 object.__setattr__(self, name, tuple(check_range(name, value, allowed).tolist()))
-            else:
+            elif name == "effect" and isinstance(value, Mapping):
+                object.__setattr__(self, name, by_treatment(name, value))
+            elif value is not None or name != "overdispersion":
                 object.__setattr__(self, name, check_number(name, value, allowed))
 
     @property
@@ -82,12 +89,12 @@ class Outcome:
         return find_family(self._family_name, self.link)
 
     @classmethod
-    def from_means(cls, control_mean: float, treated_mean: float, **options: Any) -> Self:
+    def from_means(cls, control_mean: float, treated_mean: Effect, **options: Any) -> Self:
         """The outcome whose effect takes the mean from one value to another.
 
         Args:
             control_mean: The mean under control.
-            treated_mean: The mean under the full effect.
+            treated_mean: The mean under the full effect. With several treatments, a dict of the mean under each alone.
             **options: The class's other arguments, such as `sd` or `link`.
 
         Returns:
@@ -100,21 +107,27 @@ class Outcome:
         """
         make: Any = cls
         control = make(effect=0.0, control_mean=check_number("control_mean", control_mean), **options)
-        treated = check_number("treated_mean", treated_mean, cls._ranges["control_mean"])
-        effect = float(_link_difference(control.family, treated, control.control_mean))
+
+        def effect_of(mean: Any) -> float:
+            treated = check_number("treated_mean", mean, cls._ranges["control_mean"])
+            return float(_link_difference(control.family, treated, control.control_mean))
+
+        several = isinstance(treated_mean, Mapping)
+        effect = {name: effect_of(mean) for name, mean in treated_mean.items()} if several else effect_of(treated_mean)  # type: ignore[union-attr]
         return make(effect=effect, control_mean=control_mean, **options)
 
     def to_dict(self) -> dict[str, Any]:
         fields = asdict(self) | {"control_mean": np.asarray(self.control_mean).tolist()}  # type: ignore[call-overload]
         fields["ramp"] = list(self.ramp or ())
+        fields["effect"] = dict(self.effect) if isinstance(self.effect, Mapping) else self.effect
         fields = {name: value for name, value in fields.items() if value != _OPTIONAL_FIELDS.get(name)}
         return {"family": self._family_name, "link": self.link, **fields}
 
     def _effect_and_means(self) -> str:
         ratio = self.family.ratio
-        scale = f"{ratio} {np.exp(self.effect):.4g}" if ratio else "a difference in means"
+        scale = f"{ratio} {effects_text(self, np.exp)}" if ratio else "a difference in means"
         means = ", ".join(f"{mean:.4g}" for mean in np.atleast_1d(self.control_mean))
-        return f"{self.link} link, effect {self.effect:.4g} ({scale}), control mean {means}"
+        return f"{self.link} link, effect {effects_text(self)} ({scale}), control mean {means}"
 
 
 @dataclass(frozen=True)
@@ -122,7 +135,8 @@ class Continuous(Outcome):
     """A continuous outcome.
 
     Args:
-        effect: The difference in means that the treatment makes.
+        effect: The difference in means that the treatment makes. With several treatments, it is a dict by their names.
+            The effects of those that a cell has add up.
         sd: The total standard deviation under control, within and between clusters.
         control_mean: The mean under control: one number, or one for each period.
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts. Exposure time is 1
@@ -137,7 +151,7 @@ class Continuous(Outcome):
         continuous, effect 0.325, total SD 2
     """
 
-    effect: float
+    effect: Effect
     sd: float = 1.0
     control_mean: Means = 0.0
     _: KW_ONLY
@@ -154,7 +168,7 @@ class Continuous(Outcome):
     }
 
     def __str__(self) -> str:
-        return f"continuous, effect {self.effect:.4g}, total SD {self.sd:.4g}"
+        return f"continuous, effect {effects_text(self)}, total SD {self.sd:.4g}"
 
 
 @dataclass(frozen=True)
@@ -162,7 +176,8 @@ class Binary(Outcome):
     """A binary outcome.
 
     Args:
-        effect: The effect on the scale of the link. With the default link, it is the log odds ratio.
+        effect: The effect on the scale of the link. With the default link, it is the log odds ratio. With several
+            treatments, it is a dict.
         control_mean: The probability under control: one number, or one for each period.
         link: "logit", "log" or "identity".
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
@@ -174,7 +189,7 @@ class Binary(Outcome):
         binary, logit link, effect 0.5 (odds ratio 1.649), control mean 0.2
     """
 
-    effect: float
+    effect: Effect
     control_mean: Means
     link: Literal["logit", "log", "identity"] = "logit"
     _: KW_ONLY
@@ -193,7 +208,8 @@ class Count(Outcome):
     """A count outcome.
 
     Args:
-        effect: The effect on the scale of the link. With the default link, it is the log rate ratio.
+        effect: The effect on the scale of the link. With the default link, it is the log rate ratio. With several
+            treatments, it is a dict.
         control_mean: The mean count under control: one number, or one for each period.
         link: "log" or "identity".
         dispersion: The variance divided by the mean. It is 1 for a Poisson count. With `RandomEffects`, it is
@@ -201,6 +217,8 @@ class Count(Outcome):
         ramp: The share of `effect` at exposure times 1, 2, and so on. The last share lasts.
         effect_sd, effect_correlation: As in `Continuous`, on the scale of the link. They need `RandomEffects`.
         person_time: Each person's time at risk in a period. `control_mean` is then the rate in a unit of time.
+        overdispersion: In place of `dispersion`, the k of a negative binomial count, whose variance is mu + k mu^2.
+            The analysis is then negative binomial too, and estimates k. It may be 0.
 
     Examples:
         >>> import swjax as sw
@@ -208,7 +226,7 @@ class Count(Outcome):
         count, log link, effect -0.2 (rate ratio 0.8187), control mean 3, dispersion 1
     """
 
-    effect: float
+    effect: Effect
     control_mean: Means
     link: Literal["log", "identity"] = "log"
     dispersion: float = 1.0
@@ -217,11 +235,12 @@ class Count(Outcome):
     effect_sd: float = 0.0
     effect_correlation: float = 0.0
     person_time: float = 1.0
-    _family_name = "poisson"
+    overdispersion: float | None = None
     _ranges: ClassVar[dict[str, Range]] = {
         "effect": FINITE,
         "control_mean": POSITIVE,
         "dispersion": POSITIVE,
+        "overdispersion": Range(0, 100, True, True, "It is the k in mu + k mu^2, and not the size, 1 / k."),
         "person_time": POSITIVE,
         **_VARIATION_RANGES,
     }
@@ -230,9 +249,21 @@ class Count(Outcome):
         super().__post_init__()
         if self.person_time != 1 and self.link != "log":
             raise SwjaxError("The log of person_time= is added to the log of the mean, so it needs link='log'.")
+        if self.overdispersion is not None and self.dispersion != 1:
+            raise SwjaxError(
+                "dispersion= and overdispersion= are two models for the variance of a count. Give only one of them."
+            )
+
+    @property
+    def _family_name(self) -> str:
+        return "poisson" if self.overdispersion is None else NEGATIVE_BINOMIAL
 
     def __str__(self) -> str:
         timed = f" per unit of time, person-time {self.person_time:.4g}" * (self.person_time != 1)
+        if self.overdispersion is not None:
+            return (
+                f"negative binomial count, {self._effect_and_means()}{timed}, overdispersion {self.overdispersion:.4g}"
+            )
         return f"count, {self._effect_and_means()}{timed}, dispersion {self.dispersion:.4g}"
 
 
@@ -242,3 +273,23 @@ def check_periods(outcome: Outcome, periods: int) -> None:
             f"control_mean has {len(outcome.control_mean)} values, but the design has {periods} periods. "
             "Give one number, or one for each period."
         )
+
+
+def effects_text(outcome: Outcome, scale: Callable[[float], float] = float) -> str:
+    if isinstance(outcome.effect, Mapping):
+        return assignments({name: scale(effect) for name, effect in outcome.effect.items()})
+    return f"{scale(outcome.effect):.4g}"
+
+
+def effects_in_order(outcome: Outcome, names: Sequence[str]) -> Any:
+    """That of the only treatment, or an array. No effect at all needs no names."""
+    effect = outcome.effect
+    if not isinstance(effect, Mapping) and (len(names) == 1 or not effect):
+        effect = dict.fromkeys(names, effect)
+    if not isinstance(effect, Mapping) or effect.keys() != set(names):
+        remedy = f"Give each its own, as in effect={dict.fromkeys(names, 0.2)}."
+        if names == (TREATMENT,):
+            remedy = "Give one number, or give the design a schedule for each treatment."
+        has = "one treatment" if names == (TREATMENT,) else f"the treatments {listed(map(repr, names))}"
+        raise SwjaxError(f"The design has {has}, but the effect is {effects_text(outcome)}. {remedy}")
+    return effect[names[0]] if len(names) == 1 else np.array([effect[name] for name in names])

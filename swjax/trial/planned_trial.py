@@ -1,8 +1,9 @@
 """A trial with its planned analysis: what every planning verb starts from, and how a report words it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import wraps
+from functools import cached_property, wraps
 from inspect import signature
 from typing import Any
 
@@ -56,6 +57,31 @@ class PlannedTrial(Model, Lowered):
 
     def with_trial(self, trial: Trial) -> "PlannedTrial":
         return replace(self, trial=trial)
+
+    def trial_at(self, **inputs: Any) -> Trial:
+        """As `Trial.replace`. With several treatments, an `effect` is the value of the contrast that is tested."""
+        if "effect" in inputs:
+            effects = self.target.effects_at(inputs["effect"]).tolist()
+            inputs["effect"] = effects if isinstance(self.trial.design.schedule, Mapping) else effects[0]
+        return self.trial.replace(**inputs)
+
+    @property
+    def null_trial(self) -> Trial:
+        """The trial in which the estimand is the margin."""
+        return self.trial_at(effect=self.target.null_effect)
+
+    @cached_property
+    def by_treatment(self) -> dict[str, dict[str, float]]:
+        """With several, the formula's figures for each one's two-sided test of no effect, where it has that
+        estimand.
+        """
+        found, alpha = {}, self.hypothesis.two_sided_alpha
+        for name in self.truth.treatments.names if self.truth.treatments.several else ():
+            with suppress(SwjaxError):
+                analysis = replace(self.analysis, contrast=name, margin=0, alternative="two-sided", alpha=alpha)
+                own = replace(self, analysis=analysis)
+                found[name] = {"effect": own.target.value, "standard_error": own.variance**0.5, "power": own.power}
+        return found
 
 
 def plan_trial(trial: Trial, analysis: Analysis | None, both_tails: bool = False, **keywords: Any) -> PlannedTrial:

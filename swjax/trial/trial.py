@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,11 @@ import numpy as np
 from ..core.covariance.structures import Structure
 from ..core.formula.truth import LARGEST_LINK_SD, is_conditional
 from ..messages.errors import DESIGN_RANGES, Range, SwjaxError, nearest
-from ..messages.report import counted
+from ..messages.report import counted, listed
 from ..model.truth import Truth
 from .correlations import Correlation, input_ranges, with_inputs
 from .design import Design, space_of, stated_sizes, stratum_codes, treatments_of
-from .outcomes import Outcome, check_periods
+from .outcomes import Outcome, check_periods, effects_in_order, effects_text
 
 _MOST_PAIRS_OF_CELLS = 100_000_000
 _MOST_LISTED = 12
@@ -101,7 +102,7 @@ def check_values(design: Design, correlation: Correlation, outcome: Outcome, tru
     for kind, period in np.argwhere(~found.means_in_range)[:1]:
         allowed = outcome._ranges["control_mean"]
         raise SwjaxError(
-            f"With effect {outcome.effect:g} on the {outcome.link} scale, the mean of cluster {clusters[kind]} in "
+            f"With effect {effects_text(outcome)} on the {outcome.link} scale, the mean of cluster {clusters[kind]} in "
             f"period {period + 1} is {found.means[kind, period]:.4g}, but it must be {allowed}. "
             "Reduce the effect, or change control_mean or the link."
         )
@@ -176,13 +177,15 @@ class Trial:
     @cached_property
     def _truth(self) -> Truth:
         design, outcome, structure = self.design, self.outcome, self.correlation.structure
-        values = {"effect": outcome.effect, "size": design.size, **self.correlation.inputs}
+        values = {"effect": None, "size": design.size, **self.correlation.inputs}
         values |= {name: getattr(outcome, name) for name in (*outcome._ranges, "ramp")}
+        values["effect"] = effects_in_order(outcome, treatments_of(design).names)
         values |= {name: getattr(design, name) for name in DESIGN_RANGES}
         # Without these, neither says anything.
         for name, matters in ("churn", structure.cohort), ("effect_correlation", has_lasting_intercept(structure)):
             if not matters:
                 del values[name]
+        values.pop("dispersion" if outcome.family.overdispersed else "overdispersion", None)
         ranges = {name: allowed for part in _ranges_by_part(self).values() for name, allowed in part.items()}
         strata, title = design.strata and stratum_codes(design), f"{outcome}; {self.correlation}"
         return Truth(structure, outcome.family, treatments_of(design), strata, values, ranges, title, space_of(design))
@@ -200,7 +203,8 @@ class Trial:
 
         Args:
             **inputs: New values for any parameters of the correlation, or `cac` and `iac` in their place, for any of
-                the outcome but its link, and for `size`, `subclusters`, `size_cv`, `dropout` and `churn`.
+                the outcome but its link, and for `size`, `subclusters`, `size_cv`, `dropout` and `churn`. With
+                several treatments, `effect` is a dict of those that change, a list of all, or 0.
 
         Returns:
             A new `Trial`.
@@ -213,6 +217,8 @@ class Trial:
             450
         """
         changes: dict[str, dict[str, Any]] = {part: {} for part in _PARTS}
+        if "effect" in inputs and isinstance(self.design.schedule, Mapping):
+            inputs["effect"] = _laid_over_effects(truth_of(self), inputs["effect"])
         for name, value in inputs.items():
             changes["outcome" if name == "ramp" else _part_holding(self, name)][name] = value
         correlation = with_inputs(self.correlation, changes.pop("correlation"))
@@ -223,6 +229,13 @@ class Trial:
         """The trial as plain Python values."""
         size = {"clusters": self.design.clusters, "periods": self.design.periods, "people": self.people}
         return size | {part: getattr(self, part).to_dict() for part in _PARTS}
+
+
+def _laid_over_effects(truth: Truth, given: Any) -> Any:
+    names = truth.treatments.names
+    if isinstance(given, Mapping):
+        return dict(zip(names, truth.effects.tolist(), strict=True)) | dict(given)
+    return dict(zip(names, given, strict=True)) if np.shape(given) == (len(names),) else given
 
 
 def truth_of(trial: Trial) -> Truth:
@@ -290,6 +303,18 @@ def strata_text(design: Design) -> str:
     return ", ".join(f"{label} ({counted(count, 'cluster')})" for label, count in counts.items())
 
 
+def partial_cells(design: Design) -> int:
+    return int(np.any(treatments_of(design).shares % 1, axis=2).sum())
+
+
+def conditions_text(design: Design) -> str:
+    """How many cluster-periods have each mix of the treatments."""
+    numbers, names = treatments_of(design).conditions
+    counts = [f"{name} in {count:,}" for name, count in zip(names, np.bincount(numbers[numbers >= 0]), strict=True)]
+    shown = counts[:_MOST_LISTED] + ["others in the remaining"] * (len(counts) > _MOST_LISTED)
+    return f"{listed(shown)} cluster-periods"
+
+
 def describe(trial: Trial) -> list[tuple[str, str]]:
     """The assumptions, as labelled lines for a report."""
     design = trial.design
@@ -300,10 +325,11 @@ def describe(trial: Trial) -> list[tuple[str, str]]:
     layout += f", {counted(design.periods, 'period')}"
     if unmeasured := int((~design.measured).sum()):
         layout += f", {counted(unmeasured, 'cell')} not measured"
-    if partial := int(np.sum((design.schedule > 0) & (design.schedule < 1))):
+    if partial := partial_cells(design):
         layout += f", {counted(partial, 'cell')} with a partial effect"
     return [
         ("design", layout),
+        *[("treatments", conditions_text(design))] * treatments_of(design).several,
         *[("strata", strata_text(design))] * bool(design.strata),
         *[("randomised", f"under a constraint, to one of {len(allowed):,} allocations")] * bool(len(allowed)),
         ("people", _sizes(trial)),

@@ -19,7 +19,7 @@ COMMANDS = [["power"], ["size"], ["simulate"], ["sweep", "file"], ["fit", "file"
 EVERY_FIELD = (
     "--working exponential-decay --method reml --nonnegative --fixed rho=0.5 --variance bc2 --alpha 0.1 "
     "--test randomization --permutations 99 --dof I-p --estimand -1,1 --pool-after 2 --trend 3 "
-    "--alternative less --margin -0.1 --random cluster,cluster-period"
+    "--alternative less --margin -0.1 --random cluster,cluster-period --curve spline(2) --contrast b"
 )
 
 
@@ -30,7 +30,7 @@ def test_the_table_has_every_field_of_the_descriptions():
         *(field.name for field in dataclasses.fields(sw.Analysis)),
     }
     for kind in (sw.Design, sw.Continuous, sw.Binary, sw.Count, sw.ProportionalDecay, sw.BlockExchangeable):
-        assert {field.name for field in dataclasses.fields(kind)} <= ALL_FIELDS.keys()
+        assert {field.name for field in dataclasses.fields(kind)} - {"allocations"} <= ALL_FIELDS.keys()
 
 
 @pytest.mark.parametrize("command", COMMANDS, ids=lambda command: command[0])
@@ -49,6 +49,8 @@ def test_every_field_of_an_analysis_is_a_flag_of_every_command(command):
         alpha=0.1,
         alternative="less",
         margin=-0.1,
+        curve=sw.Spline(2),
+        contrast={"b": 1},
         test="randomisation",
         permutations=99,
         dof="I-p",

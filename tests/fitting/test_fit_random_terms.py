@@ -259,7 +259,7 @@ def test_an_estimand_gets_its_error_by_the_delta_method():
     def risk_difference(problem, estimate):
         return jax.nn.sigmoid(estimate.theta[1] + estimate.theta[4]) - jax.nn.sigmoid(estimate.theta[1])
 
-    found = fit._estimates.contrast(fit._estimates.estimand(risk_difference), fit.analysis)
+    found = fit._estimates.contrast(fit._estimates.estimands(risk_difference)[0], fit.analysis)
     control, treated = 1 / (1 + np.exp(-fit.coefficients[2] - np.array([0, fit.effect])))
     slopes = {2: treated * (1 - treated) - control * (1 - control), "treatment": treated * (1 - treated)}
     linear = fit.contrast(slopes)

@@ -11,6 +11,7 @@ from option_table import SLOPE_ROWS
 from pytest import approx
 
 import swjax as sw
+from swjax.trial.trial import truth_of
 
 pytestmark = [pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning"), pytest.mark.usefixtures("x64")]
 
@@ -39,11 +40,9 @@ def test_over_the_table_of_options(row, ramp):
     trial = row.trial.replace(ramp=ramp)
     planned = sw.power(trial, analysis=row.analysis, simulate=False)
     # Where the power is near 0 or 1, every slope is near 0.
-    effect = trial.outcome.effect * min(1.5 * planned.variance**0.5 / row.unit, 3)
-    check_slopes(
-        trial.replace(effect=effect),
-        dataclasses.replace(row.analysis, margin=row.analysis.margin * effect / trial.outcome.effect),
-    )
+    factor = min(1.5 * planned.variance**0.5 / row.unit, 3)
+    scaled = trial.replace(effect=factor * truth_of(trial)["effect"])
+    check_slopes(scaled, dataclasses.replace(row.analysis, margin=row.analysis.margin * factor))
 
 
 @pytest.mark.long

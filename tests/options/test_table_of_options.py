@@ -8,6 +8,7 @@ import dense
 import dense_mixed
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from array_trials import quick_jit
 from cases import as_rows
@@ -55,6 +56,7 @@ def fit_of(row, data):
     family, link = row.family.split()
     options = {name: name for name in ("subcluster", "person_time") if name in data}
     options |= {"strata": "stratum"} if "stratum" in data and row.trend == "period_by_stratum" else {}
+    options["treatments"] = [name for name in "ab" if name in data]
     # Random effects make counts vary more than their marginal mean allows.
     options["estimate_dispersion"] = family == "poisson" and row.stated != "correlations" and row.method != "laplace"
     try:
@@ -93,22 +95,31 @@ def check_solver(row, fit, solved):
         assert solved["effect"] == approx(fit.effect, abs=2e-3 * fit.standard_error)
         assert solved[f"se_{fit.variance}"] == approx(fit.standard_error, rel=2e-3)
         assert "dof" not in solved or solved["dof"] == approx(fit.dof, rel=1e-2)
+        assert solved.get("overdispersion") == approx(fit.overdispersion, abs=1e-4)
         assert solved.get("tau", 0) == approx(fit.correlation.parameters.get("tau", 0), abs=1e-4)
 
 
 def check_dense(row, fit, data):
     """The equations for the mean at the fit's correlation, and then those that the correlation must solve."""
-    columns = dense.exposure_columns(data) if row.estimand == "average" else {"treatment": data["treatment"]}
+    columns, given = {}, ["treatment"] if row.treatments == "one" else ["a", "b"]
+    for name in given:
+        own = data[[name]]
+        if row.estimand != "constant":
+            own = pd.DataFrame(dense.exposure_columns(data.assign(treatment=data[name])))
+        if row.estimand == "spline" and own.shape[1] > 1:
+            own = own @ dense.natural_spline(np.arange(own.shape[1]), 1)
+        columns |= {f"{name} {label}": column for label, column in own.items()}
+    data = data.assign(treatment=data[given].max(axis=1))
     southern = sorted(set(data["period"])) if row.trend == "period_by_stratum" else []
     departures = {f"south {t}": (data["stratum"] == "south") & (data["period"] == t) for t in southern}
     data, names = data.assign(**columns, **departures), list(fit.correlation.parameters)
-    degree = 1 if row.trend == "linear" else None
+    degree = {"linear": 1, "spline": sw.Spline(2)}.get(row.trend)
     if row.fits_terms:
         x = dense_mixed.design_matrix(data, [*columns, *departures], degree)
         return dense_mixed.check_fit(fit, data, x, row.family.split()[0], held=row.analysis.fixed or ())
     data = data.astype(dict.fromkeys(departures, float)).assign(offset=np.log(data.get("person_time", 1)))
     options = {"treatment": [*columns, *departures], "degree": degree, "nonnegative": row.nonnegative}
-    options["offset"] = "offset"
+    options |= {"offset": "offset", "overdispersion": fit.overdispersion or 0}
 
     def dense_fit(values, **more):
         held = {k: value for k, value in enumerate(values) if value is not None}
@@ -119,6 +130,7 @@ def check_dense(row, fit, data):
     assert fit.coefficients.to_numpy() == approx(at_fit.coefficients, abs=1e-6)
     for name in ("bc0", "bc1", "bc2", "bc3"):
         assert fit.standard_errors[name].to_numpy() == approx(at_fit.errors[name], rel=1e-4)
+    assert fit.overdispersion is None or (at_fit.pearson == approx(1) if fit.overdispersion else at_fit.pearson < 1)
     free = [k for k, name in enumerate(names) if name not in (row.analysis.fixed or ())]
     if fit.on_boundary or not free:
         return
@@ -147,7 +159,7 @@ def with_power(row):
     for target in (0.8, 0.5, 0.2, None):
         try:
             effect = target and sw.detectable_effect(row.trial, analysis=row.analysis, power=target, simulate=False)
-            trial = row.trial.replace(effect=effect) if target else row.trial
+            trial = row.with_effect(effect) if target else row.trial
             simulated = sw.simulate_power(trial, analysis=row.analysis, replicates=replicates)
         except sw.SwjaxError:
             continue
@@ -226,7 +238,8 @@ def converged_trials(row, monkeypatch=None):
 
 def check_fits(row, monkeypatch, count):
     # A dense matrix has a row for each measurement, so larger cells are made small for it.
-    small = row if row.cell == 5 else row._replace(cell=5, events="common" if "binomial" in row.family else row.events)
+    at_risk = "binomial" in row.family or "identity" in row.family
+    small = row if row.cell == 5 else row._replace(cell=5, events="common" if at_risk else row.events)
     trials = list(islice(converged_trials(row, monkeypatch), count))
     for data, fit in trials if small == row else islice(converged_trials(small), count):
         check_dense(small, fit, data)
@@ -266,7 +279,7 @@ def test_what_is_refused_is_refused_by_every_verb(row):
     reason = (
         "describe a cohort|nobody is measured twice|Nobody is measured in two|for continuous outcomes|no parameters"
         "|for binary and count outcomes|out of its range|no residual whose|a GEE has none|the place of working="
-        "|effect of the subclusters|needs each cluster's stratum"
+        "|effect of the subclusters|needs each cluster's stratum|about one treatment|different exposure times"
     )
     for verb, options in verbs.items():
         with pytest.raises(sw.SwjaxError, match=reason):

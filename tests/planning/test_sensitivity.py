@@ -11,6 +11,7 @@ from scipy import stats
 import swjax as sw
 from swjax.planning import allocation
 from swjax.plots.inputs import own_value
+from swjax.trial.planned_trial import PlannedTrial
 
 pytestmark = pytest.mark.usefixtures("by_formula")
 
@@ -32,7 +33,9 @@ def test_derivatives_match_central_differences(structure, outcome):
     gradient = sw.sensitivity(trial, test=test).gradient
     assert gradient.keys() >= {*correlation.parameters, "effect", "size"}
     for name, slope in gradient.items():
-        assert slope == approx(central_difference(trial, name, own_value(trial, name), test=test), abs=1e-6), name
+        assert slope == approx(
+            central_difference(trial, name, own_value(PlannedTrial(trial), name), test=test), abs=1e-6
+        ), name
 
 
 @pytest.mark.long

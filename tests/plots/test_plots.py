@@ -253,7 +253,7 @@ def test_bad_requests_are_refused_and_leave_no_figure(draw, message):
     assert not plt.get_fignums()
 
 
-@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"simulation", "fitted_means", "effect_curve"}))
+@pytest.mark.parametrize("name", sorted(set(plots.__all__) - {"simulation", "fitted_means", "effect_curve", "forest"}))
 def test_each_figure_uses_the_given_axes_and_is_saved_by_the_command_line(name, saved, tmp_path):
     settings, path = dict(matplotlib.rcParams), tmp_path / "figure.png"
     assert main([*POWER, "--plot", str(path), "--figure", name.replace("_", "-")]) == 0

@@ -48,7 +48,7 @@ def offered(results):
         for attribute, member in _attributes(thing).items():
             in_reference = "core" not in name and (isinstance(member, property) or inspect.isroutine(member))
             found[f"{name}.{attribute}"] = f"{thing.__doc__} {attribute if in_reference and member.__doc__ else ''}"
-            if inspect.isroutine(member) and "core" not in name:
+            if inspect.isroutine(member) and callable(member) and "core" not in name:
                 add_keywords(f"{name}.{attribute}", member)
     return found
 

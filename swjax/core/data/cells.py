@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..covariance.structures import period_lags
+from ..means.negative_binomial import Tally
 from ..numerics.lanes import over_rows, pad_axes, stored
 from ..numerics.linalg import matvec
 from .groups import Groups
@@ -96,6 +97,7 @@ class Cells(NamedTuple):
     """
     visitors: Sums | None = None
     """They are in the first three fields too."""
+    tally: Tally | None = None
 
     @property
     def everybody(self) -> Sums:
@@ -120,6 +122,7 @@ class Cells(NamedTuple):
             weight=self.weight,
             lags=pad_axes(period_lags(periods), self.mean.ndim),
             even=(),
+            tally=self.tally,
         )
 
     @property

@@ -16,6 +16,7 @@ from jax import Array
 
 from ..covariance.structures import Extent, Structure, period_lags
 from ..means.families import Family
+from ..means.negative_binomial import Tally
 from ..numerics.lanes import floating, over_rows, pad_axes, stored
 
 
@@ -65,6 +66,8 @@ class Groups(NamedTuple):
     people: "tuple[Histories, ...]" = ()
     """For a likelihood with an effect for each person, where the groups are whole cells: the cohort's members, and
     then any visitors. Each entry of the visitors' arrays is somebody else."""
+    tally: Tally | None = None
+    """For a negative binomial likelihood, where a group's people differ in their counts. It ignores the weights."""
 
     @property
     def one_per_cluster(self) -> bool:

@@ -26,7 +26,7 @@ from ..solvers.quasi_least_squares import stage_one_step, stage_two
 from ..solvers.term_steps import Before, descent_from
 from .cluster_means import Covariance, Linearised, PlannedTerms, expected_form, precision_of
 from .plan import by_size, churned, expected_groups, for_each_size, with_churn
-from .true_moments import Scope, on_scale, true_covariance
+from .true_moments import Scope, fitted_families, noise_share, on_scale, true_covariance
 from .truth import TrialArrays, true_predictor
 
 Limit = Callable[[Region, Groups, Covariance, Array], Array]
@@ -101,7 +101,7 @@ class WorkingModel(NamedTuple):
     contrast: Array
     """(p,)."""
     share: Array | None
-    """c' theta as a share of the full effect. None where the true means may lie outside the model."""
+    """(k,): c' theta is this weighted sum of the true effects. None where the true means may lie outside the model."""
     parameters: Array | None = None
     """The working correlation. None for the values that its estimates tend to."""
     nonnegative: Array | None = None
@@ -165,19 +165,26 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     )
     true, lane_axes = in_range(for_each_size(plan, true)), groups.weight.ndim - 1
 
+    standardising, fitted = fitted_families(options.structure, family, options.scope, trial)
+
     def mean_at(predictor: Array) -> Array:
         return average_mean(family, predictor, spread)
 
     def standardised(predictor: Array) -> tuple[Array, Array, Array]:
         """The slope of the mean, the misfit of the mean, and the true SD. Each is over the SD at this predictor."""
         mean, slope = elementwise_slope(mean_at, predictor)
-        inverse_sd, true_mean = jax.lax.rsqrt(family.variance(mean)), mean_at(true)
-        return slope * inverse_sd, (true_mean - mean) * inverse_sd, jnp.sqrt(family.variance(true_mean)) * inverse_sd
+        inverse_sd, true_mean = jax.lax.rsqrt(standardising.variance(mean)), mean_at(true)
+        return (
+            slope * inverse_sd,
+            (true_mean - mean) * inverse_sd,
+            jnp.sqrt(standardising.variance(true_mean)) * inverse_sd,
+        )
 
     def planned_terms(predictor: Array, slope: Array) -> PlannedTerms | None:
         if not isinstance(options.working, RandomTerms):
             return None
-        noise = average_variance(family, predictor, spread) / family.variance(mean_at(predictor))
+        noise = average_variance(fitted, predictor, spread) / standardising.variance(mean_at(predictor))
+        noise *= noise_share(options.structure, family, options.scope, trial, mean_at(predictor))
         linearised = Linearised(
             slope * jax.lax.rsqrt(trial.dispersion)[None, None], noise / trial.dispersion[None, None]
         )
@@ -222,7 +229,7 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
         )
 
     if model.share is not None:
-        return fit_at(true, model.share * trial.effect)
+        return fit_at(true, jnp.sum(model.share * trial.effects, axis=0))
 
     def fit_of(theta: Array) -> ExpectedFit:
         return fit_at(in_range(jnp.sum(design * theta[None, None], axis=2)), jnp.sum(model.contrast * theta, axis=0))

@@ -185,6 +185,6 @@ def effect_variance(
     found = forecast(
         ForecastOptions(structure, family, None if working is None else working.structure),
         TrialArrays(plan, correlation, effect[None], by_period, one, schedule),
-        WorkingModel(design, contrast, one, given),
+        WorkingModel(design, contrast, one[None], given),
     )
     return jnp.multiply(dispersion, found.variance)

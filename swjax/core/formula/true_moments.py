@@ -6,7 +6,7 @@ over any variation within a cluster that its own effects cannot take up.
 """
 
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from ..means.averaging import (
     average_variance,
     conditional_predictor,
     covariance_of_cells,
+    likelihood_share,
     matching_variance,
 )
 from ..means.families import Family
@@ -68,7 +69,7 @@ def _matched(structure: Structure, family: Family, scope: Scope, trial: TrialArr
     middle = family.mean(control_predictor(family, trial) + trial.effect[None] / 2).mean(axis=0)
     of_clusters = shared.mean(axis=(0, 1)) if "periods" in scope.left_out else shared[0, 0]
     correlation = of_clusters * scope.clusters + own * scope.people
-    return matching_variance(family, middle, correlation * trial.dispersion)[None, None]
+    return matching_variance(family.at(trial.overdispersion), middle, correlation * trial.dispersion)[None, None]
 
 
 def _left_out(parts: Components, scope: Scope, trial: TrialArrays) -> Array:
@@ -99,10 +100,46 @@ def information_ratio(structure: Structure, family: Family, scope: Scope, trial:
     predictor, plan = true_predictor(family, trial), trial.plan
     spreads = (_averaged_over(structure, each, trial, plan.schedule) for each in (Scope(), scope))
     people = plan.weight[:, None] * plan.size
-    real, assumed = (
-        jnp.sum(jnp.where(people > 0, people * average_variance(family, predictor, spread), 0)) for spread in spreads
-    )
+
+    def information(spread: Array | None) -> Array:
+        mean = average_mean(family, predictor, spread)
+        each = (
+            average_variance(family, predictor, spread)
+            * family.variance(mean)
+            / family.at(trial.overdispersion).variance(mean)
+        )
+        return jnp.sum(jnp.where(people > 0, people * each, 0))
+
+    real, assumed = map(information, spreads)
     return real / assumed
+
+
+def fitted_families(structure: Structure, family: Family, scope: Scope, trial: TrialArrays) -> tuple[Family, Family]:
+    """The one that standardises the outcomes, and the one that the analysis fits, given its own random effects.
+
+    A count's effects of variance v multiply 1 + k by exp(v), if they are averaged over.
+    """
+    if (k := trial.overdispersion) is None:
+        return family, family
+    if not is_conditional(structure, family):
+        held = _matched(structure, family, scope, trial)[0, 0] if any(scope) else 0
+        return family.at(k), family.at(jnp.maximum((1 + k) * jnp.exp(-held) - 1, 0))
+    averaged, people = (
+        _averaged_over(structure, scope, trial, trial.plan.schedule),
+        trial.plan.weight[:, None] * trial.plan.size,
+    )
+    if averaged is not None:
+        variance = jnp.sum(people * averaged, axis=(0, 1)) / people.sum(axis=(0, 1))
+        k = (1 + k) * jnp.exp(variance - scope.people * true_components(structure, trial).individual) - 1
+    return family.at(k), family.at(k)
+
+
+def noise_share(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, mean: Array) -> Any:
+    """Of the variance of an outcome with this mean, what counts as noise for the analysis."""
+    if not (family.overdispersed and scope.people and is_conditional(structure, family)):
+        return 1
+    person = true_components(structure, trial).individual[None, None]
+    return likelihood_share(fitted_families(structure, family, scope, trial)[1], mean, person)
 
 
 def on_scale(
@@ -122,21 +159,23 @@ def on_scale(
 
 
 def _with_shares(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
-    """The predictors on another scale: without the effect, and then with each of these shares of it."""
-    control = control_predictor(family, trial)[None]
-    shares = jnp.concatenate([jnp.zeros_like(shares[:1]), shares])[:, None]
+    """The predictors on another scale: under control, and then under each row of these shares of the effects, (A,
+    k).
+    """
+    control, shares = control_predictor(family, trial)[None], jnp.concatenate([jnp.zeros_like(shares[:1]), shares])
     treatment = pad_axes(jnp.arange(len(shares)) > 0, shares.ndim).astype(shares.dtype)
-    return on_scale(structure, family, scope, trial, control + shares * trial.effect[None, None], treatment).predictor
+    predictor = control + jnp.sum(shares * trial.effects[None], axis=1, keepdims=True)
+    return on_scale(structure, family, scope, trial, predictor, treatment).predictor
 
 
 def effects_on_scale(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
-    """What each of these shares of the effect is on another scale, on average over the periods."""
+    """What each row of shares of the effects is on another scale, on average over the periods."""
     found = _with_shares(structure, family, scope, trial, shares)
     return (found[1:] - found[:1]).mean(axis=1)
 
 
 def overall_means(structure: Structure, family: Family, trial: TrialArrays, shares: Array, people: Array) -> Array:
-    """The marginal mean without the effect, and with each of these shares of it. `people` weighs the periods."""
+    """The marginal mean under control, and with each row of shares of the effects. `people` weighs the periods."""
     means = family.mean(_with_shares(structure, family, Scope(), trial, shares))
     return means @ people / people.sum() / (1 if trial.person_time is None else trial.person_time)
 
@@ -173,7 +212,8 @@ def _induced_covariance(structure: Structure, family: Family, scope: Scope, tria
         assert averaged is not None
         return covariance_of_cells(family, predictor, averaged, effects if person is None else effects + person)
 
-    noise = average_variance(family, predictor, averaged) * trial.dispersion[None, None]
+    noise = average_variance(family.at(trial.overdispersion), predictor, averaged) * trial.dispersion[None, None]
+    noise *= noise_share(structure, family, scope, trial, mean)
     individual, shared = noise[:, None] * identity(cluster[0])[None], induced(cluster)
     nearest = induced(cluster + subcluster) if structure.has_subclusters else shared
     found = Covariance(
@@ -181,7 +221,9 @@ def _induced_covariance(structure: Structure, family: Family, scope: Scope, tria
     )
     if structure.has_subclusters:
         found = found.with_subclusters(nearest - shared, trial.subclusters)
-    scale = jax.lax.rsqrt(family.variance(mean) * trial.dispersion[None, None])
+    scale = jax.lax.rsqrt(
+        fitted_families(structure, family, scope, trial)[0].variance(mean) * trial.dispersion[None, None]
+    )
     return found.with_rows(lambda block: block * jax.vmap(outer)(scale, scale))
 
 

@@ -35,11 +35,12 @@ class TrialArrays(NamedTuple):
     person_time: Array | None = None
     subclusters: Array | None = None
     """How many of them share each cluster's size equally."""
+    overdispersion: Array | None = None
 
     @property
     def effect(self) -> Array:
-        """That of the treatment which the estimand is about, and which the plan's schedule shows."""
-        return self.effects[0]
+        """The mean over the treatments."""
+        return self.effects.mean(axis=0)
 
     @property
     def without_design(self) -> "TrialArrays":

@@ -55,7 +55,10 @@ def variance_of_mean(family: Family, predictor: Array, variance: Array) -> Array
 def average_variance(family: Family, predictor: Array, variance: Array | None) -> Array:
     """The mean of the outcome's variance, given the effect."""
     whole = family.variance(average_mean(family, predictor, variance))
-    return whole if variance is None or _is_log(family) else whole - variance_of_mean(family, predictor, variance)
+    if variance is None or (family.counts and not family.overdispersed):
+        return whole
+    curvature = family.variance(jnp.ones_like(whole)) - 1  # The variance is mu plus this times mu^2.
+    return whole + curvature * variance_of_mean(family, predictor, variance)
 
 
 def covariance_of_cells(family: Family, predictor: Array, variance: Array, shared: Array) -> Array:
@@ -90,7 +93,7 @@ def conditional_predictor(family: Family, mean: Array, variance: Array | None) -
 def matching_variance(family: Family, mean: Array, correlation: Array) -> Array:
     """That of an effect which gives two outcomes of this marginal mean this covariance, over `family.variance`."""
     if _is_log(family):
-        return jnp.log1p(jnp.maximum(correlation, 0) / mean)
+        return jnp.log1p(jnp.maximum(correlation, 0) * family.variance(mean) / mean**2)
     mean, correlation = jnp.broadcast_arrays(mean, jnp.clip(correlation, _LEAST_CORRELATION, 0.9))
     wanted = family.link(jnp.stack([mean, correlation]))
 
@@ -108,3 +111,15 @@ def matching_variance(family: Family, mean: Array, correlation: Array) -> Array:
 
     start = jnp.stack([wanted[0], jnp.log(jnp.log1p(correlation / family.variance(mean)))])
     return jnp.exp(follow_to_root(step, start)[1])
+
+
+def likelihood_share(family: Family, mean: Array, variance: Array) -> Array:
+    """The noise that a likelihood sees in counts of this mean with such an effect, as a share of their mean variance.
+
+    It gives less weight to a person whose negative binomial counts are larger, and so more variable.
+    """
+    predictor = conditional_predictor(family, mean, variance)
+    means = _at_nodes(family, predictor, variance)
+    return (
+        mean**2 / _weighted(_WEIGHTS, means**2 / family.variance(means)) / average_variance(family, predictor, variance)
+    )

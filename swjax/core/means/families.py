@@ -13,7 +13,9 @@ from scipy.special import gammaln, ndtri
 
 from ..numerics.lanes import elementwise_slope, stored
 from ..numerics.random import Stream, any_of, binomial, gamma, normal, uniform
+from .negative_binomial import Tally, log1p_ratio, one_over
 
+NEGATIVE_BINOMIAL = "negative_binomial"
 _MANY_TRIALS = 2.0**32  # A binomial count of so many is a Poisson count.
 LARGE_COUNT = 2**20
 """Beyond this mean, a count is a normal variable with the right skewness."""
@@ -42,11 +44,13 @@ class Distribution:
         """One person's outcome for each mean. The stream must be a branch."""
         raise NotImplementedError
 
-    def draw_sums(self, stream: Stream, size: Array, mean: Array, dispersion: Array | None) -> tuple[Array, Array]:
-        """The total and the sum of squares of so many independent people."""
+    def draw_sums(
+        self, stream: Stream, size: Array, mean: Array, dispersion: Array | None, bins: int
+    ) -> tuple[Any, ...]:
+        """The total and the sum of squares of so many independent people, and their `Tally` if it has any bins."""
         raise NotImplementedError
 
-    def thresholds(self, means: Any, dispersion: float) -> tuple[Any, Any] | None:
+    def thresholds(self, means: Any, dispersion: Any) -> tuple[Any, Any] | None:
         """An outcome is its lowest value, plus the number of these that a standard normal exceeds.
 
         It takes NumPy arrays, and gives the thresholds and that value, or None if there would be too many.
@@ -67,11 +71,13 @@ class Bernoulli(Distribution):
     def draw(self, stream: Stream, mean: Array, dispersion: Array | None) -> Array:
         return (uniform(stream.quick_branch(0), stream.shape_of(mean), jnp.float32) < mean).astype(mean.dtype)
 
-    def draw_sums(self, stream: Stream, size: Array, mean: Array, dispersion: Array | None) -> tuple[Array, Array]:
+    def draw_sums(
+        self, stream: Stream, size: Array, mean: Array, dispersion: Array | None, bins: int
+    ) -> tuple[Any, ...]:
         total = binomial(stream, size, mean)
-        return total, total
+        return total, total, None
 
-    def thresholds(self, means: Any, dispersion: float) -> tuple[Any, Any]:
+    def thresholds(self, means: Any, dispersion: Any) -> tuple[Any, Any]:
         return -ndtri(means)[:, None], np.zeros_like(means)
 
 
@@ -100,36 +106,59 @@ class Poisson(Distribution):
 
         return with_large() if stream.fixed_length else jax.lax.cond(any_of(large), with_large, lambda: counts)
 
-    def draw_sums(self, stream: Stream, size: Array, mean: Array, dispersion: Array | None) -> tuple[Array, Array]:
+    def draw_sums(
+        self, stream: Stream, size: Array, mean: Array, dispersion: Array | None, bins: int
+    ) -> tuple[Any, ...]:
         """Of those whose count reaches one value, the number who exceed it is binomial."""
         scale = jnp.ones((), mean.dtype) if dispersion is None else dispersion
         negligible = 10 * jnp.finfo(mean.dtype).eps
 
-        def next_value(value: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            (people, reached, log_mass, total, squares), count = carry, value.astype(mean.dtype)
+        def next_value(value: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            (before, reached, log_mass, total, squares, tally), count = carry, value.astype(mean.dtype)
             mass = jnp.exp(log_mass)
             above = jnp.where((count > mean) & (mass < negligible), 0, jnp.maximum(reached - mass, 0))
-            people = binomial(stream.quick_branch(value), people, stored(above / jnp.maximum(reached, negligible)))
+            people = binomial(stream.quick_branch(value), before, stored(above / jnp.maximum(reached, negligible)))
             log_mass += jnp.log((mean + (scale - 1) * count) / (scale * (count + 1)))
-            return people, above, log_mass, total + people, squares + (2 * count + 1) * people
+            tally = tally and tally.joined(count, before - people)
+            return people, above, log_mass, total + people, squares + (2 * count + 1) * people, tally
 
         zeros = jnp.zeros_like(mean)
         at_zero = -mean * jnp.where(scale > 1, jnp.log(scale) / jnp.where(scale > 1, scale - 1, 1), 1)
         # No bound on a count is known beforehand, so an accelerator too must ask whether anybody is left.
-        start, asking = (size + zeros, zeros + 1, at_zero, zeros, zeros), stream._replace(fixed_length=False)
+        start = size + zeros, zeros + 1, at_zero, zeros, zeros, Tally.empty(bins, zeros[0, 0])
+        asking = stream._replace(fixed_length=False)
         return asking.repeat(next_value, start, _LONGEST_COUNTING, lambda _, now: any_of(now[0] > 0))[3:]
 
-    def thresholds(self, means: Any, dispersion: float) -> tuple[Any, Any] | None:
+    def thresholds(self, means: Any, dispersion: Any) -> tuple[Any, Any] | None:
         from scipy import stats
 
-        means = means[..., None]
-        law = stats.poisson(means) if dispersion < 1 + 1e-9 else stats.nbinom(means / (dispersion - 1), 1 / dispersion)
+        means, ratio = means[..., None], np.maximum(dispersion, 1 + 1e-9)[..., None]
+        law = stats.poisson(means) if ratio.max() <= 1 + 1e-9 else stats.nbinom(means / (ratio - 1), 1 / ratio)
         lowest = law.ppf(_NEGLECTED_TAIL)
         if not (span := np.max(law.isf(_NEGLECTED_TAIL) - lowest)) < _TABLE_LENGTHS[-1]:
             return None
         values = lowest + np.arange(next(length for length in _TABLE_LENGTHS if length > span))
         below, above = law.cdf(values), law.sf(values)
         return np.where(below < 0.5, ndtri(below), -ndtri(above)), lowest[..., 0]
+
+
+class NegativeBinomial(Poisson):
+    """Its draws take the dispersion 1 + k mu. Its likelihood leaves out `log_rising`, which is free of the mean."""
+
+    canonical_link = ""
+
+    def __init__(self, overdispersion: Any = 0) -> None:
+        self.overdispersion = overdispersion
+
+    def log_likelihood(self, outcome: Array, mean: Array) -> Array:
+        excess = _excess(self.overdispersion, mean)
+        return xlogy(outcome, mean) - (outcome * excess + mean) * log1p_ratio(excess)
+
+
+def _excess(overdispersion: Any, mean: Any) -> Any:
+    """k mu, where k may have lanes."""
+    shape = np.shape(overdispersion)
+    return mean * (overdispersion.reshape((1,) * (np.ndim(mean) - len(shape)) + shape) if shape else overdispersion)
 
 
 class Family(NamedTuple):
@@ -149,11 +178,30 @@ class Family(NamedTuple):
     variance: Callable[[Array], Array]
     predictor_range: tuple[float, float] = (-math.inf, math.inf)
     """The linear predictors that give a valid mean."""
+    overdispersion: Any = 0
+    """The k of a negative binomial family, which `at` sets."""
+
+    @property
+    def overdispersed(self) -> bool:
+        """Whether its variance has a parameter to estimate."""
+        return self.name == NEGATIVE_BINOMIAL
+
+    def at(self, overdispersion: Any) -> "Family":
+        """With the variance mu + k mu^2, if it is negative binomial. The result is no static argument."""
+        if not self.overdispersed:
+            return self
+        return self._replace(
+            variance=lambda mean: mean * (1 + _excess(overdispersion, mean)), overdispersion=overdispersion
+        )
 
     @property
     def distribution(self) -> Distribution:
         """The likelihood and the generator that belong to its name."""
-        return _DISTRIBUTIONS.get(self.name, Distribution())
+        return (
+            NegativeBinomial(self.overdispersion)
+            if self.overdispersed
+            else _DISTRIBUTIONS.get(self.name, Distribution())
+        )
 
     @property
     def continuous(self) -> bool:
@@ -185,13 +233,15 @@ def mean_slope(family: Family, mean: Array) -> Array:
     """The slope of the mean in the predictor."""
     if family.link_name == family.distribution.canonical_link:
         return family.variance(mean)
-    return 1 / elementwise_slope(family.link, mean)[1]
+    return mean if family.link_name == "log" else 1 / elementwise_slope(family.link, mean)[1]
 
 
 def outcome_score(family: Family, outcome: Array, mean: Array) -> Array:
     """The slope of an outcome's log-likelihood in the predictor."""
     if family.link_name == family.distribution.canonical_link:
         return outcome - mean
+    if family.overdispersed:
+        return (outcome - mean) * one_over(1 + _excess(family.overdispersion, mean))
     return (outcome - mean) * mean_slope(family, mean) / family.variance(mean)
 
 
@@ -232,6 +282,7 @@ FAMILIES = {
         Family("binomial", "identity", _same, _same, _bernoulli_variance, (0.0, 1.0)),
         Family("poisson", "log", _log, _exp, _same),
         Family("poisson", "identity", _same, _same, _same, (0.0, math.inf)),
+        Family(NEGATIVE_BINOMIAL, "log", _log, _exp, _same),
     )
 }
 """By (name, link). The first link of each family is its default."""

@@ -101,7 +101,8 @@ def with_random_effects(population: Population, terms: RandomTerms, family: Fami
     fields = random_effect_fields(terms, family, trial)
     fields = jax.tree.map(lambda rows: jnp.repeat(rows, population.subclusters, axis=0), fields)
     if not family.continuous:
-        return replace(population, **fields, dispersion=trial.dispersion if family.counts else None)
+        spread = {"dispersion": trial.dispersion, "overdispersion": trial.overdispersion} if family.counts else {}
+        return replace(population, **fields | spread)
     return replace(population, **at_latest(fields, jax.vmap(_latest)(population.measured), terms.cohort), precise=True)
 
 

@@ -41,6 +41,8 @@ class Layout:
     """Whether each person is kept apart. That is slow, and serves any pattern of visits."""
     subclusters: int = field(default=1, metadata=STATIC)
     """If the analysis has their effects, so many rows of the arrays are one cluster's."""
+    each_count: bool = field(default=False, metadata=STATIC)
+    """Whether the likelihood needs every outcome, and not their sums."""
 
     def _of_table(self, table: CellTable) -> tuple[SampleSums, Array | None, None]:
         counts = jnp.where(self.measured, table.counts, 0)
@@ -108,7 +110,7 @@ class Layout:
     ) -> Observed:
         """With a lane for each of `numbers`. `trial(number)` gives outcomes (I, N, T) or a `CellTable`."""
 
-        apart = needs_people(working, self.one_scale)
+        apart = needs_people(working, self.one_scale) or self.each_count
 
         @jax.jit  # So that it is traced once.
         def given(number: Array) -> Any:

@@ -5,7 +5,6 @@ mode. So a binary cohort of any size is a few groups.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,11 +13,12 @@ from jax import Array
 
 from ..data.cells import Cells, shifted
 from ..data.groups import Groups, Histories
+from ..means.negative_binomial import Tally
 from ..numerics.lanes import pad_axes, stored, sum_of_products, sum_over
 from ..numerics.random import Stream, gamma, normal, uniform
 from ..solvers.inverses import Past
 from .population import Population, correlated, draw_averages
-from .summaries import People, SampleSums, raw_sums
+from .summaries import People, RawSums, SampleSums, raw_sums
 
 _LONGEST_SCANNED_TABLE = 64
 _PEOPLE_PER_STEP = 8  # Their sums are taken at once, which spares the memory that holds the totals.
@@ -85,7 +85,7 @@ def _outcome(stream: Stream, population: Population, gaussian: Array) -> Array:
     lot = uniform(stream, population.size.shape, "f4")
     if population.family is not None:
         mean = population.means(stream, gaussian)
-        value = population.family.distribution.draw(stream.branch(0), mean, population.dispersion)
+        value = population.family.distribution.draw(stream.branch(0), mean, population.dispersion_at(mean))
     else:
         assert population.thresholds is not None
         value = _count_below(stream, population.thresholds, gaussian)
@@ -151,8 +151,13 @@ def summed_over_people(
 
 
 def sum_people(stream: Stream, population: Population, members: Members, past: Past) -> SampleSums:
-    sums_of = partial(raw_sums, past=past, dtype=population.size.dtype, leaving=population.retention is not None)
-    sums = summed_over_people(stream, population, members, sums_of).centred(past)
+    def sums_of(people: People) -> tuple[RawSums, Tally | None]:
+        sums = raw_sums(people, past, population.size.dtype, leaving=population.retention is not None)
+        empty, counts = population.empty_tally(stream), stream.with_lanes(population.origin)[None] + people.value
+        return sums, empty and empty.joined(counts, people.seen)
+
+    raw, tally = summed_over_people(stream, population, members, sums_of)
+    sums = raw.centred(past)._replace(tally=tally)
     if population.retention is None and sums.visitors is None:  # Counts that lanes share keep their one lane.
         return sums._replace(members=sums.members._replace(counts=members.size))
     return sums
@@ -203,9 +208,9 @@ def draw_histories(stream: Stream, population: Population, members: Members) -> 
     return [Histories(counts, events / jnp.maximum(counts, 1)) for counts, events in layers]
 
 
-def as_histories(layers: Sequence[Histories], weight: Array) -> Groups:
+def as_histories(layers: Sequence[Histories], weight: Array, tally: Tally | None = None) -> Groups:
     """One bundle for each cluster, whose one group holds its cells."""
     counts = sum(sum_over(layer.counts, 1) for layer in layers)
     totals = sum(sum_of_products(*layer, 1) for layer in layers)
     mean = totals / jnp.maximum(counts, 1)
-    return Cells(jnp.asarray(counts), mean, mean, weight).groups._replace(people=tuple(layers))
+    return Cells(jnp.asarray(counts), mean, mean, weight, tally=tally).groups._replace(people=tuple(layers))

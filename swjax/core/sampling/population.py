@@ -12,6 +12,7 @@ from jax import Array
 
 from ..data.cells import Cells
 from ..means.families import Family
+from ..means.negative_binomial import Tally
 from ..numerics.lanes import STATIC, stored
 from ..numerics.linalg import matvec
 from ..numerics.random import Stream, normal
@@ -60,6 +61,7 @@ class Population:
     """Under a mixed model with a link. `own` and `average` then have as many columns as there are effects."""
     dispersion: Array | None = None
     """Of its counts, where that is not 1."""
+    overdispersion: Array | None = None
     own_subcluster: Array | None = None
     """(I, T, m): as `average`, for the effects of a subcluster."""
     subclusters: int = field(default=1, metadata=STATIC)
@@ -84,6 +86,8 @@ class Population:
 
     rooms: tuple[int, int] = field(default=(0, 0), metadata=STATIC)
     """If it takes them one by one, the most members of a cluster, and the most visitors of a cell."""
+    bins: int = field(default=0, metadata=STATIC)
+    """Those of a `Tally`, if a likelihood needs one."""
 
     @property
     def continuous(self) -> bool:
@@ -97,6 +101,12 @@ class Population:
         """Under a mixed model with a link, given the random effects."""
         assert self.family is not None and self.predictor is not None
         return stored(self.family.mean(stream.with_lanes(self.predictor).astype(effects.dtype) + effects))
+
+    def dispersion_at(self, mean: Array) -> Array | None:
+        return self.dispersion if self.overdispersion is None else 1 + self.overdispersion.astype(mean.dtype) * mean
+
+    def empty_tally(self, stream: Stream) -> Tally | None:
+        return Tally.empty(self.bins, jnp.zeros(stream.replicates.shape, self.size.dtype))
 
     def as_cells(self, sums: SampleSums) -> Cells:
         """The sums are those of its rows, or of its clusters."""

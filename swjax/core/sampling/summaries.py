@@ -11,6 +11,7 @@ from jax import Array
 
 from ..data.cells import Cells, Earlier, History, Sums, Totals, before_now, previous, shifted
 from ..data.groups import Histories
+from ..means.negative_binomial import Tally
 from ..numerics.lanes import pad_axes, stored
 from ..numerics.linalg import diagonal
 from ..solvers.inverses import Past
@@ -22,6 +23,7 @@ class SampleSums(NamedTuple):
     members: Sums
     earlier: Earlier | History | None = None
     visitors: Sums | None = None
+    tally: Tally | None = None
 
 
 class People(NamedTuple):
@@ -117,7 +119,7 @@ def as_cells(sums: SampleSums, origin: Array, measured: Array, gap: Array | None
         earlier = jax.tree.map(lambda part: jnp.where(paired, part, 0), earlier._replace(mean=earlier.mean + before))
     counts, mean, squares = members if visitors is None else members.joined(visitors)
     weight = measured.any(axis=1).astype(mean.dtype)
-    return Cells(counts[:1] if alike else counts, mean, squares, weight, earlier, gap, visitors)
+    return Cells(counts[:1] if alike else counts, mean, squares, weight, earlier, gap, visitors, sums.tally)
 
 
 def _together(rows: Array, each: int) -> Array:
@@ -150,7 +152,7 @@ def joined_sums(sums: SampleSums, each: int) -> SampleSums:
         (mean, apart), now = _centred(counts, earlier.mean, each), _centred(counts, sums.members.mean, each)[1]
         spreads = earlier.squares + counts * apart**2, earlier.products + counts * apart * now
         earlier = type(earlier)(mean, *map(total, spreads))
-    return SampleSums(of_people(sums.members), earlier, sums.visitors and of_people(sums.visitors))
+    return SampleSums(of_people(sums.members), earlier, sums.visitors and of_people(sums.visitors), sums.tally)
 
 
 def joined_histories(histories: Histories, each: int, by_kind: bool) -> Histories:

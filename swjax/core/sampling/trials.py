@@ -3,6 +3,7 @@
 Where it can, a generator draws the sums of a cell at once. That is exact, and its cost does not grow with the size.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -60,32 +61,35 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Sampl
     def chance_above(number: Array | int) -> Array:
         return stored(jax.lax.erfc((stream.with_lanes(thresholds[:, :, number]) - effect) * scale) / 2)
 
-    def next_threshold(number: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        people, reached, total, squares = carry
+    def next_threshold(number: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        before, reached, total, squares, tally = carry
         chance = chance_above(number)
         people = binomial(
-            counting.quick_branch(number), people, jnp.where(chance < reached, chance / reached, reached > 0)
+            counting.quick_branch(number), before, jnp.where(chance < reached, chance / reached, reached > 0)
         )
-        return people, chance, total + people, squares + (2 * number + 1).astype(size.dtype) * people
+        tally = tally and tally.joined(stream.with_lanes(population.origin) + number, before - people)
+        return people, chance, total + people, squares + (2 * number + 1).astype(size.dtype) * people, tally
 
+    tally = population.empty_tally(stream)
     if population.floor is not None and population.span is not None:
         chance = stream.with_lanes(population.floor) + stream.with_lanes(population.span) * chance_above(0)
         total = squares = binomial(counting, size, jnp.clip(chance, 0, 1))
     else:
         zeros = jnp.zeros(effect.shape, size.dtype)
-        start = size + zeros, jnp.ones_like(effect), zeros, zeros
-        *_, total, squares = stream.repeat(
+        start = size + zeros, jnp.ones_like(effect), zeros, zeros, tally
+        *_, total, squares, tally = stream.repeat(
             next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
         )
-    return SampleSums(about_mean(size, total, squares))
+    return SampleSums(about_mean(size, total, squares), tally=tally)
 
 
 def conditional_cells(stream: Stream, population: Population, size: Array) -> SampleSums:
     """For a cross-sectional trial whose people are independent given their random effects."""
     assert population.family is not None
     mean = population.means(stream, draw_averages(stream.quick_branch(0), population).astype(size.dtype))
-    total, squares = population.family.distribution.draw_sums(stream.quick_branch(1), size, mean, population.dispersion)
-    return SampleSums(about_mean(size, total, squares))
+    distribution, dispersion = population.family.distribution, population.dispersion_at(mean)
+    total, squares, tally = distribution.draw_sums(stream.quick_branch(1), size, mean, dispersion, population.bins)
+    return SampleSums(about_mean(size, total, squares), tally=tally)
 
 
 def recruit(stream: Stream, population: Population, order: Array | None = None) -> tuple[Stream, Members]:
@@ -118,14 +122,17 @@ def draw_trials(
     past, apart = past_for(working, population.continuous), needs_people(working, population.continuous)
 
     joined = 1 if working.has_subclusters else population.subclusters
+    population = population if working.in_sds else replace(population, bins=0)
 
     def draw(replicates: Array, order: Array | None) -> Any:
         own, members = recruit(stream._replace(replicates=replicates), population, order)
         if apart:
-            histories = draw_histories(own, population, members)
+            layers, tally = draw_histories(own, population, members), population.empty_tally(own)
+            for each in layers:
+                tally = tally and tally.joined(each.mean, each.counts)
             return [
-                each if joined == 1 else joined_histories(each, joined, bool(population.kinds)) for each in histories
-            ]
+                each if joined == 1 else joined_histories(each, joined, bool(population.kinds)) for each in layers
+            ], tally
         if population.by_person:
             sums = sum_people(own, population, members, past)
         elif population.continuous:
@@ -140,7 +147,8 @@ def draw_trials(
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
     if not apart:
         return population.as_cells(drawn)
-    return as_histories(drawn, stream.with_lanes(population.measured[::joined].any(axis=1)).astype(drawn[0].mean.dtype))
+    weight = stream.with_lanes(population.measured[::joined].any(axis=1)).astype(population.size.dtype)
+    return as_histories(drawn[0], weight, drawn[1])
 
 
 class Generator(NamedTuple):

@@ -18,6 +18,7 @@ from ..means.families import Family
 from ..means.mean_model import MeanModel, predictors
 from ..numerics.linalg import inverse, matmul, matvec, solve_linear, transpose
 from .equations import marginal_mean, observations, over_people, overall_mean
+from .laplace.working_model import largest_by_bundle
 from .problem import Estimate, Problem, State, Status
 
 MAX_ITERATIONS = 200
@@ -71,7 +72,7 @@ def starting_estimate(problem: Problem) -> Estimate:
         time = matvec(inverse(matmul(basis, mean.time_basis)), matvec(basis, time))
     theta = jnp.concatenate([time, jnp.zeros((mean.columns.shape[3], *level.shape), level.dtype)])
     alpha = problem.region.start(level, first_stage=not problem.solver.mixed)
-    usual = Estimate(theta, alpha, problem.region.start(level), jnp.ones_like(level))
+    usual = Estimate(theta, alpha, problem.region.start(level), jnp.full_like(level, not family.overdispersed))
     return problem.solver.start(problem, usual)
 
 
@@ -102,11 +103,17 @@ def advance(problem: Problem, tolerance: ArrayLike, max_iterations: ArrayLike, s
         # Under the identity link a mean can creep to its bound in ever smaller steps.
         relative = move / variances if family.link_name == "identity" else move
         mean_change = largest_seen(groups, jnp.abs(relative))
-        separated = -largest_seen(groups, -variances) < (1e-10 if move.dtype == jnp.float64 else 1e-6)
+        smallest = 1e-10 if move.dtype == jnp.float64 else 1e-6
+        separated = -largest_seen(groups, -variances) < smallest
         if problem.solver.conditional:  # The random effects themselves can predict the outcomes exactly.
             separated |= new.gamma.max(axis=0, initial=0) > _LARGEST_VARIANCE
+        if problem.solver.conditional and family.is_bounded:
+            separated |= largest_by_bundle(groups, family.mean, new.predictor).max(axis=0) > 1 - smallest**0.75
     region = problem.region
     moves = [mean_change, region.distance(old.alpha, new.alpha), region.distance(old.gamma, new.gamma)]
+    if family.overdispersed:
+        typical = overall_mean(family, groups)
+        moves.append(jnp.log1p(typical * new.dispersion) - jnp.log1p(typical * old.dispersion))
     changes, root = jnp.stack(moves), problem.solver.root(memory)
     if root is not None:  # An estimate that is held at an edge would hide a root that still moves.
         changes = jnp.concatenate([changes, root - jnp.asarray(problem.solver.root(state.memory))])

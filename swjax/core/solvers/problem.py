@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -90,6 +90,7 @@ class Estimate(NamedTuple):
     gamma: Array
     """The second-stage ones, which are consistent."""
     dispersion: Array
+    """For the negative binomial family, its k."""
 
 
 class Likelihood(NamedTuple):
@@ -102,6 +103,8 @@ class Likelihood(NamedTuple):
     """(p, p): the model-based one, at a dispersion of 1."""
     dof: Callable[[Array], Array]
     """Its degrees of freedom for a contrast."""
+    joint_moments: Callable[[Array], tuple[Array, Array]] | None = None
+    """For contrasts (q, p) without lanes, A1 and A2 of Kenward and Roger (1997)."""
 
 
 class State(NamedTuple):
@@ -240,6 +243,13 @@ class Problem(NamedTuple):
             region = region._replace(extent=region.extent._replace(size=self.data.most_people))
         return region._replace(mixed=self.solver.mixed)
 
+    def at(self, estimate: Any) -> "Problem":
+        """With the family's variance at the estimate. It must stay inside the traced function that made it."""
+        return self._replace(estimator=replace(self.estimator, family=self.estimator.family.at(estimate.dispersion)))
+
+    def overdispersion(self, estimate: Estimate) -> Array | None:
+        return estimate.dispersion if self.estimator.family.overdispersed else None
+
     def information(self, theta: Array, parameters: Array) -> ClusterInformation:
         return self.levels.information(self.estimator.family, self.mean, theta, parameters)
 
@@ -248,17 +258,19 @@ class Problem(NamedTuple):
 
     def reported(self, estimate: Estimate) -> Array:
         """The correlations, or the SDs of random terms."""
-        return self.estimator.structure.reported(estimate.gamma, estimate.dispersion)
+        return self.estimator.structure.reported(estimate.gamma, self.dispersion(estimate))
 
     def residual_sums(self, theta: Array, shifts: Array | None = None) -> ResidualSums:
         if shifts is None:
             shifts = jnp.zeros((len(self.data.weight), *theta.shape), theta.dtype)
         return self.inverse.residual_sums(self.estimator.family, self.mean, theta, shifts)
 
-    def dispersion(self, estimate: Estimate) -> Array:
+    def dispersion(self, estimate: Any) -> Array:
         """The one that the model-based variance takes."""
-        wanted = self.estimator.estimate_dispersion
-        return jnp.where(self.estimator.family.continuous if wanted is None else wanted, estimate.dispersion, 1)
+        wanted, family = self.estimator.estimate_dispersion, self.estimator.family
+        return jnp.where(
+            family.continuous if wanted is None or family.overdispersed else wanted, estimate.dispersion, 1
+        )
 
 
 def held_in_one_period(structure: Structure, family: Family) -> dict[str, float]:

@@ -30,18 +30,18 @@ def maximum(problem: Problem, tolerance: Array, max_iterations: Array) -> Maximu
     return Maximum(problem.solver.log_likelihood(problem, estimate), estimate.gamma, problem.reported(estimate))
 
 
-def standardised_residuals(problem: Problem, theta: Array) -> Groups:
+def standardised_residuals(problem: Problem, estimate: Estimate) -> Groups:
     """As the outcomes. They have the correlation of the data, so a normal likelihood can stand in for a GEE's."""
-    family, groups = problem.estimator.family, problem.groups
-    fitted = marginal_mean(family, predictors(problem.mean, theta), groups.counts)
+    family, groups = problem.at(estimate).estimator.family, problem.groups
+    fitted = marginal_mean(family, predictors(problem.mean, estimate.theta), groups.counts)
     scale = inverse_sd(family, fitted, groups.counts) * jnp.ones_like(fitted)
     scatter = None if groups.scatter is None else groups.scatter * jax.vmap(jax.vmap(outer))(scale, scale)
     return groups._replace(mean=(groups.mean - fitted) * scale, scatter=scatter)
 
 
-def squared_skewness(problem: Problem) -> Array:
+def squared_skewness(problem: Problem, estimate: Estimate) -> Array:
     """Of one outcome at the overall mean. It is large if events are rare."""
-    family = problem.estimator.family
+    family = problem.at(estimate).estimator.family
     variance, slope = jax.value_and_grad(family.variance)(overall_mean(family, problem.groups))
     return slope**2 / variance
 

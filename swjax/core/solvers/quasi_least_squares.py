@@ -15,7 +15,7 @@ from ..data.groups import largest_seen
 from ..means.mean_model import predictors
 from ..numerics.lanes import STATIC, derivatives, near
 from ..numerics.linalg import follow_to_root, quadratic_form, transpose
-from .equations import ClusterInformation, residual_dof
+from .equations import ClusterInformation, marginal_mean, observations, over_people, residual_dof
 from .inverses.interface import Inverse
 from .leverage import matrix_adjustment, refined_adjustment
 from .problem import Conclusion, Estimate, Likelihood, Problem, Solver, State, Status
@@ -82,6 +82,14 @@ def _damping(problem: Problem, theta: Array, move: Array) -> Array:
     return 1 / jnp.maximum(largest_seen(groups, overshoot), 1)
 
 
+def _with_overdispersion(problem: Problem, estimate: Estimate) -> Estimate:
+    """From Pearson's dispersion at the family's k, the k at which it would be 1, or else 0 (Breslow 1984)."""
+    family, groups = problem.estimator.family, problem.groups
+    mean = marginal_mean(family, predictors(problem.mean, estimate.theta), groups.counts)
+    rate = over_people(groups, mean**2 / family.variance(mean)) / observations(groups)
+    return estimate._replace(dispersion=jnp.maximum(family.overdispersion + (estimate.dispersion - 1) / rate, 0))
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Method(Solver):
@@ -129,11 +137,13 @@ class Method(Solver):
         theta += step if problem.estimator.family.continuous else step * _damping(problem, theta, move)[None]
         # The scores after the step sum to zero, which the matrix adjustment needs where a leverage is 1.
         score = information.score - information.times(jnp.broadcast_to(step[None], information.score.shape))
-        return *self.update(problem, estimate._replace(theta=theta), information._replace(score=score), memory), move
+        problem, information = problem.at(estimate), information._replace(score=score)
+        new, memory = self.update(problem, estimate._replace(theta=theta), information, memory)
+        return _with_overdispersion(problem, new) if problem.estimator.family.overdispersed else new, memory, move
 
     def information(self, problem: Problem, estimate: Estimate) -> ClusterInformation:
         """Under the working correlation."""
-        return problem.information(estimate.theta, estimate.gamma)
+        return problem.at(estimate).information(estimate.theta, estimate.gamma)
 
     def conclude(self, problem: Problem, state: State, information: ClusterInformation, whole: bool) -> Conclusion:
         """The model-based variance, and any likelihood."""

@@ -18,6 +18,7 @@ from jax import Array
 
 from ..numerics.lanes import derivatives, stored, weighted_sum
 from ..numerics.linalg import (
+    cholesky,
     congruence,
     diagonal,
     identity,
@@ -191,6 +192,14 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
         moved = jax.vmap(inner, (0, None))(total.slope, outer(solved, solved))
         return delta_method_dof(dof, spread, drift - moved / jnp.sum(contrast * solved, axis=0)[None])
 
+    def joint_moments(contrasts: Array) -> tuple[Array, Array]:
+        """With M the error in the covariance of orthonormal contrasts: the means of tr(M)^2 and of tr(M^2)."""
+        solved = matmul(matmul(cholesky(congruence(contrasts, bread))[1], contrasts), bread)
+        unit = jnp.eye(len(contrasts), dtype=solved.dtype)
+        slopes = drift[:, None, None] * unit[None] - jax.vmap(congruence, (None, 0))(solved, total.slope)
+        first, second = (jnp.einsum(pairs, slopes, spread, slopes) for pairs in ("iaa,ij,jbb", "iab,ij,jab"))
+        return 2 * (len(unit) ** 2 / dof + first), 2 * (len(unit) / dof + second)
+
     # Less the second derivatives of O^-1, weighted by the covariance of the parameters, which is twice `spread`.
     paired = jnp.sum(spread[:, :, None, None] * total.slope[None], axis=1)
     twice = jax.vmap(lambda left, right: matmul(matmul(left, bread), right))(total.slope, paired).sum(axis=0)
@@ -201,6 +210,7 @@ def restricted_likelihood(problem: Problem, estimate: Estimate, information: Clu
         components=structure.named_variances(estimate.gamma, estimate.dispersion),
         covariance=bread + jnp.where(adjusted, bias, 0),
         dof=contrast_dof,
+        joint_moments=joint_moments,
     )
 
 

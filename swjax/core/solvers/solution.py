@@ -63,6 +63,8 @@ class Solution(NamedTuple):
     """Under REML, the restricted one."""
     components: dict[str, Array] | None = None
     """Under REML, the variance components by name."""
+    overdispersion: Array | None = None
+    """The k of the negative binomial family."""
 
     @property
     def standard_errors(self) -> dict[str, Array]:
@@ -83,7 +85,9 @@ class EffectFit(NamedTuple):
     settled: Array | None = None
     """False where a short cut did not serve: a series for the leverages, or a rough curvature. Fit that trial again."""
     extras: Mapping[str, Array] = {}
-    """By name: the `coefficients` and their `covariance` if they were asked for, or what a user's estimator adds."""
+    """By name: the `coefficients` and their `covariance` if they were asked for, any `overdispersion`, or what a user's
+    estimator adds.
+    """
 
 
 def conclude(problem: Problem, state: State) -> Solution:
@@ -123,6 +127,7 @@ def conclude(problem: Problem, state: State) -> Solution:
         coefficient_dof=dof[:, :-1],
         log_likelihood=likelihood.value if likelihood else None,
         components=likelihood.components if likelihood else None,
+        overdispersion=problem.overdispersion(state.estimate),
     )
 
 
@@ -153,6 +158,8 @@ def conclude_effect(
         named |= sandwiches(information, powers_of(information.score), estimator.zeta)
         informed, covariance = diagonal(information.total) > 0, average_covariance([named[name] for name in whole])
         extras = {"coefficients": jnp.where(informed, state.estimate.theta, jnp.nan), "covariance": covariance}
+    if estimator.family.overdispersed:
+        extras["overdispersion"] = state.estimate.dispersion
     dof = moments(information, chosen(dof_of, by_name(weights))).dof
     return EffectFit(
         effect=jnp.sum(contrast * state.estimate.theta, axis=0),

@@ -44,7 +44,7 @@ class TermRegion(Region):
     @property
     def scales(self) -> Array:
         """A variance matters once it is about one over this."""
-        return jnp.where(self.named("individual_sd"), 1, self.extent.size[None])
+        return jnp.where(self.named("individual_sd") | self.named("overdispersion"), 1, self.extent.size[None])
 
     def margins(self, parameters: Array) -> list[Array]:
         return list((1 + self.scales * parameters)[: self.structure.variances]) or [jnp.ones_like(self.extent.size)]
@@ -91,6 +91,13 @@ class TermRegion(Region):
                 jnp.where(vanished, -slope[-1], joint),
             )
         return Frame(jnp.arctan2(*jax.lax.stop_gradient((joint, difference))) / 2)
+
+    def with_overdispersion(self) -> tuple["TermRegion", int]:
+        """With k times a typical mean as one more variance, and its place. The cluster's variance stays the first."""
+        place, names = int(self.structure.has("cluster_sd")), self.structure.parameters
+        terms = self.structure._replace(parameters=(*names[:place], "overdispersion", *names[place:]))
+        fixed = None if self.fixed is None else jnp.insert(self.fixed, place, jnp.nan, axis=0)
+        return self._replace(structure=terms, fixed=fixed), place
 
 
 def term_region(

@@ -96,9 +96,9 @@ def _check_for_a_row_of_means(values: np.ndarray) -> None:
         doubt("schedule", "The schedule's last row is the mean of the others.", "If it is not a cluster, delete it.")
 
 
-def read_schedule(path: FilePath, strata: str | None = None) -> Matrix:
-    """`strata` names their column. By default it is any whose name says so."""
-    grid, header = read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
+def read_schedule(path: FilePath, strata: str | None = None, grid: Grid | None = None) -> Matrix:
+    """`strata` names their column. By default it is any whose name says so. A `grid` stands for the file's."""
+    grid, header = grid or read_grid(path), re.compile(re.escape(strata), re.IGNORECASE) if strata else _STRATUM_HEADER
     schedule = read_long("schedule", grid, _TREATMENT_HEADER, partial(read_treatment, other_labels=""), header)
     if schedule is None:
         schedule = _read_wide(grid, path, header, strata)

@@ -103,7 +103,10 @@ def check_roles(roles: Collection[str], family: str) -> None:
     if "trials" in roles and family != "binomial":
         raise SwjaxError(f"trials= is the denominator of a number of events, so it needs family='binomial'. {_MEANS}")
     if "person_time" in roles and family != "poisson":
-        raise SwjaxError("person_time= is the time over which a count was observed, so it needs family='poisson'.")
+        raise SwjaxError(
+            "person_time= is the time over which a count was observed, so it needs family='poisson' or "
+            "'negative_binomial'."
+        )
     if "outcome_sd" in roles and "people" not in roles:
         raise SwjaxError(f"outcome_sd= is the SD of the people behind a mean, so it needs people=. {_MEANS}")
     if "outcome_sd" in roles and family != "gaussian":

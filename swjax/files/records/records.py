@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ...schedules.treatments import TREATMENT, Treatments, exposure_times
+
 
 @dataclass(frozen=True, eq=False)
 class Records:
@@ -14,7 +16,7 @@ class Records:
     cluster: np.ndarray  # codes into cluster_labels
     person: np.ndarray | None  # codes that are unique across clusters
     period: np.ndarray  # codes into period_labels
-    treatment: np.ndarray
+    treatment: np.ndarray  # with several, the most of any
     outcome: np.ndarray
     trials: np.ndarray | None
     covariates: np.ndarray  # rows x covariate_names
@@ -38,6 +40,21 @@ class Records:
     stratum_labels: tuple[Any, ...] = ()
     notes: tuple[str, ...] = ()  # on how the file was read
     reference_levels: dict[Hashable, str] = field(default_factory=dict)  # of the categorical covariate_sources
+    named: dict[str, np.ndarray] = field(default_factory=dict)  # the columns of treatments=, if that was given
+
+    @property
+    def by_treatment(self) -> dict[str, np.ndarray]:
+        return self.named or {TREATMENT: self.treatment}
+
+    @property
+    def treatments(self) -> Treatments:
+        shape = len(self.cluster_labels), len(self.period_labels), len(self.by_treatment)
+        schedules = np.full(shape, np.nan)
+        schedules[self.cluster, self.period] = np.column_stack([*self.by_treatment.values()])
+        exposure = np.stack([exposure_times(each, self.calendar) for each in np.moveaxis(schedules, 2, 0)], axis=2)
+        if self.exposure is not None:
+            exposure[self.cluster, self.period] = self.exposure.reshape(len(self.period), -1)
+        return Treatments(tuple(self.by_treatment), np.nan_to_num(schedules), ~np.isnan(schedules[:, :, 0]), exposure)
 
     def schedule(self) -> np.ndarray:
         """Clusters x periods, with NaN where a cell has no data."""
@@ -54,4 +71,5 @@ class Records:
                 kept[name] = np.unique(codes[rows], return_inverse=True)[1]
         clusters = np.unique(self.cluster[rows])
         strata = None if self.strata is None else self.strata[clusters]
-        return replace(self, cluster_labels=[self.cluster_labels[i] for i in clusters], strata=strata, **kept)
+        labels, named = [self.cluster_labels[i] for i in clusters], {name: x[rows] for name, x in self.named.items()}
+        return replace(self, cluster_labels=labels, strata=strata, named=named, **kept)

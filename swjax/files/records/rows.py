@@ -63,6 +63,7 @@ def _read(
     covariates: Names,
     trials: Hashable | None,
     family: str,
+    treatments: Names = (),
     person_time: Any = None,
     people: Hashable | list[str] | None = None,
     outcome_sd: Hashable | list[str] | None = None,
@@ -91,8 +92,10 @@ def _read(
         if name is not None
     }
     check_roles(roles, family)
-    covariates = as_list(covariates)
-    expected = [*roles.values(), *covariates]
+    covariates, treatments = as_list(covariates), as_list(treatments)
+    if treatments and roles.pop("treatment") != "treatment":
+        raise SwjaxError("Give the one column as treatment=, or all of them as treatments=, but not both.")
+    expected = [*roles.values(), *treatments, *covariates]
     table = read_table(data, expected=expected, encoding=encoding, decimal=decimal, sheet=sheet)
     known = provenance.restore(table, data)
     if only_if_seen_again and individual == "individual" and table.find(individual) is None:
@@ -101,9 +104,11 @@ def _read(
     if (lengths := known_lengths(table, person_time)) is not None:
         del roles["person_time"]
     gather(table, roles, known.get("wide_periods", []))
-    table = with_one_period(table, roles, covariates)
-    found = find_columns(table, {role: [name] for role, name in roles.items()} | {"covariates": covariates})
-    covariate_columns, columns = found.pop("covariates"), {role: listed[0] for role, listed in found.items()}
+    table = with_one_period(table, {"treatment": next(iter(treatments), None)} | roles, [*treatments, *covariates])
+    lists = {"treatments": treatments, "covariates": covariates}
+    found = find_columns(table, {role: [name] for role, name in roles.items()} | lists)
+    treatment_columns, covariate_columns = found.pop("treatments") or found["treatment"], found.pop("covariates")
+    columns = {role: listed[0] for role, listed in found.items()} | {"treatment": treatment_columns[0]}
     forced = [table.require(name, "categorical") for name in as_list(categorical)]
     if strays := [column for column in forced if column not in covariate_columns]:
         raise SwjaxError(f"Column {strays[0]!r} is in categorical=, so it must be in covariates= too.")
@@ -115,20 +120,22 @@ def _read(
     if only_if_seen_again and persons and not _is_anyone_seen_again(persons, period_levels, cluster_levels, wards):
         persons = None
         del columns["individual"]
-    treated = read_treatment(table, columns["treatment"])
+    given = {column: read_treatment(table, column) for column in treatment_columns}
+    treated = np.max([*given.values()], axis=0)
     measured = read_outcomes(table, columns, family)
     adjusters = {column: read_covariate(table, column, column in forced) for column in covariate_columns}
     # In the order in which a dropped row is given its reason.
     by_role: dict[str, Any] = {"cluster": cluster_levels, "period": period_levels, "treatment": treated}
     by_role |= {"outcome": measured["outcome"]} | ({"individual": persons} if persons else {}) | measured
     by_role |= {"subcluster": wards} if wards else {}
-    used = {columns[role]: values for role, values in by_role.items()} | adjusters
+    used = {columns[role]: values for role, values in by_role.items()} | given | adjusters
 
     missing = {column: v.codes < 0 if isinstance(v, Levels) else np.isnan(v) for column, v in used.items()}
     visits = _person_codes(cluster_levels.codes + 1, persons.codes + 1) if persons else None
     observed = ~missing[columns["outcome"]] & (period_levels.codes >= 0)
     check_not_recorded_once(missing, observed, treated, period_levels, visits)
-    check_blanks(treated[observed], f"Column {columns['treatment']!r}")
+    for column, shares in given.items():
+        check_blanks(shares[observed], f"Column {column!r}")
     empty = {reason: measured[role] == 0 for role, reason in _NOTHING_OBSERVED.items() if role in measured}
     rows, dropped = _usable_rows(table, empty | {f"missing {name}": mask for name, mask in missing.items()})
 
@@ -146,6 +153,7 @@ def _read(
     owners = (
         subcluster_codes(columns["subcluster"], wards.among(rows), clusters.codes, labels) if wards else clusters.codes
     )
+    coding = {label: x for each in given.items() for label, x in treatment_coding(table, *each).items()}
     records = Records(
         cluster=clusters.codes,
         person=_person_codes(owners, persons.codes[rows]) if persons else None,
@@ -162,8 +170,9 @@ def _read(
         strata=found_strata.codes if found_strata else None,
         stratum_labels=tuple(plain_labels(found_strata.labels)) if found_strata else (),
         clusters_lost=tuple(plain_labels(sorted(set(cluster_levels.labels) - set(clusters.labels), key=natural_key))),
-        treatment_coding=provenance.stated_coding(known, treatment_coding(table, columns["treatment"], treated)),
-        exposure=provenance.stored_exposure(table, rows, treated[rows]),
+        treatment_coding=provenance.stated_coding(known, coding),
+        exposure=None if treatments else provenance.stored_exposure(table, rows, treated[rows]),
+        named={str(name): values[rows] for name, values in zip(treatments, given.values(), strict=False)},
         covariate_sources=tuple(covariates[place] for place in sources),
         calendar=periods.calendar,
         individuals=_count_people(table, counted_individual, owners, rows)
@@ -175,7 +184,8 @@ def _read(
     if lengths is not None:
         records = replace(records, person_time=lengths_by_row(lengths, periods, known.get("wide_periods", [])))
         timed_mean |= bool(np.ptp(lengths))
-    check_repeated_rows(records, table, columns, rows)
+    for column, shares in given.items():
+        check_repeated_rows(replace(records, treatment=shares[rows]), table, columns | {"treatment": column}, rows)
     if wards and persons:
         check_people_stay(columns, records, persons.among(rows))
     if dropped.keys() - _NOTHING_OBSERVED.values():

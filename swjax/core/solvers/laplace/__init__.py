@@ -1,1 +1,1 @@
-"""Logistic and Poisson mixed models, by maximum likelihood with the Laplace approximation."""
+"""Mixed models of binary outcomes and counts, by maximum likelihood with the Laplace approximation."""

@@ -6,23 +6,26 @@ effects. That adds s = -h (dw / d eta) / (2 w) to r, where h is their posterior 
 penalised quasi-likelihood, which is biased. The scores are
 
     X' V^-1 (r + s)        and        [(r + 2 s)' V^-1 Sigma' V^-1 r - tr(V^-1 Sigma')] / 2.
+The k of a negative binomial outcome acts as one more variance, in which -(dg / dk) / w stands for Sigma' V^-1 r.
 """
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import cached_property, partial, reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ...covariance.levels import reciprocal
 from ...covariance.random_terms import Nesting, RandomTerms
 from ...covariance.region import Frame
 from ...data.groups import Groups, Histories
 from ...means.families import Family, mean_slope, outcome_score
 from ...means.mean_model import predictors
+from ...means.negative_binomial import log_rising
 from ...numerics.lanes import derivatives, elementwise_slope, over_rows, stored, weighted_sum
-from ...numerics.linalg import matmul, observed_inverse
+from ...numerics.linalg import matmul, matvec, observed_inverse
 from ..equations import ClusterInformation, marginal_mean
 from ..inverses.interface import assembled, cell_information
 from ..problem import Problem
@@ -45,6 +48,13 @@ class ConditionalEstimate(NamedTuple):
 
 def histories_of(groups: Groups) -> tuple[Histories, ...]:
     return groups.people or (Histories(groups.counts, groups.mean),)
+
+
+def largest_by_bundle(groups: Groups, function: Callable[..., Array], *vectors: Additive) -> Array:
+    """Of a function of some vectors, over the rows that are seen: (B,)."""
+    layers = enumerate(histories_of(groups))
+    rows = (jnp.where(own.counts > 0, function(*(each.rows(k) for each in vectors)), -jnp.inf) for k, own in layers)
+    return reduce(jnp.maximum, (stored(each).max(axis=(1, 2)) for each in rows))
 
 
 class _Expansion(NamedTuple):
@@ -74,17 +84,31 @@ def _expanded(family: Family, rows: Histories, predictor: Array) -> _Expansion:
 
 class LinearisedModel:
     def __init__(self, problem: Problem, estimate: ConditionalEstimate) -> None:
-        terms, family, groups = problem.estimator.structure, problem.estimator.family, problem.groups
+        terms, family, groups = problem.estimator.structure, problem.at(estimate).estimator.family, problem.groups
         assert isinstance(terms, RandomTerms)
         self.terms, self.groups, self.mean, self.estimate = terms, groups, problem.mean, estimate
+        self.family = family
         self.fixed_part, self.histories = Additive(predictors(problem.mean, estimate.theta)), histories_of(groups)
-        self.expansions = [_expanded(family, rows, estimate.predictor.rows(k)) for k, rows in enumerate(self.histories)]
+        self.expansions = self._expanded(family)
         layers = [
             Layer(rows.counts, each.weight, come_once=k > 0 or not terms.cohort)
             for k, (rows, each) in enumerate(zip(self.histories, self.expansions, strict=True))
         ]
         nesting, width = problem.nesting or Nesting(), self.fixed_part.cells.shape[1]
         self.covariance = WorkingCovariance(terms, groups, nesting, layers, estimate.gamma, width)
+
+    def _expanded(self, family: Family) -> list[_Expansion]:
+        return [_expanded(family, rows, self.estimate.predictor.rows(k)) for k, rows in enumerate(self.histories)]
+
+    def of_outcomes(self, family: Family) -> Array:
+        """Their log-likelihood given the random effects, without the terms that depend on no parameter."""
+        pairs, tally = zip(self.histories, self.expansions, strict=True), self.groups.tally
+        rows = [family.distribution.log_likelihood(own.mean, each.fitted) for own, each in pairs]
+        if family.overdispersed and tally is None:  # Each row is then one person's.
+            k = family.overdispersion[None, None, None]
+            rows = [row + log_rising(own.mean, k) for row, own in zip(rows, self.histories, strict=True)]
+        seen = (jnp.where(own.counts > 0, row, 0) for row, own in zip(rows, self.histories, strict=True))
+        return self.covariance.over_people(seen) + (0 if tally is None else tally.log_rising(family.overdispersion))
 
     @cached_property
     def solved(self) -> Solved:
@@ -166,3 +190,49 @@ class LinearisedModel:
         cross = jax.vmap(lambda rows: weighted_sum(self.groups.weight, self.transposed(rows)))(solved.rows)
         falls = self.information.solve(cross)
         return (products - jnp.sum(cross[:, None] * falls[None], axis=2)) / 2, falls
+
+
+class Overdispersion:
+    """How the likelihood of a negative binomial outcome depends on its k."""
+
+    def __init__(self, model: LinearisedModel) -> None:
+        def parts(k: Array) -> tuple[Array, list[Array], list[Array]]:
+            expansions = model._expanded(family := model.family.at(k))
+            return model.of_outcomes(family), [each.score for each in expansions], [each.weight for each in expansions]
+
+        slopes: Any = jax.tree.map(stored, elementwise_slope(parts, model.estimate.dispersion)[1])  # type: ignore[arg-type]
+        self.model, (self._direct, self._of_scores, self._of_weights) = model, slopes
+
+    def score(self, moved: Additive | None = None) -> Array:
+        """Where the predictor has `moved` so far."""
+        covariance, effects = self.model.covariance, self.model._drift.effects
+        effects = effects if moved is None else effects + moved
+        layers = enumerate(zip(self._of_scores, self._of_weights, covariance.posterior_variances, strict=True))
+        return self._direct + covariance.over_people(g * effects.rows(k) - h * w / 2 for k, (g, w, h) in layers)
+
+    @cached_property
+    def solved(self) -> Solved:
+        """For its direction. The mode falls by these effects when k grows by 1."""
+        return self.model.covariance.solve(None, [-each for each in self._of_scores])
+
+    @cached_property
+    def _cross(self) -> Array:
+        return weighted_sum(self.model.groups.weight, self.model.transposed(self.solved.rows))
+
+    def information(self) -> tuple[Array, Array]:
+        """As `average_information`. A row of several people hides their spread, whose information is approximated."""
+        model, solved, k = self.model, self.solved, self.model.estimate.dispersion[None, None, None]
+        rows = []
+        for layer, (g, each) in enumerate(zip(self._of_scores, model.expansions, strict=True)):
+            own = g * (g * reciprocal(each.weight) + solved.effects.rows(layer))
+            if model.groups.tally is not None and not model.terms.cohort:
+                rest, others = 1 / (1 + k * each.fitted), 1 - 1 / jnp.maximum(model.histories[layer].counts, 1)
+                own += others * (each.fitted * rest) ** 2 * (1 + (1 - rest) ** 2 * k / (3 + k)) / (1 + k * rest)
+            rows.append(own)
+        falls = matvec(model.information.bread, self._cross)
+        return (model.covariance.over_people(rows) - jnp.sum(self._cross * falls, axis=0)) / 2, falls
+
+    def beside(self, directions: Additive, falls: Array) -> Array:
+        """The average information between k and each of those coordinates, which have these falls."""
+        products = jax.vmap(self.model.covariance.product, (0, None))(directions, self.solved)
+        return (products - jnp.sum(falls * self._cross[None], axis=1)) / 2
