@@ -1,6 +1,6 @@
 """How often the intervals of the correlations hold the truth: python benchmarks/interval_coverage.py
 
-It prints the table of docs/validation.md.
+It prints the figures that docs/validation.md sums up.
 """
 
 import argparse

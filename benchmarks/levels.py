@@ -1,6 +1,6 @@
 """The level and the power of three tests in trials with few clusters: python benchmarks/levels.py
 
-It prints the tables of docs/validation.md, and `--output` saves a row for each scenario.
+It prints the figures that docs/validation.md sums up, and `--output` saves a row for each scenario.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """The level of the tests of logistic and Poisson mixed models: python benchmarks/mixed_levels.py
 
-It prints the tables of docs/validation.md, and `--output` saves a row for each scenario.
+It prints the figures that docs/validation.md sums up, and `--output` saves a row for each scenario.
 """
 
 import argparse

@@ -232,6 +232,24 @@ def planning(repeats: int) -> None:
     against_base(calls, {"A million-point `power_grid`, against 10,000 calls of `power`": grid}, repeats)
 
 
+def gradients(repeats: int) -> None:
+    def compilation(row: Row) -> Timer:
+        def run() -> None:
+            with jax.enable_x64(True):
+                jax.jit(jax.grad(model.power)).lower(model.parameters).compile()
+
+        model = sw.pure(row.trial, analysis=row.analysis)
+        return lambda: jax.clear_caches() or timer(run)()
+
+    logistic = partial(Row, method="laplace", truth="random effects")
+    others = {
+        "a logistic cohort with exposure times": logistic("block exchangeable", estimand="average"),
+        "a GEE with a varying effect and `size_cv`": Row(outcome="count", data="size_cv", truth="varying effect"),
+    }
+    timers = {f"Compiling the gradient of power: {name}": compilation(row) for name, row in others.items()}
+    against_base(compilation(logistic("nested exchangeable")), timers, repeats)
+
+
 def cold_starts(repeats: int) -> None:
     def process(*arguments: str, home: str | None = None) -> Timer:
         return timer(lambda: python(*arguments, home=home, folder=Path(__file__).parent))
@@ -260,6 +278,7 @@ def main() -> None:
         "general": general_engine,
         "research": research_code,
         "planning": planning,
+        "gradients": gradients,
         "cold": cold_starts,
     }
     parser = argparse.ArgumentParser(description=__doc__)
