@@ -64,7 +64,7 @@ _POSSIBLE = {
 def with_second_treatment(trial: sw.Trial) -> sw.Trial:
     """It reaches the clusters in another order, and has the same effect."""
     first = trial.design.schedule
-    second = 0 * first + (np.arange(first.shape[1]) > 4 * np.arange(len(first))[:, None] % len(first))
+    second = 0 * first + (np.arange(first.shape[1]) > (4 * np.arange(len(first))[:, None] + 3) % len(first))
     design, effects = (
         replace(trial.design, schedule={"a": first, "b": second}),
         dict.fromkeys("ab", trial.outcome.effect),

@@ -106,7 +106,7 @@ def sandwich_errors(clusters):
     return {name: np.sqrt(np.sum(np.square(rows), axis=0)) for name, rows in scores.items()}
 
 
-def slopes(function, point, step=1e-4):
+def slopes(function, point, step=2e-5):
     return np.array([(function(point + h) - function(point - h)) / (2 * step) for h in step * np.eye(len(point))])
 
 
@@ -148,7 +148,8 @@ def check_fit(fit, data, x, family, held=()):
         np.testing.assert_allclose(slopes(lambda at: value(at).value, theta), 0, atol=1e-5)
     for name in sds.keys() - set(held):
         for moved in (sds[name] - 2e-3, sds[name] + 2e-3):
-            if moved >= 0 if name == "overdispersion" else name.endswith("_sd") or abs(moved) <= 1:
+            from_zero = name == "overdispersion" or (name == "rho" and fit.analysis.nonnegative)
+            if (moved >= 0 or not from_zero) and (abs(moved) <= 1 or name not in ("rho", "effect_correlation")):
                 assert value(**{name: moved}).value <= at_fit.value + 1e-9, name
 
 

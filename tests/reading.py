@@ -10,6 +10,7 @@ from numpy.testing import assert_array_equal
 
 from swjax import SwjaxError
 from swjax.files.records.rows import read_records
+from swjax.files.schedules import read_design_files
 
 INPUTS = Path(__file__).parent / "reference" / "inputs"
 SHARED = Path(__file__).parents[2] / "shared" / "reference"
@@ -56,3 +57,8 @@ def confirmed(message, function, *arguments, **options):
     with pytest.raises(SwjaxError, match=message) as stopped:
         function(*arguments, **options)
     return function(*arguments, as_written=re.search(r"as_written='(.*)'\.$", str(stopped.value))[1], **options)
+
+
+def design_files(schedule, sizes, **fields):
+    paths = {"schedule": schedule, "sizes": sizes}
+    return read_design_files({name: str(path) for name, path in paths.items() if path} | fields, Path())

@@ -183,6 +183,9 @@ class Assumptions:
         truth, structure, given = self.truth, self.structure, self.given
         fixed = self.estimator.equations(structure, truth.family).fixed
         if structure.in_sds:
+            if truth.structure.in_sds and truth.family.link_name == "log" and "individual_sd" in self.estimator.fixed:
+                # The formula averages over the people's effects, which makes their variance v act as e^v - 1.
+                fixed = np.where(np.array(structure.parameters) == "individual_sd", np.expm1(fixed), fixed)
             return None, fixed
         if self.working is None or (given is None and fixed is None):
             return None, None

@@ -157,9 +157,10 @@ class Model(Assumptions):
 
     def power_at(self, values: Parameters) -> Array:
         """At traced values of all the truth's `parameters`. It is NaN where they are not possible."""
-        return _traced_power(
-            self.for_slopes(name for name in ("ramp", "control_mean") if np.ndim(self.truth[name])), values
-        )
+        lists = [name for name in ("ramp", "control_mean") if np.ndim(self.truth[name])]
+        # The truth may move away from a value that the analysis holds.
+        held = [name for name in self.estimator.fixed if self.truth.structure.in_sds and name in self.truth.values]
+        return _traced_power(self.for_slopes(lists + held), values)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -9,10 +9,9 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, read, trial
+from reading import INPUTS, SHARED, TREATMENT, assert_same_trial, design_files, read, trial
 
 import swjax as sw
-from swjax.files.schedules import read_design_files
 from swjax.files.tables.reading import reading
 from swjax.files.tables.sources import read_table
 
@@ -111,7 +110,7 @@ def test_r_matrix_and_vector_as_a_design(tmp_path):
     schedule = np.array([[0, 1, 1], [0, np.nan, 1]])
     rdata.write_rds(tmp_path / "schedule.rds", schedule)
     rdata.write_rds(tmp_path / "sizes.rds", np.array([5.0, 7.0]))
-    arrays = read_design_files(tmp_path / "schedule.rds", tmp_path / "sizes.rds").arrays
+    arrays = design_files(tmp_path / "schedule.rds", tmp_path / "sizes.rds").arrays
     assert_array_equal(arrays["schedule"], schedule)
     assert_array_equal(arrays["sizes"].ravel(), [5, 7])
 

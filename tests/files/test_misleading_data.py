@@ -51,6 +51,7 @@ def test_reference_data_draw_no_warning(path):
     frame = pd.read_csv(path)
     options = EVENTS | {"outcome": "events"} if "events" in frame else {}
     options["covariates"] = frame.columns.intersection(["age", "stratum", "shandong"])
+    options["treatments"] = frame.columns.intersection(["treatment_a", "treatment_b"])
     options["as_written"] = ["period"] * (11 in frame["period"].values and 10 not in frame["period"].values)  # A gap.
     for individual in {None, "individual" if "individual" in frame else None}:
         assert len(read(path, **options | {"individual": individual}).outcome) == len(frame)

@@ -7,12 +7,11 @@ import pandas as pd
 import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS, PERIOD, assert_same_trial, confirmed, first, read, trial
+from reading import INPUTS, PERIOD, assert_same_trial, confirmed, design_files, first, read, trial
 
 import swjax as sw
 from swjax import SwjaxError, SwjaxWarning
 from swjax.files.scenarios import read_scenarios
-from swjax.files.schedules import read_design_files
 from swjax.files.tables.sources import read_table
 
 CLEAN = pd.read_csv(INPUTS / "trial.csv")
@@ -20,7 +19,7 @@ EVENTS = pd.read_csv(INPUTS / "events.csv")
 
 
 def schedule(path):
-    return read_design_files(path, None).arrays["schedule"]
+    return design_files(path, None).arrays["schedule"]
 
 
 @pytest.mark.parametrize("name", ["first_of_month", "excel_months", "site_99"])
@@ -185,7 +184,7 @@ def test_schedules_that_are_refused(tmp_path, source, message):
 
 def test_a_schedule_shifted_by_one_period(tmp_path):
     (tmp_path / "a.csv").write_text("1,1,1,1\n0,1,1,1\n0,0,1,1\n\n0 = control, 1 = treated\n")
-    files = confirmed("treated from the start", read_design_files, tmp_path / "a.csv", None)
+    files = confirmed("treated from the start", design_files, tmp_path / "a.csv", None)
     assert files.arrays["schedule"].shape == (3, 4) and "taken as written" in dict(files.overview)["note"]
 
 

@@ -4,16 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
-from reading import INPUTS
+from reading import INPUTS, design_files
 
-from swjax.files.schedules import read_design_files
 from swjax.messages.errors import SwjaxError
 
 SCHEDULE = np.array([[0, 1, 1], [0, 0.5, 1], [np.nan, 0, 0]])
 
 
 def read_matrix(path):
-    return read_design_files(path, None).arrays["schedule"]
+    return design_files(path, None).arrays["schedule"]
 
 
 @pytest.fixture
@@ -144,7 +143,7 @@ def sizes(tmp_path):
     def write_and_read(content, schedule="cluster,P1,P2\nS9,0,1\nS10,0,0\nS11,0,0\n"):
         (tmp_path / "sizes.csv").write_text(content, encoding="utf-8")
         (tmp_path / "schedule.csv").write_text(schedule, encoding="utf-8")
-        return read_design_files(tmp_path / "schedule.csv", tmp_path / "sizes.csv").arrays["sizes"]
+        return design_files(tmp_path / "schedule.csv", tmp_path / "sizes.csv").arrays["sizes"]
 
     return write_and_read
 
@@ -186,10 +185,10 @@ def test_a_first_cluster_without_a_size_is_not_a_heading(sizes, start):
 
 def test_ordinary_sizes():
     for name in ("sizes", "sizes_sorted_as_text"):
-        read = read_design_files(INPUTS / "schedule.csv", INPUTS / f"{name}.csv")
+        read = design_files(INPUTS / "schedule.csv", INPUTS / f"{name}.csv")
         assert_array_equal(read.arrays["sizes"].ravel(), np.repeat([5, 100, 60], 4))
     assert read.overview[1] == ("", "0 1 1 1   4 clusters: S1, S2, S3, S4")
-    assert_array_equal(read_design_files(None, INPUTS / "sizes_numbered_by_r.csv").arrays["sizes"], [[50]] * 12)
+    assert_array_equal(design_files(None, INPUTS / "sizes_numbered_by_r.csv").arrays["sizes"], [[50]] * 12)
 
 
 def test_sizes_that_cannot_be_matched(sizes):

@@ -28,7 +28,7 @@ def rows_of(family, seed=1, **outcome):
     data, random = sw.simulate(trial, seed=seed), np.random.default_rng(seed)
     data["exposure"] = data.groupby("individual")["treatment"].cumsum()
     data["group"] = np.array(list("abc"))[data["individual"] % 3]
-    return data.assign(age=random.normal(size=len(data)), days=random.uniform(1, 9, len(data)))
+    return data.assign(age=random.normal(size=len(data)), days=random.uniform(4, 6, len(data)))
 
 
 CASES = {

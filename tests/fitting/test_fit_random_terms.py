@@ -166,7 +166,6 @@ def test_separation_and_a_fit_that_is_cut_short_are_reported():
 @pytest.mark.parametrize(
     ("fields", "options", "reason"),
     [
-        ({}, {"link": "log"}, "out of its range"),
         ({}, {"link": "identity"}, "out of its range"),
         ({}, {"family": "gaussian", "trials": None}, "use method='reml'"),
         ({}, {"estimate_dispersion": True}, "no dispersion"),

@@ -28,6 +28,9 @@ def check_slopes(trial, analysis):
         below, above = (float(compiled(own | end)[0]) for end in ends)
         # On the edge of its range, or of the analysis's model, a parameter has one side.
         sides = np.array([power - below, above - power]) / 1e-4
+        if np.isnan(sides).all():  # Without a cluster's effect, nothing can be correlated with it.
+            assert (name, slopes[name]) == ("effect_correlation", 0)
+            continue
         assert np.sum(slopes[name] * direction) == approx(np.nanmean(sides), rel=2e-3, abs=2e-5), name
         if np.isfinite(above) and name != "size":
             assert float(model.power(ends[1])) == approx(above, abs=1e-6), name
@@ -69,3 +72,16 @@ def test_a_slope_in_the_schedule_is_refused():
         jax.grad(model.power)(schedule)
     slope = quick_jit(jax.grad(lambda tau, layout: model.power(layout | {"tau": tau})))(0.03, schedule)
     assert float(slope) == approx(-5.08, abs=0.01)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("outcome", [sw.Binary(0.5, 0.3), sw.Count(0.3, 1)], ids=["binary", "count"])
+def test_a_held_value_stays_held_when_the_traced_truth_moves(outcome):
+    effects = sw.RandomEffects(cluster_sd=0.3, cluster_period_sd=0.1, individual_sd=1.0)
+    trial = sw.Trial(sw.stepped_wedge([3, 3, 3], size=[4, 9, 20] * 3), effects, outcome)
+    analysis = sw.Analysis.paper(method="laplace", fixed={"cluster_sd": 0.3, "individual_sd": 1.0})
+    traced = quick_jit(sw.pure(trial, analysis=analysis).power)
+    # At the held value itself the verb needs no iteration, and the linearised model ends there only under the log link.
+    for sd in (0.15, 0.6, *[0.3] * (outcome.link == "log")):
+        expected = sw.power(trial.replace(cluster_sd=sd), analysis=analysis, simulate=False).power
+        assert traced({"cluster_sd": sd}) == approx(expected, abs=1e-6)

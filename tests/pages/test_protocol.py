@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
+import numpy as np
 import pytest
 from cases import AEP_FLAGS, aep
 
@@ -72,9 +73,14 @@ def test_every_field_of_the_analysis_is_stated():
     }
     further = {"permutations": (99, {"test": "randomisation"}), "pool_after": (2, {"estimand": "average"})}
     further["random"] = ["cluster", "treatment"], {"method": "reml"}
-    assert {*changes, *further} == {field.name for field in dataclasses.fields(sw.Analysis)}
+    further["curve"] = sw.Spline(1), {"estimand": "average"}
+    assert {*changes, *further, "contrast"} == {field.name for field in dataclasses.fields(sw.Analysis)}
     for name, (value, base) in ({name: (value, {}) for name, value in changes.items()} | further).items():
         assert statement(aep(), **base, **{name: value}) != statement(aep(), **base), name
+    first = aep().design.schedule
+    design = sw.Design({"a": first, "b": first * (np.arange(15) % 2)[:, None]}, 22)
+    two = sw.Trial(design, aep().correlation, sw.Continuous({"a": 0.3, "b": 0.3}))
+    assert statement(two, contrast="b") != statement(two)
 
 
 @pytest.mark.long

@@ -42,7 +42,7 @@ def tidy_at_each_write(monkeypatch):
 
 def add(constant):
     """Each call compiles, or reads the cache."""
-    assert jax.jit(lambda x: x + constant)(1.0) == 1 + constant
+    assert float(jax.jit(lambda x: x + constant)(1.0)) == 1 + constant
 
 
 def entries(folder):

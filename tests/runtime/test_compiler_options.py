@@ -64,6 +64,7 @@ def test_a_simulation_is_compiled_with_them(monkeypatch, trial, kernel, work):
 
 
 def test_an_unknown_option_does_not_drop_the_others(monkeypatch, caplog):
+    caplog.set_level("WARNING", "swjax")
     known = {"xla_backend_optimization_level": 0, "xla_cpu_prefer_vector_width": 512}
     monkeypatch.setitem(bridge._CPU_OPTIONS, "partly known", {"xla_no_such_option": True} | known)
     assert compiler_options("partly known", "cpu") == known

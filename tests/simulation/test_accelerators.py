@@ -1,5 +1,6 @@
 """An accelerator's plan, run on a CPU that is said to have an accelerator's memory, and lowered for CUDA."""
 
+import re
 from functools import partial
 
 import jax
@@ -15,6 +16,7 @@ from speed_rows import ROWS
 from trials import typical
 
 import swjax as sw
+from swjax.core.numerics import lanes
 from swjax.core.solvers import replicates
 from swjax.simulation import batches
 from swjax.simulation.simulated_power import simulated
@@ -175,6 +177,9 @@ def equations(jaxpr):
                 yield from equations(getattr(inner, "jaxpr", inner))
 
 
+ADDING_SCATTER = r"stablehlo\.scatter.*\n.*\n.*stablehlo\.add"
+
+
 def check_lowering(trial, analysis, dtype):
     """The number of replicates is a prime, so it is easy to find in the shapes."""
     size, simulation = 1009, simulation_of(trial, analysis, 1, 0, dtype)
@@ -186,8 +191,9 @@ def check_lowering(trial, analysis, dtype):
         lowered = traced.lower(lowering_platforms=("cuda",))
     assert lowered.out_info[0].effect.dtype == dtype
     assert "custom_call" not in lowered.as_text() and "optimization_barrier" not in lowered.as_text()
+    # The order in which a scatter adds changes from run to run.
+    assert not re.search(ADDING_SCATTER, lowered.as_text())
     for equation in equations(traced.jaxpr.jaxpr):
-        assert equation.primitive.name != "scatter-add"  # Its order of addition changes from run to run.
         if equation.primitive.name == "scan":
             assert equation.params["length"] < size or equation.params["length"] % size
         if equation.primitive.name == "dynamic_slice":  # A loop over the replicates would have to pick some out.
@@ -223,6 +229,17 @@ def test_kernels_lower_for_cuda_with_no_loop_over_replicates(structure, family, 
 @pytest.mark.parametrize("row", ROWS, ids=str)
 def test_every_row_of_the_speed_map_lowers_for_cuda(row):
     check_lowering(row.trial, row.analysis, "float64")
+
+
+@pytest.mark.parametrize("shape", [(9,), (9, 4)])
+def test_sums_by_place_are_the_same_without_a_scatter(shape):
+    random = np.random.default_rng(0)
+    values, places = random.integers(9, size=(9, 4, 3)).astype("float32"), random.integers(5, size=shape, dtype="int32")
+    expected = np.einsum("nlk,nlp->plk", values, np.eye(5)[np.broadcast_to(places.reshape(9, -1), (9, 4))])
+    for way in (lanes._by_scatter, lanes._by_comparison):
+        np.testing.assert_array_equal(way(values, places, 5), expected)
+    scatter = jax.jit(lanes._by_scatter, static_argnums=2).lower(values, places, 5).as_text()
+    assert re.search(ADDING_SCATTER, scatter)
 
 
 def test_a_repeated_call_that_runs_out_of_memory_is_halved_too(accelerator, monkeypatch):

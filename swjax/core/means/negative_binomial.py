@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..numerics.lanes import elementwise_slope, stored
+from ..numerics.lanes import elementwise_slope, stored, sum_by_place
 
 _SERIES_BELOW, _SERIES_TERMS = 0.05, 12
 _SHIFT = 8
@@ -89,15 +89,14 @@ class Tally(NamedTuple):
         return cls(*[jnp.zeros((bins, *like.shape), like.dtype)] * 3) if bins else None
 
     def joined(self, counts: Array, people: Array) -> "Tally":
-        """With so many people at each count. Sums of whole numbers do not depend on the order of a scatter."""
+        """With so many people at each count."""
         (bins, *lanes), dtype = self.people.shape, self.people.dtype
         people = people.astype(dtype) if counts.ndim else people.reshape(-1, *lanes).sum(axis=0)
         counts, people = (each.reshape(-1, *lanes) for each in jnp.broadcast_arrays(counts.astype(dtype), people))
         beyond = _BINS_PER_LOG * jnp.log(jnp.maximum(counts / _EXACT_VALUES, 1))
         place = jnp.minimum(jnp.minimum(counts, _EXACT_VALUES) + beyond, bins - 1).astype(jnp.int32)
-        where = (place, *(jnp.arange(size)[None] for size in lanes))
         sums = jnp.stack([people, people * counts, people * counts**2], axis=-1)
-        return Tally(*jnp.moveaxis(jnp.stack(self, axis=-1).at[where].add(sums), -1, 0))
+        return Tally(*jnp.moveaxis(jnp.stack(self, axis=-1) + sum_by_place(sums, place, bins), -1, 0))
 
     def log_rising(self, k: Array) -> Array:
         """Its sum over the people. Those of a wide bin stand at their mean plus and minus their SD."""

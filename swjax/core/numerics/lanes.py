@@ -102,6 +102,22 @@ def weighted_sum(weight: Array, values: Array) -> Array:
     )
 
 
+def _by_comparison(values: Array, places: Array, count: int) -> Array:
+    bins = pad_axes(jnp.arange(count, dtype=places.dtype), values.ndim + 1)
+    return jnp.sum(jnp.where(pad_axes(places, values.ndim)[None] == bins, values[None], 0), axis=1)
+
+
+def _by_scatter(values: Array, places: Array, count: int) -> Array:
+    lanes = (jnp.arange(size)[None] for size in places.shape[1:])
+    return jnp.zeros((count, *values.shape[1:]), values.dtype).at[places, *lanes].add(values)
+
+
+def sum_by_place(values: Array, places: Array, count: int) -> Array:
+    """The sums of the rows that share a place, which may have lanes. An accelerator's scatter has no fixed order."""
+    ways = {"cpu": _by_scatter, "default": _by_comparison}
+    return jax.lax.platform_dependent(values, places, **{name: partial(way, count=count) for name, way in ways.items()})
+
+
 def over_rows(function: Callable[..., Any], *arrays: Array) -> Any:
     """`jax.vmap` over first axes. An array with one row is shared, and is worked on once."""
     if all(len(array) == 1 for array in arrays):

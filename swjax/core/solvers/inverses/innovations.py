@@ -12,7 +12,7 @@ from jax import Array
 
 from ...covariance.structures import whole_power
 from ...data.cells import Cells, Earlier, following, previous
-from ...numerics.lanes import pad_axes, stored, weighted_sum
+from ...numerics.lanes import pad_axes, stored, sum_by_place, weighted_sum
 from .interface import CellInverse, MeanPrecision
 
 
@@ -109,7 +109,7 @@ class InnovationInverse(CellInverse):
             return jnp.stack([by_period[:, :, 0], by_period[:, :, 1:].sum(axis=2)], axis=2)
         gaps = self._gap.reshape(self._gap.shape[:2])
         flat = jnp.moveaxis(terms.reshape(2, 2, -1, *terms.shape[4:]), 2, 0)
-        by_gap = jax.ops.segment_sum(flat, jnp.broadcast_to(gaps, terms.shape[2:4]).ravel(), gaps.shape[1])
+        by_gap = sum_by_place(flat, jnp.broadcast_to(gaps, terms.shape[2:4]).ravel(), gaps.shape[1])
         return jnp.moveaxis(by_gap, 0, 2)
 
     def trace(self, coefficients: Array, parameters: Array) -> Array:
