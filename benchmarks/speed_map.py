@@ -20,7 +20,7 @@ from pathlib import Path
 import jax
 import numpy as np
 from measure import Timer, duration, medians, print_header, print_machine, print_row, python, timer
-from speed_rows import ROWS, TYPICAL, Row
+from speed_rows import OPEN_MIXED_MODELS, OUTCOMES, ROWS, TYPICAL, Row
 
 import swjax as sw
 
@@ -55,7 +55,7 @@ def verbs(row: Row) -> dict[str, Callable[[], object]]:
     """By the formula. Ranges cover two of the correlation's parameters, or the effect where it has none."""
     trial = row.trial
     values = {name: value for name, value in trial.correlation.parameters.items() if value}
-    values = values or {"effect": trial.outcome.effect}
+    values = values or {"effect": OUTCOMES[row.outcome].effect}
     ranges = {name: (0.8 * values[name], 1.2 * values[name]) for name in (max(values), min(values))}
     plain = sw.power, sw.sample_size, sw.detectable_effect, sw.sensitivity, sw.design_effect, sw.relative_efficiency
     options = {
@@ -108,8 +108,11 @@ def simulations(rows: list[Row]) -> None:
         each = duration(times["replicate"]), f"{times['ratio']:.2f}"
         firsts = duration(times["first"]), f"{times['first'] / first:.2f}"
         print_row(str(row), *each, *firsts, f"{times['memory'] / 1e9:.2f} GB")
-    middle = statistics.median(times["ratio"] for times in found.values())
-    print(f"\nThe median row takes {middle:.2f} times as long. The typical first call takes {duration(first)}.\n")
+    middle = statistics.median(found[row]["ratio"] for row in set(rows) - set(OPEN_MIXED_MODELS) or rows)
+    print(
+        f"\nThe median row of the pairs takes {middle:.2f} times as long. The typical first call takes "
+        f"{duration(first)}.\n"
+    )
 
 
 def planning(rows: list[Row]) -> None:

@@ -115,4 +115,10 @@ def _constraint(names: tuple[str, ...]) -> dict[str, object]:
 
 
 TYPICAL = Row()
-ROWS = [Row(**row) for row in covertable.make(FACTORS, constraints=[*map(_constraint, _POSSIBLE)])]
+OPEN_MIXED_MODELS = [
+    Row("block exchangeable", "continuous", "churn", "reml", truth="subclusters", trend="strata"),
+    Row("block exchangeable", "count", "churn", "laplace", truth="random effects"),
+    Row("block exchangeable", "negative binomial", "churn", "laplace", truth="random effects"),
+]
+"""They are slow for three values together, so a table of pairs may miss them."""
+ROWS = [Row(**row) for row in covertable.make(FACTORS, constraints=[*map(_constraint, _POSSIBLE)])] + OPEN_MIXED_MODELS
