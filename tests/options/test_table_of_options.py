@@ -241,7 +241,9 @@ def check_fits(row, monkeypatch, count):
     at_risk = "binomial" in row.family or "identity" in row.family
     small = row if row.cell == 5 else row._replace(cell=5, events="common" if at_risk else row.events)
     list(islice(converged_trials(row, monkeypatch), count))
-    whole = (each for each in converged_trials(small) if "say nothing of the effect" not in each[1].summary(jackknife=False))
+    whole = (
+        each for each in converged_trials(small) if "say nothing of the effect" not in each[1].summary(jackknife=False)
+    )
     for data, fit in islice(whole, count):
         check_dense(small, fit, data)
 
