@@ -37,6 +37,8 @@ _MOST_STEPS = 600
 _LEAST_PART = 1e-6  # Without a sequence, the effect may not be identified.
 _SHARPNESS = 300.0
 _MOST_CANDIDATES = 10_000
+_PASSES_TO_A_LIMIT = 20
+"""Where the analysis estimates a wrong structure, each variance takes about so many."""
 _OPERATIONS_PER_ROUND = 2e9
 _MOST_ROUNDS = 20
 
@@ -160,6 +162,8 @@ def climb(
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
     variances = len(best) ** 2 * point_count(scenarios)
+    if planned.working is not None and planned.formula.working.parameters is None:
+        variances *= _PASSES_TO_A_LIMIT
     costly = variances * planned.formula.operations > _OPERATIONS_PER_ROUND
     while True:
         guess = costly and best.max() > minimum
