@@ -20,7 +20,7 @@ from ..core.solvers.tuned import TunedFitter
 from ..messages.errors import Caution, SwjaxError
 from ..messages.report import assignments
 from ..runtime.digests import code_digest
-from ..schedules.terms import MeanChoice
+from ..schedules.mean_choice import MeanChoice
 
 _LEAST_RATIO = 0.95
 ESTIMATED_DOF = ("satterthwaite", "kenward-roger")

@@ -4,7 +4,7 @@ from typing import ClassVar
 
 from ..core.solvers.solver import METHODS
 from ..core.solvers.tuned import TunedFitter
-from ..schedules.terms import MeanChoice
+from ..schedules.mean_choice import MeanChoice
 from .estimator import Estimator
 
 

@@ -13,7 +13,8 @@ from ..files.records.records import Records
 from ..messages.errors import SwjaxError, check_whole, warn
 from ..messages.report import assignments
 from ..model.estimability import check_estimable, check_subcluster_terms, needs_pairs
-from ..schedules.terms import BY_STRATUM, NEGLIGIBLE, rank_of
+from ..schedules.mean_choice import BY_STRATUM
+from ..schedules.rank import NEGLIGIBLE, rank_of
 from ..trial.analysis import Analysis, resolve
 from ..trial.correlations import Correlation, fitted_structure
 from ..trial.lowering import check_some_sandwich_serves, structure_of, suitable_test, with_test

@@ -19,7 +19,7 @@ from ..core.solvers.solver import METHODS
 from ..files.records.records import Records
 from ..messages.errors import Caution, NoEstimateError, SwjaxError
 from ..messages.report import assignments
-from ..schedules.terms import rank_of
+from ..schedules.rank import rank_of
 from ..trial.analysis import Analysis, resolve
 from .checks import products_without_trend
 from .engine import Engine

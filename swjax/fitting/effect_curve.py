@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..messages.errors import SwjaxError
-from ..schedules.terms import rank_of
+from ..schedules.rank import rank_of
 from ..trial.analysis import Analysis
 from .estimates import Estimates, contrast_row
 from .joint_tests import JointTest, joint_test_of

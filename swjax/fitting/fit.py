@@ -14,7 +14,7 @@ from ..messages.errors import SHARE, check_number, check_whole, warn
 from ..messages.report import keeping_warnings
 from ..runtime.batches import progress_bar
 from ..schedules.allocations import Allocations
-from ..schedules.terms import TIMELESS, pivot_of
+from ..schedules.mean_choice import TIMELESS
 from ..trial.analysis import Analysis, Dof, MethodName, TestName, VarianceName, overridden, resolve
 from ..trial.correlations import StructureLike, fitted_structure
 from ..trial.outcomes import find_family
@@ -199,7 +199,7 @@ def fit(
     records, modifier_names = with_modifiers(records, modifiers)
     terms = find_terms(records, analysis, modifier_names)
     records = with_crossovers_checked(
-        records, terms, [*records.named, treatment][pivot_of([*terms.mean.tested.values()])], as_list(as_written)
+        records, terms, [*records.named, treatment][terms.mean.pivot], as_list(as_written)
     )
     structure = structure_for_data(analysis, structure, records)
     analysis = with_test_for_data(analysis, structure, records, terms)

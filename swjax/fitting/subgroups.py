@@ -15,7 +15,7 @@ from ..files.records.records import Records
 from ..files.tables.cells import name_key, plain_labels
 from ..messages.errors import SwjaxError, noting, warn
 from ..messages.report import Block, Reported, table
-from ..schedules.terms import BY_STRATUM
+from ..schedules.mean_choice import BY_STRATUM
 from ..trial.analysis import NAMED_TESTS, Analysis, resolve
 from .estimates import Contrast, contrast_row, level_text
 from .inference import checked_contrast

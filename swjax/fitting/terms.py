@@ -12,7 +12,9 @@ from ..files.tables.cells import listing
 from ..files.tables.reading import doubt, note, reading
 from ..hypothesis_tests.wald import Test
 from ..messages.errors import SwjaxError, check_memory, check_number, nearest
-from ..schedules.terms import BY_STRATUM, MeanTerms, check_parameters, contrasts_treatment, pivot_of
+from ..schedules.mean_choice import BY_STRATUM
+from ..schedules.rank import contrasts_treatment
+from ..schedules.terms import MeanTerms, check_parameters
 from ..schedules.treatments import Treatments, label_codes
 from ..trial.analysis import Analysis, resolve
 
@@ -37,7 +39,7 @@ class Terms(NamedTuple):
     @property
     def exposure(self) -> np.ndarray:
         """(I, T): each cell's time under the treatment that is tested, and 0 without it."""
-        return self.treatments.exposure[:, :, pivot_of([*self.mean.tested.values()])]
+        return self.treatments.exposure[:, :, self.mean.pivot]
 
     @property
     def products(self) -> list[tuple[int, int, str]]:

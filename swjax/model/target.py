@@ -10,7 +10,8 @@ from ..core.formula.true_moments import Scope, effects_on_scale, overall_means
 from ..core.formula.truth import TrialArrays, is_conditional
 from ..messages.errors import Floats, SwjaxError
 from ..runtime.bridge import numpy_kernel
-from ..schedules.terms import MeanChoice, compared, pivot_of
+from ..schedules.mean_choice import MeanChoice
+from ..schedules.terms import compared, pivot_of
 from .truth import Truth
 
 MARGINAL = Scope()

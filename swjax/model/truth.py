@@ -23,7 +23,8 @@ from ..messages.errors import Floats, Range, SwjaxError
 from ..runtime.bridge import is_traced, numpy_kernel
 from ..runtime.padding import padded
 from ..schedules.allocations import Space
-from ..schedules.terms import MeanChoice, MeanTerms
+from ..schedules.mean_choice import MeanChoice
+from ..schedules.terms import MeanTerms
 from ..schedules.treatments import DistinctRows, Treatments, distinct_rows
 
 Parameters = Mapping[str, Any]

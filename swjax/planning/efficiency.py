@@ -9,7 +9,7 @@ import numpy as np
 from ..core.formula.true_moments import Scope
 from ..core.formula.truth import LARGEST_LINK_SD
 from ..model.target import Target
-from ..schedules.terms import MeanChoice
+from ..schedules.mean_choice import MeanChoice
 from ..trial.analysis import Analysis, Dof, TestName
 from ..trial.builders import parallel
 from ..trial.correlations import Correlation, Independence, StructureLike

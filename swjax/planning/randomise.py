@@ -14,7 +14,7 @@ from ..messages.errors import PROBABILITY, Caution, Floats, Range, SwjaxError, c
 from ..messages.report import counted, keeping_warnings, listed
 from ..schedules.allocations import COUNTLESS, Allocations
 from ..schedules.lottery import best_share, candidates, drawn_from, imbalances, shared_out
-from ..schedules.terms import MeanChoice
+from ..schedules.mean_choice import MeanChoice
 from ..schedules.treatments import latest_measured
 from ..trial.design import Design, treatments_of
 from ..trial.trial import strata_text

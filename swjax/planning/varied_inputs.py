@@ -15,7 +15,7 @@ from ..messages.report import assignments
 from ..model.formula import Formula, powers_of_forecasts
 from ..runtime.batches import in_batches
 from ..runtime.padding import power_of_two
-from ..schedules.terms import rank_of
+from ..schedules.rank import rank_of
 from ..trial.design import mean_size
 from ..trial.planned_trial import PlannedTrial
 from ..trial.random_effects import RandomEffects

@@ -9,7 +9,8 @@ import numpy as np
 from ..messages.errors import Floats, SwjaxError
 from ..messages.report import counted
 from ..planning.information import information_content
-from ..schedules.terms import BY_STRATUM, pivot_of
+from ..schedules.mean_choice import BY_STRATUM
+from ..schedules.terms import pivot_of
 from ..schedules.treatments import Treatments, earliest_first
 from ..trial.analysis import Analysis, overridden, resolve
 from ..trial.correlations import StructureLike

@@ -13,8 +13,8 @@ from ..core.inference.wald import Hypothesis
 from ..estimators.estimator import ESTIMATORS, STANDARD_ERRORS, Estimator
 from ..hypothesis_tests.wald import SIDES, TESTS, Test
 from ..messages.errors import PROBABILITY, Range, SwjaxError, check_choice, check_number
+from ..schedules.mean_choice import MeanChoice
 from ..schedules.splines import Spline
-from ..schedules.terms import MeanChoice
 from .analysis_fields import (
     HeldValues,
     checked_contrast,

@@ -13,7 +13,8 @@ from ..messages.errors import Caution, SwjaxError
 from ..model.accuracy import ENOUGH_CLUSTERS
 from ..model.truth import Parameters
 from ..schedules.allocations import Allocations
-from ..schedules.terms import BY_STRATUM, contrasts_treatment
+from ..schedules.mean_choice import BY_STRATUM
+from ..schedules.rank import contrasts_treatment
 from .analysis import SMALL_SAMPLE, overridden, resolve
 from .design import Design, mean_size, stratum_codes, treatments_of
 from .lowering import suitable_test_for

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 from ..messages.errors import DESIGN_RANGES, Floats, SwjaxError, as_floats, check_number, check_range, check_whole
 from ..messages.report import listed
 from ..schedules.allocations import Space, packed, unpacked
-from ..schedules.terms import MeanChoice, contrasts_treatment
+from ..schedules.mean_choice import MeanChoice
+from ..schedules.rank import contrasts_treatment
 from ..schedules.treatments import TREATMENT, Treatments, label_codes
 
 MOST_CLUSTERS, MOST_PERIODS = 1_000_000, 200

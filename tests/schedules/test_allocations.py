@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 from swjax.schedules.allocations import Allocations, count_allocations, find_sequences
-from swjax.schedules.terms import MeanChoice
+from swjax.schedules.mean_choice import MeanChoice
 from swjax.schedules.treatments import Treatments
 
 OBSERVED, STRATA = np.array([0, 1, 1, 2, 0, 2, 2]), np.array([0, 0, 0, 0, 1, 1, 1])

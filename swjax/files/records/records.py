@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Records:
     def by_treatment(self) -> dict[str, np.ndarray]:
         return self.named or {TREATMENT: self.treatment}
 
-    @property
+    @cached_property
     def treatments(self) -> Treatments:
         shape = len(self.cluster_labels), len(self.period_labels), len(self.by_treatment)
         schedules = np.full(shape, np.nan)
