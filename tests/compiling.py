@@ -27,8 +27,9 @@ OPTIMISED = QUICK | {"xla_backend_optimization_level": 3, "xla_cpu_use_fusion_em
 DEFAULT = OPTIMISED | {"xla_cpu_parallel_codegen_split_count": 32}
 SIMULATING = *STAGES, calls.general_call, calls.tuned_call, smooth_power._totals
 USERS_FLAGS = os.environ.setdefault("SWJAX_TESTS_USERS_FLAGS", os.environ.get("XLA_FLAGS", ""))
-PROBE = """import json, sys; from swjax.runtime import bridge
-print(json.dumps(bridge.accepted_options(json.loads(sys.argv[1]))))"""
+PROBE = """import jax, json, sys; from swjax.runtime import bridge
+print(json.dumps(bridge.accepted_options(json.loads(sys.argv[1])) if jax.default_backend() == "cpu" else {}))"""
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # Several processes share any GPU.
 
 
 def pytest_configure(config):
@@ -43,7 +44,7 @@ def pytest_configure(config):
 def options(way, work, platform):
     users = bridge._CPU_OPTIONS[work]
     wanted = {"quick": users | QUICK, "many_trials": OPTIMISED | users, "optimised": DEFAULT | users}[way]
-    return bridge.accepted_options(wanted) if platform == "cpu" else {}
+    return bridge.accepted_options(wanted if platform == "cpu" else bridge._GPU_OPTIONS)
 
 
 @cache

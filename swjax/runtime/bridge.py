@@ -7,7 +7,7 @@ from functools import cache, partial, wraps
 from typing import Any, Literal
 
 import jax
-import jax.extend.core
+import jax.core
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
@@ -17,9 +17,7 @@ from .mappings import make_room
 
 Work = Literal["ordinary", "small", "lanes", "solver"]
 
-# Older versions of JAX have this in jax.core.
-_TRACES: Any = jax.extend.core if hasattr(jax.extend.core, "take_current_trace") else jax.core
-outside_any_trace = _TRACES.take_current_trace
+outside_any_trace = jax.core.eval_context
 
 # The library that XLA hands sums to is built for long axes, and ours are short.
 _OWN_SUMS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -103,13 +101,24 @@ def jitted(function: Callable[..., Any], static: int, work: Work, platform: str)
     return kept if kept_programs.in_use() else shared()
 
 
+@cache
+def _host() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out.
+        return jax.local_devices()[0]
+
+
 def numpy_kernel(function: Callable[..., Any], *, static: int = 0, work: Work = "ordinary") -> Callable[..., Any]:
-    """Compile a function to run in float64 and return NumPy arrays."""
+    """Compile a function to run in float64 on the CPU, and return NumPy arrays.
+
+    A GPU takes longer to compile a formula or a single fit, and runs it no faster.
+    """
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        with outside_any_trace(), jax.enable_x64(True):
-            return jax.device_get(jitted(function, static, work, jax.default_backend())(*arguments))
+        with outside_any_trace(), jax.enable_x64(True), jax.default_device(_host()):
+            return jax.device_get(jitted(function, static, work, _host().platform)(*arguments))
 
     return call
 

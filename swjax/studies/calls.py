@@ -28,6 +28,8 @@ _WORTH_COUNTING_ON_THE_DEVICE = 2**18
 _ASSUMED_MEMORY = 2**32
 
 _largest_sizes: dict[Hashable, int] = {}
+_known_to_fit: set[Hashable] = set()
+"""Asking a program for its memory can take longer than a call."""
 
 
 def general_call(
@@ -164,7 +166,7 @@ def call_shape(study: Study, device: Any) -> CallShape:
     memory = memory_of(device)
     shape = cpu_shape(study) if memory is None else accelerator_shape(study)
     shape = shape.at_most(_largest_sizes.get(_kind(study, device), shape.size))
-    while memory is not None:
+    while memory is not None and (checked := (_kind(study, device), shape)) not in _known_to_fit:
         try:
             excess = bytes_needed(study, shape, device) / (_SHARE_FOR_A_CALL * memory)
         except Exception as error:  # The compiler itself may need the device's memory.
@@ -172,6 +174,7 @@ def call_shape(study: Study, device: Any) -> CallShape:
                 raise
             excess = 2
         if excess <= 1:
-            break
-        shape = shrunk(study, shape, device, excess)
+            _known_to_fit.add(checked)
+        else:
+            shape = shrunk(study, shape, device, excess)
     return shape

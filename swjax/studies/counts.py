@@ -23,7 +23,7 @@ from ..core.solvers.sandwich import MODEL_BASED
 from ..estimators.estimator import STANDARD_ERRORS
 from ..hypothesis_tests.wald import OWN, Test
 from ..messages.errors import Floats
-from ..runtime.bridge import is_traced, numpy_kernel
+from ..runtime.bridge import is_traced, jitted
 from .study import CountedTest, Study
 
 Estimates = dict[str, Any]
@@ -237,7 +237,10 @@ class Counter:
         ]
 
 
-_tally_on_the_device = numpy_kernel(Counter.tally)
+def _tally_on_the_device(counter: Counter, estimates: Estimates) -> Any:
+    device = estimates["status"].device
+    with jax.enable_x64(True), jax.default_device(device):
+        return jax.device_get(jitted(Counter.tally, 0, "ordinary", device.platform)(counter, estimates))
 
 
 def count(study: Study, estimates: Estimates) -> Counts:

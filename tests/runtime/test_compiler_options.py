@@ -21,6 +21,8 @@ KNOWN_TO_BE_REFUSED = {
 }
 BINARY = sw.Trial(sw.stepped_wedge([4, 4], size=20), sw.Exchangeable(0.03), sw.Binary(0.5, 0.4))
 
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="a GPU has other options")
+
 
 def required(work):
     return {name: value for name, value in bridge._CPU_OPTIONS[work].items() if not KNOWN_TO_BE_REFUSED.get(name)}
@@ -31,6 +33,7 @@ def test_xla_accepts_every_option(work):
     assert compiler_options(work, "cpu").items() >= required(work).items()
 
 
+@on_a_cpu
 @pytest.mark.parametrize("work", ["lanes", "solver"])
 def test_the_options_keep_a_stored_array(work):
     """XLA takes the name of a pass that it no longer has without a word, so this looks at the program."""
@@ -46,6 +49,7 @@ class ReachedError(Exception):
     pass
 
 
+@on_a_cpu
 @pytest.mark.parametrize(
     ("trial", "kernel", "work"), [(aep(), calls.tuned_call, "lanes"), (BINARY, draw_stage, "solver")]
 )

@@ -45,6 +45,7 @@ def accelerator(monkeypatch):
         for module in (kernel_calls, batches):
             monkeypatch.setattr(module, "memory_of", lambda _: memory)
         monkeypatch.setattr(kernel_calls, "_largest_sizes", {})
+        monkeypatch.setattr(kernel_calls, "_known_to_fit", set())
         monkeypatch.setattr(batches, "estimates_of", watched)
         return calls
 
