@@ -17,7 +17,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from measure import duration, print_header, print_row, timer
+from measure import Timer, duration, medians, print_header, print_row, timer
 from trials import COHORT, GAUSSIAN, NESTED, paper_trial, typical
 
 import swjax as sw
@@ -29,7 +29,7 @@ CASES = {
     "Cohorts with 5% dropout": lambda: (typical(COHORT, GAUSSIAN, 20, dropout=0.05), "maqls"),
 }
 JOBS = [(name, dtype) for dtype, name in product(("float64", "float32"), CASES)]
-COMPARED = 2048
+COMPARED, SHORT_RUN = 2048, 10_000
 SECONDS_OF_A_RUN = 1.0
 TOLERANCE = {"float64": 1e-4, "float32": 2e-2}
 """In standard errors of the effect. Binary outcomes are drawn in float32, so a few trials differ by one outcome."""
@@ -37,22 +37,21 @@ LEAST_AGREEMENT = 0.98
 
 
 def measured(name: str, dtype: str, kind: str) -> dict[str, Any]:
-    """On a GPU the timed run fills a whole call, so that its shape is compiled only once."""
+    """On a GPU a long run is of whole calls, and is counted on the device."""
     trial, method = CASES[name]()
     options = {"analysis": sw.Analysis.paper(method=method), "dtype": dtype, "seed": 1, "progress": False}
-    replicates = COMPARED if kind == "cpu" else 2**20 if name == "The paper's trial" else 2**17
 
-    def seconds(count: int) -> float:
-        return timer(lambda: sw.simulate_power(trial, replicates=count, **options))()
+    def run(count: int) -> Timer:
+        return timer(lambda: sw.simulate_power(trial, replicates=count, **options))
 
-    start, result = time.perf_counter(), sw.simulate_power(trial, replicates=replicates, **options)
+    start, result = time.perf_counter(), sw.simulate_power(trial, replicates=COMPARED, **options)
     found = {"first call": time.perf_counter() - start}
     first, second = (result.estimates()[["effect", "se_bc1", "se_mb"]].to_numpy() for _ in range(2))  # Each is a run.
-    found["repeats"] = np.array_equal(first, second, equal_nan=True)
-    count = 4 * replicates
-    seconds(count)
-    count *= int(np.ceil(SECONDS_OF_A_RUN / seconds(count)))
-    return found | {"replicate": seconds(count) / count, "effects": first[:COMPARED, 0].tolist()}
+    found |= {"repeats": np.array_equal(first, second, equal_nan=True), "effects": first[:, 0].tolist()}
+    run(count := 2**15 if kind == "cpu" else 2**18)()
+    count *= int(np.ceil(SECONDS_OF_A_RUN / run(count)()))
+    found |= medians({"short run": run(SHORT_RUN), "long run": run(count)}, 3)
+    return found | {"replicate": found["long run"] / count}
 
 
 def work() -> None:
@@ -99,19 +98,14 @@ def main() -> int:
     print(f"The default device is {kind}, beside {os.cpu_count()} CPU cores, with jax {version}.")
     if platform == "cpu":
         print("There is no GPU here, so this compares the CPU with itself in another process.")
-    print_header("trial", "dtype", "first call", "a replicate", "on the CPU", "ratio", "agrees", "a seed repeats")
+    times = "first call", "short run", "replicate"
+    print("Each time is the device's, and then the CPU's.")
+    print_header("trial", "dtype", "first call", f"{SHORT_RUN:,} replicates", "one in a long run", "agrees", "repeats")
     sound = []
     for (name, dtype), own, other in zip(JOBS, device, cpu, strict=False):
-        share, times = agreement(own["effects"], other["effects"], dtype), (own["replicate"], other["replicate"])
-        checks = f"in {share:.1%} of trials", "yes" if own["repeats"] else "NO"
-        print_row(
-            name,
-            dtype,
-            duration(own["first call"]),
-            *map(duration, times),
-            f"{times[1] / times[0]:.1f} times faster",
-            *checks,
-        )
+        share = agreement(own["effects"], other["effects"], dtype)
+        both = (f"{duration(own[k])}, {duration(other[k])} ({other[k] / own[k]:.2g} times as fast)" for k in times)
+        print_row(name, dtype, *both, f"in {share:.1%} of trials", "yes" if own["repeats"] else "NO")
         sound.append(share >= LEAST_AGREEMENT and own["repeats"])
     if len(sound) < len(JOBS):
         print(f"{len(JOBS) - len(sound)} rows are missing, because the time ran out or a process failed.")

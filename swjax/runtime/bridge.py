@@ -39,8 +39,10 @@ _CPU_OPTIONS: dict[Work, dict[str, Any]] = {
         "xla_llvm_disable_expensive_passes": True,
     },
 }
-# A fit of real data sums by scatter, whose order would otherwise change from run to run.
-_GPU_OPTIONS = {"xla_gpu_exclude_nondeterministic_ops": True}
+_GPU_OPTIONS = {
+    "xla_gpu_exclude_nondeterministic_ops": True,  # The order of a scatter's sum would change from run to run.
+    "xla_gpu_enable_while_loop_double_buffering": True,  # A loop over periods then need not copy what it carries.
+}
 _IN_SOME_VERSIONS = {"xla_cpu_use_fusion_emitters", *_OWN_SUMS}
 """Each turns off a part that only some versions of XLA have. The tests say which."""
 _log = logging.getLogger("swjax")

@@ -50,7 +50,7 @@ def kernel_call(study: Study, replicates: np.ndarray, shape: CallShape, platform
     A CPU compiles the stages apart, so that studies share them. An accelerator's call is one program, whose memory
     can be known beforehand.
     """
-    key, steps = seed_key(study.seed), steps_of(study, shape.accelerated, attempt)
+    key, steps = seed_key(study.seed), steps_of(study, attempt)
     function, work = (tuned_call, "lanes") if study.tuned else (general_call, "solver")
     # The lanes beyond the last replicate take the next numbers, so that it has its usual neighbours.
     numbers = np.append(replicates, replicates[-1] + np.arange(1, 1 + shape.size - len(replicates), dtype=np.uint32))
@@ -116,7 +116,7 @@ def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: 
         found = [Results(fit) for fit in _run(study, numbers, shape, device, 0).fit]
     else:
         found = [_settled(study, numbers, shape, device)._replace(regular=None)]
-    listed = len(steps_of(study, shape.accelerated).test.allocations) if study.test.resamples else 0
+    listed = len(steps_of(study).test.allocations) if study.test.resamples else 0
     named = Counter.estimates
     if _counts_on_the_device(study, shape):
         named = jitted(named, 0, "ordinary", device.platform)

@@ -99,7 +99,11 @@ def untuned(model: Model) -> Study:
 
 
 def default_shape(study: Study) -> CallShape:
-    return (cpu_shape if jax.default_backend() == "cpu" else accelerator_shape)(study)
+    """For a kernel that a user may map or differentiate, which multiplies its memory."""
+    if jax.default_backend() == "cpu":
+        return cpu_shape(study)
+    shape = accelerator_shape(study)
+    return shape.at_most(shape.lanes)
 
 
 def _checked_covariates(covariates: Any, data: Any) -> Any:
@@ -150,7 +154,7 @@ class GivenTrials(NamedTuple):
         if covariates is not None and covariates.shape[2] > 1:
             found = self.layout.with_covariates(trial(stream.replicates), covariates, working)
         else:
-            found = self.layout.observe(trial, stream.replicates, working, count, stream.fixed_length)
+            found = self.layout.observe(trial, stream.replicates, working, count, stream.accelerated)
             if covariates is not None:  # One that is missing has nobody in its cell.
                 found = found._replace(covariates=jnp.moveaxis(jnp.nan_to_num(covariates), 0, -1))
         weight = jnp.repeat(self.weight, self.layout.subclusters)[:, None]

@@ -168,13 +168,12 @@ def population_of(
     *,
     clusters: int | None = None,
     dealt: bool = False,
-    fixed_length: bool = False,
     apart: bool = False,
     by_person: bool = False,
 ) -> Population:
     """A Gaussian outcome is in units of its SD, and is measured from the control mean of the first period.
 
-    `clusters` pads the trial with empty ones, and `fixed_length` suits an accelerator. Neither changes a draw.
+    `clusters` pads the trial with empty ones, which changes no draw.
     `dealt` lets the clusters take other rows of the schedule in each replicate. `apart` serves a likelihood that
     has an effect for each person. `by_person` draws the people even where their sums could be drawn.
     """
@@ -191,9 +190,7 @@ def population_of(
     alike = not (np.ptp(truth.cell_sizes, axis=0).any() or fields.keys() & {"retention", "size_cv", "churn"})
     fields = _padded(fields, clusters or truth.clusters)
     fields = {name: np.repeat(array, rows, axis=0) if np.ndim(array) else array for name, array in fields.items()}
-    population = Population(
-        **fields, subclusters=rows, family=family, dealt=dealt, alike=alike, fixed_length=fixed_length
-    )
+    population = Population(**fields, subclusters=rows, family=family, dealt=dealt, alike=alike)
     by_person = by_person or _needs_people(population)
     most, kinds, rooms = rounded_up(people.max(), 2), 0, (0, 0)
     if apart:
@@ -202,7 +199,7 @@ def population_of(
         kinds = binary_kinds(truth.periods, leaving=bool(truth["dropout"])) * truth.family.binary
         kinds, rooms = (kinds, rooms) if 0 < kinds <= stay else (0, (stay, int(churn * largest) + bool(churn)))
         most = most if kinds else min(most, rounded_up(stay + truth.periods * rooms[1], 8))
-    most_people = most if by_person and (fixed_length or (apart and not kinds)) else 0
+    most_people = most if by_person and apart and not kinds else 0
     bins = bins_for(_large_count(population)) if truth.family.overdispersed else 0
     return dataclasses.replace(
         population, by_person=by_person, most_people=most_people, kinds=kinds, rooms=rooms, bins=bins

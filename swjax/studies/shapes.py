@@ -12,8 +12,8 @@ from .population import population_of, rows_per_cluster
 from .study import Study
 
 _MOST_NUMBERS_PER_REPLICATE = 2**21
-_NUMBERS_TO_FILL_AN_ACCELERATOR = 2**26
-_TURNS = 8
+_NUMBERS_TO_FILL_AN_ACCELERATOR = 2**25
+_MOST_LANES, _TURNS = 2**15, 8
 
 
 class CallShape(NamedTuple):
@@ -30,7 +30,7 @@ class CallShape(NamedTuple):
     @property
     def by_person(self) -> "CallShape":
         """For a fit that holds matrices for each person."""
-        return self.at_most(8)
+        return self.at_most(max(self.size // 64, 8) if self.accelerated else 8)
 
 
 def padded_shape(study: Study) -> tuple[int, int]:
@@ -97,10 +97,12 @@ def cpu_shape(study: Study) -> CallShape:
 
 
 def accelerator_shape(study: Study) -> CallShape:
-    """The lanes are enough to fill the device. Several replicates take each in turn, so none waits for a slow one."""
-    lanes, turns = _NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(study), 1 if study.tuned else _TURNS
-    size = power_of_two(min(lanes * turns, max(2 * study.replicates - 1, 1024)), 2, 2**20)
-    return CallShape(size, max(size // turns, 2), accelerated=True)
+    """The lanes are enough to fill the device. Several replicates take each in turn, so none waits for a slow one.
+
+    A short run takes the same shape and skips most of it, because a compilation costs more than a hundred calls.
+    """
+    lanes = power_of_two(_NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(study), 2, _MOST_LANES)
+    return CallShape(_TURNS * lanes, lanes, accelerated=True)
 
 
 def workload(study: Study) -> Hashable:

@@ -133,7 +133,7 @@ class SmoothPower:
     @cached_property
     def _steps(self) -> Steps:
         study, truth = self.study, self.study.truth
-        population = replace(population_of(truth, fixed_length=self._static.shape.accelerated), most_people=0)
+        population = population_of(truth)
         terms, fitter = study.terms, fitter_of(study, truth.clusters, EXACT)
         smoother = Smoother(truth.structure, None, None, None, terms.design(), terms.contrast())
         return Steps(Generator(population, None), fitter, None, smoother)

@@ -65,7 +65,7 @@ def layout_of(study: Study, clusters: int, attempt: int = 0) -> Layout:
     return Layout(*arrays, *flags)
 
 
-def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> Any:
+def _generator(study: Study, clusters: int, attempt: int) -> Any:
     truth = study.truth
     if study.generate:
         return UsersGenerator(
@@ -75,7 +75,6 @@ def _generator(study: Study, clusters: int, accelerated: bool, attempt: int) -> 
         truth,
         clusters=clusters,
         dealt=study.test.resamples,
-        fixed_length=accelerated,
         apart=study.keeps_people_apart,
         by_person=study.draws_people,
     )
@@ -153,14 +152,14 @@ def in_precision(steps: Any, dtype: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Any:
+def steps_of(study: Study, attempt: int = 0) -> Any:
     """A replicate that the short cuts do not serve gets a second attempt with longer series, and a third without."""
     truth, test, (clusters, periods) = study.truth, study.test, padded_shape(study)
     if study.tuned:
         tuned = _tuned_generator(truth, clusters, periods)
         smoother: Any = TunedSmoother(tuned.correlation, tuned.effect) if study.smooth else None
         return in_precision(Steps(tuned, study.estimator.tuned_fitter(), None, smoother), study.dtype)
-    generator = _generator(study, clusters, accelerated, attempt)
+    generator = _generator(study, clusters, attempt)
     if study.function:
         scale = np.asarray(truth.arrays.control_mean[0] * truth.family.continuous), np.asarray(truth.unit, float)
         own = UsersSteps(generator, study.function, study.parameters, layout_of(study, clusters), *scale)
@@ -174,7 +173,7 @@ def steps_of(study: Study, accelerated: bool, attempt: int = 0) -> Any:
 def check_runnable(study: Study) -> None:
     """After this, no call can fail on bad input."""
     check_size(study)
-    population = getattr(steps_of(study, False).generator, "population", None)
+    population = getattr(steps_of(study).generator, "population", None)
     if population is not None and population.by_person and population.size.sum() > _MOST_OUTCOMES_DRAWN:
         raise SwjaxError(
             f"This trial must be drawn person by person, and {population.size.sum():,.0f} outcomes in each replicate "

@@ -119,7 +119,7 @@ class UsersGenerator(NamedTuple):
             return jax.tree.map(lambda part: part[clusters], by_cluster)
 
         return self.layout.observe(
-            outcomes, jnp.arange(len(stream.replicates)), working, count, at_once=stream.fixed_length
+            outcomes, jnp.arange(len(stream.replicates)), working, count, at_once=stream.accelerated
         )
 
     def simplified(self, found: Observed, count: int) -> Any:
@@ -199,7 +199,7 @@ class UsersSteps(NamedTuple):
         def drawn(numbers: Array) -> Any:
             return self.generator.data(stream._replace(replicates=numbers))
 
-        if not stream.fixed_length:
+        if not stream.accelerated:
             size = sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(drawn, stream.replicates[:1])))
             lanes = power_of_two(_NUMBERS_IN_A_BLOCK / max(size, 1), 2, lanes)
         return in_blocks(
@@ -210,15 +210,15 @@ class UsersSteps(NamedTuple):
         self, stream: Stream, lanes: int, count: Array | None, compiled: Compile = lambda stage, _: stage
     ) -> Results:
         """Its `fit` holds one for each of the estimator's results."""
-        steps, cells, words, fixed_length = self, None, stream[:2], stream.fixed_length
+        steps, cells, words, accelerated = self, None, stream[:2], stream.accelerated
         if isinstance(self.generator, Generator):
-            cells = compiled(draw_stage, 2)(INDEPENDENCE, fixed_length, words, Steps(self.generator, None), count)[0]
+            cells = compiled(draw_stage, 2)(INDEPENDENCE, accelerated, words, Steps(self.generator, None), count)[0]
             steps = self._replace(generator=None)
-        return Results(compiled(_estimate_stage, 2)(lanes, fixed_length, words, steps, cells, count))
+        return Results(compiled(_estimate_stage, 2)(lanes, accelerated, words, steps, cells, count))
 
 
 def _estimate_stage(
-    lanes: int, fixed_length: bool, words: Any, steps: UsersSteps, cells: Any, count: Array | None
+    lanes: int, accelerated: bool, words: Any, steps: UsersSteps, cells: Any, count: Array | None
 ) -> Any:
-    stream = Stream(*words, fixed_length=fixed_length)  # type: ignore[misc]
+    stream = Stream(*words, accelerated=accelerated)  # type: ignore[misc]
     return steps.of_data(stream, lanes, count) if cells is None else steps.of_cells(stream, cells, lanes, count)

@@ -24,6 +24,7 @@ from swjax.trial.trial import truth_of
 
 grp = pytest.importorskip("grp", reason="needs POSIX permissions")
 pwd = pytest.importorskip("pwd")
+on_a_cpu = pytest.mark.skipif(jax.default_backend() != "cpu", reason="whole programs are kept only for a CPU")
 
 
 @pytest.fixture(autouse=True)
@@ -243,6 +244,7 @@ def test_another_users_folder_is_refused(user_cache, monkeypatch):
         sw.cache_compilations()
 
 
+@on_a_cpu
 def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache, monkeypatch):
     sw.cache_compilations()
     kept_programs.forget()
@@ -256,6 +258,7 @@ def test_a_kept_program_is_not_traced_again_until_the_source_changes(user_cache,
         sw.power(aep())
 
 
+@on_a_cpu
 def test_a_program_with_a_users_own_code_is_never_found_by_its_name(user_cache):
     exchangeable, trial = sw.core.STRUCTURES["exchangeable"], aep()
     sw.cache_compilations()

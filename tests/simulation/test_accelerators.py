@@ -1,4 +1,4 @@
-"""An accelerator's plan, run on a CPU that is said to have an accelerator's memory, and lowered for CUDA."""
+"""An accelerator's plan: run on a CPU that is said to have its memory, lowered for CUDA, and run on any GPU."""
 
 import re
 from functools import partial
@@ -22,7 +22,7 @@ from swjax.simulation import batches
 from swjax.simulation.simulated_power import simulated
 from swjax.simulation.simulation import simulation_of
 from swjax.studies import calls as kernel_calls
-from swjax.studies import counts
+from swjax.studies import counts, shapes
 from swjax.studies.calls import kernel_call
 from swjax.studies.shapes import CallShape, accelerator_shape
 
@@ -44,6 +44,7 @@ def accelerator(monkeypatch):
 
         for module in (kernel_calls, batches):
             monkeypatch.setattr(module, "memory_of", lambda _: memory)
+        monkeypatch.setattr(shapes, "_MOST_LANES", 256)
         monkeypatch.setattr(kernel_calls, "_largest_sizes", {})
         monkeypatch.setattr(kernel_calls, "_known_to_fit", set())
         monkeypatch.setattr(batches, "estimates_of", watched)
@@ -68,13 +69,15 @@ def test_one_call_and_one_compilation_give_the_same_results_as_a_cpu(trial, acce
     calls = accelerator(2**34)
     compilations.clear()
     assert_same(estimates(trial), expected)
-    assert [shape[:2] for _, shape, _ in calls] == [(2048, 2048 if trial is not BINARY else 256)]
+    assert [shape[:2] for _, shape, _ in calls] == [(2048, 256)]
+    sw.simulate_power(trial, replicates=5000, seed=2, progress=False)
     assert len(compilations) <= 1
 
 
 @pytest.mark.long
 def test_a_call_is_as_large_as_two_of_them_may_be(accelerator):
     expected, simulation = estimates(BINARY), simulation_of(BINARY, sw.Analysis(), 1500, 0, "float64")
+    accelerator(2**34)
     memory = int(1.5 * kernel_calls.bytes_needed(simulation, accelerator_shape(simulation), jax.devices()[0]))
     calls = accelerator(memory)
     assert_same(estimates(BINARY), expected)
@@ -161,9 +164,7 @@ def test_slow_replicates_do_not_hold_up_the_others(monkeypatch):
 
     monkeypatch.setattr(replicates, "advance", counted)
     monkeypatch.setattr(replicates, "solve_replicates", solved)
-    _, (lanes, *others) = kernel_call(
-        simulation, np.arange(8192, dtype=np.uint32), accelerator_shape(simulation), "gpu"
-    )
+    _, (lanes, *others) = kernel_call(simulation, np.arange(8192, dtype=np.uint32), CallShape(8192, 1024, True), "gpu")
     with jax.enable_x64(True):
         jax.block_until_ready(jax.jit(partial(kernel_calls.general_call, lanes, True))(*others[1:]))
     jax.effects_barrier()
@@ -250,3 +251,25 @@ def test_a_repeated_call_that_runs_out_of_memory_is_halved_too(accelerator, monk
     assert sw.simulate_power(BINARY, replicates=200).power == expected
     assert 0 < max(shape.size for _, shape, _ in calls) <= 256
     assert not kernel_calls.is_out_of_memory(ValueError("Shapes differ."))
+
+
+@pytest.mark.long
+@pytest.mark.skipif(jax.default_backend() == "cpu", reason="needs a GPU")
+@pytest.mark.timeout(900)
+@pytest.mark.parametrize(
+    ("trial", "analysis"),
+    [
+        *(pytest.param(row.trial, row.analysis, id=str(row)) for row in ROWS),
+        pytest.param(typical(), sw.Analysis(test="randomisation"), id="randomisation"),
+    ],
+)
+def test_a_gpu_gives_the_estimates_of_the_cpu(trial, analysis):
+    """Outcomes are drawn in float32, which each device rounds in its own way. So a few trials differ by an outcome."""
+    span = batches.Span(simulation_of(trial, analysis, 256, 1, "float64"), 0, 256)
+    found, again, expected = (
+        pd.DataFrame(batches.run_batch([span], True, jax.devices(platform)[0])[0][0].estimates)
+        for platform in ("gpu", "gpu", "cpu")
+    )
+    assert_frame_equal(found, again, check_exact=True)
+    close = np.isclose(found, expected, rtol=1e-3, atol=1e-3 * expected["effect"].std(), equal_nan=True)
+    assert close.all(axis=1).mean() >= 0.95, dict(zip(found, close.mean(axis=0), strict=True))

@@ -166,7 +166,7 @@ def test_float32_against_float64(trial):
 MEMORY = """
 import re, swjax as sw
 trial = sw.Trial(sw.stepped_wedge([3, 3], size=9), sw.ProportionalDecay(0.03, 0.2), sw.Continuous(0.3))
-for replicates in (100_000, 3_000_000):
+for replicates in (300_000, 9_000_000):
     sw.simulate_power(trial, replicates=replicates, progress=True)
     print(1024 * int(re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]))
 """
@@ -179,7 +179,7 @@ def test_memory_does_not_grow_with_the_replicates_and_progress_goes_to_stderr():
     run = subprocess.run([sys.executable, "-c", MEMORY], capture_output=True, text=True, check=True)
     few, many = map(int, run.stdout.split())
     assert many < min(1.1 * few, 1.5e9)
-    assert "/3.00M" in run.stderr
+    assert "/9.00M" in run.stderr
 
 
 @pytest.mark.parametrize("solve_for", ["size", "clusters"])

@@ -152,13 +152,11 @@ def test_an_open_cohort_is_grouped_by_the_periods_that_people_are_seen_in():
     ],
     ids=["dealt counts", "varying cohorts"],
 )
-def test_draws_do_not_depend_on_chunks_padding_or_the_form_of_loops(trial):
+def test_draws_do_not_depend_on_chunks_or_padding(trial):
     working = trial.correlation.structure
     plain = draw_few(working, population_of(truth_of(trial), dealt=True), REPLICATES[:16], ORDERS[:, :16])
     order = np.vstack([ORDERS[:, 12:16], [[3] * 4, [4] * 4]])
-    other = draw_few(
-        working, population_of(truth_of(trial), dealt=True, clusters=5, fixed_length=True), REPLICATES[12:16], order
-    )
+    other = draw_few(working, population_of(truth_of(trial), dealt=True, clusters=5), REPLICATES[12:16], order)
     assert_array_equal(other.weight[:, 0], [1, 1, 1, 0, 0])
     assert not other.counts[3:].any()
     for name in ("counts", "mean", "squares"):

@@ -189,7 +189,7 @@ class Rerandomisation(NamedTuple):
         untreated = mean._replace(columns=covariates, contrast=mean.contrast[len(self.weights) :])
 
         def tested(part: Problem, state: State, own: Array) -> Array:
-            found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own, stream.fixed_length)
+            found = self.shares(cell_scores(part, state.estimate, self.rows[own].T), own, stream.accelerated)
             return jnp.where((state.status <= int(Status.BOUNDARY))[None], found, jnp.nan)
 
         def test_at(which: Array, p_values: Array) -> Array:

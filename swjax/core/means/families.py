@@ -12,7 +12,7 @@ from jax.scipy.special import xlog1py, xlogy
 from scipy.special import gammaln, ndtri
 
 from ..numerics.lanes import elementwise_slope, stored
-from ..numerics.random import Stream, any_of, binomial, gamma, normal, uniform
+from ..numerics.random import Stream, any_of, binomial, gamma, normal, repeat, uniform
 from .negative_binomial import Tally, log1p_ratio, one_over
 
 NEGATIVE_BINOMIAL = "negative_binomial"
@@ -104,7 +104,7 @@ class Poisson(Distribution):
             z = normal(stream.quick_branch(2), stream.shape_of(mean), mean.dtype)
             return jnp.where(large, jnp.round(mean + jnp.sqrt(mean) * z + (z * z - 1) / 6), counts)
 
-        return with_large() if stream.fixed_length else jax.lax.cond(any_of(large), with_large, lambda: counts)
+        return with_large() if stream.accelerated else jax.lax.cond(any_of(large), with_large, lambda: counts)
 
     def draw_sums(
         self, stream: Stream, size: Array, mean: Array, dispersion: Array | None, bins: int
@@ -124,10 +124,8 @@ class Poisson(Distribution):
 
         zeros = jnp.zeros_like(mean)
         at_zero = -mean * jnp.where(scale > 1, jnp.log(scale) / jnp.where(scale > 1, scale - 1, 1), 1)
-        # No bound on a count is known beforehand, so an accelerator too must ask whether anybody is left.
         start = size + zeros, zeros + 1, at_zero, zeros, zeros, Tally.empty(bins, zeros[0, 0])
-        asking = stream._replace(fixed_length=False)
-        return asking.repeat(next_value, start, _LONGEST_COUNTING, lambda _, now: any_of(now[0] > 0))[3:]
+        return repeat(next_value, start, _LONGEST_COUNTING, lambda now: any_of(now[0] > 0))[3:]
 
     def thresholds(self, means: Any, dispersion: Any) -> tuple[Any, Any] | None:
         from scipy import stats

@@ -40,8 +40,8 @@ class Stream(NamedTuple):
     """(2,), uint32."""
     replicates: Array
     """uint32: one replicate's number, or one for each lane."""
-    fixed_length: bool = False
-    """Whether loops run their full length, so that an accelerator never waits for its host. The draws are the same."""
+    accelerated: bool = False
+    """Whether work goes in the few, large steps that suit an accelerator. The draws are the same."""
 
     def branch(self, number: ArrayLike) -> "Stream":
         """An independent stream. A stream is either branched or drawn from, once."""
@@ -60,20 +60,19 @@ class Stream(NamedTuple):
         """An array's shape in one replicate."""
         return laned.shape[: laned.ndim - self.replicates.ndim]
 
-    def repeat(self, step: Callable[[Array, Any], Any], state: Any, most: int, pending: Callable[..., Array]) -> Any:
-        """`step(number, state)` up to `most` times. It must change nothing once `pending(number, state)` is false."""
-        if self.fixed_length:
-            return jax.lax.fori_loop(0, most, lambda number, state: step(jnp.uint32(number), state), state)
-        return jax.lax.while_loop(
-            lambda carry: (carry[0] < most) & pending(*carry),
-            lambda carry: (carry[0] + 1, step(*carry)),
-            (jnp.uint32(0), state),
-        )[1]
-
     def bits(self, shape: tuple[int, ...]) -> tuple[Array, Array]:
         place = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
         lanes = self.replicates.reshape((1,) * len(shape) + self.replicates.shape)
         return threefry(self.key, *jnp.broadcast_arrays(pad_axes(place, lanes.ndim), lanes))
+
+
+def repeat(step: Callable[[Array, Any], Any], state: Any, most: int, pending: Callable[[Any], Array]) -> Any:
+    """`step(number, state)` while anything is pending, up to `most` times."""
+    return jax.lax.while_loop(
+        lambda carry: (carry[0] < most) & pending(carry[1]),
+        lambda carry: (carry[0] + 1, step(*carry)),
+        (jnp.uint32(0), state),
+    )[1]
 
 
 def _fraction(high: Array, low: Array) -> Array:
@@ -108,14 +107,14 @@ def any_of(flags: Array) -> Array:
     return stored(flags.any(axis=tuple(range(flags.ndim - 1)))).any()
 
 
-def _first_accepted(stream: Stream, attempt: Callable[[Array], Array], drawn: Array, most: int) -> Array:
+def _first_accepted(attempt: Callable[[Array], Array], drawn: Array, most: int) -> Array:
     """Fill the negative entries of `drawn`. An attempt is negative where it is rejected."""
 
     def retry(number: Array, drawn: Array) -> Array:
         # A step that overwrites its own input may not be vectorised, so the attempt is stored apart.
         return jnp.maximum(drawn, stored(jnp.where(drawn < 0, attempt(number), -1)))
 
-    return jnp.maximum(stream.repeat(retry, drawn, most, lambda _, drawn: any_of(drawn < 0)), 0)
+    return jnp.maximum(repeat(retry, drawn, most, lambda drawn: any_of(drawn < 0)), 0)
 
 
 def chi_square(stream: Stream, dof: Array) -> Array:
@@ -132,7 +131,7 @@ def chi_square(stream: Stream, dof: Array) -> Array:
         accepted = jnp.log(uniform(stream.branch(2 * number + 1), shape, jnp.float32)) < 3 * scale * remainder
         return jnp.where(dof < 2, z * z * (dof == 1), jnp.where(accepted, 2 * scale * (1 + step) ** 3, -1))
 
-    return _first_accepted(stream, attempt, jnp.full(shape + stream.replicates.shape, -1, dtype), _GAMMA_ATTEMPTS)
+    return _first_accepted(attempt, jnp.full(shape + stream.replicates.shape, -1, dtype), _GAMMA_ATTEMPTS)
 
 
 def gamma(stream: Stream, shape_parameter: Array) -> Array:
@@ -197,5 +196,5 @@ def binomial(stream: Stream, trials: Array, chance: Array) -> Array:
         return jnp.where(accepted, mode + step, -1)
 
     small = _binomial_by_inversion(stored(uniform(stream.quick_branch(0), shape, jnp.float32)), n, p)
-    drawn = _first_accepted(stream, attempt, jnp.where(n * p < _SMALL_MEAN, small, -1), _BINOMIAL_ATTEMPTS)
+    drawn = _first_accepted(attempt, jnp.where(n * p < _SMALL_MEAN, small, -1), _BINOMIAL_ATTEMPTS)
     return stored(jnp.where(chance > 0.5, trials - drawn, drawn))

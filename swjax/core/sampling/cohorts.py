@@ -77,7 +77,7 @@ def _shared_at_random(stream: Stream, root: Array, others: Array) -> Array:
 
 def draw_tuned_trials(stream: Stream, population: Population, working: Structure, correlation: Array) -> Cells:
     """`correlation` is the true tau and rho."""
-    stream, periods = stream._replace(fixed_length=population.fixed_length), population.size.shape[1]
+    periods = population.size.shape[1]
     size = jnp.where(population.measured, population.size, 0)
     means, root = draw_cohort_noise(stream, size[:, 0], padded_periods(periods), periods, correlation)
     mean, root, counts = jnp.swapaxes(means[:periods], 0, 1), root[:periods], stream.with_lanes(size)

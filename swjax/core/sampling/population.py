@@ -74,7 +74,6 @@ class Population:
     """Whether all clusters have the same counts in every replicate, so that a fit can share their inverses."""
     by_person: bool = field(default=True, metadata=STATIC)
     """Whether people must be drawn one by one, or their sums can be drawn at once."""
-    fixed_length: bool = field(default=False, metadata=STATIC)
     precise: bool = field(default=False, metadata=STATIC)
     """Whether a draw keeps all its digits, so that it can be differenced. Otherwise it is in faster float32."""
     pooled: bool = field(default=True, metadata=STATIC)

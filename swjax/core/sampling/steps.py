@@ -22,9 +22,9 @@ class Results(NamedTuple):
     """False for a trial that needs the most general fit."""
 
 
-def draw_stage(structure: Structure, fixed_length: bool, words: Any, steps: "Steps", count: Array | None) -> Any:
+def draw_stage(structure: Structure, accelerated: bool, words: Any, steps: "Steps", count: Array | None) -> Any:
     """The data, summed as the structure needs them, and any noise for smoothing."""
-    stream = Stream(*words, fixed_length=fixed_length)  # type: ignore[misc]
+    stream = Stream(*words, accelerated=accelerated)  # type: ignore[misc]
 
     def draw(working: Structure) -> Any:
         return steps.generator.draw(stream, working, steps.test and steps.test.order(stream), count)
@@ -47,9 +47,9 @@ def whole_fit_stage(lanes: int, fitter: Any, data: Any, count: Array | None) -> 
 
 
 def resampling_stage(
-    lanes: int, fixed_length: bool, words: Any, steps: "Steps", data: Any, count: Array | None
+    lanes: int, accelerated: bool, words: Any, steps: "Steps", data: Any, count: Array | None
 ) -> Array:
-    return steps.test.p_values(Stream(*words, fixed_length=fixed_length), steps.fitter.problem(data), lanes, count)  # type: ignore[misc]
+    return steps.test.p_values(Stream(*words, accelerated=accelerated), steps.fitter.problem(data), lanes, count)  # type: ignore[misc]
 
 
 STAGES = draw_stage, solve_stage, conclude_stage, whole_fit_stage, resampling_stage
@@ -73,8 +73,8 @@ class Steps(NamedTuple):
 
         A stage is given only what it reads. So if each is compiled by itself, other studies share its program.
         """
-        fitter, words, fixed_length, regular, p_values = self.fitter, stream[:2], stream.fixed_length, None, None
-        data, noise = compiled(draw_stage, 2)(fitter.structure, fixed_length, words, self._replace(fitter=None), count)
+        fitter, words, accelerated, regular, p_values = self.fitter, stream[:2], stream.accelerated, None, None
+        data, noise = compiled(draw_stage, 2)(fitter.structure, accelerated, words, self._replace(fitter=None), count)
         if isinstance(fitter, Fitter):
             solver = fitter._replace(dof_of={})
             state = compiled(solve_stage, 1)(lanes, solver, data, count)
@@ -83,6 +83,6 @@ class Steps(NamedTuple):
             fit = compiled(whole_fit_stage, 1)(lanes, fitter, data, count)
         if self.test:
             p_values = compiled(resampling_stage, 2)(
-                lanes, fixed_length, words, Steps(None, solver, self.test), data, count
+                lanes, accelerated, words, Steps(None, solver, self.test), data, count
             )
         return Results(fit, p_values, noise, regular)

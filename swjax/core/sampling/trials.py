@@ -15,7 +15,7 @@ from ..data.cells import Cells, Sums
 from ..data.groups import Groups
 from ..numerics.lanes import in_blocks, stored
 from ..numerics.linalg import matmul, transpose
-from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal
+from ..numerics.random import Stream, any_of, bartlett_factor, binomial, chi_square, normal, repeat
 from ..solvers.inverses import Past, needs_people, past_for
 from .cohorts import draw_tuned_trials
 from .people import Members, as_histories, draw_histories, draw_members, draw_people, sum_people
@@ -77,8 +77,8 @@ def discrete_cells(stream: Stream, population: Population, size: Array) -> Sampl
     else:
         zeros = jnp.zeros(effect.shape, size.dtype)
         start = size + zeros, jnp.ones_like(effect), zeros, zeros, tally
-        *_, total, squares, tally = stream.repeat(
-            next_threshold, start, thresholds.shape[2], lambda _, carry: any_of(carry[0] > 0)
+        *_, total, squares, tally = repeat(
+            next_threshold, start, thresholds.shape[2], lambda carry: any_of(carry[0] > 0)
         )
     return SampleSums(about_mean(size, total, squares), tally=tally)
 
@@ -94,7 +94,7 @@ def conditional_cells(stream: Stream, population: Population, size: Array) -> Sa
 
 def recruit(stream: Stream, population: Population, order: Array | None = None) -> tuple[Stream, Members]:
     """The members of the clusters, and the stream that their outcomes come from."""
-    stream = stream._replace(fixed_length=population.fixed_length).branch(0)
+    stream = stream.branch(0)
     return stream.quick_branch(1), draw_members(stream.quick_branch(0), population, order)
 
 
@@ -142,7 +142,7 @@ def draw_trials(
         return sums if joined == 1 else joined_sums(sums, joined)
 
     lanes = _LANES // (4 if population.by_person else 1)
-    if population.fixed_length:  # In a few blocks, so that a call for a few replicates costs little.
+    if stream.accelerated:  # In a few blocks, so that a call for a few replicates costs little.
         lanes = stream.replicates.size // _BLOCKS or 1
     drawn = in_blocks(draw, (stream.replicates, order), lanes, count)
     if not apart:
