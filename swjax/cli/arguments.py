@@ -109,7 +109,7 @@ def _add_simulation(parser: argparse.ArgumentParser, *, saved: bool = True) -> A
     group = parser.add_argument_group("simulation")
     group.add_argument("--replicates", type=whole_number, metavar="N", help="simulated trials (default 10000)")
     group.add_argument("--seed", type=whole_number, metavar="N", help="the same seed gives the same trials (default 0)")
-    group.add_argument("--dtype", metavar="NAME", help="float64 (the default), or float32 for some GPUs")
+    group.add_argument("--dtype", metavar="NAME", help="float64 (the default), or float32, which is faster")
     group.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
     group.add_argument(
         "--no-progress", dest="progress", action="store_false", help="hide the progress bar of the replicates"

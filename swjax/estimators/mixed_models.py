@@ -82,9 +82,8 @@ class Laplace(MixedModel):
     def structure_for(self, named: Structure) -> Structure:
         if (terms := terms_of(named)) is None:
             raise SwjaxError(
-                f"A mixed model of a binary or count outcome has no residual whose correlation could decay, as under "
-                f"{named}. "
-                "Use working='block_exchangeable', or name the random effects with random=."
+                "A mixed model of a binary or count outcome has no residual whose correlation could decay, as under "
+                f"{named}. Use working='block_exchangeable', or name the random effects with random=."
             )
         return terms
 

@@ -159,9 +159,7 @@ def on_scale(
 
 
 def _with_shares(structure: Structure, family: Family, scope: Scope, trial: TrialArrays, shares: Array) -> Array:
-    """The predictors on another scale: under control, and then under each row of these shares of the effects, (A,
-    k).
-    """
+    """The predictors on another scale: under control, and then under each row of the effects' `shares`, (A, k)."""
     control, shares = control_predictor(family, trial)[None], jnp.concatenate([jnp.zeros_like(shares[:1]), shares])
     treatment = pad_axes(jnp.arange(len(shares)) > 0, shares.ndim).astype(shares.dtype)
     predictor = control + jnp.sum(shares * trial.effects[None], axis=1, keepdims=True)
