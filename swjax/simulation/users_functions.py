@@ -70,15 +70,15 @@ def _takes_cells(function: Callable[..., Any]) -> bool:
     return True
 
 
-def _called(function: Callable[..., Any], cells: Any, given: dict[str, Any]) -> dict[str | None, Any]:
-    """Its results by name, as trees. A single one has the name None."""
+def _called(function: Callable[..., Any], cells: Any, given: dict[str, Any]) -> dict[tuple[str | None], Any]:
+    """Its results as trees, by name. A single one has the name None, which jax 0.8 takes as a key only in a tuple."""
 
     def as_tree(found: Any) -> Any:
         return found if isinstance(found, tuple) else _as_three(lambda _: found, cells)
 
     found = function(*[cells] * _takes_cells(function), **given)
     named = found.items() if isinstance(found, Mapping) else [(None, found)]
-    return OrderedDict((name if name is None else str(name), as_tree(each)) for name, each in named)
+    return OrderedDict(((name if name is None else str(name),), as_tree(each)) for name, each in named)
 
 
 def _as_result(found: Any) -> Result:
@@ -249,6 +249,7 @@ class UsersFunctions:
                 arguments = f"one argument: {table}. It may also name the keywords data, key and parameters"
                 arguments += f", which is a dict with {', '.join(parameters)}" * ("parameters" in asks_for)
                 raise _unusable(title, arguments, error) from error
+            tried = tried._replace(shapes={result: found for (result,), found in tried.shapes.items()})
             for found in tried.shapes.values() or [()]:
                 _check_result(title, found)
             call, (result, found) = partial(_results, function, tried.known), next(iter(tried.shapes.items()))

@@ -34,7 +34,7 @@ def test_any_one_field_of_the_test_gives_the_papers_others():
     assert (sw.Analysis(dof=5).variance, sw.Analysis(dof=5).nonnegative) == ("bc1", False)
     assert dataclasses.replace(sw.Analysis(), alpha=0.1).test is None
     for analysis in (sw.Analysis(), PAPER, SMALL, sw.Analysis.paper(alpha=0.1), sw.Analysis(test="z")):
-        assert eval(repr(analysis), vars(sw)) == analysis
+        assert eval(repr(analysis), {"Analysis": sw.Analysis}) == analysis
 
 
 def test_the_papers_scenarios_and_examples_keep_its_test():
