@@ -52,9 +52,9 @@ def by_formula(monkeypatch):
     monkeypatch.setattr("swjax.planning.power.doubt_about", lambda planned: "")
 
 
-@pytest.fixture
-def compilations():
-    """A list that grows by one for each XLA compilation."""
+@pytest.fixture(scope="session")
+def all_compilations():
+    """One listener serves all tests, because jax 0.8 cannot remove one."""
     seen = []
 
     def listen(event, duration, **_):
@@ -62,8 +62,14 @@ def compilations():
             seen.append(event)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
-    yield seen
-    jax.monitoring.unregister_event_duration_listener(listen)
+    return seen
+
+
+@pytest.fixture
+def compilations(all_compilations):
+    """A list that grows by one for each XLA compilation."""
+    all_compilations.clear()
+    return all_compilations
 
 
 @pytest.fixture
