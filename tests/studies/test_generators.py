@@ -138,7 +138,7 @@ def test_the_latent_correlation_is_exact(rho, effect):
     population = population_of(truth_of(trial))
     own = population.own[0] @ population.own[0].T + population.average[0] @ population.average[0].T
     p, q = stats.norm.sf(population.thresholds[0, :, 0])
-    both = stats.multivariate_normal(cov=own, seed=0, abseps=1e-9).cdf(stats.norm.ppf([p, q]))
+    both = stats.multivariate_normal.cdf(stats.norm.ppf([p, q]), cov=own, abseps=1e-9)
     assert (both - p * q) / np.sqrt(p * (1 - p) * q * (1 - q)) == pytest.approx(rho, abs=1e-7)
 
 
