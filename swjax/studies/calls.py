@@ -116,7 +116,7 @@ def estimates_of(study: Study, start: int, stop: int, shape: CallShape, device: 
         found = [Results(fit) for fit in _run(study, numbers, shape, device, 0).fit]
     else:
         found = [_settled(study, numbers, shape, device)._replace(regular=None)]
-    listed = len(steps_of(study).test.allocations) if study.test.resamples else 0
+    listed = len(steps_of(study, 0).test.allocations) if study.test.resamples else 0
     named = Counter.estimates
     if _counts_on_the_device(study, shape):
         named = jitted(named, 0, "ordinary", device.platform)

@@ -99,7 +99,7 @@ def cpu_shape(study: Study) -> CallShape:
 def accelerator_shape(study: Study) -> CallShape:
     """The lanes are enough to fill the device. Several replicates take each in turn, so none waits for a slow one.
 
-    A short run takes the same shape and skips most of it, because a compilation costs more than a hundred calls.
+    A short run takes the same shape and skips most of it, because a compilation costs about a hundred short runs.
     """
     lanes = power_of_two(_NUMBERS_TO_FILL_AN_ACCELERATOR / _numbers_per_replicate(study), 2, _MOST_LANES)
     return CallShape(_TURNS * lanes, lanes, accelerated=True)

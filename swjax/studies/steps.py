@@ -152,7 +152,7 @@ def in_precision(steps: Any, dtype: Any) -> Any:
 
 
 @lru_cache(maxsize=64)
-def steps_of(study: Study, attempt: int = 0) -> Any:
+def steps_of(study: Study, attempt: int) -> Any:
     """A replicate that the short cuts do not serve gets a second attempt with longer series, and a third without."""
     truth, test, (clusters, periods) = study.truth, study.test, padded_shape(study)
     if study.tuned:
@@ -173,7 +173,7 @@ def steps_of(study: Study, attempt: int = 0) -> Any:
 def check_runnable(study: Study) -> None:
     """After this, no call can fail on bad input."""
     check_size(study)
-    population = getattr(steps_of(study).generator, "population", None)
+    population = getattr(steps_of(study, 0).generator, "population", None)
     if population is not None and population.by_person and population.size.sum() > _MOST_OUTCOMES_DRAWN:
         raise SwjaxError(
             f"This trial must be drawn person by person, and {population.size.sum():,.0f} outcomes in each replicate "

@@ -73,4 +73,7 @@ def test_an_unknown_option_does_not_drop_the_others(monkeypatch, caplog):
     monkeypatch.setitem(bridge._CPU_OPTIONS, "partly known", {"xla_no_such_option": True} | known)
     assert compiler_options("partly known", "cpu") == known
     assert "refuses the compiler option xla_no_such_option" in caplog.text
-    assert compiler_options("lanes", "gpu") == bridge._GPU_OPTIONS
+    assert compiler_options("lanes", "gpu") == {
+        "xla_gpu_exclude_nondeterministic_ops": True,
+        "xla_gpu_enable_while_loop_double_buffering": True,
+    }

@@ -164,7 +164,9 @@ def test_slow_replicates_do_not_hold_up_the_others(monkeypatch):
 
     monkeypatch.setattr(replicates, "advance", counted)
     monkeypatch.setattr(replicates, "solve_replicates", solved)
-    _, (lanes, *others) = kernel_call(simulation, np.arange(8192, dtype=np.uint32), CallShape(8192, 1024, True), "gpu")
+    _, (lanes, *others) = kernel_call(
+        simulation, np.arange(8192, dtype=np.uint32), accelerator_shape(simulation).at_most(8192), "gpu"
+    )
     with jax.enable_x64(True):
         jax.block_until_ready(jax.jit(partial(kernel_calls.general_call, lanes, True))(*others[1:]))
     jax.effects_barrier()

@@ -26,7 +26,8 @@ def test_the_readmes_main_command_runs_on_the_tuned_path(monkeypatch):
     monkeypatch.setattr(calls, "kernel_call", lambda *given: used.append(call(*given)[0].__name__) or call(*given))
     command = "simulate --steps 5,5,5 --size 22 --tau 0.03 --rho 0.2 --effect 0.325 --replicates 100"
     assert main(command.split()) == 0
-    assert set(used) == {"tuned_call"}
+    asked_for_its_memory = jax.default_backend() != "cpu" and len(used) == 2
+    assert used == ["tuned_call"] * (1 + asked_for_its_memory)
 
 
 @pytest.mark.parametrize(

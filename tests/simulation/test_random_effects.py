@@ -142,7 +142,7 @@ def test_a_simulated_randomisation_keeps_to_the_strata():
     counts = pd.Series(result.estimates()["p_value"] * 36).round(6).value_counts()
     assert sorted(counts.index) == list(range(1, 37)) and counts.max() < 160
     assert result.power == approx(0.25, abs=0.02) and "all 36 allocations" in result.summary()
-    dealt = steps_of(result._simulation).test.clusters[:, :6]
+    dealt = steps_of(result._simulation, 0).test.clusters[:, :6]
     assert (dealt % 2 == np.arange(6) % 2).all()
 
 
