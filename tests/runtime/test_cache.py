@@ -133,8 +133,9 @@ def test_a_full_or_read_only_folder_is_still_read(user_cache, monkeypatch, tidy_
     sw.cache_compilations()
     add(1)
     before = entries(user_cache)
-    monkeypatch.setattr(Path, "write_bytes", refuse)
-    monkeypatch.setattr(Path, "touch", refuse)
+    for kind in (Path, type(jax._src.path.Path(user_cache))):  # JAX writes through etils, if that is installed.
+        monkeypatch.setattr(kind, "write_bytes", refuse)
+        monkeypatch.setattr(kind, "touch", refuse)
     add(2)
     assert entries(user_cache) == before
     jax.config.update("jax_raise_persistent_cache_errors", True)
