@@ -124,7 +124,7 @@ def simulate_sample_size(
         replicates: How many trials to simulate for each design that is tried.
         seed: The same seed gives the same trials, within one version of swjax.
         method, working, variance, test, dof, alpha: These override the fields of `analysis`.
-        dtype: "float32" draws the same trials, and is up to twice as fast.
+        dtype: "float32" draws the same trials, and can be about twice as fast.
         client: A Dask client. Without one, all local devices are used.
         progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
 

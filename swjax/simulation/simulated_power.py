@@ -143,7 +143,7 @@ def simulate_power(
         smooth: Whether `power` is the mean of each replicate's chance of a rejection, which needs several times fewer
             replicates than counting. It is for continuous outcomes and Wald tests.
         method, working, variance, test, dof, alpha: These override the fields of `analysis`.
-        dtype: "float32" draws the same trials, and is up to twice as fast.
+        dtype: "float32" draws the same trials, and can be about twice as fast.
         client: A Dask client. Without one, all local devices are used.
         checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
         estimates: A .csv or .parquet file for every replicate's estimates.

@@ -217,7 +217,7 @@ def sweep(
         client: A Dask client. Without one, all local devices are used.
         checkpoint: A directory in which finished replicates are saved, and from which they are resumed.
         working, variance, test, dof, alpha: These override the fields of each analysis.
-        dtype: "float32" draws the same trials, and is up to twice as fast.
+        dtype: "float32" draws the same trials, and can be about twice as fast.
         output: A .csv or .parquet file for the table.
         estimates: A .csv or .parquet file for every replicate's estimates.
         progress: Whether to show a progress bar. By default a terminal shows one after two seconds.
