@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..core.formula.expected_fit import ForecastOptions, WorkingModel
+from ..core.formula.expected_fit import ForecastOptions, WorkingModel, expected_fit
 from ..core.formula.forecast import Forecast, forecast
 from ..core.formula.plan import SIZES_PER_KIND
 from ..core.formula.truth import TrialArrays, validity
@@ -58,6 +58,18 @@ class Formula:
         """Those of the core's `forecast`."""
         return self.options, self.rows.arrays, self.working
 
+    @property
+    def iterates(self) -> bool:
+        """Whether each variance must first find what the estimates of a wrong working correlation tend to."""
+        return self.options.working is not None and self.working.parameters is None and self.working.limit is None
+
+    def working_limit(self) -> Floats:
+        """The end of that iteration, in each lane. It takes most of a variance's time."""
+        return _working_limit(*self.arguments)
+
+    def with_working_limit(self, limit: Any) -> "Formula":
+        return replace(self, working=self.working._replace(limit=limit))
+
     def forecast(self) -> Forecast:
         """At one point."""
         kernel = _small_forecast if self.affordable >= _QUICK_WITHOUT_OPTIMISING else _large_forecast
@@ -102,7 +114,7 @@ class Formula:
     @property
     def numbers_per_point(self) -> int:
         """Roughly how many one variance holds at a time. An estimated correlation needs two derivatives of each."""
-        estimated = self.options.working if self.working.parameters is None else None
+        estimated = self.options.working if self.iterates else None
         return self.check_size() * (1 if estimated is None else (len(estimated.parameters) + 1) ** 2)
 
     @property
@@ -147,6 +159,10 @@ def _forecast_and_validity(
     return forecast(options, trial, working), valid
 
 
+def _working_parameters(options: ForecastOptions, trial: TrialArrays, working: WorkingModel) -> Array:
+    return expected_fit(options, trial, working).parameters
+
+
 def _power(both_tails: bool, hypothesis: Hypothesis, found: Forecast, critical: Array) -> Array:
     """`found.dof` holds the test's degrees of freedom, whatever their rule."""
     critical = critical if found.error_ratio is None else critical * found.error_ratio
@@ -159,6 +175,7 @@ def _power_slopes(formula: Formula, test: PlannedTest) -> dict[str, Array]:
 
 _small_forecast = numpy_kernel(forecast, static=1, work="small")
 _large_forecast = numpy_kernel(forecast, static=1, work="solver")
+_working_limit = numpy_kernel(_working_parameters, static=1, work="solver")
 _slopes = numpy_kernel(_power_slopes, work="small")
 power_of_forecast = numpy_kernel(_power, static=1, work="small")
 powers_of_forecasts = numpy_kernel(_power, static=1, work="lanes")

@@ -61,7 +61,9 @@ class Model(Assumptions):
         options, (given, fixed) = self.options, self.working_values()
         share = None if self.share is None else self.share * self.target.weights
         nonnegative = np.asarray(self.estimator.nonnegative)
-        working = WorkingModel._make([self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed])
+        working = WorkingModel._make(
+            [self.terms.design(), self.terms.contrast(), share, given, nonnegative, fixed, None]
+        )
         formula = Formula(options, self.truth.rows, working)
         if "effect_sd" in self.varied:
             formula = formula.at(
@@ -115,7 +117,7 @@ class Model(Assumptions):
     def checked(self, found: Forecast) -> Forecast:
         if all(np.isfinite(part).all() for part in jax.tree.leaves(found)) and np.all(found.variance > 0):
             return found
-        if self.working is not None and self.formula.working.parameters is None:
+        if self.working is not None and self.formula.iterates:
             check_design_estimable(self.truth, self.working)
         raise SwjaxError(
             "The variance of the effect could not be computed: the inputs are too close to the edge of their valid "

@@ -162,7 +162,7 @@ def climb(
     found = judge(starts)
     best, rank = starts[found.argmax()], found.max()
     variances = len(best) ** 2 * point_count(scenarios)
-    if planned.working is not None and planned.formula.working.parameters is None:
+    if planned.formula.iterates:
         variances *= _PASSES_TO_A_LIMIT
     costly = variances * planned.formula.operations > _OPERATIONS_PER_ROUND
     while True:

@@ -13,13 +13,13 @@ from scipy.special import expit
 
 from ..messages.errors import Floats, SwjaxError
 from ..model.estimability import check_design_estimable
-from ..runtime.batches import in_batches
 from ..runtime.padding import power_of_two
 from ..trial.design import each_schedule, with_rows
 from ..trial.planned_trial import PlannedTrial
 from ..trial.trial import Trial
-from .ascent import Ascent, Limits, climb
-from .varied_inputs import Points, point_count, subset, true_effects_at, with_identified_columns
+from .ascent import Limits
+from .design_lanes import DesignLanes
+from .varied_inputs import Points, point_count
 
 _FIRST_STEPS, _LATER_STEPS = 300, 40
 _NEGLIGIBLE = 1e-4
@@ -91,38 +91,14 @@ class BudgetSearch:
                 )
         return self._suits[key]
 
-    def _in_lanes(self, designs: Floats, low: Floats, high: Floats, money: Floats, steps: int) -> tuple[Floats, Floats]:
-        """The merits and the sizes that so many steps reach. Each array has a row for each design."""
-        planned, scenarios, lanes = self.planned, self._scenarios, self._lanes
-        each, (first, counts, _) = point_count(scenarios), planned.truth.kinds
-        points, place = subset(scenarios, np.arange(lanes * each) % each), self._place[self._sequence[first]]
-        formula, price = planned.at_points(points), np.maximum(self.price, 1e-15 * self.budget)[:, None]
-        distance = np.broadcast_to(planned.hypothesis.distance(true_effects_at(planned, points)), lanes * each)
-
-        def block(start: int) -> tuple[Floats, Floats]:
-            at = np.minimum(np.arange(start, start + lanes), len(designs) - 1)
-            cells = np.repeat(high[at].T[place] * planned.truth.measured[first, :, None], each, axis=2)
-            weight = 1.0 * counts[:, None] * cells.any(axis=1)
-            reduced, identified = with_identified_columns(formula.at({"size": cells}).weighted(weight))
-            clusters = weight.sum(axis=0)
-            test = planned.traceable_test_for(np.maximum(clusters, planned.fewest_clusters))
-            limits = Limits(low[at].T, high[at].T, price, money[at])
-            ascent = Ascent(reduced, test, distance, place, limits, self._by_variance)
-            merits, sizes = climb(ascent, designs[at].T, steps)
-            return np.where((identified & (clusters >= planned.fewest_clusters))[::each], merits, -np.inf), sizes.T
-
-        merits, sizes = zip(*in_batches(block, range(0, len(designs), lanes)), strict=True)
-        return np.concatenate(merits)[: len(designs)], np.concatenate(sizes)[: len(designs)]
-
-    def _climbed(self, designs: Floats, steps: int, least: float, money: Any = None) -> tuple[Floats, Floats]:
+    def _limits(self, designs: Floats, least: float) -> Limits:
         """Each keeps its cells, and spends what their fees leave."""
-        seen: Any = designs > 0
-        high = seen * np.minimum(self.most, 2 * self.budget / np.maximum(self.price, 1e-15 * self.budget))
-        money = np.maximum(self.budget - seen @ self.fee, 1e-9 * self.budget) if money is None else money
-        return self._in_lanes(designs, seen * least, high, money, steps)
+        seen, price = designs > 0, np.maximum(self.price, 1e-15 * self.budget)
+        money = np.maximum(self.budget - seen @ self.fee, 1e-9 * self.budget)
+        return Limits(seen * least, seen * np.minimum(self.most, 2 * self.budget / price), price, money)
 
-    def _merits(self, designs: Floats) -> Floats:
-        return self._in_lanes(designs, designs, designs, np.ones(len(designs)), 1)[0]
+    def _climbed(self, designs: Floats, steps: int) -> Floats:
+        return self._lanes.climbed(designs, self._limits(designs, self.least), steps, designs)[1]
 
     def _best(self, merits: Floats, designs: Floats, count: int) -> list[int]:
         """The places of those that can be analysed."""
@@ -138,7 +114,7 @@ class BudgetSearch:
         lines = [labels == label for labels in (self._rows, self._periods) for label in np.unique(labels)]
         apart: Any = abs(self._rows[:, None] - self._rows) + abs(self._periods[:, None] - self._periods)
         pairs = np.argwhere(np.triu(apart))[np.argsort(apart[np.triu(apart) > 0], kind="stable")]
-        pairs = pairs[(apart <= 1)[:, seen].any(axis=1)[pairs].all(axis=1)][: _MOVES_PER_LANE * self._lanes]
+        pairs = pairs[(apart <= 1)[:, seen].any(axis=1)[pairs].all(axis=1)][: _MOVES_PER_LANE * self._lanes.width]
         patterns = [
             *(seen & ~unit[smallest_first[:count]].any(axis=0) for count in ladder),
             *(seen & ~line for line in lines),
@@ -156,18 +132,21 @@ class BudgetSearch:
             new = [each for key, each in near.items() if key not in tried and each.any()]
             new = [each for each in new if self.cost(self.least * (each > 0)) <= self.budget * (1 + 1e-12)]
             if new:
-                merits, designs = self._climbed(np.array(new[: 2 * _MOVES_PER_LANE * self._lanes]), 1, self.least)
-                if chosen := self._best(merits, designs, 2 * self._lanes):
-                    for merit, design in zip(*self._climbed(designs[chosen], _LATER_STEPS, self.least), strict=True):
+                designs = np.array(new[: 2 * _MOVES_PER_LANE * self._lanes.width])
+                like = np.maximum(waiting[:1], self.least) * (waiting[0] > 0)
+                merits, designs = self._lanes.climbed(designs, self._limits(designs, self.least), 1, like)
+                if chosen := self._best(merits, designs, 2 * self._lanes.width):
+                    designs = self._climbed(designs[chosen], _LATER_STEPS)
+                    for merit, design in zip(self._lanes.merits(designs), designs, strict=True):
                         tried[(design > 0).tobytes()] = merit, design
             ranked = sorted(tried, key=lambda key: -tried[key][0])
             if not ranked:
                 raise self.too_small()
             best, idle = tried[ranked[0]][0], 0 if tried[ranked[0]][0] > best + _GAIN else idle + 1
-            following = [key for key in ranked if key not in expanded][: max(self._lanes // 4, 1)]
+            following = [key for key in ranked if key not in expanded][: max(self._lanes.width // 4, 1)]
             expanded.update(following)
             waiting = [tried[key][1] for key in following]
-        return np.array([tried[key][1] for key in ranked[: self._lanes]])
+        return np.array([tried[key][1] for key in ranked[: self._lanes.width]])
 
     def _rounded(self, design: Floats) -> Floats:
         """By largest remainder, as far as the budget goes."""
@@ -179,14 +158,14 @@ class BudgetSearch:
     def _in_whole_people(self, designs: Floats) -> tuple[float, Floats]:
         """From the best of them, people are moved one at a time while that helps."""
         merit, design, unit = -np.inf, designs[0], np.eye(designs.shape[1])
-        while chosen := self._best(merits := self._merits(designs), designs, 1):
+        while chosen := self._best(merits := self._lanes.merits(designs), designs, 1):
             if merits[chosen[0]] <= merit + _GAIN / 10:
                 break
             merit, design = merits[chosen[0]], designs[chosen[0]]
             more, fewer = unit[design < self.most], unit[design > 0]
-            gains = self._merits(np.vstack([design + more, design - fewer]))
+            gains = self._lanes.merits(np.vstack([design + more, design - fewer]), like=design)
             more, fewer = (
-                np.vstack([0 * design, moves[np.argsort(-own)[: self._lanes // 2 + 2]]])
+                np.vstack([0 * design, moves[np.argsort(-own)[: self._lanes.width // 2 + 2]]])
                 for moves, own in zip((more, fewer), np.split(gains, [len(more)]), strict=True)
             )
             designs = self._affordable((design + more[:, None] - fewer[None]).reshape(-1, len(design)))
@@ -201,8 +180,11 @@ class BudgetSearch:
 
     def _search(self) -> tuple[float, Floats]:
         money = np.array([max(self.budget - self.fee.sum(), self.budget / 2)])
-        start = self._climbed(np.ones((1, len(self.price))), _FIRST_STEPS, _NEGLIGIBLE, money)[1][0]
-        designs = self._climbed(self._choose_cells(start), _FIRST_STEPS // 2, self.least)[1]
+        ones = np.ones((1, len(self.price)))
+        limits = self._limits(ones, _NEGLIGIBLE)._replace(money=money)
+        even = ones * np.clip(money / limits.price.sum(), self.least, self.most)
+        start = self._lanes.climbed(ones, limits, _FIRST_STEPS, even)[1][0]
+        designs = self._climbed(self._choose_cells(start), _FIRST_STEPS // 2)
         merit, design = self._in_whole_people(np.array([*map(self._rounded, designs)]))
         if not np.isfinite(merit):
             raise self.too_small()
@@ -214,18 +196,18 @@ class BudgetSearch:
         A test may gain degrees of freedom from a design that loses precision. The variance is then kept within 2% of
         the least, unless that costs more than a point of power.
         """
-        each = point_count(scenarios)
-        self._scenarios, self._lanes = scenarios, power_of_two(self.planned.formula.affordable / 100 / each, 2, 16)
-        self.planned.formula.check_work(3 * _FIRST_STEPS * self._lanes * each)
-        self._by_variance = False
+        planned = self.planned
+        width = power_of_two(planned.formula.affordable / 100 / point_count(scenarios), 2, 16)
+        place = self._place[self._sequence[planned.truth.kinds.first]]
+        self._lanes = by_power = DesignLanes(planned, scenarios, place, width)
+        planned.formula.check_work(3 * _FIRST_STEPS * by_power.lanes)
         most, strongest = self._search()
-        if self.planned.is_plain:
+        if planned.is_plain:
             return strongest
-        self._by_variance = True
+        self._lanes = by_power._replace(by_variance=True)
         precision, most_precise = self._search()
         between = np.linspace(strongest, most_precise, 33)
         between = self._affordable(np.array([*map(self._rounded, between)]))
-        between = between[self._merits(between) >= precision - np.log(_VARIANCE_ALLOWED)]
-        self._by_variance = False
-        chosen = self._best(merits := self._merits(between), between, 1)
+        between = between[self._lanes.merits(between) >= precision - np.log(_VARIANCE_ALLOWED)]
+        chosen = self._best(merits := by_power.merits(between), between, 1)
         return between[chosen[0]] if chosen and expit(merits[chosen[0]]) > expit(most) - 0.01 else strongest

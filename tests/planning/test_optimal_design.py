@@ -3,6 +3,7 @@
 import itertools
 import json
 
+import chex
 import numpy as np
 import pytest
 from pytest import approx
@@ -10,6 +11,8 @@ from scipy import optimize, stats
 
 import swjax as sw
 from swjax.cli import main
+from swjax.planning.design_lanes import DesignLanes
+from swjax.trial.planned_trial import plan_trial
 
 pytestmark = pytest.mark.filterwarnings("ignore::swjax.SwjaxWarning")
 
@@ -147,6 +150,57 @@ def test_any_trial_gains_on_its_even_design(design, correlation, outcome, analys
     assert found.power == sw.power(found.trial, analysis=found.analysis, simulate=False).power > even.power - 1e-9
     assert found.analysed.true_effect == approx(even.true_effect)
     check_whole_and_within(found, budget, 3)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "analysis",
+    [
+        sw.Analysis(working="exchangeable", test="t"),
+        sw.Analysis(working="independence", test="t"),
+        sw.Analysis(working="nested_exchangeable", method="reml", variance="mb", dof="satterthwaite"),
+    ],
+)
+def test_designs_are_compared_at_their_own_working_correlation(analysis):
+    """The search holds it still. That must not change a variance, nor count it as known in the degrees of freedom."""
+    planned = plan_trial(TRIAL, analysis, False)
+    designs = np.random.default_rng(1).integers(2, 80, (3, 20)) * 1.0
+    formula = planned.at_points({}).at({"size": designs.T.reshape(4, 5, 3)})
+    held = formula.with_working_limit(formula.working_limit())
+    chex.assert_trees_all_close(held.forecasts()[0], formula.forecasts()[0], rtol=1e-9)
+
+    lanes = DesignLanes(planned, {"tau": np.array([0.02, 0.1])}, np.arange(20).reshape(4, 5), 2, by_variance=True)
+    trials = [TRIAL.replace(size=np.repeat(design.reshape(4, 5), 3, axis=0), tau=0.1) for design in designs]
+    variances = [sw.power(trial, analysis=analysis, simulate=False).variance for trial in trials]
+    assert 0.25**2 / np.exp(lanes.merits(designs)) == approx(variances)
+
+
+@pytest.mark.long
+def test_it_comes_near_a_dense_search_under_a_wrong_working_correlation():
+    sequences, lags = TRIAL.design.sequences, abs(np.arange(5)[:, None] - np.arange(5))
+    columns = [np.column_stack([np.eye(5), row]) for row in sequences]
+
+    def variance(sizes):
+        """The sandwich, where an exchangeable correlation maximises the expected likelihood."""
+        sizes = sizes.reshape(4, 5)
+        true, within = [0.05 * 0.8**lags + np.diag(0.95 / n) for n in sizes], sizes.sum() - sizes.size
+
+        def assumed(ratio):
+            return [ratio + np.diag(1 / n) for n in sizes]
+
+        def deviance(ratio):
+            squares = sum(np.trace(np.linalg.solve(*pair)) for pair in zip(assumed(ratio), true, strict=True))
+            return np.log(np.linalg.det(assumed(ratio))).sum() + sizes.sum() * np.log(squares + 0.95 * within)
+
+        ratio = optimize.brentq(lambda ratio: deviance(ratio + 1e-20j).imag, 0, 1, xtol=1e-16)
+        weights = np.linalg.solve(assumed(ratio), columns)
+        bread = np.linalg.inv(np.einsum("itp,itq->pq", weights, columns))
+        return (bread @ np.einsum("isp,ist,itq->pq", weights, true, weights) @ bread)[-1, -1] / 3
+
+    analysis = sw.Analysis(method="reml", working="exchangeable", variance="bc1", test="z")
+    found = sw.optimal_design(TRIAL, budget=1800, analysis=analysis, simulate=False)
+    assert found.analysed.variance == approx(variance(np.maximum(found.sizes, 1e-9)), rel=1e-5)
+    assert found.analysed.variance == approx(least(variance, 20, 600), rel=0.005)
 
 
 @pytest.mark.parametrize(

@@ -107,6 +107,8 @@ class WorkingModel(NamedTuple):
     nonnegative: Array | None = None
     fixed: Array | None = None
     """The values at which parameters are held, and NaN for the others."""
+    limit: Array | None = None
+    """The values that its estimates tend to, if they need not be found again. They still count as estimates."""
 
 
 class ExpectedFit(NamedTuple):
@@ -196,6 +198,8 @@ def expected_fit(options: ForecastOptions, trial: TrialArrays, model: WorkingMod
     def working_parameters(residual: Array | None, terms: PlannedTerms | None) -> Array:
         if options.working is None or model.parameters is not None:
             return trial.correlation if model.parameters is None else model.parameters
+        if model.limit is not None:
+            return model.limit
         weighed = groups if terms is None or terms.linearised is None else terms.by_information
         region = region_of(structure, weighed, False if model.nonnegative is None else model.nonnegative, model.fixed)
         residuals = about_the_fit(truth, residual, trial.dispersion)
