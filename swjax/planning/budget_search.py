@@ -159,8 +159,8 @@ class BudgetSearch:
         """From the best of them, people are moved one at a time while that helps."""
         merit, design, unit = -np.inf, designs[0], np.eye(designs.shape[1])
         while chosen := self._best(merits := self._lanes.merits(designs), designs, 1):
-            if merits[chosen[0]] <= merit + _GAIN / 10:
-                break
+            if merits[chosen[0]] <= merit + _GAIN:
+                return max((merit, design), (merits[chosen[0]], designs[chosen[0]]), key=lambda pair: pair[0])
             merit, design = merits[chosen[0]], designs[chosen[0]]
             more, fewer = unit[design < self.most], unit[design > 0]
             gains = self._lanes.merits(np.vstack([design + more, design - fewer]), like=design)
