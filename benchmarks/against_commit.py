@@ -5,6 +5,7 @@ Run it alone on the machine. The two take turns, each in a process of its own.
 
 import argparse
 import io
+import math
 import operator
 import subprocess
 import sys
@@ -15,7 +16,7 @@ from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
-from measure import Timer, environment, medians, print_header, print_machine, python, speedup_row, timer
+from measure import Timer, environment, medians, print_header, print_machine, print_row, python, speedup_row, timer
 from speed_rows import ROWS
 from trials import SMALL_BINARY_FLAGS, TYPICAL_FLAGS, real_trials
 
@@ -41,7 +42,11 @@ def run(name):
 for name in map(str.strip, sys.stdin):
     if name not in replicates:
         replicates[name] = 64
-        print(run(name), flush=True)
+        try:
+            print(run(name), flush=True)
+        except (AttributeError, TypeError, swjax.SwjaxError) as error:  # An older commit may lack an option.
+            print(f"{{name}}: {{error}}", file=sys.stderr)
+            print("nan", flush=True)
         continue
     # A short run that happened to be slow would be kept, and leave a core idle. So the faster of two counts.
     while (seconds := min(run(name), run(name))) < 0.5:
@@ -68,7 +73,10 @@ def warm(names: list[str], folders: dict[str, Path], repeats: int) -> None:
         }
         for name in names:
             with ThreadPoolExecutor() as pool:  # Both compile at once.
-                list(pool.map(operator.call, [asking(server, name) for server in servers.values()]))
+                firsts = list(pool.map(operator.call, [asking(server, name) for server in servers.values()]))
+            if any(map(math.isnan, firsts)):
+                print_row(name, *("cannot run it" if math.isnan(first) else "" for first in firsts), "")
+                continue
             speedup_row(name, **medians({side: asking(server, name) for side, server in servers.items()}, repeats))
 
 

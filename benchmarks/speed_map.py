@@ -55,7 +55,7 @@ def verbs(row: Row) -> dict[str, Callable[[], object]]:
     """By the formula. Ranges cover two of the correlation's parameters, or the effect where it has none."""
     trial = row.trial
     values = {name: value for name, value in trial.correlation.parameters.items() if value}
-    values = values or {"effect": OUTCOMES[row.outcome].effect}
+    values = values or {"effect": OUTCOMES[row.outcome]().effect}
     ranges = {name: (0.8 * values[name], 1.2 * values[name]) for name in (max(values), min(values))}
     plain = sw.power, sw.sample_size, sw.detectable_effect, sw.sensitivity, sw.design_effect, sw.relative_efficiency
     options = {

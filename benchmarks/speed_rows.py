@@ -28,11 +28,12 @@ RANDOM_EFFECTS = {
 }
 SUBCLUSTERS = 3
 OUTCOMES = {
-    "continuous": sw.Continuous(0.15),
-    "binary": sw.Binary(0.25, 0.3),
-    "count": sw.Count(0.15, 1.0),
-    "negative binomial": sw.Count(0.15, 1.0, overdispersion=0.5),
+    "continuous": partial(sw.Continuous, 0.15),
+    "binary": partial(sw.Binary, 0.25, 0.3),
+    "count": partial(sw.Count, 0.15, 1.0),
+    "negative binomial": partial(sw.Count, 0.15, 1.0, overdispersion=0.5),
 }
+"""Each is built when it is used, so that a commit which lacks one can still run the others."""
 DATA = {
     "complete": {},
     "dropout": {"dropout": 0.05},
@@ -97,7 +98,7 @@ class Row(NamedTuple):
             design["strata"] = list("ABABABABABA")
         # Sizes that vary at random have one mean.
         size = round(sum(sizes) / len(sizes)) if self.data == "size_cv" else sizes
-        outcome = replace(OUTCOMES[self.outcome], effect_sd=0.15 * (self.truth == "varying effect"))
+        outcome = OUTCOMES[self.outcome](effect_sd=0.15 * (self.truth == "varying effect"))
         trial = typical(correlation, outcome, size, **design)
         return trial if self.treatments == "one treatment" else with_second_treatment(trial)
 
@@ -105,7 +106,7 @@ class Row(NamedTuple):
     def analysis(self) -> sw.Analysis:
         """A mixed model has all the true random effects."""
         build = partial(sw.Analysis, test="t") if self.test == "paper" else sw.Analysis.small_sample
-        trend = {"strata": "period_by_stratum", "spline": sw.Spline(4)}.get(self.trend, self.trend)
+        trend = sw.Spline(4) if self.trend == "spline" else {"strata": "period_by_stratum"}.get(self.trend, self.trend)
         effect = {"curve": sw.Spline(3)} if self.estimand == "spline curve" else {"estimand": self.estimand}
         return build(method=self.method, trend=trend, **effect)
 
