@@ -1,17 +1,14 @@
 """Any number of the designs that `optimal_design` compares, laid out in the lanes of one compilation."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..messages.errors import Floats
 from ..model.formula import Formula
-from ..runtime.batches import in_batches
 from ..trial.planned_trial import PlannedTrial
 from .ascent import Ascent, Limits, climb
-from .varied_inputs import Points, point_count, subset, true_effects_at, with_identified_columns
+from .varied_inputs import Points, over_blocks, point_count, subset, true_effects_at, with_identified_columns
 
 
 class DesignLanes(NamedTuple):
@@ -42,11 +39,6 @@ class DesignLanes(NamedTuple):
         weight = 1.0 * truth.kinds.counts[:, None] * sizes.any(axis=1)
         return with_identified_columns(self.planned.at_points(self._points).at({"size": sizes}).weighted(weight))
 
-    def _in_blocks(self, block: Callable[[Any], Any], designs: int) -> Any:
-        starts, places = range(0, designs, self.width), np.arange(self.width)
-        parts = in_batches(lambda start: block(np.minimum(start + places, designs - 1)), starts)
-        return jax.tree.map(lambda *rows: np.concatenate(rows)[:designs], *parts)
-
     def _working_limits(self, designs: Floats) -> Floats | None:
         """(designs, scenarios, parameters)."""
 
@@ -55,7 +47,7 @@ class DesignLanes(NamedTuple):
             by_lane = np.broadcast_to(found.T, (self.lanes, len(found)))
             return by_lane.reshape(self.width, point_count(self.scenarios), len(found))
 
-        return self._in_blocks(block, len(designs)) if self.planned.formula.iterates else None
+        return over_blocks(block, len(designs), self.width) if self.planned.formula.iterates else None
 
     def climbed(self, designs: Floats, limits: Limits, steps: int, like: Floats) -> tuple[Floats, Floats]:
         """The merits and the sizes that so many steps reach.
@@ -78,7 +70,7 @@ class DesignLanes(NamedTuple):
             usable = identified & (clusters >= planned.fewest_clusters)
             return np.where(usable[:: point_count(self.scenarios)], merits, -np.inf), sizes.T
 
-        return self._in_blocks(block, len(designs))
+        return over_blocks(block, len(designs), self.width)
 
     def merits(self, designs: Floats, like: Floats | None = None) -> Floats:
         """They are exact, unless one design `like` these lends them its working correlation."""

@@ -71,16 +71,20 @@ def at_point(planned: PlannedTrial, point: Mapping[str, float]) -> PlannedTrial:
     return replace(planned, trial=planned.trial_at(**values), varied={})
 
 
-def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
-    """Join `function(indices)` over `count` points. Blocks are of one length, so one compilation serves."""
-
-    def block(start: int) -> Any:
-        result = function(np.minimum(np.arange(start, start + lanes), count - 1))
-        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, lanes), result)
-
-    starts = range(0, count, lanes)
-    parts = in_batches(block, starts, "blocks" * (len(starts) >= _BLOCKS_WORTH_COUNTING))
+def over_blocks(function: Callable[[Any], Any], count: int, length: int, unit: str = "") -> Any:
+    """Join the rows of `function(indices)` for `count` indices. Blocks are of one length, so one compilation serves."""
+    starts = range(0, count, length)
+    parts = in_batches(lambda start: function(np.minimum(np.arange(start, start + length), count - 1)), starts, unit)
     return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *parts)
+
+
+def over_points(function: Callable[[Any], Any], count: int, lanes: int) -> Any:
+    """The same where each point has one number, which all the points of a block may share."""
+
+    def block(indices: Any) -> Any:
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, lanes), function(indices))
+
+    return over_blocks(block, count, lanes, "blocks" * (-(-count // lanes) >= _BLOCKS_WORTH_COUNTING))
 
 
 def lanes_for(formula: Formula, count: int) -> int:
