@@ -1,7 +1,7 @@
 """Every pair of options against the typical trial, worst first: python benchmarks/speed_map.py
 
 Run it alone on the machine. Each row runs in a new process with nothing cached, and the typical trial is timed
-between the rows. The simulations take ten minutes, and the planning about half an hour.
+between the rows. The simulations take ten minutes, and the planning about 35.
 """
 
 import argparse

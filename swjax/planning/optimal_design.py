@@ -88,9 +88,10 @@ def optimal_design(
 
     A cross-sectional trial gets a size for each cell, and a cohort gets one for each sequence. The clusters of a
     sequence are alike, and a sequence that is not worth its cost is left out. Adam climbs the gradient of the formula's
-    power. A search over the cells follows, and then people are moved one at a time. The analysis keeps its model and
-    its estimand, and a design earns nothing from a bias or from a standard error that is too small. The variance is
-    within 2% of the least, unless another design has over a point more power, by its degrees of freedom.
+    power, with any wrong working correlation held still. A search over the cells follows, and then people are moved
+    one at a time. The analysis keeps its model and its estimand, and a design earns nothing from a bias or from a
+    standard error that is too small. The variance is within 2% of the least, unless another design has over a point
+    more power, by its degrees of freedom.
 
     Args:
         trial: The trial. Its schedule gives the cells that may be measured, and its sizes are not used.
